@@ -1,0 +1,1 @@
+"""CAN: frames from a bus or a log, decoded by a DBC and lined up on one time grid."""

@@ -1,0 +1,113 @@
+"""Readings from modules with their own clocks, to rows of one grid."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tocsin_drivers.block import NS, Block
+from tocsin_drivers.canbus import clocks
+from tocsin_drivers.canbus.decode import READING
+
+WAIT_S = 0.08
+SPELL_S = 0.5
+GAP_S = 1.0
+_MAX_BATCH = 2**16
+
+
+class Aligner:
+    """Gives the same rows however the readings are batched.
+
+    A row leaves when it is full, or when a reading `WAIT_S` newer has come. A jump in the stamps
+    starts a new stream, but only once a second frame confirms it: one wild stamp moves nothing.
+    """
+
+    def __init__(
+        self, moduli: Sequence[int], rate_hz: float, counts: Counter[str], *, bulk: bool = False
+    ) -> None:
+        self._moduli = moduli
+        self._rate_hz = rate_hz
+        self._counts = counts
+        self._place = clocks.compiled_place() if bulk else clocks.place
+        self._limits = clocks.Limits(
+            wait=max(2, round(WAIT_S * rate_hz)),
+            spell=max(8, round(SPELL_S * rate_hz)),
+            gap=max(5, round(GAP_S * rate_hz)),
+        )
+        self._gap_ns = round(self._limits.gap * NS / rate_hz)
+        self._suspect = np.empty(0, READING)
+        self._last_ns: int | None = None
+        self._start(0)
+
+    def push(self, readings: NDArray[np.void]) -> list[Block]:
+        if len(self._suspect):
+            readings = np.concatenate([self._suspect, readings])
+            self._suspect = readings[:0]
+        blocks: list[Block] = []
+        if not len(readings):
+            return blocks
+        stamps = readings["stamp_ns"]
+        jumps = np.flatnonzero(np.abs(stamps[1:] - stamps[:-1]) > self._gap_ns) + 1
+        for start, stop in zip([0, *jumps], [*jumps, len(readings)], strict=True):
+            run, first_ns = readings[start:stop], int(stamps[start])
+            if self._last_ns is None or abs(first_ns - self._last_ns) > self._gap_ns:
+                if (run["channel"] == run["channel"][0]).sum() < 2:
+                    if stop == len(readings):
+                        self._suspect = run[: 4 * len(self._moduli)]
+                    else:
+                        self._counts["wild_stamps"] += len(run)
+                    continue
+                blocks += self.flush()
+                self._start(first_ns)
+            for first in range(0, len(run), _MAX_BATCH):
+                blocks += self._add(run[first : first + _MAX_BATCH])
+            self._last_ns = int(stamps[stop - 1])
+        return blocks
+
+    def flush(self) -> list[Block]:
+        return self._release(self._newest_row + 1 - self._first_row)
+
+    def _start(self, origin_ns: int) -> None:
+        self._origin_ns = origin_ns
+        self._clocks = np.zeros(len(self._moduli), clocks.CLOCK)
+        self._clocks["modulus"] = self._moduli
+        self._grid = np.empty((0, len(self._moduli)))
+        self._first_row = 0
+        self._newest_row = -1
+
+    def _add(self, readings: NDArray[np.void]) -> list[Block]:
+        positions = (readings["stamp_ns"] - self._origin_ns) * (self._rate_hz / NS)
+        needed = math.ceil(positions.max()) + self._limits.gap + 1 - self._first_row
+        if needed > len(self._grid):
+            more = np.full((needed - len(self._grid) + 256, len(self._moduli)), np.nan)
+            self._grid = np.concatenate([self._grid, more])
+        tallies = np.zeros(len(clocks.TALLIES), np.int64)
+        self._newest_row = int(
+            self._place(
+                readings,
+                positions,
+                self._clocks,
+                self._grid,
+                self._first_row,
+                self._newest_row,
+                self._limits,
+                tallies,
+            )
+        )
+        for name, count in zip(clocks.TALLIES, tallies.tolist(), strict=True):
+            if count:
+                self._counts[name] += count
+        rows = self._newest_row + 1 - self._first_row
+        ready = max(0, rows - self._limits.wait)
+        holes = np.isnan(self._grid[ready:rows]).nonzero()[0]
+        return self._release(ready + int(holes[0]) if len(holes) else rows)
+
+    def _release(self, rows: int) -> list[Block]:
+        if rows <= 0:
+            return []
+        block = Block(self._origin_ns, self._first_row, self._rate_hz, self._grid[:rows])
+        self._grid = self._grid[rows:]
+        self._first_row += rows
+        return [block]

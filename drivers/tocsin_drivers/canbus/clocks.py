@@ -1,0 +1,135 @@
+"""Which row of the common grid each reading belongs in, given that every module has its own clock.
+
+A counter says how many samples have passed, but only up to a multiple of its modulus. A stamp
+says roughly when, but can be late by any amount and is never early. So counters step from row to
+row, and the *least* delay seen in each spell shows how far a module's clock has strayed.
+
+`place` is plain Python for a live bus, where numba's memory would be wasted, and is compiled,
+unchanged, for recordings.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+CLOCK = np.dtype(
+    [
+        ("modulus", "i8"),  # of the counter; 0 without one
+        ("started", "i8"),
+        ("row", "i8"),  # of the newest reading
+        ("counter", "i8"),
+        ("position", "f8"),  # its stamp, in rows
+        ("delay", "f8"),  # the least delay of the last spell
+        ("least_delay", "f8"),  # of this spell, so far
+        ("spell_end", "f8"),
+        ("bunched_until", "f8"),  # frames came in a bunch lately, so stamps cannot show losses
+        ("first_usable", "i8"),
+    ]
+)
+REPEATED, LATE, SURPLUS, SLIPPED = range(4)
+TALLIES = ("repeated_frames", "late_frames", "surplus_frames", "clock_slips")
+
+
+class Limits(NamedTuple):
+    """All in rows."""
+
+    wait: int  # for a late frame
+    spell: int  # between corrections of a clock
+    gap: int  # after which a module starts afresh
+
+
+def _step(clock: Any, position: float, counter: int, wait: int) -> int:
+    """How many rows after the module's newest reading this one lies."""
+    elapsed = position - clock["row"] - clock["delay"]
+    modulus: int = clock["modulus"]
+    if modulus == 0:
+        if position - clock["position"] < 0.5:
+            clock["bunched_until"] = position + 25 * wait
+        if position < clock["bunched_until"] and elapsed < wait:
+            return 1
+        return max(1, math.floor(elapsed + 0.3))
+    step: int = (counter - clock["counter"]) % modulus
+    if step == 1:
+        return 1
+    latest: int = math.floor(elapsed + min(modulus / 4, wait / 2))
+    step = latest - (latest - step) % modulus
+    # Far in the past is no late frame, but a counter that was reset.
+    return step if step > -wait else max(1, math.floor(elapsed + 0.3))
+
+
+def _correction(clock: Any, position: float, row: int, spell: int) -> int:
+    """At the end of a spell, the whole rows by which the module has strayed from the grid."""
+    shift = 0
+    if position >= clock["spell_end"]:
+        least = clock["least_delay"]
+        if abs(least) > 0.75:  # past a half, so that jitter does not rock it to and fro
+            shift = math.floor(least + 0.5)
+        clock["delay"] = least - shift
+        clock["least_delay"] = math.inf
+        clock["spell_end"] = position + spell
+    clock["least_delay"] = min(clock["least_delay"], position - row - shift)
+    return shift
+
+
+def place(
+    readings: NDArray[np.void],
+    positions: NDArray[np.float64],
+    clocks: NDArray[np.void],
+    grid: NDArray[np.float64],
+    first_row: int,
+    newest_row: int,
+    limits: Limits,
+    tallies: NDArray[np.int64],
+) -> int:
+    """Write readings into `grid`, which starts at `first_row`. Returns the newest row written."""
+    for index in range(len(readings)):
+        reading, position = readings[index], positions[index]
+        channel = reading["channel"]
+        clock = clocks[channel]
+        shift = 0
+        if not clock["started"] or position - clock["position"] > limits.gap:
+            row = math.floor(position + 0.5)
+            clock["started"] = 1
+            clock["delay"] = clock["least_delay"] = position - row
+            clock["spell_end"] = position + limits.spell
+            step = 1
+        else:
+            step = _step(clock, position, reading["counter"], limits.wait)
+            row = clock["row"] + step
+            if step > 0:
+                shift = _correction(clock, position, row, limits.spell)
+            if shift < -2:  # leave a hole, or the splice would look like a signal
+                clock["first_usable"] = min(row, newest_row + 1) + 3
+            row += shift
+        if step > 0:
+            clock["row"], clock["counter"], clock["position"] = row, reading["counter"], position
+
+        if row > position + limits.gap or (step > 0 and row < clock["first_usable"]):
+            tallies[SURPLUS] += 1
+        elif shift == -1 and step == 1:
+            tallies[SLIPPED] += 1  # fast: its row is taken
+        elif row < first_row or row <= newest_row - limits.wait:
+            tallies[REPEATED if step == 0 else LATE] += 1
+        elif not math.isnan(grid[row - first_row, channel]):
+            tallies[REPEATED if step <= 0 else SURPLUS] += 1
+        else:
+            grid[row - first_row, channel] = reading["value"]
+            if shift == 1 and row > first_row and row - 1 > newest_row - limits.wait:
+                grid[row - 1 - first_row, channel] = reading["value"]  # slow, but nothing is lost
+                tallies[SLIPPED] += 1
+            newest_row = max(newest_row, row)
+    return newest_row
+
+
+@functools.cache
+def compiled_place() -> Callable[..., int]:
+    import numba.extending
+
+    numba.extending.register_jitable(_step)
+    numba.extending.register_jitable(_correction)
+    compiled: Callable[..., int] = numba.njit(cache=True, nogil=True)(place)
+    return compiled

@@ -1,0 +1,114 @@
+"""Choosing signals from a DBC."""
+
+import difflib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+import cantools.database
+from cantools.database.can import Database, Message, Signal
+
+from tocsin_drivers.block import Layout
+from tocsin_drivers.canbus.frames import EXTENDED
+from tocsin_drivers.errors import InputError, reading
+from tocsin_drivers.files import encoding_of
+
+BUILT_IN = Path(__file__).with_name("modules.dbc")
+
+
+@dataclass(frozen=True, slots=True)
+class Channel:
+    """One chosen signal, with the message that carries it."""
+
+    message: Message
+    signal: Signal
+    counter: Signal | None
+
+    @property
+    def name(self) -> str:
+        return f"{self.message.name}.{self.signal.name}"
+
+    @property
+    def frame_id(self) -> int:
+        return self.message.frame_id | (EXTENDED if self.message.is_extended_frame else 0)
+
+    @property
+    def modulus(self) -> int:
+        """How many values the counter runs through; 0 without one."""
+        if self.counter is None:
+            return 0
+        values: int = 2 ** min(self.counter.length, 32)
+        return min(values, int(self.counter.maximum) + 1) if self.counter.maximum else values
+
+    @property
+    def rails(self) -> tuple[float, float]:
+        signal = self.signal
+        if signal.minimum is not None and signal.maximum is not None:
+            return signal.minimum, signal.maximum
+        if signal.is_float:
+            return -float("inf"), float("inf")
+        low = -(2 ** (signal.length - 1)) if signal.is_signed else 0
+        ends = [raw * signal.scale + signal.offset for raw in (low, low + 2**signal.length - 1)]
+        return min(ends), max(ends)
+
+
+def load_dbc(path: Path) -> Database:
+    with reading(path, "a DBC"):
+        content = path.read_bytes()
+        try:
+            text = content.decode(encoding_of(content))
+        except UnicodeDecodeError:
+            text = content.decode("cp1252", errors="replace")  # what Vector's tools write
+        database = cantools.database.load_string(text, database_format="dbc", strict=False)
+    assert isinstance(database, Database)
+    return database
+
+
+def choose_channels(
+    database: Database, patterns: Sequence[str], counter: str | None = None
+) -> list[Channel]:
+    """The signals that match `Message.signal` patterns. `counter` names the rolling counter."""
+    offered = [
+        Channel(message, signal, _counter_of(message, signal, counter))
+        for message in sorted(database.messages, key=lambda message: message.frame_id)
+        for signal in message.signals
+    ]
+    chosen: dict[str, Channel] = {}
+    for pattern in patterns:
+        matches = [c for c in offered if fnmatchcase(c.name, pattern) or c.signal.name == pattern]
+        if not matches:
+            names = [channel.name for channel in offered]
+            near = difflib.get_close_matches(pattern, names, 3, 0.3) or names[:3]
+            raise InputError(
+                f"signals: nothing in the DBC matches {pattern!r}; write Message.signal, "
+                f"such as {', '.join(near) or 'Module1.pir'}"
+            )
+        chosen |= {channel.name: channel for channel in matches}
+    if counter and not any(channel.counter for channel in chosen.values()):
+        raise InputError(f"counter: no chosen message has a signal that matches {counter!r}")
+    return list(chosen.values())
+
+
+def _counter_of(message: Message, signal: Signal, pattern: str | None) -> Signal | None:
+    if signal.multiplexer_signal:  # the counter counts frames that do not carry this signal
+        return None
+    wanted = ("counter" if pattern is None else pattern).lower()
+    counters = [s for s in message.signals if fnmatchcase(s.name.lower(), wanted)]
+    # A counter of one bit cannot tell a lost frame from a repeated one.
+    return next((s for s in counters if s.length > 1 and not s.multiplexer_signal), None)
+
+
+def layout_of(channels: Sequence[Channel], rate_hz: float | None = None) -> Layout:
+    if rate_hz is None:
+        cycles = {channel.message.cycle_time for channel in channels}
+        if len(cycles) > 1:
+            raise InputError(
+                "signals: the chosen messages have different cycle times; "
+                "make one source for each, or set rate_hz"
+            )
+        if not (cycle_ms := cycles.pop()):
+            raise InputError("rate_hz: the DBC gives no GenMsgCycleTime; set rate_hz, such as 100")
+        rate_hz = 1000 / cycle_ms
+    names = tuple(channel.name for channel in channels)
+    return Layout(len(channels), rate_hz, names, rails=tuple(c.rails for c in channels))

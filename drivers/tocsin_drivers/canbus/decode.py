@@ -1,0 +1,129 @@
+"""Frames to readings, a whole batch at a time."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from cantools.database.can import Signal
+from numpy.typing import NDArray
+
+from tocsin_drivers.canbus.dbc import Channel
+from tocsin_drivers.canbus.frames import DATA, ERROR, REMOTE, Frames
+from tocsin_drivers.errors import InputError
+
+READING = np.dtype([("stamp_ns", "i8"), ("channel", "i8"), ("counter", "i8"), ("value", "f8")])
+
+
+class _Fields:
+    """Where one bit field lies for each channel, so that one gather extracts them all."""
+
+    def __init__(self, signals: Sequence[Signal | None]) -> None:
+        self._bytes = np.zeros((len(signals), 8), np.intp)  # least significant first
+        self._shift = np.zeros(len(signals), np.uint64)
+        self._mask = np.zeros(len(signals), np.uint64)
+        for index, signal in enumerate(signals):
+            if signal is None:
+                continue
+            byte, bit = divmod(signal.start, 8)
+            direction = 1
+            if signal.byte_order == "big_endian":  # its start is its most significant bit
+                byte, from_top = divmod(8 * byte + 7 - bit + signal.length - 1, 8)
+                bit, direction = 7 - from_top, -1
+            if bit + signal.length > 64:
+                raise InputError(f"signals: {signal.name} spans more than eight bytes")
+            self._bytes[index] = np.clip(byte + direction * np.arange(8), 0, 63)
+            self._shift[index] = bit
+            self._mask[index] = 2**signal.length - 1
+
+    def extract(
+        self, data: NDArray[np.uint8], frame: NDArray[np.intp], channel: NDArray[np.intp]
+    ) -> NDArray[np.uint64]:
+        # Bytes beyond the field are masked off, so it does not matter which they are.
+        places = self._bytes[channel] + (frame * data.shape[1])[:, None]
+        words: NDArray[np.uint64] = data.take(places, mode="clip").view("<u8")[:, 0]
+        return (words >> self._shift[channel]) & self._mask[channel]
+
+
+class Decoder:
+    """Turns data frames of the chosen messages into readings, and counts every other frame."""
+
+    def __init__(self, channels: Sequence[Channel], counts: Counter[str]) -> None:
+        self._counts = counts
+        self.ids = np.unique([channel.frame_id for channel in channels])
+        self.other_ids: set[int] = set()
+        carried = [[i for i, c in enumerate(channels) if c.frame_id == id_] for id_ in self.ids]
+        most = max(map(len, carried))
+        self._carried = np.array([row + [-1] * (most - len(row)) for row in carried])
+        self._length = np.array([channels[row[0]].message.length for row in carried])
+        signals = [channel.signal for channel in channels]
+        self._values = _Fields(signals)
+        self._counters = _Fields([channel.counter for channel in channels])
+        self._scale = np.array([signal.scale for signal in signals], float)
+        self._offset = np.array([signal.offset for signal in signals], float)
+        self._special = [(i, s) for i, s in enumerate(signals) if s.is_float or s.is_signed]
+        self._selectors = [
+            (index, _Fields([selector]), np.array(wanted, np.uint64))
+            for index, channel in enumerate(channels)
+            for selector, wanted in _selectors(channel)
+        ]
+
+    def decode(self, frames: Frames) -> NDArray[np.void]:
+        message = np.minimum(self.ids.searchsorted(frames.id), len(self.ids) - 1)
+        ours = self.ids[message] == frames.id
+        usable = ours & (frames.kind == DATA) & (frames.length >= self._length[message])
+        self._counts["frames"] += len(frames)
+        if not usable.all():
+            self._count_rejects(frames, ours, usable)
+        frame, nth = np.nonzero((self._carried[message] >= 0) & usable[:, None])
+        channel = self._carried[message[frame], nth]
+        for index, field, wanted in self._selectors:
+            selected = np.isin(field.extract(frames.data, frame, np.zeros_like(channel)), wanted)
+            keep = selected | (channel != index)
+            frame, channel = frame[keep], channel[keep]
+
+        raw = self._values.extract(frames.data, frame, channel)
+        values = raw.astype(np.float64)
+        with np.errstate(invalid="ignore", over="ignore"):  # a float signal can hold any bits
+            for index, signal in self._special:
+                values[channel == index] = _interpret(raw[channel == index], signal)
+            values = values * self._scale[channel] + self._offset[channel]
+        readings = np.empty(len(frame), READING)
+        readings["stamp_ns"] = frames.stamp_ns[frame]
+        readings["channel"] = channel
+        readings["counter"] = self._counters.extract(frames.data, frame, channel)
+        readings["value"] = values
+        return readings
+
+    def _count_rejects(
+        self, frames: Frames, ours: NDArray[np.bool_], usable: NDArray[np.bool_]
+    ) -> None:
+        data = frames.kind == DATA
+        for name, which in (
+            ("error_frames", frames.kind == ERROR),
+            ("remote_frames", frames.kind == REMOTE),
+            ("foreign_frames", data & ~ours),
+            ("short_frames", data & ours & ~usable),
+        ):
+            if count := int(np.count_nonzero(which)):
+                self._counts[name] += count
+        if len(self.other_ids) < 4096:
+            self.other_ids.update(np.unique(frames.id[data & ~ours]).tolist())
+
+
+def _selectors(channel: Channel) -> list[tuple[Signal, list[int]]]:
+    """Each multiplexer above a signal, with the values for which the signal is present."""
+    chain = []
+    signal = channel.signal
+    while signal.multiplexer_signal:
+        wanted = list(signal.multiplexer_ids or [])
+        signal = channel.message.get_signal_by_name(signal.multiplexer_signal)
+        chain.append((signal, wanted))
+    return chain
+
+
+def _interpret(raw: NDArray[np.uint64], signal: Signal) -> NDArray[Any]:
+    if signal.is_float:
+        return raw.astype(f"u{signal.length // 8}").view(f"f{signal.length // 8}")
+    spare = 64 - signal.length
+    return (raw << np.uint64(spare)).view(np.int64) >> spare

@@ -1,0 +1,25 @@
+"""What a driver raises when the fault lies in what it was given."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+class InputError(Exception):
+    """A file or setting that cannot be used. The message is one line, written for the user."""
+
+
+@contextmanager
+def reading(path: Path, what: str) -> Iterator[None]:
+    """Blame the file for whatever goes wrong inside: other people's parsers raise anything."""
+    try:
+        if path.is_file() and path.stat().st_size == 0:
+            raise InputError(f"{path}: the file is empty")
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.strerror:
+            raise InputError(f"{path}: {error.strerror}") from error
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(f"{path}: cannot be read as {what}: {cause}") from error

@@ -1,0 +1,1 @@
+"""C-OTDR packets over UDP and serial, put back together into rows."""

@@ -1,0 +1,75 @@
+"""The fibre's two transports."""
+
+import socket
+from collections import Counter
+
+import serial
+import structlog
+
+from tocsin_drivers.block import Block, Layout
+from tocsin_drivers.fibre.assemble import Assembler
+from tocsin_drivers.fibre.framing import Deframer
+from tocsin_drivers.receiver import POLL_S
+
+log = structlog.get_logger()
+
+RECEIVE_BUFFER = 32 * 2**20
+
+
+class UdpLink:
+    def __init__(self, host: str, port: int, layout: Layout, counts: Counter[str]) -> None:
+        self._address = (host, port)
+        self._assembler = Assembler(layout, counts)
+        self._bytes_per_s = 2 * layout.channels * layout.rate_hz
+        self._socket: socket.socket | None = None
+
+    def open(self) -> None:
+        family, kind, _, _, address = socket.getaddrinfo(*self._address, type=socket.SOCK_DGRAM)[0]
+        self._socket = socket.socket(family, kind)
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER)
+        self._socket.bind(address)
+        self._socket.settimeout(POLL_S)
+        granted = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+        if granted < min(RECEIVE_BUFFER, 0.1 * self._bytes_per_s):
+            log.warning(
+                f"the UDP buffer is small for this stream; set net.core.rmem_max={RECEIVE_BUFFER}",
+                granted_bytes=granted,
+            )
+
+    def read(self) -> list[Block] | None:
+        assert self._socket is not None
+        try:
+            return self._assembler.push(self._socket.recv(65_536))
+        except TimeoutError:
+            return None
+
+    def flush(self) -> list[Block]:
+        return self._assembler.flush()
+
+    def close(self) -> None:
+        if self._socket is not None:
+            self._socket.close()
+
+
+class SerialLink:
+    def __init__(self, port: str, baud: int, layout: Layout, counts: Counter[str]) -> None:
+        self._port = serial.Serial(baudrate=baud, timeout=POLL_S, exclusive=True)
+        self._port.port = port
+        self._deframer = Deframer(counts)
+        self._assembler = Assembler(layout, counts)
+
+    def open(self) -> None:
+        self._port.open()
+
+    def read(self) -> list[Block] | None:
+        data = self._port.read(max(1, self._port.in_waiting))
+        if not data:
+            return None
+        packets = self._deframer.push(data)
+        return [block for packet in packets for block in self._assembler.push(packet)]
+
+    def flush(self) -> list[Block]:
+        return self._assembler.flush()
+
+    def close(self) -> None:
+        self._port.close()

@@ -1,0 +1,118 @@
+"""The reconnect loop that every live transport shares, and its bridge to asyncio."""
+
+import asyncio
+import contextlib
+import threading
+from collections import Counter, deque
+from dataclasses import dataclass
+from typing import Protocol
+
+from tocsin_drivers.block import Block
+
+POLL_S = 0.25  # the longest that a link may wait for input
+RETRY_S = 0.5
+MAX_QUEUED_BYTES = 192 * 2**20
+MAX_QUEUED_ITEMS = 10_000
+
+
+class Link(Protocol):
+    """A blocking transport with its decoder. It raises when the connection is lost."""
+
+    def open(self) -> None: ...
+
+    def read(self) -> list[Block] | None:
+        """The blocks that new input completed, or None after `POLL_S` without input."""
+
+    def flush(self) -> list[Block]:
+        """Give up waiting for what is still missing."""
+
+    def close(self) -> None: ...
+
+
+@dataclass(frozen=True, slots=True)
+class LinkChange:
+    error: str | None  # None: the link is open
+
+
+class Receiver:
+    """Keeps a link open and hands its blocks to the event loop.
+
+    The link runs in a thread of its own: most python-can interfaces can only block, and a fibre
+    sends more datagrams than an event loop should have to wake for.
+    """
+
+    def __init__(self, link: Link, counts: Counter[str]) -> None:
+        self._link = link
+        self._counts = counts
+        self._queue: deque[Block | LinkChange] = deque()
+        self._queued_bytes = 0
+        self._lock = threading.Lock()
+        self._stopping = threading.Event()
+        self._ready = asyncio.Event()
+        self._ended = False
+        self._loop = asyncio.get_running_loop()
+        threading.Thread(target=self._run, name="receiver", daemon=True).start()
+
+    async def take(self, wait_s: float) -> list[Block | LinkChange] | None:
+        """All that has arrived; nothing after `wait_s`; None once stopped and drained."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(wait_s):
+                while not self._queue and not self._ended:
+                    self._ready.clear()
+                    await self._ready.wait()
+        with self._lock:
+            if self._ended and not self._queue:
+                return None
+            items = list(self._queue)
+            self._queue.clear()
+            self._queued_bytes = 0
+        return items
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    def _run(self) -> None:
+        reported: str | None = None
+        while not self._stopping.is_set():
+            try:
+                self._link.open()
+                reported = None
+                self._put(LinkChange(None))
+                while not self._stopping.is_set():
+                    blocks = self._link.read()
+                    self._put(*(self._link.flush() if blocks is None else blocks))
+            except Exception as error:  # adapters' libraries raise anything when unplugged
+                self._put(*self._link.flush())
+                cause = str(error) or type(error).__name__
+                if cause != reported:
+                    reported = cause
+                    self._counts["link_errors"] += 1
+                    self._put(LinkChange(cause))
+            finally:
+                with contextlib.suppress(Exception):
+                    self._link.close()
+            self._stopping.wait(RETRY_S)
+        self._put(*self._link.flush())
+        self._ended = True
+        self._wake()
+
+    def _put(self, *items: Block | LinkChange) -> None:
+        if not items:
+            return
+        with self._lock:
+            if self._queued_bytes > MAX_QUEUED_BYTES or len(self._queue) > MAX_QUEUED_ITEMS:
+                self._drop_backlog()
+            self._queue.extend(items)
+            self._queued_bytes += sum(i.samples.nbytes for i in items if isinstance(i, Block))
+        self._wake()
+
+    def _drop_backlog(self) -> None:
+        # All at once: a detector recovers from one long gap, but is blinded by many short ones.
+        blocks = [item for item in self._queue if isinstance(item, Block)]
+        self._counts["overrun_samples"] += sum(block.samples.size for block in blocks)
+        self._queue = deque([item for item in self._queue if isinstance(item, LinkChange)][-1:])
+        self._queued_bytes = 0
+
+    def _wake(self) -> None:
+        with contextlib.suppress(RuntimeError):  # the loop has closed
+            self._loop.call_soon_threadsafe(self._ready.set)

@@ -1,0 +1,103 @@
+"""A buried fibre with uneven channels, and what goes on beside it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tocsin_drivers.simulate.scene import Happening
+
+NOISE_COUNTS = 30.0
+_GROUND_M = 12.0  # over which the soil damps a vibration by 1/e
+
+
+@dataclass(frozen=True, slots=True)
+class Sound:
+    usual_s: float
+    band_hz: tuple[float, float]
+    level: float  # in noise deviations, at a metre
+    beat_hz: float = 0.0  # blows a second; 0 for a steady sound
+    ring_s: float = 0.0  # how long a blow rings
+    speed_mps: float = 0.0
+    extent_m: float = 0.0
+    harmonic: bool = False
+
+
+SOUNDS = {
+    "footsteps": Sound(10, (15, 90), 30, beat_hz=1.9, ring_s=0.09, speed_mps=1.4),
+    "digging": Sound(10, (20, 180), 50, beat_hz=0.9, ring_s=0.16),
+    "chiselling": Sound(10, (80, 500), 30, beat_hz=2.5, ring_s=0.05),
+    "cutting": Sound(10, (100, 550), 18),
+    "train": Sound(20, (5, 300), 150, speed_mps=20, extent_m=120),
+    "drain": Sound(600, (120, 550), 5),
+    "generator": Sound(600, (25, 250), 8, harmonic=True),
+}
+KINDS = {name: sound.usual_s for name, sound in SOUNDS.items()}
+
+
+class Fence:
+    """Raw int16 samples. `site_seed` fixes the channels' gains and offsets, `seed` the noise."""
+
+    def __init__(
+        self,
+        seed: int = 0,
+        happenings: Sequence[Happening] = (),
+        *,
+        channels: int = 1200,
+        rate_hz: float = 3000.0,
+        spacing_m: float = 1.0,
+        site_seed: int = 0,
+    ) -> None:
+        hardware = np.random.default_rng(site_seed)
+        self._gain = (NOISE_COUNTS * hardware.lognormal(0, 0.35, channels)).astype(np.float32)
+        self._offset = hardware.uniform(-500, 500, channels).astype(np.float32)
+        self._metres = spacing_m * np.arange(channels)
+        self._rng = np.random.default_rng(seed)
+        self._sources = [(h, _partials(SOUNDS[h.kind], rate_hz, self._rng)) for h in happenings]
+        self.rate_hz = rate_hz
+        self._row = 0
+
+    def draw(self, rows: int) -> NDArray[np.int16]:
+        times = (self._row + np.arange(rows)) / self.rate_hz
+        self._row += rows
+        # A gauge is longer than the spacing, so neighbours share their noise.
+        white = self._rng.standard_normal((rows, len(self._metres) + 2), np.float32)
+        strain = (white[:, :-2] + white[:, 1:-1] + white[:, 2:]) * np.float32(3**-0.5)
+        for happening, partials in self._sources:
+            if happening.overlaps(times):
+                self._add(strain, happening, partials, times)
+        counts = np.rint(strain * self._gain + self._offset)
+        return np.clip(counts, -32768, 32767).astype(np.int16)
+
+    def _add(
+        self,
+        strain: NDArray[np.float32],
+        happening: Happening,
+        partials: NDArray[np.float64],
+        times: NDArray[np.float64],
+    ) -> None:
+        sound = SOUNDS[happening.kind]
+        since = times - happening.start_s
+        hertz, amplitude, phase = partials
+        wave = np.sin(2 * np.pi * since[:, None] * hertz + phase) @ amplitude
+        if sound.beat_hz:
+            wave *= np.exp(-(since % (1 / sound.beat_hz)) / sound.ring_s)
+        wave *= np.clip(np.minimum(since, happening.length_s - since) / 0.05, 0, 1)
+        centre = happening.position_m + sound.speed_mps * since
+        reach = sound.extent_m / 2 + 10 * _GROUND_M
+        near = slice(*self._metres.searchsorted([centre.min() - reach, centre.max() + reach]))
+        along = np.maximum(np.abs(self._metres[near] - centre[:, None]) - sound.extent_m / 2, 0)
+        metres = np.maximum(np.hypot(along, happening.distance_m), 1)
+        spread = np.exp((1 - metres) / _GROUND_M) / np.sqrt(metres)
+        strain[:, near] += sound.level * happening.strength * wave[:, None] * spread
+
+
+def _partials(sound: Sound, rate_hz: float, rng: np.random.Generator) -> NDArray[np.float64]:
+    """Frequencies, amplitudes and phases of sines whose sum has a variance of 1."""
+    high = min(sound.band_hz[1], 0.45 * rate_hz)
+    low = min(sound.band_hz[0], high / 2)
+    hertz = np.arange(low, high, low) if sound.harmonic else rng.uniform(low, high, 96)
+    power = hertz ** (-2.0 if sound.harmonic else -0.5)
+    phase = rng.uniform(0, 2 * np.pi, len(hertz))
+    return np.array([hertz, np.sqrt(2 * power / power.sum()), phase])

@@ -1,0 +1,87 @@
+"""A room with eight PIR modules, and the CAN frames that they send."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tocsin_drivers.block import NS
+from tocsin_drivers.canbus.frames import DATA, Frames
+from tocsin_drivers.simulate.scene import ColouredNoise, Happening
+
+MODULES = 8
+RATE_HZ = 100.0
+NOISE_COUNTS = 4.0
+KINDS = {"walk": 6.0}  # and their usual lengths in seconds
+_WALK_COUNTS = 600.0  # half a volt
+
+
+class Room:
+    """Coloured, partly shared, quantised noise, and people who pass from sensor to sensor.
+
+    `site_seed` fixes the hardware and `seed` the noise, so a room calibrated with one seed can be
+    tried with another.
+    """
+
+    rate_hz = RATE_HZ
+
+    def __init__(
+        self,
+        seed: int = 0,
+        happenings: Sequence[Happening] = (),
+        *,
+        shared: float = 0.2,
+        site_seed: int = 0,
+    ) -> None:
+        hardware = np.random.default_rng(site_seed)
+        self._level = 2048 + hardware.uniform(-60, 60, MODULES)
+        self._noise = NOISE_COUNTS * hardware.uniform(0.85, 1.15, MODULES)
+        thermal, self._electronic = np.random.default_rng(seed).spawn(2)
+        self._thermal = ColouredNoise(thermal, MODULES + 1, 1.5, RATE_HZ)
+        self._shared = shared
+        self._happenings = happenings
+        self._row = 0
+
+    def draw(self, rows: int) -> NDArray[np.int16]:
+        times = (self._row + np.arange(rows)) / RATE_HZ
+        self._row += rows
+        thermal = self._thermal.draw(rows)
+        noise = np.sqrt(1 - self._shared) * thermal[:, 1:] + np.sqrt(self._shared) * thermal[:, :1]
+        noise = 0.99 * noise + 0.14 * self._electronic.standard_normal((rows, MODULES))
+        counts = self._level + self._noise * noise
+        for walk in self._happenings:
+            if walk.overlaps(times):
+                counts += _walk(walk, times)
+        return np.asarray(np.clip(np.rint(counts), 0, 4095), np.int16)
+
+
+def _walk(walk: Happening, times: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Each sensor in turn swings both ways, as the person crosses the beams of its lens."""
+    module = np.arange(MODULES)
+    seen_s = 0.4 * walk.length_s
+    since = times[:, None] - walk.start_s - module / (MODULES - 1) * (walk.length_s - seen_s)
+    envelope = np.sin(np.pi * np.clip(since / seen_s, 0, 1)) ** 2
+    swing = np.sin(2 * np.pi * (0.9 + 0.15 * (module % 4)) * since + module)
+    counts: NDArray[np.float64] = _WALK_COUNTS * walk.strength * envelope * swing
+    return counts
+
+
+def module_frames(
+    pir: NDArray[np.int16], first_row: int, origin_ns: int, clock_ppm: float = 0.0
+) -> Frames:
+    """The frames of the built-in DBC for these rows. Clocks are spread over `clock_ppm`."""
+    rows, modules = pir.shape
+    row = first_row + np.arange(rows)[:, None]
+    module = np.arange(modules)
+    period_ns = NS / RATE_HZ * (1 + 1e-6 * clock_ppm * np.linspace(-0.5, 0.5, modules))
+    stamps = origin_ns + np.rint((row * period_ns + module * 300_000) / 1000).astype(int) * 1000
+    at_rest = 900 << 16 | 2048 << 28 | 2048 << 40 | 2867 << 52  # light, and 1 g along z
+    words = pir.astype(np.uint64) | (row % 16 << 12).astype(np.uint64) | np.uint64(at_rest)
+    order = np.argsort(stamps, axis=None, kind="stable")
+    return Frames(
+        stamp_ns=stamps.ravel()[order],
+        id=0x101 + order % modules,
+        kind=np.full(order.size, DATA, np.uint8),
+        length=np.full(order.size, 8, np.uint8),
+        data=words.ravel()[order].astype("<u8").view(np.uint8).reshape(-1, 8),
+    )

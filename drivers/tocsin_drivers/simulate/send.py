@@ -1,0 +1,93 @@
+"""Playing simulated signals onto a live bus, at their own pace."""
+
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Protocol
+
+import can
+import serial
+from numpy.typing import NDArray
+
+from tocsin_drivers.block import NS, Block
+from tocsin_drivers.errors import InputError
+from tocsin_drivers.fibre.framing import frame
+from tocsin_drivers.fibre.packet import encode_packets
+from tocsin_drivers.simulate.room import module_frames
+
+Sender = Callable[[Block], None]
+
+
+class Scene(Protocol):
+    rate_hz: float
+
+    def draw(self, rows: int) -> NDArray[Any]: ...
+
+
+def scene_blocks(scene: Scene, seconds: float, origin_ns: int, block_s: float) -> Iterator[Block]:
+    rows, step = round(seconds * scene.rate_hz), max(1, round(block_s * scene.rate_hz))
+    for first in range(0, rows, step):
+        yield Block(origin_ns, first, scene.rate_hz, scene.draw(min(step, rows - first)))
+
+
+def play(blocks: Iterable[Block], send: Sender, stop: threading.Event | None = None) -> None:
+    """Send each block when its last sample would have been taken."""
+    stop = stop or threading.Event()
+    began = time.monotonic()
+    for block in blocks:
+        if stop.wait(began + (block.end_ns - block.origin_ns) / NS - time.monotonic()):
+            return
+        send(block)
+
+
+@contextmanager
+def can_sender(interface: str, channel: str) -> Iterator[Sender]:
+    _require_virtual(interface, channel)
+    options = {"preserve_timestamps": True} if interface == "virtual" else {}
+    with can.Bus(channel, interface, ignore_config=True, **options) as bus:  # type: ignore[arg-type]
+
+        def send(block: Block) -> None:
+            for message in module_frames(
+                block.samples, block.first_row, block.origin_ns
+            ).messages():
+                bus.send(message)
+
+        yield send
+
+
+def _require_virtual(interface: str, channel: str) -> None:
+    """Made-up frames on a real bus could command real equipment."""
+    if interface == "virtual":
+        return
+    if not Path("/sys/class/net", channel).exists():
+        raise InputError(
+            f"there is no network interface {channel!r}; "
+            f"make one with: ip link add dev {channel} up type vcan"
+        )
+    if not Path("/sys/devices/virtual/net", channel).exists() or not channel.startswith("v"):
+        raise InputError(f"{channel} is not a virtual CAN interface; use one such as vcan0")
+
+
+@contextmanager
+def udp_sender(host: str, port: int) -> Iterator[Sender]:
+    family, kind, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)[0]
+    with socket.socket(family, kind) as udp:
+
+        def send(block: Block) -> None:
+            for packet in encode_packets(block, 8000):
+                udp.sendto(packet, address)
+
+        yield send
+
+
+@contextmanager
+def serial_sender(port: str, baud: int) -> Iterator[Sender]:
+    with serial.Serial(port, baud) as line:
+
+        def send(block: Block) -> None:
+            line.write(b"".join(map(frame, encode_packets(block))))
+
+        yield send

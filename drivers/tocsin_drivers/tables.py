@@ -1,0 +1,146 @@
+"""`[time, channel]` tables in `.npy` and `.csv` files, read a piece at a time."""
+
+import csv
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import NDArray
+
+from tocsin_drivers.errors import InputError, reading
+from tocsin_drivers.files import Progress, format_suffix, open_bytes, open_text
+
+PIECE_BYTES = 4 * 2**20
+_MISSING = {"", "na", "n/a", "null"}
+_TIME_COLUMNS = {"t", "time", "timestamp", "date", "datetime", "time_s", "time_tag"}
+
+
+@dataclass(frozen=True, slots=True)
+class Columns:
+    count: int
+    names: tuple[str, ...] | None = None
+
+
+def is_table(path: Path) -> bool:
+    suffix = format_suffix(path)
+    if suffix != ".csv":
+        return suffix == ".npy"
+    with reading(path, "CSV"), open_text(path) as file:
+        return "arbitration_id" not in file.readline(4096)  # python-can's header
+
+
+def table_columns(path: Path) -> Columns:
+    with reading(path, "a table"):
+        if format_suffix(path) == ".npy":
+            with open_bytes(path) as file:
+                return Columns(_npy_header(path, file)[1])
+        with open_text(path) as text:
+            return _csv_columns(path, next(filter(None, csv.reader(text)), []))
+
+
+def read_table(path: Path, progress: Progress | None = None) -> Iterator[NDArray[Any]]:
+    with reading(path, "a table"):
+        read = _read_npy if format_suffix(path) == ".npy" else _read_csv
+        yield from read(path, progress)
+
+
+def write_npy(path: Path, rows: int, pieces: Iterable[NDArray[Any]]) -> None:
+    """Write a table of `rows` rows without holding it in memory."""
+    with path.open("wb") as file:
+        for piece in pieces:
+            if file.tell() == 0:
+                header = npy.header_data_from_array_1_0(np.ascontiguousarray(piece))
+                npy.write_array_header_1_0(file, header | {"shape": (rows, piece.shape[1])})
+            piece.tofile(file)
+
+
+def _npy_header(path: Path, file: BinaryIO) -> tuple[int, int, bool, np.dtype[Any]]:
+    old = npy.read_magic(file) == (1, 0)
+    shape, by_column, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
+        file
+    )
+    if dtype.kind not in "biuf":
+        raise InputError(f"{path}: holds {dtype} values; a table needs plain real numbers")
+    if len(shape) not in (1, 2):
+        raise InputError(f"{path}: has the shape {shape}; a table is [time, channel]")
+    if 0 in shape:
+        raise InputError(f"{path}: the table is empty")
+    return shape[0], math.prod(shape[1:]), by_column, dtype
+
+
+def _read_npy(path: Path, progress: Progress | None) -> Iterator[NDArray[Any]]:
+    with open_bytes(path, progress) as file:
+        rows, channels, by_column, dtype = _npy_header(path, file)
+        # Column order costs a seek for each channel, so it takes taller pieces.
+        step = max(1, PIECE_BYTES * (16 if by_column else 1) // (channels * dtype.itemsize))
+        start = file.tell()
+        for first in range(0, rows, step):
+            height = min(step, rows - first)
+            piece = np.empty((channels, height) if by_column else (height, channels), dtype)
+            for channel, part in enumerate(piece if by_column else [piece.reshape(-1)]):
+                if by_column:
+                    file.seek(start + (channel * rows + first) * dtype.itemsize)
+                if file.readinto(part.view(np.uint8)) != part.nbytes:  # type: ignore[attr-defined]
+                    raise InputError(f"{path}: is cut short; its header promises {rows} rows")
+            yield _native(piece.T if by_column else piece)
+
+
+def _native(piece: NDArray[Any]) -> NDArray[Any]:
+    """One of the three types that detectors take, in row order, with no value changed."""
+    small = (kind for kind in (np.int16, np.float32) if np.can_cast(piece.dtype, kind))
+    return np.ascontiguousarray(piece, dtype=next(small, np.float64))
+
+
+def _number(cell: str) -> float:
+    return math.nan if cell.strip().lower() in _MISSING else float(cell)
+
+
+def _csv_columns(path: Path, first_row: list[str]) -> Columns:
+    if not first_row:
+        raise InputError(f"{path}: the table is empty")
+    if any(mark in cell for cell in first_row for mark in ";\t"):
+        raise InputError(f"{path}: columns must be separated by commas, with a decimal point")
+    try:
+        for cell in first_row:
+            _number(cell)
+    except ValueError:
+        names = tuple(cell.strip() for cell in first_row)
+        if timed := [name for name in names if name.lower() in _TIME_COLUMNS]:
+            raise InputError(
+                f"{path}: the column {timed[0]!r} holds times, but every column is read as a "
+                "channel at the source's rate_hz; remove it"
+            ) from None
+        return Columns(len(names), names)
+    return Columns(len(first_row))
+
+
+def _read_csv(path: Path, progress: Progress | None) -> Iterator[NDArray[Any]]:
+    columns = table_columns(path)
+    with open_text(path, progress) as file:
+        reader = csv.reader(file)
+        if columns.names:
+            next(filter(None, reader))
+        # With one column, a blank line is that column's empty cell.
+        lines = reader if columns.count == 1 else filter(None, reader)
+        rows = (_csv_row(path, reader.line_num, cells or [""], columns.count) for cells in lines)
+        empty = True
+        while piece := list(itertools.islice(rows, max(1, 2**16 // columns.count))):
+            empty = False
+            yield np.array(piece)
+    if empty:
+        raise InputError(f"{path}: the table has a header but no rows")
+
+
+def _csv_row(path: Path, line: int, cells: list[str], count: int) -> list[float]:
+    if len(cells) != count:
+        raise InputError(f"{path}, line {line}: {len(cells)} cells, but the table has {count}")
+    try:
+        return [_number(cell) for cell in cells]
+    except ValueError as error:
+        cell = str(error).rpartition(": ")[2]
+        raise InputError(f"{path}, line {line}: {cell} is not a number") from None
