@@ -1,0 +1,1 @@
+"""Adaptive cyclic analysis of a fibre, after Timofeev."""

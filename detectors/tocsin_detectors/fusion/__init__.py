@@ -1,0 +1,1 @@
+"""PCA-Mahalanobis sensor fusion, after Pugh, Brewer and Kvam."""

@@ -1,0 +1,178 @@
+"""Learning a quiet background from any amount of data, in constant memory."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from tocsin_detectors.base import Calibration, CalibrationError, Disturbance, Floats, Mask
+from tocsin_detectors.fusion import paper
+from tocsin_detectors.fusion.fit import Fit, fit_model
+from tocsin_detectors.fusion.model import Model, squared_lengths
+from tocsin_detectors.fusion.windows import cut_in_batches
+from tocsin_detectors.guarantee.quiet import QuietScores
+from tocsin_detectors.guarantee.tail import Tail
+from tocsin_detectors.health import LONGEST_BRIDGE
+from tocsin_detectors.ranges import runs, widen
+
+CHUNK_VALUES = 2**22  # 87 minutes of eight sensors at 100 Hz
+MOST_SPIKES = 3  # more than this are no accident, but part of the noise
+_MAD = 1.4826
+_SEPARATOR = 2 * LONGEST_BRIDGE + 1  # missing rows that no window can bridge
+
+
+class Learner:
+    """The first chunk of data fits the model, in folds. All that follows is held out whole."""
+
+    def __init__(self, sensors: int, length: int, step: int) -> None:
+        self._length = length
+        self._hop = max(step, length // 16)
+        self._span = math.ceil(length / self._hop)
+        self._chunk = np.empty((max(CHUNK_VALUES // sensors, 64 * length), sensors))
+        self._source_rows = np.empty(len(self._chunk), np.intp)  # counted without separators
+        self._filled = 0
+        self._pushed = 0
+        self._model: Model | None = None
+        self._quiet = QuietScores()
+        self._disturbances: list[Disturbance] = []
+        self._facts: dict[str, Any] = {"rows": 0, "windows": 0, "windows_left_out": 0}
+        self._problem = f"no sensor gave {length} samples in a row"
+
+    def push(self, rows: Floats) -> None:
+        self._facts["rows"] += int(np.isfinite(rows).any(axis=1).sum())
+        self._append(rows, self._pushed + np.arange(len(rows)))
+        self._pushed += len(rows)
+
+    def gap(self) -> None:
+        separator = np.full((_SEPARATOR, self._chunk.shape[1]), np.nan)
+        self._append(separator, np.full(_SEPARATOR, self._pushed))
+
+    def fit(self) -> Calibration:
+        self._digest()
+        if self._model is None:
+            raise CalibrationError(self._problem)
+        arrays = self._model.arrays() | self._quiet.arrays("quiet")
+        return Calibration(arrays, self._facts, tuple(self._disturbances))
+
+    def _append(self, rows: Floats, source_rows: NDArray[np.intp]) -> None:
+        while len(rows):
+            count = min(len(rows), len(self._chunk) - self._filled)
+            place = slice(self._filled, self._filled + count)
+            self._chunk[place], self._source_rows[place] = rows[:count], source_rows[:count]
+            rows, source_rows, self._filled = rows[count:], source_rows[count:], place.stop
+            if self._filled == len(self._chunk):
+                self._digest()
+
+    def _digest(self) -> None:
+        rows, self._filled = self._chunk[: self._filled], 0
+        starts = np.arange(0, len(rows) - self._length + 1, self._hop)
+        if not len(starts):
+            return
+        if self._model is None:
+            self._fit_first(rows, starts)
+            return
+        sensors = self._model.counts > 0
+        whitener = self._model.whitener(sensors)
+        parts, complete = [], []
+        for windows, usable in cut_in_batches(rows, starts, self._length):
+            complete.append(usable[:, sensors].all(axis=1))
+            parts.append(squared_lengths(self._model.components(windows) @ whitener)[complete[-1]])
+        scores = np.concatenate(parts)
+        quiet = self._leave_out(starts[np.concatenate(complete)], scores, len(whitener))
+        self._quiet.add_series(scores[quiet], self._span)
+
+    def _fit_first(self, rows: Floats, starts: NDArray[np.intp]) -> None:
+        batches = cut_in_batches(rows, starts, self._length)
+        energy = np.concatenate([np.where(ok, _variance(w), np.nan) for w, ok in batches])
+        sensors = _choose_sensors(energy)
+        if not sensors.any():
+            if np.isfinite(energy).any() or np.isfinite(rows).sum(axis=0).max() > 2 * self._length:
+                self._problem = "every sensor was stuck, or too lossy to give whole windows"
+            return
+        complete = np.isfinite(energy[:, sensors]).all(axis=1)
+        starts, energy = starts[complete], energy[complete][:, sensors]
+
+        # A person would spoil the covariance that is to find them, so loud windows go first.
+        calm = ~widen(_loud(energy), self._span)
+        calm = calm if calm.mean() > 0.2 else np.ones_like(calm)
+        fit = fit_model(rows, starts, self._length, calm, sensors, self._span)
+        quiet = self._leave_out(starts, fit.scores, len(fit.model.centre))
+        if not np.array_equal(quiet, calm):
+            del fit  # its components are large
+            fit = fit_model(rows, starts, self._length, quiet, sensors, self._span)
+        self._model = fit.model
+        self._quiet.add_series(fit.scores[quiet & np.isfinite(fit.scores)], self._span)
+        self._facts |= {
+            "variance_kept": fit.variance_kept,
+            "capped": fit.capped,
+            "shrunk": fit.shrunk,
+            **_paper_tests(fit, quiet, self._span),
+        }
+
+    def _leave_out(self, starts: NDArray[np.intp], scores: Floats, dof: int) -> Mask:
+        """Note the stretches that would alarm, by far, if the rest is the background."""
+        quiet = np.ones(len(scores), bool)
+        found = _disturbed(scores, dof, self._span)
+        if sum(brief for _, _, brief in found) > MOST_SPIKES:
+            found = [stretch for stretch in found if not stretch[2]]
+        if sum(last + 1 - first for first, last, _ in found) < 0.8 * len(scores):
+            for first, last, brief in found:
+                quiet[first : last + 1] = False
+                ends = self._source_rows[[starts[first], starts[last] + self._length - 1]]
+                self._disturbances.append(Disturbance(int(ends[0]), int(ends[1]), brief))
+        self._facts["windows"] += len(quiet)
+        self._facts["windows_left_out"] += int((~quiet).sum())
+        return quiet
+
+
+def _variance(windows: Floats) -> Floats:
+    return np.asarray((windows - windows[..., :1]).var(axis=2))  # exactly 0 for a flat window
+
+
+def _choose_sensors(energy: Floats) -> Mask:
+    """Those that vary, less any so lossy that they would leave too few complete windows."""
+    usable = np.isfinite(energy)
+    windows = usable.sum(axis=0)
+    sensors = np.asarray((energy > 0).sum(axis=0) > windows / 10)
+    while sensors.any() and usable[:, sensors].all(axis=1).sum() < windows[sensors].max() / 4:
+        sensors[np.where(sensors, windows, np.inf).argmin()] = False
+    return sensors
+
+
+def _loud(energy: Floats) -> Mask:
+    with np.errstate(divide="ignore", invalid="ignore"):  # a coarse sensor has flat windows
+        logs = np.log(energy)
+        low, middle = np.quantile(logs, [0.1, 0.4], axis=0, method="lower")
+        return np.asarray((logs > middle + 6 * (middle - low)).any(axis=1))
+
+
+def _disturbed(scores: Floats, dof: int, span: int) -> list[tuple[int, int, bool]]:
+    """The first and last window of each disturbance, and whether it was brief."""
+    logs = np.log(scores[scores > 0])
+    if len(logs) < 8 * span:
+        return []
+    middle = float(np.median(logs))
+    variance = (_MAD * np.median(np.abs(logs - middle))) ** 2 - special.polygamma(1, dof / 2)
+    bulk = Tail(dof, math.exp(middle) / special.chdtri(dof, 0.5), math.sqrt(max(variance, 0)))
+    alarming = scores > bulk.threshold(1e-12)
+    beyond_doubt = scores > 1.5 * bulk.threshold(1e-12)
+    return [
+        # An impulse stays in the window for `span` decisions, and a person for longer.
+        (first, last, bool(alarming[first : last + 1].sum() <= 1.25 * span + 1))
+        for first, last in runs(widen(scores > bulk.threshold(1e-3), span))
+        if beyond_doubt[first : last + 1].any()
+    ]
+
+
+def _paper_tests(fit: Fit, quiet: Mask, span: int) -> dict[str, Any]:
+    apart = np.flatnonzero(quiet & np.isfinite(fit.scores))[::span]
+    if len(apart) < 5:
+        return {}
+    # The paper scores the data that it fitted, whose mean score is exactly the dimension.
+    dof = len(fit.model.centre)
+    return {
+        "normal_components": sum(map(paper.looks_normal, fit.components[apart].T)),
+        "chi_squared_p": paper.chi_squared_p(dof * fit.scores[apart] / fit.scores[apart].mean(), dof),
+    }

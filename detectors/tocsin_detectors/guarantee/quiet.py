@@ -1,0 +1,70 @@
+"""Held-out quiet scores, summarised in constant memory."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tocsin_detectors.base import Arrays, Floats
+
+_LOG_LEAST, _LOG_STEP, _BINS = -16.0, 0.005, 9600
+_MOST_LEVELS = 4096
+# The score in the middle of each bin. These bins are part of the stored format.
+BIN_SCORES = np.exp(_LOG_LEAST + _LOG_STEP * (np.arange(_BINS) + 0.5))
+
+
+def _histogram(scores: Floats) -> Floats:
+    bins = (np.log(np.maximum(scores, 1e-30)) - _LOG_LEAST) / _LOG_STEP
+    return np.bincount(np.clip(bins, 0, _BINS - 1).astype(np.intp), minlength=_BINS).astype(float)
+
+
+@dataclass(slots=True)
+class QuietScores:
+    """Scores of data that the model was not fitted to."""
+
+    scores: Floats = field(default_factory=lambda: np.zeros(_BINS))
+    peaks: Floats = field(default_factory=lambda: np.zeros(_BINS))  # one for each excursion
+    independent: float = 0.0  # how many unrelated scores they are worth
+    levels: Floats = field(default_factory=lambda: np.zeros(0))  # mean root score, through time
+    _merged: int = 1  # how many of the given levels each kept level stands for
+    _pending: list[float] = field(default_factory=list)
+
+    @property
+    def count(self) -> float:
+        return float(self.scores.sum())
+
+    def add(self, scores: Floats, peaks: Floats, independent: float, levels: Floats) -> None:
+        self.scores += _histogram(scores)
+        self.peaks += _histogram(peaks)
+        self.independent += independent
+        self._pending += levels.tolist()
+        while len(self.levels) + len(self._pending) // self._merged > _MOST_LEVELS:
+            self.levels = self.levels[: len(self.levels) // 2 * 2].reshape(-1, 2).mean(axis=1)
+            self._merged *= 2
+        whole = len(self._pending) // self._merged * self._merged
+        merged = np.reshape(self._pending[:whole], (-1, self._merged)).mean(axis=1)
+        self.levels = np.concatenate([self.levels, merged])
+        del self._pending[:whole]
+
+    def add_series(self, scores: Floats, span: int) -> None:
+        """Scores in time order, of which those `span` apart share no samples."""
+        if not len(scores):
+            return
+        starts = np.arange(0, len(scores), span)
+        tops = np.maximum.reduceat(scores, starts)
+        around = np.pad(tops, 1)
+        peaks = tops[(tops > around[:-2]) & (tops >= around[2:])]
+        levels = np.add.reduceat(np.sqrt(scores), starts) / np.diff(starts, append=len(scores))
+        self.add(scores, peaks, len(scores) / span, levels)
+
+    def arrays(self, prefix: str) -> Arrays:
+        names = ("scores", "peaks", "independent", "levels")
+        return {f"{prefix}_{name}": np.asarray(getattr(self, name)) for name in names}
+
+    @staticmethod
+    def from_arrays(arrays: Arrays, prefix: str) -> "QuietScores":
+        return QuietScores(
+            arrays[f"{prefix}_scores"],
+            arrays[f"{prefix}_peaks"],
+            float(arrays[f"{prefix}_independent"]),
+            arrays[f"{prefix}_levels"],
+        )

@@ -1,0 +1,102 @@
+"""The law of a quiet score: a chi-squared variable times a log-normal scale.
+
+Chi-squared is what Gaussian noise of a known covariance gives. The scale stands for all that is
+not known: errors in the estimates, and a noise level that wanders.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from tocsin_detectors.base import Floats
+from tocsin_detectors.guarantee.quiet import BIN_SCORES, QuietScores
+
+CONFIDENCE = 0.95
+_Z = float(special.ndtri(CONFIDENCE))
+_NODES = np.linspace(-7, 13, 801)
+_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+
+
+@dataclass(frozen=True, slots=True)
+class Tail:
+    dof: float
+    scale: float = 1.0  # its median
+    spread: float = 0.0  # the standard deviation of its logarithm
+
+    def chance(self, score: float) -> float:
+        """Of a quiet score above this one."""
+        scales = self.scale * np.exp(self.spread * _NODES)
+        return float(_WEIGHTS @ special.chdtrc(self.dof, score / scales))
+
+    def threshold(self, chance: float) -> float:
+        plain = self.scale * float(special.chdtri(self.dof, chance))
+        if not self.spread:
+            return plain
+        low, high = (math.log(plain) + self.spread * node for node in (_NODES[0], _NODES[-1]))
+        while high - low > 1e-7:
+            middle = (low + high) / 2
+            low, high = (middle, high) if self.chance(math.exp(middle)) > chance else (low, middle)
+        return math.exp(high)
+
+
+@dataclass(frozen=True, slots=True)
+class Prior:
+    """What a detector knows of the scale's log-variance before it sees any held-out score."""
+
+    variance: float = 0.0  # the least that it can be
+    doubt: float = 0.5  # by how much more it might plausibly be
+
+
+@dataclass(frozen=True, slots=True)
+class TailFit:
+    tail: Tail  # with scale and spread at their upper confidence limits
+    level: float  # the mean score, for each degree of freedom
+    measured_spread: float
+
+
+def fit_tail(quiet: QuietScores, dof: float, prior: Prior) -> TailFit:
+    """Match the means of the score and of its root, which weigh the upper side of the scores."""
+    if not quiet.count:
+        return TailFit(Tail(dof, 1.0, math.sqrt(prior.variance + _Z * prior.doubt)), 1.0, 0.0)
+    share, roots = quiet.scores / quiet.count, np.sqrt(BIN_SCORES)
+    mean, mean_root = float(share @ BIN_SCORES), float(share @ roots)
+    plain_root = math.sqrt(2) * float(special.poch(dof / 2, 0.5))
+    measured = 4 * (math.log(mean / dof) - 2 * math.log(mean_root / plain_root))
+
+    independent = max(1.0, quiet.independent)
+    influence = 4 * (BIN_SCORES / mean - 2 * roots / mean_root + 1)
+    error = math.sqrt(max(float(share @ influence**2), 8 / dof**2) / independent)
+    trust = prior.doubt**2 / (prior.doubt**2 + error**2)
+    variance = prior.variance + trust * max(0.0, measured - prior.variance)
+    slow_variance_margin, slow_level_variance = _slow_wander(quiet.levels)
+    cautious = variance + _Z * error * math.sqrt(trust) + slow_variance_margin
+
+    level_variance = (2 / dof + variance) / independent + slow_level_variance
+    level_margin = _Z * min(math.sqrt(level_variance), 2 * prior.doubt)
+    log_scale = math.log(max(mean / dof, 1.0)) - (variance - prior.variance) / 2 + level_margin
+    tail = Tail(dof, math.exp(log_scale), math.sqrt(cautious))
+    return TailFit(tail, mean / dof, math.sqrt(max(measured, 0.0)))
+
+
+def _slow_wander(levels: Floats) -> tuple[float, float]:
+    """A level that wanders slowly is seen only a few times, however many scores there are.
+
+    Returns the margin that its variance needs for that, and the variance of its mean.
+    """
+    count = len(levels)
+    if count < 8:
+        return 0.0, 0.0
+    log_scale = 2 * np.log(np.maximum(levels, 1e-9))
+    power = np.abs(np.fft.rfft(log_scale - log_scale.mean(), 2 * count)) ** 2
+    covariances = np.fft.irfft(power)[2:count] / count  # neighbouring levels share samples
+    covariances = covariances[: np.argmax(np.append(covariances, 0) <= 0)]
+    if not len(covariances):
+        return 0.0, 0.0
+    variance = float(covariances[:3].mean())
+    correlations = np.minimum(covariances / variance, 1)
+    looks = max(3.0, count / (3 + 2 * float(correlations @ correlations)))
+    of_mean = variance * min(1.0, (3 + 2 * float(correlations.sum())) / count)
+    upper = (variance + of_mean) * looks / float(special.chdtri(looks, CONFIDENCE))
+    return upper - variance, of_mean

@@ -1,0 +1,137 @@
+"""The one place where quiet scores and a budget become a threshold and a guarantee."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from tocsin_detectors import words
+from tocsin_detectors.base import Disturbance, Verdict
+from tocsin_detectors.guarantee.budget import Budget
+from tocsin_detectors.guarantee.quiet import BIN_SCORES, QuietScores
+from tocsin_detectors.guarantee.tail import CONFIDENCE, Prior, Tail, fit_tail
+
+LEAST_INDEPENDENT = 100  # held-out scores, below which no check means anything
+MOST_LEFT_OUT = 0.25  # of a calibration
+_CHECK_LEVEL = 1e-3
+_WILDEST_SPREAD = 1.0
+_FALLBACK_SPREAD = 0.3
+_HEADROOM = 1.5
+
+
+@dataclass(frozen=True, slots=True)
+class Threshold:
+    value: float
+    verdict: Verdict
+    tail: Tail
+    chance: float  # that each trial is allowed
+    level: float  # the mean quiet score, for each degree of freedom
+    check: str  # what the tail check found
+    tail_holds: bool
+    shown_s: float  # the held-out data can show no fewer than one false alarm in this time
+    advice: str = ""
+
+    def for_dof(self, dof: float) -> float:
+        """With some sensors left out. Fewer sensors average less of their wander away."""
+        spread = self.tail.spread * math.sqrt(self.tail.dof / dof)
+        limit = max(self.tail.spread, _WILDEST_SPREAD)
+        return Tail(dof, self.tail.scale, min(spread, limit)).threshold(self.chance)
+
+
+def set_threshold(
+    quiet: QuietScores,
+    dof: float,
+    budget: Budget,
+    trials_per_s: float,
+    prior: Prior = Prior(),  # noqa: B008 (it is frozen)
+    disturbances: Sequence[Disturbance] = (),
+    left_out: float = 0.0,
+) -> Threshold:
+    """`left_out` is the share of the calibration that its `disturbances` took."""
+    chance = budget.tail(trials_per_s)
+    fit = fit_tail(quiet, dof, prior)
+    tail = fit.tail
+    failure = _check(quiet, tail)
+    if fit.measured_spread > _WILDEST_SPREAD and quiet.independent >= LEAST_INDEPENDENT:
+        failure = "the quiet scores vary too wildly for any steady background"
+    if failure:
+        tail = _above_what_was_seen(quiet, tail, chance)
+    value = tail.threshold(chance)
+
+    alarms = float(quiet.peaks[value <= BIN_SCORES].sum()) + len(disturbances)
+    most_alarms = float(special.gammaincinv(alarms + 1, CONFIDENCE))
+    held_out_s = quiet.count / trials_per_s
+    if quiet.independent >= LEAST_INDEPENDENT and most_alarms <= quiet.count * chance:
+        seen = f"{words.count(int(alarms), 'alarm')} in {words.duration(held_out_s)}"
+        verdict, advice = Verdict("observed", f"{seen} of held-out data shows the budget"), ""
+    else:
+        verdict, advice = _extrapolated(quiet, failure, disturbances, left_out)
+    largest = BIN_SCORES[quiet.scores > 0].max(initial=0)
+    passed = (
+        f"passed on {quiet.independent:,.0f} independent held-out scores; "
+        f"the largest was {100 * largest / value:.0f}% of the limit"
+    )
+    check = f"failed: {failure}" if failure else passed if quiet.count else "no data to hold out"
+    shown_s = held_out_s / most_alarms
+    return Threshold(value, verdict, tail, chance, fit.level, check, not failure, shown_s, advice)
+
+
+def _extrapolated(
+    quiet: QuietScores, failure: str | None, disturbances: Sequence[Disturbance], left_out: float
+) -> tuple[Verdict, str]:
+    interference = "look for interference or a loose contact, or calibrate again when it is quiet"
+    if quiet.independent < LEAST_INDEPENDENT:
+        reason = (
+            f"too little data to check the tail: {quiet.independent:.0f} independent held-out "
+            f"scores, of the {LEAST_INDEPENDENT} needed"
+        )
+        return Verdict("unsupported", reason), "calibrate on more quiet data"
+    if left_out > MOST_LEFT_OUT:
+        reason = f"{100 * left_out:.0f}% of the calibration was disturbed"
+        return Verdict("unsupported", reason), "calibrate again while nobody is there"
+    if failure:
+        return Verdict("unsupported", f"the tail check failed: {failure}"), interference
+    if spikes := sum(disturbance.brief for disturbance in disturbances):
+        reason = f"{words.count(spikes, 'brief spike')} in the calibration would have alarmed"
+        return Verdict("unsupported", reason), interference
+    return Verdict("modelled", "extrapolated from a tail model that passed its held-out check"), ""
+
+
+def _check(quiet: QuietScores, tail: Tail) -> str | None:
+    """Are there more high peaks than the tail allows? Only the upper tail can break a budget."""
+    above = np.cumsum(quiet.peaks[::-1])[::-1]
+    bins = np.flatnonzero((quiet.peaks > 0) & (tail.threshold(0.01) < BIN_SCORES))[::-1]
+    ranks = np.unique(np.geomspace(1, len(bins), 24).astype(int)) - 1 if len(bins) else []
+    for index in bins[ranks]:
+        # Twice the count: a misfit that small moves no threshold, however sure we are of it.
+        allowed = 2 * quiet.count * tail.chance(BIN_SCORES[index])
+        if special.pdtrc(above[index] - 1, allowed) < _CHECK_LEVEL:
+            peaks = words.count(int(above[index]), "high peak")
+            return f"{peaks} where the model expects {allowed / 2:.2g}"
+    return None
+
+
+def _above_what_was_seen(quiet: QuietScores, tail: Tail, chance: float) -> Tail:
+    """With no model to extrapolate from, clear the quiet data's peaks, but do not go deaf."""
+    above = np.cumsum(quiet.peaks[::-1])[::-1]
+    seen = BIN_SCORES[above > math.floor(quiet.count * chance / 2)].max(initial=0)
+    median = BIN_SCORES[np.cumsum(quiet.scores).searchsorted(quiet.count / 2)]
+    scale = max(1.0, median / special.chdtri(tail.dof, 0.5))
+    tame = Tail(tail.dof, scale, min(tail.spread, _FALLBACK_SPREAD))
+    return replace(tame, scale=scale * max(1.0, _HEADROOM * seen / tame.threshold(chance)))
+
+
+def explain(threshold: Threshold, budget: Budget) -> list[tuple[str, str]]:
+    lines = [("tail check", threshold.check)]
+    if threshold.shown_s:
+        shown = (
+            f"at most one false alarm in {words.duration(threshold.shown_s)}; "
+            f"the budget asks for one in {words.duration(1 / budget.alarms_per_s)}"
+        )
+        lines.append(("shown directly", shown))
+    lines.append(("guarantee", f"{threshold.verdict.grade}: {threshold.verdict.reason}"))
+    if threshold.advice:
+        lines.append(("next", threshold.advice))
+    return lines
