@@ -174,5 +174,7 @@ def _paper_tests(fit: Fit, quiet: Mask, span: int) -> dict[str, Any]:
     dof = len(fit.model.centre)
     return {
         "normal_components": sum(map(paper.looks_normal, fit.components[apart].T)),
-        "chi_squared_p": paper.chi_squared_p(dof * fit.scores[apart] / fit.scores[apart].mean(), dof),
+        "chi_squared_p": paper.chi_squared_p(
+            dof * fit.scores[apart] / fit.scores[apart].mean(), dof
+        ),
     }

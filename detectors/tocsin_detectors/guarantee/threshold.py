@@ -29,7 +29,6 @@ class Threshold:
     chance: float  # that each trial is allowed
     level: float  # the mean quiet score, for each degree of freedom
     check: str  # what the tail check found
-    tail_holds: bool
     shown_s: float  # the held-out data can show no fewer than one false alarm in this time
     advice: str = ""
 
@@ -75,7 +74,7 @@ def set_threshold(
     )
     check = f"failed: {failure}" if failure else passed if quiet.count else "no data to hold out"
     shown_s = held_out_s / most_alarms
-    return Threshold(value, verdict, tail, chance, fit.level, check, not failure, shown_s, advice)
+    return Threshold(value, verdict, tail, chance, fit.level, check, shown_s, advice)
 
 
 def _extrapolated(

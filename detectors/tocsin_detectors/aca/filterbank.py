@@ -1,0 +1,102 @@
+"""Band-pass filters and their energies, compiled, for many channels at once."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tocsin_detectors.aca import kernels
+from tocsin_detectors.aca.kernels import PARTS, TILE
+from tocsin_detectors.base import Floats, Samples
+
+Band = tuple[float, float]
+
+_SETTLED = 7.0  # time constants: 60 dB
+_FOREVER = 2**30
+_SLOWEST_FOR_FLOAT32 = 0.005  # radians a sample; below it the poles need more digits
+
+
+def butterworth(band: Band, rate_hz: float) -> tuple[Floats, float, int]:
+    """`scipy.signal.butter(2, band, "band")` as `gain (1 − z⁻²)²` over two quadratics.
+
+    Returns their four feedback terms, the gain, and the samples that a transient takes to die.
+    Designed here because importing scipy.signal takes longer than most replays.
+    """
+    low, high = (math.tan(math.pi * edge / rate_hz) for edge in band)
+    half = (high - low) / 2 * np.exp(0.75j * np.pi)
+    analog = half + np.array([1, -1]) * np.sqrt(half**2 - low * high)
+    analog = analog[np.argsort(-np.abs(analog))]
+    poles = (1 + analog) / (1 - analog)
+    feedback = np.column_stack([2 * poles.real, -(np.abs(poles) ** 2)]).ravel()
+    gain = (high - low) ** 2 / float(np.prod(np.abs(1 - analog) ** 2))
+    return feedback, gain, math.ceil(-_SETTLED / math.log(np.abs(poles).max()))
+
+
+class FilterBank:
+    """A missing sample is skipped, and frames that its splice may still ring in are withheld."""
+
+    def __init__(self, channels: int, rate_hz: float, bands: Sequence[Band]) -> None:
+        feedback, gains, settle = zip(*(butterworth(band, rate_hz) for band in bands), strict=True)
+        slowest = 2 * math.pi * min(low for low, _ in bands) / rate_hz
+        dtype = np.float32 if slowest > _SLOWEST_FOR_FLOAT32 else np.float64
+        self._feedback = np.array(feedback, dtype)
+        self._gains = np.array(gains)
+        self._settle = np.array([*settle, max(settle)])  # of each band, then the longest
+        self._states = np.zeros((-(-channels // TILE), (1 + len(bands)) * PARTS * TILE), dtype)
+        self._missed = np.zeros(channels, np.int64)  # samples in each channel's present gap
+        self._trusted_from = np.zeros((len(bands), channels), np.int64)
+        self._row = self._frame_start = 0
+        self.gap()
+
+    def gap(self) -> None:
+        self._missed.fill(_FOREVER)
+        self._states.fill(0)
+        self._trusted_from.fill(0)
+        self._frame_start = self._row
+
+    def compile(self) -> None:
+        """Spare the first live samples the wait for the compiler."""
+        for kind in (np.int16, np.float32):
+            self.push(np.zeros((1, len(self._missed)), kind))
+        self.end_frame()
+        self.gap()
+
+    def push(self, samples: Samples) -> None:
+        if samples.dtype == np.float64:  # its offset may be too large for float32
+            self._states = self._states.astype(np.float64, copy=False)
+        before = self._states.copy()
+        lacks = (self._missed > 0).astype(np.int32)
+        drive = np.empty(kernels.ROWS * TILE, self._states.dtype)
+        samples = np.require(samples, requirements=["C", "A", "W"])
+        kernels.filter_all(samples, self._feedback, self._states, drive, lacks)
+        if lacks.any():
+            channels = lacks.nonzero()[0]
+            kernels.filter_across_gaps(
+                np.ascontiguousarray(samples[:, channels].T, self._states.dtype),
+                channels,
+                self._row,
+                self._feedback,
+                self._settle,
+                before,
+                self._states,
+                self._missed,
+                self._trusted_from,
+            )
+        self._row += len(samples)
+
+    def end_frame(self) -> NDArray[np.float32]:
+        """Mean energy as `[band, channel]`: NaN if it cannot be trusted, 0 for a flat channel."""
+        energy = np.empty(self._trusted_from.shape, np.float32)
+        kernels.collect(
+            energy,
+            self._frame_start,
+            self._row,
+            self._gains,
+            self._settle,
+            self._states,
+            self._missed,
+            self._trusted_from,
+        )
+        self._frame_start = self._row
+        return energy
