@@ -90,6 +90,7 @@ class Detector(Protocol):
     """
 
     warm_up_s: float  # from a gap to the next decision
+    period_s: float  # between decisions
     reach: int  # findings this many channels apart, or fewer, belong together
 
     def structure(self) -> dict[str, Any]:
@@ -104,6 +105,9 @@ class Detector(Protocol):
         """Finish learning, or raise `CalibrationError` and start again."""
 
     def arm(self, calibration: Calibration) -> Condition: ...
+
+    def threshold(self) -> float:
+        """Once armed, and with every calibrated channel working."""
 
     def explain(self) -> list[tuple[str, str]]:
         """The armed calibration as labelled lines of plain words."""

@@ -43,11 +43,15 @@ class Block:
 
     @property
     def start_ns(self) -> int:
-        return row_time(self.origin_ns, self.first_row, self.rate_hz)
+        return self.time_ns(0)
 
     @property
     def end_ns(self) -> int:
-        return row_time(self.origin_ns, self.end_row, self.rate_hz)
+        return self.time_ns(len(self.samples))
+
+    def time_ns(self, index: int) -> int:
+        """Of one of this block's rows."""
+        return row_time(self.origin_ns, self.first_row + index, self.rate_hz)
 
     def rows(self, start: int, stop: int) -> "Block":
         """A part of this block, without copying."""

@@ -3,7 +3,7 @@
 import csv
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
+from tocsin_drivers.block import Block, Layout, row_time
 from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.files import Progress, format_suffix, open_bytes, open_text
 
@@ -43,10 +44,33 @@ def table_columns(path: Path) -> Columns:
             return _csv_columns(path, next(filter(None, csv.reader(text)), []))
 
 
-def read_table(path: Path, progress: Progress | None = None) -> Iterator[NDArray[Any]]:
-    with reading(path, "a table"):
+def read_tables(
+    paths: Sequence[Path], layout: Layout, progress: Progress | None = None
+) -> Iterator[Block]:
+    """The first table starts at the Unix epoch. Each further one follows, as a new stream."""
+    for path in paths:
+        _check_fit(path, layout)
+    origin_ns = 0
+    for path in paths:
+        row = 0
         read = _read_npy if format_suffix(path) == ".npy" else _read_csv
-        yield from read(path, progress)
+        with reading(path, "a table"):
+            for piece in read(path, progress):
+                yield Block(origin_ns, row, layout.rate_hz, piece)
+                row += len(piece)
+        origin_ns = row_time(origin_ns, row, layout.rate_hz)
+
+
+def _check_fit(path: Path, layout: Layout) -> None:
+    columns = table_columns(path)
+    if columns.count != layout.channels:
+        raise InputError(
+            f"{path}: has {columns.count} columns, but the source has {layout.channels} channels; "
+            "a table is [time, channel]"
+        )
+    names = columns.names
+    if names and layout.names and names != layout.names and set(names) == set(layout.names):
+        raise InputError(f"{path}: put its columns in the order {', '.join(layout.names)}")
 
 
 def write_npy(path: Path, rows: int, pieces: Iterable[NDArray[Any]]) -> None:

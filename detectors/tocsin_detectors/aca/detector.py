@@ -64,7 +64,8 @@ class Aca:
         h = max(LEAST_FRAMES, round(adapt_s * self._source.frame_hz))
         self._procedure = Procedure(h, **(theorem or {}))
         self.reach = reach
-        self.warm_up_s = self._procedure.z / self._source.frame_hz
+        self.period_s = 1 / self._source.frame_hz
+        self.warm_up_s = self._source.settle_s + self._procedure.z / 2 * self.period_s
         self._learner: Learner | None = None
         self._learnt_rows = 0
         self._last_frames: deque[Frame] = deque(maxlen=self._procedure.z)
@@ -117,6 +118,9 @@ class Aca:
         while self._last_frames:  # so that arming leaves no blind moment
             self._watch.prime(self._last_frames.popleft())
         return self._watch.condition
+
+    def threshold(self) -> float:
+        return self._limits.reported
 
     def checkpoint(self) -> Arrays:
         return self._watch.baselines.checkpoint() if self._watch else {}

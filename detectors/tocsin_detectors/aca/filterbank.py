@@ -42,6 +42,7 @@ class FilterBank:
         dtype = np.float32 if slowest > _SLOWEST_FOR_FLOAT32 else np.float64
         self._feedback = np.array(feedback, dtype)
         self._gains = np.array(gains)
+        self.settle_rows: int = min(settle)  # from a gap to the first trusted frame
         self._settle = np.array([*settle, max(settle)])  # of each band, then the longest
         self._states = np.zeros((-(-channels // TILE), (1 + len(bands)) * PARTS * TILE), dtype)
         self._missed = np.zeros(channels, np.int64)  # samples in each channel's present gap

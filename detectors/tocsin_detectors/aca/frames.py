@@ -23,6 +23,7 @@ class BandEnergies:
         self._rate_hz = rate_hz
         self._bank = FilterBank(channels, rate_hz, bands)
         self._bank.compile()
+        self.settle_s = self._bank.settle_rows / rate_hz
         self._rows = self._frames = 0
 
     def push(self, samples: Samples) -> Iterator[tuple[int, Frame]]:
@@ -49,6 +50,7 @@ class ReadyEnergies:
     def __init__(self, columns: int, rate_hz: float, bands: int) -> None:
         self.shape = (bands, columns // bands)
         self.frame_hz = rate_hz
+        self.settle_s = 0.0
 
     def push(self, samples: Samples) -> Iterator[tuple[int, Frame]]:
         for index, row in enumerate(samples):

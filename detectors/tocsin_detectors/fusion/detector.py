@@ -60,6 +60,7 @@ class Fusion:
         self._window, self._method, self._min_sensors = window, method, min_sensors
         self._step = step or (window if method == "paper" else 8)
         self.warm_up_s = window / rate_hz
+        self.period_s = self._step / rate_hz
         self.reach = sensors
         self._health = SensorHealth(sensors, rate_hz, rails)
         self._faults: Flags = {}
@@ -123,6 +124,9 @@ class Fusion:
         self._scorer = Scorer(model, self._limit, self._min_sensors)
         self._report(0, [])
         return self._condition
+
+    def threshold(self) -> float:
+        return self._limit(len(self._model.centre))
 
     def checkpoint(self) -> Arrays:
         return {}

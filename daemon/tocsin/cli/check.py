@@ -1,0 +1,43 @@
+"""`tocsin check`."""
+
+from pathlib import Path
+
+from tocsin.engine.runner import Runner
+from tocsin.site.load import load_site
+from tocsin.site.model import Site
+from tocsin.state.calibrations import calibration_path, load_calibration
+from tocsin_detectors import words
+
+
+def check(config: Path) -> None:
+    site = load_site(config)
+    broker = f"{site.mqtt.url}, under tocsin/{site.name}/" if site.mqtt else "standard output only"
+    lines = [f"site {site.name}", f"  events: {broker}", f"  state: {site.state_dir}"]
+    for name, source in site.sources.items():
+        layout = source.layout()
+        channels = words.count(layout.channels, "channel") if layout.channels else "its columns"
+        lines += [f"source {name}", f"  {source.describe()}: {channels} at {layout.rate_hz:g} Hz"]
+        if not site.detectors_of(name):
+            lines.append("  no detector reads it")
+    for name, detector in site.detectors.items():
+        lines += [
+            f"detector {name}",
+            f"  {detector.type} on {detector.source}, for at most {detector.budget}",
+            f"  {_readiness(site, name)}",
+        ]
+    print("\n".join(lines))
+
+
+def _readiness(site: Site, name: str) -> str:
+    settings = site.detectors[name]
+    source = site.sources[settings.source]
+    layout = source.layout()
+    if not calibration_path(site.state_dir, name).exists():
+        learn = words.duration(settings.learn_s(layout))
+        return f"not calibrated: it will learn from its first {learn}, which must be quiet"
+    if not layout.channels:
+        return "calibrated; whether that fits is checked against each recording"
+    runner = Runner(site.name, name, settings, layout, source.silence_s(layout))
+    load_calibration(site.state_dir, runner)
+    lines = dict(runner.detector.explain())
+    return f"calibrated on {lines['data']}; guarantee {lines['guarantee']}"

@@ -1,0 +1,158 @@
+"""`tocsin demo`: simulated hardware around the real daemon."""
+
+import asyncio
+import socket
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from pathlib import Path
+
+from tocsin.cli.options import option
+from tocsin.cli.printing import printer
+from tocsin.engine.events import Payload
+from tocsin.errors import TocsinError
+from tocsin.live.daemon import Daemon
+from tocsin.live.feed import live_pipelines
+from tocsin.mqtt.connection import TIMEOUT_S
+from tocsin.mqtt.embedded import embedded_broker, free_port
+from tocsin.mqtt.subscriber import follow
+from tocsin.site.load import parse_site
+from tocsin.site.model import Mqtt, Site
+from tocsin.site.values import Broker, parse_broker, parse_duration
+from tocsin.state.calibrations import save_calibration
+from tocsin.stopping import stop_on_signals, wait_for_any
+from tocsin_drivers.simulate import send
+from tocsin_drivers.simulate.fence import Fence
+from tocsin_drivers.simulate.room import Room
+from tocsin_drivers.simulate.scene import Happening
+
+CHANNELS, RATE_HZ = 400, 1500
+_ROUND_S = 60
+_WALKS = [Happening("walk", 3, 6), Happening("walk", 33, 5, strength=0.3)]
+_AT_THE_FENCE = [
+    Happening("digging", 5, 6, position_m=120),
+    Happening("footsteps", 20, 10, position_m=290),
+    Happening("train", 38, 16, position_m=40, distance_m=20),
+]
+
+
+def demo(duration: str, url: str | None, as_json: bool) -> None:
+    seconds = option("--duration", parse_duration, duration)
+    broker = option("--broker", parse_broker, url) if url else None
+    _say(f"Simulating a room with eight PIR modules on CAN, and {CHANNELS} m of fibre on UDP.")
+    with tempfile.TemporaryDirectory(prefix="tocsin-demo-") as folder:
+        port = free_port(socket.SOCK_DGRAM)
+        site = _site(Path(folder), port)
+        _say("Calibrating on their quiet background. The first run also compiles the filters.")
+        _calibrate(site)
+        asyncio.run(_run(site, port, broker, seconds, printer(as_json, scores=False)))
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def _site(folder: Path, port: int) -> Site:
+    fibre = {"type": "udp", "listen": f"127.0.0.1:{port}", "channels": CHANNELS, "rate_hz": RATE_HZ}
+    fence = {"type": "aca", "source": "fibre", "bands_hz": [[5, 40], [40, 150], [150, 600]]}
+    document = {
+        "site": "demo",
+        "state_dir": ".",
+        "sources": {
+            "pir": {"type": "can", "interface": "virtual", "channel": "demo"},
+            "fibre": fibre,
+        },
+        "detectors": {"room": {"type": "fusion", "source": "pir"}, "fence": fence},
+    }
+    return parse_site(document, folder)
+
+
+def _scenes(seed: int, rounds: int) -> dict[str, send.Scene]:
+    def repeated(happenings: list[Happening]) -> list[Happening]:
+        starts = range(0, rounds * _ROUND_S, _ROUND_S)
+        return [
+            replace(each, start_s=start + each.start_s) for start in starts for each in happenings
+        ]
+
+    fence = Fence(seed, repeated(_AT_THE_FENCE), channels=CHANNELS, rate_hz=RATE_HZ)
+    return {"pir": Room(seed, repeated(_WALKS)), "fibre": fence}
+
+
+def _calibrate(site: Site) -> None:
+    quiet = _scenes(seed=1, rounds=0)
+    for pipeline in live_pipelines(site):
+        (runner,) = pipeline.runners
+        learn_s = runner.settings.learn_s(runner.layout)
+        for block in send.scene_blocks(quiet[pipeline.source], learn_s, 0, learn_s / 10):
+            pipeline.push(block)
+        save_calibration(site.state_dir, runner)
+
+
+async def _run(
+    site: Site, port: int, given: Broker | None, seconds: float, show: Callable[[Payload], None]
+) -> None:
+    interrupted = stop_on_signals()
+    async with nullcontext(given) if given else embedded_broker() as broker:
+        if broker is None:
+            _say("No broker, as the `demo` extra is not installed: alarms are only printed.")
+            await _play(Daemon(site, _only_alarms(show)), port, seconds, interrupted)
+            return
+        subscribed, finished = asyncio.Event(), asyncio.Event()
+        stopped: set[str] = set()
+
+        def heard(payload: Payload) -> None:
+            _only_alarms(show)(payload)
+            if payload.get("reason") == "the daemon has stopped" and daemon.online.is_set():
+                stopped.add(payload["detector"])
+                if stopped == set(site.detectors):
+                    finished.set()
+
+        daemon = Daemon(replace(site, mqtt=Mqtt.model_construct(url=broker)), lambda payload: None)
+
+        async def perform() -> None:
+            await wait_for_any(subscribed.wait(), timeout_s=TIMEOUT_S)
+            if not subscribed.is_set():
+                raise TocsinError(f"cannot reach the broker at {broker}")
+            host, broker_port = broker.address
+            _say(
+                "Each alarm below has come back from the broker. To subscribe yourself:\n"
+                f"  mosquitto_sub -h {host} -p {broker_port} -t 'tocsin/demo/#' -v\n"
+                f"  tocsin watch --broker {broker}"
+            )
+            await _play(daemon, port, seconds, interrupted)
+            await wait_for_any(finished.wait(), timeout_s=1)
+
+        following = follow(broker, site.name, ["alarm", "state"], heard, subscribed=subscribed)
+        await wait_for_any(perform(), following)
+
+
+def _only_alarms(show: Callable[[Payload], None]) -> Callable[[Payload], None]:
+    return lambda payload: show(payload) if payload["type"] == "alarm" else None
+
+
+async def _play(daemon: Daemon, port: int, seconds: float, interrupted: asyncio.Event) -> None:
+    scenes = _scenes(seed=2, rounds=min(1000, int(seconds // _ROUND_S) + 1))
+    over, stop = threading.Event(), asyncio.Event()
+
+    def play(scene: send.Scene, bus: AbstractContextManager[send.Sender]) -> None:
+        with bus as sender:
+            send.play(send.scene_blocks(scene, seconds, time.time_ns(), 0.02), sender, over)
+
+    async def hardware() -> None:
+        await daemon.online.wait()
+        await asyncio.gather(
+            asyncio.to_thread(play, scenes["pir"], send.can_sender("virtual", "demo")),
+            asyncio.to_thread(play, scenes["fibre"], send.udp_sender("127.0.0.1", port)),
+        )
+
+    running = asyncio.create_task(daemon.run(stop))
+    try:
+        await wait_for_any(hardware(), interrupted.wait(), asyncio.shield(running))
+    finally:
+        over.set()
+        stop.set()
+        await running

@@ -1,0 +1,190 @@
+"""The commands and their options. Each one's work is in the module of its name."""
+
+import os
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tocsin import __version__
+from tocsin.errors import TocsinError, UsageError
+
+app = typer.Typer(
+    help="Alarms from PIR and fibre sensor buses, under a stated false-alarm budget.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Config = Annotated[Path, typer.Option("--config", "-c", metavar="SITE", help="The site file.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON Lines on a terminal too.")]
+Scores = Annotated[bool, typer.Option("--scores", help="Print scores as well.")]
+_FILES = "Recordings. Write SOURCE=FILE where a file could belong to several sources."
+DEFAULT_SITE = Path("tocsin.toml")
+
+
+class Scene(StrEnum):
+    room = "room"
+    fence = "fence"
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"tocsin {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _start(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, help="Print the version.")
+    ] = False,
+) -> None:
+    # The matrices are small: a pool of BLAS threads would only spin, and take a core from a fibre.
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    from tocsin.cli.logs import configure_logs
+
+    configure_logs()
+
+
+@app.command()
+def demo(
+    duration: Annotated[str, typer.Option(help="How long to run.")] = "60s",
+    broker: Annotated[
+        str | None, typer.Option(metavar="URL", help="Use this broker instead of starting one.")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Run a simulated room and fence through the real drivers, engine and MQTT."""
+    from tocsin.cli.demo import demo
+
+    demo(duration, broker, json)
+
+
+@app.command()
+def init(
+    path: Annotated[Path | None, typer.Argument(help="Where to write it.")] = None,
+    config: Config = DEFAULT_SITE,
+) -> None:
+    """Write a commented site file."""
+    from tocsin.cli.init import init
+
+    init(path or config)
+
+
+@app.command()
+def check(config: Config = DEFAULT_SITE) -> None:
+    """Validate a site file, and say what it would do."""
+    from tocsin.cli.check import check
+
+    check(config)
+
+
+@app.command()
+def calibrate(
+    files: Annotated[list[str] | None, typer.Argument(help=_FILES)] = None,
+    config: Config = DEFAULT_SITE,
+    duration: Annotated[
+        str | None,
+        typer.Option(help="Without files: how long to listen. By default, each detector's learn."),
+    ] = None,
+    json: Annotated[bool, typer.Option("--json", help="Print the results as JSON Lines.")] = False,
+) -> None:
+    """Learn the quiet background, from recordings or live, and store it."""
+    from tocsin.cli.calibrate import calibrate
+
+    calibrate(config, files or [], duration, json)
+
+
+@app.command()
+def run(config: Config = DEFAULT_SITE, scores: Scores = False, json: Json = False) -> None:
+    """Watch the live sources and raise alarms, until stopped."""
+    from tocsin.cli.run import run
+
+    run(config, scores, json)
+
+
+@app.command()
+def replay(
+    files: Annotated[list[str], typer.Argument(help=_FILES)],
+    config: Config = DEFAULT_SITE,
+    speed: Annotated[
+        float | None, typer.Option(help="A multiple of real time. By default, flat out.")
+    ] = None,
+    publish: Annotated[bool, typer.Option("--publish", help="Send to MQTT as well.")] = False,
+    scores: Scores = False,
+    json: Json = False,
+) -> None:
+    """Run recordings through the detectors. Nothing stored is changed."""
+    from tocsin.cli.replay import replay
+
+    replay(config, files, speed, publish, scores, json)
+
+
+@app.command()
+def simulate(
+    scene: Annotated[Scene, typer.Argument(help="Eight PIR modules, or a fibre.")],
+    out: Annotated[
+        Path | None,
+        typer.Option("--out", "-o", help="A .npy table or, for the room, a CAN log such as .log."),
+    ] = None,
+    to: Annotated[
+        str | None,
+        typer.Option(help="A live bus: vcan0, udp://HOST:PORT or a serial device's path."),
+    ] = None,
+    duration: Annotated[str, typer.Option(help="How much to make.")] = "60s",
+    event: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KIND@START[+LENGTH][@METRES]",
+            help="Such as walk@20s or digging@20s+10s@400. Repeat it for more; without any, all "
+            "is quiet. Room: walk. Fence: footsteps, digging, chiselling, cutting, train, drain, "
+            "generator.",
+        ),
+    ] = None,
+    seed: Annotated[
+        int, typer.Option(min=0, help="Of the noise. The hardware stays the same.")
+    ] = 0,
+    channels: Annotated[int, typer.Option(min=1, help="Of the fence, a metre apart.")] = 1200,
+    rate_hz: Annotated[float, typer.Option(min=1, help="Of the fence.")] = 3000,
+    baud: Annotated[int, typer.Option(min=1, help="Of a serial device.")] = 921_600,
+) -> None:
+    """Make test signals, in a file or on a live bus."""
+    from tocsin.cli.simulate import Fibre, simulate
+
+    simulate(scene, out, to, duration, event or [], seed, Fibre(channels, rate_hz, baud))
+
+
+@app.command()
+def watch(
+    config: Config = DEFAULT_SITE,
+    broker: Annotated[
+        str | None,
+        typer.Option(metavar="URL", help="Watch every site on this broker, without a site file."),
+    ] = None,
+    client_id: Annotated[
+        str | None,
+        typer.Option(help="Names the session that the broker keeps. Each watcher needs its own."),
+    ] = None,
+    scores: Scores = False,
+    json: Json = False,
+) -> None:
+    """Print a site's alarms and states, with the alarms that came while you were away."""
+    from tocsin.cli.watch import watch
+
+    watch(config, broker, client_id, scores, json)
+
+
+def main() -> None:
+    from tocsin_drivers.errors import InputError
+
+    try:
+        app(prog_name="tocsin")
+    except (TocsinError, InputError, OSError) as error:
+        print(f"tocsin: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, UsageError | InputError) else 1)

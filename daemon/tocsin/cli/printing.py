@@ -1,0 +1,117 @@
+"""Events on standard output: readable on a terminal, JSON Lines otherwise."""
+
+import queue
+import sys
+import threading
+from collections.abc import Callable
+
+import structlog
+
+from tocsin.engine.events import Payload, to_json
+from tocsin_detectors.words import number
+
+log = structlog.get_logger()
+
+_COLOURS = {"ALARM": "1;31", "fault": "1;33", "degraded": "33", "clear": "32", "score": "2"}
+_MOST_WAITING = 10_000
+
+
+def printer(as_json: bool, scores: bool = True) -> Callable[[Payload], None]:
+    readable = sys.stdout.isatty() and not as_json
+
+    def show(payload: Payload) -> None:
+        if payload["type"] == "score" and not scores:
+            return
+        if line := describe(payload, colour=True) if readable else to_json(payload):
+            print(line, flush=True)
+
+    return show
+
+
+def describe(payload: Payload, colour: bool = False) -> str:
+    """One line, or nothing for an event that repeats what another says."""
+    kind, state = payload["type"], payload.get("state", "")
+    if kind == "state" and state == "alarm":
+        return ""
+    word = {"start": "ALARM"}.get(state, state) if kind != "score" else "score"
+    details = _alarm(payload) if kind in ("alarm", "score") else _condition(payload)
+    subject = payload.get("detector") or payload.get("source")
+    label = f"\x1b[{_COLOURS[word]}m{word:8}\x1b[0m" if colour and word in _COLOURS else f"{word:8}"
+    when = str(payload["time"]).replace("T", " ")[:21]
+    return f"{when}  {subject!s:8} {label} {'; '.join(filter(None, details))}".rstrip()
+
+
+def _alarm(event: Payload) -> list[str]:
+    details = []
+    if "position_m" in event:
+        details.append(_where(event) + "".join(f", {zone}" for zone in event.get("zones", ())))
+    if shares := event.get("sensors"):
+        top = sorted(shares, key=shares.get, reverse=True)[:3]
+        details.append(
+            ", ".join(f"{name} {shares[name]:.0%}" for name in top if shares[name] >= 0.1)
+        )
+    if "speed_mps" in event:
+        details.append(f"{event['speed_mps']} m/s, {event['direction']}")
+    if "score" in event and "threshold" in event:
+        noun = "peak" if event.get("state") == "end" else "score"
+        details.append(f"{noun} {number(event['score'])} / {number(event['threshold'])}")
+    if event.get("state") == "start":
+        details.append(f"guarantee {event.get('guarantee')}")
+    if "reason" in event:
+        details.append(f"lasted {event.get('duration_s', 0):.1f} s, then {event['reason']}")
+    return details
+
+
+def _condition(event: Payload) -> list[str]:
+    details = [event.get("reason", "")]
+    if event["type"] == "state":
+        if event.get("state") == "clear":
+            why = f" ({event.get('guarantee_reason')})" * (event.get("guarantee") == "unsupported")
+            details.append(f"guarantee {event.get('guarantee')}{why}")
+        return details
+    kinds: dict[str, list[str]] = {}
+    for key in ("faulty", "warnings", "drift", "masked"):
+        for entry in event.get(key, ()):
+            kinds.setdefault(entry["kind"], []).append(entry.get("sensor") or _where(entry))
+    for kind, places in kinds.items():
+        more = f" and {len(places) - 4} more" * (len(places) > 4)
+        details.append(f"{kind.replace('_', ' ')}: {', '.join(places[:4])}{more}")
+    counts = event.get("counts", {}).items()
+    return [*details, ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in counts)]
+
+
+def _where(event: Payload) -> str:
+    first, last = event["position_m"]
+    return f"{first:g} m" if first == last else f"{first:g}–{last:g} m"
+
+
+class BackgroundPrinter:
+    """Prints from a thread, so that a reader who stalls cannot hold up detection."""
+
+    def __init__(self, show: Callable[[Payload], None], on_closed: Callable[[], object]) -> None:
+        self._show, self._on_closed = show, on_closed
+        self._queue: queue.SimpleQueue[Payload | None] = queue.SimpleQueue()
+        self._dropped = 0
+        self._thread = threading.Thread(target=self._run, name="printer", daemon=True)
+        self._thread.start()
+
+    def __call__(self, payload: Payload) -> None:
+        if self._queue.qsize() < _MOST_WAITING:
+            self._queue.put(payload)
+            return
+        self._dropped += 1
+        if self._dropped % 1000 == 1:
+            log.error("standard output is not being read", dropped_events=self._dropped)
+
+    def close(self) -> bool:
+        """Returns whether everything was printed."""
+        self._queue.put(None)
+        self._thread.join(1)
+        return not self._thread.is_alive()
+
+    def _run(self) -> None:
+        try:
+            while (payload := self._queue.get()) is not None:
+                self._show(payload)
+        except OSError:
+            self._on_closed()

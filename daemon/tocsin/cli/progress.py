@@ -1,0 +1,33 @@
+"""Progress of long work, on standard error."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+_LINE_S = 10.0
+
+
+@contextmanager
+def progress(doing: str, total: float) -> Iterator[Callable[[float], None]]:
+    """Gives a function that takes each further amount done."""
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import Progress
+
+        console = Console(stderr=True, soft_wrap=True)
+        with Progress(console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
+            task = bar.add_task(doing, total=total)
+            yield lambda amount: bar.advance(task, amount)
+        return
+
+    done, due = 0.0, time.monotonic() + _LINE_S
+
+    def advance(amount: float) -> None:
+        nonlocal done, due
+        done += amount
+        if time.monotonic() >= due:
+            due = time.monotonic() + _LINE_S
+            print(f"{doing}: {min(done / total, 1):.0%}", file=sys.stderr)
+
+    yield advance

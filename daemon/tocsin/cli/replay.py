@@ -1,0 +1,77 @@
+"""`tocsin replay`."""
+
+import math
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+import structlog
+
+from tocsin.cli.printing import printer
+from tocsin.cli.progress import progress
+from tocsin.engine.events import Event
+from tocsin.engine.ledger import Ledger
+from tocsin.engine.runner import Runner
+from tocsin.errors import UsageError
+from tocsin.recordings import open_recordings, play, total_bytes
+from tocsin.site.load import load_site
+from tocsin.state.calibrations import load_calibration
+from tocsin_detectors import words
+from tocsin_drivers.block import NS
+
+log = structlog.get_logger()
+
+
+def replay(
+    config: Path, files: list[str], speed: float | None, publish: bool, scores: bool, as_json: bool
+) -> None:
+    site = load_site(config)
+    if speed is not None and not 0 < speed < math.inf:
+        raise UsageError("--speed must be above 0; leave it out to go flat out")
+    if publish and not site.mqtt:
+        raise UsageError(f"--publish needs an [mqtt] table with a url in {config}")
+    recordings = open_recordings(site, files)
+    runners = [runner for each in recordings for runner in each.pipeline.runners]
+    for runner in runners:
+        load_calibration(site.state_dir, runner)
+
+    show, ledger = printer(as_json, scores), Ledger(site.name, replay=publish)
+    alarms = 0
+    with ExitStack() as stack:
+        outputs = [show]
+        if publish and site.mqtt:
+            from tocsin.mqtt.guest import publishing
+
+            outputs.append(stack.enter_context(publishing(site.mqtt.url, site.name)))
+        advance = stack.enter_context(progress("Replaying", total_bytes(recordings)))
+        events = play(site, recordings, advance)
+        for event in _paced(events, speed) if speed else events:
+            payload = ledger.enter(event)
+            for output in outputs:
+                output(payload)
+            alarms += payload.get("state") == "start"
+    for runner in runners:
+        _warn_if_never_armed(runner)
+    print(f"{words.count(alarms, 'alarm')}.", file=sys.stderr)
+
+
+def _paced(events: Iterator[Event], speed: float) -> Iterator[Event]:
+    due, last_ns = time.monotonic(), None
+    for event in events:
+        due += max(0, event.time_ns - (event.time_ns if last_ns is None else last_ns)) / NS / speed
+        last_ns = event.time_ns
+        time.sleep(max(0.0, due - time.monotonic()))
+        yield event
+
+
+def _warn_if_never_armed(runner: Runner) -> None:
+    if runner.calibration is None:
+        learn = words.duration(runner.settings.learn_s(runner.layout))
+        log.warning(
+            f"never armed, so it could not alarm: it has no calibration, and did not get {learn} "
+            "of usable data to learn from; run `tocsin calibrate` on a quiet recording, "
+            "or shorten learn",
+            detector=runner.name,
+        )

@@ -1,0 +1,36 @@
+"""`tocsin watch`."""
+
+import asyncio
+import getpass
+import hashlib
+import socket
+from pathlib import Path
+
+from tocsin.cli.options import option
+from tocsin.cli.printing import printer
+from tocsin.errors import UsageError
+from tocsin.mqtt.subscriber import follow
+from tocsin.site.load import load_site
+from tocsin.site.values import parse_broker
+from tocsin.stopping import stop_on_signals, wait_for_any
+
+
+def watch(
+    config: Path, url: str | None, client_id: str | None, scores: bool, as_json: bool
+) -> None:
+    if url:
+        broker, name = option("--broker", parse_broker, url), "+"
+    else:
+        site = load_site(config)
+        if not site.mqtt:
+            raise UsageError(f"{config} has no [mqtt] table; add one, or give --broker")
+        broker, name = site.mqtt.url, site.name
+    watcher = f"{getpass.getuser()}@{socket.gethostname()}/{name}"
+    client_id = client_id or "tocsin-watch-" + hashlib.sha256(watcher.encode()).hexdigest()[:10]
+    kinds = ["alarm", "state"] + ["score"] * scores
+
+    async def listen() -> None:
+        following = follow(broker, name, kinds, printer(as_json), client_id=client_id)
+        await wait_for_any(following, stop_on_signals().wait())
+
+    asyncio.run(listen())

@@ -1,0 +1,174 @@
+"""Findings to alarms, so that one disturbance is one start, some updates and one end."""
+
+import hashlib
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from tocsin.engine.events import Event, Payload, place, rounded, timestamp
+from tocsin.engine.motion import Track
+from tocsin.site.detectors import DetectorSettings
+from tocsin_detectors.base import NOT_CALIBRATED, Decision, Finding
+from tocsin_detectors.ranges import Range, touch
+from tocsin_drivers.block import NS, Layout
+
+HOLD_DECISIONS = 5
+_UPDATE_NS = NS  # at most this often
+_LOUDER = 1.5  # than the last report, to be worth an update
+
+
+@dataclass(slots=True)
+class _Alarm:
+    id: str
+    started_ns: int
+    peak: Finding
+    threshold: float
+    extent: Range  # all that it has covered
+    reported: Finding
+    reported_ns: int
+    seen_ns: int = 0
+    quiet_decisions: int = 0
+    recent: dict[Range, int] = field(default_factory=dict)  # where it was lately, and when
+    track: Track = field(default_factory=Track)
+    speed: float | None = None
+
+
+def _hull(ranges: Iterable[Range]) -> Range:
+    firsts, lasts = zip(*ranges, strict=True)
+    return min(firsts), max(lasts)
+
+
+class Alarms:
+    """The open alarms of one detector."""
+
+    def __init__(
+        self, site: str, name: str, settings: DetectorSettings, layout: Layout, reach: int
+    ) -> None:
+        self._site, self._name, self._settings = site, name, settings
+        self._layout, self._reach = layout, reach
+        self._hold_ns = round(settings.hold * NS)
+        self._open: list[_Alarm] = []  # oldest first
+        self.verdict = NOT_CALIBRATED
+
+    def __bool__(self) -> bool:
+        return bool(self._open)
+
+    def step(self, time_ns: int, decision: Decision) -> list[Event]:
+        events: list[Event] = []
+        claimed: dict[str, list[Finding]] = {}
+        fresh = []
+        for finding in decision.findings:
+            near = [alarm for alarm in self._open if self._touches(alarm, finding.channels)]
+            if not near:
+                fresh.append(finding)
+                continue
+            for younger in near[1:]:
+                near[0].recent |= younger.recent
+                claimed.setdefault(near[0].id, []).extend(claimed.pop(younger.id, []))
+                events.append(self._end(younger, time_ns, "merged", merged_into=near[0].id))
+            claimed.setdefault(near[0].id, []).append(finding)
+
+        for alarm in list(self._open):
+            if parts := claimed.get(alarm.id):
+                events += self._continue(alarm, time_ns, parts, decision.threshold)
+                continue
+            alarm.quiet_decisions += 1
+            held = time_ns - alarm.seen_ns < self._hold_ns or alarm.quiet_decisions < HOLD_DECISIONS
+            if any(self._touches(alarm, channels) for channels in decision.absorbed):
+                events.append(self._end(alarm, time_ns, "masked"))
+            elif not held:
+                events.append(self._end(alarm, time_ns, "quiet"))
+        return events + [self._start(time_ns, finding, decision.threshold) for finding in fresh]
+
+    def end_all(self, time_ns: int, reason: str) -> list[Event]:
+        return [self._end(alarm, time_ns, reason) for alarm in list(self._open)]
+
+    def _touches(self, alarm: _Alarm, channels: Range) -> bool:
+        return any(touch(channels, lately, self._reach) for lately in alarm.recent)
+
+    def _start(self, time_ns: int, finding: Finding, threshold: float) -> Event:
+        key = "/".join(map(str, (self._site, self._name, timestamp(time_ns), *finding.channels)))
+        identifier = hashlib.sha256(key.encode()).hexdigest()[:16]
+        alarm = _Alarm(identifier, time_ns, finding, threshold, finding.channels, finding, time_ns)
+        self._open.append(alarm)
+        self._continue(alarm, time_ns, [finding], threshold)
+        return self._event("start", alarm, time_ns, finding, threshold)
+
+    def _continue(
+        self, alarm: _Alarm, time_ns: int, parts: list[Finding], threshold: float
+    ) -> list[Event]:
+        strongest = max(parts, key=lambda part: part.score)
+        channels = _hull(part.channels for part in parts)
+        now = Finding(channels, strongest.score, strongest.centre, strongest.shares)
+        alarm.seen_ns, alarm.quiet_decisions = time_ns, 0
+        alarm.recent = {r: t for r, t in alarm.recent.items() if time_ns - t <= self._hold_ns}
+        alarm.recent |= {part.channels: time_ns for part in parts}
+        alarm.extent = _hull([alarm.extent, channels])
+        if now.score > alarm.peak.score:
+            alarm.peak, alarm.threshold = now, threshold
+        if now.centre is not None:
+            alarm.track.add(time_ns, now.centre)
+        if time_ns - alarm.reported_ns < _UPDATE_NS:
+            return []
+
+        alarm.reported_ns = time_ns
+        before, speed = alarm.reported, alarm.track.speed()
+        turned = speed is not None and speed * (alarm.speed or 0) <= 0
+        alarm.speed = speed or alarm.speed
+        moved = max(abs(a - b) for a, b in zip(channels, before.channels, strict=True))
+        entered = set(self._zones(channels)) - set(self._zones(before.channels))
+        if not (now.score >= _LOUDER * before.score or moved > self._reach or turned or entered):
+            return []
+        alarm.reported = Finding(channels, max(now.score, before.score))
+        return [self._event("update", alarm, time_ns, now, threshold, self._motion(speed))]
+
+    def _end(self, alarm: _Alarm, time_ns: int, reason: str, **more: str) -> Event:
+        self._open.remove(alarm)
+        whole = Finding(alarm.extent, alarm.peak.score, alarm.peak.centre, alarm.peak.shares)
+        fields = {
+            "reason": reason,
+            "started": timestamp(alarm.started_ns),
+            "duration_s": round((alarm.seen_ns - alarm.started_ns) / NS, 3),
+            **self._motion(alarm.speed),
+            **more,
+        }
+        return self._event("end", alarm, time_ns, whole, alarm.threshold, fields)
+
+    def _event(
+        self,
+        state: str,
+        alarm: _Alarm,
+        time_ns: int,
+        finding: Finding,
+        threshold: float,
+        more: Payload | None = None,
+    ) -> Event:
+        body: Payload = {
+            "state": state,
+            "id": alarm.id,
+            "score": rounded(finding.score),
+            "threshold": rounded(threshold),
+            "guarantee": self.verdict.grade,
+            "guarantee_reason": self.verdict.reason,
+            **place(finding.channels, self._layout, self._settings.in_a_line),
+        }
+        if finding.centre is not None:
+            body["centre_m"] = round(finding.centre * self._layout.spacing_m, 1)
+        if self._settings.zones_m():
+            body["zones"] = self._zones(finding.channels)
+        if finding.shares:
+            shares = finding.shares.items()
+            body["sensors"] = {self._layout.name(s): round(share, 4) for s, share in shares}
+        return Event("alarm", self._name, time_ns, body | (more or {}))
+
+    def _zones(self, channels: Range) -> list[str]:
+        first, last = (channel * self._layout.spacing_m for channel in channels)
+        zones = self._settings.zones_m().items()
+        return [name for name, (start, stop) in zones if start <= last and first <= stop]
+
+    def _motion(self, speed: float | None) -> Payload:
+        if speed is None:
+            return {}
+        return {
+            "direction": "increasing" if speed > 0 else "decreasing",
+            "speed_mps": round(abs(speed) * self._layout.spacing_m, 1),
+        }

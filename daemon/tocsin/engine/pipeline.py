@@ -1,0 +1,154 @@
+"""One source and its detectors: the path that live data and recordings both take."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from tocsin.engine.events import Event, Payload
+from tocsin.engine.runner import Runner
+from tocsin.errors import UsageError
+from tocsin.site.model import Site
+from tocsin.site.values import SettingError
+from tocsin_detectors.ranges import runs
+from tocsin_drivers.block import NS, Block, Layout
+
+_FILL_VALUES = 2**22
+_CHANNEL_LISTS = ("faulty", "warnings", "drift", "masked")
+
+
+class Pipeline:
+    """The same events come out however the stream is cut into blocks.
+
+    Pipelines share nothing, so each may have a thread of its own.
+    """
+
+    def __init__(self, site: Site, source: str, layout: Layout) -> None:
+        self.source, self.layout = source, layout
+        self.silence_s = site.sources[source].silence_s(layout)
+        self.runners: list[Runner] = []
+        for name, settings in site.detectors_of(source).items():
+            try:
+                settings.check(layout)
+            except SettingError as error:
+                raise UsageError(str(error.under(f"detectors.{name}"))) from None
+            self.runners.append(Runner(site.name, name, settings, layout, self.silence_s))
+        self.counts: Counter[str] = Counter()  # the driver adds its own
+        self.last_ns: int | None = None  # the time of the newest sample
+        self._silence_ns = round(self.silence_s * NS)
+        self._next: tuple[int, int] | None = None  # the origin and row that would follow on
+        self._silent: str | None = None  # why, if it is
+        self._states: dict[str, Payload] = {}
+        self._health: Payload = {}
+
+    def push(self, block: Block) -> list[Event]:
+        events: list[Event] = []
+        for part in self._parts_with_data(block):
+            events += self._bridge(part)
+            self._silent = None
+            events += self._report_health(part.start_ns)
+            events += self._run(part)
+            self.last_ns = part.time_ns(len(part.samples) - 1)
+        if len(block.samples) and self._is_silence(block.time_ns(len(block.samples) - 1)):
+            events += self.fall_silent()
+        return events
+
+    def fall_silent(self, reason: str | None = None, now_ns: int = 0) -> list[Event]:
+        """Nothing has come for `silence_s`. `now_ns` serves only if nothing ever has."""
+        if self._silent and reason in (None, self._silent):
+            return []
+        self._silent = reason or "the source is silent"
+        time_ns = now_ns if self.last_ns is None else self.last_ns + self._silence_ns
+        return self._interrupt(time_ns, "silent", self._silent) + self._report_health(time_ns)
+
+    def finish(self, now_ns: int | None = None) -> list[Event]:
+        """A recording has ended or, given the time, the daemon is stopping."""
+        time_ns = self.last_ns if self.last_ns is not None else now_ns or 0
+        if self._silent and self.last_ns is not None:
+            time_ns += self._silence_ns
+        if now_ns is None:
+            return [*self._interrupt(time_ns, "end_of_input", None), self.health(time_ns)]
+        self._silent = "the daemon has stopped"
+        return self._interrupt(time_ns, "stopped", self._silent) + self._report_health(time_ns)
+
+    def starting(self, now_ns: int) -> list[Event]:
+        """What to say of a live source before its first sample, in place of stale states."""
+        return self._interrupt(now_ns, "silent", "starting: no data yet")
+
+    def health(self, time_ns: int) -> Event:
+        """The health now, with the totals so far. Those depend on when they are asked for."""
+        counts = dict(sorted(self.counts.copy().items()))
+        return Event("health", self.source, time_ns, self._health_now() | {"counts": counts})
+
+    def _parts_with_data(self, block: Block) -> Iterator[Block]:
+        """Rows with nothing in them are a gap, whether a driver sends them or leaves them out."""
+        samples, start = block.samples, 0
+        if samples.dtype.kind == "f" and (empty := np.isnan(samples[:, 0])).any():
+            empty[empty] = np.isnan(samples[empty]).all(axis=1)
+            for first, last in runs(empty):
+                long = last + 2 - first >= self.silence_s * block.rate_hz
+                if long or first == 0 or last == len(samples) - 1:
+                    if first > start:
+                        yield block.rows(start, first)
+                    start = last + 1
+        if start < len(samples):
+            yield block.rows(start, len(samples))
+
+    def _is_silence(self, time_ns: int) -> bool:
+        return self.last_ns is not None and time_ns - self.last_ns > self._silence_ns
+
+    def _bridge(self, block: Block) -> list[Event]:
+        """Deal with whatever lies between the last block and this one."""
+        if self._next is None or self._next == (block.origin_ns, block.first_row):
+            return []
+        assert self.last_ns is not None
+        origin_ns, row = self._next
+        events: list[Event] = []
+        if self._is_silence(block.start_ns):
+            events = self.fall_silent()
+        elif block.start_ns <= self.last_ns:
+            events = self._interrupt(self.last_ns, "restart", "the source's time went backwards")
+        elif origin_ns == block.origin_ns:
+            step = max(1, _FILL_VALUES // self.layout.channels)
+            for first in range(row, block.first_row, step):
+                shape = (min(step, block.first_row - first), self.layout.channels)
+                missing = np.full(shape, np.nan, np.float32)
+                events += self._run(Block(origin_ns, first, block.rate_hz, missing))
+            return events
+        self.counts["gaps"] += 1
+        for runner in self.runners:
+            runner.gap()
+        return events
+
+    def _run(self, block: Block) -> list[Event]:
+        self._next = (block.origin_ns, block.end_row)
+        self.counts["samples"] += block.samples.size
+        # The minimum is NaN if anything is, and is much quicker to find than the count.
+        if block.samples.dtype.kind == "f" and np.isnan(block.samples.min()):
+            self.counts["missing_samples"] += int(np.count_nonzero(np.isnan(block.samples)))
+        found = [event for runner in self.runners for event in runner.push(block)]
+        events = []
+        for event in sorted(found, key=lambda event: event.time_ns):
+            events.append(event)
+            if event.type == "state":
+                self._states[event.subject] = event.body
+                events += self._report_health(event.time_ns)
+        return events
+
+    def _interrupt(self, time_ns: int, ending: str, fault: str | None) -> list[Event]:
+        return [e for runner in self.runners for e in runner.interrupt(time_ns, ending, fault)]
+
+    def _health_now(self) -> Payload:
+        lists: dict[str, list[Payload]] = {key: [] for key in _CHANNEL_LISTS}
+        for state in self._states.values():
+            for key, entries in lists.items():
+                entries += [entry for entry in state[key] if entry not in entries]
+        status = "fault" if self._silent else "degraded" if lists["faulty"] else "ok"
+        reason = {"reason": self._silent} if self._silent else {}
+        return {"state": status, **reason, "rate_hz": self.layout.rate_hz, **lists}
+
+    def _report_health(self, time_ns: int) -> list[Event]:
+        if (health := self._health_now()) == self._health:
+            return []
+        self._health = health
+        return [Event("health", self.source, time_ns, health)]

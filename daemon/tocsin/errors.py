@@ -1,0 +1,9 @@
+"""Errors that end a command with one line instead of a traceback."""
+
+
+class TocsinError(Exception):
+    """Something went wrong that is not the user's doing: exit status 1."""
+
+
+class UsageError(TocsinError):
+    """A wrong call, site file or input: exit status 2."""

@@ -1,0 +1,1 @@
+"""Live sources through the engine, on an event loop."""

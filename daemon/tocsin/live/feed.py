@@ -1,0 +1,101 @@
+"""One live source, fed to its pipeline."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import structlog
+
+from tocsin.engine.events import Event
+from tocsin.engine.pipeline import Pipeline
+from tocsin.errors import UsageError
+from tocsin.site.model import Site
+from tocsin.site.sources import Source
+from tocsin_drivers.block import Block
+from tocsin_drivers.receiver import LinkChange, Receiver
+
+log = structlog.get_logger()
+T = TypeVar("T")
+
+HEALTH_S = 10.0
+_TICK_S = 0.1
+
+
+class Feed:
+    """The pipeline has a thread to itself, so that a heavy fibre cannot delay a room's alarm."""
+
+    def __init__(
+        self, source: Source, pipeline: Pipeline, emit: Callable[[list[Event]], None]
+    ) -> None:
+        self.pipeline, self._source, self._emit = pipeline, source, emit
+        self._worker = ThreadPoolExecutor(1, f"engine-{pipeline.source}")
+        self._receiver = Receiver(source.link(pipeline.counts), pipeline.counts)
+        self._log = log.bind(source=pipeline.source)
+        self.tried = asyncio.Event()  # the link has opened, or failed to
+
+    async def call(self, work: Callable[[], T]) -> T:
+        """Run something that touches the pipeline, between two blocks."""
+        return await asyncio.get_running_loop().run_in_executor(self._worker, work)
+
+    def stop(self) -> None:
+        self._receiver.stop()
+
+    async def run(self) -> None:
+        """Until stopped and drained."""
+        heard = reported = time.monotonic()
+        overruns = 0
+        try:
+            while (items := await self._receiver.take(_TICK_S)) is not None:
+                now = time.monotonic()
+                for item in items:
+                    if isinstance(item, LinkChange):
+                        self._announce(item)
+                        heard = now
+                before = self.pipeline.last_ns
+                if items:
+                    self._emit(await self.call(lambda: self._process(items)))
+                if self.pipeline.last_ns != before:
+                    heard = now
+                elif self.tried.is_set() and now - heard > self.pipeline.silence_s:
+                    self._emit(self.pipeline.fall_silent(now_ns=time.time_ns()))
+                if now - reported >= HEALTH_S:
+                    reported = now
+                    self._emit([self.pipeline.health(self.pipeline.last_ns or time.time_ns())])
+                if overruns != (overruns := self.pipeline.counts["overrun_samples"]):
+                    self._log.error("overloaded: samples were dropped", total=overruns)
+            self._emit(await self.call(lambda: self.pipeline.finish(time.time_ns())))
+        finally:
+            self._receiver.stop()
+
+    def _announce(self, change: LinkChange) -> None:
+        if change.error:
+            self._log.error(f"no {self._source.describe()}; retrying", cause=change.error)
+        else:
+            self._log.info(f"reading {self._source.describe()}")
+        self.tried.set()
+
+    def _process(self, items: list[Block | LinkChange]) -> list[Event]:
+        events: list[Event] = []
+        for item in items:
+            if isinstance(item, Block):
+                events += self.pipeline.push(item)
+            elif item.error:
+                reason = f"no {self._source.describe()}: {item.error}"
+                events += self.pipeline.fall_silent(reason, time.time_ns())
+        return events
+
+
+def live_pipelines(site: Site) -> list[Pipeline]:
+    pipelines = []
+    for name, source in site.sources.items():
+        if source.live and site.detectors_of(name):
+            pipelines.append(Pipeline(site, name, source.layout()))
+        elif site.detectors_of(name):
+            log.warning("left out, since it is for recordings only", source=name)
+    if not pipelines:
+        raise UsageError(
+            "no detector has a live source; give recordings to `replay` or `calibrate`"
+        )
+    return pipelines

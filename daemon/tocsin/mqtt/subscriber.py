@@ -1,0 +1,53 @@
+"""Following a site's topics."""
+
+import asyncio
+import json
+from collections.abc import Callable, Sequence
+
+import aiomqtt
+import structlog
+
+from tocsin.engine.events import Payload
+from tocsin.mqtt.connection import stay_connected
+from tocsin.site.values import Broker
+
+log = structlog.get_logger()
+
+
+async def follow(
+    broker: Broker,
+    site: str,
+    kinds: Sequence[str],
+    show: Callable[[Payload], None],
+    *,
+    client_id: str | None = None,
+    subscribed: asyncio.Event | None = None,
+) -> None:
+    """Until cancelled. With a `client_id`, the broker keeps alarms while the subscriber is away."""
+
+    async def session(client: aiomqtt.Client) -> None:
+        topics = ["status", *(f"{kind}/+" for kind in kinds)]
+        await client.subscribe([(f"tocsin/{site}/{topic}", 1) for topic in topics])
+        log.info("watching", topic=f"tocsin/{site}/#")
+        if subscribed:
+            subscribed.set()
+        async for message in client.messages:
+            topic, text = str(message.topic), message.payload.decode(errors="replace")
+            if topic.count("/") == 2:
+                report = log.info if text == "online" else log.warning
+                report(f"the daemon is {text}", site=topic.split("/")[1])
+            elif (payload := _event(text)) is None:
+                log.warning("not a Tocsin event", topic=topic)
+            elif payload["type"] in kinds:  # a kept session may hold other subscriptions
+                show(payload)
+
+    await stay_connected(broker, session, identifier=client_id, clean_session=client_id is None)
+
+
+def _event(text: str) -> Payload | None:
+    try:
+        payload = json.loads(text)
+        json.dumps(payload, allow_nan=False)
+    except (ValueError, RecursionError):
+        return None
+    return payload if isinstance(payload, dict) and {"type", "time"} <= payload.keys() else None

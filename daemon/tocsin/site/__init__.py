@@ -1,0 +1,1 @@
+"""The site file: what it may say, and what each part builds."""

@@ -1,0 +1,165 @@
+"""The kinds of detector. To add one, write its settings class and enter it in `DETECTORS`."""
+
+import math
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import Field
+
+from tocsin.site.values import (
+    Count,
+    Duration,
+    Interval,
+    Name,
+    Positive,
+    Probability,
+    SettingError,
+    Settings,
+)
+from tocsin_detectors.base import Detector
+from tocsin_detectors.fusion.detector import MOST_SENSORS, Fusion
+from tocsin_detectors.guarantee.budget import Budget
+from tocsin_drivers.block import Layout
+
+DAY_S = 86_400.0
+Pairs = Annotated[list[Interval], Field(min_length=1)]
+
+
+class FalseAlarm(Settings):
+    probability: Probability
+    per: Duration
+
+
+class DetectorSettings(Settings):
+    default_budget: ClassVar[Budget] = Budget(0.05, 30 * DAY_S)
+    default_learn_s: ClassVar[float | None] = None  # None: a thousand samples
+    in_a_line: ClassVar[bool] = False  # its channels have a place in metres
+
+    type: str
+    source: str
+    false_alarm: FalseAlarm | None = None
+    learn: Duration | None = None
+    hold: Duration = 2.0
+    score_interval: Duration = 1.0
+    min_sensors: Count = 1
+
+    @property
+    def budget(self) -> Budget:
+        stated = self.false_alarm
+        return Budget(stated.probability, stated.per) if stated else self.default_budget
+
+    def learn_s(self, layout: Layout) -> float:
+        return self.learn or self.default_learn_s or 1000 / layout.rate_hz
+
+    def zones_m(self) -> dict[str, tuple[float, float]]:
+        return {}
+
+    def check(self, layout: Layout) -> None:
+        """Raise `SettingError` if these settings do not suit the source."""
+        if 0 < layout.channels < self.min_sensors:
+            raise SettingError("min_sensors", f"the source has only {layout.channels} channels")
+
+    def build(self, layout: Layout) -> Detector:
+        raise NotImplementedError
+
+
+class FusionSettings(DetectorSettings):
+    default_budget: ClassVar[Budget] = Budget(0.001, 365 * DAY_S)
+    default_learn_s: ClassVar[float | None] = 600.0
+
+    method: Literal["joint", "paper"] = "joint"
+    window: Annotated[int, Field(ge=16, le=1024, strict=True)] = 128
+    step: Count | None = None
+
+    def check(self, layout: Layout) -> None:
+        super().check(layout)
+        if self.step and self.step > self.window:
+            raise SettingError("step", f"would skip samples; use at most the window, {self.window}")
+        if layout.channels > MOST_SENSORS:
+            problem = (
+                f'fusion takes up to {MOST_SENSORS} channels, not {layout.channels}; use "aca"'
+            )
+            raise SettingError("type", problem)
+
+    def build(self, layout: Layout) -> Detector:
+        return Fusion(
+            layout.channels,
+            layout.rate_hz,
+            self.budget,
+            window=self.window,
+            step=self.step,
+            method=self.method,
+            min_sensors=self.min_sensors,
+            rails=layout.rails,
+        )
+
+
+class AcaSettings(DetectorSettings):
+    default_learn_s: ClassVar[float | None] = 10.0
+    in_a_line: ClassVar[bool] = True
+
+    bands_hz: Pairs | None = None
+    bands: Count | None = None
+    scale: Literal["log", "linear"] | None = None
+    alpha: Probability = 0.2
+    beta: Probability = 0.1
+    confidence: Probability = 0.95
+    epsilon: Annotated[float, Field(ge=0.1, strict=True)] = 2.0
+    signal_bound: Annotated[float, Field(ge=0, le=10, strict=True)] = 1.0
+    mask_after: Duration = 300.0
+    merge_m: Positive = 10.0
+    pool: bool = True
+    zones: dict[Name, Interval] = Field(default_factory=dict)
+    ignore_m: list[Interval] = Field(default_factory=list)
+
+    def zones_m(self) -> dict[str, tuple[float, float]]:
+        return self.zones
+
+    def check(self, layout: Layout) -> None:
+        super().check(layout)
+        for low, high in self.bands_hz or ():
+            if low <= 0 or high >= layout.rate_hz / 2:
+                raise SettingError(
+                    "bands_hz",
+                    f"[{low:g}, {high:g}] must lie above 0 and below {layout.rate_hz / 2:g} Hz, "
+                    f"the Nyquist limit of the source's {layout.rate_hz:g} Hz",
+                )
+        if self.bands and self.bands_hz:
+            raise SettingError("bands", "is for ready energies; remove it, or remove bands_hz")
+        if layout.channels % (self.bands or 1):
+            problem = f"the source's {layout.channels} columns are no multiple of {self.bands}"
+            raise SettingError("bands", problem)
+        if 1 - self.confidence >= min(self.alpha, self.beta) - 1e-3:
+            least = 1 - min(self.alpha, self.beta)
+            raise SettingError("confidence", f"must be above {least:g}, for this alpha and beta")
+
+    def build(self, layout: Layout) -> Detector:
+        from tocsin_detectors.aca.detector import Aca  # brings in numba
+
+        spacing = layout.spacing_m
+        ignored = [(math.ceil(a / spacing), math.floor(b / spacing)) for a, b in self.ignore_m]
+        return Aca(
+            layout.channels,
+            layout.rate_hz,
+            self.budget,
+            bands=self.bands_hz or self.bands or 1,
+            log=self.scale == "log" if self.scale else bool(self.bands_hz),
+            adapt_s=self.learn_s(layout),
+            theorem={
+                "alpha": self.alpha,
+                "beta": self.beta,
+                "confidence": self.confidence,
+                "margin": self.epsilon,
+                "signal_bound": self.signal_bound,
+            },
+            mask_after_s=self.mask_after,
+            reach=max(2, round(self.merge_m / spacing)),
+            min_channels=self.min_sensors,
+            pool=self.pool,
+            ignore=[(max(first, 0), last) for first, last in ignored if last >= 0],
+        )
+
+
+DETECTORS: dict[str, type[DetectorSettings]] = {
+    "fusion": FusionSettings,
+    "aca": AcaSettings,
+}

@@ -1,0 +1,134 @@
+"""Reading a site file. Every mistake becomes one line that names the key and the mend."""
+
+import difflib
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from tocsin.errors import UsageError
+from tocsin.site.detectors import DETECTORS
+from tocsin.site.model import Mqtt, Site
+from tocsin.site.sources import SOURCES
+from tocsin.site.values import Name, SettingError, Settings, SitePath, check_name
+from tocsin_drivers.errors import InputError
+from tocsin_drivers.files import encoding_of
+
+S = TypeVar("S", bound=Settings)
+
+
+class _Top(Settings):
+    site: Name
+    state_dir: SitePath | None = None
+    mqtt: Mqtt | None = None
+    sources: dict[str, dict[str, Any]]
+    detectors: dict[str, dict[str, Any]]
+
+
+def load_site(path: Path) -> Site:
+    try:
+        content = path.read_bytes()
+        return parse_site(tomllib.loads(content.decode(encoding_of(content))), path.parent)
+    except FileNotFoundError:
+        raise UsageError(f"{path}: no such site file; `tocsin init` writes one") from None
+    except OSError as error:
+        raise UsageError(f"{path}: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+        raise UsageError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        hint = '; text and durations need quotes, as in learn = "10m"'
+        quoting = str(error).startswith(("Invalid value", "Expected newline"))
+        raise UsageError(f"{path}: not valid TOML: {error}{hint * quoting}") from None
+    except SettingError as error:
+        raise UsageError(f"{path}: {error}") from None
+
+
+def parse_site(document: dict[str, Any], folder: Path) -> Site:
+    top = _validate(_Top, document, "", folder.absolute())
+    sources = _section("sources", top.sources, SOURCES, folder.absolute())
+    detectors = _section("detectors", top.detectors, DETECTORS, folder.absolute())
+    layouts = {}
+    for name, source in sources.items():
+        try:
+            layouts[name] = source.layout()
+        except InputError as error:
+            raise SettingError(f"sources.{name}", str(error)) from None
+    for name, detector in detectors.items():
+        if detector.source not in sources:
+            problem = f"there is no source {detector.source!r}; {_mend(detector.source, sources)}"
+            raise SettingError(f"detectors.{name}.source", problem)
+        try:
+            detector.check(layouts[detector.source])
+        except SettingError as error:
+            raise error.under(f"detectors.{name}") from None
+    return Site(top.site, top.state_dir or _state_dir(top.site), top.mqtt, sources, detectors)
+
+
+def _state_dir(site: str) -> Path:
+    if from_systemd := os.environ.get("STATE_DIRECTORY"):
+        return Path(from_systemd.split(":")[0])
+    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state", "tocsin", site)
+
+
+def _section(
+    title: str, tables: dict[str, dict[str, Any]], kinds: Mapping[str, type[S]], folder: Path
+) -> dict[str, S]:
+    if not tables:
+        raise SettingError(title, f"there are none; add a table such as [{title}.name]")
+    section = {}
+    for name, table in tables.items():
+        key = f"{title}.{name}"
+        try:
+            check_name(name)
+        except ValueError as error:
+            raise SettingError(title, str(error)) from None
+        if "type" not in table:
+            raise SettingError(f"{key}.type", f"is missing; {_mend('', kinds)}")
+        if (kind := str(table["type"])) not in kinds:
+            raise SettingError(f"{key}.type", f"unknown type {kind!r}; {_mend(kind, kinds)}")
+        section[name] = _validate(kinds[kind], table, key, folder)
+    return section
+
+
+def _validate(model: type[S], table: dict[str, Any], key: str, folder: Path) -> S:
+    try:
+        return model.model_validate(table, context={"folder": folder})
+    except ValidationError as invalid:
+        # A misspelt key is also a missing one, and the misspelling is the cause.
+        error = min(invalid.errors(), key=lambda each: each["type"] != "extra_forbidden")
+        path = [key, *(part for part in error["loc"] if isinstance(part, str) and part != "[key]")]
+        raise SettingError(".".join(filter(None, path)), _problem(model, error)) from None
+
+
+def _problem(model: type[BaseModel], error: ErrorDetails) -> str:
+    kind, name = error["type"], str(error["loc"][-1])
+    if kind == "extra_forbidden":
+        return f"unknown key; {_mend(name, _keys(model, error['loc'][:-1]))}"
+    if kind == "missing":
+        table = name in ("sources", "detectors")
+        return f"is missing; add {f'a table such as [{name}.name]' if table else f'{name} = …'}"
+    if kind == "value_error":
+        return error["msg"].removeprefix("Value error, ")
+    if kind in ("model_type", "dict_type"):
+        keys = ", ".join(_keys(model, error["loc"]))
+        return f"must be a table{f' with the keys {keys}' * (kind == 'model_type')}"
+    return f"{error['msg'].replace('Input should', 'must')}, not {error['input']!r}"
+
+
+def _keys(model: type[BaseModel], path: tuple[int | str, ...]) -> list[str]:
+    for part in path:
+        annotation = getattr(model.model_fields.get(str(part)), "annotation", None)
+        inner = (t for t in get_args(annotation) if isinstance(t, type) and issubclass(t, Settings))
+        model = next(inner, model)
+    return list(model.model_fields)
+
+
+def _mend(word: str, choices: Iterable[str]) -> str:
+    if near := difflib.get_close_matches(word.lower(), choices, 1):
+        return f"did you mean {near[0]!r}?"
+    return f"use one of {', '.join(choices)}"

@@ -1,0 +1,135 @@
+"""The kinds of value that a site file holds, each with an error that says how to mend it."""
+
+import math
+import re
+from pathlib import Path
+from typing import Annotated, NamedTuple
+from urllib.parse import unquote, urlsplit
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationInfo,
+)
+
+_UNITS = {
+    0.001: ("ms", "msec", "millisecond"),
+    1.0: ("s", "sec", "second"),
+    60.0: ("m", "min", "minute"),
+    3600.0: ("h", "hr", "hour"),
+    86_400.0: ("d", "day"),
+    7 * 86_400.0: ("w", "week"),
+    365 * 86_400.0: ("y", "yr", "year"),
+}
+_SECONDS = {name: size for size, names in _UNITS.items() for name in names}
+_SECONDS |= {name + "s": size for name, size in _SECONDS.items() if len(name) > 1}
+_TERM = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*([a-z]+)\s*", re.IGNORECASE)
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class SettingError(ValueError):
+    """A value that is wrong only beside another one."""
+
+    def __init__(self, key: str, problem: str) -> None:
+        super().__init__(f"{key}: {problem}")
+        self._key, self._problem = key, problem
+
+    def under(self, table: str) -> "SettingError":
+        return SettingError(f"{table}.{self._key}", self._problem)
+
+
+def parse_duration(text: object, *, allow_zero: bool = False) -> float:
+    """Seconds, from `90s`, `1.5 hours` or `1h30m`."""
+    terms = _TERM.findall(text) if isinstance(text, str) and not _TERM.sub("", text) else []
+    # A capital M could as well be months.
+    if not terms or any(unit == "M" or unit.lower() not in _SECONDS for _, unit in terms):
+        raise ValueError(f'{text!r} is not a duration; give a unit (ms, s, m, h or d), as in "10m"')
+    seconds = math.fsum(float(amount) * _SECONDS[unit.lower()] for amount, unit in terms)
+    if not seconds and not allow_zero:
+        raise ValueError(f"{text!r} must be longer than zero")
+    if seconds > 1e12:
+        raise ValueError(f"{text!r} is too long")
+    return seconds
+
+
+def check_name(name: str) -> str:
+    if not name or len(name.encode()) > 100 or not name.isprintable() or name in (".", ".."):
+        raise ValueError(f"{name!r} cannot be a name; use up to 100 letters, digits, - and _")
+    if bad := re.search(r"[/+#\\]", name):
+        mended = re.sub(r"[/+#\\]", "-", name)
+        raise ValueError(
+            f"{name!r} becomes part of an MQTT topic, so it cannot hold {bad[0]!r}; try {mended!r}"
+        )
+    return name
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def parse_address(text: object) -> Address:
+    host, _, port = str(text).rpartition(":")
+    if not port.isdecimal() or not 0 < int(port) < 2**16 or "/" in host:
+        raise ValueError(f'{text!r} is not an address; write host:port, as in "127.0.0.1:5600"')
+    return Address(host.strip("[]") or "127.0.0.1", int(port))
+
+
+class Broker(NamedTuple):
+    address: Address
+    tls: bool = False
+    username: str | None = None
+    password: str | None = None
+
+    def __repr__(self) -> str:  # never the password
+        return f"{'mqtts' if self.tls else 'mqtt'}://{self.address}"
+
+
+def parse_broker(text: object) -> Broker:
+    try:
+        url = urlsplit(str(text))
+        if url.scheme not in ("mqtt", "mqtts") or not url.hostname or url.path.strip("/"):
+            raise ValueError
+        tls = url.scheme == "mqtts"
+        address = Address(url.hostname, url.port or (8883 if tls else 1883))
+    except ValueError:
+        raise ValueError('not a broker\'s URL; write it as "mqtt://127.0.0.1:1883"') from None
+    username, password = (part and unquote(part) for part in (url.username, url.password))
+    return Broker(address, tls, username, password)
+
+
+def _beside_site_file(path: Path, info: ValidationInfo) -> Path:
+    return Path((info.context or {}).get("folder", "")) / path.expanduser()
+
+
+def _pair(value: object) -> object:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise ValueError(f"{value!r} is not a pair; write each as [low, high], as in [[5, 40]]")
+    return value
+
+
+def _rising(pair: tuple[float, float]) -> tuple[float, float]:
+    if pair[0] >= pair[1]:
+        raise ValueError(f"write the lower end first, not [{pair[0]:g}, {pair[1]:g}]")
+    return pair
+
+
+Duration = Annotated[float, BeforeValidator(lambda text: parse_duration(text))]
+Name = Annotated[str, AfterValidator(check_name)]
+Listen = Annotated[Address, PlainValidator(parse_address, json_schema_input_type=str)]
+BrokerUrl = Annotated[Broker, PlainValidator(parse_broker, json_schema_input_type=str)]
+SitePath = Annotated[Path, AfterValidator(_beside_site_file)]
+Interval = Annotated[tuple[float, float], BeforeValidator(_pair), AfterValidator(_rising)]
+Positive = Annotated[float, Field(gt=0, strict=True)]
+Count = Annotated[int, Field(ge=1, strict=True)]
+Probability = Annotated[float, Field(gt=0, lt=1, strict=True)]

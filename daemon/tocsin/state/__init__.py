@@ -1,0 +1,1 @@
+"""What Tocsin keeps in `state_dir`."""
