@@ -13,6 +13,7 @@ from tocsin_detectors.ranges import Range, runs, widen
 Array = NDArray[Any]
 
 _MOST_PLACES = 32  # more at once are one thing that shakes the whole fibre
+_RAISED = 0.2  # of the limit, on the median channel
 _LEAST_CROWD, _CROWD = 32, 256  # channels from which to tell the mood of the whole fibre
 
 
@@ -109,7 +110,22 @@ def findings(ratios: Array, threshold: float, reach: int) -> tuple[Finding, ...]
     covered = sum(last + 1 - first for first, last in places)
     if len(places) > _MOST_PLACES or (len(places) > 3 and covered > len(ratios) / 2):
         places = ((places[0][0], places[-1][1]),)
+    elif places and (raised := _raised_all_along(ratios)):
+        places = (raised,)
     return tuple(_finding(ratios, place, threshold) for place in places)
+
+
+def _raised_all_along(ratios: Array) -> Range | None:
+    """When the whole fibre rises, its keenest channels cross first, at scattered places."""
+    if len(ratios) < 2 * _LEAST_CROWD:
+        return None
+    crowd = np.sort(ratios[:: max(1, len(ratios) // _CROWD)])
+    middle, high = (crowd[int(share * len(crowd))] for share in (0.5, 0.9))
+    stands_out = ratios.max() > high + 4 * (high - middle)
+    if not _RAISED < middle < 1 or stands_out:
+        return None
+    raised = np.flatnonzero(ratios >= middle)
+    return int(raised[0]), int(raised[-1])
 
 
 def _finding(ratios: Array, place: Range, threshold: float) -> Finding:

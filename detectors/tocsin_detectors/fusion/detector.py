@@ -117,7 +117,7 @@ class Fusion:
                 self._budget,
                 decisions_per_s,
                 disturbances=calibration.disturbances,
-                left_out=calibration.facts["windows_left_out"] / calibration.facts["windows"],
+                disturbed=calibration.facts["windows_disturbed"] / calibration.facts["windows"],
             )
             self._limit = self._threshold.for_dof
             self._drift = Drift(model, self._threshold, math.ceil(self._window / self._step))

@@ -20,6 +20,7 @@ from tocsin_detectors.ranges import runs, widen
 CHUNK_VALUES = 2**22  # 87 minutes of eight sensors at 100 Hz
 MOST_SPIKES = 3  # more than this are no accident, but part of the noise
 _MAD = 1.4826
+_ROAR = 100  # in power
 _SEPARATOR = 2 * LONGEST_BRIDGE + 1  # missing rows that no window can bridge
 
 
@@ -37,7 +38,7 @@ class Learner:
         self._model: Model | None = None
         self._quiet = QuietScores()
         self._disturbances: list[Disturbance] = []
-        self._facts: dict[str, Any] = {"rows": 0, "windows": 0, "windows_left_out": 0}
+        self._facts: dict[str, Any] = {"rows": 0, "windows": 0, "windows_disturbed": 0}
         self._problem = f"no sensor gave {length} samples in a row"
 
     def push(self, rows: Floats) -> None:
@@ -103,6 +104,7 @@ class Learner:
             del fit  # its components are large
             fit = fit_model(rows, starts, self._length, quiet, sensors, self._span)
         self._model = fit.model
+        self._facts["windows_disturbed"] += int((quiet & _roaring(energy)).sum())
         self._quiet.add_series(fit.scores[quiet & np.isfinite(fit.scores)], self._span)
         self._facts |= {
             "variance_kept": fit.variance_kept,
@@ -123,7 +125,7 @@ class Learner:
                 ends = self._source_rows[[starts[first], starts[last] + self._length - 1]]
                 self._disturbances.append(Disturbance(int(ends[0]), int(ends[1]), brief))
         self._facts["windows"] += len(quiet)
-        self._facts["windows_left_out"] += int((~quiet).sum())
+        self._facts["windows_disturbed"] += int((~quiet).sum())
         return quiet
 
 
@@ -146,6 +148,12 @@ def _loud(energy: Floats) -> Mask:
         logs = np.log(energy)
         low, middle = np.quantile(logs, [0.1, 0.4], axis=0, method="lower")
         return np.asarray((logs > middle + 6 * (middle - low)).any(axis=1))
+
+
+def _roaring(energy: Floats) -> Mask:
+    """Far louder than the calmest moments. If most of the data is, nothing stands out from it."""
+    calmest = [np.quantile(sensor[sensor > 0], 0.1) if sensor.any() else 0 for sensor in energy.T]
+    return np.asarray((energy > _ROAR * np.array(calmest)).any(axis=1))
 
 
 def _disturbed(scores: Floats, dof: int, span: int) -> list[tuple[int, int, bool]]:

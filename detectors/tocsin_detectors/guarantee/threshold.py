@@ -14,7 +14,7 @@ from tocsin_detectors.guarantee.quiet import BIN_SCORES, QuietScores
 from tocsin_detectors.guarantee.tail import CONFIDENCE, Prior, Tail, fit_tail
 
 LEAST_INDEPENDENT = 100  # held-out scores, below which no check means anything
-MOST_LEFT_OUT = 0.25  # of a calibration
+MOST_DISTURBED = 0.25  # of a calibration
 _CHECK_LEVEL = 1e-3
 _WILDEST_SPREAD = 1.0
 _FALLBACK_SPREAD = 0.3
@@ -46,9 +46,9 @@ def set_threshold(
     trials_per_s: float,
     prior: Prior = Prior(),  # noqa: B008 (it is frozen)
     disturbances: Sequence[Disturbance] = (),
-    left_out: float = 0.0,
+    disturbed: float = 0.0,
 ) -> Threshold:
-    """`left_out` is the share of the calibration that its `disturbances` took."""
+    """`disturbances` were left out. `disturbed` is the share of the data that was not quiet."""
     chance = budget.tail(trials_per_s)
     fit = fit_tail(quiet, dof, prior)
     tail = fit.tail
@@ -58,15 +58,19 @@ def set_threshold(
     if failure:
         tail = _above_what_was_seen(quiet, tail, chance)
     value = tail.threshold(chance)
+    # Where there is data enough to show the budget, the threshold goes where it does show it.
+    shown = _least_shown(quiet, chance, len(disturbances)) if disturbed <= MOST_DISTURBED else None
+    if shown is not None and shown > value:
+        tail, value = replace(tail, scale=tail.scale * shown / value), shown
 
     alarms = float(quiet.peaks[value <= BIN_SCORES].sum()) + len(disturbances)
     most_alarms = float(special.gammaincinv(alarms + 1, CONFIDENCE))
     held_out_s = quiet.count / trials_per_s
-    if quiet.independent >= LEAST_INDEPENDENT and most_alarms <= quiet.count * chance:
+    if shown is not None:
         seen = f"{words.count(int(alarms), 'alarm')} in {words.duration(held_out_s)}"
         verdict, advice = Verdict("observed", f"{seen} of held-out data shows the budget"), ""
     else:
-        verdict, advice = _extrapolated(quiet, failure, disturbances, left_out)
+        verdict, advice = _extrapolated(quiet, failure, disturbances, disturbed)
     largest = BIN_SCORES[quiet.scores > 0].max(initial=0)
     passed = (
         f"passed on {quiet.independent:,.0f} independent held-out scores; "
@@ -77,8 +81,18 @@ def set_threshold(
     return Threshold(value, verdict, tail, chance, fit.level, check, shown_s, advice)
 
 
+def _least_shown(quiet: QuietScores, chance: float, known_alarms: int) -> float | None:
+    """The lowest threshold at which the held-out peaks show the budget, if there is one."""
+    alarms = np.cumsum(quiet.peaks[::-1])[::-1] + known_alarms
+    counts, places = np.unique(alarms, return_index=True)
+    within = special.gammaincinv(counts + 1, CONFIDENCE) <= quiet.count * chance
+    if quiet.independent < LEAST_INDEPENDENT or not within.any():
+        return None
+    return float(BIN_SCORES[places[within].min()])
+
+
 def _extrapolated(
-    quiet: QuietScores, failure: str | None, disturbances: Sequence[Disturbance], left_out: float
+    quiet: QuietScores, failure: str | None, disturbances: Sequence[Disturbance], disturbed: float
 ) -> tuple[Verdict, str]:
     interference = "look for interference or a loose contact, or calibrate again when it is quiet"
     if quiet.independent < LEAST_INDEPENDENT:
@@ -87,8 +101,8 @@ def _extrapolated(
             f"scores, of the {LEAST_INDEPENDENT} needed"
         )
         return Verdict("unsupported", reason), "calibrate on more quiet data"
-    if left_out > MOST_LEFT_OUT:
-        reason = f"{100 * left_out:.0f}% of the calibration was disturbed"
+    if disturbed > MOST_DISTURBED:
+        reason = f"{100 * disturbed:.0f}% of the calibration was disturbed"
         return Verdict("unsupported", reason), "calibrate again while nobody is there"
     if failure:
         return Verdict("unsupported", f"the tail check failed: {failure}"), interference

@@ -53,6 +53,15 @@ class Channel:
         return min(ends), max(ends)
 
 
+def bytes_of(signal: Signal) -> tuple[range, int]:
+    """The bytes that hold a signal, least significant first, and its lowest bit in the first."""
+    byte, bit = divmod(signal.start, 8)
+    if signal.byte_order == "little_endian":
+        return range(byte, (signal.start + signal.length + 7) // 8), bit
+    last, from_top = divmod(8 * byte + 7 - bit + signal.length - 1, 8)  # it starts at its top bit
+    return range(last, byte - 1, -1), 7 - from_top
+
+
 def load_dbc(path: Path) -> Database:
     with reading(path, "a DBC"):
         content = path.read_bytes()
@@ -85,6 +94,10 @@ def choose_channels(
                 f"such as {', '.join(near) or 'Module1.pir'}"
             )
         chosen |= {channel.name: channel for channel in matches}
+    for name, channel in chosen.items():
+        places = bytes_of(channel.signal)[0]
+        if not 0 < len(places) <= 8 or max(places) >= channel.message.length:
+            raise InputError(f"signals: {name} must lie in its message, within eight bytes")
     if counter and not any(channel.counter for channel in chosen.values()):
         raise InputError(f"counter: no chosen message has a signal that matches {counter!r}")
     return list(chosen.values())

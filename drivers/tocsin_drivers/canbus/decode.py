@@ -8,9 +8,8 @@ import numpy as np
 from cantools.database.can import Signal
 from numpy.typing import NDArray
 
-from tocsin_drivers.canbus.dbc import Channel
+from tocsin_drivers.canbus.dbc import Channel, bytes_of
 from tocsin_drivers.canbus.frames import DATA, ERROR, REMOTE, Frames
-from tocsin_drivers.errors import InputError
 
 READING = np.dtype([("stamp_ns", "i8"), ("channel", "i8"), ("counter", "i8"), ("value", "f8")])
 
@@ -25,21 +24,15 @@ class _Fields:
         for index, signal in enumerate(signals):
             if signal is None:
                 continue
-            byte, bit = divmod(signal.start, 8)
-            direction = 1
-            if signal.byte_order == "big_endian":  # its start is its most significant bit
-                byte, from_top = divmod(8 * byte + 7 - bit + signal.length - 1, 8)
-                bit, direction = 7 - from_top, -1
-            if bit + signal.length > 64:
-                raise InputError(f"signals: {signal.name} spans more than eight bytes")
-            self._bytes[index] = np.clip(byte + direction * np.arange(8), 0, 63)
+            places, bit = bytes_of(signal)
+            self._bytes[index, : len(places)] = places
             self._shift[index] = bit
             self._mask[index] = 2**signal.length - 1
 
     def extract(
         self, data: NDArray[np.uint8], frame: NDArray[np.intp], channel: NDArray[np.intp]
     ) -> NDArray[np.uint64]:
-        # Bytes beyond the field are masked off, so it does not matter which they are.
+        # Bytes beyond the field are masked off, so it does not matter what they hold.
         places = self._bytes[channel] + (frame * data.shape[1])[:, None]
         words: NDArray[np.uint64] = data.take(places, mode="clip").view("<u8")[:, 0]
         return (words >> self._shift[channel]) & self._mask[channel]

@@ -15,7 +15,8 @@ from tocsin_drivers.canbus.frames import Frames, describe_ids
 from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.files import Progress, format_suffix, open_bytes, open_text
 
-LOG_SUFFIXES = (".log", ".asc", ".blf", ".trc", ".csv", ".mf4", ".db")
+_WRITTEN = (".log", ".asc", ".blf", ".trc", ".csv")
+LOG_SUFFIXES = (*_WRITTEN, ".mf4", ".db")
 _BATCH = 8192
 
 
@@ -96,9 +97,11 @@ def _batches(reader: Iterable[can.Message]) -> Iterator[Frames]:
 
 def write_log(path: Path, batches: Iterable[Frames]) -> None:
     """Write frames in the format that the name asks for."""
+    if format_suffix(path) not in _WRITTEN:
+        raise InputError(f"{path}: a CAN log's name ends in one of {', '.join(_WRITTEN)}")
     try:
         writer = can.Logger(path)
-    except (ValueError, NotImplementedError) as error:
+    except ValueError as error:
         raise InputError(f"{path}: {error}") from error
     with writer:
         for frames in batches:

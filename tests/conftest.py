@@ -1,0 +1,102 @@
+import os
+import subprocess
+import sys
+from typing import NamedTuple
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command line does
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.brokers import Mosquitto
+from tests.support import ROOT, lines
+from tocsin.cli.main import main
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+class Result(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def events(self):
+        assert self.status == 0, self.err
+        return lines(self.out)
+
+    @property
+    def refusal(self):
+        """The message of a command that was refused as it should be: one line, and status 2."""
+        assert self.status == 2, self
+        assert self.err.count("\n") == 1, self.err
+        return self.err
+
+
+@pytest.fixture(autouse=True)
+def _own_state_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "xdg"))
+    monkeypatch.delenv("STATE_DIRECTORY", raising=False)
+
+
+@pytest.fixture
+def tocsin(tmp_path, monkeypatch, capsys):
+    """The command line, run in this process from an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["tocsin", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return Result(stopped.value.code or 0, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def spawn(tmp_path):
+    """The command line as a process of its own. Its output goes to `.out` and `.err`."""
+    processes = []
+
+    def start(*arguments):
+        out, err = (tmp_path / f"process{len(processes)}.{name}" for name in ("out", "err"))
+        with out.open("w") as stdout, err.open("w") as stderr:
+            command = [sys.executable, "-m", "tocsin", *map(str, arguments)]
+            process = subprocess.Popen(command, cwd=tmp_path, stdout=stdout, stderr=stderr)
+        process.out, process.err = out, err
+        processes.append(process)
+        return process
+
+    yield start
+    for process in processes:
+        process.kill()
+        process.wait()
+
+
+@pytest.fixture
+def idle_mosquitto(tmp_path):
+    broker = Mosquitto(tmp_path)
+    yield broker
+    broker.kill()
+
+
+@pytest.fixture
+def mosquitto(idle_mosquitto):
+    idle_mosquitto.start()
+    return idle_mosquitto
+
+
+@pytest.fixture
+def recordings():
+    """Public recordings that cannot be shipped. docs/figures.md says where they come from."""
+    folder = ROOT / os.environ.get("TOCSIN_DATA", "../shared/data")
+    if not folder.is_dir():
+        pytest.skip("the real recordings are not here; set TOCSIN_DATA")
+    return folder

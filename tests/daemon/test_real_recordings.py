@@ -1,0 +1,66 @@
+"""Public recordings, credited in docs/figures.md. The fibre's times were read from plots."""
+
+import csv
+from datetime import datetime
+
+import pytest
+
+from tests.support import ends, of_type, seconds, starts
+
+
+def write_site(folder, source, detector):
+    text = (
+        f'site = "real"\nstate_dir = "state"\n[sources.s]\n{source}\n[detectors.d]\nsource = "s"\n'
+    )
+    (folder / "tocsin.toml").write_text(text + detector)
+
+
+def test_every_real_walk_is_one_alarm_and_the_empty_room_none(tocsin, tmp_path, recordings):
+    folder = recordings / "pir-walks"
+    write_site(tmp_path, 'type = "can"', 'type = "fusion"')
+    (calibration,) = tocsin("calibrate", "--json", folder / "quiet.log").events
+    assert calibration["guarantee"] == "modelled"
+    quiet = tocsin("replay", folder / "quiet-check.log").events
+    assert len(of_type(quiet, "state", "clear")) >= 9 and not starts(quiet)
+
+    events = tocsin("replay", folder / "walks.log").events
+    with (folder / "walks.csv").open() as labels:
+        walks = list(csv.DictReader(labels))
+    assert len(starts(events)) == len(walks) == 36
+    for walk, start, end in zip(walks, starts(events), ends(events), strict=True):
+        began, finished = (
+            datetime.fromisoformat(walk[key]).timestamp() for key in ("start", "end")
+        )
+        assert began - 4 < seconds(start) < finished < seconds(end)
+
+
+def test_real_walks_are_not_trusted_as_a_calibration(tocsin, tmp_path, recordings):
+    write_site(tmp_path, 'type = "can"', 'type = "fusion"')
+    (calibration,) = tocsin("calibrate", "--json", recordings / "pir-walks/walks.log").events
+    assert calibration["guarantee"] == "unsupported"
+
+
+def test_the_earthquake(tocsin, tmp_path, recordings):
+    write_site(
+        tmp_path, 'type = "file"\nrate_hz = 100', 'type = "aca"\nlearn = "6s"\nbands_hz = [[2, 20]]'
+    )
+    events = tocsin("replay", recordings / "das-quake/strain_rate.npy").events
+    assert 8 < seconds(starts(events)[0]) < 32
+
+
+@pytest.mark.parametrize(
+    "bands",
+    [[[5, 40]], [[2, 20]], [[10, 100]], [[5, 40], [40, 150]], [[5, 40], [40, 150], [150, 300]]],
+    ids=str,
+)
+def test_both_heavy_vehicles(tocsin, tmp_path, recordings, bands):
+    source = 'type = "file"\nrate_hz = 625\nspacing_m = 5.1065'
+    write_site(tmp_path, source, f'type = "aca"\nbands_hz = {bands}')
+    events = tocsin("replay", recordings / "das-traffic/strain_rate.npy").events
+    assert seconds(starts(events)[0]) > 15
+    for arrives, leaves in ((31, 47), (93, 110)):
+        assert any(
+            arrives <= seconds(event) <= leaves
+            for event in of_type(events, "alarm")
+            if event["state"] != "end"
+        )

@@ -1,0 +1,206 @@
+import numpy as np
+import pytest
+
+from tests.support import MONTHLY, armed, conditions, decisions
+from tocsin_detectors.aca.detector import Aca
+from tocsin_detectors.aca.procedure import Procedure
+from tocsin_detectors.base import CalibrationError
+from tocsin_detectors.guarantee.budget import Budget
+
+# Each has a mean of 0 and a deviation of 1, which is L_N.
+NOISES = {
+    "gaussian": lambda rng, shape: rng.standard_normal(shape),
+    "poisson": lambda rng, shape: (rng.poisson(3, shape) - 3) / np.sqrt(3),
+    "heavy-tailed": lambda rng, shape: rng.standard_t(3, shape) / np.sqrt(3),
+}
+
+
+def gaussian(seconds, channels=200, seed=0):
+    return np.random.default_rng(seed).standard_normal((20 * seconds, channels)).astype(np.float32)
+
+
+def watch(frames, **options):
+    """Learn from the first ten seconds. The output's rows count from the first frame."""
+    detector = armed(Aca(frames.shape[1], 20, MONTHLY, **options), frames[:200])
+    return detector.push(frames[200:])
+
+
+def found(output):
+    """When, in seconds from the first frame, and where."""
+    return [(10 + d.row / 20, f.channels) for d in decisions(output) for f in d.findings]
+
+
+def ever(output, kind):
+    return {run for condition in conditions(output) for run in condition.flags.get(kind, ())}
+
+
+def test_the_reference_values():
+    narrow, default = Procedure(200, margin=1), Procedure(200)
+    assert (narrow.delta, narrow.b) == pytest.approx((0.6325, 0.6116), abs=5e-5)
+    assert (narrow.H, narrow.z) == pytest.approx((47.27, 95), abs=5e-3)
+    assert (default.b, default.z) == pytest.approx((0.5183, 24), abs=5e-5)
+
+
+@pytest.mark.parametrize("margin", [1, 2])
+@pytest.mark.parametrize("law", NOISES)
+def test_alpha_and_beta_hold(law, margin):
+    """With a budget that binds nothing, so that b alone decides, on 1,000 lone channels."""
+    rng, procedure = np.random.default_rng(1), Procedure(200, margin=margin)
+    channels, apart = 1000, 8  # far enough apart to be separate findings
+    options = {"theorem": {"margin": margin}, "pool": False, "reach": 1}
+    frames = NOISES[law](rng, (200 + 2 * procedure.z, channels * apart))
+    signal = 2 * procedure.delta + margin + NOISES[law](rng, (procedure.z, channels))
+    frames[-procedure.z :, ::apart] += signal
+    detector = armed(Aca(channels * apart, 20, Budget(0.999, 1e-3), **options), frames[:200])
+    assert detector.threshold() == pytest.approx(
+        procedure.least_shift / procedure.error(procedure.z)
+    )
+
+    def flagged(cycle):
+        detector.push(cycle)
+        return detector._watch._scanner.deviations[0, 0] >= detector._limits.by_scale[0, 0]
+
+    assert flagged(frames[200 : -procedure.z]).mean() <= procedure.alpha
+    assert 1 - flagged(frames[-procedure.z :])[::apart].mean() <= procedure.beta
+
+
+@pytest.mark.parametrize("law", ["gaussian", "poisson"])
+def test_a_whole_quiet_fibre_stays_quiet(law):
+    output = watch(NOISES[law](np.random.default_rng(2), (6000, 1200)))
+    assert not found(output)
+    assert not conditions(output)
+
+
+def test_the_threshold_rises_with_the_number_of_channels():
+    few, many = (armed(Aca(n, 20, MONTHLY), gaussian(120, n)).threshold() for n in (300, 3000))
+    assert few < many
+
+
+def test_correlated_frames_raise_the_limit_and_no_alarm():
+    white = gaussian(300)
+    assert not found(watch(sum(np.roll(white, lag, axis=0) for lag in range(6))))
+
+
+def test_it_catches_the_rise_that_it_says_it_will():
+    frames = gaussian(40, 1200)
+    detector = armed(Aca(1200, 20, MONTHLY), frames[:200])
+    rise = float(dict(detector.explain())["should catch"].split()[3])
+    channels = range(20, 1200, 40)
+    for index, channel in enumerate(channels):
+        frames[220 + 18 * index : 244 + 18 * index, channel] += rise
+    caught = {place[0] for _, place in found(detector.push(frames[200:]))}
+    assert len(caught & set(channels)) >= 0.9 * len(channels)
+
+
+def test_neighbours_are_one_finding_and_distant_channels_two():
+    frames = gaussian(15)
+    frames[240:, [40, 41, 45, 150]] += 6
+    assert [f.channels for f in decisions(watch(frames))[-1].findings] == [(40, 45), (150, 150)]
+
+
+@pytest.mark.parametrize(
+    ("frames_hit", "channels", "rise"),
+    [(np.s_[400:], np.s_[500:560], 0.9), (np.s_[400:403], np.s_[530:531], 8.5)],
+    ids=["wide and faint", "sharp and brief"],
+)
+def test_pooling_finds_what_the_papers_test_alone_misses(frames_hit, channels, rise):
+    frames = gaussian(30, 1200)
+    frames[frames_hit, channels] += rise
+    assert not found(watch(frames, pool=False))
+    places = {place for _, place in found(watch(frames))}
+    assert places
+    assert all(490 <= first <= last <= 570 for first, last in places)
+
+
+def test_the_baseline_follows_a_fibre_that_grows_quieter():
+    frames = gaussian(90)
+    frames[300:] -= 5
+    frames[1500:1560, 70] += 4  # still below the calibrated level
+    assert {place for _, place in found(watch(frames))} == {(70, 70)}
+
+
+def test_an_event_is_not_learnt_as_background():
+    frames = gaussian(120)
+    frames[400:, 70] += 4
+    times = [time for time, _ in found(watch(frames))]
+    assert len(times) >= 20 * 99
+
+
+def test_a_generator_is_masked_until_it_stops():
+    frames = gaussian(200)
+    frames[400:2400, 60:70] += 8 * np.hanning(10)
+    output = watch(frames, mask_after_s=40)
+    (masking,) = [decision for decision in decisions(output) if decision.absorbed]
+    assert 10 + masking.row / 20 == pytest.approx(60, abs=3)
+    assert max(time for time, _ in found(output)) < 63
+    masked = [(10 + c.row / 20, c.flags.get("masked")) for c in conditions(output)]
+    ((first, last),) = masked[0][1]
+    assert 58 <= first <= 62 and 67 <= last <= 72
+    assert masked[-1][1] is None and 120 < masked[-1][0] < 150
+
+
+def test_a_quick_ramp_alarms_and_a_slow_one_is_published_as_drift():
+    frames = gaussian(400)
+    detector = armed(Aca(200, 20, MONTHLY), frames[:200])
+    slowest = float(dict(detector.explain())["slowest ramp"].split()[0])
+    minutes = np.arange(len(frames) - 200) / 1200
+    frames[200:, 30] += 1.2 * slowest * minutes
+    frames[200:, 130] += 0.1 * slowest * minutes
+    output = detector.push(frames[200:])
+    assert {place for _, place in found(output)} == {(30, 30)}
+    assert (130, 130) in ever(output, "louder")
+    assert conditions(output)[-1].verdict.grade == "unsupported"
+
+
+@pytest.mark.parametrize(
+    ("kind", "spoil"),
+    [("silent", lambda x: np.nan), ("stuck", lambda x: 0), ("quieter", lambda x: x / 100)],
+)
+def test_dead_and_fading_channels_are_named_and_return_without_an_alarm(kind, spoil):
+    frames = np.exp(0.3 * gaussian(150))
+    frames[400:1600, 50:55] = spoil(frames[400:1600, 50:55])
+    output = watch(frames, log=True)
+    assert (50, 54) in ever(output, kind)
+    assert not conditions(output)[-1].flags
+    assert not found(output)
+
+
+def test_an_event_during_learning_does_not_deafen_its_channels():
+    frames = gaussian(20)
+    frames[40:140, 80:90] += 20
+    frames[300:, 80:90] += 3
+    detector = Aca(200, 20, MONTHLY)
+    detector.push(frames[:200])
+    calibration = detector.fit()
+    (stretch,) = calibration.disturbances
+    assert stretch.first_row <= 48 and stretch.last_row >= 139
+    detector.arm(calibration)
+    assert min(found(detector.push(frames[200:])))[0] == pytest.approx(15.6, abs=0.6)
+
+
+def test_ignored_channels_raise_nothing():
+    frames = gaussian(20)
+    frames[300:, [30, 150]] += 9
+    output = watch(frames, ignore=[(20, 40)])
+    assert {place for _, place in found(output)} == {(150, 150)}
+    assert not conditions(output)
+
+
+def test_a_checkpoint_carries_the_adapted_baselines_over():
+    frames = gaussian(300) + np.linspace(0, 4, 6000, dtype=np.float32)[:, None]
+    first = Aca(200, 20, MONTHLY)
+    first.push(frames[:200])
+    calibration = first.fit()
+    first.arm(calibration)
+    assert not found(first.push(frames[200:5800]))
+    for checkpoint, alarms in ((first.checkpoint(), False), (None, True)):
+        second = Aca(200, 20, MONTHLY)
+        second.arm(calibration)
+        if checkpoint:
+            second.resume(checkpoint)
+        assert bool(found(second.push(frames[5800:]))) == alarms
+
+
+def test_flat_data_is_refused():
+    with pytest.raises(CalibrationError):
+        watch(np.ones((300, 5)))

@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+from scipy import signal
+
+from tocsin_detectors.aca.frames import BandEnergies, Logarithm, ReadyEnergies
+
+BANDS = [(5, 40), (40, 150), (150, 300)]
+
+
+def frames(samples, rate_hz, bands=BANDS):
+    return np.array([f for _, f in BandEnergies(samples.shape[1], rate_hz, bands).push(samples)])
+
+
+def oracle(samples, rate_hz, bands=BANDS):
+    samples = samples.astype(float) - samples[0]
+    edges = np.ceil(np.arange(20 * len(samples) // rate_hz + 1) * rate_hz / 20).astype(int)
+    energies = []
+    for band in bands:
+        sections = signal.butter(2, band, "band", fs=rate_hz, output="sos")
+        power = signal.sosfilt(sections, samples[: edges[-1]], axis=0) ** 2
+        energies.append(np.add.reduceat(power, edges[:-1]) / np.diff(edges)[:, None])
+    return np.stack(energies, axis=1)
+
+
+def noise(rows, channels=300):
+    return np.random.default_rng(0).standard_normal((rows, channels))
+
+
+@pytest.mark.parametrize("rate_hz", [625, 1000, 3000, 1234.5])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda x: np.where(x > 0, 32_767, -32_768).astype(np.int16),
+        lambda x: (3 * x + 32_000).astype(np.int16),
+        lambda x: (1e-7 * x).astype(np.float32),
+        lambda x: (x + 1e5).astype(np.float32),
+        lambda x: x + 1e11,
+    ],
+    ids=["full scale", "int16 offset", "tiny", "float32 offset", "float64 offset"],
+)
+def test_energies_match_scipy_at_20_frames_a_second(rate_hz, make):
+    samples = make(noise(int(3 * rate_hz) + 1))
+    ours = frames(samples, rate_hz)
+    assert len(ours) == 60
+    np.testing.assert_allclose(ours[10:], oracle(samples, rate_hz)[10:], rtol=5e-3)
+
+
+def test_a_very_low_band_keeps_its_precision():
+    samples, band = noise(100_000, 2).astype(np.float32), [(0.3, 2)]
+    np.testing.assert_allclose(
+        frames(samples, 10_000, band)[120:], oracle(samples, 10_000, band)[120:], rtol=1e-3
+    )
+
+
+@pytest.mark.parametrize("gap", [1, 5, 60, 1500])
+@pytest.mark.parametrize("hole", [np.nan, np.inf])
+def test_a_gap_never_looks_like_an_event_and_touches_no_other_channel(gap, hole):
+    whole = (noise(6000) + 300 * np.sin(np.arange(6000) / 400)[:, None]).astype(np.float32)
+    samples = whole.copy()
+    samples[2010 : 2010 + gap, 250:260] = hole
+    ours, clean = frames(samples, 1000), frames(whole, 1000)
+    np.testing.assert_array_equal(ours[..., :250], clean[..., :250])
+    assert np.isnan(ours[40, :, 250:260]).all()
+    assert np.isfinite(ours[85:]).all()
+    assert np.all(np.nanmax(ours[20:], axis=(0, 2)) < 1.5 * clean[20:].max(axis=(0, 2)))
+
+
+def test_a_dead_channel_has_no_energy_and_returns_without_a_spike():
+    samples = (30 * noise(12_000, 4) + 5000).astype(np.int16)
+    samples[2000:9025, 1] = 0
+    ours = frames(samples, 1000)
+    assert not ours[42:180, :, 1].any()
+    assert np.nanmax(ours[180:, :, 1]) < 2 * np.nanmax(ours[..., 0])
+
+
+def test_ready_energies_have_adjacent_columns_for_each_channel():
+    ((_, frame),) = ReadyEnergies(6, 20, 3).push(np.array([[0, 1, 2, 10, 11, 12]]))
+    assert frame.tolist() == [[0, 10], [1, 11], [2, 12]]
+
+
+def test_a_count_of_zero_is_floored_at_a_half():
+    logarithm = Logarithm((1, 2))
+    logarithm(np.array([[1, 3]], np.float32))
+    assert np.exp(logarithm(np.array([[0, 4]], np.float32)))[0] == pytest.approx([0.5, 4])

@@ -1,0 +1,76 @@
+import asyncio
+import os
+import threading
+from collections import Counter
+
+import numpy as np
+
+from tocsin_drivers import receiver
+from tocsin_drivers.block import Block, Layout
+from tocsin_drivers.fibre.framing import frame
+from tocsin_drivers.fibre.links import SerialLink
+from tocsin_drivers.fibre.packet import encode_packets
+from tocsin_drivers.receiver import LinkChange, Receiver
+
+
+async def first(source, wanted):
+    async with asyncio.timeout(30):
+        while True:
+            for item in await source.take(1):
+                if wanted(item):
+                    return item
+
+
+def test_a_serial_adapter_may_be_absent_then_come_and_go(tmp_path):
+    port = tmp_path / "ttyUSB0"
+
+    async def scenario():
+        counts = Counter()
+        source = Receiver(SerialLink(str(port), 115_200, Layout(2, 20), counts), counts)
+        for plug in range(2):
+            await first(source, lambda item: isinstance(item, LinkChange) and item.error)
+            master, slave = os.openpty()
+            port.unlink(missing_ok=True)
+            port.symlink_to(os.ttyname(slave))
+            await first(source, lambda item: item == LinkChange(None))
+            block = Block(10**18, 5 * plug, 20, np.full((5, 2), plug, np.int16))
+            os.write(master, b"".join(map(frame, encode_packets(block))))
+            await first(
+                source, lambda item, n=plug: isinstance(item, Block) and item.samples[0, 0] == n
+            )
+            port.unlink()
+            os.close(master)
+            os.close(slave)
+        source.stop()
+        return counts
+
+    assert asyncio.run(scenario())["link_errors"] >= 2
+
+
+def test_a_backlog_is_dropped_and_counted(monkeypatch):
+    monkeypatch.setattr(receiver, "MAX_QUEUED_BYTES", 8000)
+    flooded = threading.Event()
+
+    class Flood:
+        rows = 0
+        open = close = lambda self: None
+        flush = list
+
+        def read(self):
+            if self.rows == 1000:
+                flooded.set()
+                return None
+            self.rows += 1
+            return [Block(0, self.rows, 1, np.zeros((1, 100)))]
+
+    async def scenario():
+        counts = Counter()
+        source = Receiver(Flood(), counts)
+        await asyncio.to_thread(flooded.wait)
+        source.stop()
+        return [item for item in await source.take(1) if isinstance(item, Block)], counts
+
+    blocks, counts = asyncio.run(scenario())
+    assert len(blocks) <= 11
+    assert blocks[-1].first_row == 1000
+    assert counts["overrun_samples"] == 100 * (1000 - len(blocks))

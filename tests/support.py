@@ -1,0 +1,95 @@
+"""Helpers that tests of every package share."""
+
+import json
+import time
+from datetime import datetime
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from tocsin.engine.ledger import Ledger
+from tocsin.engine.pipeline import Pipeline
+from tocsin.site.load import parse_site
+from tocsin_detectors.base import Condition, Decision
+from tocsin_detectors.guarantee.budget import Budget
+from tocsin_drivers.block import Block, Layout
+
+ROOT = Path(__file__).parent.parent
+YEARLY = Budget(0.001, 365 * 86_400)
+MONTHLY = Budget(0.05, 30 * 86_400)
+
+
+def wait_until(condition, what, timeout_s=60):
+    deadline = time.monotonic() + timeout_s
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"timed out waiting for {what}"
+        time.sleep(0.01)
+    return result
+
+
+def seconds(event):
+    return datetime.fromisoformat(event["time"]).timestamp()
+
+
+def lines(text):
+    return [json.loads(line) for line in text.splitlines()]
+
+
+def of_type(events, kind, state=None):
+    return [e for e in events if e["type"] == kind and state in (None, e.get("state"))]
+
+
+def starts(events):
+    return of_type(events, "alarm", "start")
+
+
+def ends(events):
+    return of_type(events, "alarm", "end")
+
+
+def states(events):
+    """The states passed through, without repeats."""
+    names = [event["state"] for event in of_type(events, "state")]
+    return [name for name, before in zip(names, [None, *names], strict=False) if name != before]
+
+
+def decisions(output):
+    return [item for item in output if isinstance(item, Decision)]
+
+
+def conditions(output):
+    return [item for item in output if isinstance(item, Condition)]
+
+
+def armed(detector, quiet):
+    detector.push(quiet)
+    detector.arm(detector.fit())
+    return detector
+
+
+def joined(blocks):
+    """Blocks of one stream as one array, with NaN where rows were skipped."""
+    first = blocks[0].first_row
+    table = np.full((blocks[-1].end_row - first, blocks[0].samples.shape[1]), np.nan)
+    for block in blocks:
+        table[block.first_row - first : block.end_row - first] = block.samples
+    return table
+
+
+def engine_events(samples, rate_hz, cuts=(), spacing_m=1.0, **detector):
+    """A table, or a list of blocks, through the engine with one detector of these settings."""
+    document = {
+        "site": "test",
+        "sources": {"rig": {"type": "file", "rate_hz": rate_hz}},
+        "detectors": {"d": {"source": "rig", **detector}},
+    }
+    blocks = samples
+    if isinstance(samples, np.ndarray):
+        edges = sorted({0, *cuts, len(samples)})
+        whole = Block(0, 0, rate_hz, samples)
+        blocks = [whole.rows(a, b) for a, b in pairwise(edges)]
+    layout = Layout(blocks[0].samples.shape[1], rate_hz, spacing_m=spacing_m)
+    pipeline = Pipeline(parse_site(document, ROOT), "rig", layout)
+    events = [event for block in blocks for event in pipeline.push(block)] + pipeline.finish()
+    return list(map(Ledger("test").enter, events))
