@@ -1,0 +1,18 @@
+"""`python -m benchmarks [NAME ...]`: print the tables of docs/figures.md."""
+
+import argparse
+import importlib
+import os
+
+NAMES = ["room", "fibre", "field"]
+
+if __name__ == "__main__":
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command line does
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(NAMES)}")
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(NAMES):
+        parser.error(f"no benchmark named {unknown.pop()}")
+    for name in arguments.names or NAMES:
+        importlib.import_module(f"benchmarks.{name}").main(arguments.seed)
