@@ -11,6 +11,7 @@ from tocsin.errors import UsageError
 from tocsin.site.model import Site
 from tocsin_drivers.canbus.logs import LOG_SUFFIXES
 from tocsin_drivers.errors import reading
+from tocsin_drivers.fibre.vendors import VENDOR_SUFFIXES
 from tocsin_drivers.files import Progress
 from tocsin_drivers.tables import is_table, table_columns
 
@@ -76,7 +77,8 @@ def _assign(site: Site, argument: str) -> tuple[str, Path]:
     if not fitting:
         raise UsageError(
             f"{path}: no source here reads such a file; every source takes .npy and .csv tables, "
-            f"and a can source takes {', '.join(LOG_SUFFIXES)} logs"
+            f"a can source {', '.join(LOG_SUFFIXES)} logs, "
+            f"and the others interrogators' {', '.join(VENDOR_SUFFIXES)} files"
         )
     if len(fitting) > 1:
         fitting = _narrow(site, path, fitting)
@@ -89,6 +91,6 @@ def _assign(site: Site, argument: str) -> tuple[str, Path]:
 
 def _narrow(site: Site, path: Path, names: list[str]) -> list[str]:
     if not is_table(path):
-        return [name for name in names if site.sources[name].type == "can"]
+        return names
     columns = table_columns(path).count
-    return [name for name in names if site.sources[name].layout().channels in (0, columns)] or names
+    return [name for name in names if site.sources[name].layout().width in (0, columns)] or names

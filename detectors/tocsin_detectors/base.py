@@ -90,6 +90,7 @@ class Detector(Protocol):
     """
 
     warm_up_s: float  # from a gap to the next decision
+    least_learn_s: float
     period_s: float  # between decisions
     reach: int  # findings this many channels apart, or fewer, belong together
 

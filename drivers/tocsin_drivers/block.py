@@ -1,27 +1,62 @@
 """The one form in which samples leave a driver."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 NS = 1_000_000_000
 # Later times (the year 2116) are corrupt, and would overflow 64-bit arithmetic.
 LATEST_NS = 2**62
+RATE_TOLERANCE = 1e-4  # files round their sample period to nanoseconds
+_SPACING_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True, slots=True)
 class Layout:
-    """What a source's columns are."""
+    """What a source's columns are. A source may keep only a range of those that it is sent."""
 
     channels: int
     rate_hz: float
     names: tuple[str, ...] | None = None
     spacing_m: float = 1.0
     rails: tuple[tuple[float, float], ...] | None = None  # each channel's lowest and highest value
+    start_m: float = 0.0  # where the fibre's channel 0 is
+    skipped: tuple[int, int] = (0, 0)  # columns before and after the kept ones
+
+    @property
+    def width(self) -> int:
+        """Of the rows as they are sent."""
+        return self.channels + sum(self.skipped)
+
+    def crop(self, rows: NDArray[Any]) -> NDArray[Any]:
+        return rows[:, self.skipped[0] : self.skipped[0] + self.channels]
+
+    def number(self, channel: int) -> int:
+        """Of a kept channel, on the whole fibre."""
+        return self.skipped[0] + channel
 
     def name(self, channel: int) -> str:
-        return self.names[channel] if self.names else str(channel)
+        number = self.number(channel)
+        return self.names[number] if self.names else str(number)
+
+    def metres(self, channel: float) -> float:
+        return self.start_m + (self.skipped[0] + channel) * self.spacing_m
+
+    def difference(self, sent: "Layout") -> str | None:
+        """In words, if rows of that geometry are not what this layout expects."""
+        same = (
+            sent.width == self.width
+            and math.isclose(sent.rate_hz, self.rate_hz, rel_tol=RATE_TOLERANCE)
+            and math.isclose(sent.spacing_m, self.spacing_m, rel_tol=_SPACING_TOLERANCE)
+        )
+        found, wanted = (
+            f"channels = {each.width}, rate_hz = {each.rate_hz:g}, spacing_m = {each.spacing_m:g}"
+            for each in (sent, self)
+        )
+        return None if same else f"{found}, but the source has {wanted}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,3 +95,9 @@ class Block:
 
 def row_time(origin_ns: int, row: int, rate_hz: float) -> int:
     return origin_ns + round(row * NS / rate_hz)
+
+
+def as_samples(values: NDArray[Any]) -> NDArray[Any]:
+    """As one of the three types that detectors take, in row order, with no value changed."""
+    small = (kind for kind in (np.int16, np.float32) if np.can_cast(values.dtype, kind))
+    return np.ascontiguousarray(values, dtype=next(small, np.float64))

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import threading
 from collections import Counter, deque
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -15,23 +16,23 @@ MAX_QUEUED_BYTES = 192 * 2**20
 MAX_QUEUED_ITEMS = 10_000
 
 
+@dataclass(frozen=True, slots=True)
+class LinkChange:
+    error: str | None  # None: the link works
+
+
 class Link(Protocol):
     """A blocking transport with its decoder. It raises when the connection is lost."""
 
     def open(self) -> None: ...
 
-    def read(self) -> list[Block] | None:
-        """The blocks that new input completed, or None after `POLL_S` without input."""
+    def read(self) -> Sequence[Block | LinkChange] | None:
+        """What new input completed or revealed, or None after `POLL_S` without input."""
 
     def flush(self) -> list[Block]:
         """Give up waiting for what is still missing."""
 
     def close(self) -> None: ...
-
-
-@dataclass(frozen=True, slots=True)
-class LinkChange:
-    error: str | None  # None: the link is open
 
 
 class Receiver:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from tocsin_drivers.block import Block, Layout, row_time
+from tocsin_drivers.block import Block, Layout, as_samples, row_time
 from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.files import Progress, format_suffix, open_bytes, open_text
 
@@ -56,16 +56,16 @@ def read_tables(
         read = _read_npy if format_suffix(path) == ".npy" else _read_csv
         with reading(path, "a table"):
             for piece in read(path, progress):
-                yield Block(origin_ns, row, layout.rate_hz, piece)
+                yield Block(origin_ns, row, layout.rate_hz, as_samples(layout.crop(piece)))
                 row += len(piece)
         origin_ns = row_time(origin_ns, row, layout.rate_hz)
 
 
 def _check_fit(path: Path, layout: Layout) -> None:
     columns = table_columns(path)
-    if columns.count != layout.channels:
+    if columns.count != layout.width:
         raise InputError(
-            f"{path}: has {columns.count} columns, but the source has {layout.channels} channels; "
+            f"{path}: has {columns.count} columns, but the source has {layout.width} channels; "
             "a table is [time, channel]"
         )
     names = columns.names
@@ -111,13 +111,7 @@ def _read_npy(path: Path, progress: Progress | None) -> Iterator[NDArray[Any]]:
                     file.seek(start + (channel * rows + first) * dtype.itemsize)
                 if file.readinto(part.view(np.uint8)) != part.nbytes:  # type: ignore[attr-defined]
                     raise InputError(f"{path}: is cut short; its header promises {rows} rows")
-            yield _native(piece.T if by_column else piece)
-
-
-def _native(piece: NDArray[Any]) -> NDArray[Any]:
-    """One of the three types that detectors take, in row order, with no value changed."""
-    small = (kind for kind in (np.int16, np.float32) if np.can_cast(piece.dtype, kind))
-    return np.ascontiguousarray(piece, dtype=next(small, np.float64))
+            yield piece.T if by_column else piece
 
 
 def _number(cell: str) -> float:

@@ -64,6 +64,13 @@ def test_a_lost_packet_is_marked_where_it_belonged():
     np.testing.assert_array_equal(joined(assemble(sent)[0]), expected)
 
 
+def test_a_channel_range_needs_only_its_own_packets():
+    assembler = Assembler(Layout(10, 200, skipped=(15, 25)), Counter())
+    wanted = [data for index, data in enumerate(packets()) if index % 3 < 2 or index < 30]
+    blocks = [block for data in wanted for block in assembler.push(data)]
+    np.testing.assert_array_equal(joined(blocks), SAMPLES[:, 15:25])
+
+
 def test_whole_rows_leave_without_waiting():
     assembler = Assembler(LAYOUT, Counter())
     assert [b for data in packets() for b in assembler.push(data)][-1].end_row == 400

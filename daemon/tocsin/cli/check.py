@@ -15,8 +15,11 @@ def check(config: Path) -> None:
     lines = [f"site {site.name}", f"  events: {broker}", f"  state: {site.state_dir}"]
     for name, source in site.sources.items():
         layout = source.layout()
-        channels = words.count(layout.channels, "channel") if layout.channels else "its columns"
-        lines += [f"source {name}", f"  {source.describe()}: {channels} at {layout.rate_hz:g} Hz"]
+        channels = (
+            words.count(layout.channels, "channel") if layout.channels else "the file's channels"
+        )
+        rate = f"{layout.rate_hz:g} Hz" if layout.rate_hz else "the file's rate"
+        lines += [f"source {name}", f"  {source.describe()}: {channels} at {rate}"]
         if not site.detectors_of(name):
             lines.append("  no detector reads it")
     for name, detector in site.detectors.items():

@@ -86,7 +86,8 @@ class Alarms:
         return any(touch(channels, lately, self._reach) for lately in alarm.recent)
 
     def _start(self, time_ns: int, finding: Finding, threshold: float) -> Event:
-        key = "/".join(map(str, (self._site, self._name, timestamp(time_ns), *finding.channels)))
+        where = map(self._layout.number, finding.channels)
+        key = "/".join(map(str, (self._site, self._name, timestamp(time_ns), *where)))
         identifier = hashlib.sha256(key.encode()).hexdigest()[:16]
         alarm = _Alarm(identifier, time_ns, finding, threshold, finding.channels, finding, time_ns)
         self._open.append(alarm)
@@ -152,7 +153,7 @@ class Alarms:
             **place(finding.channels, self._layout, self._settings.in_a_line),
         }
         if finding.centre is not None:
-            body["centre_m"] = round(finding.centre * self._layout.spacing_m, 1)
+            body["centre_m"] = round(self._layout.metres(finding.centre), 1)
         if self._settings.zones_m():
             body["zones"] = self._zones(finding.channels)
         if finding.shares:
@@ -161,7 +162,7 @@ class Alarms:
         return Event("alarm", self._name, time_ns, body | (more or {}))
 
     def _zones(self, channels: Range) -> list[str]:
-        first, last = (channel * self._layout.spacing_m for channel in channels)
+        first, last = map(self._layout.metres, channels)
         zones = self._settings.zones_m().items()
         return [name for name, (start, stop) in zones if start <= last and first <= stop]
 

@@ -40,9 +40,9 @@ def to_json(payload: Payload) -> str:
 
 
 def place(channels: Range, layout: Layout, in_a_line: bool) -> Payload:
-    fields: Payload = {"channels": list(channels)}
+    fields: Payload = {"channels": [layout.number(channel) for channel in channels]}
     if in_a_line:
-        fields["position_m"] = [round(channel * layout.spacing_m, 2) for channel in channels]
+        fields["position_m"] = [round(layout.metres(channel), 2) for channel in channels]
     return fields
 
 
@@ -56,7 +56,8 @@ def flagged(
         if not in_a_line:
             sensors = (channel for first, last in found for channel in range(first, last + 1))
             entries += [
-                {"kind": kind, "sensor": layout.name(s), "channels": [s, s]} for s in sensors
+                {"kind": kind, "sensor": layout.name(s), **place((s, s), layout, False)}
+                for s in sensors
             ]
             continue
         entries += [{"kind": kind, **place(run, layout, True)} for run in found[:_MOST_RANGES]]

@@ -35,11 +35,12 @@ class Runner:
         self.calibration: Calibration | None = None
         self.on_learnt: Callable[[Runner], None] = lambda runner: None
         # Rows that it learns from before it arms itself; None to wait for `finish_learning`.
-        learn_s = max(settings.learn_s(layout), 2 * self.detector.warm_up_s)
+        learn_s = max(settings.learn_s(layout), self.detector.least_learn_s)
         self.learn_rows: int | None = math.ceil(round(learn_s * layout.rate_hz, 6))
         self.learnt_rows = 0
         self._anchors: list[tuple[int, int]] = []  # a learnt row, and its time, after each gap
-        self._alarms = Alarms(site, name, settings, layout, self.detector.reach)
+        self._channels = settings.channels_of(layout)
+        self._alarms = Alarms(site, name, settings, self._channels, self.detector.reach)
         self._scores = PeakScores(name, settings.score_interval)
         self._condition = Condition(0, NOT_CALIBRATED, {})
         self._patience_ns = round((silence_s + self.detector.period_s) * NS)
@@ -159,5 +160,5 @@ class Runner:
             "masked": [MASKED],
         }
         for key, kinds in groups.items():
-            body[key] = flagged(flags, kinds, self.layout, self.settings.in_a_line)
+            body[key] = flagged(flags, kinds, self._channels, self.settings.in_a_line)
         return [Event("state", self.name, time_ns, body)]

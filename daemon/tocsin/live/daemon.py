@@ -43,15 +43,15 @@ class Daemon:
         self.online = asyncio.Event()
 
     async def run(self, stop: asyncio.Event) -> None:
+        sources = self._site.sources
+        feeds = [Feed(sources[name], each, self._emit) for name, each in self._pipelines.items()]
         if self._site.mqtt:
             self._publisher = Publisher(self._site.mqtt.url, self._site.name, self._client_id())
         try:
             async with asyncio.TaskGroup() as tasks:
-                feeds = []
-                for name, pipeline in self._pipelines.items():
-                    self._emit(pipeline.starting(time.time_ns()))
-                    feeds.append(Feed(self._site.sources[name], pipeline, self._emit))
-                    tasks.create_task(feeds[-1].run())
+                for feed in feeds:
+                    self._emit(feed.pipeline.starting(time.time_ns()))
+                    tasks.create_task(feed.run())
                 housekeeping = tasks.create_task(self._keep_house(feeds))
                 await stop.wait()
                 housekeeping.cancel()

@@ -31,7 +31,8 @@ class Feed:
     ) -> None:
         self.pipeline, self._source, self._emit = pipeline, source, emit
         self._worker = ThreadPoolExecutor(1, f"engine-{pipeline.source}")
-        self._receiver = Receiver(source.link(pipeline.counts), pipeline.counts)
+        self._link = source.link(pipeline.counts)
+        self._stopping = False
         self._log = log.bind(source=pipeline.source)
         self.tried = asyncio.Event()  # the link has opened, or failed to
 
@@ -40,15 +41,18 @@ class Feed:
         return await asyncio.get_running_loop().run_in_executor(self._worker, work)
 
     def stop(self) -> None:
-        self._receiver.stop()
+        self._stopping = True
 
     async def run(self) -> None:
         """Until stopped and drained."""
         heard = reported = time.monotonic()
         overruns = 0
+        receiver = Receiver(self._link, self.pipeline.counts)
         try:
-            while (items := await self._receiver.take(_TICK_S)) is not None:
+            while (items := await receiver.take(_TICK_S)) is not None:
                 now = time.monotonic()
+                if self._stopping:
+                    receiver.stop()
                 for item in items:
                     if isinstance(item, LinkChange):
                         self._announce(item)
@@ -67,11 +71,11 @@ class Feed:
                     self._log.error("overloaded: samples were dropped", total=overruns)
             self._emit(await self.call(lambda: self.pipeline.finish(time.time_ns())))
         finally:
-            self._receiver.stop()
+            receiver.stop()
 
     def _announce(self, change: LinkChange) -> None:
         if change.error:
-            self._log.error(f"no {self._source.describe()}; retrying", cause=change.error)
+            self._log.error(f"cannot read {self._source.describe()}", cause=change.error)
         else:
             self._log.info(f"reading {self._source.describe()}")
         self.tried.set()
@@ -82,7 +86,7 @@ class Feed:
             if isinstance(item, Block):
                 events += self.pipeline.push(item)
             elif item.error:
-                reason = f"no {self._source.describe()}: {item.error}"
+                reason = f"cannot read {self._source.describe()}: {item.error}"
                 events += self.pipeline.fall_silent(reason, time.time_ns())
         return events
 

@@ -1,6 +1,7 @@
 """The kinds of detector. To add one, write its settings class and enter it in `DETECTORS`."""
 
 import math
+from dataclasses import replace
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
@@ -52,6 +53,10 @@ class DetectorSettings(Settings):
 
     def zones_m(self) -> dict[str, tuple[float, float]]:
         return {}
+
+    def channels_of(self, layout: Layout) -> Layout:
+        """The source's columns as this detector numbers them."""
+        return layout
 
     def check(self, layout: Layout) -> None:
         """Raise `SettingError` if these settings do not suit the source."""
@@ -114,10 +119,15 @@ class AcaSettings(DetectorSettings):
     def zones_m(self) -> dict[str, tuple[float, float]]:
         return self.zones
 
+    def channels_of(self, layout: Layout) -> Layout:
+        bands = self.bands or 1
+        before, after = (columns // bands for columns in layout.skipped)
+        return replace(layout, channels=layout.channels // bands, skipped=(before, after))
+
     def check(self, layout: Layout) -> None:
         super().check(layout)
         for low, high in self.bands_hz or ():
-            if low <= 0 or high >= layout.rate_hz / 2:
+            if low <= 0 or 0 < layout.rate_hz / 2 <= high:
                 raise SettingError(
                     "bands_hz",
                     f"[{low:g}, {high:g}] must lie above 0 and below {layout.rate_hz / 2:g} Hz, "
@@ -128,6 +138,10 @@ class AcaSettings(DetectorSettings):
         if layout.channels % (self.bands or 1):
             problem = f"the source's {layout.channels} columns are no multiple of {self.bands}"
             raise SettingError("bands", problem)
+        if layout.skipped[0] % (self.bands or 1):
+            raise SettingError(
+                "bands", "the source's channel_range must start at a channel's first band"
+            )
         if 1 - self.confidence >= min(self.alpha, self.beta) - 1e-3:
             least = 1 - min(self.alpha, self.beta)
             raise SettingError("confidence", f"must be above {least:g}, for this alpha and beta")
@@ -135,8 +149,11 @@ class AcaSettings(DetectorSettings):
     def build(self, layout: Layout) -> Detector:
         from tocsin_detectors.aca.detector import Aca  # brings in numba
 
-        spacing = layout.spacing_m
-        ignored = [(math.ceil(a / spacing), math.floor(b / spacing)) for a, b in self.ignore_m]
+        spacing, first_m = layout.spacing_m, self.channels_of(layout).metres(0)
+        ignored = [
+            (math.ceil((start - first_m) / spacing), math.floor((stop - first_m) / spacing))
+            for start, stop in self.ignore_m
+        ]
         return Aca(
             layout.channels,
             layout.rate_hz,

@@ -3,6 +3,7 @@
 import difflib
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, ClassVar
@@ -10,12 +11,24 @@ from typing import Annotated, ClassVar
 from pydantic import Field, field_validator
 
 from tocsin.errors import UsageError
-from tocsin.site.values import Address, Count, Duration, Listen, Positive, Settings, SitePath
+from tocsin.site.values import (
+    Address,
+    ChannelRange,
+    Count,
+    Duration,
+    HostAndPort,
+    Positive,
+    Settings,
+    SitePath,
+)
 from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.canbus.bus import INTERFACES, CanLink
 from tocsin_drivers.canbus.dbc import BUILT_IN, Channel, choose_channels, layout_of, load_dbc
 from tocsin_drivers.canbus.logs import LOG_SUFFIXES, read_logs
+from tocsin_drivers.errors import InputError
 from tocsin_drivers.fibre.links import SerialLink, UdpLink
+from tocsin_drivers.fibre.optodas import OptoDasLink
+from tocsin_drivers.fibre.vendors import VENDOR_SUFFIXES, read_vendor_files, vendor_layout
 from tocsin_drivers.files import Progress, format_suffix
 from tocsin_drivers.receiver import Link
 from tocsin_drivers.tables import is_table, read_tables, table_columns
@@ -33,7 +46,7 @@ class Source(Settings):
     silence: Duration | None = None
 
     def layout(self, recording: Path | None = None) -> Layout:
-        """Some sources know their channels only from a recording, and report 0 without one."""
+        """Channels and rate that only a recording can tell are 0 without one."""
         raise NotImplementedError
 
     def describe(self) -> str:
@@ -51,7 +64,20 @@ class Source(Settings):
     def read(
         self, paths: Sequence[Path], layout: Layout, counts: Counter[str], progress: Progress
     ) -> Iterator[Block]:
-        return read_tables(paths, layout, progress)
+        tables = [is_table(path) for path in paths]
+        if all(tables):
+            return read_tables(paths, layout, progress)
+        if any(tables):
+            raise UsageError(
+                f"{paths[tables.index(True)]}: a table cannot follow or lead other formats"
+            )
+        return self.read_own(paths, layout, counts, progress)
+
+    def read_own(
+        self, paths: Sequence[Path], layout: Layout, counts: Counter[str], progress: Progress
+    ) -> Iterator[Block]:
+        """Recordings in the formats that only this kind of source `reads`."""
+        raise NotImplementedError
 
 
 class CanSource(Source):
@@ -91,28 +117,51 @@ class CanSource(Source):
     def reads(self, path: Path) -> bool:
         return format_suffix(path) in LOG_SUFFIXES or is_table(path)
 
-    def read(
+    def read_own(
         self, paths: Sequence[Path], layout: Layout, counts: Counter[str], progress: Progress
     ) -> Iterator[Block]:
-        tables = [is_table(path) for path in paths]
-        if all(tables):
-            return super().read(paths, layout, counts, progress)
-        if any(tables):
-            raise UsageError("give one source either CAN logs or tables, not both")
         return read_logs(paths, self._channels, layout.rate_hz, counts, progress)
 
 
-class FibreSource(Source):
+class ArraySource(Source):
+    """Evenly spaced channels. These can be replayed from interrogators' files too."""
+
+    spacing_m: Positive = 1.0
+    start_m: Annotated[float, Field(strict=True)] = 0.0
+    channel_range: ChannelRange | None = None
+
+    def reads(self, path: Path) -> bool:
+        return format_suffix(path) in VENDOR_SUFFIXES or is_table(path)
+
+    def read_own(
+        self, paths: Sequence[Path], layout: Layout, counts: Counter[str], progress: Progress
+    ) -> Iterator[Block]:
+        return read_vendor_files(paths, layout, progress)
+
+    def _placed(self, whole: Layout) -> Layout:
+        layout = replace(whole, start_m=self.start_m)
+        if self.channel_range is None or not whole.channels:
+            return layout
+        first, last = self.channel_range
+        if not first <= last < whole.channels:
+            raise InputError(
+                f"channel_range: must be [first, last] within 0 to {whole.channels - 1}"
+            )
+        return replace(
+            layout, channels=last + 1 - first, skipped=(first, whole.channels - 1 - last)
+        )
+
+
+class FibreSource(ArraySource):
     channels: Annotated[int, Field(ge=1, le=MOST_CHANNELS, strict=True)]
     rate_hz: Rate
-    spacing_m: Positive = 1.0
 
     def layout(self, recording: Path | None = None) -> Layout:
-        return Layout(self.channels, self.rate_hz, spacing_m=self.spacing_m)
+        return self._placed(Layout(self.channels, self.rate_hz, spacing_m=self.spacing_m))
 
 
 class UdpSource(FibreSource):
-    listen: Listen = Address("127.0.0.1", 5600)
+    listen: HostAndPort = Address("127.0.0.1", 5600)
 
     def describe(self) -> str:
         return f"UDP on {self.listen}"
@@ -132,17 +181,39 @@ class SerialSource(FibreSource):
         return SerialLink(self.port, self.baud, self.layout(), counts)
 
 
-class FileSource(Source):
+class OptoDasSource(FibreSource):
+    connect: HostAndPort
+
+    def describe(self) -> str:
+        return f"OptoDAS at {self.connect}"
+
+    def link(self, counts: Counter[str]) -> Link:
+        try:
+            return OptoDasLink(f"tcp://{self.connect}", self.layout(), counts)
+        except ImportError:
+            raise UsageError("an optodas source needs Tocsin's `das` extra") from None
+
+
+class FileSource(ArraySource):
     live: ClassVar[bool] = False
 
-    rate_hz: Rate
-    spacing_m: Positive = 1.0
+    rate_hz: Rate | None = None
 
     def layout(self, recording: Path | None = None) -> Layout:
+        stated = Layout(0, self.rate_hz or 0, spacing_m=self.spacing_m)
         if recording is None:
-            return Layout(0, self.rate_hz, spacing_m=self.spacing_m)
+            return self._placed(stated)
+        if not is_table(recording):
+            found = vendor_layout(recording, self.spacing_m)
+            # What the site states stands, so that a file which disagrees is refused.
+            spacing_m = (stated if "spacing_m" in self.model_fields_set else found).spacing_m
+            return self._placed(
+                Layout(found.channels, self.rate_hz or found.rate_hz, None, spacing_m)
+            )
+        if not self.rate_hz:
+            raise UsageError(f"{recording}: a table has no times; give its source a rate_hz")
         columns = table_columns(recording)
-        return Layout(columns.count, self.rate_hz, columns.names, self.spacing_m)
+        return self._placed(replace(stated, channels=columns.count, names=columns.names))
 
     def describe(self) -> str:
         return "recordings only"
@@ -152,5 +223,6 @@ SOURCES: dict[str, type[Source]] = {
     "can": CanSource,
     "udp": UdpSource,
     "serial": SerialSource,
+    "optodas": OptoDasSource,
     "file": FileSource,
 }

@@ -79,7 +79,7 @@ class Address(NamedTuple):
 
 
 def parse_address(text: object) -> Address:
-    host, _, port = str(text).rpartition(":")
+    host, _, port = str(text).removeprefix("tcp://").rpartition(":")
     if not port.isdecimal() or not 0 < int(port) < 2**16 or "/" in host:
         raise ValueError(f'{text!r} is not an address; write host:port, as in "127.0.0.1:5600"')
     return Address(host.strip("[]") or "127.0.0.1", int(port))
@@ -114,7 +114,9 @@ def _beside_site_file(path: Path, info: ValidationInfo) -> Path:
 
 def _pair(value: object) -> object:
     if not isinstance(value, list | tuple) or len(value) != 2:
-        raise ValueError(f"{value!r} is not a pair; write each as [low, high], as in [[5, 40]]")
+        raise ValueError(
+            f"{value!r} is not a pair; write [low, high], and a list of them as [[5, 40]]"
+        )
     return value
 
 
@@ -126,10 +128,12 @@ def _rising(pair: tuple[float, float]) -> tuple[float, float]:
 
 Duration = Annotated[float, BeforeValidator(lambda text: parse_duration(text))]
 Name = Annotated[str, AfterValidator(check_name)]
-Listen = Annotated[Address, PlainValidator(parse_address, json_schema_input_type=str)]
+HostAndPort = Annotated[Address, PlainValidator(parse_address, json_schema_input_type=str)]
 BrokerUrl = Annotated[Broker, PlainValidator(parse_broker, json_schema_input_type=str)]
 SitePath = Annotated[Path, AfterValidator(_beside_site_file)]
 Interval = Annotated[tuple[float, float], BeforeValidator(_pair), AfterValidator(_rising)]
 Positive = Annotated[float, Field(gt=0, strict=True)]
 Count = Annotated[int, Field(ge=1, strict=True)]
+_Index = Annotated[int, Field(ge=0, strict=True)]
+ChannelRange = Annotated[tuple[_Index, _Index], BeforeValidator(_pair)]
 Probability = Annotated[float, Field(gt=0, lt=1, strict=True)]

@@ -1,6 +1,7 @@
 """Stored calibrations, and the checkpoints of what has adapted since."""
 
 import hashlib
+import math
 from dataclasses import astuple
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
 from tocsin.state.files import read_arrays, write_arrays
 from tocsin_detectors.base import Calibration, Disturbance
+from tocsin_drivers.block import RATE_TOLERANCE
 from tocsin_drivers.errors import InputError, reading
 
 log = structlog.get_logger()
@@ -32,6 +34,7 @@ def _made_for(runner: Runner) -> dict[str, Any]:
     return {
         "type": runner.settings.type,
         "channels": layout.channels,
+        "first channel": layout.skipped[0],
         "rate_hz": layout.rate_hz,
         "channel names": list(layout.names) if layout.names else None,
         **runner.detector.structure(),
@@ -66,7 +69,7 @@ def load_calibration(state_dir: Path, runner: Runner) -> bool:
         with reading(path, "a calibration"):
             for key, wanted in _made_for(runner).items():
                 stored = header["made_for"].get(key)
-                if stored != wanted and None not in (stored, wanted):
+                if not _agree(key, stored, wanted):
                     raise InputError(
                         f"{path}: this calibration is for {key} = {_brief(stored)}, "
                         f"but {runner.name!r} now has {_brief(wanted)}"
@@ -76,6 +79,12 @@ def load_calibration(state_dir: Path, runner: Runner) -> bool:
     except InputError as error:
         raise UsageError(f"{error}; {mend}") from None
     return True
+
+
+def _agree(key: str, stored: Any, wanted: Any) -> bool:
+    if key == "rate_hz":
+        return math.isclose(stored, wanted, rel_tol=RATE_TOLERANCE)
+    return bool(stored == wanted) or None in (stored, wanted)  # a table may have no names
 
 
 def _brief(value: object) -> str:

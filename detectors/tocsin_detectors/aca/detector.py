@@ -66,6 +66,7 @@ class Aca:
         self.reach = reach
         self.period_s = 1 / self._source.frame_hz
         self.warm_up_s = self._source.settle_s + self._procedure.z / 2 * self.period_s
+        self.least_learn_s = self._source.settle_s + (LEAST_FRAMES + 1) * self.period_s
         self._learner: Learner | None = None
         self._learnt_rows = 0
         self._last_frames: deque[Frame] = deque(maxlen=self._procedure.z)

@@ -60,6 +60,7 @@ class Fusion:
         self._window, self._method, self._min_sensors = window, method, min_sensors
         self._step = step or (window if method == "paper" else 8)
         self.warm_up_s = window / rate_hz
+        self.least_learn_s = 2 * self.warm_up_s
         self.period_s = self._step / rate_hz
         self.reach = sensors
         self._health = SensorHealth(sensors, rate_hz, rails)

@@ -1,1 +1,1 @@
-"""C-OTDR packets over UDP and serial, put back together into rows."""
+"""Fibre: Tocsin's packets over UDP and serial, and interrogators' own streams and files."""

@@ -70,9 +70,13 @@ class Assembler:
         if packet is None or not self._plausible_time(packet):
             self._counts["malformed_packets"] += 1
             return []
-        if packet.first_channel + packet.samples.shape[1] > self._layout.channels:
+        if packet.first_channel + packet.samples.shape[1] > self._layout.width:
             self._counts["packets_beyond_channels"] += 1
             return []
+        if any(self._layout.skipped):
+            packet = self._crop(packet)
+            if not packet.samples.size:
+                return []
         if self._origin_ns is None:
             self._start(packet)
         if packet.origin_ns != self._origin_ns or not self._near(packet, self._end_row):
@@ -84,6 +88,11 @@ class Assembler:
 
     def flush(self) -> list[Block]:
         return self._release(self._end_row)
+
+    def _crop(self, packet: Packet) -> Packet:
+        first = packet.first_channel - self._layout.skipped[0]
+        kept = packet.samples[:, max(0, -first) : max(0, self._layout.channels - first)]
+        return packet._replace(first_channel=max(0, first), samples=kept)
 
     def _plausible_time(self, packet: Packet) -> bool:
         offset_ns = packet.first_row * NS / self._layout.rate_hz

@@ -20,7 +20,7 @@ class UdpLink:
     def __init__(self, host: str, port: int, layout: Layout, counts: Counter[str]) -> None:
         self._address = (host, port)
         self._assembler = Assembler(layout, counts)
-        self._bytes_per_s = 2 * layout.channels * layout.rate_hz
+        self._bytes_per_s = 2 * layout.width * layout.rate_hz
         self._socket: socket.socket | None = None
 
     def open(self) -> None:

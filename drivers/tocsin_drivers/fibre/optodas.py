@@ -1,0 +1,147 @@
+"""The ZeroMQ stream of ASN's OptoDAS interrogators.
+
+A JSON header comes on subscribing, and again when the settings change. A data message is an int64
+of epoch nanoseconds and a `[time, channel]` array. It has no sequence number.
+"""
+
+import json
+import math
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tocsin_drivers.block import LATEST_NS, Block, Layout, as_samples
+from tocsin_drivers.fibre.timeline import Timeline
+from tocsin_drivers.receiver import POLL_S, LinkChange
+
+_TYPES = {"short": "<i2", "int": "<i4", "long": "<i8", "float": "<f4", "double": "<f8"}
+_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+_METRES = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3}
+_LONGEST_HEADER = 2**20
+_LONGEST_MESSAGE = 2**28
+_QUEUED_MESSAGES = 64
+
+
+@dataclass(frozen=True, slots=True)
+class _Header:
+    rows: int
+    dtype: np.dtype[Any]
+    layout: Layout
+
+    @property
+    def size(self) -> int:
+        return 8 + self.rows * self.layout.channels * self.dtype.itemsize
+
+
+def _read_header(fields: dict[str, Any]) -> _Header:
+    dtype, channels = np.dtype(_TYPES[fields["dataType"]]), int(fields["nChannels"])
+    rows = int(fields["nPackagesPerMessage"])
+    if min(rows, channels) < 1 or fields["bytesPerPackage"] != channels * dtype.itemsize:
+        raise ValueError("its sizes disagree")
+    first, *others = fields["roiTable"]
+    step, end = first["roiDec"], first["roiEnd"]
+    for region in others:
+        if region["roiDec"] != step or not end < region["roiStart"] <= end + step:
+            raise ValueError("its regions are not evenly spaced; stream one region")
+        end = region["roiEnd"]
+    metres = fields["dx"] * _METRES[fields.get("dxUnit", "m")]
+    rate_hz = 1 / (fields["dt"] * _SECONDS[fields["dtUnit"]])
+    spacing_m, start_m = float(metres * step), float(metres * first["roiStart"])
+    return _Header(rows, dtype, Layout(channels, rate_hz, spacing_m=spacing_m, start_m=start_m))
+
+
+class OptoDasDecoder:
+    """Gives samples only while the latest header agrees with the site."""
+
+    def __init__(self, layout: Layout, counts: Counter[str]) -> None:
+        self._layout, self._counts = layout, counts
+        self._header: _Header | None = None
+        self._start_m = layout.start_m or None  # else wherever the first good header starts
+        self._problem: str | None = None
+        self._timeline = Timeline(layout.rate_hz)
+
+    def push(self, message: bytes | memoryview) -> list[Block | LinkChange]:
+        self._counts["packets"] += 1
+        # Before the size is tried: a header may be exactly as long as a data message.
+        if (fields := _json_object(message)) is not None:
+            return self._take_header(fields)
+        header = self._header
+        stamp_ns = int.from_bytes(message[:8], "little", signed=True)
+        if header is None or len(message) != header.size or not 0 <= stamp_ns < LATEST_NS:
+            self._counts["stray_packets" if header is None else "malformed_packets"] += 1
+            return []
+        samples = np.frombuffer(message, header.dtype, offset=8).reshape(header.rows, -1)
+        return [self._timeline.place(stamp_ns, as_samples(self._layout.crop(samples)))]
+
+    def _take_header(self, fields: dict[str, Any]) -> list[Block | LinkChange]:
+        try:
+            header = _read_header(fields)
+            problem = self._disagreement(header.layout)
+        except (ArithmeticError, LookupError, TypeError, ValueError) as error:
+            cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else error
+            problem = f"its header cannot be used: {cause}"
+        self._header = None if problem else header
+        if self._header and self._start_m is None:
+            self._start_m = self._header.layout.start_m
+        changed, self._problem = problem != self._problem, problem
+        return [LinkChange(problem)] if changed else []
+
+    def _disagreement(self, sent: Layout) -> str | None:
+        if difference := self._layout.difference(sent):
+            return f"it sends {difference}"
+        start_m = sent.start_m if self._start_m is None else self._start_m
+        if not math.isclose(sent.start_m, start_m, abs_tol=sent.spacing_m / 2):
+            return f"its first channel is now at {sent.start_m:g} m, not at {start_m:g} m"
+        return None
+
+
+def _json_object(message: bytes | memoryview) -> dict[str, Any] | None:
+    if len(message) > _LONGEST_HEADER or not bytes(message[:8]).lstrip().startswith(b"{"):
+        return None
+    try:
+        fields: dict[str, Any] = json.loads(bytes(message).rstrip(b"\0").decode())
+    except (ValueError, RecursionError):
+        return None
+    return fields
+
+
+class OptoDasLink:
+    """ZeroMQ reconnects by itself, and the interrogator then sends its header again."""
+
+    def __init__(self, url: str, layout: Layout, counts: Counter[str]) -> None:
+        import zmq
+
+        self._url = url
+        self._decoder = OptoDasDecoder(layout, counts)
+        self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context.instance()
+
+    def open(self) -> None:
+        import zmq
+
+        self._socket = self._context.socket(zmq.SUB)
+        for option, value in (
+            (zmq.RCVHWM, _QUEUED_MESSAGES),
+            (zmq.MAXMSGSIZE, _LONGEST_MESSAGE),
+            (zmq.LINGER, 0),
+            (zmq.IPV6, int("[" in self._url)),
+            # A subscriber never writes, so it would not notice a peer that lost its power.
+            (zmq.TCP_KEEPALIVE, 1),
+            (zmq.TCP_KEEPALIVE_IDLE, 5),
+            (zmq.TCP_KEEPALIVE_INTVL, 1),
+        ):
+            self._socket.setsockopt(option, value)
+        self._socket.subscribe(b"")
+        self._socket.connect(self._url)
+
+    def read(self) -> list[Block | LinkChange] | None:
+        if not self._socket.poll(round(1000 * POLL_S)):
+            return None
+        return self._decoder.push(self._socket.recv(copy=False).buffer)
+
+    def flush(self) -> list[Block]:
+        return []
+
+    def close(self) -> None:
+        self._socket.close()

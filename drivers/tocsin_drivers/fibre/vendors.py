@@ -1,0 +1,127 @@
+"""Interrogators' own files, through DASCore."""
+
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tocsin_drivers.block import NS, Block, Layout, as_samples
+from tocsin_drivers.errors import InputError, reading
+from tocsin_drivers.fibre.timeline import Timeline
+from tocsin_drivers.files import Progress
+
+VENDOR_SUFFIXES = (".h5", ".hdf5", ".hdf", ".tdms", ".sgy", ".segy", ".nc", ".raw")
+PIECE_VALUES = 2**24
+_WHAT = "an interrogator's file"
+_SPECTRUM = re.compile(r"psd|fft|spectr", re.IGNORECASE)
+
+
+def vendor_layout(path: Path, spacing_m: float) -> Layout:
+    """`spacing_m` serves where the file numbers its channels and gives no distances."""
+    with reading(path, _WHAT):
+        return _layout(path, _scan(path)[0], spacing_m)
+
+
+def read_vendor_files(paths: Sequence[Path], layout: Layout, progress: Progress) -> Iterator[Block]:
+    """Files whose times join are one stream. All must have the same geometry."""
+    scans, start_m = [], None
+    for path in paths:
+        with reading(path, _WHAT):
+            scans.append(_scan(path))
+            for found in (_layout(path, part, layout.spacing_m) for part in scans[-1]):
+                start_m = found.start_m if start_m is None else start_m
+                if difference := layout.difference(found):
+                    raise InputError(f"{path}: has {difference}")
+                if abs(found.start_m - start_m) > layout.spacing_m / 2:
+                    raise InputError(f"{path}: starts at {found.start_m:g} m, not {start_m:g} m")
+    timeline = Timeline(layout.rate_hz)
+    for path, parts in zip(paths, scans, strict=True):
+        values = sum(_count(part.coords["time"]) for part in parts) * layout.width
+        with reading(path, _WHAT):
+            for part in parts:
+                for stamp_ns, samples in _pieces(path, part, layout.width):
+                    yield timeline.place(stamp_ns, as_samples(layout.crop(samples)))
+                    progress(path.stat().st_size * samples.size // values)
+
+
+def _scan(path: Path) -> list[Any]:
+    """DASCore's summary of each stretch of time in the file."""
+    try:
+        import dascore
+    except ImportError:
+        raise InputError(f"{path}: interrogators' files need Tocsin's `das` extra") from None
+    with path.open("rb") as file:
+        if file.read(1) == b"\x80":  # DASCore would unpickle it, whatever its name
+            raise InputError(f"{path}: is a pickle, which could run any code; it is not opened")
+    _refuse_spectrum(path)
+    with warnings.catch_warnings(action="ignore"):
+        name, version = dascore.get_format(path)
+        parts = dascore.scan(path, file_format=name, file_version=version, progress=None)
+    if not parts:
+        raise InputError(f"{path}: holds no samples that DASCore can read")
+    if any("time" not in part.coords or len(part.dim_tuple) != 2 for part in parts):
+        raise InputError(f"{path}: is not a waveform; its axes are {parts[0].dims}")
+    return sorted(parts, key=lambda part: part.coords["time"].min)
+
+
+def _refuse_spectrum(path: Path) -> None:
+    """DASCore presents Febus spectra as strain rate against time. Only their name tells."""
+    import h5py
+
+    if not h5py.is_hdf5(path):
+        return
+    sizes: dict[str, int] = {}
+    with h5py.File(path, "r") as file:
+        file.visititems(lambda name, item: sizes.update({name: getattr(item, "size", 0) or 0}))
+    largest = max(sizes, key=sizes.__getitem__, default="").rpartition("/")[2]
+    if _SPECTRUM.search(largest):
+        raise InputError(
+            f"{path}: holds a spectrum ({largest}), not a waveform; export strain or strain rate"
+        )
+
+
+def _count(axis: Any) -> int:
+    return round(float((axis.max - axis.min) / abs(axis.step))) + 1
+
+
+def _layout(path: Path, part: Any, spacing_m: float) -> Layout:
+    (across,) = (name for name in part.dim_tuple if name != "time")
+    time, place = part.coords["time"], part.coords[across]
+    for name, axis in (("time", time), (across, place)):
+        if axis.step is None or not np.abs(axis.step).astype(float) > 0:
+            raise InputError(f"{path}: its {name} axis is not evenly spaced")
+    start_m = 0.0
+    if across == "distance":
+        metres = 1.0 if place.units is None else float(place.units.to("m").magnitude)
+        spacing_m, start_m = abs(float(place.step)) * metres, float(place.min) * metres
+    rate_hz = NS / int(time.step.astype("timedelta64[ns]").astype(np.int64))
+    return Layout(_count(place), rate_hz, spacing_m=spacing_m, start_m=start_m)
+
+
+def _pieces(path: Path, part: Any, width: int) -> Iterator[tuple[int, Any]]:
+    import dascore
+
+    time = part.coords["time"]
+    rows, height = _count(time), max(2, PIECE_VALUES // width)
+    for first in range(0, rows, height):
+        # Half a step early at both ends, so that rounding neither skips nor repeats a row.
+        span = [time.min + row * time.step - time.step // 2 for row in (first, first + height)]
+        with warnings.catch_warnings(action="ignore"):
+            found = dascore.read(
+                path,
+                file_format=part.file_format,
+                file_version=part.file_version,
+                time=(span[0], min(span[1], time.max + time.step // 2)),
+            )
+            patches = [patch for patch in found if patch.size]
+        if len(patches) != 1:
+            raise InputError(f"{path}: holds {len(patches)} recordings of the same time, not one")
+        patch = patches[0]
+        samples = patch.data if patch.dims[0] == "time" else patch.data.T
+        if samples.shape[1] != width or samples.dtype.kind not in "iuf":
+            raise InputError(f"{path}: its samples are not the real numbers that its header lists")
+        stamp = patch.get_coord("time").min().astype("datetime64[ns]")
+        yield int(stamp.astype(np.int64)), np.asarray(samples)
