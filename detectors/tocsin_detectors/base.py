@@ -45,6 +45,7 @@ class Finding:
     score: float
     centre: float | None = None  # the channel where it is strongest, if channels lie in a line
     shares: Mapping[int, float] | None = None  # each sensor's part of the score
+    skirt: Range | None = None  # with the channels around it that are raised, but not over
 
 
 @dataclass(slots=True)

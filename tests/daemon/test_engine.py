@@ -226,6 +226,15 @@ def test_a_moving_source_is_one_alarm_with_its_speed(speed, direction):
     assert end.get("speed_mps", 0) == pytest.approx(abs(speed), rel=0.1)
 
 
+def test_two_who_set_out_together_become_two_alarms():
+    samples = energies(40)
+    for speed in (8, -8):
+        centre = 200 + speed * np.arange(300)[:, None] / 20
+        samples[300:600] += 8 * np.exp(-(((np.arange(400) - centre) / 4) ** 2))
+    directions = [end["direction"] for end in ends(engine_events(samples, 20, type="aca"))]
+    assert sorted(directions) == ["decreasing", "increasing"]
+
+
 def test_alarms_that_meet_become_one():
     samples = energies(40)
     for start, speed in ((100, 10), (300, -10)):

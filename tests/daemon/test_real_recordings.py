@@ -64,3 +64,12 @@ def test_both_heavy_vehicles(tocsin, tmp_path, recordings, bands):
             for event in of_type(events, "alarm")
             if event["state"] != "end"
         )
+
+
+def test_the_heavy_vehicles_go_opposite_ways_at_their_speeds(tocsin, tmp_path, recordings):
+    source = 'type = "file"\nrate_hz = 625\nspacing_m = 5.1065'
+    write_site(tmp_path, source, 'type = "aca"\nbands_hz = [[10, 100]]')
+    alarms = ends(tocsin("replay", recordings / "das-traffic/strain_rate.npy").events)
+    for leaves, direction, speed in ((47, "increasing", 16), (110, "decreasing", 12)):
+        (end,) = (e for e in alarms if abs(seconds(e) - leaves) < 6 and e["duration_s"] > 10)
+        assert (end["direction"], end["speed_mps"]) == (direction, pytest.approx(speed, rel=0.15))

@@ -13,6 +13,7 @@ from tocsin_drivers.block import NS, Layout
 
 HOLD_DECISIONS = 5
 _UPDATE_NS = NS  # at most this often
+_PARTED = 3  # times the reach
 _LOUDER = 1.5  # than the last report, to be worth an update
 
 
@@ -27,14 +28,19 @@ class _Alarm:
     reported_ns: int
     seen_ns: int = 0
     quiet_decisions: int = 0
+    widest: int = 0  # the most channels that it has covered in one piece
     recent: dict[Range, int] = field(default_factory=dict)  # where it was lately, and when
     track: Track = field(default_factory=Track)
-    speed: float | None = None
+    reported_speed: float = 0.0
 
 
 def _hull(ranges: Iterable[Range]) -> Range:
     firsts, lasts = zip(*ranges, strict=True)
     return min(firsts), max(lasts)
+
+
+def _around(finding: Finding) -> Range:
+    return finding.skirt or finding.channels
 
 
 class Alarms:
@@ -57,7 +63,7 @@ class Alarms:
         claimed: dict[str, list[Finding]] = {}
         fresh = []
         for finding in decision.findings:
-            near = [alarm for alarm in self._open if self._touches(alarm, finding.channels)]
+            near = [alarm for alarm in self._open if self._touches(alarm, _around(finding))]
             if not near:
                 fresh.append(finding)
                 continue
@@ -69,6 +75,8 @@ class Alarms:
 
         for alarm in list(self._open):
             if parts := claimed.get(alarm.id):
+                parts, strays = self._split(alarm, parts)
+                fresh += strays
                 events += self._continue(alarm, time_ns, parts, decision.threshold)
                 continue
             alarm.quiet_decisions += 1
@@ -84,6 +92,19 @@ class Alarms:
 
     def _touches(self, alarm: _Alarm, channels: Range) -> bool:
         return any(touch(channels, lately, self._reach) for lately in alarm.recent)
+
+    def _split(self, alarm: _Alarm, parts: list[Finding]) -> tuple[list[Finding], list[Finding]]:
+        """Parts that have moved further apart than the whole ever was wide are on their own."""
+        strongest = _around(max(parts, key=lambda part: part.score))
+        apart = alarm.widest + _PARTED * self._reach
+        strays = [part for part in parts if not touch(_around(part), strongest, apart)]
+        if strays:
+            alarm.recent = {
+                lately: time_ns
+                for lately, time_ns in alarm.recent.items()
+                if not any(touch(lately, _around(stray), apart // 2) for stray in strays)
+            }
+        return [part for part in parts if part not in strays], strays
 
     def _start(self, time_ns: int, finding: Finding, threshold: float) -> Event:
         where = map(self._layout.number, finding.channels)
@@ -102,7 +123,8 @@ class Alarms:
         now = Finding(channels, strongest.score, strongest.centre, strongest.shares)
         alarm.seen_ns, alarm.quiet_decisions = time_ns, 0
         alarm.recent = {r: t for r, t in alarm.recent.items() if time_ns - t <= self._hold_ns}
-        alarm.recent |= {part.channels: time_ns for part in parts}
+        alarm.recent |= {_around(part): time_ns for part in parts}
+        alarm.widest = max(alarm.widest, *(b - a for a, b in map(_around, parts)))
         alarm.extent = _hull([alarm.extent, channels])
         if now.score > alarm.peak.score:
             alarm.peak, alarm.threshold = now, threshold
@@ -112,14 +134,14 @@ class Alarms:
             return []
 
         alarm.reported_ns = time_ns
-        before, speed = alarm.reported, alarm.track.speed()
-        turned = speed is not None and speed * (alarm.speed or 0) <= 0
-        alarm.speed = speed or alarm.speed
+        before, speed = alarm.reported, alarm.track.measure()
+        turned = speed is not None and abs(speed - alarm.reported_speed) > abs(speed) / 4
         moved = max(abs(a - b) for a, b in zip(channels, before.channels, strict=True))
         entered = set(self._zones(channels)) - set(self._zones(before.channels))
         if not (now.score >= _LOUDER * before.score or moved > self._reach or turned or entered):
             return []
         alarm.reported = Finding(channels, max(now.score, before.score))
+        alarm.reported_speed = speed or alarm.reported_speed
         return [self._event("update", alarm, time_ns, now, threshold, self._motion(speed))]
 
     def _end(self, alarm: _Alarm, time_ns: int, reason: str, **more: str) -> Event:
@@ -129,7 +151,7 @@ class Alarms:
             "reason": reason,
             "started": timestamp(alarm.started_ns),
             "duration_s": round((alarm.seen_ns - alarm.started_ns) / NS, 3),
-            **self._motion(alarm.speed),
+            **self._motion(alarm.track.typical),
             **more,
         }
         return self._event("end", alarm, time_ns, whole, alarm.threshold, fields)

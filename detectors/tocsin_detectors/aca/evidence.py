@@ -1,4 +1,4 @@
-"""From one frame's deviations to the places that are over their limit."""
+"""From one frame's deviations, at every scale, to each channel's score over its limit."""
 
 from typing import Any
 
@@ -7,13 +7,11 @@ from numpy.typing import NDArray
 
 from tocsin_detectors.aca.limits import Limits
 from tocsin_detectors.aca.scales import MAIN, WIDTHS, pooled
-from tocsin_detectors.base import Finding, Floats, Mask
-from tocsin_detectors.ranges import Range, runs, widen
+from tocsin_detectors.base import Mask
+from tocsin_detectors.ranges import widen
 
 Array = NDArray[Any]
 
-_MOST_PLACES = 32  # more at once are one thing that shakes the whole fibre
-_RAISED = 0.2  # of the limit, on the median channel
 _LEAST_CROWD, _CROWD = 32, 256  # channels from which to tell the mood of the whole fibre
 
 
@@ -102,35 +100,3 @@ def _mark_unexplained(ratios: Array, stretch_ratios: Array, width: int) -> None:
     alone = ratios[covered].max(axis=1) < 1
     middle = covered[alone, half // 2 : half // 2 + half]
     ratios[middle] = stretch_ratios[over[alone], None]
-
-
-def findings(ratios: Array, threshold: float, reach: int) -> tuple[Finding, ...]:
-    over = ratios >= 1
-    places = runs(over, reach)
-    covered = sum(last + 1 - first for first, last in places)
-    if len(places) > _MOST_PLACES or (len(places) > 3 and covered > len(ratios) / 2):
-        places = ((places[0][0], places[-1][1]),)
-    elif places and (raised := _raised_all_along(ratios)):
-        places = (raised,)
-    return tuple(_finding(ratios, place, threshold) for place in places)
-
-
-def _raised_all_along(ratios: Array) -> Range | None:
-    """When the whole fibre rises, its keenest channels cross first, at scattered places."""
-    if len(ratios) < 2 * _LEAST_CROWD:
-        return None
-    crowd = np.sort(ratios[:: max(1, len(ratios) // _CROWD)])
-    middle, high = (crowd[int(share * len(crowd))] for share in (0.5, 0.9))
-    stands_out = ratios.max() > high + 4 * (high - middle)
-    if not _RAISED < middle < 1 or stands_out:
-        return None
-    raised = np.flatnonzero(ratios >= middle)
-    return int(raised[0]), int(raised[-1])
-
-
-def _finding(ratios: Array, place: Range, threshold: float) -> Finding:
-    first, last = place
-    here: Floats = ratios[first : last + 1].astype(np.float64)
-    weights = np.maximum(here - 0.7 * here.max(), 0)
-    centre = first + float(weights @ np.arange(len(here)) / weights.sum())
-    return Finding(place, threshold * float(here.max()), centre)

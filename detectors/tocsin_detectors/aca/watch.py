@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from tocsin_detectors.aca.baselines import Baselines
-from tocsin_detectors.aca.evidence import Evidence, findings
+from tocsin_detectors.aca.evidence import Evidence
 from tocsin_detectors.aca.frames import Frame
 from tocsin_detectors.aca.limits import Limits
+from tocsin_detectors.aca.places import findings
 from tocsin_detectors.aca.procedure import Procedure
 from tocsin_detectors.aca.scales import MAIN, spans_of
 from tocsin_detectors.aca.scan import Scanner
