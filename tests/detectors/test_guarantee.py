@@ -101,7 +101,8 @@ def test_the_audit_notices_a_change_and_its_end(factor, word):
     assert word in verdicts[1199].reason
 
 
-def test_the_audit_notices_spikes_that_leave_the_level_alone():
+@pytest.mark.parametrize("height", [120, 5000])
+def test_the_audit_notices_spikes_that_leave_the_level_alone(height):
     scores = clean(1000, seed=1)
-    scores[100::50] = 120
+    scores[100::50] = height
     assert "high peaks" in audited(scores)[-1].reason

@@ -61,7 +61,7 @@ def set_limits(
         return set_threshold(
             QuietScores.from_arrays(arrays, f"quiet{index}"),
             1,
-            Budget(budget.probability, budget.per_s / share),
+            budget.share(share),
             trials,
             Prior(known, _DOUBT * max(1.0, procedure.z / spans[scales[index].span])),
             calibration.disturbances,

@@ -43,9 +43,11 @@ class Watch:
         self.baselines = Baselines(
             model["level_frames"], procedure, limits.factors[MAIN], patience, reach
         )
-        self._audit = Audit(
-            replace(limits.main, verdict=limits.verdict), limits.looks_per_cycle / 2, level.size / 2
-        )
+        # Only rises are trials, and the added scales have as much of the budget again.
+        trials = level.size * procedure.z / 2 * min(2, len(limits.by_scale))
+        main = replace(limits.main, verdict=limits.verdict)
+        self._audit = Audit(main, limits.looks_per_cycle / 2, trials, local=True)
+        self._peak = 0.0  # of this cycle's scores, over the threshold
         self._uncalibrated = np.isnan(level).all(axis=0)
         self._flagged, self._louder, self._quieter = np.zeros((3, level.shape[1]), bool)
         self._unusable_for = np.zeros(level.shape[1], int)
@@ -66,6 +68,7 @@ class Watch:
         threshold = self._limits.reported
         usable = self._scanner.usable()
         top, ratios = self._evidence.weigh(self._scanner.deviations, self.baselines.masked)
+        self._peak = max(self._peak, top)
         if np.count_nonzero(usable) < self._min_channels:
             top, ratios = math.nan, None
         decision = Decision(row, top * threshold, threshold)
@@ -120,6 +123,5 @@ class Watch:
         standard = self._scanner.deviations[0] / self._limits.factors[MAIN][:, None]
         squares = standard[(standard > 0) & quiet] ** 2
         if len(squares):
-            self._audit.add(
-                float(squares.mean()), min(squares.max() / self._limits.main.value, 0.999)
-            )
+            self._audit.add(float(squares.mean()), self._peak**2)
+        self._peak = 0.0

@@ -1,12 +1,11 @@
 """The fusion detector: many sensors, one distance, one threshold."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
 
-from tocsin_detectors import words
 from tocsin_detectors.base import (
     NOT_CALIBRATED,
     Arrays,
@@ -16,24 +15,20 @@ from tocsin_detectors.base import (
     Decision,
     Floats,
     Samples,
-    Verdict,
 )
 from tocsin_detectors.fusion.drift import Drift
+from tocsin_detectors.fusion.explain import explain
 from tocsin_detectors.fusion.learn import Learner
-from tocsin_detectors.fusion.model import Model, squared_lengths
-from tocsin_detectors.fusion.paper import TEST_LEVEL, PaperLearner
+from tocsin_detectors.fusion.limits import Limits, set_limits
+from tocsin_detectors.fusion.model import Model
+from tocsin_detectors.fusion.paper import UNCHECKED, PaperLearner
 from tocsin_detectors.fusion.scoring import Scorer
 from tocsin_detectors.fusion.windows import WindowStream
-from tocsin_detectors.guarantee import threshold as thresholds
 from tocsin_detectors.guarantee.budget import Budget
-from tocsin_detectors.guarantee.quiet import QuietScores
-from tocsin_detectors.guarantee.tail import Tail
 from tocsin_detectors.health import Flags, SensorHealth
 from tocsin_detectors.ranges import named_runs
 
 MOST_SENSORS = 512
-_UNCHECKED = Verdict("unsupported", "the paper's threshold is not checked on held-out data")
-_TEST_CYCLES = 1.28  # in a window: 1 Hz at the usual settings
 
 
 class Fusion:
@@ -107,27 +102,20 @@ class Fusion:
         self._model = model = Model.from_arrays(calibration.arrays)
         self._uncalibrated = model.counts == 0
         decisions_per_s = self._rate_hz / self._step
-        if self._method == "paper":
-            chance = self._budget.tail(decisions_per_s)
-            self._threshold = None
-            self._limit: Callable[[float], float] = lambda dof: Tail(dof).threshold(chance)
-        else:
-            self._threshold = thresholds.set_threshold(
-                QuietScores.from_arrays(calibration.arrays, "quiet"),
-                len(model.centre),
-                self._budget,
-                decisions_per_s,
-                disturbances=calibration.disturbances,
-                disturbed=calibration.facts["windows_disturbed"] / calibration.facts["windows"],
-            )
-            self._limit = self._threshold.for_dof
-            self._drift = Drift(model, self._threshold, math.ceil(self._window / self._step))
-        self._scorer = Scorer(model, self._limit, self._min_sensors)
+        self._limits = (
+            Limits(self._budget.tail(decisions_per_s))
+            if self._method == "paper"
+            else set_limits(calibration, self._budget, decisions_per_s)
+        )
+        if self._limits.whole:
+            self._drift = Drift(model, self._limits.whole, math.ceil(self._window / self._step))
+        self._scorer = Scorer(model, self._limits, self._min_sensors)
         self._report(0, [])
         return self._condition
 
     def threshold(self) -> float:
-        return self._limit(len(self._model.centre))
+        slow = self._model.slow
+        return self._limits.for_dofs((len(slow), int(slow.sum())))[0]
 
     def checkpoint(self) -> Arrays:
         return {}
@@ -149,9 +137,13 @@ class Fusion:
         for ends, windows, usable in self._windows.push(rows):
             if self._scorer is None:
                 continue
-            decisions, own = self._scorer.decide([first + end for end in ends], windows, usable)
+            decisions, levels, own = self._scorer.decide(
+                [first + end for end in ends], windows, usable
+            )
             for index, decision in enumerate(decisions):
-                if self._drift and self._drift.add(decision, own[index], windows[index]):
+                if self._drift and self._drift.add(
+                    decision, levels[index], own[index], windows[index]
+                ):
                     self._report(decision.row, output)
                 output.append(decision)
 
@@ -160,7 +152,7 @@ class Fusion:
         for first, last in self._faults.get("silent", ()):
             uncalibrated[first : last + 1] = False
         flags = self._faults | named_runs({"uncalibrated": uncalibrated})
-        verdict = _UNCHECKED if self._scorer else NOT_CALIBRATED
+        verdict = UNCHECKED if self._scorer else NOT_CALIBRATED
         if self._drift:
             verdict, flags = self._drift.verdict, flags | self._drift.flags
         if (condition := Condition(row, verdict, flags)) != self._condition:
@@ -168,47 +160,5 @@ class Fusion:
             output.append(condition)
 
     def explain(self) -> list[tuple[str, str]]:
-        model, facts = self._model, self._calibration.facts
-        dof, used = len(model.centre), np.count_nonzero(model.counts)
-        seconds = facts["rows"] / self._rate_hz
-        components = f"{dof} kept"
-        if "variance_kept" in facts:
-            components += f", with {100 * facts['variance_kept']:.0f}% of the variance"
-            components += "; capped, since more could not be estimated well" * facts["capped"]
-            components += "; covariance shrunk for want of data" * facts["shrunk"]
-        lines = [
-            ("data", f"{words.duration(seconds)} from {used} of {self._sensors} sensors"),
-            ("components", components),
-        ]
-        if "chi_squared_p" in facts:
-            p = facts["chi_squared_p"]
-            tests = (
-                f"{facts['normal_components']} of {dof} components look normal (Lilliefors); "
-                f"chi-squared is {'rejected' if p < TEST_LEVEL else 'not rejected'} "
-                f"(Kolmogorov-Smirnov, p = {p:.2g})"
-            )
-            lines.append(("paper's tests", tests))
-        lines.append(("threshold", f"{words.number(self._limit(dof))}, for {self._budget}"))
-        lines.append(("should catch", self._smallest_signal()))
-        if self._threshold is None:
-            return [*lines, ("guarantee", f"{_UNCHECKED.grade}: {_UNCHECKED.reason}")]
-        return lines + thresholds.explain(self._threshold, self._budget)
-
-    def _smallest_signal(self) -> str:
-        """The sine that the least sensitive sensor catches 19 times in 20."""
-        model, dof = self._model, len(self._model.centre)
-        whitener = model.whitener(model.counts > 0)
-        angles = 2 * np.pi * _TEST_CYCLES * np.arange(self._window) / self._window
-        waves = np.array([np.sin(angles), np.cos(angles)])
-        amplitudes = np.zeros(self._sensors)
-        needed = math.sqrt(max(self._limit(dof) - dof, 0)) + 2
-        for sensor in np.flatnonzero(model.counts):
-            components = waves @ model.basis[sensor, :, : model.counts[sensor]]
-            gain = squared_lengths(components @ whitener[model.owners == sensor]).mean()
-            amplitudes[sensor] = needed / math.sqrt(max(gain, 1e-300))
-        worst = amplitudes.argmax()
-        return (
-            f"a {_TEST_CYCLES * self._rate_hz / self._window:.2g} Hz swing of "
-            f"±{words.number(amplitudes[worst])} on any one sensor, "
-            f"or {words.number(amplitudes[worst] / model.noise[worst])} times its noise"
-        )
+        facts = self._calibration.facts
+        return explain(self._model, facts, self._limits, self._budget, self._rate_hz)

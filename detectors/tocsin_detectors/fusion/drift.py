@@ -34,7 +34,7 @@ class Drift:
         self.flags: dict[str, tuple[Range, ...]] = {}
         self.verdict = threshold.verdict
 
-    def add(self, decision: Decision, own: Floats, window: Floats) -> bool:
+    def add(self, decision: Decision, level: float, own: Floats, window: Floats) -> bool:
         """Returns whether the verdict or the flags may have changed."""
         if math.isnan(decision.score):
             return False
@@ -43,7 +43,7 @@ class Drift:
         if self._decisions % self._span:
             return False
         peak, self._peak = self._peak, 0.0
-        self._audit.add(decision.score / self._model.counts[np.isfinite(own)].sum(), peak)
+        self._audit.add(float(level), peak)
         if peak < 1:
             self._powers.append(own / self._counts)
             self._entries += 1

@@ -8,12 +8,11 @@ from numpy.typing import NDArray
 from tocsin_detectors.base import Floats, Mask
 from tocsin_detectors.fusion.model import (
     VARIANCE_KEPT,
+    Metric,
     Model,
     fourier_matrix,
     padded_basis,
     project,
-    squared_lengths,
-    whitener,
 )
 from tocsin_detectors.fusion.windows import cut_in_batches
 
@@ -27,7 +26,7 @@ _FOLDS = 5
 class Fit:
     model: Model
     components: Floats  # of every window, fitted to or not
-    scores: Floats  # held out; NaN where there was too little else to fit to
+    scores: Floats  # both distances, held out; NaN where there was too little else to fit to
     variance_kept: float
     capped: bool
     shrunk: bool
@@ -46,22 +45,27 @@ def fit_model(
         centred = (windows - levels[-1][..., None]).transpose(1, 0, 2)
         products += centred.transpose(0, 2, 1) @ centred
     products /= len(sample)
-    basis, counts, variance_kept, capped = _choose_basis(products, sensors, independent)
+    slow_count = min(SLOW_COMPONENTS, max(2, MOST_SLOW // int(sensors.sum())))
+    basis, counts, variance_kept, capped = _choose_basis(products, sensors, slow_count, independent)
+    slow = np.concatenate([np.arange(count) < slow_count for count in counts])
 
     batches = cut_in_batches(rows, starts, length)
     components = np.concatenate([project(windows, basis, counts) for windows, _ in batches])
     scatter = _scatter(components[quiet])
-    scores = np.full(len(starts), np.nan)
+    scores = np.full((len(starts), 2), np.nan)
     for fold in np.array_split(np.arange(len(starts)), min(_FOLDS, len(starts))):
         near = quiet & (starts > starts[fold[0]] - length) & (starts < starts[fold[-1]] + length)
         if (rest := int(quiet.sum() - near.sum())) >= span:
             covariance = _covariance(scatter - _scatter(components[near]), rest, span, scatter)
-            scores[fold] = squared_lengths(components[fold] @ whitener(covariance))
+            scores[fold] = Metric.of(covariance, np.ones_like(slow), slow).distances(
+                components[fold]
+            )
 
     level = np.concatenate(levels)
     model = Model(
         basis,
         counts,
+        slow,
         centre=np.zeros(len(scatter)),  # no component sees the level, so all have a mean of 0
         covariance=_covariance(scatter, int(quiet.sum()), span, scatter),
         level=level.mean(axis=0),
@@ -84,7 +88,7 @@ def _covariance(scatter: Floats, count: int, span: int, whole: Floats) -> Floats
 
 
 def _choose_basis(
-    covariances: Floats, sensors: Mask, independent: float
+    covariances: Floats, sensors: Mask, slow: int, independent: float
 ) -> tuple[Floats, NDArray[np.intp], float, bool]:
     """The slow Fourier coefficients, and then principal components of the rest.
 
@@ -95,7 +99,6 @@ def _choose_basis(
     fourier = fourier_matrix(length)[:, 1:]
     fourier /= np.linalg.norm(fourier, axis=0)
     used = int(sensors.sum())
-    slow = min(SLOW_COMPONENTS, max(2, MOST_SLOW // used))
     most = max(0, int(min(independent / 4, MOST_COMPONENTS)) // used - slow)
     bases, shares, capped = [], [], False
     for covariance, use in zip(covariances, sensors, strict=True):

@@ -10,7 +10,7 @@ from scipy import special
 from tocsin_detectors.base import Calibration, CalibrationError, Disturbance, Floats, Mask
 from tocsin_detectors.fusion import paper
 from tocsin_detectors.fusion.fit import Fit, fit_model
-from tocsin_detectors.fusion.model import Model, squared_lengths
+from tocsin_detectors.fusion.model import Model
 from tocsin_detectors.fusion.windows import cut_in_batches
 from tocsin_detectors.guarantee.quiet import QuietScores
 from tocsin_detectors.guarantee.tail import Tail
@@ -36,7 +36,7 @@ class Learner:
         self._filled = 0
         self._pushed = 0
         self._model: Model | None = None
-        self._quiet = QuietScores()
+        self._quiet = {"quiet": QuietScores(), "slow_quiet": QuietScores()}
         self._disturbances: list[Disturbance] = []
         self._facts: dict[str, Any] = {"rows": 0, "windows": 0, "windows_disturbed": 0}
         self._problem = f"no sensor gave {length} samples in a row"
@@ -54,7 +54,9 @@ class Learner:
         self._digest()
         if self._model is None:
             raise CalibrationError(self._problem)
-        arrays = self._model.arrays() | self._quiet.arrays("quiet")
+        arrays = self._model.arrays()
+        for name, quiet in self._quiet.items():
+            arrays |= quiet.arrays(name)
         return Calibration(arrays, self._facts, tuple(self._disturbances))
 
     def _append(self, rows: Floats, source_rows: NDArray[np.intp]) -> None:
@@ -75,14 +77,18 @@ class Learner:
             self._fit_first(rows, starts)
             return
         sensors = self._model.counts > 0
-        whitener = self._model.whitener(sensors)
+        metric = self._model.metric(sensors)
         parts, complete = [], []
         for windows, usable in cut_in_batches(rows, starts, self._length):
             complete.append(usable[:, sensors].all(axis=1))
-            parts.append(squared_lengths(self._model.components(windows) @ whitener)[complete[-1]])
+            parts.append(metric.distances(self._model.components(windows))[complete[-1]])
         scores = np.concatenate(parts)
-        quiet = self._leave_out(starts[np.concatenate(complete)], scores, len(whitener))
-        self._quiet.add_series(scores[quiet], self._span)
+        quiet = self._leave_out(starts[np.concatenate(complete)], scores, self._model)
+        self._keep(scores[quiet])
+
+    def _keep(self, scores: Floats) -> None:
+        for quiet, series in zip(self._quiet.values(), scores.T, strict=True):
+            quiet.add_series(series[np.isfinite(series)], self._span)
 
     def _fit_first(self, rows: Floats, starts: NDArray[np.intp]) -> None:
         batches = cut_in_batches(rows, starts, self._length)
@@ -99,13 +105,13 @@ class Learner:
         calm = ~widen(_loud(energy), self._span)
         calm = calm if calm.mean() > 0.2 else np.ones_like(calm)
         fit = fit_model(rows, starts, self._length, calm, sensors, self._span)
-        quiet = self._leave_out(starts, fit.scores, len(fit.model.centre))
+        quiet = self._leave_out(starts, fit.scores, fit.model)
         if not np.array_equal(quiet, calm):
             del fit  # its components are large
             fit = fit_model(rows, starts, self._length, quiet, sensors, self._span)
         self._model = fit.model
         self._facts["windows_disturbed"] += int((quiet & _roaring(energy)).sum())
-        self._quiet.add_series(fit.scores[quiet & np.isfinite(fit.scores)], self._span)
+        self._keep(fit.scores[quiet])
         self._facts |= {
             "variance_kept": fit.variance_kept,
             "capped": fit.capped,
@@ -113,10 +119,10 @@ class Learner:
             **_paper_tests(fit, quiet, self._span),
         }
 
-    def _leave_out(self, starts: NDArray[np.intp], scores: Floats, dof: int) -> Mask:
+    def _leave_out(self, starts: NDArray[np.intp], scores: Floats, model: Model) -> Mask:
         """Note the stretches that would alarm, by far, if the rest is the background."""
         quiet = np.ones(len(scores), bool)
-        found = _disturbed(scores, dof, self._span)
+        found = _disturbed(scores, (len(model.slow), int(model.slow.sum())), self._span)
         if sum(brief for _, _, brief in found) > MOST_SPIKES:
             found = [stretch for stretch in found if not stretch[2]]
         if sum(last + 1 - first for first, last, _ in found) < 0.8 * len(scores):
@@ -156,33 +162,35 @@ def _roaring(energy: Floats) -> Mask:
     return np.asarray((energy > _ROAR * np.array(calmest)).any(axis=1))
 
 
-def _disturbed(scores: Floats, dof: int, span: int) -> list[tuple[int, int, bool]]:
+def _disturbed(scores: Floats, dofs: tuple[int, int], span: int) -> list[tuple[int, int, bool]]:
     """The first and last window of each disturbance, and whether it was brief."""
-    logs = np.log(scores[scores > 0])
-    if len(logs) < 8 * span:
-        return []
-    middle = float(np.median(logs))
-    variance = (_MAD * np.median(np.abs(logs - middle))) ** 2 - special.polygamma(1, dof / 2)
-    bulk = Tail(dof, math.exp(middle) / special.chdtri(dof, 0.5), math.sqrt(max(variance, 0)))
-    alarming = scores > bulk.threshold(1e-12)
-    beyond_doubt = scores > 1.5 * bulk.threshold(1e-12)
+    raised, alarming, beyond_doubt = np.zeros((3, len(scores)), bool)
+    for series, dof in zip(scores.T, dofs, strict=True):
+        logs = np.log(series[series > 0])
+        if len(logs) < 8 * span:
+            return []
+        middle = float(np.median(logs))
+        variance = (_MAD * np.median(np.abs(logs - middle))) ** 2 - special.polygamma(1, dof / 2)
+        bulk = Tail(dof, math.exp(middle) / special.chdtri(dof, 0.5), math.sqrt(max(variance, 0)))
+        limit = bulk.threshold(1e-12)
+        raised |= series > bulk.threshold(1e-3)
+        alarming |= series > limit
+        beyond_doubt |= series > 1.5 * limit
     return [
         # An impulse stays in the window for `span` decisions, and a person for longer.
         (first, last, bool(alarming[first : last + 1].sum() <= 1.25 * span + 1))
-        for first, last in runs(widen(scores > bulk.threshold(1e-3), span))
+        for first, last in runs(widen(raised, span))
         if beyond_doubt[first : last + 1].any()
     ]
 
 
 def _paper_tests(fit: Fit, quiet: Mask, span: int) -> dict[str, Any]:
-    apart = np.flatnonzero(quiet & np.isfinite(fit.scores))[::span]
+    apart = np.flatnonzero(quiet & np.isfinite(fit.scores[:, 0]))[::span]
     if len(apart) < 5:
         return {}
     # The paper scores the data that it fitted, whose mean score is exactly the dimension.
-    dof = len(fit.model.centre)
+    dof, scores = len(fit.model.centre), fit.scores[apart, 0]
     return {
         "normal_components": sum(map(paper.looks_normal, fit.components[apart].T)),
-        "chi_squared_p": paper.chi_squared_p(
-            dof * fit.scores[apart] / fit.scores[apart].mean(), dof
-        ),
+        "chi_squared_p": paper.chi_squared_p(dof * scores / scores.mean(), dof),
     }

@@ -27,6 +27,27 @@ def squared_lengths(vectors: Floats) -> Floats:
     return np.asarray(np.einsum("ij,ij->i", vectors, vectors))
 
 
+@dataclass(frozen=True, slots=True)
+class Metric:
+    """Two Mahalanobis distances at once: over the chosen components, and over their slow ones."""
+
+    matrix: Floats  # takes every component, and ignores those that were not chosen
+    dofs: tuple[int, int]
+
+    @staticmethod
+    def of(covariance: Floats, chosen: Mask, slow: Mask) -> "Metric":
+        # A Cholesky factor's leading block is that of the leading components, so slow ones lead.
+        order = np.concatenate([np.flatnonzero(chosen & slow), np.flatnonzero(chosen & ~slow)])
+        matrix = np.zeros((len(chosen), len(order)))
+        matrix[order] = whitener(covariance[np.ix_(order, order)])
+        return Metric(matrix, (len(order), int((chosen & slow).sum())))
+
+    def distances(self, components: Floats) -> Floats:
+        """`[window, 2]`"""
+        white = components @ self.matrix
+        return np.array([squared_lengths(white[:, :dof]) for dof in self.dofs]).T
+
+
 def project(windows: Floats, basis: Floats, counts: NDArray[np.intp]) -> Floats:
     """`[window, component]`: the first `counts[sensor]` components of each sensor, side by side."""
     padded = np.matmul(windows.transpose(1, 0, 2), basis).transpose(1, 0, 2)
@@ -37,6 +58,7 @@ def project(windows: Floats, basis: Floats, counts: NDArray[np.intp]) -> Floats:
 class Model:
     basis: Floats  # [sensor, time, component]: the FFT and the PCA in one matrix
     counts: NDArray[np.intp]  # components of each sensor; 0 if it was not calibrated
+    slow: Mask  # which components are the lowest frequencies
     centre: Floats
     covariance: Floats
     level: Floats  # each sensor's mean
@@ -50,12 +72,8 @@ class Model:
     def components(self, windows: Floats) -> Floats:
         return project(windows, self.basis, self.counts) - self.centre
 
-    def whitener(self, sensors: Mask) -> Floats:
-        """For these sensors alone: it takes every component, and ignores the others'."""
-        kept = sensors[self.owners]
-        matrix = np.zeros((len(kept), int(kept.sum())))
-        matrix[kept] = whitener(self.covariance[np.ix_(kept, kept)])
-        return matrix
+    def metric(self, sensors: Mask) -> Metric:
+        return Metric.of(self.covariance, sensors[self.owners], self.slow)
 
     def separate_whitener(self) -> Floats:
         """Whitens each sensor's components without regard to the others."""

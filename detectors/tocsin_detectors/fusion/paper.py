@@ -5,11 +5,12 @@ import math
 import numpy as np
 from scipy import special
 
-from tocsin_detectors.base import Calibration, CalibrationError, Floats
+from tocsin_detectors.base import Calibration, CalibrationError, Floats, Verdict
 from tocsin_detectors.fusion.model import VARIANCE_KEPT, Model, fourier_matrix, padded_basis
 from tocsin_detectors.fusion.windows import WindowStream
 
 TEST_LEVEL = 0.001  # the paper's
+UNCHECKED = Verdict("unsupported", "the paper's threshold is not checked on held-out data")
 
 
 class PaperLearner:
@@ -55,6 +56,7 @@ class PaperLearner:
         model = Model(
             basis,
             counts,
+            slow=np.zeros(counts.sum(), bool),
             centre=np.concatenate(centres),
             covariance=np.diag(np.concatenate(variances)),
             level=means.mean(axis=1) + self._first,

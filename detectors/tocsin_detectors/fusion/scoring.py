@@ -2,42 +2,44 @@
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from tocsin_detectors.base import Decision, Finding, Floats, Mask
-from tocsin_detectors.fusion.model import Model, squared_lengths
+from tocsin_detectors.fusion.limits import Limits
+from tocsin_detectors.fusion.model import Metric, Model
 
 FAR = 10  # noise deviations from the calibrated level
 
 
 class Scorer:
-    def __init__(self, model: Model, threshold: Callable[[float], float], min_sensors: int) -> None:
-        """`threshold` gives the limit for a number of components."""
+    def __init__(self, model: Model, limits: Limits, min_sensors: int) -> None:
         self._model = model
-        self._threshold = functools.cache(threshold)
+        self._limits = functools.cache(limits.for_dofs)
         self._min_sensors = min_sensors
-        self._subset = functools.lru_cache(maxsize=32)(self._prepare)
+        self._metric = functools.lru_cache(maxsize=32)(self._prepare)
         self._separate = model.separate_whitener()
         self._membership = (model.owners[:, None] == np.arange(len(model.counts))).astype(float)
         self._last = Decision(0, math.nan, math.nan)
 
     def decide(
         self, rows: list[int], windows: Floats, usable: Mask
-    ) -> tuple[list[Decision], Floats]:
-        """The decisions, and each sensor's own distance in each: NaN where it was left out."""
+    ) -> tuple[list[Decision], Floats, Floats]:
+        """The decisions; each one's distance for each degree of freedom; and each sensor's own
+        distance, which is NaN where it was left out."""
         usable = usable & (self._model.counts > 0)
         components = self._model.components(windows)
-        scores, limits = np.full((2, len(rows)), np.nan)
+        scores, limits, levels = np.full((3, len(rows)), np.nan)
         groups: dict[bytes, list[int]] = {}
         for index, sensors in enumerate(usable):
             groups.setdefault(sensors.tobytes(), []).append(index)
         for key, members in groups.items():
-            if subset := self._subset(key):
-                scores[members] = squared_lengths(components[members] @ subset[0])
-                limits[members] = subset[1]
+            if metric := self._metric(key):
+                limit, slow_limit = self._limits(metric.dofs)
+                whole, slow = metric.distances(components[members]).T
+                scores[members] = np.maximum(whole, slow * (limit / slow_limit))
+                limits[members], levels[members] = limit, whole / metric.dofs[0]
         own = np.where(usable, (components @ self._separate) ** 2 @ self._membership, np.nan)
 
         decisions = list(map(Decision, rows, scores.tolist(), limits.tolist()))
@@ -47,17 +49,14 @@ class Scorer:
             elif self._last.findings and self._pinned(windows[index], usable[index]):
                 decisions[index] = decision = replace(self._last, row=decision.row)
             self._last = decision
-        return decisions, own
+        return decisions, levels, own
 
     def gap(self) -> None:
         self._last = Decision(0, math.nan, math.nan)
 
-    def _prepare(self, key: bytes) -> tuple[Floats, float] | None:
+    def _prepare(self, key: bytes) -> Metric | None:
         sensors = np.frombuffer(key, bool)
-        if sensors.sum() < self._min_sensors:
-            return None
-        whitener = self._model.whitener(sensors)
-        return whitener, self._threshold(whitener.shape[1])
+        return self._model.metric(sensors) if sensors.sum() >= self._min_sensors else None
 
     def _pinned(self, window: Floats, usable: Mask) -> bool:
         """A sensor that is held at its rail is flat and scores nothing, yet nobody has left."""

@@ -4,6 +4,7 @@ import math
 from collections import deque
 
 import numpy as np
+from scipy import special
 
 from tocsin_detectors.base import Verdict
 from tocsin_detectors.guarantee.tail import Tail
@@ -20,15 +21,26 @@ _RETURN = 0.7  # of the tolerance, so that the guarantee does not flicker
 class Audit:
     """Takes an entry for each stretch of scores that shares no samples with the last one."""
 
-    def __init__(self, threshold: Threshold, dof_per_entry: float, trials_per_entry: float) -> None:
+    def __init__(
+        self,
+        threshold: Threshold,
+        dof_per_entry: float,
+        trials_per_entry: float,
+        *,
+        local: bool = False,
+    ) -> None:
+        """`local`: an alarm disturbs only some channels, and levels are taken from the others."""
+        self._local = local
         self._threshold = threshold
         self._dof = dof_per_entry
         tail = threshold.tail
         # How much louder the noise can be before the threshold's caution is used up.
         plain = Tail(tail.dof, threshold.level).threshold(threshold.chance)
         self._allowance = max(0.0, min(math.log(threshold.value / plain), 3.5 * tail.spread))
-        rare = tail.threshold(max(threshold.chance, 0.05 / (SPELLS[-1] * trials_per_entry)))
-        self._rare = rare / threshold.value
+        trials = SPELLS[-1] * trials_per_entry
+        chance = max(threshold.chance, 0.05 / trials)
+        self._rare = tail.threshold(chance) / threshold.value
+        self._most_spikes = max(_SPIKES, float(special.pdtrik(1 - 1e-6, chance * trials)) + 1)
         self._waiting: deque[tuple[float, float]] = deque(maxlen=2 * _GUARD + 1)
         self._levels: deque[float] = deque(maxlen=SPELLS[-1])
         self._spikes: deque[bool] = deque(maxlen=SPELLS[-1])
@@ -40,15 +52,19 @@ class Audit:
         """The mean score for each degree of freedom, and the top score over the threshold."""
         self._waiting.append((level, peak))
         peaks = [peak for _, peak in self._waiting]
-        if max(peaks) >= 1:
-            self._disturbed_for += 1
-            if self._disturbed_for == _ENDLESS:
-                self._conclude("endless", "it has been in alarm too long to tell noise from people")
-        elif len(peaks) > 2 * _GUARD:
+        if len(peaks) <= 2 * _GUARD:
+            return
+        # A spike is a high peak with calm on both sides, whether or not it raised an alarm.
+        level, peak = self._waiting[_GUARD]
+        self._spikes.append(peak == max(peaks) and max(peaks[0], peaks[-1]) < self._rare < peak)
+        if self._local or max(peaks) < 1:
             self._disturbed_for = 0
-            level, peak = self._waiting[_GUARD]
             self._levels.append(level)
-            self._spikes.append(peak > self._rare and peak == max(peaks))
+        else:
+            self._disturbed_for += 1
+        if self._disturbed_for >= _ENDLESS:
+            self._conclude("endless", "it has been in alarm too long to tell noise from people")
+        else:
             self._conclude(*self._examine())
 
     def _examine(self) -> tuple[str | None, str]:
@@ -70,8 +86,8 @@ class Audit:
                     f"the noise is quieter than at calibration: scores are {change}; "
                     "a sensor may be covered or deaf"
                 )
-        if sum(self._spikes) >= strictness * _SPIKES:
-            return "spikier", "the noise has more high peaks than at calibration"
+        if sum(self._spikes) >= strictness * self._most_spikes:
+            return "spikier", "the noise has more brief, high peaks than at calibration"
         return None, ""
 
     def _conclude(self, complaint: str | None, reason: str) -> None:

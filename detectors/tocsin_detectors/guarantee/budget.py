@@ -17,6 +17,10 @@ class Budget:
         """The chance that each trial may have. Pugh's equation 2, with 1 − α where it belongs."""
         return -math.expm1(math.log1p(-self.probability) / max(1.0, trials_per_s * self.per_s))
 
+    def share(self, part: float) -> "Budget":
+        """For one of several tests, whose parts add up to 1."""
+        return Budget(self.probability, self.per_s / part)
+
     @property
     def alarms_per_s(self) -> float:
         return -math.log1p(-self.probability) / self.per_s

@@ -1,0 +1,158 @@
+"""How fast recordings replay, beside peers measured in the same run."""
+
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import can
+import cantools
+import numpy as np
+from obspy.signal.trigger import recursive_sta_lta
+from scipy import signal
+
+from benchmarks.common import table
+from benchmarks.processes import (
+    BANDS,
+    CHANNELS,
+    EVENT_M,
+    RATE_HZ,
+    FastFibre,
+    Run,
+    run_tocsin,
+    scratch,
+    write_site,
+)
+from tocsin_drivers.canbus.dbc import BUILT_IN
+from tocsin_drivers.simulate.room import Room, module_frames
+from tocsin_drivers.simulate.scene import Happening
+from tocsin_drivers.tables import write_npy
+
+FIBRE_S, ENERGIES_S, CAN_MINUTES = 60, 60, 360
+ACA = '[detectors.fence]\ntype = "aca"\nsource = "fibre"\n'
+
+
+def scipy_speed(path: Path, trigger: bool, seconds: int = 3) -> float:
+    """In multiples of real time. In float32 and in tiles that fit the cache, its fastest."""
+    samples = np.load(path, mmap_mode="r")
+    sections = [signal.butter(2, b, "band", fs=RATE_HZ, output="sos").astype("f4") for b in BANDS]
+    states = np.zeros((len(BANDS), 2, CHANNELS, 2), np.float32)
+    began = time.perf_counter()
+    for second in range(seconds):
+        for first in range(0, CHANNELS, 100):
+            rows = samples[second * RATE_HZ : (second + 1) * RATE_HZ, first : first + 100]
+            tile = np.ascontiguousarray(rows.T, np.float32)
+            for sos, state in zip(sections, states[:, :, first : first + 100], strict=True):
+                filtered, state[:] = signal.sosfilt(sos, tile, zi=state)
+                (filtered * filtered).reshape(100, 20, -1).mean(axis=2)
+                for trace in filtered if trigger else ():
+                    recursive_sta_lta(trace, 150, 1500)
+    return seconds / (time.perf_counter() - began)
+
+
+def raw_fibre(seed: int) -> Iterator[list[object]]:
+    with scratch() as folder:
+        fibre, rows = FastFibre(seed, (40, 45)), FIBRE_S * RATE_HZ
+        write_npy(folder / "a.npy", rows, (fibre.rows(first, 150) for first in range(0, rows, 150)))
+        np.save(folder / "warm.npy", np.load(folder / "a.npy", mmap_mode="r")[:300])
+        source = f'[sources.fibre]\ntype = "file"\nrate_hz = {RATE_HZ}'
+        write_site(folder, source, f"{ACA}bands_hz = {BANDS}")
+        run_tocsin(folder, "replay", "warm.npy")  # the kernels are compiled once, on first use
+        run = min(
+            (run_tocsin(folder, "replay", "a.npy") for _ in range(2)), key=lambda r: r.seconds
+        )
+        (alarm,) = run.alarms("start")
+        speed = FIBRE_S / run.seconds
+        yield [
+            f"Tocsin, from start to exit; placed {abs(alarm['centre_m'] - EVENT_M):.1f} m off",
+            f"{speed:.1f}",
+            "",
+        ]
+        for name, trigger in (
+            ("SciPy's filters and energies", False),
+            ("with ObsPy's STA/LTA", True),
+        ):
+            peer = max(scipy_speed(folder / "a.npy", trigger) for _ in range(2))
+            yield [name, f"{peer:.2f}", f"{speed / peer:.1f}"]
+
+
+def ready_energies(seed: int, channels: int) -> Run:
+    rng = np.random.default_rng(seed)
+
+    def second(index: int) -> np.ndarray:
+        energies = rng.standard_gamma(8, (20, 3 * channels), np.float32)
+        energies[:, 3 * EVENT_M : 3 * EVENT_M + 15] *= 10 if index == 40 else 1
+        return energies
+
+    with scratch() as folder:
+        write_npy(folder / "a.npy", 20 * ENERGIES_S, map(second, range(ENERGIES_S)))
+        write_site(
+            folder, '[sources.fibre]\ntype = "file"\nrate_hz = 20', f'{ACA}bands = 3\nscale = "log"'
+        )
+        return run_tocsin(folder, "replay", "a.npy")
+
+
+def write_candump(path: Path, room: Room, minutes: int) -> int:
+    with path.open("w") as log:
+        for minute in range(minutes):
+            frames = module_frames(room.draw(6000), 6000 * minute, 1_700_000_000 * 10**9)
+            text = frames.data.tobytes().hex().upper()
+            stamps = zip(frames.stamp_ns.tolist(), frames.id.tolist(), strict=True)
+            log.writelines(
+                f"({ns // 10**9}.{ns // 1000 % 10**6:06}) can0 "
+                f"{id_:X}#{text[16 * i : 16 * i + 16]}\n"
+                for i, (ns, id_) in enumerate(stamps)
+            )
+    return minutes * 6000 * 8
+
+
+def candump(seed: int) -> Iterator[list[object]]:
+    with scratch() as folder:
+        walks = [Happening("walk", 60 * minute, 6) for minute in range(30, CAN_MINUTES, 30)]
+        frames = write_candump(folder / "a.log", Room(seed, walks), CAN_MINUTES)
+        few = write_candump(folder / "few.log", Room(seed), 10)
+        write_site(
+            folder,
+            '[sources.pir]\ntype = "can"',
+            '[detectors.room]\ntype = "fusion"\nsource = "pir"',
+        )
+        run_tocsin(folder, "replay", "few.log")
+        run = run_tocsin(folder, "replay", "a.log")
+        found = f"{len(run.alarms('start'))} alarms for {len(walks)} walks"
+        yield [f"Tocsin, from start to exit; {found}", f"{frames / run.seconds:,.0f}", ""]
+        database, began = cantools.database.load_file(BUILT_IN), time.perf_counter()
+        for message in can.LogReader(folder / "few.log"):
+            database.decode_message(message.arbitration_id, message.data)
+        peer = few / (time.perf_counter() - began)
+        yield [
+            "python-can and cantools, only decoding",
+            f"{peer:,.0f}",
+            f"{frames / run.seconds / peer:.1f}",
+        ]
+
+
+def main(seed: int) -> None:
+    table(
+        f"Replay of {FIBRE_S} s of {CHANNELS:,} channels at {RATE_HZ} Hz, in three bands",
+        ["", "Times real time", "Tocsin's ratio"],
+        raw_fibre(seed),
+    )
+    runs = {channels: ready_energies(seed, channels) for channels in (20_000, 200_000)}
+    table(
+        f"Replay of {ENERGIES_S} s of ready energies at 20 Hz, in three bands",
+        ["Channels", "Times real time", "Seconds", "MB", "Alarms for one event"],
+        (
+            [
+                f"{n:,}",
+                f"{ENERGIES_S / r.seconds:.1f}",
+                f"{r.seconds:.1f}",
+                f"{r.megabytes:.0f}",
+                len(r.alarms("start")),
+            ]
+            for n, r in runs.items()
+        ),
+    )
+    table(
+        f"Replay of a candump log of {CAN_MINUTES // 60} hours",
+        ["", "Frames a second", "Tocsin's ratio"],
+        candump(seed),
+    )
