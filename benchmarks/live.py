@@ -60,7 +60,9 @@ class Measured:
             if (event["type"], event.get("detector")) == (kind, "room")
             and event.get("reason", "quiet") == "quiet"
         ]
-        return np.array([1000 * (heard - self.sent[row]) for heard, row in rows])
+        return np.array(
+            [1000 * (heard - self.sent[row]) for heard, row in rows if row < len(self.sent) - 1]
+        )
 
 
 def interrogator(port: int, seed: int) -> None:
@@ -113,10 +115,12 @@ def measure(seed: int, *, room: bool, fibres: int) -> Measured:
         if fibres:
             tables.append(f'[sources.fibre]\ntype = "udp"\nlisten = "127.0.0.1:{port}"')
             tables.append(f"channels = {CHANNELS}\nrate_hz = {RATE_HZ}")
+        learn = "10s" if fibres == 1 else "2s"  # so that all have armed when memory is first read
         for index in range(fibres):
             tables.append(
-                f'[detectors.f{index}]\ntype = "aca"\nsource = "fibre"\nbands_hz = {BANDS}'
+                f'[detectors.f{index}]\ntype = "aca"\nsource = "fibre"\nlearn = "{learn}"'
             )
+            tables.append(f"bands_hz = {BANDS}")
         write_site(folder, *tables)
         try:
             with Subscriber(broker.port) as subscriber:

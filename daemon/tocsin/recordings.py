@@ -9,7 +9,7 @@ from tocsin.engine.events import Event
 from tocsin.engine.pipeline import Pipeline
 from tocsin.errors import UsageError
 from tocsin.site.model import Site
-from tocsin_drivers.canbus.logs import LOG_SUFFIXES
+from tocsin_drivers.canbus import LOG_SUFFIXES
 from tocsin_drivers.errors import reading
 from tocsin_drivers.fibre.vendors import VENDOR_SUFFIXES
 from tocsin_drivers.files import Progress

@@ -52,3 +52,15 @@ def open_text(path: Path, progress: Progress | None = None) -> Iterator[TextIO]:
         encoding = encoding_of(cast(io.BufferedReader, file).peek(2))
         with io.TextIOWrapper(file, encoding, errors="replace") as text:
             yield text
+
+
+def ascii_pieces(file: BinaryIO, size: int) -> Iterator[bytes]:
+    """Text for a parser of bytes: with no byte-order mark, and a newline after each line."""
+    piece = file.read(size)
+    wide = encoding_of(piece) == "utf-16"
+    decoder = codecs.getincrementaldecoder("utf-16")("replace")
+    piece = piece.removeprefix(codecs.BOM_UTF8)
+    while piece:
+        piece = decoder.decode(piece).encode("ascii", "replace") if wide else piece
+        yield piece if b"\n" in piece else piece.replace(b"\r", b"\n")
+        piece = file.read(size)

@@ -16,7 +16,7 @@ from tocsin_drivers.block import Block, Layout, as_samples, row_time
 from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.files import Progress, format_suffix, open_bytes, open_text
 
-PIECE_BYTES = 4 * 2**20
+PIECE_BYTES = 6 * 2**20
 _MISSING = {"", "na", "n/a", "null"}
 _TIME_COLUMNS = {"t", "time", "timestamp", "date", "datetime", "time_s", "time_tag"}
 

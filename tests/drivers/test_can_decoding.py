@@ -121,7 +121,7 @@ def test_candump_lines_parse_as_python_can_does(tmp_path):
 def test_any_text_in_a_candump_log_is_a_frame_or_is_counted(noise, at):
     line = "(1700000000.010000) can0 101#0B128403800038B3"
     counts = Counter()
-    frames = _parse(f"{line[:at]}{noise}{line[at:]}\n{line}", counts)
+    frames = _parse(f"{line[:at]}{noise}{line[at:]}\n{line}\n".encode(), counts)
     assert frames.stamp_ns[-1] == ORIGIN + 10_000_000
     assert len(frames) + counts["malformed_lines"] <= noise.count("\n") + 2
 

@@ -1,5 +1,6 @@
 """The commands and their options. Each one's work is in the module of its name."""
 
+import gc
 import os
 import sys
 from enum import StrEnum
@@ -47,6 +48,8 @@ def _start(
     # The matrices are small: a pool of BLAS threads would only spin, and take a core from a fibre.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    # Imports make many objects and free none, and a full collection would stall a live bus.
+    gc.set_threshold(50_000)
     from tocsin.cli.logs import configure_logs
 
     configure_logs()

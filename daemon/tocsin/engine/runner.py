@@ -128,7 +128,9 @@ class Runner:
 
     def _decide(self, time_ns: int, decision: Decision) -> list[Event]:
         self._blind_at_ns = time_ns + self._patience_ns
-        events = self._alarms.step(time_ns, decision) if decision.findings or self._alarms else []
+        if not decision.findings and self._state == ("clear", None):  # nearly always
+            return self._scores.add(time_ns, decision)
+        events = self._alarms.step(time_ns, decision)
         changed = any(event.body["state"] != "update" for event in events)
         events += self._enter(time_ns, "alarm" if self._alarms else "clear", again=changed)
         return events + self._scores.add(time_ns, decision)

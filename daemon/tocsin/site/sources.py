@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, ClassVar
+from typing import TYPE_CHECKING, Annotated, ClassVar
 
 from pydantic import Field, field_validator
 
@@ -22,9 +22,7 @@ from tocsin.site.values import (
     SitePath,
 )
 from tocsin_drivers.block import Block, Layout
-from tocsin_drivers.canbus.bus import INTERFACES, CanLink
-from tocsin_drivers.canbus.dbc import BUILT_IN, Channel, choose_channels, layout_of, load_dbc
-from tocsin_drivers.canbus.logs import LOG_SUFFIXES, read_logs
+from tocsin_drivers.canbus import LOG_SUFFIXES
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.fibre.links import SerialLink, UdpLink
 from tocsin_drivers.fibre.optodas import OptoDasLink
@@ -32,6 +30,9 @@ from tocsin_drivers.fibre.vendors import VENDOR_SUFFIXES, read_vendor_files, ven
 from tocsin_drivers.files import Progress, format_suffix
 from tocsin_drivers.receiver import Link
 from tocsin_drivers.tables import is_table, read_tables, table_columns
+
+if TYPE_CHECKING:
+    from tocsin_drivers.canbus.dbc import Channel
 
 MOST_CHANNELS = 2_000_000
 Rate = Annotated[float, Field(gt=0, le=1e7, strict=True)]
@@ -81,6 +82,8 @@ class Source(Settings):
 
 
 class CanSource(Source):
+    """python-can and cantools take half a second to import, so only a site with CAN does."""
+
     interface: str = "socketcan"
     channel: str | int = "can0"
     bitrate: Count | None = None
@@ -93,22 +96,30 @@ class CanSource(Source):
     @field_validator("interface")
     @classmethod
     def _known_interface(cls, name: str) -> str:
+        from tocsin_drivers.canbus.bus import INTERFACES
+
         if name not in INTERFACES:
             near = difflib.get_close_matches(name, INTERFACES, 1) or ["socketcan"]
             raise ValueError(f"python-can has no interface {name!r}; did you mean {near[0]!r}?")
         return name
 
     @cached_property
-    def _channels(self) -> list[Channel]:
+    def _channels(self) -> "list[Channel]":
+        from tocsin_drivers.canbus.dbc import BUILT_IN, choose_channels, load_dbc
+
         return choose_channels(load_dbc(self.dbc or BUILT_IN), self.signals, self.counter)
 
     def layout(self, recording: Path | None = None) -> Layout:
+        from tocsin_drivers.canbus.dbc import layout_of
+
         return layout_of(self._channels, self.rate_hz)
 
     def describe(self) -> str:
         return f"CAN on {self.interface} {self.channel}"
 
     def link(self, counts: Counter[str]) -> Link:
+        from tocsin_drivers.canbus.bus import CanLink
+
         bus = {"interface": self.interface, "channel": self.channel, **self.options}
         if self.bitrate:
             bus["bitrate"] = self.bitrate
@@ -120,6 +131,8 @@ class CanSource(Source):
     def read_own(
         self, paths: Sequence[Path], layout: Layout, counts: Counter[str], progress: Progress
     ) -> Iterator[Block]:
+        from tocsin_drivers.canbus.logs import read_logs
+
         return read_logs(paths, self._channels, layout.rate_hz, counts, progress)
 
 

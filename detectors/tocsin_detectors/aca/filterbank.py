@@ -66,8 +66,8 @@ class FilterBank:
     def push(self, samples: Samples) -> None:
         if samples.dtype == np.float64:  # its offset may be too large for float32
             self._states = self._states.astype(np.float64, copy=False)
-        before = self._states.copy()
         lacks = (self._missed > 0).astype(np.int32)
+        before = self._states.copy() if samples.dtype.kind == "f" or lacks.any() else self._states
         drive = np.empty(kernels.ROWS * TILE, self._states.dtype)
         samples = np.require(samples, requirements=["C", "A", "W"])
         kernels.filter_all(samples, self._feedback, self._states, drive, lacks)

@@ -2,8 +2,8 @@
 
 import math
 from collections import deque
+from itertools import islice
 
-import numpy as np
 from scipy import special
 
 from tocsin_detectors.base import Verdict
@@ -59,7 +59,7 @@ class Audit:
         self._spikes.append(peak == max(peaks) and max(peaks[0], peaks[-1]) < self._rare < peak)
         if self._local or max(peaks) < 1:
             self._disturbed_for = 0
-            self._levels.append(level)
+            self._levels.append(math.log(max(level, 1e-12) / self._threshold.level))
         else:
             self._disturbed_for += 1
         if self._disturbed_for >= _ENDLESS:
@@ -69,13 +69,12 @@ class Audit:
 
     def _examine(self) -> tuple[str | None, str]:
         strictness = _RETURN if self._complaint else 1.0
-        levels = np.log(np.maximum(np.array(self._levels), 1e-12) / self._threshold.level)
         # The mean of logarithms resists one loud entry, and lies this far under the plain mean's.
         bias = 1 / self._dof + 1 / (3 * self._dof**2)
         for spell in SPELLS:
-            if len(levels) < spell:
+            if len(self._levels) < spell:
                 break
-            shift = float(levels[-spell:].mean()) + bias
+            shift = sum(islice(reversed(self._levels), spell)) / spell + bias
             error = 4.5 * math.sqrt(2 * bias / spell)
             change = f"{math.exp(shift):.3g} times what they were"
             if shift > strictness * (self._allowance + error):

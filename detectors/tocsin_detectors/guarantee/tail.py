@@ -15,7 +15,7 @@ from tocsin_detectors.guarantee.quiet import BIN_SCORES, QuietScores
 
 CONFIDENCE = 0.95
 _Z = float(special.ndtri(CONFIDENCE))
-_NODES = np.linspace(-7, 13, 801)
+_NODES = np.linspace(-6, 12, 481)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 
 
@@ -34,11 +34,19 @@ class Tail:
         plain = self.scale * float(special.chdtri(self.dof, chance))
         if not self.spread:
             return plain
-        low, high = (math.log(plain) + self.spread * node for node in (_NODES[0], _NODES[-1]))
-        while high - low > 1e-7:
-            middle = (low + high) / 2
-            low, high = (middle, high) if self.chance(math.exp(middle)) > chance else (low, middle)
-        return math.exp(high)
+
+        def excess(log_score: float) -> float:
+            return math.log(max(self.chance(math.exp(log_score)), 1e-300) / chance)
+
+        # False position, the Illinois way. scipy.optimize would add its import to every start.
+        a, b = (math.log(plain) + self.spread * node for node in (_NODES[0], _NODES[-1]))
+        at_a, at_b = excess(a), excess(b)
+        while abs(at_b) > 1e-7 and abs(a - b) > 1e-9 and at_a * at_b < 0:
+            c = b - at_b * (b - a) / (at_b - at_a)
+            at_c = excess(c)
+            a, at_a = (b, at_b) if at_c * at_b < 0 else (a, at_a / 2)
+            b, at_b = c, at_c
+        return math.exp(b)
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,7 +5,7 @@ python-can's reader takes an error line for a data frame, and is too slow for da
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import TextIO
+from typing import BinaryIO
 
 import numba
 import numpy as np
@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from tocsin_drivers.block import LATEST_NS, NS
 from tocsin_drivers.canbus.frames import DATA, ERROR, EXTENDED, REMOTE, Frames
+from tocsin_drivers.files import ascii_pieces
 
-_PIECE = 2**21
+_PIECE = 2**20
 _LONGEST_LINE = 4096
 _ERROR_FLAG = 0x20000000
 _BLANK, _MALFORMED = 254, 255
@@ -22,26 +23,30 @@ _NEWLINE, _SPACE, _HASH, _OPEN, _CLOSE, _POINT, _R, _UNDERSCORE = b"\n #().R_"
 _DIGIT = np.array(
     [int(chr(c), 16) if chr(c) in "0123456789abcdefABCDEF" else 99 for c in range(256)]
 )
+_POWERS = 10 ** np.arange(10)
 
 Text = NDArray[np.uint8]
 
 
-def read_candump(file: TextIO, counts: Counter[str]) -> Iterator[Frames]:
-    rest = ""
-    while piece := file.read(_PIECE):
-        lines, _, rest = (rest + piece).rpartition("\n")
-        rest = rest[:_LONGEST_LINE]
-        yield _parse(lines, counts)
-    yield _parse(rest, counts)
+def read_candump(file: BinaryIO, counts: Counter[str]) -> Iterator[Frames]:
+    rest = b""
+    for piece in ascii_pieces(file, _PIECE):
+        end = piece.rfind(b"\n") + 1
+        if end:
+            yield _parse(b"".join([rest, memoryview(piece)[:end]]), counts)
+        rest = piece[end:] if end else (rest + piece)[:_LONGEST_LINE]
+    yield _parse(rest + b"\n", counts)
 
 
-def _parse(lines: str, counts: Counter[str]) -> Frames:
-    content = lines.encode("ascii", "replace") + b"\n"
-    count = content.count(b"\n")
+def _parse(content: bytes, counts: Counter[str]) -> Frames:
+    """`content` must end in a newline."""
+    text = np.frombuffer(content, np.uint8)
+    hashes = text == _HASH
+    count = np.count_nonzero(text == _NEWLINE)
     stamps, ids = np.zeros((2, count), np.int64)
     kinds, lengths = np.zeros((2, count), np.uint8)
-    data = np.zeros((count, 64 if b"##" in content else 8), np.uint8)
-    _parse_lines(np.frombuffer(content, np.uint8), stamps, ids, kinds, lengths, data)
+    data = np.zeros((count, 64 if (hashes[1:] & hashes[:-1]).any() else 8), np.uint8)
+    _parse_lines(text, stamps, ids, kinds, lengths, data)
     if malformed := int(np.count_nonzero(kinds == _MALFORMED)):
         counts["malformed_lines"] += malformed
     keep = kinds < _BLANK
@@ -77,7 +82,7 @@ def _stamp(text: Text, at: int) -> tuple[int, int]:
     fraction, end = _number(text, point + 1, 10, 9)
     if text[end] != _CLOSE:
         return -1, end
-    return seconds * NS + fraction * 10 ** (10 + point - end), end + 1
+    return seconds * NS + fraction * _POWERS[10 + point - end], end + 1
 
 
 @numba.njit(cache=True, inline="always")  # type: ignore[untyped-decorator]

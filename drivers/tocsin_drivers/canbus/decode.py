@@ -15,26 +15,33 @@ READING = np.dtype([("stamp_ns", "i8"), ("channel", "i8"), ("counter", "i8"), ("
 
 
 class _Fields:
-    """Where one bit field lies for each channel, so that one gather extracts them all."""
+    """Where one bit field lies for each channel, so that a few operations extract them all."""
 
     def __init__(self, signals: Sequence[Signal | None]) -> None:
-        self._bytes = np.zeros((len(signals), 8), np.intp)  # least significant first
+        self._start = np.zeros(len(signals), np.intp)  # of the eight bytes that hold it
+        self._swapped = np.zeros(len(signals), bool)
         self._shift = np.zeros(len(signals), np.uint64)
         self._mask = np.zeros(len(signals), np.uint64)
         for index, signal in enumerate(signals):
             if signal is None:
                 continue
             places, bit = bytes_of(signal)
-            self._bytes[index, : len(places)] = places
-            self._shift[index] = bit
+            self._start[index] = start = max(0, max(places) - 7)
+            self._swapped[index] = swapped = signal.byte_order == "big_endian"
+            self._shift[index] = bit + 8 * (start + 7 - places[0] if swapped else places[0] - start)
             self._mask[index] = 2**signal.length - 1
+        self._any_swapped = bool(self._swapped.any())
 
     def extract(
         self, data: NDArray[np.uint8], frame: NDArray[np.intp], channel: NDArray[np.intp]
     ) -> NDArray[np.uint64]:
-        # Bytes beyond the field are masked off, so it does not matter what they hold.
-        places = self._bytes[channel] + (frame * data.shape[1])[:, None]
-        words: NDArray[np.uint64] = data.take(places, mode="clip").view("<u8")[:, 0]
+        if data.shape[1] == 8:
+            words: NDArray[np.uint64] = data.view("<u8")[:, 0][frame]
+        else:
+            places = self._start[channel, None] + np.arange(8)
+            words = data[frame[:, None], places].view("<u8")[:, 0]
+        if self._any_swapped:
+            words = np.where(self._swapped[channel], words.byteswap(), words)
         return (words >> self._shift[channel]) & self._mask[channel]
 
 

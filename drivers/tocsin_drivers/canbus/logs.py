@@ -8,6 +8,7 @@ from pathlib import Path
 import can
 
 from tocsin_drivers.block import Block
+from tocsin_drivers.canbus import LOG_SUFFIXES, WRITTEN_SUFFIXES
 from tocsin_drivers.canbus.align import Aligner
 from tocsin_drivers.canbus.dbc import Channel
 from tocsin_drivers.canbus.decode import Decoder
@@ -15,8 +16,6 @@ from tocsin_drivers.canbus.frames import Frames, describe_ids
 from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.files import Progress, format_suffix, open_bytes, open_text
 
-_WRITTEN = (".log", ".asc", ".blf", ".trc", ".csv")
-LOG_SUFFIXES = (*_WRITTEN, ".mf4", ".db")
 _BATCH = 8192
 
 
@@ -64,8 +63,8 @@ def read_frames(
         if suffix == ".log":
             from tocsin_drivers.canbus.candump import read_candump  # brings in numba
 
-            with open_text(path, progress) as text:
-                yield from read_candump(text, counts)
+            with open_bytes(path, progress) as file:
+                yield from read_candump(file, counts)
         elif suffix in (".asc", ".trc", ".csv"):
             with open_text(path, progress) as text:
                 if suffix == ".asc":
@@ -97,8 +96,8 @@ def _batches(reader: Iterable[can.Message]) -> Iterator[Frames]:
 
 def write_log(path: Path, batches: Iterable[Frames]) -> None:
     """Write frames in the format that the name asks for."""
-    if format_suffix(path) not in _WRITTEN:
-        raise InputError(f"{path}: a CAN log's name ends in one of {', '.join(_WRITTEN)}")
+    if format_suffix(path) not in WRITTEN_SUFFIXES:
+        raise InputError(f"{path}: a CAN log's name ends in one of {', '.join(WRITTEN_SUFFIXES)}")
     try:
         writer = can.Logger(path)
     except ValueError as error:
