@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from tocsin_detectors.aca import kernels
 from tocsin_detectors.aca.kernels import PARTS, TILE
@@ -13,6 +14,7 @@ from tocsin_detectors.base import Floats, Samples
 Band = tuple[float, float]
 
 _SETTLED = 7.0  # time constants: 60 dB
+_CACHE_LINE = 64
 _FOREVER = 2**30
 _SLOWEST_FOR_FLOAT32 = 0.005  # radians a sample; below it the poles need more digits
 
@@ -33,6 +35,14 @@ def butterworth(band: Band, rate_hz: float) -> tuple[Floats, float, int]:
     return feedback, gain, math.ceil(-_SETTLED / math.log(np.abs(poles).max()))
 
 
+def _aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """Zeros that start on a cache line, so that no vector of them straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -room.ctypes.data % _CACHE_LINE
+    return room[start : start + size].view(dtype).reshape(shape)
+
+
 class FilterBank:
     """A missing sample is skipped, and frames that its splice may still ring in are withheld."""
 
@@ -44,7 +54,8 @@ class FilterBank:
         self._gains = np.array(gains)
         self.settle_rows: int = min(settle)  # from a gap to the first trusted frame
         self._settle = np.array([*settle, max(settle)])  # of each band, then the longest
-        self._states = np.zeros((-(-channels // TILE), (1 + len(bands)) * PARTS * TILE), dtype)
+        self._states = _aligned((-(-channels // TILE), (1 + len(bands)) * PARTS * TILE), dtype)
+        self._drive = _aligned((kernels.ROWS * TILE,), dtype)
         self._missed = np.zeros(channels, np.int64)  # samples in each channel's present gap
         self._trusted_from = np.zeros((len(bands), channels), np.int64)
         self._row = self._frame_start = 0
@@ -64,13 +75,12 @@ class FilterBank:
         self.gap()
 
     def push(self, samples: Samples) -> None:
-        if samples.dtype == np.float64:  # its offset may be too large for float32
-            self._states = self._states.astype(np.float64, copy=False)
+        if samples.itemsize > self._states.itemsize:  # its offset may be too large for float32
+            self._states, self._drive = self._states.astype(float), self._drive.astype(float)
         lacks = (self._missed > 0).astype(np.int32)
         before = self._states.copy() if samples.dtype.kind == "f" or lacks.any() else self._states
-        drive = np.empty(kernels.ROWS * TILE, self._states.dtype)
         samples = np.require(samples, requirements=["C", "A", "W"])
-        kernels.filter_all(samples, self._feedback, self._states, drive, lacks)
+        kernels.filter_all(samples, self._feedback, self._states, self._drive, lacks)
         if lacks.any():
             channels = lacks.nonzero()[0]
             kernels.filter_across_gaps(

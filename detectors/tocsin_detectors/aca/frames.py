@@ -70,14 +70,13 @@ class Logarithm:
     """
 
     def __init__(self, shape: tuple[int, int]) -> None:
-        self._least = np.full(shape, np.nan, np.float32)
+        self._least = np.full(shape, np.inf, np.float32)
 
     def __call__(self, frame: Frame) -> Frame:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            logs = np.log(frame)
-        empty = frame <= 0
-        if not empty.any():
-            np.fmin(self._least, logs, out=self._least)
-            return logs
-        np.fmin(self._least, logs, out=self._least, where=~empty)
-        return np.where(empty, self._least - np.float32(math.log(2)), logs)
+        if frame.min() > 0:  # and so no NaN either
+            np.minimum(self._least, frame, out=self._least)
+            return np.log(frame)
+        self._least = np.where((frame > 0) & (frame < self._least), frame, self._least)
+        with np.errstate(divide="ignore"):
+            logs = np.log(np.where(frame <= 0, self._least / 2, frame))
+        return np.where(np.isinf(logs), np.float32("nan"), logs)

@@ -154,22 +154,23 @@ def collect(
     trusted_from: Array,
 ) -> None:
     """Take the mean energy of the rows from `start` to `stop`, and begin a new frame."""
-    for channel in range(energy.shape[1]):
-        tile, c = channel // TILE, channel % TILE
-        flat = states[tile, c + 4 * TILE] == 0 and missed[channel] == 0
-        states[tile, c + 4 * TILE] = 0
+    for tile in range(len(states)):
+        first, state = tile * TILE, states[tile]
+        gaps, activity = missed[first : first + TILE], state[4 * TILE : 5 * TILE]
         for band in range(len(gains)):
-            section = c + (band + 1) * PARTS * TILE
-            if flat:
-                energy[band, channel] = 0
-                # When a dead channel comes back, the step to its offset is no event.
-                trusted_from[band, channel] = 2 * stop - start + 2 * settle[band]
-                for part in range(4):
-                    if abs(states[tile, section + part * TILE]) < _TINY:
-                        states[tile, section + part * TILE] = 0
-            elif missed[channel] or trusted_from[band, channel] > start:
-                energy[band, channel] = np.nan
-            else:
-                total = states[tile, section + 4 * TILE]
-                energy[band, channel] = total * gains[band] ** 2 / (stop - start)
-            states[tile, section + 4 * TILE] = 0
+            totals = state[((band + 1) * PARTS + 4) * TILE :]
+            means, trusted = energy[band, first:], trusted_from[band, first:]
+            scale = gains[band] ** 2 / (stop - start)
+            for c in range(len(gaps)):
+                means[c] = totals[c] * scale if (gaps[c] == 0) & (trusted[c] <= start) else np.nan
+                totals[c] = 0
+        for c in range(len(gaps)):
+            if activity[c] == 0 and gaps[c] == 0:
+                for band in range(len(gains)):
+                    energy[band, first + c] = 0
+                    # When a dead channel comes back, the step to its offset is no event.
+                    trusted_from[band, first + c] = 2 * stop - start + 2 * settle[band]
+                for part in range(PARTS, (len(gains) + 1) * PARTS):
+                    if abs(state[part * TILE + c]) < _TINY:
+                        state[part * TILE + c] = 0
+            activity[c] = 0

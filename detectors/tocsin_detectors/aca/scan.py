@@ -83,14 +83,15 @@ def _standardise(
     stuck_after: int,
     out: Array,
 ) -> None:
+    # Separate loops, since the compiler does not vectorise one that writes to many arrays.
     for i in range(len(frame)):
-        value = frame[i]
-        missing = np.isnan(value)
-        changed = not missing and value != previous[i]
-        previous[i] = previous[i] if missing else value
-        unchanged[i] = 0 if changed else min(unchanged[i] + 1, stuck_after)
-        absent[i] = min(absent[i] + 1, stuck_after) if missing else 0
-        deviation = (value - level[i]) / noise[i]
+        absent[i] = min(absent[i] + 1, stuck_after) if np.isnan(frame[i]) else 0
+    for i in range(len(frame)):
+        value = previous[i] if np.isnan(frame[i]) else frame[i]
+        unchanged[i] = min(unchanged[i] + 1, stuck_after) if value == previous[i] else 0
+        previous[i] = value
+    for i in range(len(frame)):
+        deviation = (frame[i] - level[i]) / noise[i]
         deviation = _LARGEST if deviation > _LARGEST else deviation
         deviation = -_LARGEST if deviation < -_LARGEST else deviation
         out[i] = deviation if unchanged[i] < stuck_after else np.float32(np.nan)
