@@ -37,6 +37,7 @@ from tocsin_drivers.fibre.packet import HEADER, MAGIC
 from tocsin_drivers.simulate.room import Room, module_frames
 
 SECONDS = 60
+ORIGIN_S = 1_700_000_000
 WIDTH = 4000  # channels in a datagram
 ROOM = """[sources.pir]\ntype = "can"\ninterface = "virtual"\nchannel = "rig"
 [detectors.room]\ntype = "fusion"\nsource = "pir"\nhold = "100ms"
@@ -55,7 +56,7 @@ class Measured:
 
     def delays_ms(self, kind: str) -> np.ndarray:
         rows = [
-            (heard, round(100 * datetime.fromisoformat(event["time"]).timestamp()))
+            (heard, round(100 * (datetime.fromisoformat(event["time"]).timestamp() - ORIGIN_S)))
             for heard, event in self.events
             if (event["type"], event.get("detector")) == (kind, "room")
             and event.get("reason", "quiet") == "quiet"
@@ -100,10 +101,10 @@ def prepare_room(folder: Path, seed: int) -> None:
     run_tocsin(folder, "calibrate", "--json", "quiet.npy")
     pir = Room(seed + 1).draw(ROWS)
     pir[300::250, 0] += 300  # an alarm every two and a half seconds
-    np.savez(folder / "frames.npz", **asdict(module_frames(pir, 0, 1000)))
+    np.savez(folder / "frames.npz", **asdict(module_frames(pir, 0, ORIGIN_S * 10**9)))
 
 
-def measure(seed: int, *, room: bool, fibres: int) -> Measured:
+def measure(seed: int, *, room: bool, fibres: int, score_interval: str = "1ms") -> Measured:
     """`fibres` is how many detectors read the one full-scale stream."""
     with scratch() as folder:
         broker, port = Mosquitto(folder), free_port(socket.SOCK_DGRAM)
@@ -111,7 +112,7 @@ def measure(seed: int, *, room: bool, fibres: int) -> Measured:
         tables = [f'[mqtt]\nurl = "{broker.url}"']
         if room:
             prepare_room(folder, seed)
-            tables.append(ROOM + 'score_interval = "1ms"')
+            tables.append(f'{ROOM}score_interval = "{score_interval}"')
         if fibres:
             tables.append(f'[sources.fibre]\ntype = "udp"\nlisten = "127.0.0.1:{port}"')
             tables.append(f"channels = {CHANNELS}\nrate_hz = {RATE_HZ}")
@@ -201,7 +202,11 @@ def main(seed: int) -> None:
         "From the deciding CAN frame to a subscriber, in ms",
         ["", "Median", "99th percentile", "Slowest alarm", "Cores", "Peak MB"],
         (
-            room_row(name, measure(seed, room=True, fibres=fibres))
-            for name, fibres in (("the room alone", 0), ("beside the full fibre", 1))
+            room_row(name, measure(seed, room=True, fibres=fibres, score_interval=interval))
+            for name, fibres, interval in (
+                ("the room alone, a score a second", 0, "1s"),
+                ("the room alone, every score", 0, "1ms"),
+                ("every score, beside the full fibre", 1, "1ms"),
+            )
         ),
     )

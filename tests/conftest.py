@@ -10,8 +10,10 @@ from hypothesis import HealthCheck, settings
 
 from tests.brokers import Mosquitto
 from tests.support import ROOT, lines
+from tocsin.cli.logs import configure_logs
 from tocsin.cli.main import main
 
+configure_logs()
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -93,6 +93,7 @@ class Detector(Protocol):
     warm_up_s: float  # from a gap to the next decision
     least_learn_s: float
     period_s: float  # between decisions
+    cadence: int  # decisions come only after multiples of this many rows since a gap
     reach: int  # findings this many channels apart, or fewer, belong together
 
     def structure(self) -> dict[str, Any]:

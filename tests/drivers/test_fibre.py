@@ -1,3 +1,4 @@
+import socket
 import struct
 import zlib
 from collections import Counter
@@ -10,9 +11,10 @@ from hypothesis import strategies as st
 
 from tests.support import joined
 from tocsin_drivers.block import Block, Layout
+from tocsin_drivers.fibre import datagrams
 from tocsin_drivers.fibre.assemble import Assembler
 from tocsin_drivers.fibre.framing import Deframer, frame
-from tocsin_drivers.fibre.packet import decode_packet, encode_packets
+from tocsin_drivers.fibre.packet import Datagrams, encode_packets
 
 LAYOUT = Layout(50, 200)
 SAMPLES = np.random.default_rng(0).integers(-30_000, 30_000, (400, 50), np.int16)
@@ -22,17 +24,20 @@ def packets(origin=10**18, first_row=0, max_bytes=72, samples=SAMPLES):
     return list(encode_packets(Block(origin, first_row, 200, samples), max_bytes))
 
 
-def assemble(datagrams):
-    counts = Counter()
-    assembler = Assembler(LAYOUT, counts)
-    return [b for data in datagrams for b in assembler.push(data)] + assembler.flush(), counts
+def assemble(sent, batch=37, layout=LAYOUT, flush=True):
+    counts, sent = Counter(), list(sent)
+    assembler = Assembler(layout, counts)
+    batches = (Datagrams.of(sent[i : i + batch]) for i in range(0, len(sent), batch))
+    blocks = [block for each in batches for block in assembler.push(each)]
+    return blocks + (assembler.flush() if flush else []), counts
 
 
 def test_the_documented_bytes():
     data = struct.pack("<4sBBHIIQq", b"TCS1", 2, 0, 2, 7, 3, 99, 5) + struct.pack("<6f", *range(6))
-    packet = decode_packet(data)
-    assert packet[:3] == (5, 99, 7)
-    assert packet.samples.tolist() == [[0, 1, 2], [3, 4, 5]]
+    blocks, _ = assemble([data])
+    assert (blocks[0].origin_ns, blocks[0].first_row) == (5, 99)
+    assert joined(blocks)[:, 7:10].tolist() == [[0, 1, 2], [3, 4, 5]]
+    assert np.isfinite(joined(blocks)).sum() == 6
     assert frame(data) == cobs.encode(data + struct.pack("<I", zlib.crc32(data))) + b"\0"
 
 
@@ -65,15 +70,44 @@ def test_a_lost_packet_is_marked_where_it_belonged():
 
 
 def test_a_channel_range_needs_only_its_own_packets():
-    assembler = Assembler(Layout(10, 200, skipped=(15, 25)), Counter())
     wanted = [data for index, data in enumerate(packets()) if index % 3 < 2 or index < 30]
-    blocks = [block for data in wanted for block in assembler.push(data)]
+    blocks, _ = assemble(wanted, layout=Layout(10, 200, skipped=(15, 25)), flush=False)
     np.testing.assert_array_equal(joined(blocks), SAMPLES[:, 15:25])
 
 
 def test_whole_rows_leave_without_waiting():
-    assembler = Assembler(LAYOUT, Counter())
-    assert [b for data in packets() for b in assembler.push(data)][-1].end_row == 400
+    assert assemble(packets(), flush=False)[0][-1].end_row == 400
+
+
+def test_the_types_may_be_mixed_within_a_row():
+    pairs = zip(
+        packets(max_bytes=72), packets(max_bytes=112, samples=SAMPLES.astype("f4")), strict=True
+    )
+    blocks, _ = assemble(pair[index % 7 == 0] for index, pair in enumerate(pairs))
+    np.testing.assert_array_equal(joined(blocks), SAMPLES)
+
+
+def test_a_tall_narrow_packet_cannot_claim_gigabytes():
+    packet = struct.pack("<4sBBHIIQq", b"TCS1", 1, 0, 30_000, 0, 1, 0, 10**18) + bytes(60_000)
+    blocks, counts = assemble([packet], layout=Layout(200_000, 20))
+    assert (blocks, counts["malformed_packets"]) == ([], 1)
+
+
+@pytest.mark.parametrize("at_once", [True, False])
+def test_the_inbox_takes_whatever_is_waiting(monkeypatch, at_once):
+    if not at_once:
+        monkeypatch.setattr(datagrams, "_RECVMMSG", None)
+    sender, receiver = socket.socketpair(type=socket.SOCK_DGRAM)
+    with sender, receiver:
+        receiver.setblocking(False)
+        inbox, sent = datagrams.Inbox(), [b"one", b"", bytes(range(256)) * 255]
+        assert not len(inbox.drain(receiver).lengths)
+        for datagram in sent:
+            sender.send(datagram)
+        got = inbox.drain(receiver)
+    assert [
+        bytes(slot[:length]) for slot, length in zip(got.slots, got.lengths, strict=True)
+    ] == sent
 
 
 @pytest.mark.parametrize("origin", [10**18 + 5 * 10**9, 10**17, 10**18])

@@ -1,6 +1,7 @@
 """One live source, fed to its pipeline."""
 
 import asyncio
+import math
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -20,7 +21,7 @@ log = structlog.get_logger()
 T = TypeVar("T")
 
 HEALTH_S = 10.0
-_TICK_S = 0.1
+_TICK_S = 0.2
 
 
 class Feed:
@@ -31,7 +32,8 @@ class Feed:
     ) -> None:
         self.pipeline, self._source, self._emit = pipeline, source, emit
         self._worker = ThreadPoolExecutor(1, f"engine-{pipeline.source}")
-        self._link = source.link(pipeline.counts)
+        cadence = math.gcd(*(runner.detector.cadence for runner in pipeline.runners))
+        self._link = source.link(pipeline.counts, cadence)
         self._stopping = False
         self._log = log.bind(source=pipeline.source)
         self.tried = asyncio.Event()  # the link has opened, or failed to

@@ -24,7 +24,6 @@ from tocsin.site.values import (
 from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.canbus import LOG_SUFFIXES
 from tocsin_drivers.errors import InputError
-from tocsin_drivers.fibre.links import SerialLink, UdpLink
 from tocsin_drivers.fibre.optodas import OptoDasLink
 from tocsin_drivers.fibre.vendors import VENDOR_SUFFIXES, read_vendor_files, vendor_layout
 from tocsin_drivers.files import Progress, format_suffix
@@ -53,7 +52,8 @@ class Source(Settings):
     def describe(self) -> str:
         raise NotImplementedError
 
-    def link(self, counts: Counter[str]) -> Link:
+    def link(self, counts: Counter[str], cadence: int) -> Link:
+        """Decisions come only every `cadence` rows, so the link may hold rows back until then."""
         raise NotImplementedError
 
     def silence_s(self, layout: Layout) -> float:
@@ -117,13 +117,13 @@ class CanSource(Source):
     def describe(self) -> str:
         return f"CAN on {self.interface} {self.channel}"
 
-    def link(self, counts: Counter[str]) -> Link:
+    def link(self, counts: Counter[str], cadence: int) -> Link:
         from tocsin_drivers.canbus.bus import CanLink
 
         bus = {"interface": self.interface, "channel": self.channel, **self.options}
         if self.bitrate:
             bus["bitrate"] = self.bitrate
-        return CanLink(bus, self._channels, self.layout().rate_hz, counts)
+        return CanLink(bus, self._channels, self.layout().rate_hz, counts, cadence)
 
     def reads(self, path: Path) -> bool:
         return format_suffix(path) in LOG_SUFFIXES or is_table(path)
@@ -179,7 +179,9 @@ class UdpSource(FibreSource):
     def describe(self) -> str:
         return f"UDP on {self.listen}"
 
-    def link(self, counts: Counter[str]) -> Link:
+    def link(self, counts: Counter[str], cadence: int) -> Link:
+        from tocsin_drivers.fibre.links import UdpLink  # brings in numba
+
         return UdpLink(*self.listen, self.layout(), counts)
 
 
@@ -190,7 +192,9 @@ class SerialSource(FibreSource):
     def describe(self) -> str:
         return f"serial on {self.port} at {self.baud} baud"
 
-    def link(self, counts: Counter[str]) -> Link:
+    def link(self, counts: Counter[str], cadence: int) -> Link:
+        from tocsin_drivers.fibre.links import SerialLink  # brings in numba
+
         return SerialLink(self.port, self.baud, self.layout(), counts)
 
 
@@ -200,7 +204,7 @@ class OptoDasSource(FibreSource):
     def describe(self) -> str:
         return f"OptoDAS at {self.connect}"
 
-    def link(self, counts: Counter[str]) -> Link:
+    def link(self, counts: Counter[str], cadence: int) -> Link:
         try:
             return OptoDasLink(f"tcp://{self.connect}", self.layout(), counts)
         except ImportError:

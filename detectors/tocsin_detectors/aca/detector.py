@@ -63,6 +63,7 @@ class Aca:
         self._ignored = np.flatnonzero(~self._watched)
         h = max(LEAST_FRAMES, round(adapt_s * self._source.frame_hz))
         self._procedure = Procedure(h, **(theorem or {}))
+        self.cadence = 1
         self.reach = reach
         self.period_s = 1 / self._source.frame_hz
         self.warm_up_s = self._source.settle_s + self._procedure.z / 2 * self.period_s

@@ -57,6 +57,7 @@ class Fusion:
         self.warm_up_s = window / rate_hz
         self.least_learn_s = 2 * self.warm_up_s
         self.period_s = self._step / rate_hz
+        self.cadence = math.gcd(window, self._step)
         self.reach = sensors
         self._health = SensorHealth(sensors, rate_hz, rails)
         self._faults: Flags = {}

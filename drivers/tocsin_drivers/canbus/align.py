@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,7 +30,8 @@ class Aligner:
         self._moduli = moduli
         self._rate_hz = rate_hz
         self._counts = counts
-        self._place = clocks.compiled_place() if bulk else clocks.place
+        self._bulk = bulk
+        self._place: Callable[..., int] = clocks.compiled_place() if bulk else clocks.place
         self._limits = clocks.Limits(
             wait=max(2, round(WAIT_S * rate_hz)),
             spell=max(8, round(SPELL_S * rate_hz)),
@@ -40,6 +41,16 @@ class Aligner:
         self._suspect = np.empty(0, READING)
         self._last_ns: int | None = None
         self._start(0)
+
+    @property
+    def next_row(self) -> int:
+        return self._first_row
+
+    @property
+    def waiting(self) -> int:
+        """Readings in the newest rows, if those are only waiting for the rest of their frames."""
+        rows = self._grid[: self._newest_row + 1 - self._first_row]
+        return int(np.isfinite(rows).sum()) if len(rows) < 3 else 0
 
     def push(self, readings: NDArray[np.void]) -> list[Block]:
         if len(self._suspect):
@@ -71,8 +82,11 @@ class Aligner:
 
     def _start(self, origin_ns: int) -> None:
         self._origin_ns = origin_ns
-        self._clocks = np.zeros(len(self._moduli), clocks.CLOCK)
-        self._clocks["modulus"] = self._moduli
+        states = np.zeros(len(self._moduli), clocks.CLOCK)
+        states["modulus"] = self._moduli
+        fields = clocks.CLOCK.names or ()
+        as_dicts = [dict(zip(fields, state, strict=True)) for state in states.tolist()]
+        self._clocks = states if self._bulk else as_dicts
         self._grid = np.empty((0, len(self._moduli)))
         self._first_row = 0
         self._newest_row = -1
@@ -84,10 +98,10 @@ class Aligner:
             more = np.full((needed - len(self._grid) + 256, len(self._moduli)), np.nan)
             self._grid = np.concatenate([self._grid, more])
         tallies = np.zeros(len(clocks.TALLIES), np.int64)
+        columns = (positions, readings["channel"], readings["counter"], readings["value"])
         self._newest_row = int(
             self._place(
-                readings,
-                positions,
+                *(columns if self._bulk else [column.tolist() for column in columns]),
                 self._clocks,
                 self._grid,
                 self._first_row,

@@ -30,6 +30,7 @@ CLOCK = np.dtype(
         ("first_usable", "i8"),
     ]
 )
+Column = NDArray[Any] | list[Any]  # arrays when compiled; lists and dicts are quicker when not
 REPEATED, LATE, SURPLUS, SLIPPED = range(4)
 TALLIES = ("repeated_frames", "late_frames", "surplus_frames", "clock_slips")
 
@@ -76,9 +77,11 @@ def _correction(clock: Any, position: float, row: int, spell: int) -> int:
 
 
 def place(
-    readings: NDArray[np.void],
-    positions: NDArray[np.float64],
-    clocks: NDArray[np.void],
+    positions: Column,
+    channels: Column,
+    counters: Column,
+    values: Column,
+    clocks: Column,
     grid: NDArray[np.float64],
     first_row: int,
     newest_row: int,
@@ -86,9 +89,8 @@ def place(
     tallies: NDArray[np.int64],
 ) -> int:
     """Write readings into `grid`, which starts at `first_row`. Returns the newest row written."""
-    for index in range(len(readings)):
-        reading, position = readings[index], positions[index]
-        channel = reading["channel"]
+    for index in range(len(positions)):
+        position, channel, counter = positions[index], channels[index], counters[index]
         clock = clocks[channel]
         shift = 0
         if not clock["started"] or position - clock["position"] > limits.gap:
@@ -98,7 +100,7 @@ def place(
             clock["spell_end"] = position + limits.spell
             step = 1
         else:
-            step = _step(clock, position, reading["counter"], limits.wait)
+            step = _step(clock, position, counter, limits.wait)
             row = clock["row"] + step
             if step > 0:
                 shift = _correction(clock, position, row, limits.spell)
@@ -106,7 +108,7 @@ def place(
                 clock["first_usable"] = min(row, newest_row + 1) + 3
             row += shift
         if step > 0:
-            clock["row"], clock["counter"], clock["position"] = row, reading["counter"], position
+            clock["row"], clock["counter"], clock["position"] = row, counter, position
 
         if row > position + limits.gap or (step > 0 and row < clock["first_usable"]):
             tallies[SURPLUS] += 1
@@ -117,9 +119,9 @@ def place(
         elif not math.isnan(grid[row - first_row, channel]):
             tallies[REPEATED if step <= 0 else SURPLUS] += 1
         else:
-            grid[row - first_row, channel] = reading["value"]
+            grid[row - first_row, channel] = values[index]
             if shift == 1 and row > first_row and row - 1 > newest_row - limits.wait:
-                grid[row - 1 - first_row, channel] = reading["value"]  # slow, but nothing is lost
+                grid[row - 1 - first_row, channel] = values[index]  # slow, but nothing is lost
                 tallies[SLIPPED] += 1
             newest_row = max(newest_row, row)
     return newest_row

@@ -26,20 +26,23 @@ class Frames:
 
     @staticmethod
     def of(messages: Sequence[can.Message], offset_s: float = 0.0) -> "Frames":
-        width = 64 if any(len(m.data) > 8 for m in messages) else 8
-        rows = [
-            (
-                _stamp_ns(m.timestamp + offset_s),
-                m.arbitration_id | (EXTENDED if m.is_extended_id else 0),
-                ERROR if m.is_error_frame else REMOTE if m.is_remote_frame else DATA,
-                min(len(m.data), width),
-            )
-            for m in messages
+        payloads = [message.data for message in messages]
+        lengths = np.minimum(list(map(len, payloads)), 64).astype(np.uint8)
+        width = 64 if lengths.max(initial=0) > 8 else 8
+        if any(len(payload) != width for payload in payloads):
+            payloads = [payload[:width].ljust(width, b"\0") for payload in payloads]
+        data = np.frombuffer(b"".join(payloads), np.uint8).reshape(-1, width)
+        seconds = np.array([message.timestamp for message in messages], float) + offset_s
+        possible = np.where((seconds >= 0) & (seconds < LATEST_NS / NS), seconds, 0)
+        # A float of epoch seconds holds microseconds and no more.
+        stamps = np.rint(possible * 1e6).astype(np.int64) * 1000
+        ids = [
+            m.arbitration_id | EXTENDED if m.is_extended_id else m.arbitration_id for m in messages
         ]
-        stamps, ids, kinds, lengths = np.array(rows, np.int64).reshape(-1, 4).T
-        payload = b"".join([m.data[:width].ljust(width, b"\0") for m in messages])
-        data = np.frombuffer(payload, np.uint8).reshape(-1, width)
-        return Frames(stamps, ids, kinds.astype(np.uint8), lengths.astype(np.uint8), data)
+        kinds = [
+            ERROR if m.is_error_frame else REMOTE if m.is_remote_frame else DATA for m in messages
+        ]
+        return Frames(stamps, np.array(ids, np.int64), np.array(kinds, np.uint8), lengths, data)
 
     def messages(self) -> Iterator[can.Message]:
         for index, identifier in enumerate(self.id.tolist()):
@@ -53,11 +56,6 @@ class Frames:
                 is_fd=length > 8,
                 data=self.data[index, :length].tobytes(),
             )
-
-
-def _stamp_ns(seconds: float) -> int:
-    # A float of epoch seconds holds microseconds and no more.
-    return round(seconds * 1e6) * 1000 if 0 <= seconds < LATEST_NS / NS else 0
 
 
 def describe_ids(ids: Sequence[int], most: int = 10) -> str:

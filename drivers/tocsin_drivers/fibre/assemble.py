@@ -4,44 +4,16 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from tocsin_drivers.block import LATEST_NS, NS, Block, Layout
-from tocsin_drivers.fibre.packet import Packet, decode_packet
+from tocsin_drivers.block import Block, Layout
+from tocsin_drivers.fibre.packet import Datagrams, Packets, decode_packets
+from tocsin_drivers.fibre.slab import Slab, compile_slab
 
 SLAB_S = 0.05
 REORDER_S = 0.25
 JUMP_S = 1.0
+_MOST_VALUES = 2**24
 _WITNESSES = 3  # packets in a row that must agree before the stream restarts or jumps
-
-
-class _Slab:
-    """A few rows that are still being filled."""
-
-    def __init__(self, rows: int, channels: int, dtype: np.dtype[Any]) -> None:
-        self.samples: NDArray[Any] = np.empty((rows, channels), dtype)
-        self.filled = np.zeros((rows, channels), bool)
-        self.wanted = rows * channels
-
-    def put(self, row: int, channel: int, part: NDArray[Any]) -> int:
-        """Returns how many samples were new. The first copy of a sample stands."""
-        if part.dtype != self.samples.dtype and part.dtype.kind == "f":
-            self.samples = self.samples.astype(part.dtype)
-        where = np.s_[row : row + len(part), channel : channel + part.shape[1]]
-        filled = self.filled[where]
-        new = part.size - int(np.count_nonzero(filled))
-        if new == part.size:
-            self.samples[where] = part
-        else:
-            np.copyto(self.samples[where], part, where=~filled)
-        filled.fill(True)
-        self.wanted -= new
-        return new
-
-    def take(self, start: int, stop: int) -> NDArray[Any]:
-        if not self.wanted:
-            return self.samples[start:stop]
-        return np.where(self.filled[start:stop], self.samples[start:stop], np.float32("nan"))
 
 
 class Assembler:
@@ -57,95 +29,109 @@ class Assembler:
         self._height = max(1, round(SLAB_S * layout.rate_hz))
         self._reorder = max(2, round(REORDER_S * layout.rate_hz))
         self._jump = max(5, round(JUMP_S * layout.rate_hz))
+        # A tall, narrow packet would have whole rows set aside for all of its height.
+        self._tallest = max(self._jump, _MOST_VALUES // layout.channels)
         self._origin_ns: int | None = None
-        self._slabs: dict[int, _Slab] = {}
+        self._slabs: dict[int, Slab] = {}
         self._next_row = 0  # the first that has not left
         self._end_row = 0  # past the newest that has come
-        self._strangers: list[Packet] = []
+        self._strangers: list[Packets] = []
         self._fresh = False  # no row of this stream has left yet
+        compile_slab()
 
-    def push(self, data: bytes) -> list[Block]:
-        self._counts["packets"] += 1
-        packet = decode_packet(data)
-        if packet is None or not self._plausible_time(packet):
-            self._counts["malformed_packets"] += 1
-            return []
-        if packet.first_channel + packet.samples.shape[1] > self._layout.width:
-            self._counts["packets_beyond_channels"] += 1
-            return []
-        if any(self._layout.skipped):
-            packet = self._crop(packet)
-            if not packet.samples.size:
-                return []
-        if self._origin_ns is None:
-            self._start(packet)
-        if packet.origin_ns != self._origin_ns or not self._near(packet, self._end_row):
-            return self._hold(packet)
-        if self._strangers:
-            self._counts["stray_packets"] += len(self._strangers)
-            self._strangers.clear()
-        return self._add(packet)
+    def push(self, datagrams: Datagrams) -> list[Block]:
+        packets = self._ours(datagrams)
+        blocks = []
+        while len(packets):
+            if self._origin_ns is None:
+                self._start(packets.places[0])
+            if count := self._ordinary(packets):
+                self._count("stray_packets", len(self._strangers))
+                self._strangers.clear()
+                blocks += self._add(packets[:count])
+            else:
+                blocks += self._hold(packets.keep_first())
+            packets = packets[count or 1 :]
+        return blocks
 
     def flush(self) -> list[Block]:
         return self._release(self._end_row)
 
-    def _crop(self, packet: Packet) -> Packet:
-        first = packet.first_channel - self._layout.skipped[0]
-        kept = packet.samples[:, max(0, -first) : max(0, self._layout.channels - first)]
-        return packet._replace(first_channel=max(0, first), samples=kept)
+    def _count(self, name: str, count: int | np.integer) -> None:
+        if count:
+            self._counts[name] += int(count)
 
-    def _plausible_time(self, packet: Packet) -> bool:
-        offset_ns = packet.first_row * NS / self._layout.rate_hz
-        return packet.origin_ns >= 0 and packet.origin_ns + offset_ns < LATEST_NS
+    def _ours(self, datagrams: Datagrams) -> Packets:
+        layout, packets = self._layout, decode_packets(datagrams, self._layout.rate_hz)
+        first = packets.places["channel"]
+        end = first + packets.places["channels"]
+        tall = packets.places["rows"] > self._tallest
+        self._count("packets", len(datagrams.lengths))
+        self._count("malformed_packets", len(datagrams.lengths) - len(packets) + tall.sum())
+        self._count("packets_beyond_channels", np.count_nonzero(end > layout.width))
+        kept = (end > layout.skipped[0]) & (first < layout.width - layout.skipped[1])
+        return packets[kept & ~tall & (end <= layout.width)]
 
-    def _near(self, packet: Packet, row: int) -> bool:
-        return abs(packet.first_row - row) <= self._jump + 4 * len(packet.samples)
+    def _ordinary(self, packets: Packets) -> int:
+        """How many of the first packets carry on the stream, all with one type of sample."""
+        places = packets.places
+        ends = np.concatenate([[self._end_row], (places["row"] + places["rows"])[:-1]])
+        ordinary = self._near(places, np.maximum.accumulate(ends), self._origin_ns)
+        ordinary &= places["type"] == places["type"][0]
+        return len(packets) if ordinary.all() else int(ordinary.argmin())
 
-    def _start(self, packet: Packet) -> None:
-        self._origin_ns = packet.origin_ns
-        self._next_row = self._end_row = packet.first_row
+    def _near(self, places: Any, row: Any, origin_ns: Any) -> Any:
+        close = np.abs(places["row"] - row) <= self._jump + 4 * places["rows"]
+        return close & (places["origin_ns"] == origin_ns)
+
+    def _start(self, place: np.void) -> None:
+        self._origin_ns = int(place["origin_ns"])
+        self._next_row = self._end_row = int(place["row"])
         self._slabs.clear()
         self._fresh = True
 
-    def _hold(self, packet: Packet) -> list[Block]:
-        held = self._strangers
-        if held and not (
-            packet.origin_ns == held[-1].origin_ns and self._near(packet, held[-1].first_row)
-        ):
-            self._counts["stray_packets"] += len(held)
+    def _hold(self, packet: Packets) -> list[Block]:
+        held, place = self._strangers, packet.places[0]
+        if held and not self._near(place, *held[-1].places[["row", "origin_ns"]][0]):
+            self._count("stray_packets", len(held))
             held.clear()
         held.append(packet)
         if len(held) < _WITNESSES:
             return []
         blocks = self.flush()
-        if packet.origin_ns != self._origin_ns or packet.first_row < self._end_row:
+        if place["origin_ns"] != self._origin_ns or place["row"] < self._end_row:
             self._counts["restarts"] += 1
-        self._start(min(held, key=lambda witness: witness.first_row))
+        self._start(min((witness.places[0] for witness in held), key=lambda each: each["row"]))
         self._strangers = []
         return blocks + [block for witness in held for block in self._add(witness)]
 
-    def _add(self, packet: Packet) -> list[Block]:
-        _, first, channel, samples = packet
-        end = first + len(samples)
+    def _add(self, packets: Packets) -> list[Block]:
+        firsts, heights = packets.places["row"], packets.places["rows"]
+        first, end = int(firsts.min()), int((firsts + heights).max())
         if self._fresh:  # the first packet to come need not be the first that was sent
             self._next_row = min(self._next_row, first)
-        row, new = max(first, self._next_row), 0
-        while row < end:
-            index, offset = divmod(row, self._height)
-            stop = min(end, row - offset + self._height)
-            slab = self._slabs.get(index)
-            if slab is None:
-                slab = _Slab(self._height, self._layout.channels, samples.dtype)
-                self._slabs[index] = slab
-            new += slab.put(offset, channel, samples[row - first : stop - first])
-            row = stop
-        if not new:
-            self._counts["late_packets" if end <= self._next_row else "repeated_packets"] += 1
+        if end - first > self._jump and len(packets) > 1:  # or it could open too many slabs at once
+            half = len(packets) // 2
+            return self._add(packets[:half]) + self._add(packets[half:])
+        new = np.zeros(len(packets), np.int64)
+        height, layout = self._height, self._layout
+        for index in range(max(first, self._next_row) // height, -(-end // height)):
+            if index not in self._slabs:
+                if not (
+                    (firsts < (index + 1) * height) & (firsts + heights > index * height)
+                ).any():
+                    continue
+                self._slabs[index] = Slab(index * height, height, layout.channels, packets.dtype)
+            self._slabs[index].put(packets, self._next_row, layout.skipped[0], new)
+        if not new.all():
+            late = np.count_nonzero(firsts + heights <= self._next_row)
+            self._count("late_packets", late)
+            self._count("repeated_packets", np.count_nonzero(new == 0) - late)
         self._end_row = max(self._end_row, end)
-        overdue = first - max(self._reorder, 3 * len(samples))
+        overdue = int(firsts.max()) - max(self._reorder, 3 * int(heights.max()))
         if self._fresh and overdue < self._next_row:
             return []
-        return self._release(overdue - overdue % self._height)
+        return self._release(overdue - overdue % height)
 
     def _release(self, overdue: int) -> list[Block]:
         """Every row before `overdue`, and the whole slabs that follow."""

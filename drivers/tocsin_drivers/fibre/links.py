@@ -1,6 +1,9 @@
 """The fibre's two transports."""
 
+import contextlib
+import select
 import socket
+import time
 from collections import Counter
 
 import serial
@@ -8,12 +11,15 @@ import structlog
 
 from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.fibre.assemble import Assembler
+from tocsin_drivers.fibre.datagrams import Inbox
 from tocsin_drivers.fibre.framing import Deframer
+from tocsin_drivers.fibre.packet import Datagrams
 from tocsin_drivers.receiver import POLL_S
 
 log = structlog.get_logger()
 
 RECEIVE_BUFFER = 32 * 2**20
+_GATHER_S = 0.01  # packets pile up for this long, if the buffer allows, and are taken at once
 
 
 class UdpLink:
@@ -21,16 +27,19 @@ class UdpLink:
         self._address = (host, port)
         self._assembler = Assembler(layout, counts)
         self._bytes_per_s = 2 * layout.width * layout.rate_hz
+        self._inbox = Inbox()
         self._socket: socket.socket | None = None
 
     def open(self) -> None:
         family, kind, _, _, address = socket.getaddrinfo(*self._address, type=socket.SOCK_DGRAM)[0]
         self._socket = socket.socket(family, kind)
-        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER)
+        with contextlib.suppress(OSError):  # Linux grants what it may; others refuse
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER)
         self._socket.bind(address)
-        self._socket.settimeout(POLL_S)
+        self._socket.setblocking(False)
         granted = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
-        if granted < min(RECEIVE_BUFFER, 0.1 * self._bytes_per_s):
+        self._gather_s = min(_GATHER_S, granted / self._bytes_per_s / 16)
+        if granted < min(RECEIVE_BUFFER, 0.2 * self._bytes_per_s):
             log.warning(
                 f"the UDP buffer is small for this stream; set net.core.rmem_max={RECEIVE_BUFFER}",
                 granted_bytes=granted,
@@ -38,10 +47,12 @@ class UdpLink:
 
     def read(self) -> list[Block] | None:
         assert self._socket is not None
-        try:
-            return self._assembler.push(self._socket.recv(65_536))
-        except TimeoutError:
-            return None
+        if not self._inbox.full:
+            time.sleep(self._gather_s)
+        datagrams = self._inbox.drain(self._socket)
+        if len(datagrams.lengths):
+            return self._assembler.push(datagrams)
+        return [] if select.select([self._socket], [], [], POLL_S)[0] else None
 
     def flush(self) -> list[Block]:
         return self._assembler.flush()
@@ -66,7 +77,7 @@ class SerialLink:
         if not data:
             return None
         packets = self._deframer.push(data)
-        return [block for packet in packets for block in self._assembler.push(packet)]
+        return self._assembler.push(Datagrams.of(packets)) if packets else []
 
     def flush(self) -> list[Block]:
         return self._assembler.flush()
