@@ -1,5 +1,6 @@
 """How fast recordings replay, beside peers measured in the same run."""
 
+import os
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -57,21 +58,17 @@ def raw_fibre(seed: int) -> Iterator[list[object]]:
         source = f'[sources.fibre]\ntype = "file"\nrate_hz = {RATE_HZ}'
         write_site(folder, source, f"{ACA}bands_hz = {BANDS}")
         run_tocsin(folder, "replay", "warm.npy")  # the kernels are compiled once, on first use
-        run = min(
-            (run_tocsin(folder, "replay", "a.npy") for _ in range(2)), key=lambda r: r.seconds
-        )
-        (alarm,) = run.alarms("start")
-        speed = FIBRE_S / run.seconds
-        yield [
-            f"Tocsin, from start to exit; placed {abs(alarm['centre_m'] - EVENT_M):.1f} m off",
-            f"{speed:.1f}",
-            "",
-        ]
-        for name, trigger in (
-            ("SciPy's filters and energies", False),
-            ("with ObsPy's STA/LTA", True),
-        ):
-            peer = max(scipy_speed(folder / "a.npy", trigger) for _ in range(2))
+        os.sync()  # or writing the file back would compete with reading it
+        # Turn by turn, and the best of each, since a shared machine's speed comes and goes.
+        runs, peers = [], []
+        for _ in range(3):
+            runs.append(run_tocsin(folder, "replay", "a.npy"))
+            peers.append([scipy_speed(folder / "a.npy", trigger) for trigger in (False, True)])
+        (alarm,) = runs[0].alarms("start")
+        speed, off_m = FIBRE_S / min(run.seconds for run in runs), abs(alarm["centre_m"] - EVENT_M)
+        yield [f"Tocsin, from start to exit; event placed {off_m:.1f} m off", f"{speed:.1f}", ""]
+        names = ("SciPy's filters and energies", "with ObsPy's STA/LTA")
+        for name, peer in zip(names, np.max(peers, axis=0), strict=True):
             yield [name, f"{peer:.2f}", f"{speed / peer:.1f}"]
 
 

@@ -16,7 +16,7 @@ from tocsin_drivers.block import Block, Layout, as_samples, row_time
 from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.files import Progress, format_suffix, open_bytes, open_text
 
-PIECE_BYTES = 6 * 2**20
+PIECE_BYTES = 5 * 2**18  # so that a piece is still in the processor's cache when it is filtered
 _MISSING = {"", "na", "n/a", "null"}
 _TIME_COLUMNS = {"t", "time", "timestamp", "date", "datetime", "time_s", "time_tag"}
 
@@ -101,7 +101,8 @@ def _read_npy(path: Path, progress: Progress | None) -> Iterator[NDArray[Any]]:
     with open_bytes(path, progress) as file:
         rows, channels, by_column, dtype = _npy_header(path, file)
         # Column order costs a seek for each channel, so it takes taller pieces.
-        step = max(1, PIECE_BYTES * (16 if by_column else 1) // (channels * dtype.itemsize))
+        step = max(1, PIECE_BYTES * (64 if by_column else 1) // (channels * dtype.itemsize))
+        step = step // 10 * 10 or step  # filters take rows five at a time
         start = file.tell()
         for first in range(0, rows, step):
             height = min(step, rows - first)

@@ -48,7 +48,7 @@ def _start(
     # The matrices are small: a pool of BLAS threads would only spin, and take a core from a fibre.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
-    # Imports make many objects and free none, and a full collection would stall a live bus.
+    # Imports make many objects and free none, so frequent collections only slow the start.
     gc.set_threshold(50_000)
     from tocsin.cli.logs import configure_logs
 

@@ -1,6 +1,7 @@
 """`tocsin run`."""
 
 import asyncio
+import gc
 import os
 import sys
 from pathlib import Path
@@ -23,7 +24,9 @@ def run(config: Path, scores: bool, as_json: bool) -> None:
                 loop.call_soon_threadsafe(stop.set)
 
         show = BackgroundPrinter(printer(as_json, scores), reader_left)
-        await Daemon(site, show).run(stop)
+        daemon = Daemon(site, show)
+        gc.freeze()  # or a full collection would stall the readers for longer than a socket can wait
+        await daemon.run(stop)
         return show.close()
 
     if not asyncio.run(serve()):

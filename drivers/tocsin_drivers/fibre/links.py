@@ -3,6 +3,7 @@
 import contextlib
 import select
 import socket
+import sys
 import time
 from collections import Counter
 
@@ -19,6 +20,8 @@ from tocsin_drivers.receiver import POLL_S
 log = structlog.get_logger()
 
 RECEIVE_BUFFER = 32 * 2**20
+# Linux caps the first at net.core.rmem_max. The second, SO_RCVBUFFORCE, needs privilege.
+_BUFFER_OPTIONS = (socket.SO_RCVBUF, 33) if sys.platform == "linux" else (socket.SO_RCVBUF,)
 _GATHER_S = 0.01  # packets pile up for this long, if the buffer allows, and are taken at once
 
 
@@ -33,8 +36,9 @@ class UdpLink:
     def open(self) -> None:
         family, kind, _, _, address = socket.getaddrinfo(*self._address, type=socket.SOCK_DGRAM)[0]
         self._socket = socket.socket(family, kind)
-        with contextlib.suppress(OSError):  # Linux grants what it may; others refuse
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER)
+        for option in _BUFFER_OPTIONS:
+            with contextlib.suppress(OSError):
+                self._socket.setsockopt(socket.SOL_SOCKET, option, RECEIVE_BUFFER)
         self._socket.bind(address)
         self._socket.setblocking(False)
         granted = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
