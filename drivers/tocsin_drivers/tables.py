@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TextIO
 
 import numpy as np
 from numpy.lib import format as npy
@@ -18,7 +18,7 @@ from tocsin_drivers.files import Progress, format_suffix, open_bytes, open_text
 
 PIECE_BYTES = 5 * 2**18  # so that a piece is still in the processor's cache when it is filtered
 _MISSING = {"", "na", "n/a", "null"}
-_TIME_COLUMNS = {"t", "time", "timestamp", "date", "datetime", "time_s", "time_tag"}
+_NOT_CHANNELS = {"", "index", "t", "time", "timestamp", "date", "datetime", "time_s", "time_tag"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,7 +41,7 @@ def table_columns(path: Path) -> Columns:
             with open_bytes(path) as file:
                 return Columns(_npy_header(path, file)[1])
         with open_text(path) as text:
-            return _csv_columns(path, next(filter(None, csv.reader(text)), []))
+            return _csv_columns(path, next((cells for _, cells in _csv_lines(text) if cells), []))
 
 
 def read_tables(
@@ -115,38 +115,54 @@ def _read_npy(path: Path, progress: Progress | None) -> Iterator[NDArray[Any]]:
             yield piece.T if by_column else piece
 
 
-def _number(cell: str) -> float:
-    return math.nan if cell.strip().lower() in _MISSING else float(cell)
+def _number(cell: str) -> float | None:
+    try:
+        return float(cell)
+    except ValueError:
+        return math.nan if cell.strip().lower() in _MISSING else None
+
+
+def _csv_lines(file: TextIO) -> Iterator[tuple[int, list[str]]]:
+    """Each line's number and cells. A blank line has none."""
+    head: list[str] = []
+    for line in file:
+        head.append(line)
+        if line.strip():
+            break
+    separator = next((mark for mark in ";\t" if mark in "".join(head[-1:])), ",")
+    reader = csv.reader(itertools.chain(head, file), delimiter=separator)
+    for cells in reader:
+        yield reader.line_num, [] if len(cells) == 1 and not cells[0].strip() else cells
 
 
 def _csv_columns(path: Path, first_row: list[str]) -> Columns:
     if not first_row:
         raise InputError(f"{path}: the table is empty")
-    if any(mark in cell for cell in first_row for mark in ";\t"):
-        raise InputError(f"{path}: columns must be separated by commas, with a decimal point")
-    try:
-        for cell in first_row:
-            _number(cell)
-    except ValueError:
-        names = tuple(cell.strip() for cell in first_row)
-        if timed := [name for name in names if name.lower() in _TIME_COLUMNS]:
-            raise InputError(
-                f"{path}: the column {timed[0]!r} holds times, but every column is read as a "
-                "channel at the source's rate_hz; remove it"
-            ) from None
-        return Columns(len(names), names)
-    return Columns(len(first_row))
+    if all(_number(cell.replace(",", ".")) is not None for cell in first_row):
+        return Columns(len(first_row))
+    names = [cell.strip() for cell in first_row]
+    while not names[-1]:  # a separator at the end of each line
+        names.pop()
+    if others := [name for name in names if name.lower() in _NOT_CHANNELS]:
+        raise InputError(
+            f"{path}: the column {others[0]!r} seems to hold times or row numbers, but every "
+            "column is read as a channel at the source's rate_hz; remove it"
+        )
+    return Columns(len(names), tuple(names))
 
 
 def _read_csv(path: Path, progress: Progress | None) -> Iterator[NDArray[Any]]:
     columns = table_columns(path)
     with open_text(path, progress) as file:
-        reader = csv.reader(file)
+        lines = _csv_lines(file)
         if columns.names:
-            next(filter(None, reader))
+            next(cells for _, cells in lines if cells)
         # With one column, a blank line is that column's empty cell.
-        lines = reader if columns.count == 1 else filter(None, reader)
-        rows = (_csv_row(path, reader.line_num, cells or [""], columns.count) for cells in lines)
+        rows = (
+            _csv_row(f"{path}, line {number}", cells or [""], columns.count)
+            for number, cells in lines
+            if cells or columns.count == 1
+        )
         empty = True
         while piece := list(itertools.islice(rows, max(1, 2**16 // columns.count))):
             empty = False
@@ -155,11 +171,12 @@ def _read_csv(path: Path, progress: Progress | None) -> Iterator[NDArray[Any]]:
         raise InputError(f"{path}: the table has a header but no rows")
 
 
-def _csv_row(path: Path, line: int, cells: list[str], count: int) -> list[float]:
-    if len(cells) != count:
-        raise InputError(f"{path}, line {line}: {len(cells)} cells, but the table has {count}")
-    try:
-        return [_number(cell) for cell in cells]
-    except ValueError as error:
-        cell = str(error).rpartition(": ")[2]
-        raise InputError(f"{path}, line {line}: {cell} is not a number") from None
+def _csv_row(where: str, cells: list[str], count: int) -> list[float | None]:
+    if len(cells) < count or any(cell.strip() for cell in cells[count:]):
+        raise InputError(f"{where}: {len(cells)} cells, but the table has {count}")
+    numbers = list(map(_number, cells[:count]))
+    if None in numbers:
+        cell = cells[numbers.index(None)]
+        hint = "; write a decimal point, and no other separator" * ("," in cell)
+        raise InputError(f"{where}: {cell!r} is not a number{hint}")
+    return numbers

@@ -19,7 +19,7 @@ def read(path, channels=3):
 @pytest.mark.parametrize("dtype", ["<i2", ">i2", "u2", "i8", "<f4", ">f4", "f8"])
 @pytest.mark.parametrize("order", "CF")
 def test_any_real_npy_table_reads_in_pieces(tmp_path, monkeypatch, dtype, order):
-    monkeypatch.setattr(tables, "PIECE_BYTES", 100)
+    monkeypatch.setattr(tables, "PIECE_BYTES", 30)
     np.save(tmp_path / "t.npy", TABLE.astype(dtype, order=order))
     blocks = read(tmp_path / "t.npy")
     assert len(blocks) > 1
@@ -45,6 +45,14 @@ def test_csv_with_missing_cells(tmp_path, header):
     )
 
 
+@pytest.mark.parametrize(
+    "text", ["a;b;c\n1;2;3\n", "1\t2\t3", "a,b,c,\n1,2,3,\n", "\na,b,c\n  \n1,2,3\n\n"]
+)
+def test_csv_as_spreadsheets_save_it(tmp_path, text):
+    (tmp_path / "t.csv").write_text(text)
+    assert joined(read(tmp_path / "t.csv")).tolist() == [[1, 2, 3]]
+
+
 def test_the_header_tells_a_table_from_a_can_log(tmp_path):
     (tmp_path / "log.csv").write_text("timestamp,arbitration_id,extended,remote,error,dlc,data\n")
     (tmp_path / "table.csv").write_text("a,b\n1,2\n")
@@ -61,6 +69,9 @@ def test_the_header_tells_a_table_from_a_can_log(tmp_path):
         (np.zeros((2, 3), object), "real numbers"),
         ("a,b,c\n", "no rows"),
         ("1,2,3\n4,five,6\n", "line 2: 'five' is not a number"),
+        ("1,5;2;3\n", "decimal point"),
+        ("Time,a,b\n0,1,2\n", "'Time' seems to hold times"),
+        (",a,b\n0,1,2\n", "row numbers"),
         ("1,2,3\n4,5\n", "line 2: 2 cells"),
     ],
 )

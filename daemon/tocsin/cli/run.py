@@ -25,7 +25,7 @@ def run(config: Path, scores: bool, as_json: bool) -> None:
 
         show = BackgroundPrinter(printer(as_json, scores), reader_left)
         daemon = Daemon(site, show)
-        gc.freeze()  # or a full collection would stall the readers for longer than a socket can wait
+        gc.freeze()  # or a full collection would stall the readers until their sockets overflow
         await daemon.run(stop)
         return show.close()
 
