@@ -2,7 +2,12 @@
 
 
 def duration(seconds: float) -> str:
-    for unit, size, least in (("days", 86_400, 2), ("h", 3600, 2), ("min", 60, 2)):
+    for unit, size, least in (
+        ("years", 365 * 86_400, 3),
+        ("days", 86_400, 2),
+        ("h", 3600, 2),
+        ("min", 60, 2),
+    ):
         if seconds >= least * size:
             return f"{number(seconds / size)} {unit}"
     return f"{number(seconds)} s"

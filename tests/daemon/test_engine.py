@@ -226,6 +226,15 @@ def test_a_moving_source_is_one_alarm_with_its_speed(speed, direction):
     assert end.get("speed_mps", 0) == pytest.approx(abs(speed), rel=0.1)
 
 
+def test_a_train_over_half_of_the_fibre_keeps_its_place_and_leaves_no_trail():
+    samples = energies(45)
+    centre = 100 + 12 * np.arange(300)[:, None] / 20
+    samples[300:600] += 20 * np.exp(-(((np.arange(400) - centre) / 85) ** 8))
+    _, *updates, end = of_type(engine_events(samples, 20, type="aca"), "alarm")
+    assert all(update["channels"][1] - update["channels"][0] < 240 for update in updates)
+    assert seconds(end) < 30 + 1.2 + 2 + 0.2  # a cycle and the hold
+
+
 def test_two_who_set_out_together_become_two_alarms():
     samples = energies(40)
     for speed in (8, -8):

@@ -48,7 +48,7 @@ class Evidence:
             if best >= 1:
                 if self._long:  # what has ended must not linger in the long span
                     long = values[self._long]
-                    np.minimum(long, values[0] / self._still_raised, out=long)
+                    long *= values[0] >= self._still_raised * long
                 stretch_ratios = (values * weight[..., None]).max(axis=(0, 1))
                 over.append((width, stretch_ratios))
                 best = stretch_ratios.max()

@@ -13,7 +13,7 @@ Ratios = NDArray[Any]
 _SKIRT = 0.5  # of the limit: noise is hardly ever this high, so it joins what lies on either side
 _CORE = 0.7  # of a place's peak
 _MOST_PLACES = 32  # more at once are one thing that shakes the whole fibre
-_RAISED = 0.2  # of the limit, on the median channel
+_RAISED = 0.12  # of the limit, on four channels in five
 _LEAST_CROWD, _CROWD = 64, 256
 
 
@@ -41,9 +41,9 @@ def _raised_all_along(ratios: Ratios) -> Range | None:
     if len(ratios) < _LEAST_CROWD:
         return None
     crowd = np.sort(ratios[:: max(1, len(ratios) // _CROWD)])
-    middle, high = (crowd[int(share * len(crowd))] for share in (0.5, 0.9))
+    low, middle, high = (crowd[int(share * len(crowd))] for share in (0.2, 0.5, 0.9))
     stands_out = ratios.max() > high + 4 * (high - middle)
-    if not _RAISED < middle < 1 or stands_out:
+    if low < _RAISED or high >= 1 or stands_out:
         return None
     raised = np.flatnonzero(ratios >= middle)
     return int(raised[0]), int(raised[-1])
