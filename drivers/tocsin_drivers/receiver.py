@@ -42,8 +42,9 @@ class Receiver:
     sends more datagrams than an event loop should have to wake for.
     """
 
-    def __init__(self, link: Link, counts: Counter[str]) -> None:
+    def __init__(self, link: Link, counts: Counter[str], rate_hz: float) -> None:
         self._link = link
+        self._idle_s = max(POLL_S, 2 / rate_hz)  # a pause within a slow row is no loss
         self._counts = counts
         self._queue: deque[Block | LinkChange] = deque()
         self._queued_bytes = 0
@@ -79,9 +80,7 @@ class Receiver:
                 self._link.open()
                 reported = None
                 self._put(LinkChange(None))
-                while not self._stopping.is_set():
-                    blocks = self._link.read()
-                    self._put(*(self._link.flush() if blocks is None else blocks))
+                self._read()
             except Exception as error:  # adapters' libraries raise anything when unplugged
                 self._put(*self._link.flush())
                 cause = str(error) or type(error).__name__
@@ -96,6 +95,13 @@ class Receiver:
         self._put(*self._link.flush())
         self._ended = True
         self._wake()
+
+    def _read(self) -> None:
+        idle_s = 0.0
+        while not self._stopping.is_set():
+            items = self._link.read()
+            idle_s = idle_s + POLL_S if items is None else 0.0
+            self._put(*(self._link.flush() if idle_s >= self._idle_s else items or ()))
 
     def _put(self, *items: Block | LinkChange) -> None:
         if not items:

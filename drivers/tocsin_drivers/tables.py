@@ -138,7 +138,8 @@ def _csv_lines(file: TextIO) -> Iterator[tuple[int, list[str]]]:
 def _csv_columns(path: Path, first_row: list[str]) -> Columns:
     if not first_row:
         raise InputError(f"{path}: the table is empty")
-    if all(_number(cell.replace(",", ".")) is not None for cell in first_row):
+    numbered = len(first_row) > 1 and first_row == list(map(str, range(len(first_row))))  # pandas
+    if not numbered and all(_number(cell.replace(",", ".")) is not None for cell in first_row):
         return Columns(len(first_row))
     names = [cell.strip() for cell in first_row]
     while not names[-1]:  # a separator at the end of each line

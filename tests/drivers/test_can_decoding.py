@@ -156,6 +156,21 @@ def test_an_sqlite_log(tmp_path):
     )
 
 
+def test_two_buses_with_the_same_ids_and_a_cut_blf_are_refused(tmp_path):
+    for seed in (0, 1):
+        write_log(tmp_path / f"{seed}.log", [module_frames(Room(seed).draw(200), 0, ORIGIN)])
+    lines = [
+        line for seed in (0, 1) for line in (tmp_path / f"{seed}.log").read_text().splitlines()
+    ]
+    (tmp_path / "both.log").write_text("\n".join(sorted(lines)))
+    with pytest.raises(InputError, match="holds one bus"):
+        list(read_logs([tmp_path / "both.log"], PIR, 100, Counter()))
+    write_log(tmp_path / "a.blf", [module_frames(Room().draw(2000), 0, ORIGIN)])
+    (tmp_path / "a.blf").write_bytes((tmp_path / "a.blf").read_bytes()[:-9000])
+    with pytest.raises(InputError, match="cut short"):
+        list(read_logs([tmp_path / "a.blf"], PIR, 100, Counter()))
+
+
 def test_rotated_logs_are_one_stream(tmp_path):
     pir = Room().draw(200)
     write_log(tmp_path / "1.log", [module_frames(pir[:77], 0, ORIGIN)])

@@ -79,6 +79,22 @@ def test_whole_rows_leave_without_waiting():
     assert assemble(packets(), flush=False)[0][-1].end_row == 400
 
 
+def test_a_long_buffer_may_come_a_strip_at_a_time():
+    assembler, blocks, sent = Assembler(LAYOUT, Counter()), [], packets()
+    for buffer in range(4):  # half a second each
+        for strip in range(3):
+            part = sent[300 * buffer + strip : 300 * (buffer + 1) : 3]
+            blocks += assembler.push(Datagrams.of(part), 0.5 * buffer + 0.05 * strip)
+    np.testing.assert_array_equal(joined(blocks), SAMPLES)
+
+
+def test_an_old_row_sent_again_is_no_restart():
+    sent = packets()
+    blocks, counts = assemble([*sent[:1000], *sent[30:36], *sent[1000:]])
+    assert (counts["restarts"], counts["stray_packets"]) == (0, 6)
+    np.testing.assert_array_equal(joined(blocks), SAMPLES)
+
+
 def test_the_types_may_be_mixed_within_a_row():
     pairs = zip(
         packets(max_bytes=72), packets(max_bytes=112, samples=SAMPLES.astype("f4")), strict=True
@@ -113,7 +129,7 @@ def test_the_inbox_takes_whatever_is_waiting(monkeypatch, at_once):
 @pytest.mark.parametrize("origin", [10**18 + 5 * 10**9, 10**17, 10**18])
 def test_a_restarted_sender_is_followed_from_its_first_packet(origin):
     before, after = packets(), packets(origin)
-    blocks, counts = assemble([*before[:-1], *after[:5], before[-1], *after[5:]])
+    blocks, counts = assemble([*before[:-1], *after[:200], before[-1], *after[200:]])
     restart = [block.first_row for block in blocks].index(0, 1)
     assert (counts["restarts"], blocks[restart].origin_ns) == (1, origin)
     np.testing.assert_array_equal(joined(blocks[restart:]), SAMPLES)

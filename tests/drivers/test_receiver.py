@@ -7,9 +7,10 @@ import numpy as np
 
 from tocsin_drivers import receiver
 from tocsin_drivers.block import Block, Layout
+from tocsin_drivers.fibre.assemble import Assembler
 from tocsin_drivers.fibre.framing import frame
 from tocsin_drivers.fibre.links import SerialLink
-from tocsin_drivers.fibre.packet import encode_packets
+from tocsin_drivers.fibre.packet import Datagrams, encode_packets
 from tocsin_drivers.receiver import LinkChange, Receiver
 
 
@@ -26,7 +27,7 @@ def test_a_serial_adapter_may_be_absent_then_come_and_go(tmp_path):
 
     async def scenario():
         counts = Counter()
-        source = Receiver(SerialLink(str(port), 115_200, Layout(2, 20), counts), counts)
+        source = Receiver(SerialLink(str(port), 115_200, Layout(2, 20), counts), counts, 20)
         for plug in range(2):
             await first(source, lambda item: isinstance(item, LinkChange) and item.error)
             master, slave = os.openpty()
@@ -65,7 +66,7 @@ def test_a_backlog_is_dropped_and_counted(monkeypatch):
 
     async def scenario():
         counts = Counter()
-        source = Receiver(Flood(), counts)
+        source = Receiver(Flood(), counts, 1)
         await asyncio.to_thread(flooded.wait)
         source.stop()
         return [item for item in await source.take(1) if isinstance(item, Block)], counts
@@ -74,3 +75,25 @@ def test_a_backlog_is_dropped_and_counted(monkeypatch):
     assert len(blocks) <= 11
     assert blocks[-1].first_row == 1000
     assert counts["overrun_samples"] == 100 * (1000 - len(blocks))
+
+
+def test_a_pause_within_a_slow_row_is_no_loss():
+    row = Block(10**18, 0, 1, np.array([[1, 2]], np.int16))
+    halves = [Datagrams.of([packet]) for packet in encode_packets(row, 34)]
+    assembler = Assembler(Layout(2, 1), Counter())
+    script = iter([halves[0], None, None, None, halves[1]])
+
+    class Slow:
+        open = close = lambda self: None
+        flush = assembler.flush
+
+        def read(self):
+            return (datagrams := next(script, None)) and assembler.push(datagrams)
+
+    async def scenario():
+        source = Receiver(Slow(), Counter(), 1)
+        block = await first(source, lambda item: isinstance(item, Block))
+        source.stop()
+        return block
+
+    assert asyncio.run(scenario()).samples.tolist() == [[1, 2]]

@@ -37,7 +37,7 @@ def test_a_table_is_never_held_whole(tmp_path):
     assert peak < (tmp_path / "t.npy").stat().st_size / 5
 
 
-@pytest.mark.parametrize("header", ["", "a,b,c\n"])
+@pytest.mark.parametrize("header", ["", "a,b,c\n", "0,1,2\n"])
 def test_csv_with_missing_cells(tmp_path, header):
     (tmp_path / "t.csv").write_text(header + "1,,3\n4,NaN, 6\n")
     np.testing.assert_array_equal(

@@ -42,6 +42,7 @@ class CanLink:
         self._cadence = max(rows for rows in range(1, most + 1) if cadence % rows == 0)
         self._period_s = 1 / rate_hz
         self._ids = {channel.message.frame_id for channel in channels}
+        self._queueing = bus_settings["interface"] in _QUEUEING
         self._nap_s = 0.0
         self._gathered_at = 0.0
         self._bus_settings = bus_settings
@@ -73,10 +74,12 @@ class CanLink:
                 break
             messages.append(message)
             wanted -= message.arbitration_id in self._ids
+            if not self._queueing and (wanted <= 0 or time.monotonic() > deadline):
+                break  # some of the others block, whatever the time-out
         self._gathered_at = time.monotonic()
         if not messages:
             return None
-        if self._bus_settings["interface"] in _QUEUEING:
+        if self._queueing:
             self._nap_s = (self._gathered_at - began) * _SAFELY_QUEUED / len(messages)
         return self._aligner.push(self._decoder.decode(self._stamped(messages)))
 

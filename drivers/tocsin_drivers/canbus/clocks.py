@@ -117,7 +117,8 @@ def place(
         elif row < first_row or row <= newest_row - limits.wait:
             tallies[REPEATED if step == 0 else LATE] += 1
         elif not math.isnan(grid[row - first_row, channel]):
-            tallies[REPEATED if step <= 0 else SURPLUS] += 1
+            same = step <= 0 and grid[row - first_row, channel] == values[index]
+            tallies[REPEATED if same else SURPLUS] += 1
         else:
             grid[row - first_row, channel] = values[index]
             if shift == 1 and row > first_row and row - 1 > newest_row - limits.wait:

@@ -38,6 +38,12 @@ def read_logs(
             yield from aligner.push(decoded)
         if not readings:
             raise InputError(f"{path}: {_why_nothing(decoder, counts - before)}")
+        if (surplus := counts["surplus_frames"] - before["surplus_frames"]) > readings / 5:
+            raise InputError(
+                f"{path}: {surplus / readings:.0%} of its readings come faster than "
+                f"{rate_hz:g} Hz, so they were not used; check rate_hz, and that the log "
+                "holds one bus, with absolute time stamps"
+            )
     yield from aligner.flush()
 
 
@@ -79,6 +85,8 @@ def read_frames(
                 except NotImplementedError:
                     raise InputError(f"{path}: MF4 logs need Tocsin's `mf4` extra") from None
                 yield from _batches(messages)
+                if isinstance(messages, can.BLFReader) and _is_cut(path, messages.file_size):
+                    raise InputError(f"{path}: is cut short; the frames before the cut were used")
         elif suffix == ".db":
             path.stat()  # SQLite would create a missing file
             with can.SqliteReader(path) as database:
@@ -86,6 +94,10 @@ def read_frames(
         else:
             known = ", ".join(LOG_SUFFIXES)
             raise InputError(f"{path}: unknown format; a CAN log's name ends in one of {known}")
+
+
+def _is_cut(path: Path, promised_bytes: int) -> bool:
+    return path.suffix.lower() == ".blf" and path.stat().st_size < promised_bytes
 
 
 def _batches(reader: Iterable[can.Message]) -> Iterator[Frames]:

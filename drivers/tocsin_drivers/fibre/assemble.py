@@ -1,6 +1,6 @@
 """Packets, in any order and with some lost, to whole rows."""
 
-from collections import Counter
+from collections import Counter, deque
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,13 @@ SLAB_S = 0.05
 REORDER_S = 0.25
 JUMP_S = 1.0
 _MOST_VALUES = 2**24
+_MOST_HELD = 500
 _WITNESSES = 3  # packets in a row that must agree before the stream restarts or jumps
 
 
 class Assembler:
-    """Rows leave in order: when they are whole, or once packets `REORDER_S` newer have come.
+    """Rows leave in order: when they are whole, or once they are `REORDER_S` overdue, both
+    by the rows that have come since and by the clock.
 
     Sizes come from the layout and never from a header, and no single packet can move the stream
     far in time.
@@ -36,10 +38,15 @@ class Assembler:
         self._next_row = 0  # the first that has not left
         self._end_row = 0  # past the newest that has come
         self._strangers: list[Packets] = []
+        self._arrivals: deque[tuple[float, int]] = deque()  # when, and the end row before then
         self._fresh = False  # no row of this stream has left yet
         compile_slab()
 
-    def push(self, datagrams: Datagrams) -> list[Block]:
+    def push(self, datagrams: Datagrams, now_s: float | None = None) -> list[Block]:
+        if now_s is not None:
+            self._arrivals.append((now_s, self._end_row))
+            while len(self._arrivals) > 1 and self._arrivals[1][0] <= now_s - REORDER_S:
+                self._arrivals.popleft()
         packets = self._ours(datagrams)
         blocks = []
         while len(packets):
@@ -88,6 +95,7 @@ class Assembler:
         self._origin_ns = int(place["origin_ns"])
         self._next_row = self._end_row = int(place["row"])
         self._slabs.clear()
+        self._arrivals = deque((when, self._end_row - 1) for when, _ in self._arrivals)
         self._fresh = True
 
     def _hold(self, packet: Packets) -> list[Block]:
@@ -96,7 +104,10 @@ class Assembler:
             self._count("stray_packets", len(held))
             held.clear()
         held.append(packet)
-        if len(held) < _WITNESSES:
+        # Going back in the same stream takes more: it may be only old packets, sent again.
+        back = place["origin_ns"] == self._origin_ns and place["row"] < self._end_row
+        brief = place["row"] - held[0].places["row"][0] < self._reorder
+        if len(held) < (_MOST_HELD if back and brief else _WITNESSES):
             return []
         blocks = self.flush()
         if place["origin_ns"] != self._origin_ns or place["row"] < self._end_row:
@@ -129,6 +140,8 @@ class Assembler:
             self._count("repeated_packets", np.count_nonzero(new == 0) - late)
         self._end_row = max(self._end_row, end)
         overdue = int(firsts.max()) - max(self._reorder, 3 * int(heights.max()))
+        if self._arrivals:  # a sender may empty a long buffer a strip of channels at a time
+            overdue = max(min(overdue, self._arrivals[0][1]), overdue - self._jump)
         if self._fresh and overdue < self._next_row:
             return []
         return self._release(overdue - overdue % height)

@@ -55,7 +55,7 @@ class UdpLink:
             time.sleep(self._gather_s)
         datagrams = self._inbox.drain(self._socket)
         if len(datagrams.lengths):
-            return self._assembler.push(datagrams)
+            return self._assembler.push(datagrams, time.monotonic())
         return [] if select.select([self._socket], [], [], POLL_S)[0] else None
 
     def flush(self) -> list[Block]:
@@ -81,7 +81,7 @@ class SerialLink:
         if not data:
             return None
         packets = self._deframer.push(data)
-        return self._assembler.push(Datagrams.of(packets)) if packets else []
+        return self._assembler.push(Datagrams.of(packets), time.monotonic()) if packets else []
 
     def flush(self) -> list[Block]:
         return self._assembler.flush()
