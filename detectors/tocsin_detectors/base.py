@@ -55,6 +55,7 @@ class Decision:
     threshold: float
     findings: tuple[Finding, ...] = ()
     absorbed: tuple[Range, ...] = ()  # channels that have just been masked
+    lost: tuple[Range, ...] = ()  # and those that have just become unusable
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from tests.brokers import Subscriber
-from tests.support import ends, of_type, seconds, starts, states
+from tests.support import ends, lines, of_type, seconds, starts, states, wait_until
+from tocsin.cli import calibrate
 from tocsin.cli.printing import describe
 from tocsin.state import files
 
@@ -96,6 +97,27 @@ def test_speed_paces_the_events_and_changes_none(tocsin, site, monkeypatch):
     monkeypatch.setattr(time, "sleep", waits.append)
     assert tocsin("replay", "walk.log", "--speed", 4).events == flat_out
     assert sum(waits) == pytest.approx(5, abs=0.01)
+
+
+def test_an_interrupted_replay_ends_its_alarm(site, spawn):
+    replay = spawn("replay", "walk.log", "--speed", 2)
+    wait_until(lambda: '"start"' in replay.out.read_text(), "the alarm")
+    replay.terminate()
+    replay.wait(30)
+    assert [end["reason"] for end in ends(lines(replay.out.read_text()))] == ["stopped"]
+    assert "Traceback" not in replay.err.read_text()
+
+
+def test_a_live_calibration_that_is_cut_short_keeps_the_old_one(tocsin, site, monkeypatch):
+    monkeypatch.setattr(calibrate, "_GIVE_UP_S", 0)
+    site.write_text(
+        SITE.replace('"can"', '"can"\ninterface = "virtual"')
+        .replace('"udp"', '"file"')
+        .replace("channels = 60", "")
+    )
+    before, result = stored(site.parent), tocsin("calibrate", "--duration", "1h")
+    assert result.status == 1 and "nothing was stored" in result.err
+    assert stored(site.parent) == before
 
 
 def test_a_published_replay_is_marked_and_retains_nothing(tocsin, site, mosquitto):

@@ -269,3 +269,19 @@ def test_a_generator_ends_as_masked_and_is_published():
     assert end["reason"] == "masked"
     assert of_type(events, "state")[-1]["masked"][0]["channels"] == [60, 69]
     assert of_type(events, "health")[-1]["masked"][0]["position_m"] == [60, 69]
+
+
+def test_a_frozen_sender_is_a_fault():
+    samples = energies(60)
+    samples[300:900] = np.tile(samples[280:300], (30, 1))
+    events = engine_events(samples, 20, type="aca")
+    assert states(events) == ["learning", "clear", "fault", "clear"]
+    assert of_type(events, "health", "degraded")[0]["faulty"][0]["kind"] == "repeating"
+
+
+@pytest.mark.parametrize("value", [50, np.nan])
+def test_an_alarm_whose_channels_fail_does_not_end_as_quiet(value):
+    samples = energies(40)
+    samples[300:, 60] += 9
+    samples[360:, 60] = value
+    assert [end["reason"] for end in ends(engine_events(samples, 20, type="aca"))] == ["fault"]

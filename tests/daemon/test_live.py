@@ -181,6 +181,9 @@ def test_retained_topics_a_restart_and_the_will(tmp_path, mosquitto, spawn):
 
         second = spawn("run")  # it is not blind: the dig comes sooner than it could learn
         late.wait_for_status("online")
+        late.wait_for(
+            "state/fence", reason="starting: no data yet", latest_alarm=state["latest_alarm"]
+        )
         send_udp(udp, fence_blocks(4, dig_s=2))
         assert (
             late.wait_for("alarm/fence", state="start")["seq"] == state["latest_alarm"]["seq"] + 1

@@ -178,6 +178,48 @@ def test_an_event_during_learning_does_not_deafen_its_channels():
     assert min(found(detector.push(frames[200:])))[0] == pytest.approx(15.6, abs=0.6)
 
 
+@pytest.mark.parametrize("dip", [np.s_[100:120], np.s_[77:78]])
+def test_a_fade_during_learning_does_not_deafen_its_channel(dip):
+    frames = gaussian(20)
+    frames[dip, 80] -= 200
+    frames[300:, 80] += 3
+    assert {place for _, place in found(watch(frames))} == {(80, 80)}
+
+
+def test_one_blind_band_is_named():
+    frames = gaussian(30, 600)
+    frames[:200, 31] = frames[300:, 62] = np.nan
+    flags = conditions(watch(frames, bands=3))[-1].flags
+    assert flags == {"uncalibrated": ((10, 10),), "silent": ((20, 20),)}
+
+
+def test_channels_that_lose_many_frames_are_named():
+    frames = gaussian(40)
+    frames[200:, :50][np.random.default_rng(1).random(600) < 0.45] = np.nan
+    assert conditions(watch(frames))[-1].flags == {"lossy": ((0, 49),)}
+
+
+def test_a_wide_faint_source_is_never_absorbed_silently():
+    frames = gaussian(400, 128)
+    frames[400:, 40:72] += 1
+    flags = conditions(watch(frames))[-1].flags
+    named = [run for kind in ("louder", "masked") for run in flags.get(kind, ())]
+    assert sum(last + 1 - first for first, last in named) >= 24
+    assert all(36 <= first <= last <= 75 for first, last in named)
+
+
+def test_dead_channels_do_not_make_the_weather_an_event():
+    frames = gaussian(30, 256)
+    frames[200:, :140] = np.nan
+    frames[400:] += 0.8
+    assert not found(watch(frames))
+
+
+def test_heavy_tailed_frames_are_not_vouched_for():
+    detector = armed(Aca(64, 20, MONTHLY), np.random.default_rng(0).standard_t(3, (200, 64)))
+    assert dict(detector.explain())["guarantee"].startswith("unsupported")
+
+
 def test_ignored_channels_raise_nothing():
     frames = gaussian(20)
     frames[300:, [30, 150]] += 9

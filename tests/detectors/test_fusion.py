@@ -118,6 +118,15 @@ def test_a_sample_or_two_is_bridged_and_a_longer_gap_leaves_the_sensor_out():
     assert results[3].score < results[0].score
 
 
+def test_a_bridge_across_mains_hum_is_no_signal():
+    hum = 80 * np.sin(2 * np.pi * 0.4 * np.arange(90_000))[:, None]
+    samples = Room(1, [Happening("walk", 890, 6, strength=0.3)]).draw(90_000) + hum
+    samples[60_000:][np.random.default_rng(0).random((30_000, 8)) < 0.001] = np.nan
+    detector = fuser(samples[:60_000])
+    assert not alarmed(detector.push(samples[60_000:89_000]))
+    assert alarmed(detector.push(samples[89_000:]))
+
+
 def test_too_few_sensors_give_no_decision():
     samples = Room(2).draw(400).astype(float)
     samples[:, :3] = np.nan

@@ -19,6 +19,7 @@ from tocsin.site.model import Site
 from tocsin.site.values import parse_duration
 from tocsin.state.calibrations import save_calibration
 from tocsin.state.files import require_writable
+from tocsin_detectors import words
 from tocsin_detectors.base import CalibrationError
 
 _GIVE_UP_S = 10.0  # on a live source, beyond its silence
@@ -53,8 +54,9 @@ def calibrate(config: Path, files: list[str], duration: str | None, as_json: boo
     failures = []
     for runner in runners:  # one detector's failure must not cost the others their data
         try:
-            if not runner.learnt_rows:
-                raise CalibrationError(f"the source {runner.settings.source!r} gave no samples")
+            if not recordings and runner.learnt_rows < wanted_rows[runner.name]:
+                got = words.duration(runner.learnt_rows / runner.layout.rate_hz)
+                raise CalibrationError(f"its source was silent after {got}; nothing was stored")
             runner.finish_learning()
         except CalibrationError as error:
             failures.append(f"cannot calibrate {runner.name!r}: {error}")

@@ -1,5 +1,6 @@
 """Logs, on standard error."""
 
+import contextlib
 import logging
 import sys
 
@@ -10,7 +11,8 @@ class _Stderr:
     """Looks up `sys.stderr` at each line, since a progress bar replaces it."""
 
     def msg(self, line: str) -> None:
-        print(line, file=sys.stderr, flush=True)
+        with contextlib.suppress(OSError):  # a full disk must not end detection
+            print(line, file=sys.stderr, flush=True)
 
     info = warning = error = critical = msg
 

@@ -98,10 +98,13 @@ class BackgroundPrinter:
     def __call__(self, payload: Payload) -> None:
         if self._queue.qsize() < _MOST_WAITING:
             self._queue.put(payload)
-            return
+        else:
+            self._drop("standard output is not being read")
+
+    def _drop(self, why: str) -> None:
         self._dropped += 1
         if self._dropped % 1000 == 1:
-            log.error("standard output is not being read", dropped_events=self._dropped)
+            log.error(why, dropped_events=self._dropped)
 
     def close(self) -> bool:
         """Returns whether everything was printed."""
@@ -110,8 +113,10 @@ class BackgroundPrinter:
         return not self._thread.is_alive()
 
     def _run(self) -> None:
-        try:
-            while (payload := self._queue.get()) is not None:
+        while (payload := self._queue.get()) is not None:
+            try:
                 self._show(payload)
-        except OSError:
-            self._on_closed()
+            except BrokenPipeError:
+                self._on_closed()
+            except OSError as error:  # a full disk must not end detection
+                self._drop(f"cannot write to standard output: {error.strerror}")

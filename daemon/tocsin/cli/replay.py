@@ -1,9 +1,10 @@
 """`tocsin replay`."""
 
 import math
+import signal
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import structlog
 
 from tocsin.cli.printing import printer
 from tocsin.cli.progress import progress
-from tocsin.engine.events import Event
+from tocsin.engine.events import Event, Payload
 from tocsin.engine.ledger import Ledger
 from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
@@ -38,7 +39,7 @@ def replay(
         load_calibration(site.state_dir, runner)
 
     show, ledger = printer(as_json, scores), Ledger(site.name, replay=publish)
-    alarms = 0
+    alarms, decided = 0, set()
     with ExitStack() as stack:
         outputs = [show]
         if publish and site.mqtt:
@@ -47,14 +48,30 @@ def replay(
             outputs.append(stack.enter_context(publishing(site.mqtt.url, site.name)))
         advance = stack.enter_context(progress("Replaying", total_bytes(recordings)))
         events = play(site, recordings, advance)
-        for event in _paced(events, speed) if speed else events:
-            payload = ledger.enter(event)
-            for output in outputs:
-                output(payload)
-            alarms += payload.get("state") == "start"
+        stack.callback(
+            signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler)
+        )
+        time_ns = 0
+        try:
+            for event in _paced(events, speed) if speed else events:
+                time_ns = event.time_ns
+                alarms += event.body.get("state") == "start"
+                if event.type == "score":
+                    decided.add(event.subject)
+                _send(ledger.enter(event), outputs)
+        except KeyboardInterrupt:
+            for event in ledger.abandon(time_ns, "stopped"):
+                _send(ledger.enter(event), outputs)
+            raise
     for runner in runners:
-        _warn_if_never_armed(runner)
+        if runner.name not in decided:
+            _warn_of_no_decision(runner)
     print(f"{words.count(alarms, 'alarm')}.", file=sys.stderr)
+
+
+def _send(payload: Payload, outputs: list[Callable[[Payload], None]]) -> None:
+    for output in outputs:
+        output(payload)
 
 
 def _paced(events: Iterator[Event], speed: float) -> Iterator[Event]:
@@ -66,8 +83,10 @@ def _paced(events: Iterator[Event], speed: float) -> Iterator[Event]:
         yield event
 
 
-def _warn_if_never_armed(runner: Runner) -> None:
-    if runner.calibration is None:
+def _warn_of_no_decision(runner: Runner) -> None:
+    if runner.calibration is not None:
+        log.warning("too little usable data for a single decision", detector=runner.name)
+    else:
         learn = words.duration(runner.settings.learn_s(runner.layout))
         log.warning(
             f"never armed, so it could not alarm: it has no calibration, and did not get {learn} "

@@ -28,6 +28,8 @@ class _Alarm:
     reported_ns: int
     seen_ns: int = 0
     quiet_decisions: int = 0
+    core: Range = (0, 0)  # where it was last seen
+    blinded: bool = False  # those channels have failed since
     widest: int = 0  # the most channels that it has covered in one piece
     recent: dict[Range, int] = field(default_factory=dict)  # where it was lately, and when
     track: Track = field(default_factory=Track)
@@ -80,11 +82,12 @@ class Alarms:
                 events += self._continue(alarm, time_ns, parts, decision.threshold)
                 continue
             alarm.quiet_decisions += 1
+            alarm.blinded |= any(touch(lost, alarm.core) for lost in decision.lost)
             held = time_ns - alarm.seen_ns < self._hold_ns or alarm.quiet_decisions < HOLD_DECISIONS
             if any(self._touches(alarm, channels) for channels in decision.absorbed):
                 events.append(self._end(alarm, time_ns, "masked"))
             elif not held:
-                events.append(self._end(alarm, time_ns, "quiet"))
+                events.append(self._end(alarm, time_ns, "fault" if alarm.blinded else "quiet"))
         return events + [self._start(time_ns, finding, decision.threshold) for finding in fresh]
 
     def end_all(self, time_ns: int, reason: str) -> list[Event]:
@@ -121,7 +124,12 @@ class Alarms:
         strongest = max(parts, key=lambda part: part.score)
         channels = _hull(part.channels for part in parts)
         now = Finding(channels, strongest.score, strongest.centre, strongest.shares)
-        alarm.seen_ns, alarm.quiet_decisions = time_ns, 0
+        alarm.seen_ns, alarm.quiet_decisions, alarm.core, alarm.blinded = (
+            time_ns,
+            0,
+            channels,
+            False,
+        )
         alarm.recent = {r: t for r, t in alarm.recent.items() if time_ns - t <= self._hold_ns}
         alarm.recent |= {_around(part): time_ns for part in parts}
         alarm.widest = max(alarm.widest, *(b - a for a, b in map(_around, parts)))

@@ -6,11 +6,26 @@ from tocsin.engine.events import SCHEMA, Event, Payload, timestamp
 
 
 class Ledger:
-    def __init__(self, site: str, *, last_seq: int = 0, replay: bool = False) -> None:
+    def __init__(
+        self, site: str, *, latest: dict[str, Payload] | None = None, replay: bool = False
+    ) -> None:
         self._site, self._replay = site, replay
-        self.last_seq = last_seq
+        self.latest = latest or {}  # each detector's last alarm event
+        self.last_seq: int = max((alarm["seq"] for alarm in self.latest.values()), default=0)
         self._open: dict[str, dict[str, Payload]] = defaultdict(dict)
-        self._latest: dict[str, Payload] = {}
+
+    def abandon(self, time_ns: int, reason: str) -> list[Event]:
+        """Ends for the alarms that have been announced, when their pipelines cannot give them."""
+        return [
+            Event(
+                "alarm",
+                name,
+                time_ns,
+                alarm | {"state": "end", "reason": reason, "time": timestamp(time_ns)},
+            )
+            for name, alarms in self._open.items()
+            for alarm in alarms.values()
+        ]
 
     def enter(self, event: Event) -> Payload:
         payload: Payload = {"schema": SCHEMA, "type": event.type}
@@ -23,10 +38,10 @@ class Ledger:
             payload["replay"] = True
         if event.type == "alarm":
             self.last_seq = payload["seq"] = self.last_seq + 1
-            self._latest[event.subject] = self._open[event.subject][payload["id"]] = payload
+            self.latest[event.subject] = self._open[event.subject][payload["id"]] = payload
             if payload["state"] == "end":
                 del self._open[event.subject][payload["id"]]
         elif event.type == "state":
             payload["open_alarms"] = list(self._open[event.subject].values())
-            payload["latest_alarm"] = self._latest.get(event.subject)
+            payload["latest_alarm"] = self.latest.get(event.subject)
         return payload

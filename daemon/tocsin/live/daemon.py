@@ -19,7 +19,7 @@ from tocsin.live.feed import Feed, live_pipelines
 from tocsin.mqtt.publisher import Publisher
 from tocsin.site.model import Site
 from tocsin.state import calibrations
-from tocsin.state.sequence import load_seq, save_seq
+from tocsin.state.latest import load_latest, save_latest
 
 log = structlog.get_logger()
 
@@ -37,7 +37,7 @@ class Daemon:
                 runner.on_learnt = self._store
                 if calibrations.load_calibration(site.state_dir, runner):
                     calibrations.load_checkpoint(site.state_dir, runner)
-        self._ledger = Ledger(site.name, last_seq=load_seq(site.state_dir))
+        self._ledger = Ledger(site.name, latest=load_latest(site.state_dir))
         self._disk = ThreadPoolExecutor(1, "disk")
         self._publisher: Publisher | None = None
         self.online = asyncio.Event()
@@ -90,7 +90,7 @@ class Daemon:
             if not routine:
                 self._show(payload)
         if self._ledger.last_seq != seq:
-            self._disk.submit(save_seq, self._site.state_dir, self._ledger.last_seq)
+            self._disk.submit(save_latest, self._site.state_dir, dict(self._ledger.latest))
 
     def _client_id(self) -> str:
         """The same after a restart, so that the old connection's will cannot follow `online`."""

@@ -3,7 +3,7 @@
 import asyncio
 import threading
 from collections.abc import Callable, Coroutine, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import aiomqtt
@@ -39,7 +39,10 @@ def publishing(broker: Broker, site: str) -> Iterator[Callable[[Payload], None]]
 
     try:
         client = call(connect())
-        yield send
-        call(client.__aexit__(None, None, None))
+        try:
+            yield send
+        finally:
+            with suppress(TocsinError):  # every alarm has been acknowledged by now
+                call(client.__aexit__(None, None, None))
     finally:
         loop.call_soon_threadsafe(loop.stop)

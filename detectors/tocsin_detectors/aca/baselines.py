@@ -29,7 +29,7 @@ class Baselines:
         self._patience = math.ceil(patience / procedure.z)  # in cycles, like all ages here
         self.level = np.zeros(shape, np.float32)
         self.frames = frames.copy()  # how many each baseline rests on
-        self.seen = np.zeros(shape, np.float32)  # what the level would be without the limits
+        self.seen: Frame = np.zeros(shape, np.float32)  # what the level would be without the limits
         self.before_mask = np.zeros(shape, np.float32)
         self.masked = np.zeros(shape[1], bool)
         self._sum, self._count, self._recent = np.zeros((3, *shape), np.float32)

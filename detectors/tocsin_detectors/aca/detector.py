@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from tocsin_detectors import words
+from tocsin_detectors.aca.channels import LoopWatch
 from tocsin_detectors.aca.filterbank import Band
 from tocsin_detectors.aca.frames import BandEnergies, Frame, Logarithm, ReadyEnergies
 from tocsin_detectors.aca.learn import LEAST_FRAMES, Learner
@@ -69,6 +70,7 @@ class Aca:
         self.warm_up_s = self._source.settle_s + self._procedure.z / 2 * self.period_s
         self.least_learn_s = self._source.settle_s + (LEAST_FRAMES + 1) * self.period_s
         self._learner: Learner | None = None
+        self._loop_watch, self._looping = LoopWatch(columns, rate_hz), False
         self._learnt_rows = 0
         self._last_frames: deque[Frame] = deque(maxlen=self._procedure.z)
         self._watch: Watch | None = None
@@ -81,19 +83,24 @@ class Aca:
 
     def push(self, samples: Samples) -> list[Decision | Condition]:
         output: list[Decision | Condition] = []
+        changes = deque(self._loop_watch.push(samples))
         for row, energies in self._source.push(samples):
+            while changes and changes[0][0] <= row:
+                self._looping = changes.popleft()[1]
             frame = self._logarithm(energies) if self._logarithm else energies
             frame[:, self._ignored] = np.nan
             if self._watch:
-                self._watch.decide(row, frame, output)
+                self._watch.decide(row, frame, self._looping, output)
             elif not np.isnan(frame).all():
                 self._learning().add(self._learnt_rows + row, frame)
                 self._last_frames.append(frame)
+        self._looping = changes[-1][1] if changes else self._looping
         self._learnt_rows += len(samples)
         return output
 
     def gap(self) -> None:
         self._source.gap()
+        self._loop_watch.gap()
         self._last_frames.clear()
         if self._watch:
             self._watch.gap()

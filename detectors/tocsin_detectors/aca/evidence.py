@@ -37,13 +37,13 @@ class Evidence:
         self._flagged_at = np.full(self._channels, -max(spans))
         self._last_flag = -max(spans)
 
-    def weigh(self, deviations: Array, masked: Mask) -> tuple[float, Array | None]:
+    def weigh(self, deviations: Array, usable: Mask, masked: Mask) -> tuple[float, Array | None]:
         """The top score over its limit and, if that reaches 1, the same for each channel."""
         self._frame += 1
         main = deviations[0]
         top = float((main.max(axis=1) * self._main_weight).max())
         over = []
-        for width, values, weight in self._added_scales(deviations, masked):
+        for width, values, weight in self._added_scales(deviations, usable, masked):
             best = (values.max(axis=2) * weight).max()
             if best >= 1:
                 if self._long:  # what has ended must not linger in the long span
@@ -64,10 +64,12 @@ class Evidence:
         self._flagged_at[widen(ratios >= 1, self._reach)] = self._last_flag = self._frame
         return top, ratios
 
-    def _added_scales(self, deviations: Array, masked: Mask) -> list[tuple[int, Array, Array]]:
+    def _added_scales(
+        self, deviations: Array, usable: Mask, masked: Mask
+    ) -> list[tuple[int, Array, Array]]:
         if not self._weights.any():
             return []
-        relative = self._against_the_fibre(deviations)
+        relative = self._against_the_fibre(deviations, usable)
         if masked.any():
             relative[..., masked] = 0
         soon, late = self._aftermath
@@ -77,15 +79,16 @@ class Evidence:
             relative[self._long] *= (calm_for <= soon) | (calm_for >= late)
         return list(zip(WIDTHS, pooled(relative), self._weights, strict=False))
 
-    def _against_the_fibre(self, deviations: Array) -> Array:
+    def _against_the_fibre(self, deviations: Array, usable: Mask) -> Array:
         """The added scales are so keen that a change in the weather would trip them.
 
         So each is measured against the fibre as a whole, by quantiles that an event leaves alone.
         The paper's test is not, and still finds what shakes all of it.
         """
         relative = deviations.copy()
-        if self._channels >= _LEAST_CROWD:
-            crowd = np.sort(deviations[..., :: max(1, self._channels // _CROWD)])
+        working = usable.nonzero()[0]
+        if len(working) >= _LEAST_CROWD:
+            crowd = np.sort(deviations[..., working[:: max(1, len(working) // _CROWD)]])
             middle, low = (crowd[..., int(share * crowd.shape[2])] for share in (0.5, 0.16))
             relative -= np.maximum(middle, 0)[..., None]
             relative /= np.maximum((middle - low) / self._typical, 1)[..., None]

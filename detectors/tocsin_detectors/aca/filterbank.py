@@ -52,7 +52,7 @@ class FilterBank:
         dtype = np.float32 if slowest > _SLOWEST_FOR_FLOAT32 else np.float64
         self._feedback = np.array(feedback, dtype)
         self._gains = np.array(gains)
-        self.settle_rows: int = min(settle)  # from a gap to the first trusted frame
+        self.settle_rows: int = max(settle)  # from a gap until every band is trusted
         self._settle = np.array([*settle, max(settle)])  # of each band, then the longest
         self._states = _aligned((-(-channels // TILE), (1 + len(bands)) * PARTS * TILE), dtype)
         self._drive = _aligned((kernels.ROWS * TILE,), dtype)

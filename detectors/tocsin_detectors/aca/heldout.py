@@ -45,13 +45,19 @@ class HeldOut:
         self.records: dict[Scale, ScaleRecord] = defaultdict(
             lambda: ScaleRecord(np.zeros(bands), np.zeros(bands))
         )
-        self._moments = np.zeros((2, bands))  # of single frames: count, and sum of cubes
+        self._moments = np.zeros((3, bands))  # of single frames: count, and third and fourth powers
 
     def skew(self, scale: Scale) -> Floats:
         """Of a scale's mean, in each band. Only a skew towards alarms is allowed for."""
         frames = np.clip(self._moments[1] / np.maximum(self._moments[0], 1), 0, None)
         terms = self._spans[scale.span] * WIDTHS[scale.width]
         return np.asarray(frames * self.factor(scale) / WIDTHS[scale.width] / math.sqrt(terms))
+
+    @property
+    def spikiness(self) -> float:
+        """The kurtosis of single frames, beyond that of a gamma law of the same skew."""
+        skew, kurtosis = self._moments[1:] / np.maximum(self._moments[0], 1)
+        return float(np.max(kurtosis - 3 - 1.5 * skew**2))
 
     def factor(self, scale: Scale) -> Floats:
         """The deviation of a scale's sum. Noise is never taken to be better than independent."""
@@ -62,10 +68,8 @@ class HeldOut:
         present = np.isfinite(frames)
         frames = np.where(present, frames, np.float32(0))
         squares = frames * frames
-        self._moments += [
-            present.sum(axis=(0, 2)),
-            (squares * frames).sum(axis=(0, 2), dtype=float),
-        ]
+        powers = (present, squares * frames, squares * squares)
+        self._moments += [power.sum(axis=(0, 2), dtype=float) for power in powers]
         totals = [_running(values) for values in (present, frames, squares)]
         crowding = 1.0
         for index, wanted in enumerate(self._spans):

@@ -62,6 +62,7 @@ class Learner:
             "h": self._procedure.h,
             "frames": self._frames,
             "left_out": self._left_out / self._frames,
+            "spikiness": held_out.spikiness,
             "noise_dof": float(np.median(self._dof[np.isfinite(noise)])),
         }
         return Calibration(arrays, facts, tuple(self._disturbances))

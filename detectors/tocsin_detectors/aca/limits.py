@@ -1,7 +1,7 @@
 """Sharing one budget among every scale, band and channel of a fibre."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -19,6 +19,7 @@ from tocsin_detectors.guarantee.threshold import Threshold, set_threshold
 # prior its confidence limit would leave a small fibre deaf. The tail check still has its say.
 # The doubt is for a cycle, and grows for a mean of fewer frames.
 _DOUBT = 0.02
+_SPIKIEST = 6.0  # of kurtosis: past it one frame can carry a mean over its limit
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,6 +34,15 @@ class Limits:
     def shift(self, procedure: Procedure) -> Floats:
         """The rise of a cycle's mean that alarms, in frame deviations, for each band."""
         return self.by_scale[MAIN] * procedure.error(procedure.z)
+
+    def wide_shift(self, procedure: Procedure) -> Floats:
+        """The same for the keenest scale, on a stretch of the greatest width."""
+        spans = spans_of(procedure)
+        shifts = [
+            limit * procedure.error(spans[scale.span]) / WIDTHS[scale.width]
+            for scale, limit in self.by_scale.items()
+        ]
+        return np.asarray(np.min(shifts, axis=0))
 
     def caught(self, procedure: Procedure) -> Floats:
         """The rise that is missed with a chance of at most beta, by the normal model."""
@@ -89,6 +99,9 @@ def set_limits(
     if verdict.grade == "observed":
         weaker = (found.verdict for found in others.values() if found.verdict.grade != "observed")
         verdict = next(weaker, verdict)
+    if verdict.grade == "modelled" and calibration.facts["spikiness"] > _SPIKIEST:
+        verdict = Verdict("unsupported", "single frames are too heavy-tailed for the tail model")
+        main = replace(main, advice='try scale = "log", or look for interference')
     reported = max(math.sqrt(main.value), procedure.least_shift / procedure.error(procedure.z))
     cycles = calibration.facts["frames"] / procedure.z
     looks = max(1.0, bands * float(arrays["looks"][0]) / cycles)

@@ -78,11 +78,14 @@ class Piece:
             band /= self._spread(band)
         peak = np.fmax.reduce(excess, axis=1)
         events = peak > _EVENT
-        if not events.any():
+        # A fade is no event, but it would pass for noise and leave its channel deaf.
+        disturbed = np.fmin.reduce(excess, axis=1) < -_EVENT
+        if events.any():
+            labels, _ = ndimage.label(peak > _SKIRT, np.ones((3, 3)))
+            disturbed |= np.isin(labels, np.unique(labels[events]))
+        elif not disturbed.any():
             return events, events
-        labels, _ = ndimage.label(peak > _SKIRT, np.ones((3, 3)))
-        whole = np.isin(labels, np.unique(labels[events]))
-        return events, ndimage.maximum_filter(whole, (3, 2 * _NEIGHBOURS + 1))
+        return events, ndimage.maximum_filter(disturbed, (3, 2 * _NEIGHBOURS + 1))
 
     def _spread(self, excess: NDArray[np.float32]) -> float:
         """How much a quiet cycle's mean differs from the next, in deviations of a frame."""

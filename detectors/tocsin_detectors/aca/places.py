@@ -38,9 +38,10 @@ def findings(ratios: Ratios, threshold: float, reach: int) -> tuple[Finding, ...
 
 def _raised_all_along(ratios: Ratios) -> Range | None:
     """When the whole fibre rises, its keenest channels cross first, at scattered places."""
-    if len(ratios) < _LEAST_CROWD:
+    working = ratios[ratios != 0]
+    if len(working) < _LEAST_CROWD:
         return None
-    crowd = np.sort(ratios[:: max(1, len(ratios) // _CROWD)])
+    crowd = np.sort(working[:: max(1, len(working) // _CROWD)])
     low, middle, high = (crowd[int(share * len(crowd))] for share in (0.2, 0.5, 0.9))
     stands_out = ratios.max() > high + 4 * (high - middle)
     if low < _RAISED or high >= 1 or stands_out:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from tocsin_detectors.aca.baselines import Baselines
+from tocsin_detectors.aca.channels import ChannelFlags
 from tocsin_detectors.aca.evidence import Evidence
 from tocsin_detectors.aca.frames import Frame
 from tocsin_detectors.aca.limits import Limits
@@ -13,7 +14,7 @@ from tocsin_detectors.aca.places import findings
 from tocsin_detectors.aca.procedure import Procedure
 from tocsin_detectors.aca.scales import MAIN, spans_of
 from tocsin_detectors.aca.scan import Scanner
-from tocsin_detectors.base import FAULT_S, MASKED, Arrays, Condition, Decision, Mask, Verdict
+from tocsin_detectors.base import FAULT_S, Arrays, Condition, Decision, Mask, Verdict
 from tocsin_detectors.guarantee.audit import Audit
 from tocsin_detectors.ranges import named_runs, runs, widen
 
@@ -48,11 +49,11 @@ class Watch:
         main = replace(limits.main, verdict=limits.verdict)
         self._audit = Audit(main, limits.looks_per_cycle / 2, trials, local=True)
         self._peak = 0.0  # of this cycle's scores, over the threshold
-        self._uncalibrated = np.isnan(level).all(axis=0)
-        self._flagged, self._louder, self._quieter = np.zeros((3, level.shape[1]), bool)
-        self._unusable_for = np.zeros(level.shape[1], int)
+        calibrated = np.isfinite(level)
+        self._channel_flags = ChannelFlags(calibrated, procedure, limits, self._fault_frames)
+        self._flagged, self._usable = np.zeros((2, level.shape[1]), bool)
         self._frames = 0
-        flags = named_runs({"uncalibrated": self._uncalibrated & watched})
+        flags = named_runs({"uncalibrated": ~calibrated.all(axis=0) & watched})
         self.condition = Condition(0, limits.verdict, flags)
 
     def prime(self, frame: Frame) -> None:
@@ -63,20 +64,23 @@ class Watch:
         self.baselines.gap()
         self._frames = 0
 
-    def decide(self, row: int, frame: Frame, output: list[Decision | Condition]) -> None:
+    def decide(
+        self, row: int, frame: Frame, looping: bool, output: list[Decision | Condition]
+    ) -> None:
         self.prime(frame)
         threshold = self._limits.reported
         usable = self._scanner.usable()
-        top, ratios = self._evidence.weigh(self._scanner.deviations, self.baselines.masked)
+        top, ratios = self._evidence.weigh(self._scanner.deviations, usable, self.baselines.masked)
         self._peak = max(self._peak, top)
-        if np.count_nonzero(usable) < self._min_channels:
+        if np.count_nonzero(usable) < self._min_channels or (looping and ratios is None):
             top, ratios = math.nan, None
-        decision = Decision(row, top * threshold, threshold)
+        decision = Decision(row, top * threshold, threshold, lost=runs(self._usable & ~usable))
+        self._usable = usable
         if ratios is not None:
             self._flagged |= ratios >= 1
         self._frames += 1
         if self._frames % self._procedure.z == 0:
-            absorbed = self._end_cycle(row, usable, output)
+            absorbed = self._end_cycle(row, looping, output)
             if absorbed is not None:
                 decision.absorbed = runs(absorbed, self._reach)
                 ratios = None if ratios is None else ratios * ~absorbed
@@ -84,30 +88,18 @@ class Watch:
             decision.findings = findings(ratios, threshold, self._reach)
         output.append(decision)
 
-    def _end_cycle(self, row: int, usable: Mask, output: list[Decision | Condition]) -> Mask | None:
+    def _end_cycle(
+        self, row: int, looping: bool, output: list[Decision | Condition]
+    ) -> Mask | None:
         scanner, baselines = self._scanner, self.baselines
         varying = scanner.unchanged < max(self._procedure.z, _LEAST_STUCK // 2)
         absorbed = baselines.end_cycle(scanner.sums[0], scanner.counts[0], self._flagged, varying)
         self._audit_cycle(~widen(self._flagged, 2 * self._reach) & ~baselines.masked)
         self._flagged.fill(False)
 
-        self._unusable_for = np.where(usable, 0, self._unusable_for + self._procedure.z)
-        silent = (scanner.absent >= self._fault_frames).all(axis=0) & ~self._uncalibrated
-        stuck = (scanner.unchanged >= self._fault_frames).all(axis=0) & ~self._uncalibrated
-        lossy = (self._unusable_for > self._fault_frames) & ~self._uncalibrated & ~stuck
-        # Drift is a change that would have alarmed, had it come at once.
-        change = baselines.seen / self._limits.shift(self._procedure)[:, None].astype(np.float32)
-        self._louder = change.max(axis=0) > np.where(self._louder, 0.7, 1)
-        self._quieter = -change.min(axis=0) > np.where(self._quieter, 0.7, 1)
-        masks = {
-            "silent": silent,
-            "stuck": stuck & ~silent,
-            "lossy": lossy,
-            "uncalibrated": self._uncalibrated,
-            "louder": self._louder & ~baselines.masked,
-            "quieter": self._quieter & ~stuck,
-            MASKED: baselines.masked,
-        }
+        masks = self._channel_flags.update(scanner, baselines)
+        if looping:
+            masks["repeating"] = self._watched
         flags = named_runs({kind: mask & self._watched for kind, mask in masks.items()})
         verdict = self._audit.verdict
         for kind in ("louder", "quieter"):

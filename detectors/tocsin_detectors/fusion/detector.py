@@ -135,16 +135,12 @@ class Fusion:
 
     def _decide(self, rows: Floats, first: int, output: list[Decision | Condition]) -> None:
         # The windows fill while learning too, so that arming leaves no blind moment.
-        for ends, windows, usable in self._windows.push(rows):
+        for batch in self._windows.push(rows):
             if self._scorer is None:
                 continue
-            decisions, levels, own = self._scorer.decide(
-                [first + end for end in ends], windows, usable
-            )
-            for index, decision in enumerate(decisions):
-                if self._drift and self._drift.add(
-                    decision, levels[index], own[index], windows[index]
-                ):
+            decisions, levels, own = self._scorer.decide(batch, first)
+            for decision, *seen in zip(decisions, levels, own, batch.windows, strict=True):
+                if self._drift and self._drift.add(decision, *seen):
                     self._report(decision.row, output)
                 output.append(decision)
 

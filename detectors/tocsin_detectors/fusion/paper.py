@@ -24,7 +24,7 @@ class PaperLearner:
         self._products = np.zeros((sensors, length, length))
 
     def push(self, rows: Floats) -> None:
-        for _, windows, usable in self._windows.push(rows):
+        for _, windows, usable, _ in self._windows.push(rows):
             for window, sensors in zip(windows, usable, strict=True):
                 self._first = np.where(self._count > 0, self._first, window[:, 0])
                 centred = (window - self._first[:, None]) * sensors[:, None]

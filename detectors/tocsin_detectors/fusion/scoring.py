@@ -9,6 +9,7 @@ import numpy as np
 from tocsin_detectors.base import Decision, Finding, Floats, Mask
 from tocsin_detectors.fusion.limits import Limits
 from tocsin_detectors.fusion.model import Metric, Model
+from tocsin_detectors.fusion.windows import Batch
 
 FAR = 10  # noise deviations from the calibrated level
 
@@ -23,12 +24,11 @@ class Scorer:
         self._membership = (model.owners[:, None] == np.arange(len(model.counts))).astype(float)
         self._last = Decision(0, math.nan, math.nan)
 
-    def decide(
-        self, rows: list[int], windows: Floats, usable: Mask
-    ) -> tuple[list[Decision], Floats, Floats]:
+    def decide(self, batch: Batch, first_row: int) -> tuple[list[Decision], Floats, Floats]:
         """The decisions; each one's distance for each degree of freedom; and each sensor's own
         distance, which is NaN where it was left out."""
-        usable = usable & (self._model.counts > 0)
+        rows, windows = [first_row + row for row in batch.rows], batch.windows
+        usable = batch.usable & (self._model.counts > 0)
         components = self._model.components(windows)
         scores, limits, levels = np.full((3, len(rows)), np.nan)
         groups: dict[bytes, list[int]] = {}
@@ -38,6 +38,13 @@ class Scorer:
             if metric := self._metric(key):
                 limit, slow_limit = self._limits(metric.dofs)
                 whole, slow = metric.distances(components[members]).T
+                for index in np.flatnonzero((whole >= limit) | (slow >= slow_limit)).tolist():
+                    member = members[index]
+                    missing = np.isnan(batch.given[member]) & usable[member, :, None]
+                    if missing.any():
+                        whole[index], slow[index] = self._doubting(
+                            metric, components[member], missing
+                        )
                 scores[members] = np.maximum(whole, slow * (limit / slow_limit))
                 limits[members], levels[members] = limit, whole / metric.dofs[0]
         own = np.where(usable, (components @ self._separate) ** 2 @ self._membership, np.nan)
@@ -57,6 +64,26 @@ class Scorer:
     def _prepare(self, key: bytes) -> Metric | None:
         sensors = np.frombuffer(key, bool)
         return self._model.metric(sensors) if sensors.sum() >= self._min_sensors else None
+
+    def _doubting(self, metric: Metric, components: Floats, missing: Mask) -> list[float]:
+        """Both distances, if each filled-in sample may be wrong by twice its sensor's noise.
+
+        A straight line is a poor guess at mains hum, and its error would look like a signal.
+        """
+        model, (sensors, places) = self._model, missing.nonzero()
+        errors = np.zeros((len(sensors), len(components)))
+        for error, sensor, place in zip(errors, sensors, places, strict=True):
+            error[model.owners == sensor] = model.basis[sensor, place, : model.counts[sensor]]
+        white, errors = (
+            components @ metric.matrix,
+            2 * model.noise[sensors, None] * errors @ metric.matrix,
+        )
+        distances = []
+        for dof in metric.dofs:
+            along, gram = errors[:, :dof] @ white[:dof], errors[:, :dof] @ errors[:, :dof].T
+            explained = along @ np.linalg.solve(gram + np.eye(len(gram)), along)
+            distances.append(float(white[:dof] @ white[:dof] - explained))
+        return distances
 
     def _pinned(self, window: Floats, usable: Mask) -> bool:
         """A sensor that is held at its rail is flat and scores nothing, yet nobody has left."""

@@ -1,6 +1,7 @@
 """Windows of samples, with small gaps filled in."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -54,6 +55,13 @@ def cut_in_batches(
         yield cut(rows, starts[first : first + size], length)
 
 
+class Batch(NamedTuple):
+    rows: list[int]  # that end each window
+    windows: Floats
+    usable: Mask
+    given: Floats  # the windows before their gaps were filled
+
+
 class WindowStream:
     """A window of the last `length` rows, every `step` rows."""
 
@@ -63,8 +71,7 @@ class WindowStream:
         self._ring = Ring(length + self._piece, sensors)
         self._due = length  # rows until the next window
 
-    def push(self, rows: Floats) -> Iterator[tuple[list[int], Floats, Mask]]:
-        """Batches of windows, with the row that ends each."""
+    def push(self, rows: Floats) -> Iterator[Batch]:
         for first in range(0, len(rows), self._piece):
             piece = rows[first : first + self._piece]
             self._ring.push(piece)
@@ -74,7 +81,8 @@ class WindowStream:
             ends = np.arange(self._due - 1, len(piece), self._step)
             self._due = int(ends[-1]) + 1 + self._step - len(piece)
             recent = self._ring.last(len(piece) + self._length - 1)
-            yield (first + ends).tolist(), *cut(recent, ends, self._length)
+            given = sliding_window_view(recent, self._length, axis=0)[ends[0] :: self._step]
+            yield Batch((first + ends).tolist(), *cut(recent, ends, self._length), given)
 
     def gap(self) -> None:
         self._due = self._length
