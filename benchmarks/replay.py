@@ -23,6 +23,7 @@ from benchmarks.processes import (
     scratch,
     write_site,
 )
+from tocsin_detectors.aca.frames import BandEnergies
 from tocsin_drivers.canbus.dbc import BUILT_IN
 from tocsin_drivers.simulate.room import Room, module_frames
 from tocsin_drivers.simulate.scene import Happening
@@ -70,6 +71,20 @@ def raw_fibre(seed: int) -> Iterator[list[object]]:
         names = ("SciPy's filters and energies", "with ObsPy's STA/LTA")
         for name, peer in zip(names, np.max(peers, axis=0), strict=True):
             yield [name, f"{peer:.2f}", f"{speed / peer:.1f}"]
+
+
+def dead_channels(seed: int) -> Iterator[list[object]]:
+    """Filters that die away pass through denormal numbers, which can be a hundred times slower."""
+    live = FastFibre(seed, (0, 0)).rows(0, 1500).astype(np.float32)
+    for name, value in (("live", None), ("dead", 0), ("missing", np.nan)):
+        samples, bank = live.copy(), BandEnergies(CHANNELS, RATE_HZ, BANDS)
+        list(bank.push(live))
+        if value is not None:
+            samples[:, ::2] = value
+        began = time.perf_counter()
+        for _ in range(12):
+            list(bank.push(samples))
+        yield [name, f"{6 / (time.perf_counter() - began):.1f}"]
 
 
 def ready_energies(seed: int, channels: int) -> Run:
@@ -132,6 +147,11 @@ def main(seed: int) -> None:
         f"Replay of {FIBRE_S} s of {CHANNELS:,} channels at {RATE_HZ} Hz, in three bands",
         ["", "Times real time", "Tocsin's ratio"],
         raw_fibre(seed),
+    )
+    table(
+        "The filters alone, on float32",
+        ["Every other channel", "Times real time"],
+        dead_channels(seed),
     )
     runs = {channels: ready_energies(seed, channels) for channels in (20_000, 200_000)}
     table(

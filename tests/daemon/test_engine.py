@@ -201,6 +201,13 @@ def test_it_arms_however_short_the_learning(learn, detector):
     assert states(events)[0] == "learning" and states(events)[1] in ("clear", "alarm")
 
 
+def test_learning_lasts_until_a_slow_band_has_settled_and_been_seen():
+    samples = np.random.default_rng(0).standard_normal((200 * 60, 8))
+    events = engine_events(samples, 200, type="aca", bands_hz=[[0.1, 1], [20, 80]])
+    armed = of_type(events, "state", "clear")[0]
+    assert seconds(armed) > 30 and not armed["faulty"]
+
+
 def test_two_places_are_two_alarms_in_metres_and_zones():
     samples = energies(30)
     samples[300:400, 50:55] += 6

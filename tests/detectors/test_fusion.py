@@ -1,3 +1,6 @@
+import gc
+import tracemalloc
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -155,6 +158,18 @@ def test_a_walk_through_the_calibration_is_left_out(monkeypatch, strength, start
     )
     assert detector.arm(calibration).verdict.grade == "modelled"
     assert detector.threshold() == pytest.approx(fuser().threshold(), rel=0.05)
+
+
+def test_a_longer_calibration_takes_no_more_memory(monkeypatch):
+    monkeypatch.setattr(learn, "CHUNK_VALUES", 8 * 10_000)
+    detector, room, held = Fusion(8, 100, YEARLY), Room(), []
+    tracemalloc.start()
+    for _ in range(120):
+        detector.push(room.draw(10_000))
+        gc.collect(1)
+        held.append(tracemalloc.get_traced_memory()[0])
+    tracemalloc.stop()
+    assert held[-1] - held[60] < 100_000  # of 38 MB more samples; by then the summaries are full
 
 
 def test_a_calibration_that_is_mostly_people_is_not_trusted():

@@ -181,7 +181,7 @@ def test_rotated_logs_are_one_stream(tmp_path):
 
 
 def test_real_logs_are_read_and_say_that_they_lack_the_modules(recordings):
-    logs = [p for p in (recordings / "can-logs").iterdir() if p.suffix in (".asc", ".blf", ".trc")]
+    logs = [p for p in (recordings / "can-logs").iterdir() if "LICENSE" not in p.name]
     assert logs
     for path in logs:
         with pytest.raises(InputError, match=r"none of the configured|shorter than the DBC"):

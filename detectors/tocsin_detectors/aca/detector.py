@@ -68,7 +68,9 @@ class Aca:
         self.reach = reach
         self.period_s = 1 / self._source.frame_hz
         self.warm_up_s = self._source.settle_s + self._procedure.z / 2 * self.period_s
-        self.least_learn_s = self._source.settle_s + (LEAST_FRAMES + 1) * self.period_s
+        # The slowest band must settle, and then be seen for as long again.
+        settle_s = self._source.settle_s
+        self.least_learn_s = settle_s + max(settle_s, (LEAST_FRAMES + 1) * self.period_s)
         self._learner: Learner | None = None
         self._loop_watch, self._looping = LoopWatch(columns, rate_hz), False
         self._learnt_rows = 0

@@ -77,12 +77,15 @@ class FilterBank:
     def push(self, samples: Samples) -> None:
         if samples.itemsize > self._states.itemsize:  # its offset may be too large for float32
             self._states, self._drive = self._states.astype(float), self._drive.astype(float)
-        lacks = (self._missed > 0).astype(np.int32)
-        before = self._states.copy() if samples.dtype.kind == "f" or lacks.any() else self._states
+        lacks, in_gap = np.zeros(len(self._missed), np.int32), self._missed > 0
+        before = self._states.copy() if samples.dtype.kind == "f" or in_gap.any() else self._states
         samples = np.require(samples, requirements=["C", "A", "W"])
         kernels.filter_all(samples, self._feedback, self._states, self._drive, lacks)
-        if lacks.any():
-            channels = lacks.nonzero()[0]
+        redo = in_gap | (lacks > 0)
+        if redo.any():
+            # A channel that is long gone will start afresh, so its state does not matter.
+            gone = (lacks == len(samples)) & (kernels.BLANK * self._missed >= self._settle[-1])
+            channels = np.flatnonzero(redo & ~gone)
             kernels.filter_across_gaps(
                 np.ascontiguousarray(samples[:, channels].T, self._states.dtype),
                 channels,

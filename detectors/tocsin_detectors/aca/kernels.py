@@ -17,7 +17,7 @@ Five = tuple[float, float, float, float, float]
 TILE = 256  # channels whose states fit in the first-level cache together
 PARTS = 5  # two past inputs and two past outputs, then a running total
 ROWS = 5  # filtered between a load and a store of the state
-_BLANK = 8  # samples distrusted after a gap, for each one that was missing
+BLANK = 8  # samples distrusted after a gap, for each one that was missing
 _HUGE = np.float32(1e12)  # beyond this an energy could overflow, and no instrument reads it
 _TINY = 1e-25  # a dead channel's state would decay into denormals, which are very slow
 
@@ -78,7 +78,7 @@ def _one_row(width: int, drive: Array, feedback: Array, state: Array) -> None:
 
 @numba.njit(cache=True, nogil=True)  # type: ignore[untyped-decorator]
 def filter_all(samples: Array, feedback: Array, states: Array, drive: Array, lacks: Array) -> None:
-    """Advance every channel as if nothing were missing, and mark in `lacks` where something is."""
+    """Advance every channel as if nothing were missing, and count in `lacks` what is."""
     for tile in range(len(states)):
         first = tile * TILE
         width = min(TILE, samples.shape[1] - first)
@@ -90,7 +90,7 @@ def filter_all(samples: Array, feedback: Array, states: Array, drive: Array, lac
                 row, into = samples[start + t, first:], drive[t * TILE :]
                 for c in range(width):
                     into[c] = row[c]
-                    lacking[c] |= not abs(row[c]) < _HUGE
+                    lacking[c] += not abs(row[c]) < _HUGE
             if rows == ROWS:
                 _many_rows(width, drive, feedback, state)
             else:
@@ -126,9 +126,9 @@ def filter_across_gaps(
                     gap += 1
                     continue
                 if gap:
-                    until = first_row + t + min(settle[band], _BLANK * gap)
+                    until = first_row + t + min(settle[band], BLANK * gap)
                     trusted_from[band, channel] = max(trusted_from[band, channel], until)
-                    if _BLANK * gap >= settle[-1]:  # start as if it had always had this value
+                    if BLANK * gap >= settle[-1]:  # start as if it had always had this value
                         zero = sample - sample
                         shared, own = (
                             (sample, sample, zero, zero, shared[4]),
