@@ -59,7 +59,7 @@ def test_a_heavy_tail_fails_the_check_but_does_not_deafen():
     found = threshold(scores)
     assert found.verdict.grade == "unsupported"
     assert "tail check failed" in found.verdict.reason and found.advice
-    assert scores.max() < found.value < 2 * scores.max()
+    assert threshold(clean()).value < found.value < 2 * threshold(clean()).value
 
 
 @pytest.mark.parametrize(("brief", "grade"), [(False, "modelled"), (True, "unsupported")])

@@ -56,7 +56,7 @@ def set_threshold(
     if fit.measured_spread > _WILDEST_SPREAD and quiet.independent >= LEAST_INDEPENDENT:
         failure = "the quiet scores vary too wildly for any steady background"
     if failure:
-        tail = _above_what_was_seen(quiet, tail, chance)
+        tail = _best_effort(quiet, dof, prior, chance)
     value = tail.threshold(chance)
     # Where there is data enough to show the budget, the threshold goes where it does show it.
     shown = _least_shown(quiet, chance, len(disturbances)) if disturbed <= MOST_DISTURBED else None
@@ -126,14 +126,21 @@ def _check(quiet: QuietScores, tail: Tail) -> str | None:
     return None
 
 
-def _above_what_was_seen(quiet: QuietScores, tail: Tail, chance: float) -> Tail:
-    """With no model to extrapolate from, clear the quiet data's peaks, but do not go deaf."""
+def _best_effort(quiet: QuietScores, dof: float, prior: Prior, chance: float) -> Tail:
+    """With no tail to extrapolate, go by the bulk, and clear the peaks if that costs little.
+
+    The budget is lost either way, and a missed intruder is worse than a false alarm.
+    """
+    shares = np.array([0.5, 0.84])  # a deviation apart
+    middle, upper = BIN_SCORES[np.cumsum(quiet.scores).searchsorted(shares * quiet.count)]
+    plain_middle, plain_upper = special.chdtri(dof, 1 - shares)
+    variance = math.log(upper / middle) ** 2 - math.log(plain_upper / plain_middle) ** 2
+    spread = min(math.sqrt(max(variance, prior.variance)), _FALLBACK_SPREAD)
+    bulk = Tail(dof, max(1.0, middle / plain_middle), spread)
     above = np.cumsum(quiet.peaks[::-1])[::-1]
     seen = BIN_SCORES[above > math.floor(quiet.count * chance / 2)].max(initial=0)
-    median = BIN_SCORES[np.cumsum(quiet.scores).searchsorted(quiet.count / 2)]
-    scale = max(1.0, median / special.chdtri(tail.dof, 0.5))
-    tame = Tail(tail.dof, scale, min(tail.spread, _FALLBACK_SPREAD))
-    return replace(tame, scale=scale * max(1.0, _HEADROOM * seen / tame.threshold(chance)))
+    rise = float(np.clip(_HEADROOM * seen / bulk.threshold(chance), 1, _HEADROOM))
+    return replace(bulk, scale=bulk.scale * rise)
 
 
 def explain(threshold: Threshold, budget: Budget) -> list[tuple[str, str]]:
