@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import structlog
 
-from tocsin.engine.events import Payload, to_json
+from tocsin.engine.events import CHANNEL_LISTS, Payload, to_json
 from tocsin_detectors.words import number
 
 log = structlog.get_logger()
@@ -70,7 +70,7 @@ def _condition(event: Payload) -> list[str]:
             details.append(f"guarantee {event.get('guarantee')}{why}")
         return details
     kinds: dict[str, list[str]] = {}
-    for key in ("faulty", "warnings", "drift", "masked"):
+    for key in CHANNEL_LISTS:
         for entry in event.get(key, ()):
             kinds.setdefault(entry["kind"], []).append(entry.get("sensor") or _where(entry))
     for kind, places in kinds.items():

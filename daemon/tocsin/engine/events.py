@@ -7,10 +7,13 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any, Literal
 
+from tocsin_detectors.base import DRIFTS, FAULTS, MASKED, WARNINGS
 from tocsin_detectors.ranges import Range
 from tocsin_drivers.block import Layout
 
 SCHEMA = 1
+# The lists of channels in state and health events, and the flags that go in each.
+CHANNEL_LISTS = {"faulty": FAULTS, "warnings": WARNINGS, "drift": DRIFTS, "masked": (MASKED,)}
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MOST_RANGES = 50  # of one kind in one event, so that a ragged fibre cannot flood the broker
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tocsin.engine.events import Event, Payload
+from tocsin.engine.events import CHANNEL_LISTS, Event, Payload
 from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
 from tocsin.site.model import Site
@@ -14,7 +14,6 @@ from tocsin_detectors.ranges import runs
 from tocsin_drivers.block import NS, Block, Layout
 
 _FILL_VALUES = 2**22
-_CHANNEL_LISTS = ("faulty", "warnings", "drift", "masked")
 
 
 class Pipeline:
@@ -139,7 +138,7 @@ class Pipeline:
         return [e for runner in self.runners for e in runner.interrupt(time_ns, ending, fault)]
 
     def _health_now(self) -> Payload:
-        lists: dict[str, list[Payload]] = {key: [] for key in _CHANNEL_LISTS}
+        lists: dict[str, list[Payload]] = {key: [] for key in CHANNEL_LISTS}
         for state in self._states.values():
             for key, entries in lists.items():
                 entries += [entry for entry in state[key] if entry not in entries]

@@ -3,18 +3,13 @@
 import bisect
 import math
 from collections.abc import Callable
-from typing import Any
 
 from tocsin.engine.alarms import Alarms
-from tocsin.engine.events import Event, Payload, flagged, timestamp
+from tocsin.engine.events import CHANNEL_LISTS, Event, Payload, flagged, timestamp
 from tocsin.engine.scores import PeakScores
 from tocsin.site.detectors import DetectorSettings
 from tocsin_detectors.base import (
-    DRIFTS,
-    FAULTS,
-    MASKED,
     NOT_CALIBRATED,
-    WARNINGS,
     Calibration,
     CalibrationError,
     Condition,
@@ -155,12 +150,6 @@ class Runner:
         verdict, flags = self._condition.verdict, self._condition.flags
         body: Payload = {"state": state, **({"reason": reason} if reason else {})}
         body |= {"guarantee": verdict.grade, "guarantee_reason": verdict.reason}
-        groups: dict[str, Any] = {
-            "faulty": FAULTS,
-            "warnings": WARNINGS,
-            "drift": DRIFTS,
-            "masked": [MASKED],
-        }
-        for key, kinds in groups.items():
+        for key, kinds in CHANNEL_LISTS.items():
             body[key] = flagged(flags, kinds, self._channels, self.settings.in_a_line)
         return [Event("state", self.name, time_ns, body)]

@@ -28,7 +28,7 @@ class Publisher:
         self._stale: dict[str, None] = {}  # retained topics to send, in order
         self._work = asyncio.Event()
         self._closing = False
-        self.connected = asyncio.Event()
+        self._connected = False
         self.dropped: Counter[str] = Counter()
         will = aiomqtt.Will(self._prefix + "status", "offline", 1, retain=True)
         connection = stay_connected(broker, self._session, identifier=client_id, will=will)
@@ -62,7 +62,7 @@ class Publisher:
         self.retain("status", "offline")
         self._closing = True
         self._work.set()
-        if self.connected.is_set() or self._alarms:
+        if self._connected or self._alarms:
             await asyncio.wait([self._task], timeout=wait_s)
         self._task.cancel()
         await asyncio.wait([self._task], timeout=0.5)
@@ -72,12 +72,12 @@ class Publisher:
         self._stale = dict.fromkeys(self._retained) | self._stale  # the broker may have lost them
         self.dropped["score"] += len(self._scores)
         self._scores.clear()
-        self.connected.set()
+        self._connected = True
         # A publish does not notice a lost connection until it times out, but a reader does.
         try:
             await wait_for_any(self._send(client), _until_lost(client))
         finally:
-            self.connected.clear()
+            self._connected = False
 
     async def _send(self, client: aiomqtt.Client) -> None:
         while True:

@@ -87,9 +87,9 @@ class HeldOut:
             ratio = self.factor(Scale(index, widest)) / self.factor(Scale(index, 0))
             crowding = max(crowding, float(ratio.max()) ** 2 / WIDTHS[widest])
             for width, values in enumerate(sums):
-                in_time = max(1, stride * len(values) / span) / len(values)
+                times = max(1, stride * len(values) / span)
                 across = min(1.0, max(1, WIDTHS[width] / 2) / (WIDTHS[width] - 1 + crowding))
-                self._score(Scale(index, width), values, in_time * len(values), across)
+                self._score(Scale(index, width), values, times, across)
 
     @staticmethod
     def _measure(record: ScaleRecord, deviations: Array) -> None:

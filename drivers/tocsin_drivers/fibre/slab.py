@@ -6,7 +6,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from tocsin_drivers.fibre.packet import HEADER, Datagrams, Packets, decode_packets
+from tocsin_drivers.fibre.packet import HEADER, MAGIC, Datagrams, Packets, decode_packets
 
 Array = NDArray[Any]
 
@@ -45,7 +45,7 @@ def compile_slab() -> None:
     """Spare the first packets the wait for the compiler."""
     slab = Slab(0, 1, 1, np.dtype(np.int16))
     for kind, size in ((1, 2), (2, 4), (1, 2)):
-        packet = HEADER.pack(b"TCS1", kind, 0, 1, 0, 1, 0, 0) + bytes(size)
+        packet = HEADER.pack(MAGIC, kind, 0, 1, 0, 1, 0, 0) + bytes(size)
         slab.put(decode_packets(Datagrams.of([packet]), 1.0), 0, 0, np.zeros(1, np.int64))
 
 
