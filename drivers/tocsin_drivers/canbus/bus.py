@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import can
@@ -50,6 +50,7 @@ class CanLink:
         self._aligner = Aligner([channel.modulus for channel in channels], rate_hz, counts)
         self._bus: can.BusABC | None = None
         self._offset_s: float | None = None
+        self.on_frames: Callable[[Frames], None] = lambda frames: None  # for a capture
 
     def open(self) -> None:
         self._bus = can.Bus(ignore_config=True, **self._bus_settings)
@@ -81,7 +82,9 @@ class CanLink:
             return None
         if self._queueing:
             self._nap_s = (self._gathered_at - began) * _SAFELY_QUEUED / len(messages)
-        return self._aligner.push(self._decoder.decode(self._stamped(messages)))
+        frames = self._stamped(messages)
+        self.on_frames(frames)
+        return self._aligner.push(self._decoder.decode(frames))
 
     def _stamped(self, messages: list[can.Message]) -> Frames:
         """Some adapters count from their own power-on, and some give no time at all."""
