@@ -40,5 +40,5 @@ def test_drawing_in_pieces_changes_nothing(make):
 
 
 def test_frames_are_played_only_onto_a_virtual_bus():
-    with pytest.raises(InputError, match="not a virtual CAN"), can_sender("socketcan", "lo"):
+    with pytest.raises(InputError, match="--allow-real-bus"), can_sender("serial", "loop://"):
         pass

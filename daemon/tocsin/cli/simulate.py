@@ -36,6 +36,7 @@ def simulate(
     events: list[str],
     seed: int,
     fibre: Fibre,
+    allow_real: bool = False,
 ) -> None:
     if (out is None) == (to is None):
         raise UsageError("give either --out FILE or --to BUS")
@@ -50,7 +51,7 @@ def simulate(
     )
     with progress("Simulating", round(seconds * scene.rate_hz)) as advance:
         if to is not None:
-            with _sender(name, to, fibre.baud) as sender:
+            with _sender(name, to, fibre.baud, allow_real) as sender:
                 blocks = send.scene_blocks(scene, seconds, time.time_ns(), 0.01)
                 send.play(_counted(blocks, advance), sender)
         elif out is not None:
@@ -80,9 +81,9 @@ def _counted(blocks: Iterator[Block], advance: Callable[[float], None]) -> Itera
         advance(len(block.samples))
 
 
-def _sender(name: str, to: str, baud: int) -> AbstractContextManager[send.Sender]:
+def _sender(name: str, to: str, baud: int, allow_real: bool) -> AbstractContextManager[send.Sender]:
     if name == "room":
-        return send.can_sender("socketcan", to)
+        return send.can_sender("socketcan", to, allow_real=allow_real)
     if to.startswith("udp://"):
         return send.udp_sender(*option("--to", parse_address, to.removeprefix("udp://")))
     if not Path(to).is_char_device():

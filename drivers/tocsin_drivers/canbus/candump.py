@@ -95,7 +95,8 @@ def _frame(text: Text, start: int, data: Text) -> tuple[int, int, int, int]:
     identifier = identifier & (_ERROR_FLAG - 1) | (EXTENDED if at - start > 3 else 0)
     at += 1
     if text[at] & ~0x20 == _R:
-        return REMOTE, identifier, 0, at
+        asked = _DIGIT[text[at + 1]]
+        return REMOTE, identifier, asked if asked <= 8 else 0, at
     room = 8
     if text[at] == _HASH and _DIGIT[text[at + 1]] < 16:  # CAN FD, with a digit of flags
         at, room = at + 2, len(data)

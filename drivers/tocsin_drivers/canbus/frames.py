@@ -42,6 +42,10 @@ class Frames:
         kinds = [
             ERROR if m.is_error_frame else REMOTE if m.is_remote_frame else DATA for m in messages
         ]
+        if REMOTE in kinds:  # it has no data, but asks for a length
+            for index, message in enumerate(messages):
+                if kinds[index] == REMOTE:
+                    lengths[index] = min(max(message.dlc, 0), 8)
         return Frames(stamps, np.array(ids, np.int64), np.array(kinds, np.uint8), lengths, data)
 
     def messages(self) -> Iterator[can.Message]:
@@ -54,6 +58,7 @@ class Frames:
                 is_remote_frame=bool(self.kind[index] == REMOTE),
                 is_error_frame=bool(self.kind[index] == ERROR),
                 is_fd=length > 8,
+                dlc=length,
                 data=self.data[index, :length].tobytes(),
             )
 

@@ -5,15 +5,13 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, Protocol
 
-import can
 import serial
 from numpy.typing import NDArray
 
 from tocsin_drivers.block import NS, Block
-from tocsin_drivers.errors import InputError
+from tocsin_drivers.canbus.transmit import transmitter
 from tocsin_drivers.fibre.framing import frame
 from tocsin_drivers.fibre.packet import encode_packets
 from tocsin_drivers.simulate.room import module_frames
@@ -44,31 +42,15 @@ def play(blocks: Iterable[Block], send: Sender, stop: threading.Event | None = N
 
 
 @contextmanager
-def can_sender(interface: str, channel: str) -> Iterator[Sender]:
-    _require_virtual(interface, channel)
-    options = {"preserve_timestamps": True} if interface == "virtual" else {}
-    with can.Bus(channel, interface, ignore_config=True, **options) as bus:  # type: ignore[arg-type]
+def can_sender(interface: str, channel: str, *, allow_real: bool = False) -> Iterator[Sender]:
+    with transmitter(interface, channel, allow_real=allow_real) as transmit:
 
         def send(block: Block) -> None:
-            for message in module_frames(
-                block.samples, block.first_row, block.origin_ns
-            ).messages():
-                bus.send(message)
+            frames = module_frames(block.samples, block.first_row, block.origin_ns)
+            for message in frames.messages():
+                transmit(message)
 
         yield send
-
-
-def _require_virtual(interface: str, channel: str) -> None:
-    """Made-up frames on a real bus could command real equipment."""
-    if interface == "virtual":
-        return
-    if not Path("/sys/class/net", channel).exists():
-        raise InputError(
-            f"there is no network interface {channel!r}; "
-            f"make one with: ip link add dev {channel} up type vcan"
-        )
-    if not Path("/sys/devices/virtual/net", channel).exists() or not channel.startswith("v"):
-        raise InputError(f"{channel} is not a virtual CAN interface; use one such as vcan0")
 
 
 @contextmanager
