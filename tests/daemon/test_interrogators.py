@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import zmq
 
-from tests.daemon.test_live import daemon_thread, write_site
+from tests.daemon.sites import daemon_thread, write_site
 from tests.drivers.test_optodas import data, header
 from tests.support import ends, of_type, seconds, starts, states, wait_until
 from tocsin_drivers.fibre import vendors
