@@ -93,6 +93,13 @@ class Block:
         return Block(self.origin_ns, self.first_row + start, self.rate_hz, self.samples[start:stop])
 
 
+@dataclass(frozen=True, slots=True)
+class Silence:
+    """A live source has stopped giving blocks. A capture keeps this, so that a replay sees it."""
+
+    reason: str | None = None
+
+
 def row_time(origin_ns: int, row: int, rate_hz: float) -> int:
     return origin_ns + round(row * NS / rate_hz)
 

@@ -9,6 +9,13 @@ class InputError(Exception):
     """A file or setting that cannot be used. The message is one line, written for the user."""
 
 
+def newer_format(path: Path, version: int, known: int) -> InputError:
+    return InputError(
+        f"{path}: has format version {version}, from a newer Tocsin; "
+        f"this one reads up to version {known}"
+    )
+
+
 @contextmanager
 def reading(path: Path, what: str) -> Iterator[None]:
     """Blame the file for whatever goes wrong inside: other people's parsers raise anything."""

@@ -1,0 +1,158 @@
+"""Reading captures from front to back, which works on one that was cut short too."""
+
+import struct
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO
+
+import structlog
+import zstandard
+from mcap import records
+from mcap.exceptions import EndOfFile, InvalidMagic, McapError
+from mcap.stream_reader import StreamReader, breakup_chunk
+
+from tocsin_drivers.block import Block, Layout, Silence
+from tocsin_drivers.capture import messages
+from tocsin_drivers.capture.messages import FORMAT, PROFILE, Preface
+from tocsin_drivers.errors import InputError, newer_format, reading
+from tocsin_drivers.files import Progress, open_bytes
+
+if TYPE_CHECKING:
+    from tocsin_drivers.canbus.frames import Frames
+
+log = structlog.get_logger()
+
+_LONGEST_RECORD = 2**30
+_BROKEN = (McapError, zstandard.ZstdError, struct.error, ValueError, OverflowError, EOFError)
+
+
+class _Exact:
+    """The library takes a short read for a whole one, and allocates whatever a length says."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+
+    def read(self, size: int) -> bytes:
+        if size > _LONGEST_RECORD or len(content := self._file.read(size)) < size:
+            raise EndOfFile
+        return content
+
+
+def _records(file: BinaryIO) -> Iterator[records.McapRecord]:
+    return StreamReader(_Exact(file), emit_chunks=True, record_size_limit=_LONGEST_RECORD).records  # type: ignore[arg-type]
+
+
+def read_preface(path: Path) -> Preface:
+    metadata, attachments = None, {}
+    with reading(path, "a capture"), open_bytes(path) as file:
+        try:
+            for record in _records(file):
+                if isinstance(record, records.Metadata) and record.name == PROFILE:
+                    metadata = record.metadata
+                elif isinstance(record, records.Attachment):
+                    attachments[record.name] = record.data
+                elif not isinstance(record, records.Header):
+                    break
+        except InvalidMagic:
+            raise InputError(f"{path}: is not an MCAP file") from None
+        except _BROKEN:
+            if metadata is None:
+                raise InputError(f"{path}: is cut short before its first sample") from None
+        if metadata is None:
+            raise InputError(f"{path}: is an MCAP file, but not one that Tocsin recorded")
+        if int(metadata["format"]) > FORMAT:
+            raise newer_format(path, int(metadata["format"]), FORMAT)
+        return Preface.of(metadata, attachments)
+
+
+def read_samples(
+    path: Path, source: str, layout: Layout, counts: Counter[str], progress: Progress | None = None
+) -> Iterator[Block | Silence]:
+    """As the engine got them, less the columns that `layout` does not keep."""
+    stored = read_preface(path).layouts[source]
+    if problem := _misfit(stored, layout):
+        raise InputError(f"{path}: {problem}")
+    first = layout.skipped[0] - stored.skipped[0]
+    with reading(path, "a capture"):
+        for kind, content in _messages(path, source, counts, progress):
+            if kind == "silence":
+                yield messages.decode_silence(content)
+            elif kind == "samples":
+                block = messages.decode_samples(content, stored)
+                yield replace(
+                    block, samples=block.samples[:, first : first + layout.channels].copy()
+                )
+
+
+def read_frames(
+    path: Path, source: str, counts: Counter[str], progress: Progress | None = None
+) -> "Iterator[Frames]":
+    with reading(path, "a capture"):
+        for kind, content in _messages(path, source, counts, progress):
+            if kind == "frames":
+                yield messages.decode_frames(content)
+
+
+def _misfit(stored: Layout, wanted: Layout) -> str | None:
+    if difference := wanted.difference(stored):
+        return f"was recorded with {difference}"
+    if stored.names and wanted.names and stored.names != wanted.names:
+        return f"was recorded with other signals: {', '.join(stored.names)}"
+    if stored.skipped[0] > wanted.skipped[0] or stored.skipped[1] > wanted.skipped[1]:
+        held = [stored.number(0), stored.number(stored.channels - 1)]
+        return f"holds only a part of the source; set channel_range = {held}"
+    return None
+
+
+def _messages(
+    path: Path, source: str, counts: Counter[str], progress: Progress | None
+) -> Iterator[tuple[str, bytes]]:
+    kinds: dict[int, str] = {}
+    for record in _unpacked(path, counts, progress):
+        if isinstance(record, records.Channel):
+            name, _, kind = record.topic.rpartition("/")
+            if name == source:
+                kinds[record.id] = kind
+        elif isinstance(record, records.Message) and record.channel_id in kinds:
+            yield kinds[record.channel_id], record.data
+
+
+def _unpacked(
+    path: Path, counts: Counter[str], progress: Progress | None
+) -> Iterator[records.McapRecord]:
+    damaged = 0
+    with open_bytes(path, progress) as file:
+        try:
+            for record in _records(file):
+                if isinstance(record, records.DataEnd):
+                    break
+                if not isinstance(record, records.Chunk):
+                    yield record
+                elif (inner := _open_chunk(record)) is None:
+                    damaged += 1
+                else:
+                    yield from inner
+        except _BROKEN:
+            counts["cut_captures"] += 1
+            rest = sum(len(piece.strip(b"\0")) for piece in iter(lambda: file.read(2**20), b""))
+            unread = {"unreadable_bytes": rest} if rest else {}
+            log.warning(
+                "the capture breaks off; all before that was used", file=str(path), **unread
+            )
+    if damaged:
+        counts["damaged_chunks"] += damaged
+        log.warning(
+            "parts of the capture are damaged, and were left out", file=str(path), chunks=damaged
+        )
+
+
+def _open_chunk(chunk: records.Chunk) -> list[records.McapRecord] | None:
+    try:
+        claimed = zstandard.frame_content_size(chunk.data) if chunk.compression == "zstd" else 0
+        if max(claimed, chunk.uncompressed_size) > _LONGEST_RECORD:
+            return None
+        return breakup_chunk(chunk, validate_crc=True)
+    except _BROKEN:
+        return None
