@@ -64,13 +64,13 @@ def embedded():
 
 
 class Subscriber:
-    def __init__(self, port, client_id=""):
+    def __init__(self, port, client_id="", topics="tocsin/#"):
         self.messages = []
         subscribed = threading.Event()
         self.client = paho.Client(
             paho.CallbackAPIVersion.VERSION2, client_id, clean_session=not client_id
         )
-        self.client.on_connect = lambda client, *_: client.subscribe("tocsin/#", 1)
+        self.client.on_connect = lambda client, *_: client.subscribe(topics, 1)
         self.client.on_subscribe = lambda *_: subscribed.set()
         self.client.on_message = lambda _, __, message: self.messages.append(message)
         self.client.connect("127.0.0.1", port)

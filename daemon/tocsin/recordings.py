@@ -4,37 +4,59 @@ import heapq
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+import structlog
 
 from tocsin.engine.events import Event
 from tocsin.engine.pipeline import Pipeline
 from tocsin.errors import UsageError
 from tocsin.site.model import Site
+from tocsin_drivers.block import Block
 from tocsin_drivers.canbus import LOG_SUFFIXES
+from tocsin_drivers.capture import SUFFIX
 from tocsin_drivers.errors import reading
 from tocsin_drivers.fibre.vendors import VENDOR_SUFFIXES
-from tocsin_drivers.files import Progress
+from tocsin_drivers.files import Progress, format_suffix
 from tocsin_drivers.tables import is_table, table_columns
+
+if TYPE_CHECKING:
+    from tocsin.captures.captured import Captured
+
+log = structlog.get_logger()
 
 
 @dataclass(frozen=True, slots=True)
 class Recording:
-    """The files of one source, in the order given, and the pipeline that takes them."""
+    """The files of one source, in order, and the pipeline that takes them."""
 
     pipeline: Pipeline
     paths: list[Path]
+    captured: "Captured | None" = None
 
 
 def open_recordings(site: Site, arguments: Sequence[str]) -> list[Recording]:
     """`arguments` are `FILE` or `SOURCE=FILE`."""
     by_source: dict[str, list[Path]] = {}
     for argument in arguments:
-        source, path = _assign(site, argument)
-        by_source.setdefault(source, []).append(path)
-    return [
-        Recording(Pipeline(site, name, source.layout(by_source[name][0])), by_source[name])
-        for name, source in site.sources.items()
-        if name in by_source
-    ]
+        sources, path = _assign(site, argument)
+        for source in sources:
+            by_source.setdefault(source, []).append(path)
+    return [_open(site, name, by_source[name]) for name in site.sources if name in by_source]
+
+
+def _open(site: Site, name: str, paths: list[Path]) -> Recording:
+    captures = [format_suffix(path) == SUFFIX for path in paths]
+    if not any(captures):
+        return Recording(Pipeline(site, name, site.sources[name].layout(paths[0])), paths)
+    if not all(captures):
+        raise UsageError(
+            f"{paths[captures.index(True)]}: a capture cannot follow or lead other formats"
+        )
+    from tocsin.captures.captured import Captured
+
+    captured = Captured(paths, name, site.sources[name])
+    return Recording(Pipeline(site, name, captured.layout), paths, captured)
 
 
 def total_bytes(recordings: Sequence[Recording]) -> int:
@@ -44,25 +66,36 @@ def total_bytes(recordings: Sequence[Recording]) -> int:
 def play(site: Site, recordings: Sequence[Recording], progress: Progress) -> Iterator[Event]:
     """Every source's events, merged by the data's time."""
     streams = [_events(site, recording, progress) for recording in recordings]
-    return heapq.merge(*streams, key=lambda event: event.time_ns)
+    yield from heapq.merge(*streams, key=lambda event: event.time_ns)
+    if all(recording.pipeline.last_ns is None for recording in recordings):
+        raise UsageError(f"{recordings[0].paths[0]}: holds no usable samples")
 
 
 def _events(site: Site, recording: Recording, progress: Progress) -> Iterator[Event]:
     pipeline, paths = recording.pipeline, recording.paths
-    blocks = site.sources[pipeline.source].read(paths, pipeline.layout, pipeline.counts, progress)
+    source, counts = site.sources[pipeline.source], pipeline.counts
+    items = (
+        recording.captured.read(counts, progress)
+        if recording.captured
+        else source.read(paths, pipeline.layout, counts, progress)
+    )
     try:
-        for block in blocks:
-            yield from pipeline.push(block)
+        for item in items:
+            if isinstance(item, Block) or pipeline.last_ns is not None:  # or it has no time
+                yield from pipeline.take(item)
     except Exception:
         if pipeline.last_ns is not None:  # a file that breaks off must not leave an alarm open
             yield from pipeline.finish()
         raise
-    if pipeline.last_ns is None:
+    if pipeline.last_ns is not None:
+        yield from pipeline.finish()
+    elif recording.captured:  # one source that was dead must not keep the others from replaying
+        log.warning("the capture holds no samples of this source", source=pipeline.source)
+    else:
         raise UsageError(f"{', '.join(map(str, paths))}: holds no usable samples")
-    yield from pipeline.finish()
 
 
-def _assign(site: Site, argument: str) -> tuple[str, Path]:
+def _assign(site: Site, argument: str) -> tuple[list[str], Path]:
     watched = [name for name in site.sources if site.detectors_of(name)]
     name, equals, rest = argument.partition("=")
     named = bool(equals) and (name in site.sources or not Path(argument).exists())
@@ -73,10 +106,15 @@ def _assign(site: Site, argument: str) -> tuple[str, Path]:
     path = Path(rest if named else argument)
     with reading(path, "a recording"):
         path.open("rb").close()
+    if format_suffix(path) == SUFFIX:
+        from tocsin.captures.captured import sources_in
+
+        return sources_in(path, [name] if named else watched), path
     fitting = [each for each in ([name] if named else watched) if site.sources[each].reads(path)]
     if not fitting:
         raise UsageError(
-            f"{path}: no source here reads such a file; every source takes .npy and .csv tables, "
+            f"{path}: no source here reads such a file; "
+            "every source takes .mcap captures and .npy and .csv tables, "
             f"a can source {', '.join(LOG_SUFFIXES)} logs, "
             f"and the others interrogators' {', '.join(VENDOR_SUFFIXES)} files"
         )
@@ -86,7 +124,7 @@ def _assign(site: Site, argument: str) -> tuple[str, Path]:
         raise UsageError(
             f"{path}: could belong to {' or '.join(fitting)}; write {fitting[0]}={path}"
         )
-    return fitting[0], path
+    return fitting, path
 
 
 def _narrow(site: Site, path: Path, names: list[str]) -> list[str]:

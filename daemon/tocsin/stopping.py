@@ -1,8 +1,26 @@
 """Ending asynchronous work: on a signal, or when other work ends."""
 
 import asyncio
+import os
 import signal
-from collections.abc import Awaitable
+import threading
+from collections.abc import Awaitable, Iterator
+from contextlib import contextmanager
+
+
+@contextmanager
+def signals_while_starting() -> Iterator[threading.Event]:
+    """SIGTERM leaves at once, as nothing is open yet. SIGHUP sets the event, for later."""
+    hangup = threading.Event()
+    before = {
+        signal.SIGHUP: signal.signal(signal.SIGHUP, lambda *_: hangup.set()),
+        signal.SIGTERM: signal.signal(signal.SIGTERM, lambda *_: os._exit(0)),
+    }
+    try:
+        yield hangup
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
 
 
 def stop_on_signals() -> asyncio.Event:

@@ -6,13 +6,13 @@ import socket
 
 
 def notify(**fields: object) -> None:
-    """Such as `notify(READY=1, STATUS="watching")`. It never waits."""
+    """Such as `notify(READY=1, STATUS="watching")`. Only READY is worth a wait."""
     address = os.environ.get("NOTIFY_SOCKET", "")
     if not address.startswith(("/", "@")):
         return
     lines = (f"{key}={' '.join(str(value).splitlines())}" for key, value in fields.items())
     with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as line:
-        line.setblocking(False)
+        line.settimeout(1.0 if "READY" in fields else 0.0)
         abstract = address.startswith("@")
         line.sendto("\n".join(lines).encode(), "\0" + address[1:] if abstract else address)
 

@@ -1,11 +1,14 @@
 """Small live sites, their simulated input, and the daemon in a thread."""
 
 import asyncio
+import socket
 import threading
 from contextlib import contextmanager
+from dataclasses import replace
 
-from tests.support import wait_until
+from tests.support import lines, wait_until
 from tocsin.live.daemon import Daemon
+from tocsin.mqtt.embedded import free_port
 from tocsin.site.load import load_site
 from tocsin_drivers.simulate import send
 from tocsin_drivers.simulate.fence import Fence
@@ -67,10 +70,10 @@ def send_udp(port, blocks):
 
 
 @contextmanager
-def daemon_thread(path):
+def daemon_thread(path, series=None):
     """In this process, since python-can's virtual bus reaches no other. Gives what it prints."""
     printed, done = [], threading.Event()
-    daemon = Daemon(load_site(path), printed.append)
+    daemon = Daemon(load_site(path), printed.append, series)
 
     async def serve():
         stop = asyncio.Event()
@@ -87,3 +90,46 @@ def daemon_thread(path):
     finally:
         done.set()
         thread.join(30)
+
+
+class Fence40:
+    """A fence that goes on from where it stopped, with an intruder whenever a test wants one."""
+
+    def __init__(self, port):
+        self.port, self._row, self._seed = port, 0, 0
+
+    def send(self, seconds, cut_at=None):
+        self._seed += 1
+        cuts = [] if cut_at is None else [Happening("cutting", cut_at, 2, 25)]
+        scene = Fence(self._seed, cuts, channels=40, rate_hz=400)
+        blocks = list(send.scene_blocks(scene, seconds, ORIGIN_NS, 0.25))
+        send_udp(self.port, [replace(b, first_row=self._row + b.first_row) for b in blocks])
+        self._row += blocks[-1].end_row
+
+    def learn(self):
+        self.send(7)
+
+    def start_alarm(self):
+        self.send(3, cut_at=1)
+
+    def end_alarm(self):
+        self.send(7)
+
+    def whole_alarm(self):
+        self.start_alarm()
+        self.end_alarm()
+
+
+def patient_fence(folder, url, *more, mqtt=""):
+    """A site, and its fence, which is not silent while a test does something else."""
+    port = free_port(socket.SOCK_DGRAM)
+    fibre = udp_fibre(port).replace("channels", 'silence = "10m"\nchannels')
+    return write_site(folder, url, mqtt, fibre, *more), Fence40(port)
+
+
+def printed_by(process):
+    return lines(process.out.read_text().rpartition("\n")[0])
+
+
+def wait_for_log(process, text, times=1):
+    wait_until(lambda: process.err.read_text().count(text) >= times, f"{text!r} in the log")

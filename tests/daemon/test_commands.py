@@ -182,9 +182,9 @@ def test_a_damaged_newer_or_pickled_calibration_is_refused(tocsin, site):
     assert header["format"] == 1
     path.write_bytes(path.read_bytes()[:-500])
     assert "cannot be read as a calibration" in tocsin("replay", "walk.log").refusal
-    files.write_arrays(path, 1, header | {"format": 2}, arrays)
+    path.write_bytes(files.pack_arrays(1, header | {"format": 2}, arrays))
     assert "format version 2" in tocsin("replay", "walk.log").refusal
-    files.write_arrays(path, 1, header, arrays | {"basis": np.array([{}])})
+    path.write_bytes(files.pack_arrays(1, header, arrays | {"basis": np.array([{}])}))
     assert "allow_pickle" in tocsin("replay", "walk.log").refusal
 
 

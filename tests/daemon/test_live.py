@@ -1,10 +1,8 @@
 """The real daemon, between real transports and a real broker."""
 
 import os
-import shutil
 import signal
 import socket
-import subprocess
 import sys
 import uuid
 from contextlib import ExitStack
@@ -134,51 +132,6 @@ def test_stopping_ends_an_open_alarm(tmp_path, spawn):
     assert daemon.wait(30) == 0
     assert [event["reason"] for event in ends(lines(daemon.out.read_text()))] == ["stopped"]
     assert "Traceback" not in daemon.err.read_text()
-
-
-def test_alarms_wait_for_a_broker_and_retained_topics_return_with_it(tmp_path, idle_mosquitto):
-    broker, udp = idle_mosquitto, free_port(socket.SOCK_DGRAM)
-    persistent = ("allow_anonymous true", "persistence true", f"persistence_location {tmp_path}/")
-    broker.start(*persistent)
-    with Subscriber(broker.port, "away"):
-        pass
-    broker.process.terminate()  # which saves the subscription
-    broker.process.wait()
-    with daemon_thread(write_site(tmp_path, broker.url, udp_fibre(udp))) as printed:
-        send_udp(udp, fence_blocks(15, dig_s=8))
-        wait_until(lambda: ends(printed), "an alarm, with no broker")
-        broker.start(*persistent)
-        with Subscriber(broker.port, "away") as subscriber:
-            subscriber.wait_for("alarm/fence", state="end")
-            assert subscriber.events("alarm/") == of_type(printed, "alarm")
-        broker.kill()
-        broker.start()
-        with Subscriber(broker.port) as subscriber:
-            subscriber.wait_for_status("online")
-            assert subscriber.wait_for("state/fence")["latest_alarm"] == ends(printed)[0]
-
-
-def test_tls_with_a_password_that_is_never_logged(tmp_path, idle_mosquitto, spawn, monkeypatch):
-    if not shutil.which("openssl"):
-        pytest.skip("OpenSSL is not installed")
-    broker, secure = idle_mosquitto, free_port()
-    certificate = "req -x509 -newkey rsa:2048 -nodes -keyout key -out cert -subj /CN=test -addext"
-    for command in (
-        f"openssl {certificate} subjectAltName=IP:127.0.0.1",
-        "mosquitto_passwd -b -c users me s3c@ret",
-    ):
-        subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
-    files = (
-        f"{key} {tmp_path / name}"
-        for key, name in (("certfile", "cert"), ("keyfile", "key"), ("password_file", "users"))
-    )
-    broker.start("allow_anonymous true", f"listener {secure} 127.0.0.1", *files)
-    monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "cert"))
-    with Subscriber(broker.port) as subscriber:
-        write_site(tmp_path, f"mqtts://me:s3c%40ret@127.0.0.1:{secure}", ROOM.format(bus="none"))
-        daemon = spawn("run")
-        subscriber.wait_for_status("online")
-    assert "s3c" not in daemon.err.read_text()
 
 
 def test_a_source_that_cannot_open_is_a_fault_until_it_can(tmp_path):

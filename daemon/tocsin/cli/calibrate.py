@@ -73,7 +73,7 @@ async def _listen(
     advance: Callable[[float], None],
 ) -> None:
     async def listen(pipeline: Pipeline) -> None:
-        feed = Feed(site.sources[pipeline.source], pipeline, lambda events: None)
+        feed = Feed(site.sources[pipeline.source], pipeline)
         running = asyncio.create_task(feed.run())
         wanted = max(wanted_rows[runner.name] for runner in pipeline.runners)
         rows, heard = 0, time.monotonic()

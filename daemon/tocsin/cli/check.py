@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from tocsin.engine.runner import Runner
+from tocsin.errors import UsageError
 from tocsin.site.load import load_site
 from tocsin.site.model import Site
 from tocsin.state.calibrations import calibration_path, load_calibration
@@ -13,6 +14,15 @@ def check(config: Path) -> None:
     site = load_site(config)
     broker = f"{site.mqtt.url}, under tocsin/{site.name}/" if site.mqtt else "standard output only"
     lines = [f"site {site.name}", f"  events: {broker}", f"  state: {site.state_dir}"]
+    if site.mqtt:
+        try:
+            site.mqtt.access()
+        except UsageError as error:
+            if not site.mqtt.password_credential:  # which only the service may be able to read
+                raise
+            lines.append(f"  not checked: {error}")
+    if site.captures:
+        lines.append(f"  captures: {site.captures_dir}, up to {site.captures.quota / 1e6:,g} MB")
     for name, source in site.sources.items():
         layout = source.layout()
         channels = (

@@ -20,8 +20,9 @@ from tocsin.live.feed import live_pipelines
 from tocsin.mqtt.connection import TIMEOUT_S
 from tocsin.mqtt.embedded import embedded_broker, free_port
 from tocsin.mqtt.subscriber import follow
+from tocsin.site.broker import Mqtt
 from tocsin.site.load import parse_site
-from tocsin.site.model import Mqtt, Site
+from tocsin.site.model import Site
 from tocsin.site.values import Broker, parse_broker, parse_duration
 from tocsin.state.calibrations import save_calibration
 from tocsin.stopping import stop_on_signals, wait_for_any
@@ -111,7 +112,7 @@ async def _run(
                 if stopped == set(site.detectors):
                     finished.set()
 
-        daemon = Daemon(replace(site, mqtt=Mqtt.model_construct(url=broker)), lambda payload: None)
+        daemon = Daemon(replace(site, mqtt=Mqtt.at(broker)), lambda payload: None)
 
         async def perform() -> None:
             await wait_for_any(subscribed.wait(), timeout_s=TIMEOUT_S)
@@ -126,7 +127,9 @@ async def _run(
             await _play(daemon, port, seconds, interrupted)
             await wait_for_any(finished.wait(), timeout_s=1)
 
-        following = follow(broker, site.name, ["alarm", "state"], heard, subscribed=subscribed)
+        following = follow(
+            Mqtt.at(broker), site.name, ["alarm", "state"], heard, subscribed=subscribed
+        )
         await wait_for_any(perform(), following)
 
 

@@ -1,6 +1,7 @@
 """The commands and their options. Each one's work is in the module of its name."""
 
 import gc
+import math
 import os
 import sys
 from enum import StrEnum
@@ -24,6 +25,18 @@ app = typer.Typer(
 Config = Annotated[Path, typer.Option("--config", "-c", metavar="SITE", help="The site file.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON Lines on a terminal too.")]
 Scores = Annotated[bool, typer.Option("--scores", help="Print scores as well.")]
+Rotate = Annotated[
+    str | None,
+    typer.Option(metavar="TIME|SIZE", help="Start a new capture file every 1h, say, or 500MB."),
+]
+Quota = Annotated[
+    str | None,
+    typer.Option(metavar="SIZE", help="Delete the oldest of these capture files to stay under it."),
+]
+AllowRealBus = Annotated[
+    bool,
+    typer.Option("--allow-real-bus", help="Let --to send on a CAN interface that is not virtual."),
+]
 _FILES = "Recordings. Write SOURCE=FILE where a file could belong to several sources."
 DEFAULT_SITE = Path("tocsin.toml")
 
@@ -50,9 +63,11 @@ def _start(
         os.environ.setdefault(variable, "1")
     # Imports make many objects and free none, so frequent collections only slow the start.
     gc.set_threshold(50_000)
+    from tocsin.cli.kernels import place_kernel_cache
     from tocsin.cli.logs import configure_logs
 
     configure_logs()
+    place_kernel_cache()
 
 
 @app.command()
@@ -105,11 +120,49 @@ def calibrate(
 
 
 @app.command()
-def run(config: Config = DEFAULT_SITE, scores: Scores = False, json: Json = False) -> None:
-    """Watch the live sources and raise alarms, until stopped."""
-    from tocsin.cli.run import run
+def run(
+    config: Config = DEFAULT_SITE,
+    record: Annotated[
+        Path | None, typer.Option(metavar="FILE.mcap", help="Capture the run, for replay.")
+    ] = None,
+    rotate: Rotate = None,
+    quota: Quota = None,
+    scores: Scores = False,
+    json: Json = False,
+) -> None:
+    """Watch the live sources and raise alarms, until stopped. SIGHUP reloads."""
+    if (rotate or quota) and not record:
+        raise UsageError("--rotate and --quota are for --record")
+    from tocsin.stopping import signals_while_starting
 
-    run(config, scores, json)
+    with signals_while_starting() as hangup:
+        from tocsin.cli.record import series_of
+        from tocsin.cli.run import run
+
+        run(config, series_of(record, rotate, quota) if record else None, hangup, scores, json)
+
+
+@app.command()
+def record(
+    path: Annotated[Path | None, typer.Argument(help="The same as --out.")] = None,
+    config: Config = DEFAULT_SITE,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            "--out",
+            "-o",
+            metavar="FILE.mcap",
+            help="By default, named after the site and the time.",
+        ),
+    ] = None,
+    duration: Annotated[str | None, typer.Option(help="By default, until stopped.")] = None,
+    rotate: Rotate = None,
+    quota: Quota = None,
+) -> None:
+    """Write every live source to a capture, without detecting."""
+    from tocsin.cli.record import record
+
+    record(config, out or path, duration, rotate, quota)
 
 
 @app.command()
@@ -117,16 +170,57 @@ def replay(
     files: Annotated[list[str], typer.Argument(help=_FILES)],
     config: Config = DEFAULT_SITE,
     speed: Annotated[
-        float | None, typer.Option(help="A multiple of real time. By default, flat out.")
+        float | None,
+        typer.Option(help="A multiple of real time. By default, flat out; with --to, 1."),
     ] = None,
     publish: Annotated[bool, typer.Option("--publish", help="Send to MQTT as well.")] = False,
+    stored_calibration: Annotated[
+        bool,
+        typer.Option(
+            "--stored-calibration",
+            help="Use today's calibration, not the one in a live run's capture.",
+        ),
+    ] = False,
+    to: Annotated[
+        str | None,
+        typer.Option(metavar="BUS", help="Play the CAN frames onto vcan0, say, instead."),
+    ] = None,
+    allow_real_bus: AllowRealBus = False,
     scores: Scores = False,
     json: Json = False,
 ) -> None:
     """Run recordings through the detectors. Nothing stored is changed."""
-    from tocsin.cli.replay import replay
+    if speed is not None and not 0 < speed < math.inf:
+        raise UsageError("--speed must be above 0; leave it out to go flat out")
+    if to is None:
+        from tocsin.cli.replay import replay
 
-    replay(config, files, speed, publish, scores, json)
+        replay(config, files, speed, publish, stored_calibration, scores, json)
+    elif publish or scores:
+        raise UsageError("--to runs no detector, so there is nothing to publish or score")
+    else:
+        from tocsin.cli.play import play
+
+        play(config, files, to, speed or 1.0, allow_real_bus)
+
+
+@app.command()
+def history(
+    config: Config = DEFAULT_SITE,
+    since: Annotated[
+        str | None, typer.Option(help="Such as 12h, or 2026-03-01 in local time.")
+    ] = None,
+    detector: Annotated[str | None, typer.Option(help="Only this one's.")] = None,
+    last: Annotated[int | None, typer.Option(min=1, help="Only so many of the newest.")] = None,
+    events: Annotated[
+        bool, typer.Option("--events", help="Every event, instead of each alarm's last.")
+    ] = False,
+    json: Json = False,
+) -> None:
+    """List past alarms, oldest first."""
+    from tocsin.cli.history import history
+
+    history(config, since, detector, last, events, json)
 
 
 @app.command()
@@ -156,11 +250,14 @@ def simulate(
     channels: Annotated[int, typer.Option(min=1, help="Of the fence, a metre apart.")] = 1200,
     rate_hz: Annotated[float, typer.Option(min=1, help="Of the fence.")] = 3000,
     baud: Annotated[int, typer.Option(min=1, help="Of a serial device.")] = 921_600,
+    allow_real_bus: AllowRealBus = False,
 ) -> None:
     """Make test signals, in a file or on a live bus."""
     from tocsin.cli.simulate import Fibre, simulate
 
-    simulate(scene, out, to, duration, event or [], seed, Fibre(channels, rate_hz, baud))
+    simulate(
+        scene, out, to, duration, event or [], seed, Fibre(channels, rate_hz, baud), allow_real_bus
+    )
 
 
 @app.command()
@@ -189,5 +286,7 @@ def main() -> None:
     try:
         app(prog_name="tocsin")
     except (TocsinError, InputError, OSError) as error:
-        print(f"tocsin: {error}", file=sys.stderr)
+        from tocsin.cli.logs import error_prefix
+
+        print(f"{error_prefix()}tocsin: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, UsageError | InputError) else 1)

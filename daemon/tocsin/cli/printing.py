@@ -16,18 +16,6 @@ _COLOURS = {"ALARM": "1;31", "fault": "1;33", "degraded": "33", "clear": "32", "
 _MOST_WAITING = 10_000
 
 
-def printer(as_json: bool, scores: bool = True) -> Callable[[Payload], None]:
-    readable = sys.stdout.isatty() and not as_json
-
-    def show(payload: Payload) -> None:
-        if payload["type"] == "score" and not scores:
-            return
-        if line := describe(payload, colour=True) if readable else to_json(payload):
-            print(line, flush=True)
-
-    return show
-
-
 def describe(payload: Payload, colour: bool = False) -> str:
     """One line, or nothing for an event that repeats what another says."""
     kind, state = payload["type"], payload.get("state", "")
@@ -39,6 +27,28 @@ def describe(payload: Payload, colour: bool = False) -> str:
     label = f"\x1b[{_COLOURS[word]}m{word:8}\x1b[0m" if colour and word in _COLOURS else f"{word:8}"
     when = str(payload["time"]).replace("T", " ")[:21]
     return f"{when}  {subject!s:8} {label} {'; '.join(filter(None, details))}".rstrip()
+
+
+def describe_past(alarm: Payload, colour: bool = False) -> str:
+    """A whole alarm on one line, from its last event."""
+    when = str(alarm.get("started", alarm["time"])).replace("T", " ")[:21]
+    notes = ["still open" * (alarm["state"] != "end"), "not yet delivered" * ("waiting" in alarm)]
+    details = filter(None, [*_alarm(alarm), *notes, alarm.get("capture")])
+    return f"{when}  {alarm['detector']:8} {'; '.join(details)}"
+
+
+def printer(
+    as_json: bool, scores: bool = True, describe: Callable[[Payload, bool], str] = describe
+) -> Callable[[Payload], None]:
+    readable = sys.stdout.isatty() and not as_json
+
+    def show(payload: Payload) -> None:
+        if payload["type"] == "score" and not scores:
+            return
+        if line := describe(payload, True) if readable else to_json(payload):
+            print(line, flush=True)
+
+    return show
 
 
 def _alarm(event: Payload) -> list[str]:
@@ -63,7 +73,7 @@ def _alarm(event: Payload) -> list[str]:
 
 
 def _condition(event: Payload) -> list[str]:
-    details = [event.get("reason", "")]
+    details = [event.get("reason", ""), *event.get("troubles", ())]
     if event["type"] == "state":
         if event.get("state") == "clear":
             why = f" ({event.get('guarantee_reason')})" * (event.get("guarantee") == "unsupported")

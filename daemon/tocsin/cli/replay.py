@@ -1,6 +1,5 @@
 """`tocsin replay`."""
 
-import math
 import signal
 import sys
 import time
@@ -26,17 +25,23 @@ log = structlog.get_logger()
 
 
 def replay(
-    config: Path, files: list[str], speed: float | None, publish: bool, scores: bool, as_json: bool
+    config: Path,
+    files: list[str],
+    speed: float | None,
+    publish: bool,
+    stored: bool,
+    scores: bool,
+    as_json: bool,
 ) -> None:
     site = load_site(config)
-    if speed is not None and not 0 < speed < math.inf:
-        raise UsageError("--speed must be above 0; leave it out to go flat out")
     if publish and not site.mqtt:
         raise UsageError(f"--publish needs an [mqtt] table with a url in {config}")
     recordings = open_recordings(site, files)
     runners = [runner for each in recordings for runner in each.pipeline.runners]
-    for runner in runners:
-        load_calibration(site.state_dir, runner)
+    for recording in recordings:
+        for runner in recording.pipeline.runners:
+            if stored or not (recording.captured and recording.captured.restore(runner)):
+                load_calibration(site.state_dir, runner)
 
     show, ledger = printer(as_json, scores), Ledger(site.name, replay=publish)
     alarms, decided = 0, set()
@@ -45,7 +50,7 @@ def replay(
         if publish and site.mqtt:
             from tocsin.mqtt.guest import publishing
 
-            outputs.append(stack.enter_context(publishing(site.mqtt.url, site.name)))
+            outputs.append(stack.enter_context(publishing(site.mqtt)))
         advance = stack.enter_context(progress("Replaying", total_bytes(recordings)))
         events = play(site, recordings, advance)
         stack.callback(
@@ -60,7 +65,7 @@ def replay(
                     decided.add(event.subject)
                 _send(ledger.enter(event), outputs)
         except KeyboardInterrupt:
-            for event in ledger.abandon(time_ns, "stopped"):
+            for event in ledger.abandon("stopped", time_ns):
                 _send(ledger.enter(event), outputs)
             raise
     for runner in runners:
@@ -87,7 +92,7 @@ def _warn_of_no_decision(runner: Runner) -> None:
     if runner.calibration is not None:
         log.warning("too little usable data for a single decision", detector=runner.name)
     else:
-        learn = words.duration(runner.settings.learn_s(runner.layout))
+        learn = words.duration((runner.learn_rows or 0) / runner.layout.rate_hz)
         log.warning(
             f"never armed, so it could not alarm: it has no calibration, and did not get {learn} "
             "of usable data to learn from; run `tocsin calibrate` on a quiet recording, "

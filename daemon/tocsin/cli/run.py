@@ -3,31 +3,62 @@
 import asyncio
 import gc
 import os
+import signal
 import sys
+import threading
 from pathlib import Path
 
+import structlog
+
+from tocsin.captures.series import Series
 from tocsin.cli.printing import BackgroundPrinter, printer
 from tocsin.live.daemon import Daemon
 from tocsin.site.load import load_site
-from tocsin.stopping import stop_on_signals
+from tocsin.stopping import stop_on_signals, wait_for_any
+
+log = structlog.get_logger()
+
+_STOP_S = 4.5
 
 
-def run(config: Path, scores: bool, as_json: bool) -> None:
-    site = load_site(config)
-
-    async def serve() -> bool:
-        stop, loop = stop_on_signals(), asyncio.get_running_loop()
-
-        def reader_left() -> None:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            if not loop.is_closed():
-                loop.call_soon_threadsafe(stop.set)
-
-        show = BackgroundPrinter(printer(as_json, scores), reader_left)
-        daemon = Daemon(site, show)
-        gc.freeze()  # or a full collection would stall the readers until their sockets overflow
-        await daemon.run(stop)
-        return show.close()
-
-    if not asyncio.run(serve()):
+def run(
+    config: Path, series: Series | None, early_hangup: threading.Event, scores: bool, as_json: bool
+) -> None:
+    show = BackgroundPrinter(printer(as_json, scores), _stop_quietly)
+    daemon = Daemon(load_site(config), show, series)
+    gc.freeze()  # or a full collection would stall the readers until their sockets overflow
+    asyncio.run(_serve(daemon, config, early_hangup))
+    if not show.close():
         os._exit(0)  # an ordinary exit would wait for ever to flush what nobody reads
+
+
+async def _serve(daemon: Daemon, config: Path, early_hangup: threading.Event) -> None:
+    stop, hangup = stop_on_signals(), asyncio.Event()
+    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hangup.set)
+    if early_hangup.is_set():  # it may be for a newer site file than the one that was read
+        hangup.set()
+
+    async def reload_when_told() -> None:
+        while await hangup.wait():
+            hangup.clear()
+            await daemon.reload(lambda: load_site(config))
+
+    async def leave_in_time() -> None:
+        await stop.wait()
+        timer = threading.Timer(_STOP_S, _give_up)
+        timer.daemon = True
+        timer.start()
+        await asyncio.Future()
+
+    await wait_for_any(daemon.run(stop), reload_when_told(), leave_in_time())
+
+
+def _stop_quietly() -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    os.kill(os.getpid(), signal.SIGTERM)
+
+
+def _give_up() -> None:
+    """A hung disk or name lookup holds a thread for ever. The next run ends any open alarm."""
+    log.warning("stopping without waiting any longer")
+    os._exit(0)

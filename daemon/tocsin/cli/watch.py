@@ -10,6 +10,7 @@ from tocsin.cli.options import option
 from tocsin.cli.printing import printer
 from tocsin.errors import UsageError
 from tocsin.mqtt.subscriber import follow
+from tocsin.site.broker import Mqtt
 from tocsin.site.load import load_site
 from tocsin.site.values import parse_broker
 from tocsin.stopping import stop_on_signals, wait_for_any
@@ -19,12 +20,13 @@ def watch(
     config: Path, url: str | None, client_id: str | None, scores: bool, as_json: bool
 ) -> None:
     if url:
-        broker, name = option("--broker", parse_broker, url), "+"
+        broker, name = Mqtt.at(option("--broker", parse_broker, url)), "+"
     else:
         site = load_site(config)
         if not site.mqtt:
             raise UsageError(f"{config} has no [mqtt] table; add one, or give --broker")
-        broker, name = site.mqtt.url, site.name
+        broker, name = site.mqtt, site.name
+        broker.access()
     watcher = f"{getpass.getuser()}@{socket.gethostname()}/{name}"
     client_id = client_id or "tocsin-watch-" + hashlib.sha256(watcher.encode()).hexdigest()[:10]
     kinds = ["alarm", "state"] + ["score"] * scores

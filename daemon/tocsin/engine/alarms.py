@@ -32,6 +32,7 @@ class _Alarm:
     blinded: bool = False  # those channels have failed since
     widest: int = 0  # the most channels that it has covered in one piece
     recent: dict[Range, int] = field(default_factory=dict)  # where it was lately, and when
+    zones: dict[str, int] = field(default_factory=dict)  # likewise
     track: Track = field(default_factory=Track)
     reported_speed: float = 0.0
 
@@ -53,6 +54,7 @@ class Alarms:
     ) -> None:
         self._site, self._name, self._settings = site, name, settings
         self._layout, self._reach = layout, reach
+        self._zone_channels = settings.zone_channels(layout)
         self._hold_ns = round(settings.hold * NS)
         self._open: list[_Alarm] = []  # oldest first
         self.verdict = NOT_CALIBRATED
@@ -89,6 +91,10 @@ class Alarms:
             elif not held:
                 events.append(self._end(alarm, time_ns, "fault" if alarm.blinded else "quiet"))
         return events + [self._start(time_ns, finding, decision.threshold) for finding in fresh]
+
+    def zones(self) -> set[str]:
+        """Those that an open alarm is in, or was in within the hold time."""
+        return {zone for alarm in self._open for zone in alarm.zones}
 
     def end_all(self, time_ns: int, reason: str) -> list[Event]:
         return [self._end(alarm, time_ns, reason) for alarm in list(self._open)]
@@ -132,6 +138,8 @@ class Alarms:
         )
         alarm.recent = {r: t for r, t in alarm.recent.items() if time_ns - t <= self._hold_ns}
         alarm.recent |= {_around(part): time_ns for part in parts}
+        alarm.zones = {z: t for z, t in alarm.zones.items() if time_ns - t <= self._hold_ns}
+        alarm.zones |= dict.fromkeys(self._zones(channels), time_ns)
         alarm.widest = max(alarm.widest, *(b - a for a, b in map(_around, parts)))
         alarm.extent = _hull([alarm.extent, channels])
         if now.score > alarm.peak.score:
@@ -184,7 +192,7 @@ class Alarms:
         }
         if finding.centre is not None:
             body["centre_m"] = round(self._layout.metres(finding.centre), 1)
-        if self._settings.zones_m():
+        if self._zone_channels:
             body["zones"] = self._zones(finding.channels)
         if finding.shares:
             shares = finding.shares.items()
@@ -192,9 +200,7 @@ class Alarms:
         return Event("alarm", self._name, time_ns, body | (more or {}))
 
     def _zones(self, channels: Range) -> list[str]:
-        first, last = map(self._layout.metres, channels)
-        zones = self._settings.zones_m().items()
-        return [name for name, (start, stop) in zones if start <= last and first <= stop]
+        return [name for name, zone in self._zone_channels.items() if touch(zone, channels)]
 
     def _motion(self, speed: float | None) -> Payload:
         if speed is None:

@@ -33,6 +33,10 @@ def timestamp(time_ns: int) -> str:
     return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
+def parse_timestamp(text: str) -> int:
+    return (datetime.fromisoformat(text) - _EPOCH) // timedelta(microseconds=1) * 1000
+
+
 def rounded(value: float) -> float:
     """Five digits, and always a number that JSON can hold."""
     return float(f"{min(value, 1e300):.5g}") if not math.isnan(value) else 0.0

@@ -11,9 +11,11 @@ from tocsin.errors import UsageError
 from tocsin.site.model import Site
 from tocsin.site.values import SettingError
 from tocsin_detectors.ranges import runs
-from tocsin_drivers.block import NS, Block, Layout
+from tocsin_drivers.block import NS, Block, Layout, Silence
 
 _FILL_VALUES = 2**22
+_STARTING = "starting: no data yet"
+RELOADING = "reloading: no decision yet"
 
 
 class Pipeline:
@@ -34,11 +36,15 @@ class Pipeline:
             self.runners.append(Runner(site.name, name, settings, layout, self.silence_s))
         self.counts: Counter[str] = Counter()  # the driver adds its own
         self.last_ns: int | None = None  # the time of the newest sample
+        self.stream_row = 0  # the first since the detectors last started afresh
         self._silence_ns = round(self.silence_s * NS)
         self._next: tuple[int, int] | None = None  # the origin and row that would follow on
         self._silent: str | None = None  # why, if it is
         self._states: dict[str, Payload] = {}
         self._health: Payload = {}
+
+    def take(self, item: Block | Silence, now_ns: int = 0) -> list[Event]:
+        return self.push(item) if isinstance(item, Block) else self.fall_silent(item.reason, now_ns)
 
     def push(self, block: Block) -> list[Event]:
         events: list[Event] = []
@@ -54,25 +60,50 @@ class Pipeline:
 
     def fall_silent(self, reason: str | None = None, now_ns: int = 0) -> list[Event]:
         """Nothing has come for `silence_s`. `now_ns` serves only if nothing ever has."""
-        if self._silent and reason in (None, self._silent):
+        if self.is_silent(reason):
             return []
         self._silent = reason or "the source is silent"
         time_ns = now_ns if self.last_ns is None else self.last_ns + self._silence_ns
         return self._interrupt(time_ns, "silent", self._silent) + self._report_health(time_ns)
 
-    def finish(self, now_ns: int | None = None) -> list[Event]:
-        """A recording has ended or, given the time, the daemon is stopping."""
-        time_ns = self.last_ns if self.last_ns is not None else now_ns or 0
-        if self._silent and self.last_ns is not None:
-            time_ns += self._silence_ns
-        if now_ns is None:
-            return [*self._interrupt(time_ns, "end_of_input", None), self.health(time_ns)]
-        self._silent = "the daemon has stopped"
-        return self._interrupt(time_ns, "stopped", self._silent) + self._report_health(time_ns)
+    def is_silent(self, reason: str | None = None) -> bool:
+        return bool(self._silent) and reason in (None, self._silent)
+
+    def finish(self) -> list[Event]:
+        """A recording has ended."""
+        time_ns = self._now_ns(0)
+        return [*self._interrupt(time_ns, "end_of_input", None), self.health(time_ns)]
+
+    def stop(self, now_ns: int, ending: str, reason: str) -> list[Event]:
+        """The daemon reads this source no more. `now_ns` serves only if nothing ever came."""
+        time_ns, self._silent = self._now_ns(now_ns), reason
+        return self._interrupt(time_ns, ending, reason) + self._report_health(time_ns)
 
     def starting(self, now_ns: int) -> list[Event]:
         """What to say of a live source before its first sample, in place of stale states."""
-        return self._interrupt(now_ns, "silent", "starting: no data yet")
+        health = self._health_now() | {"state": "fault", "reason": _STARTING, "counts": {}}
+        return [
+            *self._interrupt(now_ns, "silent", _STARTING),
+            Event("health", self.source, now_ns, health),
+        ]
+
+    def replace_runners(self, runners: list[Runner], now_ns: int) -> list[Event]:
+        """Those that stay lose nothing."""
+        time_ns, events = self._now_ns(now_ns), []
+        for runner in self.runners:
+            if runner not in runners:
+                events += runner.interrupt(time_ns, "reloaded", RELOADING)
+                self._states.pop(runner.name, None)
+        for runner in runners:
+            if runner not in self.runners:
+                events += runner.interrupt(time_ns, "reloaded", self._silent or RELOADING)
+        self.runners = runners
+        return events + self._report_health(time_ns) if self._health else events
+
+    def _now_ns(self, otherwise_ns: int) -> int:
+        if self.last_ns is None:
+            return otherwise_ns
+        return self.last_ns + (self._silence_ns if self._silent else 0)
 
     def health(self, time_ns: int) -> Event:
         """The health now, with the totals so far. Those depend on when they are asked for."""
@@ -98,6 +129,8 @@ class Pipeline:
 
     def _bridge(self, block: Block) -> list[Event]:
         """Deal with whatever lies between the last block and this one."""
+        if self._next is None:
+            self.stream_row = block.first_row
         if self._next is None or self._next == (block.origin_ns, block.first_row):
             return []
         assert self.last_ns is not None
@@ -115,6 +148,7 @@ class Pipeline:
                 events += self._run(Block(origin_ns, first, block.rate_hz, missing))
             return events
         self.counts["gaps"] += 1
+        self.stream_row = block.first_row
         for runner in self.runners:
             runner.gap()
         return events

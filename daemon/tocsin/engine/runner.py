@@ -4,11 +4,15 @@ import bisect
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from tocsin.engine.alarms import Alarms
 from tocsin.engine.events import CHANNEL_LISTS, Event, Payload, flagged, timestamp
 from tocsin.engine.scores import PeakScores
 from tocsin.site.detectors import DetectorSettings
 from tocsin_detectors.base import (
+    FAULTS,
+    MASKED,
     NOT_CALIBRATED,
     Calibration,
     CalibrationError,
@@ -16,6 +20,7 @@ from tocsin_detectors.base import (
     Decision,
     Verdict,
 )
+from tocsin_detectors.ranges import Range
 from tocsin_drivers.block import NS, Block, Layout, row_time
 
 _MOST_ANCHORS = 100_000
@@ -42,6 +47,7 @@ class Runner:
         self._warm_up_ns = round(self.detector.warm_up_s * NS)
         self._blind_at_ns: int | None = None  # unless it has made a decision by then
         self._state: tuple[str, str | None] | None = None
+        self._failure: str | None = None  # of the last attempt to learn
         self._after_gap = True
 
     @property
@@ -96,8 +102,9 @@ class Runner:
         if self._after_gap and len(self._anchors) < _MOST_ANCHORS:
             self._anchors.append((self.learnt_rows, block.start_ns))
         self._after_gap = False
-        failed = self._state is not None and (self._state[1] or "").startswith("cannot learn")
-        events = [] if failed else self._enter(block.start_ns, "learning")
+        # After a failure it learns afresh, but goes on saying why it is not armed.
+        state = ("fault", self._failure) if self._failure else ("learning", None)
+        events = self._enter(block.start_ns, *state)
         events += self._process(block)
         self.learnt_rows += len(block.samples)
         if self.learnt_rows == self.learn_rows:
@@ -105,7 +112,8 @@ class Runner:
                 self.finish_learning()
             except CalibrationError as error:
                 last_ns = block.time_ns(len(block.samples) - 1)
-                events += self._enter(last_ns, "fault", f"cannot learn: {error}")
+                self._failure = f"cannot learn: {error}"
+                events += self._enter(last_ns, "fault", self._failure)
         return events
 
     def _process(self, block: Block) -> list[Event]:
@@ -125,8 +133,10 @@ class Runner:
         self._blind_at_ns = time_ns + self._patience_ns
         if not decision.findings and self._state == ("clear", None):  # nearly always
             return self._scores.add(time_ns, decision)
+        zones = self._alarms.zones()
         events = self._alarms.step(time_ns, decision)
         changed = any(event.body["state"] != "update" for event in events)
+        changed |= zones != self._alarms.zones()
         events += self._enter(time_ns, "alarm" if self._alarms else "clear", again=changed)
         return events + self._scores.add(time_ns, decision)
 
@@ -152,4 +162,17 @@ class Runner:
         body |= {"guarantee": verdict.grade, "guarantee_reason": verdict.reason}
         for key, kinds in CHANNEL_LISTS.items():
             body[key] = flagged(flags, kinds, self._channels, self.settings.in_a_line)
+        if zones := self.settings.zone_channels(self._channels):
+            body["zones"] = {name: self._zone_state(state, name, zones[name]) for name in zones}
         return [Event("state", self.name, time_ns, body)]
+
+    def _zone_state(self, state: str, name: str, zone: Range) -> str:
+        if name in self._alarms.zones():
+            return "alarm"
+        if state not in ("clear", "alarm"):
+            return state
+        blind = np.zeros(self._channels.channels, bool)
+        for kind in (*FAULTS, MASKED):
+            for first, last in self._condition.flags.get(kind, ()):
+                blind[first : last + 1] = True
+        return "fault" if blind[zone[0] : zone[1] + 1].mean() >= 0.5 else "clear"

@@ -1,122 +1,193 @@
-"""The daemon: every live source, its detectors, and the outputs."""
+"""The daemon: every live source and its detectors, from start through reloads to the stop."""
 
 import asyncio
 import contextlib
-import hashlib
-import socket
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import structlog
 
+from tocsin import systemd
+from tocsin.captures.series import Series
+from tocsin.captures.tapes import Tapes
 from tocsin.engine.events import Event, Payload
-from tocsin.engine.ledger import Ledger
-from tocsin.engine.pipeline import Pipeline
+from tocsin.engine.pipeline import RELOADING
 from tocsin.engine.runner import Runner
+from tocsin.errors import TocsinError, UsageError
 from tocsin.live.feed import Feed, live_pipelines
-from tocsin.mqtt.publisher import Publisher
+from tocsin.live.keeper import Keeper, Kept
+from tocsin.live.outputs import Outputs
 from tocsin.site.model import Site
-from tocsin.state import calibrations
-from tocsin.state.latest import load_latest, save_latest
+from tocsin.state.files import sole_daemon
+from tocsin.troubles import Troubles
+from tocsin_drivers.errors import InputError
 
 log = structlog.get_logger()
 
 CHECKPOINT_S = 60.0
-_FLUSH_S = 3.0
+_FINISH_CAPTURES_S = 3.0
+
+
+@dataclass(frozen=True, slots=True)
+class _Plan:
+    """A site that is ready to take over, with whatever is unchanged taken from the running one."""
+
+    site: Site
+    feeds: dict[str, Feed]
+    kept: dict[str, Kept]
+
+    def runners(self, source: str) -> list[Runner]:
+        return [self.kept[name].runner for name in self.site.detectors_of(source)]
 
 
 class Daemon:
-    def __init__(self, site: Site, show: Callable[[Payload], None]) -> None:
-        """Does all that is slow or can be refused: compiling, and loading calibrations."""
-        self._site, self._show = site, show
-        self._pipelines = {pipeline.source: pipeline for pipeline in live_pipelines(site)}
-        for pipeline in self._pipelines.values():
-            for runner in pipeline.runners:
-                runner.on_learnt = self._store
-                if calibrations.load_calibration(site.state_dir, runner):
-                    calibrations.load_checkpoint(site.state_dir, runner)
-        self._ledger = Ledger(site.name, latest=load_latest(site.state_dir))
-        self._disk = ThreadPoolExecutor(1, "disk")
-        self._publisher: Publisher | None = None
+    def __init__(
+        self, site: Site, show: Callable[[Payload], None], series: Series | None = None
+    ) -> None:
+        """Does all that is slow or can be refused: locking, compiling, loading calibrations."""
+        self._site, self._troubles = site, Troubles()
+        self._feeds: dict[str, Feed] = {}
+        self._running: dict[Feed, asyncio.Task[None]] = {}
+        self._changing = asyncio.Lock()
         self.online = asyncio.Event()
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(sole_daemon(site.state_dir))
+            self._keeper = Keeper(site.state_dir, self._troubles)
+            self._tapes = Tapes(series, self._keeper.state_of, self._troubles)
+            self._first = self._plan(site)
+            self._outputs = Outputs(site, show, self._troubles)
+            self._held = stack.pop_all()
 
     async def run(self, stop: asyncio.Event) -> None:
-        sources = self._site.sources
-        feeds = [Feed(sources[name], each, self._emit) for name, each in self._pipelines.items()]
-        if self._site.mqtt:
-            self._publisher = Publisher(self._site.mqtt.url, self._site.name, self._client_id())
-        try:
-            async with asyncio.TaskGroup() as tasks:
-                for feed in feeds:
-                    self._emit(feed.pipeline.starting(time.time_ns()))
-                    tasks.create_task(feed.run())
-                housekeeping = tasks.create_task(self._keep_house(feeds))
+        with self._held:
+            async with self._outputs.running(), asyncio.TaskGroup() as self._tasks:
+                await self._take_over(self._first)
+                del self._first
+                chores = [
+                    self._tasks.create_task(w) for w in (self._keep_watch(), self._keep_state())
+                ]
                 await stop.wait()
-                housekeeping.cancel()
-                for feed in feeds:
-                    feed.stop()
-            for feed in feeds:
-                await feed.call(partial(self._checkpoint, feed.pipeline))
-        finally:
-            if self._publisher and (lost := await self._publisher.close(_FLUSH_S)):
-                log.error("the broker never got some alarm events", events=lost)
-            self._disk.shutdown()
+                systemd.notify(STOPPING=1, STATUS="stopping")
+                async with self._changing:
+                    self.online.clear()
+                    for chore in chores:
+                        chore.cancel()
+                    await self._retire(list(self._feeds.values()))
+                finishing = asyncio.gather(
+                    asyncio.to_thread(self._tapes.close, _FINISH_CAPTURES_S),
+                    asyncio.to_thread(self._keeper.close),
+                )
+            await finishing
 
-    async def _keep_house(self, feeds: list[Feed]) -> None:
+    async def reload(self, load: Callable[[], Site]) -> None:
+        """A site that cannot be used leaves the running one alone. One call at a time."""
+        await self.online.wait()
+        systemd.notify(RELOADING=1, STATUS="reloading")
+        try:
+            for feed in self._feeds.values():
+                await self._checkpoint(feed)
+            plan = await asyncio.to_thread(lambda: self._plan(load()))
+        except Exception as error:  # whatever it is, it must not end detection
+            expected = isinstance(error, TocsinError | InputError)
+            why = str(error) if expected else f"{type(error).__name__}: {error}"
+            self._troubles.report(
+                "reload", f"reload refused, so the old site still runs: {why}", again=True
+            )
+        else:
+            async with self._changing:
+                if not self.online.is_set():
+                    return
+                await self._take_over(plan)
+            await self._outputs.change_site(plan.site)
+            self._troubles.forget("reload")
+            log.info("reloaded", site=plan.site.name)
+        systemd.notify(READY=1, STATUS=self._status())
+
+    def _plan(self, site: Site) -> _Plan:
+        if (site.name, site.state_dir) != (self._site.name, self._site.state_dir):
+            raise UsageError("a new site name or state_dir needs a restart")
+        if site.mqtt:
+            site.mqtt.access()
+        plan = _Plan(site, {}, {})
+        for pipeline in live_pipelines(site):
+            source, feed = site.sources[pipeline.source], self._feeds.get(pipeline.source)
+            if stays := feed is not None and feed.identity == source.identity():
+                plan.feeds[pipeline.source] = self._feeds[pipeline.source]
+            else:
+                emit = partial(self._emit, pipeline.counts)
+                plan.feeds[pipeline.source] = Feed(source, pipeline, emit, self._tapes.add)
+            for runner in pipeline.runners:
+                old = self._keeper.kept.get(runner.name)
+                if (
+                    stays
+                    and old
+                    and old.runner.settings == runner.settings
+                    and self._keeper.is_current(runner.name)
+                ):
+                    plan.kept[runner.name] = old
+                else:
+                    plan.kept[runner.name] = self._keeper.load(runner)
+        return plan
+
+    async def _take_over(self, plan: _Plan) -> None:
+        staying = [feed for feed in self._feeds.values() if feed in plan.feeds.values()]
+        leaving = [feed for feed in self._feeds.values() if feed not in staying]
+        await self._retire(leaving, "reloaded", RELOADING)  # first, to free their ports
+        self._site, self._feeds, self._keeper.kept = plan.site, plan.feeds, plan.kept
+        for feed in staying:
+            runners = plan.runners(feed.pipeline.source)
+            await feed.step(partial(feed.pipeline.replace_runners, runners, time.time_ns()))
+        self._tapes.arrange(plan.site, [feed.pipeline for feed in plan.feeds.values()])
+        for feed in plan.feeds.values():
+            if feed not in staying:
+                self._emit(feed.pipeline.counts, feed.pipeline.starting(time.time_ns()))
+                self._running[feed] = self._tasks.create_task(feed.run())
+
+    async def _retire(self, feeds: list[Feed], *why: str) -> None:
         for feed in feeds:
-            await feed.tried.wait()
-        if self._publisher:
-            self._publisher.retain("status", "online")
-        log.info("online", site=self._site.name)
-        self.online.set()
+            feed.stop(*why)
+        for feed in feeds:
+            await self._running[feed]
+            del self._running[feed]
+            await self._checkpoint(feed)
+
+    def _emit(self, counts: Counter[str], events: list[Event]) -> None:
+        self._outputs.emit(events, counts)
+
+    async def _checkpoint(self, feed: Feed) -> None:
+        await feed.call(lambda: self._keeper.checkpoint(feed.pipeline.runners))
+
+    async def _keep_state(self) -> None:
         while True:
             await asyncio.sleep(CHECKPOINT_S)
-            for feed in feeds:
-                await feed.call(partial(self._checkpoint, feed.pipeline))
+            for feed in list(self._feeds.values()):
+                await self._checkpoint(feed)
 
-    def _emit(self, events: list[Event]) -> None:
-        seq = self._ledger.last_seq
-        for event in events:
-            payload = self._ledger.enter(event)
-            routine = event.type == "health" and "counts" in payload
-            if event.type == "health":
-                payload["counts"] = dict(self._pipelines[event.subject].counts.copy())
-            if self._publisher:
-                if event.type == "health":
-                    payload["dropped_messages"] = dict(+self._publisher.dropped)
-                self._publisher.submit(payload)
-            if not routine:
-                self._show(payload)
-        if self._ledger.last_seq != seq:
-            self._disk.submit(save_latest, self._site.state_dir, dict(self._ledger.latest))
+    async def _keep_watch(self) -> None:
+        for feed in self._feeds.values():
+            await feed.tried.wait()
+        await self._outputs.announce_online()
+        log.info("online", site=self._site.name)
+        systemd.notify(READY=1, STATUS=(status := self._status()))
+        self.online.set()
+        patience_s, fed = systemd.watchdog_s(), 0.0
+        troubles: dict[str, str] = {}
+        while True:
+            self._outputs.check()
+            # Only when every engine has taken a step since the last time.
+            if patience_s and all(feed.turned > fed for feed in self._running):
+                systemd.notify(WATCHDOG=1)
+                fed = time.monotonic()
+            if troubles != (troubles := self._troubles.now()):
+                for feed in self._feeds.values():
+                    feed.health_wanted = True
+            if status != (status := self._status()):
+                systemd.notify(STATUS=status)
+            await asyncio.sleep(min(1.0, (patience_s or 4) / 4))
 
-    def _client_id(self) -> str:
-        """The same after a restart, so that the old connection's will cannot follow `online`."""
-        place = f"{socket.gethostname()}:{self._site.state_dir}:{self._site.name}"
-        return "tocsin-" + hashlib.sha256(place.encode()).hexdigest()[:16]
-
-    def _store(self, runner: Runner) -> None:
-        lines = dict(runner.detector.explain())
-        log.info(
-            "learnt the background",
-            detector=runner.name,
-            **{key: lines[key] for key in ("data", "threshold", "guarantee")},
-        )
-        with _reporting_disk_errors("calibration", runner):
-            calibrations.save_calibration(self._site.state_dir, runner)
-
-    def _checkpoint(self, pipeline: Pipeline) -> None:
-        for runner in pipeline.runners:
-            with _reporting_disk_errors("checkpoint", runner):
-                calibrations.save_checkpoint(self._site.state_dir, runner)
-
-
-@contextlib.contextmanager
-def _reporting_disk_errors(what: str, runner: Runner) -> Iterator[None]:
-    """A bad disk must not stop detection."""
-    try:
-        yield
-    except OSError as error:
-        log.error(f"cannot store the {what}", detector=runner.name, cause=str(error))
+    def _status(self) -> str:
+        states = ", ".join(f"{name} {state}" for name, state in self._outputs.states.items())
+        return "; ".join([states, *self._troubles.now().values()])[:2000]

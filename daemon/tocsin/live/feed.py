@@ -3,9 +3,11 @@
 import asyncio
 import math
 import time
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import structlog
@@ -15,15 +17,20 @@ from tocsin.engine.pipeline import Pipeline
 from tocsin.errors import UsageError
 from tocsin.site.model import Site
 from tocsin.site.sources import Source
-from tocsin_drivers.block import Block
+from tocsin_drivers.block import Block, Silence
+from tocsin_drivers.capture.messages import Item
 from tocsin_drivers.receiver import LinkChange, Receiver
 
 log = structlog.get_logger()
 T = TypeVar("T")
+# Sees each input with the events that it caused, and may add to them.
+Tape = Callable[[Pipeline, Item | None, list[Event]], list[Event]]
 
 HEALTH_S = 10.0
 _TICK_S = 0.2
+_DRAIN_S = 1.0
 _UNUSABLE = {
+    "refused_packets": "packets come only from addresses that are not among its senders",
     "packets_beyond_channels": "the packets hold more columns than the source's channels",
     "malformed_packets": "what arrives is not in the expected packet format",
     "corrupt_frames": "only corrupt frames arrive; check the baud rate",
@@ -37,53 +44,72 @@ class Feed:
     """The pipeline has a thread to itself, so that a heavy fibre cannot delay a room's alarm."""
 
     def __init__(
-        self, source: Source, pipeline: Pipeline, emit: Callable[[list[Event]], None]
+        self,
+        source: Source,
+        pipeline: Pipeline,
+        emit: Callable[[list[Event]], None] = lambda events: None,
+        tape: Tape = lambda pipeline, item, events: events,
     ) -> None:
-        self.pipeline, self._source, self._emit = pipeline, source, emit
+        self.pipeline, self._source, self._emit, self._tape = pipeline, source, emit, tape
+        self.identity = source.identity()
         self._worker = ThreadPoolExecutor(1, f"engine-{pipeline.source}")
         cadence = math.gcd(*(runner.detector.cadence for runner in pipeline.runners))
         self._link = source.link(pipeline.counts, cadence)
-        self._stopping = False
+        self._raw: deque[Item] = deque(maxlen=1000)  # CAN frames, on their way to the tape
+        if hasattr(self._link, "on_frames"):
+            self._link.on_frames = self._raw.append
+        self._ending: tuple[str, str] | None = None
         self._counts_when_heard: dict[str, int] = {}
         self._reported_rows = 0.0
         self._odd_reports = 0
         self._log = log.bind(source=pipeline.source)
         self.tried = asyncio.Event()  # the link has opened, or failed to
+        self.turned = time.monotonic()  # when the engine last finished a step
+        self.health_wanted = False
 
     async def call(self, work: Callable[[], T]) -> T:
         """Run something that touches the pipeline, between two blocks."""
         return await asyncio.get_running_loop().run_in_executor(self._worker, work)
 
-    def stop(self) -> None:
-        self._stopping = True
+    async def step(self, work: Callable[[], list[Event]]) -> None:
+        """Likewise, for work that makes events."""
+        self._emit(await self.call(lambda: self._tape(self.pipeline, None, work())))
+
+    def stop(self, ending: str = "stopped", reason: str = "the daemon has stopped") -> None:
+        self._ending = (ending, reason)
 
     async def run(self) -> None:
         """Until stopped and drained."""
         heard = reported = time.monotonic()
-        overruns = 0
+        overruns, deadline = 0, math.inf
         receiver = Receiver(self._link, self.pipeline.counts, self.pipeline.layout.rate_hz)
         try:
             while (items := await receiver.take(_TICK_S)) is not None:
                 now = time.monotonic()
-                if self._stopping:
+                if self._ending:
                     receiver.stop()
+                    deadline = min(deadline, now + _DRAIN_S)
                 for item in items:
                     if isinstance(item, LinkChange):
                         self._announce(item)
                         heard = now
                 before = self.pipeline.last_ns
-                if items:
-                    self._emit(await self.call(lambda: self._process(items)))
+                overdue = self.tried.is_set() and now - heard > self.pipeline.silence_s
+                self._emit(await self.call(partial(self._process, items, overdue)))
+                self.turned = time.monotonic()
                 if self.pipeline.last_ns != before:
                     heard, self._counts_when_heard = now, dict(self.pipeline.counts)
-                elif self.tried.is_set() and now - heard > self.pipeline.silence_s:
-                    self._emit(self.pipeline.fall_silent(self._why_silent(), time.time_ns()))
                 if now - reported >= HEALTH_S:
-                    self._report_health(now - reported)
+                    self._report_rate(now - reported)
                     reported = now
+                elif self.health_wanted:
+                    self._emit([self._health()])
                 if overruns != (overruns := self.pipeline.counts["overrun_samples"]):
                     self._log.error("overloaded: samples were dropped", total=overruns)
-            self._emit(await self.call(lambda: self.pipeline.finish(time.time_ns())))
+                if now > deadline:  # an adapter that hangs must not keep the alarms open
+                    break
+            assert self._ending is not None
+            await self.step(partial(self.pipeline.stop, time.time_ns(), *self._ending))
         finally:
             receiver.stop()
 
@@ -94,11 +120,15 @@ class Feed:
                 return reason
         return None
 
-    def _report_health(self, elapsed_s: float) -> None:
-        pipeline, layout = self.pipeline, self.pipeline.layout
-        rows = pipeline.counts["samples"] / layout.channels
+    def _health(self) -> Event:
+        self.health_wanted = False
+        return self.pipeline.health(self.pipeline.last_ns or time.time_ns())
+
+    def _report_rate(self, elapsed_s: float) -> None:
+        layout = self.pipeline.layout
+        rows = self.pipeline.counts["samples"] / layout.channels
         measured, self._reported_rows = (rows - self._reported_rows) / elapsed_s, rows
-        health = pipeline.health(pipeline.last_ns or time.time_ns())
+        health = self._health()
         self._emit([replace(health, body=health.body | {"measured_rate_hz": rounded(measured)})])
         odd = measured and abs(measured - layout.rate_hz) > layout.rate_hz / 5 + 2 / elapsed_s
         self._odd_reports = self._odd_reports + 1 if odd else 0
@@ -112,26 +142,34 @@ class Feed:
             self._log.info(f"reading {self._source.describe()}")
         self.tried.set()
 
-    def _process(self, items: list[Block | LinkChange]) -> list[Event]:
+    def _process(self, items: list[Block | LinkChange], overdue: bool) -> list[Event]:
         events: list[Event] = []
+        before = self.pipeline.last_ns
+        while self._raw:
+            self._tape(self.pipeline, self._raw.popleft(), [])
         for item in items:
             if isinstance(item, Block):
-                events += self.pipeline.push(item)
+                events += self._take(item)
             elif item.error:
-                reason = f"cannot read {self._source.describe()}: {item.error}"
-                events += self.pipeline.fall_silent(reason, time.time_ns())
+                events += self._take(
+                    Silence(f"cannot read {self._source.describe()}: {item.error}")
+                )
+        if overdue and self.pipeline.last_ns == before:
+            events += self._take(Silence(self._why_silent()))
         return events
+
+    def _take(self, item: Block | Silence) -> list[Event]:
+        if isinstance(item, Silence) and self.pipeline.is_silent(item.reason):
+            return []
+        return self._tape(self.pipeline, item, self.pipeline.take(item, time.time_ns()))
 
 
 def live_pipelines(site: Site) -> list[Pipeline]:
-    pipelines = []
     for name, source in site.sources.items():
-        if source.live and site.detectors_of(name):
-            pipelines.append(Pipeline(site, name, source.layout()))
-        elif site.detectors_of(name):
+        if site.detectors_of(name) and not source.live:
             log.warning("left out, since it is for recordings only", source=name)
-    if not pipelines:
+    if not site.live_sources():
         raise UsageError(
             "no detector has a live source; give recordings to `replay` or `calibrate`"
         )
-    return pipelines
+    return [Pipeline(site, name, site.sources[name].layout()) for name in site.live_sources()]

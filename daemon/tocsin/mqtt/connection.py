@@ -2,56 +2,96 @@
 
 import asyncio
 import socket
-import ssl
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
 from typing import Any
 
 import aiomqtt
 import structlog
 
-from tocsin.site.values import Broker
+from tocsin.errors import UsageError
+from tocsin.mqtt.client import Client, HungUp
+from tocsin.site.broker import Mqtt
+from tocsin.troubles import Troubles
 
 log = structlog.get_logger()
 
 TIMEOUT_S = 5.0
 _KEEPALIVE_S = 10
 _RETRY_S = (0.1, 2.0)  # the first wait, and the longest
+_UNSUPPORTED_VERSION = (1, 132)
 
 
-def new_client(broker: Broker, **options: Any) -> aiomqtt.Client:
-    """One for each connection: a reused client resends publishes that have already failed."""
-    return aiomqtt.Client(
-        *broker.address,
-        username=broker.username,
-        password=broker.password,
-        tls_context=ssl.create_default_context() if broker.tls else None,
-        timeout=TIMEOUT_S,
-        keepalive=_KEEPALIVE_S,
-        max_queued_incoming_messages=100_000,
-        # Without it, an alarm that follows a score waits 40 ms for an acknowledgement.
-        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-        **options,
-    )
+@asynccontextmanager
+async def connected(
+    broker: Mqtt, *, answers: bool = False, **options: Any
+) -> AsyncIterator[Client]:
+    """With `answers`, by MQTT 5 where the broker has it, so that a refusal can be told."""
+    # Files are read for each connection, so that a renewed certificate needs no restart.
+    access = await asyncio.to_thread(broker.access)
+
+    def new_client(protocol: aiomqtt.ProtocolVersion, **options: Any) -> Client:
+        """One for each connection: a reused client resends publishes that have already failed."""
+        return Client(
+            broker.url.address.host,
+            broker.url.address.port,
+            protocol=protocol,
+            timeout=TIMEOUT_S,
+            keepalive=_KEEPALIVE_S,
+            max_queued_incoming_messages=100_000,
+            # Without it, an alarm that follows a score waits 40 ms for an acknowledgement.
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+            **access._asdict(),
+            **options,
+        )
+
+    protocol = aiomqtt.ProtocolVersion.V311
+    if answers:
+        # Asked without the will, which some older brokers stumble on before they can refuse.
+        trial = new_client(aiomqtt.ProtocolVersion.V5, identifier=options.get("identifier"))
+        if await _is_spoken(trial):
+            protocol = aiomqtt.ProtocolVersion.V5
+    async with new_client(protocol, **options) as client:
+        if answers and protocol != aiomqtt.ProtocolVersion.V5:
+            log.info("this broker lacks MQTT 5, so it cannot say if it refuses an alarm")
+        yield client
+
+
+async def _is_spoken(trial: Client) -> bool:
+    try:
+        async with trial:
+            return True
+    except aiomqtt.MqttError as error:
+        if isinstance(error, HungUp) or getattr(error, "rc", 0) in _UNSUPPORTED_VERSION:
+            return False
+        raise
 
 
 async def stay_connected(
-    broker: Broker, session: Callable[[aiomqtt.Client], Awaitable[None]], **options: Any
+    broker: Mqtt,
+    session: Callable[[Client], Awaitable[None]],
+    troubles: Troubles | None = None,
+    **options: Any,
 ) -> None:
     """Run `session` on one connection after another, until it returns."""
-    wait_s, reported = _RETRY_S[0], None
+    wait_s, troubles = _RETRY_S[0], troubles or Troubles()
     while True:
+        began = asyncio.get_running_loop().time()
         try:
-            async with new_client(broker, **options) as client:
-                log.info("connected to the broker", broker=str(broker))
-                wait_s, reported = _RETRY_S[0], None
+            async with connected(broker, **options) as client:
+                troubles.clear("broker")
+                log.info("connected to the broker", broker=str(broker.url))
                 await session(client)
                 return
-        except aiomqtt.MqttError as error:
-            if str(error) != reported:
-                reported = str(error)
-                log.warning("no broker; retrying", broker=str(broker), cause=reported)
-        task = asyncio.current_task()
-        if task and task.cancelling():  # a failing disconnect can swallow the cancellation
-            raise asyncio.CancelledError
+        except (aiomqtt.MqttError, UsageError, OSError) as error:
+            troubles.report("broker", f"no broker at {broker.url}; retrying: {explain(error)}")
+        if asyncio.get_running_loop().time() - began > 2 * _RETRY_S[1]:
+            wait_s = _RETRY_S[0]
         await asyncio.sleep(wait_s)
         wait_s = min(2 * wait_s, _RETRY_S[1])
+
+
+def explain(error: Exception) -> str:
+    if getattr(error, "rc", 0) in (4, 5, 134, 135):
+        return f"it refuses this user name, password or certificate ({error})"
+    return str(error).replace("Disconnected during message iteration", "the connection was lost")

@@ -10,14 +10,15 @@ import aiomqtt
 
 from tocsin.engine.events import Payload, to_json
 from tocsin.errors import TocsinError
-from tocsin.mqtt.connection import new_client
-from tocsin.site.values import Broker
+from tocsin.mqtt.connection import connected, explain
+from tocsin.mqtt.publisher import topic_of
+from tocsin.site.broker import Mqtt
 
 T = TypeVar("T")
 
 
 @contextmanager
-def publishing(broker: Broker, site: str) -> Iterator[Callable[[Payload], None]]:
+def publishing(broker: Mqtt) -> Iterator[Callable[[Payload], None]]:
     """Alarms and scores only: the retained topics belong to the site's daemon."""
     loop = asyncio.new_event_loop()
     # The loop has its own thread, so that the connection is kept alive between events.
@@ -27,22 +28,21 @@ def publishing(broker: Broker, site: str) -> Iterator[Callable[[Payload], None]]
         try:
             return asyncio.run_coroutine_threadsafe(work, loop).result()
         except aiomqtt.MqttError as error:
-            raise TocsinError(f"cannot publish to {broker}: {error}") from None
-
-    async def connect() -> aiomqtt.Client:
-        return await new_client(broker).__aenter__()
+            raise TocsinError(f"cannot publish to {broker.url}: {explain(error)}") from None
 
     def send(payload: Payload) -> None:
-        if (kind := payload["type"]) in ("alarm", "score"):
-            topic = f"tocsin/{site}/{kind}/{payload['detector']}"
-            call(client.publish(topic, to_json(payload), qos=int(kind == "alarm")))
+        if payload["type"] == "alarm":
+            call(client.deliver(topic_of(payload), to_json(payload)))
+        elif payload["type"] == "score":
+            call(client.publish(topic_of(payload), to_json(payload)))
 
     try:
-        client = call(connect())
+        connection = connected(broker, answers=True)
+        client = call(connection.__aenter__())
         try:
             yield send
         finally:
             with suppress(TocsinError):  # every alarm has been acknowledged by now
-                call(client.__aexit__(None, None, None))
+                call(connection.__aexit__(None, None, None))
     finally:
         loop.call_soon_threadsafe(loop.stop)

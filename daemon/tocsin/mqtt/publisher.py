@@ -1,103 +1,165 @@
 """Events to their topics, through any outage of the broker."""
 
 import asyncio
-from collections import Counter, deque
+import contextlib
+from collections import deque
+from collections.abc import Container
+from typing import Protocol
 
 import aiomqtt
-import structlog
 
 from tocsin.engine.events import Payload, to_json
+from tocsin.mqtt.client import Client, Refused
 from tocsin.mqtt.connection import stay_connected
-from tocsin.site.values import Broker
+from tocsin.site.broker import Mqtt
 from tocsin.stopping import wait_for_any
+from tocsin.troubles import Troubles
 
-log = structlog.get_logger()
-
-MOST_ALARMS = 100_000  # waiting for the broker
 _MOST_SCORES = 1000
+_ASK_AGAIN_S = 2.0  # after a refusal
+
+
+class Alarms(Protocol):
+    """The outbox."""
+
+    def __len__(self) -> int: ...
+
+    async def first(self, but: Container[str]) -> tuple[str, int, str] | None: ...
+
+    def settle(self, detector: str, seq: int) -> None: ...
+
+
+def topic_of(payload: Payload) -> str:
+    kind = payload["type"]
+    return (
+        f"tocsin/{payload['site']}/{kind}/{payload['source' if kind == 'health' else 'detector']}"
+    )
 
 
 class Publisher:
-    """`submit` never waits. Alarms queue in order, states keep their newest, scores may drop."""
+    """Nothing here waits. Alarms go in order, states keep their newest, scores may drop."""
 
-    def __init__(self, broker: Broker, site: str, client_id: str) -> None:
-        self._prefix = f"tocsin/{site}/"
-        self._alarms: deque[tuple[str, str]] = deque()
+    def __init__(self, site: str, client_id: str, alarms: Alarms, troubles: Troubles) -> None:
+        self._prefix, self._client_id = f"tocsin/{site}/", client_id
+        self._alarms, self._troubles = alarms, troubles
         self._scores: deque[tuple[str, str]] = deque()
         self._retained: dict[str, str] = {}
         self._stale: dict[str, None] = {}  # retained topics to send, in order
+        self._refused: dict[str, float] = {}  # topics, and when to try them again
         self._work = asyncio.Event()
+        self._task: asyncio.Task[None] | None = None
         self._closing = False
-        self._connected = False
-        self.dropped: Counter[str] = Counter()
+        self.connected = False
+        self.dropped_scores = 0
+
+    def open(self, broker: Mqtt) -> None:
+        self._closing, self._broker = False, broker
         will = aiomqtt.Will(self._prefix + "status", "offline", 1, retain=True)
-        connection = stay_connected(broker, self._session, identifier=client_id, will=will)
-        self._task = asyncio.create_task(connection)
+        options = {"answers": True, "identifier": self._client_id, "will": will}
+        self._task = asyncio.create_task(
+            stay_connected(broker, self._session, self._troubles, **options)
+        )
+
+    async def close(self, wait_s: float) -> None:
+        """Send what is left, and `offline`. If that takes too long, the will says it."""
+        task, self._task, self._closing = self._task, None, True
+        if task is None:
+            return
+        self._work.set()
+        if self.connected or len(self._alarms):
+            await asyncio.wait([task], timeout=wait_s)
+        task.cancel()
+        await asyncio.wait([task], timeout=0.3)
+        for part in ("broker", *self._refused):
+            self._troubles.forget(part)
+        self._refused.clear()
+
+    def check(self) -> None:
+        """Raise what ended the sending. A daemon that cannot send must not look alive."""
+        if self._task and self._task.done():
+            self._task.result()
 
     def submit(self, payload: Payload) -> None:
-        kind = payload["type"]
-        topic = f"{kind}/{payload['source' if kind == 'health' else 'detector']}"
-        if kind in ("state", "health"):
-            self.retain(topic, to_json(payload))
-            return
-        queue, most = (
-            (self._alarms, MOST_ALARMS) if kind == "alarm" else (self._scores, _MOST_SCORES)
-        )
-        if len(queue) >= most:
-            del queue[1]  # the first may be on its way
-            self.dropped[kind] += 1
-            if kind == "alarm":
-                log.error("the queue for the broker is full; an old alarm event was dropped")
-        queue.append((topic, to_json(payload)))
+        """An alarm is in the outbox already."""
+        if payload["type"] in ("state", "health"):
+            self.retain(topic_of(payload), to_json(payload))
+        elif payload["type"] == "score" and self._task:
+            if self.connected and len(self._scores) < _MOST_SCORES:
+                self._scores.append((topic_of(payload), to_json(payload)))
+            else:
+                self.dropped_scores += 1
         self._work.set()
 
     def retain(self, topic: str, text: str) -> None:
+        """Empty text removes the topic."""
         self._retained[topic] = text
         self._stale.pop(topic, None)
         self._stale[topic] = None
         self._work.set()
 
-    async def close(self, wait_s: float) -> int:
-        """Send what is left, and `offline`. Returns how many alarm events did not get through."""
-        self.retain("status", "offline")
-        self._closing = True
+    def _send_all_again(self) -> None:
+        """Others' topics first: Home Assistant must know an entity before it gets its state."""
+        topics = self._retained.keys() - self._stale.keys()
+        order = sorted([*sorted(topics), *self._stale], key=lambda t: t.startswith(self._prefix))
+        # The status last, since it says that the others can be trusted.
+        self._stale = dict.fromkeys(sorted(order, key=lambda t: t == self._prefix + "status"))
         self._work.set()
-        if self._connected or self._alarms:
-            await asyncio.wait([self._task], timeout=wait_s)
-        self._task.cancel()
-        await asyncio.wait([self._task], timeout=0.5)
-        return len(self._alarms)
 
-    async def _session(self, client: aiomqtt.Client) -> None:
-        self._stale = dict.fromkeys(self._retained) | self._stale  # the broker may have lost them
-        self.dropped["score"] += len(self._scores)
-        self._scores.clear()
-        self._connected = True
+    async def _session(self, client: Client) -> None:
+        self._send_all_again()  # the broker may have lost them
+        self._refused = dict.fromkeys(self._refused, 0.0)
+        self.connected = True
         # A publish does not notice a lost connection until it times out, but a reader does.
         try:
-            await wait_for_any(self._send(client), _until_lost(client))
+            await wait_for_any(self._send(client), self._listen(client))
         finally:
-            self._connected = False
+            self.connected = False
+            self.dropped_scores += len(self._scores)
+            self._scores.clear()
 
-    async def _send(self, client: aiomqtt.Client) -> None:
+    async def _listen(self, client: Client) -> None:
+        if self._broker.home_assistant:
+            await client.subscribe(f"{self._broker.discovery_prefix}/status")
+        async for message in client.messages:
+            if message.payload == b"online" and not message.retain:
+                self._send_all_again()
+
+    async def _send(self, client: Client) -> None:
         while True:
-            if self._alarms:
-                topic, text = self._alarms[0]
-                await client.publish(self._prefix + topic, text, qos=1)
-                self._alarms.popleft()
-            elif self._scores:
-                topic, text = self._scores.popleft()
-                await client.publish(self._prefix + topic, text)
-            elif self._stale:
-                del self._stale[topic := next(iter(self._stale))]
-                await client.publish(self._prefix + topic, self._retained[topic], 1, retain=True)
-            elif self._closing:
+            self._work.clear()
+            if await self._send_one(client):
+                continue
+            if self._closing:
+                await self._deliver(client, self._prefix + "status", "offline", retain=True)
                 return
-            else:
-                self._work.clear()
-                await self._work.wait()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_ASK_AGAIN_S if self._refused else None):
+                    await self._work.wait()
 
+    async def _send_one(self, client: Client) -> bool:
+        now, lanes = asyncio.get_running_loop().time(), self._prefix + "alarm/"
+        barred = {topic for topic, until in self._refused.items() if until > now}
+        if alarm := await self._alarms.first(but={topic.removeprefix(lanes) for topic in barred}):
+            detector, seq, text = alarm
+            if await self._deliver(client, lanes + detector, text):
+                self._alarms.settle(detector, seq)
+        elif topic := next((topic for topic in self._stale if topic not in barred), None):
+            del self._stale[topic]
+            if not await self._deliver(client, topic, self._retained[topic], retain=True):
+                self._stale[topic] = None
+        elif self._scores:
+            await client.publish(*self._scores.popleft())
+        else:
+            return False
+        return True
 
-async def _until_lost(client: aiomqtt.Client) -> None:
-    async for _ in client.messages:
-        pass
+    async def _deliver(self, client: Client, topic: str, text: str, retain: bool = False) -> bool:
+        try:
+            await client.deliver(topic, text, retain=retain)
+        except Refused as refusal:
+            self._refused[topic] = asyncio.get_running_loop().time() + _ASK_AGAIN_S
+            self._troubles.report(topic, f"{refusal}; it is kept, and tried again")
+            return False
+        self._refused.pop(topic, None)
+        self._troubles.clear(topic)
+        return True

@@ -9,13 +9,13 @@ import structlog
 
 from tocsin.engine.events import Payload
 from tocsin.mqtt.connection import stay_connected
-from tocsin.site.values import Broker
+from tocsin.site.broker import Mqtt
 
 log = structlog.get_logger()
 
 
 async def follow(
-    broker: Broker,
+    broker: Mqtt,
     site: str,
     kinds: Sequence[str],
     show: Callable[[Payload], None],
@@ -33,6 +33,8 @@ async def follow(
             subscribed.set()
         async for message in client.messages:
             topic, text = str(message.topic), message.payload.decode(errors="replace")
+            if not text:  # a retained topic is being removed
+                continue
             if topic.count("/") == 2:
                 report = log.info if text == "online" else log.warning
                 report(f"the daemon is {text}", site=topic.split("/")[1])

@@ -19,6 +19,7 @@ from tocsin.site.values import (
 from tocsin_detectors.base import Detector
 from tocsin_detectors.fusion.detector import MOST_SENSORS, Fusion
 from tocsin_detectors.guarantee.budget import Budget
+from tocsin_detectors.ranges import Range
 from tocsin_drivers.block import Layout
 
 DAY_S = 86_400.0
@@ -34,6 +35,7 @@ class DetectorSettings(Settings):
     default_budget: ClassVar[Budget] = Budget(0.05, 30 * DAY_S)
     default_learn_s: ClassVar[float | None] = None  # None: a thousand samples
     in_a_line: ClassVar[bool] = False  # its channels have a place in metres
+    device_class: ClassVar[str] = "problem"  # what Home Assistant calls its alarm
 
     type: str
     source: str
@@ -51,7 +53,11 @@ class DetectorSettings(Settings):
     def learn_s(self, layout: Layout) -> float:
         return self.learn or self.default_learn_s or 1000 / layout.rate_hz
 
-    def zones_m(self) -> dict[str, tuple[float, float]]:
+    def zone_names(self) -> list[str]:
+        return []
+
+    def zone_channels(self, layout: Layout) -> dict[str, Range]:
+        """`layout` is as `channels_of` gives it."""
         return {}
 
     def channels_of(self, layout: Layout) -> Layout:
@@ -70,6 +76,7 @@ class DetectorSettings(Settings):
 class FusionSettings(DetectorSettings):
     default_budget: ClassVar[Budget] = Budget(0.001, 365 * DAY_S)
     default_learn_s: ClassVar[float | None] = 600.0
+    device_class: ClassVar[str] = "motion"
 
     method: Literal["joint", "paper"] = "joint"
     window: Annotated[int, Field(ge=16, le=1024, strict=True)] = 128
@@ -101,6 +108,7 @@ class FusionSettings(DetectorSettings):
 class AcaSettings(DetectorSettings):
     default_learn_s: ClassVar[float | None] = 10.0
     in_a_line: ClassVar[bool] = True
+    device_class: ClassVar[str] = "vibration"
 
     bands_hz: Pairs | None = None
     bands: Count | None = None
@@ -116,8 +124,11 @@ class AcaSettings(DetectorSettings):
     zones: dict[Name, Interval] = Field(default_factory=dict)
     ignore_m: list[Interval] = Field(default_factory=list)
 
-    def zones_m(self) -> dict[str, tuple[float, float]]:
-        return self.zones
+    def zone_names(self) -> list[str]:
+        return list(self.zones)
+
+    def zone_channels(self, layout: Layout) -> dict[str, Range]:
+        return {name: _channels_within(metres, layout) for name, metres in self.zones.items()}
 
     def channels_of(self, layout: Layout) -> Layout:
         bands = self.bands or 1
@@ -145,15 +156,16 @@ class AcaSettings(DetectorSettings):
         if 1 - self.confidence >= min(self.alpha, self.beta) - 1e-3:
             least = 1 - min(self.alpha, self.beta)
             raise SettingError("confidence", f"must be above {least:g}, for this alpha and beta")
+        fibre = self.channels_of(layout)
+        for name, (first, last) in self.zone_channels(fibre).items():
+            if fibre.channels and first > last:
+                reach = f"{fibre.metres(0):g} to {fibre.metres(fibre.channels - 1):g} m"
+                raise SettingError(f"zones.{name}", f"holds no channel; they lie from {reach}")
 
     def build(self, layout: Layout) -> Detector:
         from tocsin_detectors.aca.detector import Aca  # brings in numba
 
-        spacing, first_m = layout.spacing_m, self.channels_of(layout).metres(0)
-        ignored = [
-            (math.ceil((start - first_m) / spacing), math.floor((stop - first_m) / spacing))
-            for start, stop in self.ignore_m
-        ]
+        ignored = [_channels_within(each, self.channels_of(layout)) for each in self.ignore_m]
         return Aca(
             layout.channels,
             layout.rate_hz,
@@ -169,11 +181,16 @@ class AcaSettings(DetectorSettings):
                 "signal_bound": self.signal_bound,
             },
             mask_after_s=self.mask_after,
-            reach=max(2, round(self.merge_m / spacing)),
+            reach=max(2, round(self.merge_m / layout.spacing_m)),
             min_channels=self.min_sensors,
             pool=self.pool,
-            ignore=[(max(first, 0), last) for first, last in ignored if last >= 0],
+            ignore=[(first, last) for first, last in ignored if first <= last],
         )
+
+
+def _channels_within(metres: tuple[float, float], layout: Layout) -> Range:
+    first, last = (round((end - layout.metres(0)) / layout.spacing_m, 6) for end in metres)
+    return max(0, math.ceil(first)), min(layout.channels - 1, math.floor(last))
 
 
 DETECTORS: dict[str, type[DetectorSettings]] = {

@@ -11,8 +11,9 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from tocsin.errors import UsageError
+from tocsin.site.broker import Mqtt
 from tocsin.site.detectors import DETECTORS
-from tocsin.site.model import Mqtt, Site
+from tocsin.site.model import Captures, Site
 from tocsin.site.sources import SOURCES
 from tocsin.site.values import Name, SettingError, Settings, SitePath, check_name
 from tocsin_drivers.errors import InputError
@@ -25,6 +26,7 @@ class _Top(Settings):
     site: Name
     state_dir: SitePath | None = None
     mqtt: Mqtt | None = None
+    captures: Captures | None = None
     sources: dict[str, dict[str, Any]]
     detectors: dict[str, dict[str, Any]]
 
@@ -66,7 +68,8 @@ def parse_site(document: dict[str, Any], folder: Path) -> Site:
             detector.check(layouts[detector.source])
         except SettingError as error:
             raise error.under(f"detectors.{name}") from None
-    return Site(top.site, top.state_dir or _state_dir(top.site), top.mqtt, sources, detectors)
+    state_dir = top.state_dir or _state_dir(top.site)
+    return Site(top.site, state_dir, top.mqtt, sources, detectors, top.captures)
 
 
 def _state_dir(site: str) -> Path:
@@ -107,6 +110,8 @@ def _validate(model: type[S], table: dict[str, Any], key: str, folder: Path) -> 
 
 def _problem(model: type[BaseModel], error: ErrorDetails) -> str:
     kind, name = error["type"], str(error["loc"][-1])
+    if kind == "extra_forbidden" and name == "password":
+        return "keep it out of the site file: use password_file or password_credential"
     if kind == "extra_forbidden":
         return f"unknown key; {_mend(name, _keys(model, error['loc'][:-1]))}"
     if kind == "missing":

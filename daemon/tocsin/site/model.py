@@ -3,13 +3,20 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from tocsin.site.broker import Mqtt
 from tocsin.site.detectors import DetectorSettings
 from tocsin.site.sources import Source
-from tocsin.site.values import BrokerUrl, Settings
+from tocsin.site.values import Duration, Settings, SitePath, Size
 
 
-class Mqtt(Settings):
-    url: BrokerUrl
+class Captures(Settings):
+    """Each alarm saves the signal around it."""
+
+    before: Duration = 10.0
+    after: Duration = 5.0
+    longest: Duration = 120.0
+    quota: Size = 10**9
+    folder: SitePath | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,6 +26,17 @@ class Site:
     mqtt: Mqtt | None
     sources: dict[str, Source]
     detectors: dict[str, DetectorSettings]
+    captures: Captures | None = None
+
+    @property
+    def captures_dir(self) -> Path:
+        return (self.captures and self.captures.folder) or self.state_dir / "captures"
 
     def detectors_of(self, source: str) -> dict[str, DetectorSettings]:
         return {name: each for name, each in self.detectors.items() if each.source == source}
+
+    def live_sources(self) -> list[str]:
+        """Those that the daemon reads."""
+        return [
+            name for name, each in self.sources.items() if each.live and self.detectors_of(name)
+        ]

@@ -2,7 +2,7 @@
 
 import difflib
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -32,6 +32,7 @@ from tocsin_drivers.tables import is_table, read_tables, table_columns
 
 if TYPE_CHECKING:
     from tocsin_drivers.canbus.dbc import Channel
+    from tocsin_drivers.canbus.frames import Frames
 
 MOST_CHANNELS = 2_000_000
 Rate = Annotated[float, Field(gt=0, le=1e7, strict=True)]
@@ -55,6 +56,10 @@ class Source(Settings):
     def link(self, counts: Counter[str], cadence: int) -> Link:
         """Decisions come only every `cadence` rows, so the link may hold rows back until then."""
         raise NotImplementedError
+
+    def identity(self) -> object:
+        """If a reload leaves this the same, the source is not opened again."""
+        return self.model_dump(warnings=False)
 
     def silence_s(self, layout: Layout) -> float:
         return self.silence or max(1.0, 5 / layout.rate_hz)
@@ -116,6 +121,20 @@ class CanSource(Source):
 
     def describe(self) -> str:
         return f"CAN on {self.interface} {self.channel}"
+
+    def identity(self) -> object:
+        return super().identity(), self.dbc and self.dbc.read_bytes()
+
+    def decode(self, batches: "Iterable[Frames]", counts: Counter[str]) -> Iterator[Block]:
+        from tocsin_drivers.canbus.align import Aligner
+        from tocsin_drivers.canbus.decode import Decoder
+
+        moduli = [channel.modulus for channel in self._channels]
+        aligner = Aligner(moduli, self.layout().rate_hz, counts, bulk=True)
+        decoder = Decoder(self._channels, counts)
+        for frames in batches:
+            yield from aligner.push(decoder.decode(frames))
+        yield from aligner.flush()
 
     def link(self, counts: Counter[str], cadence: int) -> Link:
         from tocsin_drivers.canbus.bus import CanLink

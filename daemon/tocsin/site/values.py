@@ -59,6 +59,19 @@ def parse_duration(text: object, *, allow_zero: bool = False) -> float:
     return seconds
 
 
+def parse_size(text: object) -> int:
+    """Bytes, from `500MB` or `1.5 GiB`."""
+    match = re.fullmatch(r"\s*(\d{1,15}\.?\d*)\s*([kmgt])(i?)b?\s*", str(text), re.IGNORECASE)
+    if not match:
+        raise ValueError(f'{text!r} is not a size; give a unit (kB, MB, GB or TB), as in "500MB"')
+    size = round(
+        float(match[1]) * (1024 if match[3] else 1000) ** (1 + "kmgt".index(match[2].lower()))
+    )
+    if size < 100_000:
+        raise ValueError(f"{text!r} is too small to hold a capture; give 100kB or more")
+    return int(size)
+
+
 def check_name(name: str) -> str:
     if not name or len(name.encode()) > 100 or not name.isprintable() or name in (".", ".."):
         raise ValueError(f"{name!r} cannot be a name; use up to 100 letters, digits, - and _")
@@ -127,6 +140,7 @@ def _rising(pair: tuple[float, float]) -> tuple[float, float]:
 
 
 Duration = Annotated[float, BeforeValidator(lambda text: parse_duration(text))]
+Size = Annotated[int, BeforeValidator(parse_size)]
 Name = Annotated[str, AfterValidator(check_name)]
 HostAndPort = Annotated[Address, PlainValidator(parse_address, json_schema_input_type=str)]
 BrokerUrl = Annotated[Broker, PlainValidator(parse_broker, json_schema_input_type=str)]

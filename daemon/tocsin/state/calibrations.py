@@ -10,7 +10,7 @@ import structlog
 
 from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
-from tocsin.state.files import read_arrays, write_arrays
+from tocsin.state.files import pack_arrays, replace_file, unpack_arrays
 from tocsin_detectors.base import Calibration, Disturbance
 from tocsin_drivers.block import RATE_TOLERANCE
 from tocsin_drivers.errors import InputError, reading
@@ -24,7 +24,7 @@ def calibration_path(state_dir: Path, detector: str) -> Path:
     return state_dir / "calibrations" / f"{detector}.npz"
 
 
-def _checkpoint_path(state_dir: Path, detector: str) -> Path:
+def checkpoint_path(state_dir: Path, detector: str) -> Path:
     return state_dir / "checkpoints" / f"{detector}.npz"
 
 
@@ -41,7 +41,7 @@ def _made_for(runner: Runner) -> dict[str, Any]:
     }
 
 
-def save_calibration(state_dir: Path, runner: Runner) -> Path:
+def pack_calibration(runner: Runner) -> bytes:
     calibration = runner.calibration
     assert calibration is not None
     header = {
@@ -49,36 +49,48 @@ def save_calibration(state_dir: Path, runner: Runner) -> Path:
         "facts": calibration.facts,
         "disturbances": [astuple(each) for each in calibration.disturbances],
     }
+    return pack_arrays(FORMAT, header, calibration.arrays)
+
+
+def save_calibration(state_dir: Path, runner: Runner) -> Path:
     path = calibration_path(state_dir, runner.name)
-    write_arrays(path, FORMAT, header, calibration.arrays)
+    replace_file(path, pack_calibration(runner))
     return path
 
 
-def load_calibration(state_dir: Path, runner: Runner) -> bool:
-    """Arm the detector if it has a stored calibration. One that does not fit is refused."""
-    path = calibration_path(state_dir, runner.name)
-    mend = "run `tocsin calibrate` again, or delete the file to learn afresh"
+def read_stored(path: Path) -> bytes | None:
     try:
-        path.stat()
+        return path.read_bytes()
     except (FileNotFoundError, NotADirectoryError):
-        return False
+        return None
     except OSError as error:
         raise UsageError(f"{path}: {error.strerror}") from None
-    try:
-        header, arrays = read_arrays(path, FORMAT, "a calibration")
-        with reading(path, "a calibration"):
-            for key, wanted in _made_for(runner).items():
-                stored = header["made_for"].get(key)
-                if not _agree(key, stored, wanted):
-                    raise InputError(
-                        f"{path}: this calibration is for {key} = {_brief(stored)}, "
-                        f"but {runner.name!r} now has {_brief(wanted)}"
-                    )
-            disturbances = tuple(Disturbance(*each) for each in header["disturbances"])
-            runner.arm(Calibration(arrays, header["facts"], disturbances))
-    except InputError as error:
-        raise UsageError(f"{error}; {mend}") from None
-    return True
+
+
+def load_calibration(state_dir: Path, runner: Runner) -> bytes | None:
+    """Arm the detector if it has a stored calibration. One that does not fit is refused."""
+    path = calibration_path(state_dir, runner.name)
+    if (content := read_stored(path)) is not None:
+        try:
+            unpack_calibration(content, runner, path)
+        except InputError as error:
+            mend = "run `tocsin calibrate` again, or delete the file to learn afresh"
+            raise UsageError(f"{error}; {mend}") from None
+    return content
+
+
+def unpack_calibration(content: bytes, runner: Runner, path: Path) -> None:
+    with reading(path, "a calibration"):
+        header, arrays = unpack_arrays(content, FORMAT, path)
+        for key, wanted in _made_for(runner).items():
+            stored = header["made_for"].get(key)
+            if not _agree(key, stored, wanted):
+                raise InputError(
+                    f"{path}: this calibration is for {key} = {_brief(stored)}, "
+                    f"but {runner.name!r} now has {_brief(wanted)}"
+                )
+        disturbances = tuple(Disturbance(*each) for each in header["disturbances"])
+        runner.arm(Calibration(arrays, header["facts"], disturbances))
 
 
 def _agree(key: str, stored: Any, wanted: Any) -> bool:
@@ -99,21 +111,18 @@ def _fingerprint(calibration: Calibration) -> str:
     return digest.hexdigest()
 
 
-def save_checkpoint(state_dir: Path, runner: Runner) -> None:
-    if runner.calibration is not None and (arrays := runner.detector.checkpoint()):
-        header = {"calibration": _fingerprint(runner.calibration)}
-        write_arrays(_checkpoint_path(state_dir, runner.name), FORMAT, header, arrays)
+def pack_checkpoint(runner: Runner) -> bytes | None:
+    if runner.calibration is None or not (arrays := runner.detector.checkpoint()):
+        return None
+    return pack_arrays(FORMAT, {"calibration": _fingerprint(runner.calibration)}, arrays)
 
 
-def load_checkpoint(state_dir: Path, runner: Runner) -> None:
-    """Carry on from the last run's baselines, if they grew from this very calibration."""
-    path = _checkpoint_path(state_dir, runner.name)
-    if runner.calibration is None or not path.exists():
-        return
+def unpack_checkpoint(content: bytes, runner: Runner, path: Path) -> None:
+    """Carry on from earlier baselines, if they grew from this very calibration."""
     try:
-        header, arrays = read_arrays(path, FORMAT, "a checkpoint")
+        with reading(path, "a checkpoint"):
+            header, arrays = unpack_arrays(content, FORMAT, path)
+            if runner.calibration and header["calibration"] == _fingerprint(runner.calibration):
+                runner.detector.resume(arrays)
     except InputError as error:
         log.warning("starting from the calibrated baselines", cause=str(error))
-        return
-    if header.get("calibration") == _fingerprint(runner.calibration):
-        runner.detector.resume(arrays)

@@ -1,62 +1,101 @@
-"""Files that are either whole or absent, whenever the power fails."""
+"""The state folder: who may use it, and files that are whole or absent when the power fails."""
 
+import contextlib
+import fcntl
+import io
 import json
 import os
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
+from tocsin.errors import UsageError
 from tocsin_detectors.base import Arrays
-from tocsin_drivers.errors import InputError, reading
+from tocsin_drivers.errors import InputError, newer_format
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=".new-")
+def adopt(path: Path) -> None:
+    """What root makes goes to its folder's owner, or the service could not replace it."""
+    if os.geteuid() == 0:
+        with contextlib.suppress(OSError):
+            folder = path.parent.stat()
+            os.chown(path, folder.st_uid, folder.st_gid, follow_symlinks=False)
+
+
+def make_folder(folder: Path) -> None:
+    if not folder.is_dir():
+        make_folder(folder.parent)
+        folder.mkdir(exist_ok=True)
+        adopt(folder)
+
+
+@contextlib.contextmanager
+def sole_daemon(state_dir: Path) -> Iterator[None]:
+    """The lock is on the folder itself, which works on a full or read-only disk too."""
+    with contextlib.ExitStack() as stack:
+        try:
+            make_folder(state_dir)
+            folder = os.open(state_dir, os.O_RDONLY | os.O_DIRECTORY)
+            stack.callback(os.close, folder)
+            fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise UsageError(
+                f"{state_dir}: another daemon is already running on this state folder; "
+                "stop it, or give this site its own state_dir"
+            ) from None
+        except OSError:
+            pass  # nothing can be stored there either, which the outbox reports
+        yield
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    make_folder(path.parent)
+    descriptor, name = tempfile.mkstemp(dir=path.parent, prefix=".new-")
+    temporary = Path(name)
     try:
         with os.fdopen(descriptor, "wb") as file:
             os.fchmod(descriptor, 0o644)  # the service must read what an administrator calibrated
-            yield file
+            adopt(temporary)
+            file.write(content)
             file.flush()
             os.fsync(descriptor)
-        Path(temporary).replace(path)
+        temporary.replace(path)
     finally:
-        Path(temporary).unlink(missing_ok=True)
-    folder = os.open(path.parent, os.O_RDONLY)
+        temporary.unlink(missing_ok=True)
+    sync_folder(path.parent)
+
+
+def sync_folder(folder: Path) -> None:
+    """A new file's name outlasts a power failure only after this."""
+    descriptor = os.open(folder, os.O_RDONLY)
     try:
-        os.fsync(folder)
+        os.fsync(descriptor)
     finally:
-        os.close(folder)
+        os.close(descriptor)
 
 
-def write_arrays(path: Path, version: int, header: dict[str, Any], arrays: Arrays) -> None:
+def pack_arrays(version: int, header: dict[str, Any], arrays: Arrays) -> bytes:
     """An `.npz` file of plain arrays, one of which holds a header in JSON."""
     text = json.dumps({"format": version, **header}, allow_nan=False)
     members: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
-    with replacing(path) as file:
-        np.savez_compressed(file, **members)
+    np.savez_compressed(file := io.BytesIO(), **members)
+    return file.getvalue()
 
 
-def read_arrays(path: Path, version: int, what: str) -> tuple[dict[str, Any], Arrays]:
-    with reading(path, what), path.open("rb") as file:
-        with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            arrays = dict(archive)
-        header: dict[str, Any] = json.loads(arrays.pop("header").tobytes())
-        if header["format"] > version:
-            raise InputError(
-                f"{path}: has format version {header['format']}, from a newer Tocsin; "
-                f"this one reads up to version {version}"
-            )
+def unpack_arrays(content: bytes, version: int, path: Path) -> tuple[dict[str, Any], Arrays]:
+    with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as archive:
+        arrays = dict(archive)
+    header: dict[str, Any] = json.loads(arrays.pop("header").tobytes())
+    if header["format"] > version:
+        raise newer_format(path, header["format"], version)
     return header, arrays
 
 
-def require_writable(folder: Path) -> None:
+def require_writable(folder: Path, mend: str = "set state_dir to a folder that you can") -> None:
     """Find out before the long work, not after it."""
     existing = next(path for path in (folder, *folder.parents) if path.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
-        raise InputError(f"{folder}: cannot write here; set state_dir to a folder that you can")
+        raise InputError(f"{folder}: cannot write here; {mend}")

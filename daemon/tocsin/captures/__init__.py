@@ -1,0 +1,1 @@
+"""Saving what the live sources give, and finding it again."""

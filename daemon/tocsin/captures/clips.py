@@ -1,0 +1,142 @@
+"""The signal around each alarm of one source."""
+
+import math
+import re
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from tocsin.captures.recorder import Limit, Recorder
+from tocsin.captures.shelf import Shelf
+from tocsin.engine.events import Event, timestamp
+from tocsin.engine.pipeline import Pipeline
+from tocsin.site.model import Captures
+from tocsin.troubles import Troubles
+from tocsin_drivers.block import NS, Block, Silence
+from tocsin_drivers.capture.messages import Item, Preface, size_of
+
+_MOST_KEPT_BYTES = 256 * 2**20
+_NAME = re.compile(r"\d{8}T\d{6}Z-.+-[0-9a-f]{16}\.mcap")
+
+
+def clip_shelf(folder: Path, quota: int) -> Shelf:
+    """Other files in the folder are not Tocsin's to delete."""
+    return Shelf(quota, lambda: [path for path in folder.iterdir() if _NAME.fullmatch(path.name)])
+
+
+@dataclass(slots=True)
+class _Clip:
+    path: Path
+    recorder: Recorder
+    began_ns: int
+    latest_ns: int  # when it must end
+    alarms: set[str]  # that are open
+    until_ns: int = 0  # when it may end, once there are none
+
+
+class Clips:
+    """Alarms that overlap share a file. It runs on the source's engine thread."""
+
+    def __init__(
+        self,
+        pipeline: Pipeline,
+        settings: Captures,
+        folder: Path,
+        shelf: Shelf,
+        preface: Callable[[], Preface],
+        troubles: Troubles,
+    ) -> None:
+        self._pipeline, self._settings, self._folder = pipeline, settings, folder
+        self._shelf, self._preface, self._troubles = shelf, preface, troubles
+        self._recent: deque[tuple[int, int, Item]] = deque()  # with the time and `stream_row` then
+        self._recent_bytes = 0
+        self._clip: _Clip | None = None
+        self._closed: list[Recorder] = []
+        self._paths: dict[str, Path] = {}  # of each open alarm
+
+    def add(self, item: Item | None, events: list[Event]) -> list[Event]:
+        """`events`, which `item` caused, with each alarm's capture named."""
+        now_ns = self._pipeline.last_ns or 0
+        if item is not None:
+            self._remember(item, now_ns, trim=not events)
+            if self._clip:
+                self._clip.recorder.put(self._pipeline.source, item, self._pipeline.counts)
+        events = [self._name(event) if event.type == "alarm" else event for event in events]
+        if clip := self._clip:
+            over = not clip.alarms and (now_ns >= clip.until_ns or isinstance(item, Silence))
+            if over or not clip.began_ns <= now_ns < clip.latest_ns:  # time may step back
+                self._end_clip()
+        return events
+
+    def close(self) -> list[Recorder]:
+        """Returns those that may still be writing."""
+        self._end_clip()
+        return self._closed
+
+    def _remember(self, item: Item, now_ns: int, trim: bool) -> None:
+        recent = self._recent
+        recent.append((now_ns, self._pipeline.stream_row, item))
+        self._recent_bytes += size_of(item)
+        most = min(_MOST_KEPT_BYTES, self._settings.quota // 4)
+        while len(recent) > 1 and (
+            self._recent_bytes > most
+            or (trim and abs(now_ns - recent[0][0]) > self._settings.before * NS)
+        ):
+            self._recent_bytes -= size_of(recent.popleft()[2])
+
+    def _name(self, alarm: Event) -> Event:
+        key = alarm.body["id"]
+        if alarm.body["state"] == "start":
+            if self._clip and self._clip.recorder.wait(0):  # it is full, or has failed
+                self._end_clip()
+            self._clip = self._clip or self._start_clip(alarm)
+            self._clip.alarms.add(key)
+            # A late alarm gets its own aftermath too.
+            self._clip.latest_ns = max(
+                self._clip.latest_ns, alarm.time_ns + round(self._settings.after * NS)
+            )
+            self._paths[key] = self._clip.path
+        path = self._paths.get(key)
+        if alarm.body["state"] == "end":
+            self._paths.pop(key, None)
+            if self._clip and key in self._clip.alarms:
+                self._clip.alarms.remove(key)
+                self._clip.until_ns = alarm.time_ns + round(self._settings.after * NS)
+        return replace(alarm, body=alarm.body | {"capture": str(path)}) if path else alarm
+
+    def _start_clip(self, alarm: Event) -> _Clip:
+        moment = re.sub(r"[-:]|\.\d+", "", timestamp(alarm.time_ns))
+        path = self._folder / f"{moment}-{alarm.subject}-{alarm.body['id']}.mcap"
+        files = iter([(path, replace(self._preface(), order=(alarm.time_ns, 1)))])
+        recorder = Recorder(
+            files, Limit(size=self._settings.quota / 2), self._shelf, self._troubles
+        )
+        for item in self._in_step():
+            recorder.put(self._pipeline.source, item, self._pipeline.counts)
+        latest_ns = alarm.time_ns + round(self._settings.longest * NS)
+        return _Clip(path, recorder, alarm.time_ns, latest_ns, set())
+
+    def _in_step(self) -> list[Item]:
+        """The recent items, from a row that makes a replay decide at the live run's moments."""
+        rate_hz = self._pipeline.layout.rate_hz
+        period = math.lcm(
+            *(max(1, round(r.detector.period_s * rate_hz)) for r in self._pipeline.runners)
+        )
+        items: list[Item] = []
+        begun = False
+        for _, stream_row, item in self._recent:
+            if isinstance(item, Block) and not begun:
+                skipped = (stream_row - item.first_row) % period
+                if not (begun := skipped < len(item.samples)):
+                    continue
+                item = item.rows(skipped, len(item.samples))
+            if begun or not isinstance(item, Silence):
+                items.append(item)
+        return items
+
+    def _end_clip(self) -> None:
+        clip, self._clip = self._clip, None
+        if clip:
+            clip.recorder.close()
+            self._closed = [each for each in self._closed if not each.wait(0)] + [clip.recorder]

@@ -1,0 +1,57 @@
+"""A continuous recording: `run.mcap`, then `run-0002.mcap` and so on."""
+
+import itertools
+import re
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from tocsin.captures.recorder import Limit, Recorder
+from tocsin.captures.shelf import Shelf
+from tocsin.errors import UsageError
+from tocsin.state.files import require_writable
+from tocsin.troubles import Troubles
+from tocsin_drivers.capture import SUFFIX
+from tocsin_drivers.capture.messages import Preface
+
+_FILES_IN_A_QUOTA = 8
+
+
+@dataclass(frozen=True, slots=True)
+class Series:
+    path: Path
+    rotate: Limit | None = None
+    quota: int | None = None
+
+    def check(self) -> None:
+        if self.path.suffix.lower() != SUFFIX:
+            raise UsageError(f"{self.path}: a capture's name ends in {SUFFIX}")
+        if not self.path.parent.is_dir():
+            raise UsageError(f"{self.path}: there is no folder {self.path.parent}")
+        require_writable(self.path.parent, "choose another")
+        if self.path.exists() and not (self.rotate or self.quota):
+            raise UsageError(f"{self.path}: exists; choose another name, or --rotate to add to it")
+
+    def start(self, preface: Callable[[], Preface], troubles: Troubles) -> Recorder:
+        limit = self.rotate or Limit()
+        if self.quota:  # only a finished file can be deleted
+            limit = replace(
+                limit, size=min(limit.size, self.quota / (2 if self.rotate else _FILES_IN_A_QUOTA))
+            )
+        return Recorder(self._files(preface), limit, Shelf(self.quota, self.numbers), troubles)
+
+    def numbers(self) -> dict[Path, int]:
+        """The files that there are."""
+        stem, suffix = re.escape(self.path.stem), re.escape(self.path.suffix)
+        names = (
+            (p, re.fullmatch(rf"{stem}(?:-(\d{{4,}}))?{suffix}", p.name))
+            for p in self.path.parent.iterdir()
+        )
+        return {path: int(match[1] or 1) for path, match in names if match}
+
+    def _files(self, preface: Callable[[], Preface]) -> Iterator[tuple[Path, Preface]]:
+        began_ns, first = time.time_ns(), max(self.numbers().values(), default=0) + 1
+        for number in itertools.count(first):
+            path = self.path.with_stem(f"{self.path.stem}-{number:04}") if number > 1 else self.path
+            yield path, replace(preface(), order=(began_ns, number))

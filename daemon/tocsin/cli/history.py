@@ -1,0 +1,55 @@
+"""`tocsin history`."""
+
+import itertools
+import sys
+import time
+from datetime import datetime
+from pathlib import Path
+
+from tocsin.cli.options import option
+from tocsin.cli.printing import describe_past, printer
+from tocsin.engine.events import parse_timestamp
+from tocsin.site.load import load_site
+from tocsin.site.values import parse_duration
+from tocsin.state.history import past_alarms
+from tocsin_detectors import words
+from tocsin_drivers.block import NS
+
+
+def history(
+    config: Path,
+    since: str | None,
+    detector: str | None,
+    last: int | None,
+    events: bool,
+    as_json: bool,
+) -> None:
+    site = load_site(config)
+    since_ns = option("--since", _moment, since) if since else 0
+    found = (
+        event | ({"waiting": True} if waiting else {})
+        for event, waiting in past_alarms(site.state_dir, every_event=events)
+        if detector in (None, event["detector"]) and parse_timestamp(event["time"]) >= since_ns
+    )
+    # Read first: a reader who pauses would keep the daemon's log file from being folded in.
+    chosen = list(itertools.islice(found, last))
+    show = printer(as_json) if events else printer(as_json, describe=describe_past)
+    for event in reversed(chosen):
+        show(event)
+    if not chosen:
+        print(f"No {'such ' * bool(since or detector)}alarms in {site.state_dir}.", file=sys.stderr)
+    elif waiting := sum("waiting" in event for event in chosen):
+        print(f"The broker has yet to accept {words.count(waiting, 'event')}.", file=sys.stderr)
+
+
+def _moment(text: str) -> int:
+    try:
+        return round(datetime.fromisoformat(text).timestamp() * NS)
+    except ValueError:
+        pass
+    try:
+        return time.time_ns() - round(parse_duration(text) * NS)
+    except ValueError:
+        raise ValueError(
+            f"{text!r} is neither a duration, as in 12h, nor a date, as in 2026-03-01"
+        ) from None

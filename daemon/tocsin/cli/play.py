@@ -1,0 +1,76 @@
+"""`tocsin replay --to`."""
+
+import sys
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+from tocsin.cli.progress import progress
+from tocsin.errors import UsageError
+from tocsin.site.load import load_site
+from tocsin.site.sources import CanSource
+from tocsin_detectors import words
+from tocsin_drivers.canbus import LOG_SUFFIXES, logs
+from tocsin_drivers.canbus.frames import Frames
+from tocsin_drivers.canbus.play import play_frames
+from tocsin_drivers.capture import SUFFIX, reader
+from tocsin_drivers.errors import reading
+from tocsin_drivers.files import Progress, format_suffix
+from tocsin_drivers.tables import is_table
+
+
+def play(config: Path, arguments: list[str], bus: str, speed: float, allow_real: bool) -> None:
+    files = [_file(argument) for argument in arguments]
+    if all(format_suffix(path) == SUFFIX for _, path in files):
+        files.sort(key=lambda file: reader.read_preface(file[1]).order)
+    counts: Counter[str] = Counter()
+    with progress("Playing", sum(path.stat().st_size for _, path in files)) as advance:
+        batches = (each for name, path in files for each in _frames(name, path, counts, advance))
+        sent = play_frames(
+            batches, _interface(config, bus), bus, speed=speed, allow_real=allow_real
+        )
+    skipped = "".join(f"; {count:,} {name.replace('_', ' ')}" for name, count in counts.items())
+    print(f"Played {words.count(sent, 'frame')} onto {bus}{skipped}.", file=sys.stderr)
+
+
+def _file(argument: str) -> tuple[str | None, Path]:
+    name, equals, rest = argument.partition("=")
+    named = bool(equals) and not Path(argument).exists()
+    path = Path(rest if named else argument)
+    with reading(path, "a recording"):
+        path.open("rb").close()
+    if format_suffix(path) not in (*LOG_SUFFIXES, SUFFIX) or is_table(path):
+        raise UsageError(f"{path}: --to plays CAN frames, so it needs a CAN log or a capture")
+    return name if named else None, path
+
+
+def _interface(config: Path, bus: str) -> str:
+    """A site that reads this very bus says how it is reached."""
+    sources = load_site(config).sources.values() if config.exists() else ()
+    named = (s.interface for s in sources if isinstance(s, CanSource) and str(s.channel) == bus)
+    return next(named, "socketcan")
+
+
+def _frames(
+    name: str | None, path: Path, counts: Counter[str], advance: Progress
+) -> Iterator[Frames]:
+    if format_suffix(path) != SUFFIX:
+        batches = logs.read_frames(path, counts, advance)
+    else:
+        buses = [
+            source for source, layout in reader.read_preface(path).layouts.items() if layout.rails
+        ]
+        if name not in buses and (name or len(buses) != 1):
+            mend = (
+                f"write {' or '.join(f'{each}={path}' for each in buses)}"
+                if buses
+                else "it holds none"
+            )
+            raise UsageError(f"{path}: which CAN source should be played? {mend}")
+        batches = reader.read_frames(path, name or buses[0], counts, advance)
+    empty = True
+    for batch in batches:
+        empty &= not len(batch)
+        yield batch
+    if empty:
+        raise UsageError(f"{path}: holds no CAN frames")

@@ -1,0 +1,90 @@
+"""`tocsin record`."""
+
+import asyncio
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+
+from tocsin.captures.recorder import Limit
+from tocsin.captures.series import Series
+from tocsin.captures.tapes import Tapes
+from tocsin.cli.options import option
+from tocsin.engine.pipeline import Pipeline
+from tocsin.errors import TocsinError, UsageError
+from tocsin.live.feed import Feed
+from tocsin.site.load import load_site
+from tocsin.site.values import parse_duration, parse_size
+from tocsin.stopping import stop_on_signals, wait_for_any
+from tocsin.troubles import Troubles
+from tocsin_detectors import words
+
+_FINISH_S = 60.0
+
+
+def series_of(path: Path, rotate: str | None, quota: str | None) -> Series:
+    series = Series(
+        path,
+        option("--rotate", _limit, rotate) if rotate else None,
+        option("--quota", parse_size, quota) if quota else None,
+    )
+    series.check()
+    return series
+
+
+def _limit(text: str) -> Limit:
+    if text.strip().lower().endswith("b"):
+        return Limit(size=parse_size(text))
+    return Limit(seconds=parse_duration(text))
+
+
+def record(
+    config: Path, out: Path | None, duration: str | None, rotate: str | None, quota: str | None
+) -> None:
+    site = replace(load_site(config), detectors={}, captures=None)
+    seconds = option("--duration", parse_duration, duration) if duration else None
+    out = out or Path(f"{site.name}-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}.mcap")
+    series, troubles = series_of(out, rotate, quota), Troubles()
+    tapes = Tapes(series, lambda detector: {}, troubles)
+    feeds = [
+        Feed(source, Pipeline(site, name, source.layout()), tape=tapes.add)
+        for name, source in site.sources.items()
+        if source.live
+    ]
+    if not feeds:
+        raise UsageError(f"{config} has no live source to record")
+    earlier = series.numbers()
+    tapes.arrange(site, [feed.pipeline for feed in feeds])
+    print(f"Recording to {out}. Ctrl-C stops.", file=sys.stderr, flush=True)
+    asyncio.run(_listen(feeds, seconds, troubles))
+    finished = tapes.close(_FINISH_S)
+
+    files = sorted(series.numbers().keys() - earlier.keys(), key=series.numbers().__getitem__)
+    problems = list(troubles.now().values()) + ["the disk did not take it all"] * (not finished)
+    lengths = []
+    for pipeline in (feed.pipeline for feed in feeds):
+        samples = pipeline.counts["samples"] - pipeline.counts["unrecorded_samples"]
+        length_s = max(0, samples) / pipeline.layout.channels / pipeline.layout.rate_hz
+        lengths.append(
+            f"{words.duration(length_s) if length_s else 'nothing'} of {pipeline.source}"
+        )
+    if not any(feed.pipeline.counts["samples"] for feed in feeds):
+        problems.append("no source gave a sample")
+    where = files[0] if len(files) == 1 else words.count(len(files), "file")
+    print(f"Recorded {', '.join(lengths)} in {where}.", file=sys.stderr)
+    if problems:
+        raise TocsinError("; ".join(problems))
+
+
+async def _listen(feeds: list[Feed], seconds: float | None, troubles: Troubles) -> None:
+    async def failure() -> None:
+        while not troubles.now():  # noqa: ASYNC110 (another thread sets it)
+            await asyncio.sleep(0.2)
+
+    stop = stop_on_signals()
+    async with asyncio.TaskGroup() as tasks:
+        for feed in feeds:
+            tasks.create_task(feed.run())
+        await wait_for_any(stop.wait(), failure(), timeout_s=seconds)
+        for feed in feeds:
+            feed.stop()

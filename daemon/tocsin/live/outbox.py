@@ -1,0 +1,152 @@
+"""Alarm events on their way to the broker: on the disk first, if there is a disk to be had."""
+
+import asyncio
+import contextlib
+import sqlite3
+from collections import defaultdict, deque
+from collections.abc import Callable, Container, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from tocsin.engine.events import Payload
+from tocsin.state.history import History, Past, Row
+from tocsin.troubles import Troubles, cause
+
+T = TypeVar("T")
+
+MOST_WAITING = 100_000
+DISK_PATIENCE_S = 1.5  # a disk that takes longer must not hold an alarm back
+_RETRY_S = 5.0
+_IN_MEMORY = 1000
+
+
+class Outbox:
+    """Each detector has a lane, so that a topic which the broker refuses holds up no other."""
+
+    def __init__(self, history: History, troubles: Troubles, most: int = MOST_WAITING) -> None:
+        self._history, self._troubles, self._most = history, troubles, most
+        self._disk = ThreadPoolExecutor(1, "outbox")
+        self._lanes: defaultdict[str, deque[int]] = defaultdict(deque)
+        self._texts: dict[int, str] = {}  # of the first few; the others are read back when due
+        self._unstored: dict[int, Row] = {}
+        self._settled: set[int] = set()  # no longer waiting, which the disk has yet to learn
+        self._changed, self._written = asyncio.Event(), asyncio.Event()
+        self._failing = self._stalled = False
+        self._writable = True
+        self.dropped = 0
+        try:
+            past = history.recover()
+        except (sqlite3.Error, OSError, ValueError) as error:
+            # Events are now numbered from 1, and would overwrite those that are there.
+            past, self._writable = Past(), False
+            self._report(f"{cause(error)}; mend that, and restart")
+        self.past_events = past.events
+        for seq, detector in past.waiting:
+            self._lanes[detector].append(seq)
+
+    def __len__(self) -> int:
+        return sum(map(len, self._lanes.values()))
+
+    async def add(self, events: Sequence[Payload], *, for_broker: bool) -> None:
+        # An update only repeats that the alarm is open, so those make way first.
+        crowded = len(self) >= self._most // 2
+        rows = [Row.of(e, for_broker and not (crowded and e["state"] == "update")) for e in events]
+        self._unstored |= {row.seq: row for row in rows}
+        await self.save()
+        for row in rows:
+            if not row.waiting:
+                self.dropped += for_broker
+                continue
+            if len(self) >= self._most:
+                self._drop_oldest()
+            self._lanes[row.detector].append(row.seq)
+            if len(self._texts) < _IN_MEMORY:
+                self._texts[row.seq] = row.payload
+
+    async def first(self, but: Container[str]) -> tuple[str, int, str] | None:
+        """The oldest event of any detector `but` these: its detector, seq and payload."""
+        while heads := [(lane[0], d) for d, lane in self._lanes.items() if lane and d not in but]:
+            seq, detector = min(heads)
+            if row := self._unstored.get(seq):
+                return detector, seq, row.payload
+            try:
+                async with asyncio.timeout(2 * DISK_PATIENCE_S):
+                    text = self._texts.get(seq) or await self._on_disk(self._history.payload, seq)
+                return detector, seq, text
+            except (sqlite3.Error, OSError) as error:
+                self._report(cause(error))
+                self._leave(detector, seq)  # it still waits on the disk, for the next run
+                self.dropped += 1
+        return None
+
+    def settle(self, detector: str, seq: int) -> None:
+        self._leave(detector, seq)
+        self._settled.add(seq)
+        if not self._failing:
+            self._changed.set()
+        if not len(self):
+            self._troubles.clear("outbox")
+
+    async def save(self) -> None:
+        self._changed.set()
+        if self._stalled:
+            return
+        try:
+            await asyncio.wait_for(self._written.wait(), DISK_PATIENCE_S)
+        except TimeoutError:
+            self._stalled = True
+            self._report("the disk is not responding")
+
+    async def keep_writing(self) -> None:
+        """Until cancelled. The first write shows a bad disk before any alarm needs it."""
+        try:
+            while True:
+                self._changed.clear()
+                written, self._written = self._written, asyncio.Event()
+                await self._write()
+                written.set()
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(_RETRY_S if self._failing else None):
+                        await self._changed.wait()
+        finally:
+            self._disk.submit(self._history.close)
+            self._disk.shutdown(wait=False)
+
+    async def _write(self) -> None:
+        rows, settled = list(self._unstored.values()), set(self._settled)
+        self._failing = not self._writable
+        try:
+            if self._writable:
+                await self._on_disk(self._history.write, rows, settled)
+        except (sqlite3.Error, OSError) as error:
+            self._failing = True
+            self._report(cause(error))
+        self._stalled = False
+        if self._failing:  # keep what the broker lacks, and the newest for when the disk is back
+            rows = [row for row in rows[:-_IN_MEMORY] if not row.waiting or row.seq in settled]
+            settled = {row.seq for row in rows}
+        else:
+            self._troubles.clear("history")
+        for row in rows:
+            del self._unstored[row.seq]
+        self._settled -= settled
+
+    async def _on_disk(self, work: Callable[..., T], *arguments: object) -> T:
+        return await asyncio.get_running_loop().run_in_executor(self._disk, work, *arguments)
+
+    def _leave(self, detector: str, seq: int) -> None:
+        lane = self._lanes[detector]
+        if lane and lane[0] == seq:  # or it was dropped while on its way
+            lane.popleft()
+        self._texts.pop(seq, None)
+
+    def _drop_oldest(self) -> None:
+        detector = max(self._lanes, key=lambda name: len(self._lanes[name]))
+        self.settle(detector, self._lanes[detector][0])
+        self.dropped += 1
+        self._troubles.report("outbox", "the outbox is full: its oldest alarm events are dropped")
+
+    def _report(self, problem: str) -> None:
+        self._troubles.report(
+            "history", f"alarms still go out, but cannot be kept in {self._history.path}: {problem}"
+        )

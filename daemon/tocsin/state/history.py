@@ -1,0 +1,201 @@
+"""Every alarm event, in SQLite. Those that the broker has yet to accept are the outbox."""
+
+import contextlib
+import json
+import sqlite3
+import time
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import structlog
+
+from tocsin.engine.events import Payload, to_json
+from tocsin.errors import UsageError
+from tocsin.state.files import adopt, make_folder
+from tocsin_drivers.errors import newer_format
+
+log = structlog.get_logger()
+
+FORMAT = 1
+MOST_EVENTS = 100_000
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE events (
+    seq INTEGER PRIMARY KEY,
+    detector TEXT NOT NULL,
+    id TEXT NOT NULL,
+    state TEXT NOT NULL,
+    waiting INTEGER NOT NULL,  -- for the broker
+    payload TEXT NOT NULL,
+    open INTEGER NOT NULL      -- its alarm has not ended
+);
+CREATE INDEX open_events ON events (id) WHERE open;
+CREATE INDEX waiting_events ON events (seq) WHERE waiting;
+CREATE TABLE latest (detector TEXT PRIMARY KEY, seq INTEGER NOT NULL);
+PRAGMA user_version = {FORMAT};
+COMMIT;
+"""
+_LATEST = "seq IN (SELECT seq FROM latest)"
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
+class Row(NamedTuple):
+    seq: int
+    detector: str
+    id: str
+    state: str
+    waiting: bool
+    payload: str
+
+    @staticmethod
+    def of(event: Payload, waiting: bool) -> "Row":
+        keys = event["seq"], event["detector"], event["id"], event["state"]
+        return Row(*keys, waiting, to_json(event))
+
+
+@dataclass(slots=True)
+class Past:
+    """What a new run takes over."""
+
+    events: list[Payload] = field(default_factory=list)  # of open alarms, and the latest ones
+    waiting: list[tuple[int, str]] = field(default_factory=list)  # seq and detector
+
+
+def history_path(state_dir: Path) -> Path:
+    return state_dir / "alarms.sqlite"
+
+
+class History:
+    """For one thread at a time. A bad disk raises `sqlite3.Error` or `OSError`."""
+
+    def __init__(self, state_dir: Path, most: int = MOST_EVENTS) -> None:
+        self.path, self._most = history_path(state_dir), most
+        self._connection: sqlite3.Connection | None = None
+
+    def recover(self) -> Past:
+        try:
+            return self._past()
+        except sqlite3.DatabaseError as error:
+            if error.sqlite_errorcode & 0xFF not in _DAMAGE:
+                raise
+        self._start_afresh()
+        return self._past()
+
+    def write(self, rows: Sequence[Row], settled: Collection[int]) -> None:
+        """Add `rows`, and take `settled` out of the outbox. On return it is all on the disk."""
+        try:
+            with self._writer() as db:
+                for row in rows:
+                    db.execute("INSERT OR REPLACE INTO events VALUES (?, ?, ?, ?, ?, ?, 1)", row)
+                    db.execute("REPLACE INTO latest VALUES (?, ?)", (row.detector, row.seq))
+                    if row.state == "end":
+                        db.execute("UPDATE events SET open = 0 WHERE open AND id = ?", (row.id,))
+                db.executemany("UPDATE events SET waiting = 0 WHERE seq = ?", zip(settled))
+                if rows:
+                    db.execute(
+                        f"DELETE FROM events WHERE seq <= ? AND NOT (open OR waiting OR {_LATEST})",
+                        (rows[-1].seq - self._most,),
+                    )
+        except sqlite3.Error:
+            self.close()  # a connection made while the disk was read-only stays so
+            raise
+
+    def payload(self, seq: int) -> str:
+        with contextlib.ExitStack() as stack:
+            db = self._connection or stack.enter_context(_reading(self.path))
+            found = db.execute("SELECT payload FROM events WHERE seq = ?", (seq,)).fetchone()
+        if not found:
+            raise sqlite3.DatabaseError(f"event {seq} is missing")
+        return str(found[0])
+
+    def close(self) -> None:
+        connection, self._connection = self._connection, None
+        if connection:
+            connection.close()
+
+    def _past(self) -> Past:
+        if not self.path.is_file():
+            return Past()
+        with _reading(self.path) as db:
+            if db.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
+                error = sqlite3.DatabaseError("it is damaged")
+                error.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
+                raise error
+            if not _version(db):
+                return Past()
+            kept = db.execute(f"SELECT payload FROM events WHERE open OR {_LATEST} ORDER BY seq")
+            waiting = db.execute("SELECT seq, detector FROM events WHERE waiting ORDER BY seq")
+            return Past([json.loads(text) for (text,) in kept], waiting.fetchall())
+
+    def _start_afresh(self) -> None:
+        """With what can still be read, from either end. The damaged file is kept."""
+        rows: dict[int, Row] = {}
+        for order in ("ASC", "DESC"):
+            with (
+                contextlib.suppress(sqlite3.Error, ValueError, LookupError, TypeError),
+                _reading(self.path) as db,
+            ):
+                for text, waiting in db.execute(
+                    f"SELECT payload, waiting FROM events ORDER BY seq {order}"
+                ):
+                    row = Row.of(json.loads(text), waiting)
+                    rows[row.seq] = row
+        aside = f"{self.path}.damaged-{time.time_ns() // 10**9}"
+        for ending in ("-wal", "-shm", ""):
+            with contextlib.suppress(FileNotFoundError):
+                Path(f"{self.path}{ending}").rename(aside + ending)
+        log.error("the alarm history was damaged", kept_as=aside, events_saved=len(rows))
+        self.write(sorted(rows.values()), ())
+
+    def _writer(self) -> sqlite3.Connection:
+        if self._connection is None:
+            make_folder(self.path.parent)
+            self._connection = db = sqlite3.connect(self.path, check_same_thread=False)
+            adopt(self.path)
+            db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")
+            if not _version(db):
+                db.executescript(_SCHEMA)
+        return self._connection
+
+
+def past_alarms(state_dir: Path, *, every_event: bool = False) -> Iterator[tuple[Payload, bool]]:
+    """Each alarm's last event, newest first, and whether it still waits for the broker."""
+    path = history_path(state_dir)
+    try:
+        if not path.is_file():
+            return
+        with _reading(path) as db:
+            last = "state = 'end' OR seq IN (SELECT max(seq) FROM events WHERE open GROUP BY id)"
+            chosen = "1" if every_event else last
+            query = f"SELECT payload, waiting FROM events WHERE {chosen} ORDER BY seq DESC"
+            for text, waiting in db.execute(query) if _version(db) else ():
+                yield json.loads(text), bool(waiting)
+    except (sqlite3.Error, ValueError) as error:
+        raise UsageError(f"{path}: cannot be read as an alarm history: {error}") from None
+
+
+def _version(db: sqlite3.Connection) -> int:
+    return int(db.execute("PRAGMA user_version").fetchone()[0])
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[sqlite3.Connection]:
+    """Even from a disk that is full or read-only, where SQLite cannot make its side files."""
+    db = sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)
+    try:
+        try:
+            version = _version(db)
+        except sqlite3.OperationalError:
+            log_file = Path(f"{path}-wal")
+            if log_file.exists() and log_file.stat().st_size:  # the newest events would be missed
+                raise
+            db.close()
+            db = sqlite3.connect(f"{path.absolute().as_uri()}?immutable=1", uri=True)
+            version = _version(db)
+        if version > FORMAT:
+            raise newer_format(path, version, FORMAT)
+        yield db
+    finally:
+        db.close()
