@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import threading
+import time
 from collections import Counter, deque
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from tocsin_drivers.block import Block
 
 POLL_S = 0.25  # the longest that a link may wait for input
 RETRY_S = 0.5
+PROVEN_S = 1.0  # after a failure, a link that brings nothing must last this long to count as open
 MAX_QUEUED_BYTES = 192 * 2**20
 MAX_QUEUED_ITEMS = 10_000
 
@@ -52,6 +54,7 @@ class Receiver:
         self._stopping = threading.Event()
         self._ready = asyncio.Event()
         self._ended = False
+        self._failure: str | None = None  # as last reported, until the link works again
         self._loop = asyncio.get_running_loop()
         threading.Thread(target=self._run, name="receiver", daemon=True).start()
 
@@ -74,34 +77,43 @@ class Receiver:
         self._stopping.set()
 
     def _run(self) -> None:
-        reported: str | None = None
         while not self._stopping.is_set():
             try:
                 self._link.open()
-                reported = None
-                self._put(LinkChange(None))
+                if self._failure is None:
+                    self._put(LinkChange(None))
                 self._read()
             except Exception as error:  # adapters' libraries raise anything when unplugged
-                self._put(*self._link.flush())
+                self._flush()
                 cause = str(error) or type(error).__name__
-                if cause != reported:
-                    reported = cause
+                if cause != self._failure:
+                    self._failure = cause
                     self._counts["link_errors"] += 1
                     self._put(LinkChange(cause))
             finally:
                 with contextlib.suppress(Exception):
                     self._link.close()
             self._stopping.wait(RETRY_S)
-        self._put(*self._link.flush())
+        self._flush()
         self._ended = True
         self._wake()
 
     def _read(self) -> None:
-        idle_s = 0.0
+        idle_s, opened = 0.0, time.monotonic()
         while not self._stopping.is_set():
             items = self._link.read()
             idle_s = idle_s + POLL_S if items is None else 0.0
-            self._put(*(self._link.flush() if idle_s >= self._idle_s else items or ()))
+            if idle_s >= self._idle_s:
+                items = self._link.flush()
+            # Opening proves little: a SocketCAN interface that is down opens, and then fails.
+            if self._failure is not None and (items or time.monotonic() - opened >= PROVEN_S):
+                self._failure = None
+                self._put(LinkChange(None))
+            self._put(*items or ())
+
+    def _flush(self) -> None:
+        with contextlib.suppress(Exception):  # it may be what failed, and the thread must go on
+            self._put(*self._link.flush())
 
     def _put(self, *items: Block | LinkChange) -> None:
         if not items:

@@ -28,8 +28,8 @@ def assemble(sent, batch=37, layout=LAYOUT, flush=True):
     counts, sent = Counter(), list(sent)
     assembler = Assembler(layout, counts)
     batches = (Datagrams.of(sent[i : i + batch]) for i in range(0, len(sent), batch))
-    blocks = [block for each in batches for block in assembler.push(each)]
-    return blocks + (assembler.flush() if flush else []), counts
+    blocks = [block for i, each in enumerate(batches) for block in assembler.push(each, i / 16)]
+    return blocks + (assembler.flush(len(sent)) if flush else []), counts
 
 
 def test_the_documented_bytes():

@@ -77,6 +77,27 @@ def test_a_change_of_geometry_is_a_fault_until_it_is_undone(change, cause):
     assert (before.first_row, recovery, after.first_row) == (0, LinkChange(None), 20)
 
 
+@pytest.mark.parametrize("late_s", [0.01, 0.3, 6, 3600, -0.01, -6, -3600])
+@pytest.mark.parametrize("extra", [False, True])
+def test_a_wild_stamp_costs_only_its_message(late_s, extra):
+    messages = [data(row) for row in range(0, 100, 10)]
+    messages[5 : 6 - extra] = [data(50, late_ns=round(late_s * 1e9))]
+    blocks, counts = decode([header(), *messages])
+    assert ({block.origin_ns for block in blocks}, counts["wild_stamps"]) == ({ORIGIN}, 1)
+    expected = SAMPLES.astype(float)
+    expected[50 : 50 if extra else 60] = np.nan
+    np.testing.assert_array_equal(joined(blocks), expected)
+
+
+@pytest.mark.parametrize("hours", [1, -1])
+def test_a_stepped_clock_keeps_every_message(hours):
+    step_ns = hours * 3600 * 10**9
+    messages = [data(row, late_ns=step_ns * (row >= 50)) for row in range(0, 100, 10)]
+    blocks, counts = decode([header(), *messages])
+    assert (blocks[5].start_ns, counts["wild_stamps"]) == (ORIGIN + 125_000_000 + step_ns, 0)
+    np.testing.assert_array_equal(np.vstack([block.samples for block in blocks]), SAMPLES)
+
+
 def test_a_header_as_long_as_a_data_message_is_a_header():
     items, _ = decode([header(), header(dt=5).ljust(len(data(0)))])
     assert "rate_hz" in items[0].error

@@ -48,6 +48,37 @@ def test_a_serial_adapter_may_be_absent_then_come_and_go(tmp_path):
     assert asyncio.run(scenario())["link_errors"] >= 2
 
 
+def test_a_link_that_opens_and_then_fails_is_reported_once(monkeypatch):
+    monkeypatch.setattr(receiver, "RETRY_S", 0)
+    block = Block(0, 0, 1, np.zeros((1, 1)))
+
+    class Down:
+        opened = 0
+        close = list
+
+        def open(self):
+            self.opened += 1
+
+        def read(self):
+            if self.opened < 20:
+                raise OSError("Network is down")
+            return [block]
+
+        def flush(self):
+            raise ValueError("a decoder's fault must not end the thread")
+
+    async def scenario():
+        counts, items = Counter(), []
+        source = Receiver(Down(), counts, 1)
+        await first(source, lambda item: items.append(item) or item is block)
+        source.stop()
+        return items[:-1], counts["link_errors"]
+
+    monkeypatch.setattr(receiver, "MAX_QUEUED_ITEMS", 10**9)
+    changes = [LinkChange(None), LinkChange("Network is down"), LinkChange(None)]
+    assert asyncio.run(scenario()) == (changes, 1)
+
+
 def test_a_backlog_is_dropped_and_counted(monkeypatch):
     monkeypatch.setattr(receiver, "MAX_QUEUED_BYTES", 8000)
     flooded = threading.Event()
@@ -85,10 +116,12 @@ def test_a_pause_within_a_slow_row_is_no_loss():
 
     class Slow:
         open = close = lambda self: None
-        flush = assembler.flush
+
+        def flush(self):
+            return assembler.flush(0)
 
         def read(self):
-            return (datagrams := next(script, None)) and assembler.push(datagrams)
+            return (datagrams := next(script, None)) and assembler.push(datagrams, 0)
 
     async def scenario():
         source = Receiver(Slow(), Counter(), 1)

@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, ClassVar
 
-from pydantic import Field, field_validator
+from pydantic import Field, PlainValidator, field_validator
 
 from tocsin.errors import UsageError
 from tocsin.site.values import (
@@ -25,6 +25,7 @@ from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.canbus import LOG_SUFFIXES
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.fibre.optodas import OptoDasLink
+from tocsin_drivers.fibre.senders import Network, parse_sender
 from tocsin_drivers.fibre.vendors import VENDOR_SUFFIXES, read_vendor_files, vendor_layout
 from tocsin_drivers.files import Progress, format_suffix
 from tocsin_drivers.receiver import Link
@@ -194,6 +195,9 @@ class FibreSource(ArraySource):
 
 class UdpSource(FibreSource):
     listen: HostAndPort = Address("127.0.0.1", 5600)
+    senders: (
+        list[Annotated[Network, PlainValidator(parse_sender, json_schema_input_type=str)]] | None
+    ) = Field(None, min_length=1)
 
     def describe(self) -> str:
         return f"UDP on {self.listen}"
@@ -201,7 +205,7 @@ class UdpSource(FibreSource):
     def link(self, counts: Counter[str], cadence: int) -> Link:
         from tocsin_drivers.fibre.links import UdpLink  # brings in numba
 
-        return UdpLink(*self.listen, self.layout(), counts)
+        return UdpLink(*self.listen, self.layout(), counts, self.senders)
 
 
 class SerialSource(FibreSource):

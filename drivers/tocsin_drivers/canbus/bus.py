@@ -1,18 +1,20 @@
 """A live CAN bus, through any python-can interface."""
 
+import statistics
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import can
+import numpy as np
 
 from tocsin_drivers.block import Block
 from tocsin_drivers.canbus.align import Aligner
 from tocsin_drivers.canbus.dbc import Channel
 from tocsin_drivers.canbus.decode import Decoder
-from tocsin_drivers.canbus.frames import Frames
-from tocsin_drivers.receiver import POLL_S
+from tocsin_drivers.canbus.frames import ERROR, Frames
+from tocsin_drivers.receiver import POLL_S, LinkChange
 
 INTERFACES = sorted(can.VALID_INTERFACES)
 _LONGEST_GATHER_S = 0.1
@@ -22,6 +24,14 @@ _QUEUEING = ("socketcan", "virtual")
 _SAFELY_QUEUED = 100  # frames; SocketCAN's default buffer holds about 270
 _MAX_BATCH = 4096
 _YEAR_2001 = 1e9
+_CLOCK_STEP_S = 60.0
+_BUS_OFF_CLASS = 0x40  # in an error frame's id
+# Many adapters stay bus-off, or deaf after a glitch, until they are opened again.
+REOPEN_BUS_OFF_S = 1.0
+REOPEN_SILENT_S = 10.0
+_NEVER_REOPENED = ("socketcan", "virtual")  # a new socket does nothing to the controller
+_BUS_OFF = "the controller is bus-off; check the bitrate, wiring and termination"
+_RESTART_HINT = ", and set restart-ms with `ip link` so that it restarts by itself"
 
 
 class CanLink:
@@ -45,19 +55,63 @@ class CanLink:
         self._queueing = bus_settings["interface"] in _QUEUEING
         self._nap_s = 0.0
         self._gathered_at = 0.0
-        self._bus_settings = bus_settings
+        self._socketcan = bus_settings["interface"] == "socketcan"
+        # Unless asked, SocketCAN withholds FD frames.
+        self._bus_settings = {"fd": True, **bus_settings} if self._socketcan else bus_settings
+        self._counts = counts
+        self._bus_off = False
+        self._heard_at = 0.0
         self._decoder = Decoder(channels, counts)
         self._aligner = Aligner([channel.modulus for channel in channels], rate_hz, counts)
         self._bus: can.BusABC | None = None
-        self._offset_s: float | None = None
+        self._offset_s = 0.0
+        self._lag_s: float | None = None  # of the adapter's clock, at the last batch
         self.on_frames: Callable[[Frames], None] = lambda frames: None  # for a capture
 
     def open(self) -> None:
-        self._bus = can.Bus(ignore_config=True, **self._bus_settings)
-        self._offset_s = None
-        self._gathered_at = time.monotonic()
+        self._bus_off = False
+        self._connect()
 
-    def read(self) -> list[Block] | None:
+    def _connect(self) -> None:
+        self._bus = can.Bus(ignore_config=True, **self._bus_settings)
+        self._lag_s = None
+        self._gathered_at = self._heard_at = time.monotonic()
+
+    def read(self) -> list[Block | LinkChange] | None:
+        if not (messages := self._gather()):
+            self._reopen_if_deaf()
+            return None
+        frames = self._stamped(messages)
+        self.on_frames(frames)
+        blocks = self._aligner.push(self._decoder.decode(frames))
+        was_off = self._bus_off
+        self._watch_state(frames)
+        self._reopen_if_deaf()
+        if self._bus_off == was_off:
+            return [*blocks]
+        if was_off:
+            return [LinkChange(None), *blocks]
+        # Rows that left after the fault would look like a recovery.
+        return [*blocks, *self.flush(), LinkChange(_BUS_OFF + _RESTART_HINT * self._socketcan)]
+
+    def _watch_state(self, frames: Frames) -> None:
+        errors = frames.kind == ERROR
+        if not errors.all():
+            self._bus_off, self._heard_at = False, self._gathered_at
+        if errors.any() and len(offs := np.flatnonzero(errors & (frames.id & _BUS_OFF_CLASS > 0))):
+            self._counts["bus_offs"] += len(offs)
+            self._bus_off = bool(errors[offs[-1] :].all())  # or frames have returned already
+
+    def _reopen_if_deaf(self) -> None:
+        patience_s = REOPEN_BUS_OFF_S if self._bus_off else REOPEN_SILENT_S
+        deaf = time.monotonic() - self._heard_at > patience_s + 5 * self._period_s
+        if not deaf or self._bus_settings["interface"] in _NEVER_REOPENED:
+            return
+        self._counts["reopenings"] += 1
+        self.close()
+        self._connect()
+
+    def _gather(self) -> list[can.Message]:
         assert self._bus is not None
         began, rows = self._gathered_at, self._cadence - self._aligner.next_row % self._cadence
         deadline = began + min(rows * self._period_s, _LONGEST_GATHER_S) + _SLACK_S
@@ -78,20 +132,21 @@ class CanLink:
             if not self._queueing and (wanted <= 0 or time.monotonic() > deadline):
                 break  # some of the others block, whatever the time-out
         self._gathered_at = time.monotonic()
-        if not messages:
-            return None
-        if self._queueing:
+        if messages and self._queueing:
             self._nap_s = (self._gathered_at - began) * _SAFELY_QUEUED / len(messages)
-        frames = self._stamped(messages)
-        self.on_frames(frames)
-        return self._aligner.push(self._decoder.decode(frames))
+        return messages
 
     def _stamped(self, messages: list[can.Message]) -> Frames:
         """Some adapters count from their own power-on, and some give no time at all."""
         now = time.time()
-        if self._offset_s is None and (newest := messages[-1].timestamp):
+        newest = statistics.median_high(message.timestamp for message in messages[-3:])
+        if not newest and self._lag_s is None:
+            return Frames.of(messages, now)
+        # An adapter's count wraps round, and the wall clock may be set long after the start.
+        if self._lag_s is None or abs(now - newest - self._lag_s) > _CLOCK_STEP_S:
             self._offset_s = now - newest if newest < _YEAR_2001 else 0.0
-        return Frames.of(messages, now if self._offset_s is None else self._offset_s)
+        self._lag_s = now - newest
+        return Frames.of(messages, self._offset_s)
 
     def flush(self) -> list[Block]:
         return self._aligner.flush()

@@ -12,11 +12,15 @@ import socket
 import sys
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tocsin_drivers.fibre.packet import Datagrams
+from tocsin_drivers.fibre.senders import V4_MAPPED, Senders
 
 _SLOTS = 256
 _SLOT_BYTES = 65_536 + 64  # the odd cache line keeps the slots out of each other's cache sets
+_NAME_BYTES = 28  # of a sockaddr_in6
+_ADDRESS_AT = {socket.AF_INET: slice(4, 8), socket.AF_INET6: slice(8, 24)}  # in a sockaddr
 _RECVMMSG = (
     getattr(ctypes.CDLL(None, use_errno=True), "recvmmsg", None)
     if sys.platform == "linux"
@@ -45,29 +49,52 @@ class _Mmsghdr(ctypes.Structure):
 
 
 class Inbox:
-    def __init__(self) -> None:
+    def __init__(self, senders: Senders | None = None) -> None:
+        self._senders = senders
+        self._names = np.zeros((_SLOTS, _NAME_BYTES), np.uint8)
         self._slots = np.empty((_SLOTS, _SLOT_BYTES), np.uint8)
         self._vectors = (_Iovec * _SLOTS)(
             *(_Iovec(slot.ctypes.data, _SLOT_BYTES) for slot in self._slots)
         )
         self._messages = (_Mmsghdr * _SLOTS)()
-        for message, vector in zip(self._messages, self._vectors, strict=True):
+        for message, vector, name in zip(self._messages, self._vectors, self._names, strict=True):
+            message.header.name = name.ctypes.data if senders else None
             message.header.iov, message.header.iov_count = ctypes.addressof(vector), 1
         words = np.frombuffer(memoryview(self._messages), np.uint32).reshape(_SLOTS, -1)
         self._lengths = words[:, _Mmsghdr.length.offset // 4]
+        self._name_lengths = words[:, _Msghdr.name_length.offset // 4]
         self.full = False  # so more may be waiting
 
     def drain(self, udp: socket.socket) -> Datagrams:
         """What a non-blocking socket holds. It is good until the next call."""
-        count = 0
-        if _RECVMMSG is None:
-            with contextlib.suppress(BlockingIOError):
-                while count < _SLOTS:
-                    self._lengths[count] = udp.recv_into(self._slots[count].data)
-                    count += 1
-        elif (count := _RECVMMSG(udp.fileno(), self._messages, _SLOTS, 0, None)) < 0:
-            if (code := ctypes.get_errno()) not in (errno.EAGAIN, errno.EINTR):
-                raise OSError(code, os.strerror(code))
-            count = 0
+        count = self._receive_each(udp) if _RECVMMSG is None else self._receive_all(udp)
         self.full = count == _SLOTS
-        return Datagrams(self._slots[:count], self._lengths[:count].astype(np.int64))
+        allowed = self._senders.allow(self._addresses(udp, count)) if self._senders else None
+        return Datagrams(self._slots[:count], self._lengths[:count].astype(np.int64), allowed)
+
+    def _receive_all(self, udp: socket.socket) -> int:
+        assert _RECVMMSG is not None
+        self._name_lengths[:] = _NAME_BYTES  # the kernel overwrites them
+        count: int = _RECVMMSG(udp.fileno(), self._messages, _SLOTS, 0, None)
+        if count < 0 and (code := ctypes.get_errno()) not in (errno.EAGAIN, errno.EINTR):
+            raise OSError(code, os.strerror(code))
+        return max(count, 0)
+
+    def _receive_each(self, udp: socket.socket) -> int:
+        count = 0
+        with contextlib.suppress(BlockingIOError):
+            while count < _SLOTS:
+                self._lengths[count], sender = udp.recvfrom_into(self._slots[count].data)
+                if self._senders:
+                    address = socket.inet_pton(udp.family, sender[0].partition("%")[0])
+                    self._names[count, _ADDRESS_AT[udp.family]] = list(address)
+                count += 1
+        return count
+
+    def _addresses(self, udp: socket.socket, count: int) -> NDArray[np.uint8]:
+        """Of the senders, as IPv6."""
+        given = self._names[:count, _ADDRESS_AT[udp.family]]
+        addresses = np.empty((count, 16), np.uint8)
+        addresses[:, : len(V4_MAPPED)] = np.frombuffer(V4_MAPPED, np.uint8)
+        addresses[:, -given.shape[1] :] = given
+        return addresses

@@ -1,11 +1,13 @@
 """The fibre's two transports."""
 
 import contextlib
+import ipaddress
 import select
 import socket
 import sys
 import time
 from collections import Counter
+from collections.abc import Sequence
 
 import serial
 import structlog
@@ -15,6 +17,7 @@ from tocsin_drivers.fibre.assemble import Assembler
 from tocsin_drivers.fibre.datagrams import Inbox
 from tocsin_drivers.fibre.framing import Deframer
 from tocsin_drivers.fibre.packet import Datagrams
+from tocsin_drivers.fibre.senders import Network, Senders
 from tocsin_drivers.receiver import POLL_S
 
 log = structlog.get_logger()
@@ -26,21 +29,39 @@ _GATHER_S = 0.01  # packets pile up for this long, if the buffer allows, and are
 
 
 class UdpLink:
-    def __init__(self, host: str, port: int, layout: Layout, counts: Counter[str]) -> None:
+    def __init__(
+        self,
+        host: str,
+        port: int,
+        layout: Layout,
+        counts: Counter[str],
+        senders: Sequence[Network] | None = None,
+    ) -> None:
         self._address = (host, port)
         self._assembler = Assembler(layout, counts)
         self._bytes_per_s = 2 * layout.width * layout.rate_hz
-        self._inbox = Inbox()
+        self._inbox = Inbox(None if senders is None else Senders(senders))
+        self._warn_if_exposed = senders is None
         self._socket: socket.socket | None = None
 
     def open(self) -> None:
         family, kind, _, _, address = socket.getaddrinfo(*self._address, type=socket.SOCK_DGRAM)[0]
-        self._socket = socket.socket(family, kind)
-        for option in _BUFFER_OPTIONS:
-            with contextlib.suppress(OSError):
-                self._socket.setsockopt(socket.SOL_SOCKET, option, RECEIVE_BUFFER)
-        self._socket.bind(address)
-        self._socket.setblocking(False)
+        if self._warn_if_exposed and not _is_loopback(str(address[0])):
+            self._warn_if_exposed = False
+            log.warning(
+                "anyone who can reach this UDP port can feed the detector; set `senders`",
+                host=self._address[0],
+                port=self._address[1],
+            )
+        with contextlib.ExitStack() as unless_bound:
+            udp = unless_bound.enter_context(socket.socket(family, kind))
+            for option in _BUFFER_OPTIONS:
+                with contextlib.suppress(OSError):
+                    udp.setsockopt(socket.SOL_SOCKET, option, RECEIVE_BUFFER)
+            udp.bind(address)
+            udp.setblocking(False)
+            unless_bound.pop_all()
+        self._socket = udp
         granted = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
         self._gather_s = min(_GATHER_S, granted / self._bytes_per_s / 16)
         if granted < min(RECEIVE_BUFFER, 0.2 * self._bytes_per_s):
@@ -59,11 +80,17 @@ class UdpLink:
         return [] if select.select([self._socket], [], [], POLL_S)[0] else None
 
     def flush(self) -> list[Block]:
-        return self._assembler.flush()
+        return self._assembler.flush(time.monotonic())
 
     def close(self) -> None:
-        if self._socket is not None:
-            self._socket.close()
+        udp, self._socket = self._socket, None
+        if udp is not None:
+            udp.close()
+
+
+def _is_loopback(host: str) -> bool:
+    address = ipaddress.ip_address(host)
+    return (getattr(address, "ipv4_mapped", None) or address).is_loopback
 
 
 class SerialLink:
@@ -84,7 +111,7 @@ class SerialLink:
         return self._assembler.push(Datagrams.of(packets), time.monotonic()) if packets else []
 
     def flush(self) -> list[Block]:
-        return self._assembler.flush()
+        return self._assembler.flush(time.monotonic())
 
     def close(self) -> None:
         self._port.close()

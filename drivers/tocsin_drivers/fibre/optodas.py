@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from tocsin_drivers.block import LATEST_NS, Block, Layout, as_samples
-from tocsin_drivers.fibre.timeline import Timeline
+from tocsin_drivers.fibre.timeline import WaryTimeline
 from tocsin_drivers.receiver import POLL_S, LinkChange
 
 _TYPES = {"short": "<i2", "int": "<i4", "long": "<i8", "float": "<f4", "double": "<f8"}
@@ -49,6 +49,8 @@ def _read_header(fields: dict[str, Any]) -> _Header:
     metres = fields["dx"] * _METRES[fields.get("dxUnit", "m")]
     rate_hz = 1 / (fields["dt"] * _SECONDS[fields["dtUnit"]])
     spacing_m, start_m = float(metres * step), float(metres * first["roiStart"])
+    if not math.isfinite(start_m):
+        raise ValueError("its first channel is nowhere")
     return _Header(rows, dtype, Layout(channels, rate_hz, spacing_m=spacing_m, start_m=start_m))
 
 
@@ -60,7 +62,7 @@ class OptoDasDecoder:
         self._header: _Header | None = None
         self._start_m = layout.start_m or None  # else wherever the first good header starts
         self._problem: str | None = None
-        self._timeline = Timeline(layout.rate_hz)
+        self._timeline = WaryTimeline(layout.rate_hz, counts)
 
     def push(self, message: bytes | memoryview) -> list[Block | LinkChange]:
         self._counts["packets"] += 1
@@ -73,7 +75,7 @@ class OptoDasDecoder:
             self._counts["stray_packets" if header is None else "malformed_packets"] += 1
             return []
         samples = np.frombuffer(message, header.dtype, offset=8).reshape(header.rows, -1)
-        return [self._timeline.place(stamp_ns, as_samples(self._layout.crop(samples)))]
+        return [*self._timeline.place(stamp_ns, as_samples(self._layout.crop(samples)))]
 
     def _take_header(self, fields: dict[str, Any]) -> list[Block | LinkChange]:
         try:
@@ -86,6 +88,8 @@ class OptoDasDecoder:
         if self._header and self._start_m is None:
             self._start_m = self._header.layout.start_m
         changed, self._problem = problem != self._problem, problem
+        if changed:
+            self._timeline.expect_any()
         return [LinkChange(problem)] if changed else []
 
     def _disagreement(self, sent: Layout) -> str | None:

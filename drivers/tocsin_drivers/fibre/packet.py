@@ -29,6 +29,7 @@ _PLACE = np.dtype([(name, np.int64) for name in ("slot", *_PLACED)])
 class Datagrams:
     slots: NDArray[np.uint8]  # each starts a row
     lengths: NDArray[np.int64]
+    allowed: NDArray[np.bool_] | None = None  # by their senders; None if all are
 
     @staticmethod
     def of(datagrams: Sequence[bytes]) -> "Datagrams":
@@ -56,11 +57,12 @@ class Packets:
     def __getitem__(self, which: slice | NDArray[np.bool_]) -> "Packets":
         return Packets(self.slots, self.places[which])
 
-    def keep_first(self) -> "Packets":
-        """A copy that outlives the receive buffer."""
-        place = self.places[:1].copy()
-        slot, place["slot"] = self.slots[place["slot"]], 0
-        return Packets(slot, place)
+    def copies(self) -> list[bytes]:
+        """Each packet's own bytes, which outlive the receive buffer."""
+        places = self.places
+        ends = HEADER.size + _SIZES[places["type"]] * places["rows"] * places["channels"]
+        spans = zip(places["slot"].tolist(), ends.tolist(), strict=True)
+        return [self.slots[slot, :end].tobytes() for slot, end in spans]
 
 
 def decode_packets(datagrams: Datagrams, rate_hz: float) -> Packets:
@@ -70,6 +72,8 @@ def decode_packets(datagrams: Datagrams, rate_hz: float) -> Packets:
     good = (headers["magic"] == MAGIC) & (headers["flags"] == 0) & (headers["origin_ns"] >= 0)
     good &= (size > 0) & (datagrams.lengths == HEADER.size + size)
     good &= headers["origin_ns"] + headers["row"] * (NS / rate_hz) < LATEST_NS
+    if datagrams.allowed is not None:
+        good &= datagrams.allowed
     places = np.empty(len(headers), _PLACE)
     places["slot"] = np.arange(len(headers))
     for name in _PLACED:

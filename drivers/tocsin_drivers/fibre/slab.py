@@ -16,6 +16,7 @@ class Slab:
         self._first_row = first_row
         self._samples: Array = np.empty((rows, channels), dtype)
         self._filled = np.zeros((rows, channels), np.uint8)
+        self.widths = np.zeros(rows, np.int64)  # samples in each row
         self.wanted = rows * channels
 
     def put(self, packets: Packets, from_row: int, first_channel: int, new: Array) -> None:
@@ -32,8 +33,14 @@ class Slab:
             first_channel,
             self._samples,
             self._filled,
+            self.widths,
             new,
         )
+
+    def usual_width(self) -> int:
+        """Of the rows that hold anything."""
+        widths = np.sort(self.widths[self.widths > 0])
+        return int(widths[len(widths) // 2]) if len(widths) else 0
 
     def take(self, start: int, stop: int) -> Array:
         if not self.wanted:
@@ -59,6 +66,7 @@ def _scatter(
     first_channel: int,
     samples: Array,
     filled: Array,
+    widths: Array,
     new: Array,
 ) -> int:
     total = 0
@@ -78,5 +86,6 @@ def _scatter(
                 into[c] = into[c] if have[c] else source[c]
                 have[c] = 1
             new[index] += len(have) - had
+            widths[row - slab_row] += len(have) - had
             total += len(have) - had
     return total
