@@ -1,6 +1,7 @@
 """`[time, channel]` tables in `.npy` and `.csv` files, read a piece at a time."""
 
 import csv
+import io
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -17,6 +18,7 @@ from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.files import Progress, format_suffix, open_bytes, open_text
 
 PIECE_BYTES = 5 * 2**18  # so that a piece is still in the processor's cache when it is filtered
+_LONGEST_NPY_HEADER = 2**16
 _MISSING = {"", "na", "n/a", "null"}
 _NOT_CHANNELS = {"", "index", "t", "time", "timestamp", "date", "datetime", "time_s", "time_tag"}
 
@@ -84,17 +86,36 @@ def write_npy(path: Path, rows: int, pieces: Iterable[NDArray[Any]]) -> None:
 
 
 def _npy_header(path: Path, file: BinaryIO) -> tuple[int, int, bool, np.dtype[Any]]:
-    old = npy.read_magic(file) == (1, 0)
-    shape, by_column, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
-        file
-    )
+    # Not the file itself: numpy would set aside as many bytes as the header claims to have.
+    head = io.BytesIO(file.read(_LONGEST_NPY_HEADER))
+    old = npy.read_magic(head) == (1, 0)
+    read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
+    shape, by_column, dtype = read_header(head)
     if dtype.kind not in "biuf":
         raise InputError(f"{path}: holds {dtype} values; a table needs plain real numbers")
-    if len(shape) not in (1, 2):
+    if len(shape) not in (1, 2) or min(shape) < 0:
         raise InputError(f"{path}: has the shape {shape}; a table is [time, channel]")
     if 0 in shape:
         raise InputError(f"{path}: the table is empty")
-    return shape[0], math.prod(shape[1:]), by_column, dtype
+    rows, channels = shape[0], math.prod(shape[1:])
+    # Buffers and detectors are sized by the shape, so a first row (by column, all) must be there.
+    values = channels * rows if by_column else channels
+    if not _holds(file, head.tell() + values * dtype.itemsize):
+        raise _cut_short(path, rows)
+    file.seek(head.tell())
+    return rows, channels, by_column, dtype
+
+
+def _holds(file: BinaryIO, size: int) -> bool:
+    try:
+        file.seek(size - 1)
+    except (OSError, OverflowError, ValueError):  # beyond what any file can hold
+        return False
+    return bool(file.read(1))
+
+
+def _cut_short(path: Path, rows: int) -> InputError:
+    return InputError(f"{path}: is cut short; its header promises {rows} rows")
 
 
 def _read_npy(path: Path, progress: Progress | None) -> Iterator[NDArray[Any]]:
@@ -111,7 +132,7 @@ def _read_npy(path: Path, progress: Progress | None) -> Iterator[NDArray[Any]]:
                 if by_column:
                     file.seek(start + (channel * rows + first) * dtype.itemsize)
                 if file.readinto(part.view(np.uint8)) != part.nbytes:  # type: ignore[attr-defined]
-                    raise InputError(f"{path}: is cut short; its header promises {rows} rows")
+                    raise _cut_short(path, rows)
             yield piece.T if by_column else piece
 
 

@@ -13,6 +13,8 @@ from structlog.testing import capture_logs
 
 from tests.support import joined, wait_until
 from tocsin.mqtt.embedded import free_port
+from tocsin.site.load import parse_site
+from tocsin.site.values import SettingError
 from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.fibre import datagrams
 from tocsin_drivers.fibre.links import SerialLink, UdpLink
@@ -29,6 +31,18 @@ def test_senders_are_matched_as_ipaddress_does(address, prefix, bit):
     packed = b"".join(V4_MAPPED * (each.version == 4) + each.packed for each in (address, other))
     allowed = Senders([network]).allow(np.frombuffer(packed, np.uint8).reshape(2, 16))
     assert allowed.tolist() == [True, other in network]
+
+
+@pytest.mark.parametrize("senders", [[], ["fence.local"], [5], ["10.0.0.5:5600"], "10.0.0.5"])
+def test_a_bad_list_of_senders_is_refused(tmp_path, senders):
+    source = {"type": "udp", "channels": 2, "rate_hz": 20, "senders": senders}
+    site = {
+        "site": "a",
+        "sources": {"f": source},
+        "detectors": {"d": {"type": "aca", "source": "f"}},
+    }
+    with pytest.raises(SettingError, match=r"sources\.f\.senders"):
+        parse_site(site, tmp_path)
 
 
 def needs_ipv6():

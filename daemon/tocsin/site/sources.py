@@ -193,11 +193,19 @@ class FibreSource(ArraySource):
         return self._placed(Layout(self.channels, self.rate_hz, spacing_m=self.spacing_m))
 
 
+Sender = Annotated[Network, PlainValidator(parse_sender, json_schema_input_type=str)]
+
+
 class UdpSource(FibreSource):
     listen: HostAndPort = Address("127.0.0.1", 5600)
-    senders: (
-        list[Annotated[Network, PlainValidator(parse_sender, json_schema_input_type=str)]] | None
-    ) = Field(None, min_length=1)
+    senders: list[Sender] | None = None
+
+    @field_validator("senders")
+    @classmethod
+    def _not_empty(cls, senders: list[Network]) -> list[Network]:
+        if not senders:
+            raise ValueError("an empty list would refuse everyone; leave it out to hear anyone")
+        return senders
 
     def describe(self) -> str:
         return f"UDP on {self.listen}"

@@ -15,6 +15,7 @@ WAIT_S = 0.08
 SPELL_S = 0.5
 GAP_S = 1.0
 _MAX_BATCH = 2**16
+_MOST_VALUES = 2**19
 
 
 class Aligner:
@@ -51,6 +52,15 @@ class Aligner:
         """Readings in the newest rows, if those are only waiting for the rest of their frames."""
         rows = self._grid[: self._newest_row + 1 - self._first_row]
         return int(np.isfinite(rows).sum()) if len(rows) < 3 else 0
+
+    def portions(self, readings: NDArray[np.void]) -> list[NDArray[np.void]]:
+        """Parts to push one at a time, since sparse readings make far more rows than they fill."""
+        stamps = readings["stamp_ns"]
+        span_ns = _MOST_VALUES / len(self._moduli) / self._rate_hz * NS
+        if not len(stamps) or stamps.max() - stamps.min() < span_ns:
+            return [readings]
+        part = np.cumsum(np.diff(stamps).clip(0, self._gap_ns)) // span_ns
+        return np.split(readings, np.flatnonzero(np.diff(part)) + 1)
 
     def push(self, readings: NDArray[np.void]) -> list[Block]:
         if len(self._suspect):

@@ -35,7 +35,8 @@ def read_logs(
         for frames in read_frames(path, counts, progress):
             decoded = decoder.decode(frames)
             readings += len(decoded)
-            yield from aligner.push(decoded)
+            for part in aligner.portions(decoded):
+                yield from aligner.push(part)
         if not readings:
             raise InputError(f"{path}: {_why_nothing(decoder, counts - before)}")
         if (surplus := counts["surplus_frames"] - before["surplus_frames"]) > readings / 5:
