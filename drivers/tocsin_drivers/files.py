@@ -10,6 +10,7 @@ from typing import BinaryIO, TextIO, cast
 
 # Told how many more of a file's bytes have been read.
 Progress = Callable[[int], None]
+_LONGEST_READ = 2**22
 
 
 def format_suffix(path: Path) -> str:
@@ -32,14 +33,27 @@ class _Metered(io.FileIO):
         return count
 
 
+class _Wary(io.BufferedReader):
+    """Parsers ask for as much as a header claims, and `read` would set all of that aside."""
+
+    def read(self, size: int | None = -1) -> bytes:
+        if size is None or size <= _LONGEST_READ:
+            return super().read(size)
+        pieces = []
+        while size and (piece := super().read(min(size, _LONGEST_READ))):
+            pieces.append(piece)
+            size -= len(piece)
+        return b"".join(pieces)
+
+
 @contextmanager
 def open_bytes(path: Path, progress: Progress | None = None) -> Iterator[BinaryIO]:
     """The file's content, unpacked if it is gzipped."""
     raw = _Metered(path)
     raw.progress = progress
-    with io.BufferedReader(raw) as file:
+    with _Wary(raw) as file:
         if file.peek(2).startswith(b"\x1f\x8b"):
-            with io.BufferedReader(gzip.GzipFile(fileobj=file)) as unpacked:
+            with _Wary(gzip.GzipFile(fileobj=file)) as unpacked:
                 yield unpacked
         else:
             yield file

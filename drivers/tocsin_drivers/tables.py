@@ -1,7 +1,6 @@
 """`[time, channel]` tables in `.npy` and `.csv` files, read a piece at a time."""
 
 import csv
-import io
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -18,7 +17,6 @@ from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.files import Progress, format_suffix, open_bytes, open_text
 
 PIECE_BYTES = 5 * 2**18  # so that a piece is still in the processor's cache when it is filtered
-_LONGEST_NPY_HEADER = 2**16
 _MISSING = {"", "na", "n/a", "null"}
 _NOT_CHANNELS = {"", "index", "t", "time", "timestamp", "date", "datetime", "time_s", "time_tag"}
 
@@ -86,23 +84,21 @@ def write_npy(path: Path, rows: int, pieces: Iterable[NDArray[Any]]) -> None:
 
 
 def _npy_header(path: Path, file: BinaryIO) -> tuple[int, int, bool, np.dtype[Any]]:
-    # Not the file itself: numpy would set aside as many bytes as the header claims to have.
-    head = io.BytesIO(file.read(_LONGEST_NPY_HEADER))
-    old = npy.read_magic(head) == (1, 0)
+    old = npy.read_magic(file) == (1, 0)
     read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
-    shape, by_column, dtype = read_header(head)
+    shape, by_column, dtype = read_header(file)
     if dtype.kind not in "biuf":
         raise InputError(f"{path}: holds {dtype} values; a table needs plain real numbers")
     if len(shape) not in (1, 2) or min(shape) < 0:
         raise InputError(f"{path}: has the shape {shape}; a table is [time, channel]")
     if 0 in shape:
         raise InputError(f"{path}: the table is empty")
-    rows, channels = shape[0], math.prod(shape[1:])
+    rows, channels, start = shape[0], math.prod(shape[1:]), file.tell()
     # Buffers and detectors are sized by the shape, so a first row (by column, all) must be there.
     values = channels * rows if by_column else channels
-    if not _holds(file, head.tell() + values * dtype.itemsize):
+    if not _holds(file, start + values * dtype.itemsize):
         raise _cut_short(path, rows)
-    file.seek(head.tell())
+    file.seek(start)
     return rows, channels, by_column, dtype
 
 

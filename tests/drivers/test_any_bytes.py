@@ -196,6 +196,7 @@ def test_can_frames(folder, batches, modulus):
 @settings(max_examples=60)
 @pytest.mark.parametrize("suffix", [".log", ".log.gz", ".asc", ".csv", ".blf"])
 @given(edits=EDITS)
+@example(edits=[(4, 1, b"")])
 def test_can_logs(folder, suffix, edits):
     path, counts = folder / f"bad{suffix}", Counter()
     path.write_bytes(mutated((folder / f"good{suffix}").read_bytes(), edits))
