@@ -13,8 +13,8 @@ class Refused(aiomqtt.MqttError):
     """The broker answered a message, and the answer was no."""
 
 
-class HungUp(aiomqtt.MqttError):
-    """The broker closed the connection without an answer."""
+class Unanswered(aiomqtt.MqttError):
+    """The broker took the connection, but said neither yes nor no."""
 
 
 class Client(aiomqtt.Client):
@@ -39,7 +39,8 @@ class Client(aiomqtt.Client):
 
     def _on_disconnect(self, *arguments: Any, **keywords: Any) -> None:
         if not self._connected.done():  # or connecting would wait out its whole time-out
-            self._connected.set_exception(HungUp("the broker closed the connection"))
+            why = "it hung up without an answer; does it want mqtts://, or a client certificate?"
+            self._connected.set_exception(Unanswered(why))
             self._connected.exception()  # nobody may be waiting for it any more
         else:
             super()._on_disconnect(*arguments, **keywords)
@@ -47,8 +48,10 @@ class Client(aiomqtt.Client):
     async def __aenter__(self) -> "Client":
         try:
             return await super().__aenter__()
-        except BaseException:
+        except BaseException as error:
             self._hang_up()
+            if str(error) == "Operation timed out":
+                raise Unanswered("connecting timed out") from None
             raise
 
     async def __aexit__(

@@ -4,13 +4,15 @@ import asyncio
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
+from functools import partial
 from typing import Any
 
 import aiomqtt
 import structlog
+from aiomqtt import ProtocolVersion
 
 from tocsin.errors import UsageError
-from tocsin.mqtt.client import Client, HungUp
+from tocsin.mqtt.client import Client, Unanswered
 from tocsin.site.broker import Mqtt
 from tocsin.troubles import Troubles
 
@@ -30,7 +32,7 @@ async def connected(
     # Files are read for each connection, so that a renewed certificate needs no restart.
     access = await asyncio.to_thread(broker.access)
 
-    def new_client(protocol: aiomqtt.ProtocolVersion, **options: Any) -> Client:
+    def new_client(protocol: ProtocolVersion, **options: Any) -> Client:
         """One for each connection: a reused client resends publishes that have already failed."""
         return Client(
             broker.url.address.host,
@@ -45,26 +47,31 @@ async def connected(
             **options,
         )
 
-    protocol = aiomqtt.ProtocolVersion.V311
-    if answers:
-        # Asked without the will, which some older brokers stumble on before they can refuse.
-        trial = new_client(aiomqtt.ProtocolVersion.V5, identifier=options.get("identifier"))
-        if await _is_spoken(trial):
-            protocol = aiomqtt.ProtocolVersion.V5
-    async with new_client(protocol, **options) as client:
-        if answers and protocol != aiomqtt.ProtocolVersion.V5:
+    # Asked without the will, which some older brokers stumble on before they can refuse.
+    modern = answers and await _speaks_5(partial(new_client, identifier=options.get("identifier")))
+    async with new_client(
+        ProtocolVersion.V5 if modern else ProtocolVersion.V311, **options
+    ) as client:
+        if answers and not modern:
             log.info("this broker lacks MQTT 5, so it cannot say if it refuses an alarm")
         yield client
 
 
-async def _is_spoken(trial: Client) -> bool:
-    try:
-        async with trial:
-            return True
-    except aiomqtt.MqttError as error:
-        if isinstance(error, HungUp) or getattr(error, "rc", 0) in _UNSUPPORTED_VERSION:
-            return False
-        raise
+async def _speaks_5(new_client: Callable[[ProtocolVersion], Client]) -> bool:
+    """No answer means no only if it comes twice, around an answer in the older version."""
+    for first_try in (True, False):
+        try:
+            async with new_client(ProtocolVersion.V5):
+                return True
+        except Unanswered:
+            if first_try:
+                async with new_client(ProtocolVersion.V311):
+                    pass
+        except aiomqtt.MqttCodeError as error:
+            if error.rc not in _UNSUPPORTED_VERSION:
+                raise
+            break
+    return False
 
 
 async def stay_connected(
