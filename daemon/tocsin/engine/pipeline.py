@@ -15,6 +15,7 @@ from tocsin_drivers.block import NS, Block, Layout, Silence
 
 _FILL_VALUES = 2**22
 _STARTING = "starting: no data yet"
+SILENT = "the source is silent"
 RELOADING = "reloading: no decision yet"
 
 
@@ -62,7 +63,7 @@ class Pipeline:
         """Nothing has come for `silence_s`. `now_ns` serves only if nothing ever has."""
         if self.is_silent(reason):
             return []
-        self._silent = reason or "the source is silent"
+        self._silent = reason or SILENT
         time_ns = now_ns if self.last_ns is None else self.last_ns + self._silence_ns
         return self._interrupt(time_ns, "silent", self._silent) + self._report_health(time_ns)
 

@@ -13,7 +13,7 @@ from typing import TypeVar
 import structlog
 
 from tocsin.engine.events import Event, rounded
-from tocsin.engine.pipeline import Pipeline
+from tocsin.engine.pipeline import SILENT, Pipeline
 from tocsin.errors import UsageError
 from tocsin.site.model import Site
 from tocsin.site.sources import Source
@@ -59,6 +59,7 @@ class Feed:
         if hasattr(self._link, "on_frames"):
             self._link.on_frames = self._raw.append
         self._ending: tuple[str, str] | None = None
+        self._link_error: str | None = None
         self._counts_when_heard: dict[str, int] = {}
         self._reported_rows = 0.0
         self._odd_reports = 0
@@ -99,6 +100,7 @@ class Feed:
                 self.turned = time.monotonic()
                 if self.pipeline.last_ns != before:
                     heard, self._counts_when_heard = now, dict(self.pipeline.counts)
+                    self._link_error = self._link_error if self.pipeline.is_silent() else None
                 if now - reported >= HEALTH_S:
                     self._report_rate(now - reported)
                     reported = now
@@ -113,12 +115,12 @@ class Feed:
         finally:
             receiver.stop()
 
-    def _why_silent(self) -> str | None:
+    def _why_silent(self) -> str:
         """Input that comes, but is of no use, points to the site file rather than the cable."""
         for name, reason in _UNUSABLE.items():
             if self.pipeline.counts[name] > self._counts_when_heard.get(name, 0) + 10:
                 return reason
-        return None
+        return SILENT
 
     def _health(self) -> Event:
         self.health_wanted = False
@@ -136,6 +138,7 @@ class Feed:
             self._log.warning(f"rows come at {measured:.4g} Hz, but rate_hz is {layout.rate_hz:g}")
 
     def _announce(self, change: LinkChange) -> None:
+        self._link_error = change.error
         if change.error:
             self._log.error(f"cannot read {self._source.describe()}", cause=change.error)
         else:
@@ -154,7 +157,7 @@ class Feed:
                 events += self._take(
                     Silence(f"cannot read {self._source.describe()}: {item.error}")
                 )
-        if overdue and self.pipeline.last_ns == before:
+        if overdue and self.pipeline.last_ns == before and not self._link_error:
             events += self._take(Silence(self._why_silent()))
         return events
 
