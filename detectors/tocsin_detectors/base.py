@@ -46,6 +46,8 @@ class Finding:
     centre: float | None = None  # the channel where it is strongest, if channels lie in a line
     shares: Mapping[int, float] | None = None  # each sensor's part of the score
     skirt: Range | None = None  # with the channels around it that are raised, but not over
+    zones: tuple[str, ...] = ()  # where a detector knows them by name rather than by place
+    details: Mapping[str, Any] | None = None  # further keys for the alarm, as plain JSON
 
 
 @dataclass(slots=True)

@@ -2,11 +2,11 @@
 
 import hashlib
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from tocsin.engine.events import Event, Payload, place, rounded, timestamp
 from tocsin.engine.motion import Track
-from tocsin.site.detectors import DetectorSettings
+from tocsin.site.detectors.base import DetectorSettings
 from tocsin_detectors.base import NOT_CALIBRATED, Decision, Finding
 from tocsin_detectors.ranges import Range, touch
 from tocsin_drivers.block import NS, Layout
@@ -33,6 +33,7 @@ class _Alarm:
     widest: int = 0  # the most channels that it has covered in one piece
     recent: dict[Range, int] = field(default_factory=dict)  # where it was lately, and when
     zones: dict[str, int] = field(default_factory=dict)  # likewise
+    named: dict[str, None] = field(default_factory=dict)  # every zone that a finding has named
     track: Track = field(default_factory=Track)
     reported_speed: float = 0.0
 
@@ -129,7 +130,9 @@ class Alarms:
     ) -> list[Event]:
         strongest = max(parts, key=lambda part: part.score)
         channels = _hull(part.channels for part in parts)
-        now = Finding(channels, strongest.score, strongest.centre, strongest.shares)
+        named = tuple(dict.fromkeys(zone for part in parts for zone in part.zones))
+        now = replace(strongest, channels=channels, zones=named)
+        alarm.named |= dict.fromkeys(named)
         alarm.seen_ns, alarm.quiet_decisions, alarm.core, alarm.blinded = (
             time_ns,
             0,
@@ -139,7 +142,7 @@ class Alarms:
         alarm.recent = {r: t for r, t in alarm.recent.items() if time_ns - t <= self._hold_ns}
         alarm.recent |= {_around(part): time_ns for part in parts}
         alarm.zones = {z: t for z, t in alarm.zones.items() if time_ns - t <= self._hold_ns}
-        alarm.zones |= dict.fromkeys(self._zones(channels), time_ns)
+        alarm.zones |= dict.fromkeys(self._zones(now), time_ns)
         alarm.widest = max(alarm.widest, *(b - a for a, b in map(_around, parts)))
         alarm.extent = _hull([alarm.extent, channels])
         if now.score > alarm.peak.score:
@@ -153,16 +156,16 @@ class Alarms:
         before, speed = alarm.reported, alarm.track.measure()
         turned = speed is not None and abs(speed - alarm.reported_speed) > abs(speed) / 4
         moved = max(abs(a - b) for a, b in zip(channels, before.channels, strict=True))
-        entered = set(self._zones(channels)) - set(self._zones(before.channels))
+        entered = set(self._zones(now)) - set(self._zones(before))
         if not (now.score >= _LOUDER * before.score or moved > self._reach or turned or entered):
             return []
-        alarm.reported = Finding(channels, max(now.score, before.score))
+        alarm.reported = replace(now, score=max(now.score, before.score))
         alarm.reported_speed = speed or alarm.reported_speed
         return [self._event("update", alarm, time_ns, now, threshold, self._motion(speed))]
 
     def _end(self, alarm: _Alarm, time_ns: int, reason: str, **more: str) -> Event:
         self._open.remove(alarm)
-        whole = Finding(alarm.extent, alarm.peak.score, alarm.peak.centre, alarm.peak.shares)
+        whole = replace(alarm.peak, channels=alarm.extent, zones=tuple(alarm.named))
         fields = {
             "reason": reason,
             "started": timestamp(alarm.started_ns),
@@ -193,14 +196,17 @@ class Alarms:
         if finding.centre is not None:
             body["centre_m"] = round(self._layout.metres(finding.centre), 1)
         if self._zone_channels:
-            body["zones"] = self._zones(finding.channels)
+            body["zones"] = self._zones(finding)
         if finding.shares:
             shares = finding.shares.items()
             body["sensors"] = {self._layout.name(s): round(share, 4) for s, share in shares}
-        return Event("alarm", self._name, time_ns, body | (more or {}))
+        return Event(
+            "alarm", self._name, time_ns, {**body, **(finding.details or {}), **(more or {})}
+        )
 
-    def _zones(self, channels: Range) -> list[str]:
-        return [name for name, zone in self._zone_channels.items() if touch(zone, channels)]
+    def _zones(self, finding: Finding) -> list[str]:
+        touched = (n for n, zone in self._zone_channels.items() if touch(zone, finding.channels))
+        return list(finding.zones or touched)
 
     def _motion(self, speed: float | None) -> Payload:
         if speed is None:

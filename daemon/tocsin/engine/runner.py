@@ -9,7 +9,7 @@ import numpy as np
 from tocsin.engine.alarms import Alarms
 from tocsin.engine.events import CHANNEL_LISTS, Event, Payload, flagged, timestamp
 from tocsin.engine.scores import PeakScores
-from tocsin.site.detectors import DetectorSettings
+from tocsin.site.detectors.base import DetectorSettings
 from tocsin_detectors.base import (
     FAULTS,
     MASKED,
@@ -118,7 +118,7 @@ class Runner:
 
     def _process(self, block: Block) -> list[Event]:
         events: list[Event] = []
-        for item in self.detector.push(block.samples):
+        for item in self.detector.push(self.settings.inputs(block)):
             time_ns = block.time_ns(item.row)
             events += self._check_sight(time_ns)
             if isinstance(item, Condition):

@@ -15,7 +15,7 @@ from tocsin.site.broker import Mqtt
 from tocsin.site.detectors import DETECTORS
 from tocsin.site.model import Captures, Site
 from tocsin.site.sources import SOURCES
-from tocsin.site.values import Name, SettingError, Settings, SitePath, check_name
+from tocsin.site.values import Name, SettingError, Settings, SitePath, TimeZone, check_name
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.files import encoding_of
 
@@ -25,6 +25,7 @@ S = TypeVar("S", bound=Settings)
 class _Top(Settings):
     site: Name
     state_dir: SitePath | None = None
+    time_zone: TimeZone | None = None
     mqtt: Mqtt | None = None
     captures: Captures | None = None
     sources: dict[str, dict[str, Any]]
@@ -51,9 +52,11 @@ def load_site(path: Path) -> Site:
 
 
 def parse_site(document: dict[str, Any], folder: Path) -> Site:
-    top = _validate(_Top, document, "", folder.absolute())
-    sources = _section("sources", top.sources, SOURCES, folder.absolute())
-    detectors = _section("detectors", top.detectors, DETECTORS, folder.absolute())
+    context: dict[str, object] = {"folder": folder.absolute()}
+    top = _validate(_Top, document, "", context)
+    context |= {"time_zone": top.time_zone, "mqtt": top.mqtt}
+    sources = _section("sources", top.sources, SOURCES, context)
+    detectors = _section("detectors", top.detectors, DETECTORS, context)
     layouts = {}
     for name, source in sources.items():
         try:
@@ -79,7 +82,7 @@ def _state_dir(site: str) -> Path:
 
 
 def _section(
-    title: str, tables: dict[str, dict[str, Any]], kinds: Mapping[str, type[S]], folder: Path
+    title: str, tables: dict[str, dict[str, Any]], kinds: Mapping[str, type[S]], context: object
 ) -> dict[str, S]:
     if not tables:
         raise SettingError(title, f"there are none; add a table such as [{title}.name]")
@@ -94,13 +97,13 @@ def _section(
             raise SettingError(f"{key}.type", f"is missing; {_mend('', kinds)}")
         if (kind := str(table["type"])) not in kinds:
             raise SettingError(f"{key}.type", f"unknown type {kind!r}; {_mend(kind, kinds)}")
-        section[name] = _validate(kinds[kind], table, key, folder)
+        section[name] = _validate(kinds[kind], table, key, context)
     return section
 
 
-def _validate(model: type[S], table: dict[str, Any], key: str, folder: Path) -> S:
+def _validate(model: type[S], table: dict[str, Any], key: str, context: object) -> S:
     try:
-        return model.model_validate(table, context={"folder": folder})
+        return model.model_validate(table, context=context)
     except ValidationError as invalid:
         # A misspelt key is also a missing one, and the misspelling is the cause.
         error = min(invalid.errors(), key=lambda each: each["type"] != "extra_forbidden")

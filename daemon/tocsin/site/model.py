@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tocsin.site.broker import Mqtt
-from tocsin.site.detectors import DetectorSettings
+from tocsin.site.detectors.base import DetectorSettings
 from tocsin.site.sources import Source
 from tocsin.site.values import Duration, Settings, SitePath, Size
 

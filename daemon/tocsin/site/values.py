@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 from typing import Annotated, NamedTuple
 from urllib.parse import unquote, urlsplit
+from zoneinfo import ZoneInfo
 
 from pydantic import (
     AfterValidator,
@@ -125,6 +126,20 @@ def _beside_site_file(path: Path, info: ValidationInfo) -> Path:
     return Path((info.context or {}).get("folder", "")) / path.expanduser()
 
 
+def _known_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (LookupError, ValueError, OSError):
+        raise ValueError(
+            f'{name!r} is not a time zone; write it as "Europe/Berlin" or "UTC"'
+        ) from None
+    return name
+
+
+def _or_the_sites(name: str | None, info: ValidationInfo) -> str | None:
+    return name or (info.context or {}).get("time_zone")
+
+
 def _pair(value: object) -> object:
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise ValueError(
@@ -145,6 +160,10 @@ Name = Annotated[str, AfterValidator(check_name)]
 HostAndPort = Annotated[Address, PlainValidator(parse_address, json_schema_input_type=str)]
 BrokerUrl = Annotated[Broker, PlainValidator(parse_broker, json_schema_input_type=str)]
 SitePath = Annotated[Path, AfterValidator(_beside_site_file)]
+TimeZone = Annotated[str, AfterValidator(_known_zone)]
+SiteTimeZone = Annotated[
+    TimeZone | None, AfterValidator(_or_the_sites), Field(validate_default=True)
+]
 Interval = Annotated[tuple[float, float], BeforeValidator(_pair), AfterValidator(_rising)]
 Positive = Annotated[float, Field(gt=0, strict=True)]
 Count = Annotated[int, Field(ge=1, strict=True)]

@@ -56,6 +56,19 @@ class QuietScores:
         levels = np.add.reduceat(np.sqrt(scores), starts) / np.diff(starts, append=len(scores))
         self.add(scores, peaks, len(scores) / span, levels)
 
+    def add_tests(self, scores: Floats, span: int) -> None:
+        """Likewise, as `[time, test]` with NaN for none. The tests may be closely related."""
+        scores = scores[~np.isnan(scores).all(axis=1)]
+        if not len(scores):
+            return
+        starts, known = np.arange(0, len(scores), span), ~np.isnan(scores)
+        tops = np.maximum.reduceat(np.nan_to_num(scores), starts)
+        around = np.pad(tops, ((1, 1), (0, 0)))
+        peaks = tops[(tops > around[:-2]) & (tops >= around[2:])]
+        roots = np.add.reduceat(np.nansum(np.sqrt(scores), axis=1), starts)
+        levels = roots / np.add.reduceat(known.sum(axis=1), starts)
+        self.add(scores[known], peaks, len(scores) / span, levels)
+
     def arrays(self, prefix: str) -> Arrays:
         names = ("scores", "peaks", "independent", "levels")
         return {f"{prefix}_{name}": np.asarray(getattr(self, name)) for name in names}

@@ -1,4 +1,4 @@
-"""The kinds of detector. To add one, write its settings class and enter it in `DETECTORS`."""
+"""`type = "aca"`."""
 
 import math
 from dataclasses import replace
@@ -6,6 +6,7 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
+from tocsin.site.detectors.base import DetectorSettings
 from tocsin.site.values import (
     Count,
     Duration,
@@ -14,95 +15,12 @@ from tocsin.site.values import (
     Positive,
     Probability,
     SettingError,
-    Settings,
 )
 from tocsin_detectors.base import Detector
-from tocsin_detectors.fusion.detector import MOST_SENSORS, Fusion
-from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.ranges import Range
 from tocsin_drivers.block import Layout
 
-DAY_S = 86_400.0
 Pairs = Annotated[list[Interval], Field(min_length=1)]
-
-
-class FalseAlarm(Settings):
-    probability: Probability
-    per: Duration
-
-
-class DetectorSettings(Settings):
-    default_budget: ClassVar[Budget] = Budget(0.05, 30 * DAY_S)
-    default_learn_s: ClassVar[float | None] = None  # None: a thousand samples
-    in_a_line: ClassVar[bool] = False  # its channels have a place in metres
-    device_class: ClassVar[str] = "problem"  # what Home Assistant calls its alarm
-
-    type: str
-    source: str
-    false_alarm: FalseAlarm | None = None
-    learn: Duration | None = None
-    hold: Duration = 2.0
-    score_interval: Duration = 1.0
-    min_sensors: Count = 1
-
-    @property
-    def budget(self) -> Budget:
-        stated = self.false_alarm
-        return Budget(stated.probability, stated.per) if stated else self.default_budget
-
-    def learn_s(self, layout: Layout) -> float:
-        return self.learn or self.default_learn_s or 1000 / layout.rate_hz
-
-    def zone_names(self) -> list[str]:
-        return []
-
-    def zone_channels(self, layout: Layout) -> dict[str, Range]:
-        """`layout` is as `channels_of` gives it."""
-        return {}
-
-    def channels_of(self, layout: Layout) -> Layout:
-        """The source's columns as this detector numbers them."""
-        return layout
-
-    def check(self, layout: Layout) -> None:
-        """Raise `SettingError` if these settings do not suit the source."""
-        if 0 < layout.channels < self.min_sensors:
-            raise SettingError("min_sensors", f"the source has only {layout.channels} channels")
-
-    def build(self, layout: Layout) -> Detector:
-        raise NotImplementedError
-
-
-class FusionSettings(DetectorSettings):
-    default_budget: ClassVar[Budget] = Budget(0.001, 365 * DAY_S)
-    default_learn_s: ClassVar[float | None] = 600.0
-    device_class: ClassVar[str] = "motion"
-
-    method: Literal["joint", "paper"] = "joint"
-    window: Annotated[int, Field(ge=16, le=1024, strict=True)] = 128
-    step: Count | None = None
-
-    def check(self, layout: Layout) -> None:
-        super().check(layout)
-        if self.step and self.step > self.window:
-            raise SettingError("step", f"would skip samples; use at most the window, {self.window}")
-        if layout.channels > MOST_SENSORS:
-            problem = (
-                f'fusion takes up to {MOST_SENSORS} channels, not {layout.channels}; use "aca"'
-            )
-            raise SettingError("type", problem)
-
-    def build(self, layout: Layout) -> Detector:
-        return Fusion(
-            layout.channels,
-            layout.rate_hz,
-            self.budget,
-            window=self.window,
-            step=self.step,
-            method=self.method,
-            min_sensors=self.min_sensors,
-            rails=layout.rails,
-        )
 
 
 class AcaSettings(DetectorSettings):
@@ -191,9 +109,3 @@ class AcaSettings(DetectorSettings):
 def _channels_within(metres: tuple[float, float], layout: Layout) -> Range:
     first, last = (round((end - layout.metres(0)) / layout.spacing_m, 6) for end in metres)
     return max(0, math.ceil(first)), min(layout.channels - 1, math.floor(last))
-
-
-DETECTORS: dict[str, type[DetectorSettings]] = {
-    "fusion": FusionSettings,
-    "aca": AcaSettings,
-}

@@ -1,0 +1,10 @@
+"""The kinds of detector. To add one, write its settings class and enter it in `DETECTORS`."""
+
+from tocsin.site.detectors.aca import AcaSettings
+from tocsin.site.detectors.base import DetectorSettings
+from tocsin.site.detectors.fusion import FusionSettings
+
+DETECTORS: dict[str, type[DetectorSettings]] = {
+    "fusion": FusionSettings,
+    "aca": AcaSettings,
+}

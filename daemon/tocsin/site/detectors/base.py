@@ -1,0 +1,86 @@
+"""What the settings of every detector have in common."""
+
+from typing import TYPE_CHECKING, ClassVar
+
+from tocsin.site.values import (
+    Count,
+    Duration,
+    Probability,
+    SettingError,
+    Settings,
+)
+from tocsin_detectors.base import Detector, Samples
+from tocsin_detectors.guarantee.budget import Budget
+from tocsin_detectors.ranges import Range
+from tocsin_drivers.block import Block, Layout
+
+if TYPE_CHECKING:
+    from tocsin_detectors.series.method import Method
+
+DAY_S = 86_400.0
+
+
+class FalseAlarm(Settings):
+    probability: Probability
+    per: Duration
+
+
+class DetectorSettings(Settings):
+    default_budget: ClassVar[Budget] = Budget(0.05, 30 * DAY_S)
+    default_learn_s: ClassVar[float | None] = None  # None: a thousand samples
+    in_a_line: ClassVar[bool] = False  # its channels have a place in metres
+    device_class: ClassVar[str] = "problem"  # what Home Assistant calls its alarm
+
+    type: str
+    source: str
+    false_alarm: FalseAlarm | None = None
+    learn: Duration | None = None
+    hold: Duration = 2.0
+    score_interval: Duration = 1.0
+    min_sensors: Count = 1
+
+    @property
+    def budget(self) -> Budget:
+        stated = self.false_alarm
+        return Budget(stated.probability, stated.per) if stated else self.default_budget
+
+    def learn_s(self, layout: Layout) -> float:
+        return self.learn or self.default_learn_s or 1000 / layout.rate_hz
+
+    def zone_names(self) -> list[str]:
+        return []
+
+    def zone_channels(self, layout: Layout) -> dict[str, Range]:
+        """`layout` is as `channels_of` gives it."""
+        return {}
+
+    def channels_of(self, layout: Layout) -> Layout:
+        """The source's columns as this detector numbers them."""
+        return layout
+
+    def inputs(self, block: Block) -> Samples:
+        """What the detector is given. It has no clock, so the time of day would go in a column."""
+        return block.samples
+
+    def check(self, layout: Layout) -> None:
+        """Raise `SettingError` if these settings do not suit the source."""
+        if 0 < layout.channels < self.min_sensors:
+            raise SettingError("min_sensors", f"the source has only {layout.channels} channels")
+
+    def build(self, layout: Layout) -> Detector:
+        raise NotImplementedError
+
+
+class SeriesSettings(DetectorSettings):
+    """For a detector that is a `Method`."""
+
+    def make_method(self, layout: Layout) -> "Method":
+        raise NotImplementedError
+
+    def build(self, layout: Layout) -> Detector:
+        from tocsin_detectors.series.detector import SeriesDetector
+
+        method = self.make_method(layout)
+        return SeriesDetector(
+            method, layout.rate_hz, self.budget, min_sensors=self.min_sensors, rails=layout.rails
+        )

@@ -1,0 +1,1 @@
+"""What the prediction, Markov and entropy detectors share: all but their statistics."""

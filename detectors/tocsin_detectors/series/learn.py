@@ -1,0 +1,175 @@
+"""Fitting a method, and scoring every quiet row by a model that has not seen it."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from tocsin_detectors.base import Arrays, Calibration, CalibrationError, Disturbance, Floats, Mask
+from tocsin_detectors.guarantee.quiet import QuietScores
+from tocsin_detectors.guarantee.tail import Tail
+from tocsin_detectors.guarantee.threshold import MOST_DISTURBED
+from tocsin_detectors.ranges import runs, widen
+from tocsin_detectors.series.faults import longest_rests
+from tocsin_detectors.series.method import Family, Method
+from tocsin_detectors.series.stream import Stream, family_columns
+from tocsin_detectors.series.watch import log_level
+
+FOLDS = 5
+MODEL = "model_"  # begins the names of the method's own arrays in a calibration
+_MOST_VALUES = 2**23
+_BATCH = 4096  # rows past the fitted ones are scored this many at a time
+_VISIT_CHANCE, _VISIT_MARGIN = 1e-7, 3.0  # a visit is this far past what the bulk makes so rare
+
+
+class Learner:
+    def __init__(self, method: Method) -> None:
+        self._method = method
+        self._most = max(method.least_rows, min(method.most_rows, _MOST_VALUES // method.channels))
+        self._pieces: list[Floats] = []
+        self._waiting = self._rows = 0
+        self._gaps = {0}  # rows that begin a stretch
+        self._model: Arrays | None = None
+        self._failure: CalibrationError | None = None
+        self._stream: Stream | None = None
+        self._quiet = [QuietScores() for _ in method.families]
+        self._log_levels = np.zeros((len(method.families), 2))  # their sum, and how many
+        self._limits = np.zeros(0)  # for each test, the score that means a visit
+        self._disturbances: list[Disturbance] = []
+        self._seen = np.zeros(method.channels, np.int64)
+        self._rests = np.zeros(method.channels, np.int64)
+
+    def push(self, rows: Floats) -> None:
+        while len(rows) and not self._failure:
+            room = (_BATCH * self._method.step if self._model else self._most) - self._waiting
+            piece, rows = rows[:room], rows[room:]
+            self._pieces.append(piece.copy())
+            self._waiting += len(piece)
+            if len(piece) == room:
+                self._digest()
+
+    def gap(self) -> None:
+        if self._model is None:
+            self._gaps.add(self._waiting)
+        else:
+            self._digest()
+            self._stream = None
+
+    def fit(self) -> Calibration:
+        self._digest()
+        if self._failure:
+            raise self._failure
+        if self._model is None:
+            raise CalibrationError("there was no data")
+        arrays = {MODEL + name: values for name, values in self._model.items()}
+        for index, quiet in enumerate(self._quiet):
+            arrays |= quiet.arrays(f"quiet{index}")
+        arrays |= {"seen": self._seen, "rests": self._rests, "log_levels": self._log_levels}
+        left_out = sum(each.last_row + 1 - each.first_row for each in self._disturbances)
+        facts = {"rows": self._rows, "left_out": left_out}
+        return Calibration(arrays, facts, tuple(self._disturbances))
+
+    def _digest(self) -> None:
+        if not self._waiting:
+            return
+        rows, self._pieces, self._waiting = np.concatenate(self._pieces), [], 0
+        channels = rows[:, : self._method.channels]
+        self._rests = np.maximum(self._rests, longest_rests(channels))
+        try:
+            if self._model is None:
+                self._seen += np.isfinite(channels).sum(axis=0)
+                self._fit(rows)
+            else:
+                self._stream = self._stream or Stream(self._method, self._model)
+                due, scores = self._stream.scores(rows)
+                self._take(scores[~self._visits(due, scores, len(rows))[due]])
+        except CalibrationError as error:
+            self._failure = error
+        self._rows += len(rows)
+
+    def _fit(self, rows: Floats) -> None:
+        method = self._method
+        if len(rows) < method.least_rows:
+            raise CalibrationError(f"it needs {method.least_rows:,} samples, and got {len(rows):,}")
+        usable = np.ones(len(rows), bool)
+        model = method.fit(self._stretches(rows, usable), None)
+        due, scores = self._held_out(rows, usable, model)
+        self._limits = np.concatenate(
+            [
+                np.full(len(family.covers), _visit_limit(family, scores[:, columns]))
+                for family, columns in zip(method.families, family_columns(method), strict=True)
+            ]
+        )
+        usable = ~self._visits(due, scores, len(rows))
+        if (
+            usable.all()
+            or usable.mean() < 1 - 2 * MOST_DISTURBED
+            or usable.sum() < method.least_rows
+        ):
+            scores = scores[usable[due]] if usable.mean() >= 1 - 2 * MOST_DISTURBED else scores
+        else:
+            model = method.fit(self._stretches(rows, usable), None)
+            due, scores = self._held_out(rows, usable, model)
+        self._model = model
+        self._take(scores)
+
+    def _stretches(self, rows: Floats, wanted: Mask) -> list[Floats]:
+        return [rows[first:stop] for first, stop in self._spans(wanted)]
+
+    def _spans(self, wanted: Mask) -> Iterator[tuple[int, int]]:
+        for start, end in pairwise(sorted(self._gaps | {len(wanted)})):
+            yield from (
+                (start + first, start + last + 1) for first, last in runs(wanted[start:end])
+            )
+
+    def _held_out(
+        self, rows: Floats, usable: Mask, whole: Arrays
+    ) -> tuple[NDArray[np.intp], Floats]:
+        method = self._method
+        dues, scored = [np.zeros(0, np.intp)], [np.zeros((0, family_columns(method)[-1].stop))]
+        edges = np.linspace(0, len(rows), FOLDS + 1).astype(int)
+        for low, high in pairwise(edges.tolist()):
+            others = usable.copy()
+            others[low:high] = False
+            try:
+                model = method.fit(self._stretches(rows, others), whole)
+            except CalibrationError:
+                continue  # with fewer held-out scores the threshold is more cautious
+            for start, end in self._spans(usable):
+                if max(start, low) < min(end, high):
+                    first = max(start, low - method.memory)
+                    due, scores = Stream(method, model).scores(rows[first : min(end, high)])
+                    dues.append(first + due[first + due >= low])
+                    scored.append(scores[first + due >= low])
+        return np.concatenate(dues), np.concatenate(scored)
+
+    def _visits(self, due: NDArray[np.intp], scores: Floats, length: int) -> Mask:
+        """Note the stretches that were not quiet. Returns their rows."""
+        step, span = self._method.step, max(family.span for family in self._method.families)
+        loud = np.zeros(length, bool)
+        loud[due[(scores > self._limits).any(axis=1)]] = True
+        visited = widen(loud, span * step)
+        for first, last in runs(visited):
+            # One bad sample raises every score that it is part of, and no others.
+            brief = bool(loud[first : last + 1].sum() <= span + 1)
+            self._disturbances.append(Disturbance(self._rows + first, self._rows + last, brief))
+        return visited
+
+    def _take(self, scores: Floats) -> None:
+        for index, columns in enumerate(family_columns(self._method)):
+            family = self._method.families[index]
+            self._quiet[index].add_tests(scores[:, columns], family.span)
+            for first in range(0, len(scores) - family.entry + 1, family.entry):
+                if not np.isnan(entry := scores[first : first + family.entry, columns]).all():
+                    self._log_levels[index] += (log_level(entry, family), 1)
+
+
+def _visit_limit(family: Family, scores: Floats) -> float:
+    scores = scores[np.isfinite(scores)]
+    if not len(scores):
+        return np.inf
+    shares = np.array([0.5, 0.9])
+    scale = max(1.0, *(np.quantile(scores, shares) / special.chdtri(family.dof, 1 - shares)))
+    return _VISIT_MARGIN * Tail(family.dof, float(scale)).threshold(_VISIT_CHANCE)

@@ -1,0 +1,70 @@
+"""What a method must supply to become a detector."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from tocsin_detectors.base import Arrays, Finding, Floats, Mask
+from tocsin_detectors.guarantee.tail import Prior
+
+
+@dataclass(frozen=True, slots=True)
+class Family:
+    """Tests whose quiet scores have one law. They share a threshold and a part of the budget."""
+
+    name: str
+    covers: Mask  # [test, channel]: what each test watches
+    dof: float  # a quiet score is about chi-squared with this many degrees of freedom
+    span: int  # decisions this far apart are about independent
+    prior: Prior = Prior()  # noqa: RUF009 (it is frozen)
+    steady: bool = True  # the mean quiet score stays put, so that a change in it is news
+
+    @property
+    def entry(self) -> int:
+        """Decisions in one entry of the audit: enough for their mean to say something."""
+        return self.span * math.ceil(6 / self.dof)
+
+
+class Scorer(Protocol):
+    """One unbroken stretch of rows. Its scores must not depend on how that is cut."""
+
+    def push(self, rows: Floats) -> Floats:
+        """`[row, test]`, with the families' tests in order. NaN is no opinion.
+
+        Only every `step`th row of the stretch is read, the first being row `step - 1`.
+        """
+
+    def findings(self, row: int, scores: Floats, ratios: Floats) -> tuple[Finding, ...]:
+        """For a row of the last push at which some test's score over its threshold is above 1.
+
+        A finding's score is its best test's ratio. The detector turns that back into a score.
+        """
+
+
+class Method(Protocol):
+    """Rows are float64, with NaN for missing, and may have further columns after the channels."""
+
+    channels: int
+    families: Sequence[Family]
+    step: int  # rows between decisions
+    warm_up: int  # the rows that a scorer needs before it has an opinion
+    memory: int  # the rows after which it scores as if it had always run
+    least_rows: int  # to learn from
+    most_rows: int  # to fit to; any more are held out
+    reach: int  # findings this many channels apart, or fewer, are one alarm
+    can_rest: bool  # a channel may keep one value for any time, as a count of nobody does
+
+    def structure(self) -> dict[str, Any]:
+        """The settings that a calibration is tied to, as plain JSON."""
+
+    def fit(self, stretches: Sequence[Floats], whole: Arrays | None) -> Arrays:
+        """Or raise `CalibrationError`.
+
+        It is called on all the data, and then on all but each fold, with that first model as
+        `whole` so that a costly choice need not be made again.
+        """
+
+    def scorer(self, model: Arrays) -> Scorer: ...
+
+    def explain(self, model: Arrays) -> list[tuple[str, str]]: ...
