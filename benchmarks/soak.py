@@ -130,6 +130,7 @@ def day_row(day: int, site, events: int) -> list[object]:
 
 def main(seed: int) -> None:
     configure_logs()
+    gc.set_threshold(50_000)  # as the command line does
     table(
         f"A week of eight PIR modules, with a walk every {WALK_EVERY_S} s",
         [

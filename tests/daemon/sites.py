@@ -36,6 +36,7 @@ source = "{name}"
 bands_hz = [[20, 150]]
 learn = "5s"
 """
+TWIN = '[detectors.twin]\ntype = "aca"\nsource = "fence"\nbands_hz = [[20, 150]]\nlearn = "5s"\n'
 
 
 def write_site(folder, url, *parts):

@@ -105,11 +105,13 @@ def test_record_rotates_and_a_killed_recording_replays(tmp_path, spawn, tocsin):
     ] and "breaks off" in result.err
     assert "exists" in tocsin("record", "cap.mcap").refusal
 
+    dated = shutil.copy(files[0], tmp_path / "cap-20260301.mcap")
     again = spawn("record", "cap.mcap", "--quota", "400kB")
     wait_for_log(again, "reading UDP")
     fence.send(30)
     again.send_signal(signal.SIGINT)
     assert again.wait(30) == 0 and "30 s of fence" in again.err.read_text()
+    dated.unlink()  # it is still there
     assert 300_000 < sum(path.stat().st_size for path in tmp_path.glob("cap*.mcap")) <= 400_000
     assert not any(path.exists() for path in files)
 

@@ -9,7 +9,7 @@ import sys
 import pytest
 
 from tests.brokers import Subscriber
-from tests.daemon.sites import daemon_thread, patient_fence, printed_by, wait_for_log
+from tests.daemon.sites import TWIN, daemon_thread, patient_fence, printed_by, wait_for_log
 from tests.support import ends, lines, of_type, starts, wait_until
 from tocsin.mqtt.embedded import free_port
 
@@ -118,10 +118,7 @@ def test_a_denied_topic_is_not_delivery_and_holds_up_no_other(tmp_path, broker, 
     rules = tmp_path / "acl"
     rules.write_text("topic deny tocsin/lab/alarm/fence\ntopic readwrite tocsin/#\n")
     broker.start("allow_anonymous true", f"acl_file {rules}", *broker.kept)
-    twin = (
-        '[detectors.twin]\ntype = "aca"\nsource = "fence"\nbands_hz = [[20, 150]]\nlearn = "5s"\n'
-    )
-    site, fence = patient_fence(tmp_path, broker.url, twin)
+    site, fence = patient_fence(tmp_path, broker.url, TWIN)
     with daemon_thread(site) as printed, Subscriber(broker.port) as subscriber:
         fence.learn()
         fence.whole_alarm()
@@ -137,6 +134,32 @@ def test_a_denied_topic_is_not_delivery_and_holds_up_no_other(tmp_path, broker, 
         assert subscriber.events("alarm/fence") == held
         wait_until(lambda: not troubles(subscriber.events("health/")), "the report to clear")
     assert not any("waiting" in event for event in tocsin("history", "--events").events)
+
+
+def test_no_untrue_state_stands_under_online(tmp_path, idle_mosquitto):
+    broker, rules = idle_mosquitto, tmp_path / "acl"
+    rules.write_text("topic readwrite #\n")
+    broker.start("allow_anonymous true", f"acl_file {rules}")
+    with (
+        daemon_thread(patient_fence(tmp_path, broker.url, TWIN)[0]),
+        Subscriber(broker.port) as first,
+    ):
+        first.wait_for("state/twin")
+    site, fence = patient_fence(tmp_path, broker.url)
+    with daemon_thread(site), Subscriber(broker.port) as second:
+        second.wait_for_status("online")
+        with Subscriber(broker.port) as late:
+            late.wait_for("health/fence")
+            late.wait_for("state/fence")
+            assert not late.on("state/twin")
+        rules.write_text("topic deny tocsin/lab/state/#\ntopic readwrite #\n")
+        broker.process.send_signal(signal.SIGHUP)
+        fence.learn()
+        second.wait_for_status("offline")
+        rules.write_text("topic readwrite #\n")
+        broker.process.send_signal(signal.SIGHUP)
+        second.wait_for_status("online")
+        assert second.events("state/fence")[-1]["state"] == "clear"
 
 
 def test_killed_in_mid_alarm_with_the_broker_down(tmp_path, broker, spawn, tocsin):

@@ -76,4 +76,4 @@ def test_ids_are_legal_and_distinct_and_what_a_reload_drops_is_removed(tmp_path)
     assert all(re.fullmatch(r"[A-Za-z0-9_-]+", key) for key in entities)
     after = json.loads(discovery(site(""), before)[topic])["cmps"]
     assert list(after.values()).count({"p": "binary_sensor"}) == 4
-    assert discovery(site("", "false"), before) == {topic: ""}
+    assert discovery(site("", "false"), before) == {}

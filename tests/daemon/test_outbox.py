@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import shutil
 import sqlite3
 import threading
 
@@ -81,9 +82,9 @@ def test_a_disk_that_hangs_holds_up_one_alarm_briefly_and_no_other(tmp_path, mon
     back = threading.Event()
 
     class Hanging(History):
-        def write(self, rows, settled):
+        def write(self, *arguments):
             back.wait()
-            super().write(rows, settled)
+            super().write(*arguments)
 
     async def run():
         async with running(Hanging(tmp_path)) as (outbox, troubles):
@@ -97,6 +98,36 @@ def test_a_disk_that_hangs_holds_up_one_alarm_briefly_and_no_other(tmp_path, mon
 
     asyncio.run(run())
     assert [(e["seq"], waiting) for e, waiting in past_alarms(tmp_path)] == [(2, False), (1, False)]
+
+
+def test_a_slow_read_reorders_nothing_and_holds_up_no_other_detector(tmp_path, monkeypatch):
+    History(tmp_path).write([Row.of(event(seq), True) for seq in (1, 2)], ())
+    monkeypatch.setattr(outbox_module, "DISK_PATIENCE_S", 0.05)
+    back = threading.Event()
+
+    class Slow(History):
+        def payloads(self, seqs):
+            back.wait()
+            return super().payloads(seqs)
+
+    async def run():
+        async with running(Slow(tmp_path)) as (outbox, _):
+            await outbox.add([event(3), event(4, detector="fence")], for_broker=True)
+            assert await drain(outbox) == [4]
+            back.set()
+            while not (sent := await drain(outbox)):  # noqa: ASYNC110
+                await asyncio.sleep(0.01)
+            assert sent == [1, 2, 3] and not outbox.dropped
+
+    asyncio.run(run())
+
+
+def test_a_history_that_is_deleted_in_use_is_written_again(tmp_path):
+    history = History(tmp_path / "state")
+    history.write([Row.of(event(1), True)], ())
+    shutil.rmtree(tmp_path / "state")
+    history.write([Row.of(event(2), True)], ())
+    assert History(tmp_path / "state").recover().waiting == [(1, "room"), (2, "room")]
 
 
 def test_history_is_bounded_but_keeps_what_is_open_waiting_or_latest(tmp_path):

@@ -1,6 +1,7 @@
 """The daemon as systemd sees it: notifications, signals and the journal."""
 
 import asyncio
+import fcntl
 import os
 import signal
 import socket
@@ -11,11 +12,9 @@ import threading
 import pytest
 
 from tests.brokers import Subscriber
-from tests.daemon.sites import daemon_thread, patient_fence, printed_by, wait_for_log
+from tests.daemon.sites import TWIN, daemon_thread, patient_fence, printed_by, wait_for_log
 from tests.support import ends, of_type, starts, states, wait_until
 from tocsin.engine.pipeline import Pipeline
-
-TWIN = '[detectors.twin]\ntype = "aca"\nsource = "fence"\nbands_hz = [[20, 150]]\nlearn = "5s"\n'
 
 
 @pytest.fixture
@@ -86,11 +85,12 @@ def test_reloading(tmp_path, mosquitto, spawn, notices, tocsin):
     wait_until(lambda: any("STATUS=fence alarm; reload refused" in n for n in notices()), "why")
     reload(good.replace('"lab"', '"other"'), "needs a restart")
     reload(good.replace("[20, 150]", "[30, 150]"), "this calibration is for bands")
+    reload(good.replace("127.0.0.1", "127.0.0..1", 1), "not a broker's URL")
     reload(good + TWIN, "reloaded")
     fence.end_alarm()
     assert wait_until(lambda: ends(heard("fence")), "its end")[0]["reason"] == "quiet"
     assert states(heard("fence")) == ["fault", "learning", "clear", "alarm", "clear"]
-    wait_until(lambda: notices().count("READY=1") == 5 == notices().count("RELOADING=1") + 1, "all")
+    wait_until(lambda: notices().count("READY=1") == 6 == notices().count("RELOADING=1") + 1, "all")
 
     # A new calibration is taken up, and a detector that is gone leaves no state behind.
     fence.send(7)
@@ -143,6 +143,27 @@ def test_sigterm_ends_open_alarms_and_exits_whatever_the_broker_does(
     (end,) = tocsin("history").events
     assert (end["reason"], "waiting" in end) == ("stopped", frozen)
     assert "Traceback" not in daemon.err.read_text()
+
+
+def test_output_that_nobody_reads_stops_nothing(tmp_path, mosquitto):
+    _, fence = patient_fence(tmp_path, mosquitto.url)
+    reader, writer = os.pipe()
+    os.write(writer, bytes(fcntl.fcntl(writer, fcntl.F_GETPIPE_SZ)))
+    command = [sys.executable, "-m", "tocsin", "run"]
+    daemon = subprocess.Popen(command, cwd=tmp_path, stdout=writer, stderr=writer)
+    try:
+        with Subscriber(mosquitto.port) as subscriber:
+            subscriber.wait_for_status("online")
+            fence.learn()
+            fence.start_alarm()
+            subscriber.wait_for("alarm/fence", state="start")
+            daemon.terminate()
+            subscriber.wait_for("alarm/fence", reason="stopped")
+            assert daemon.wait(30) == 0
+    finally:
+        daemon.kill()
+        os.close(reader)
+        os.close(writer)
 
 
 def test_logs_carry_their_priority_to_the_journal(tmp_path):

@@ -2,10 +2,12 @@
 
 import math
 import re
+import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from tocsin.captures.recorder import Limit, Recorder
 from tocsin.captures.shelf import Shelf
@@ -17,12 +19,20 @@ from tocsin_drivers.block import NS, Block, Silence
 from tocsin_drivers.capture.messages import Item, Preface, size_of
 
 _MOST_KEPT_BYTES = 256 * 2**20
+_MOST_UNFINISHED = 4
 _NAME = re.compile(r"\d{8}T\d{6}Z-.+-[0-9a-f]{16}\.mcap")
 
 
 def clip_shelf(folder: Path, quota: int) -> Shelf:
     """Other files in the folder are not Tocsin's to delete."""
     return Shelf(quota, lambda: [path for path in folder.iterdir() if _NAME.fullmatch(path.name)])
+
+
+class _Kept(NamedTuple):
+    item: Item
+    time_ns: int  # of the newest sample, when it came
+    clock_s: float
+    stream_row: int
 
 
 @dataclass(slots=True)
@@ -49,7 +59,7 @@ class Clips:
     ) -> None:
         self._pipeline, self._settings, self._folder = pipeline, settings, folder
         self._shelf, self._preface, self._troubles = shelf, preface, troubles
-        self._recent: deque[tuple[int, int, Item]] = deque()  # with the time and `stream_row` then
+        self._recent: deque[_Kept] = deque()
         self._recent_bytes = 0
         self._clip: _Clip | None = None
         self._closed: list[Recorder] = []
@@ -59,7 +69,7 @@ class Clips:
         """`events`, which `item` caused, with each alarm's capture named."""
         now_ns = self._pipeline.last_ns or 0
         if item is not None:
-            self._remember(item, now_ns, trim=not events)
+            self._remember(item, now_ns)
             if self._clip:
                 self._clip.recorder.put(self._pipeline.source, item, self._pipeline.counts)
         events = [self._name(event) if event.type == "alarm" else event for event in events]
@@ -74,22 +84,29 @@ class Clips:
         self._end_clip()
         return self._closed
 
-    def _remember(self, item: Item, now_ns: int, trim: bool) -> None:
-        recent = self._recent
-        recent.append((now_ns, self._pipeline.stream_row, item))
+    def _remember(self, item: Item, now_ns: int) -> None:
+        recent, before_s, clock_s = self._recent, self._settings.before, time.monotonic()
+        recent.append(_Kept(item, now_ns, clock_s, self._pipeline.stream_row))
         self._recent_bytes += size_of(item)
         most = min(_MOST_KEPT_BYTES, self._settings.quota // 4)
+        # An alarm may start anywhere in the newest block, so `before` counts from its start.
+        since_ns = item.start_ns - before_s * NS if isinstance(item, Block) else 0
         while len(recent) > 1 and (
             self._recent_bytes > most
-            or (trim and abs(now_ns - recent[0][0]) > self._settings.before * NS)
+            or not since_ns <= recent[0].time_ns <= now_ns
+            or recent[0].clock_s < clock_s - before_s - 10  # useless frames move no data's time
         ):
-            self._recent_bytes -= size_of(recent.popleft()[2])
+            self._recent_bytes -= size_of(recent.popleft().item)
 
     def _name(self, alarm: Event) -> Event:
         key = alarm.body["id"]
         if alarm.body["state"] == "start":
             if self._clip and self._clip.recorder.wait(0):  # it is full, or has failed
                 self._end_clip()
+            self._closed = [each for each in self._closed if not each.wait(0)]
+            if not self._clip and len(self._closed) >= _MOST_UNFINISHED:
+                self._troubles.report("captures", "the disk is too slow: an alarm has no capture")
+                return alarm
             self._clip = self._clip or self._start_clip(alarm)
             self._clip.alarms.add(key)
             # A late alarm gets its own aftermath too.
@@ -125,7 +142,7 @@ class Clips:
         )
         items: list[Item] = []
         begun = False
-        for _, stream_row, item in self._recent:
+        for item, _, _, stream_row in self._recent:
             if isinstance(item, Block) and not begun:
                 skipped = (stream_row - item.first_row) % period
                 if not (begun := skipped < len(item.samples)):
@@ -139,4 +156,4 @@ class Clips:
         clip, self._clip = self._clip, None
         if clip:
             clip.recorder.close()
-            self._closed = [each for each in self._closed if not each.wait(0)] + [clip.recorder]
+            self._closed.append(clip.recorder)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from tocsin.captures.shelf import Shelf
+from tocsin.captures.shelf import Shelf, require_room
 from tocsin.state.files import make_folder, sync_folder
 from tocsin.troubles import Troubles, cause
 from tocsin_drivers.block import Block
@@ -92,7 +92,7 @@ class Recorder:
         make_folder(path.parent)
         self._shelf.begin(path)
         try:
-            self._shelf.keep_disk_usable(path.parent)
+            require_room(path.parent)
             if not self._shelf.allow(path, sum(map(len, preface.attachments.values())) + 8192):
                 raise OSError("the quota is too small")
             writer = CaptureWriter(path, preface)
@@ -131,7 +131,7 @@ class Recorder:
             if time.monotonic() - synced >= _SYNC_S:
                 synced = time.monotonic()
                 writer.sync()
-                self._shelf.keep_disk_usable(path.parent)
+                require_room(path.parent)
 
     def _pop(self) -> tuple[str, Item, Counter[str]] | None:
         with self._lock:

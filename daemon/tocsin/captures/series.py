@@ -1,10 +1,12 @@
 """A continuous recording: `run.mcap`, then `run-0002.mcap` and so on."""
 
+import contextlib
 import itertools
+import os
 import re
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from tocsin.captures.recorder import Limit, Recorder
@@ -14,6 +16,8 @@ from tocsin.state.files import require_writable
 from tocsin.troubles import Troubles
 from tocsin_drivers.capture import SUFFIX
 from tocsin_drivers.capture.messages import Preface
+from tocsin_drivers.capture.reader import read_preface
+from tocsin_drivers.errors import InputError
 
 _FILES_IN_A_QUOTA = 8
 
@@ -23,6 +27,7 @@ class Series:
     path: Path
     rotate: Limit | None = None
     quota: int | None = None
+    _known: set[Path] = field(default_factory=set)
 
     def check(self) -> None:
         if self.path.suffix.lower() != SUFFIX:
@@ -42,16 +47,22 @@ class Series:
         return Recorder(self._files(preface), limit, Shelf(self.quota, self.numbers), troubles)
 
     def numbers(self) -> dict[Path, int]:
-        """The files that there are."""
-        stem, suffix = re.escape(self.path.stem), re.escape(self.path.suffix)
-        names = (
-            (p, re.fullmatch(rf"{stem}(?:-(\d{{4,}}))?{suffix}", p.name))
-            for p in self.path.parent.iterdir()
+        """The files that there are. One that only has such a name, with a date, is not of them."""
+        pattern = re.compile(
+            rf"{re.escape(self.path.stem)}(?:-(\d{{4,}}))?{re.escape(self.path.suffix)}"
         )
-        return {path: int(match[1] or 1) for path, match in names if match}
+        names = ((path, pattern.fullmatch(path.name)) for path in self.path.parent.iterdir())
+        numbered = {path: int(match[1] or 1) for path, match in names if match}
+        self._known.intersection_update(numbered)
+        for path in numbered.keys() - self._known:
+            with contextlib.suppress(InputError):
+                if read_preface(path).order[1] == numbered[path]:
+                    self._known.add(path)
+        return {path: numbered[path] for path in self._known}
 
     def _files(self, preface: Callable[[], Preface]) -> Iterator[tuple[Path, Preface]]:
         began_ns, first = time.time_ns(), max(self.numbers().values(), default=0) + 1
         for number in itertools.count(first):
             path = self.path.with_stem(f"{self.path.stem}-{number:04}") if number > 1 else self.path
-            yield path, replace(preface(), order=(began_ns, number))
+            if not os.path.lexists(path):
+                yield path, replace(preface(), order=(began_ns, number))

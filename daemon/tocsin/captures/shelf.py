@@ -9,6 +9,11 @@ from pathlib import Path
 _SPARE_BYTES = 16 * 10**6  # of the disk, so that captures cannot crowd out the outbox
 
 
+def require_room(folder: Path) -> None:
+    if shutil.disk_usage(folder).free < _SPARE_BYTES:
+        raise OSError("the disk is nearly full")
+
+
 class Shelf:
     """The oldest finished file makes way for the newest. Any thread may use it."""
 
@@ -25,7 +30,8 @@ class Shelf:
             found = []
             for each in self._existing() if self._quota else ():
                 with contextlib.suppress(FileNotFoundError):
-                    found.append((each.stat().st_mtime_ns, each, each.stat().st_size))
+                    status = each.stat()
+                    found.append((status.st_mtime_ns, each, status.st_size))
             self._finished = {p: size for _, p, size in sorted(found) if p not in self._growing}
             self._finished_bytes = sum(self._finished.values())
             self._growing[path] = 0
@@ -40,13 +46,6 @@ class Shelf:
                 self._delete_oldest()
             self._growing[path] = size
             return True
-
-    def keep_disk_usable(self, folder: Path) -> None:
-        with self._lock:
-            while shutil.disk_usage(folder).free < _SPARE_BYTES:
-                if not self._finished:
-                    raise OSError("the disk is nearly full")
-                self._delete_oldest()
 
     def finish(self, path: Path) -> None:
         with self._lock:

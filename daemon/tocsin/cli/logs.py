@@ -3,21 +3,52 @@
 import contextlib
 import logging
 import os
+import queue
 import sys
+import threading
+from collections.abc import Iterator
 
 import structlog
 
+_MOST_WAITING = 1000
 _PRIORITIES = {"critical": 2, "error": 3, "warning": 4, "info": 6}
 
 
 class _Stderr:
     """Looks up `sys.stderr` at each line, since a progress bar replaces it."""
 
+    waiting: "queue.Queue[str | None] | None" = None
+
     def msg(self, line: str) -> None:
-        with contextlib.suppress(OSError):  # a full disk must not end detection
-            print(line, file=sys.stderr, flush=True)
+        # Neither a full disk nor a reader who stalls may end detection.
+        with contextlib.suppress(OSError, queue.Full):
+            if self.waiting:
+                self.waiting.put_nowait(line)
+            else:
+                print(line, file=sys.stderr, flush=True)
 
     info = warning = error = critical = msg
+
+
+@contextlib.contextmanager
+def logging_in_background() -> Iterator[None]:
+    waiting: queue.Queue[str | None] = queue.Queue(_MOST_WAITING)
+
+    def write() -> None:
+        while (line := waiting.get()) is not None:
+            with contextlib.suppress(OSError):
+                os.write(2, f"{line}\n".encode(errors="replace"))
+
+    thread = threading.Thread(target=write, name="log", daemon=True)
+    thread.start()
+    _Stderr.waiting = waiting
+    try:
+        yield
+    finally:
+        _Stderr.waiting = None
+        with contextlib.suppress(queue.Full):
+            waiting.put_nowait(None)
+            thread.join(0.5)
 
 
 def _is_journal() -> bool:

@@ -11,6 +11,7 @@ from pathlib import Path
 import structlog
 
 from tocsin.captures.series import Series
+from tocsin.cli.logs import logging_in_background
 from tocsin.cli.printing import BackgroundPrinter, printer
 from tocsin.live.daemon import Daemon
 from tocsin.site.load import load_site
@@ -27,7 +28,8 @@ def run(
     show = BackgroundPrinter(printer(as_json, scores), _stop_quietly)
     daemon = Daemon(load_site(config), show, series)
     gc.freeze()  # or a full collection would stall the readers until their sockets overflow
-    asyncio.run(_serve(daemon, config, early_hangup))
+    with logging_in_background():
+        asyncio.run(_serve(daemon, config, early_hangup))
     if not show.close():
         os._exit(0)  # an ordinary exit would wait for ever to flush what nobody reads
 
@@ -60,5 +62,5 @@ def _stop_quietly() -> None:
 
 def _give_up() -> None:
     """A hung disk or name lookup holds a thread for ever. The next run ends any open alarm."""
+    threading.Timer(0.2, os._exit, [0]).start()  # since even the log may hang
     log.warning("stopping without waiting any longer")
-    os._exit(0)

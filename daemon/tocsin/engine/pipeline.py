@@ -82,11 +82,9 @@ class Pipeline:
 
     def starting(self, now_ns: int) -> list[Event]:
         """What to say of a live source before its first sample, in place of stale states."""
-        health = self._health_now() | {"state": "fault", "reason": _STARTING, "counts": {}}
-        return [
-            *self._interrupt(now_ns, "silent", _STARTING),
-            Event("health", self.source, now_ns, health),
-        ]
+        self._silent = _STARTING
+        self._health = self._health_now()
+        return [*self._interrupt(now_ns, "silent", _STARTING), self.health(now_ns)]
 
     def replace_runners(self, runners: list[Runner], now_ns: int) -> list[Event]:
         """Those that stay lose nothing."""

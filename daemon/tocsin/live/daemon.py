@@ -101,7 +101,7 @@ class Daemon:
                 if not self.online.is_set():
                     return
                 await self._take_over(plan)
-            await self._outputs.change_site(plan.site)
+                await self._outputs.change_site(plan.site)
             self._troubles.forget("reload")
             log.info("reloaded", site=plan.site.name)
         systemd.notify(READY=1, STATUS=self._status())

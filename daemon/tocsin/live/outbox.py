@@ -2,22 +2,22 @@
 
 import asyncio
 import contextlib
+import itertools
 import sqlite3
 from collections import defaultdict, deque
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Container, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from functools import partial
 
 from tocsin.engine.events import Payload
 from tocsin.state.history import History, Past, Row
 from tocsin.troubles import Troubles, cause
 
-T = TypeVar("T")
-
 MOST_WAITING = 100_000
 DISK_PATIENCE_S = 1.5  # a disk that takes longer must not hold an alarm back
 _RETRY_S = 5.0
 _IN_MEMORY = 1000
+_READ_AHEAD = 200
 
 
 class Outbox:
@@ -40,7 +40,8 @@ class Outbox:
             # Events are now numbered from 1, and would overwrite those that are there.
             past, self._writable = Past(), False
             self._report(f"{cause(error)}; mend that, and restart")
-        self.past_events = past.events
+        self.past_events, self.topics, self._topics_stored = past.events, past.topics, True
+        self._reading: asyncio.Task[None] | None = None
         for seq, detector in past.waiting:
             self._lanes[detector].append(seq)
 
@@ -63,21 +64,38 @@ class Outbox:
             if len(self._texts) < _IN_MEMORY:
                 self._texts[row.seq] = row.payload
 
+    @property
+    def only_in_memory(self) -> int:
+        """Of the waiting events."""
+        return sum(row.waiting and seq not in self._settled for seq, row in self._unstored.items())
+
     async def first(self, but: Container[str]) -> tuple[str, int, str] | None:
         """The oldest event of any detector `but` these: its detector, seq and payload."""
-        while heads := [(lane[0], d) for d, lane in self._lanes.items() if lane and d not in but]:
+        unread: set[str] = set()
+        while heads := [
+            (lane[0], name)
+            for name, lane in self._lanes.items()
+            if lane and name not in but and name not in unread
+        ]:
             seq, detector = min(heads)
-            if row := self._unstored.get(seq):
-                return detector, seq, row.payload
-            try:
-                async with asyncio.timeout(2 * DISK_PATIENCE_S):
-                    text = self._texts.get(seq) or await self._on_disk(self._history.payload, seq)
+            if (
+                text := self._unstored[seq].payload
+                if seq in self._unstored
+                else self._texts.get(seq)
+            ):
                 return detector, seq, text
-            except (sqlite3.Error, OSError) as error:
-                self._report(cause(error))
-                self._leave(detector, seq)  # it still waits on the disk, for the next run
-                self.dropped += 1
+            if self._reading and not self._reading.done():  # the disk has stalled
+                unread.add(detector)
+                continue
+            self._reading = asyncio.create_task(self._read_ahead(detector))
+            await asyncio.wait([self._reading], timeout=DISK_PATIENCE_S)
         return None
+
+    def note_topics(self, topics: frozenset[str]) -> None:
+        """The retained ones, so that a later run can remove those that it does not have."""
+        if topics != self.topics:
+            self.topics, self._topics_stored = topics, False
+            self._changed.set()
 
     def settle(self, detector: str, seq: int) -> None:
         self._leave(detector, seq)
@@ -115,11 +133,13 @@ class Outbox:
     async def _write(self) -> None:
         rows, settled = list(self._unstored.values()), set(self._settled)
         self._failing = not self._writable
+        topics, self._topics_stored = None if self._topics_stored else self.topics, True
         try:
             if self._writable:
-                await self._on_disk(self._history.write, rows, settled)
+                write = partial(self._history.write, rows, settled, topics)
+                await asyncio.get_running_loop().run_in_executor(self._disk, write)
         except (sqlite3.Error, OSError) as error:
-            self._failing = True
+            self._failing, self._topics_stored = True, False
             self._report(cause(error))
         self._stalled = False
         if self._failing:  # keep what the broker lacks, and the newest for when the disk is back
@@ -131,8 +151,21 @@ class Outbox:
             del self._unstored[row.seq]
         self._settled -= settled
 
-    async def _on_disk(self, work: Callable[..., T], *arguments: object) -> T:
-        return await asyncio.get_running_loop().run_in_executor(self._disk, work, *arguments)
+    async def _read_ahead(self, detector: str) -> None:
+        lane = self._lanes[detector]
+        wanted = list(itertools.islice(lane, _READ_AHEAD))
+        try:
+            found = await asyncio.to_thread(self._history.payloads, wanted)
+        except (sqlite3.Error, OSError) as error:
+            self._report(cause(error))
+            found = {}
+        self._texts |= {seq: text for seq, text in found.items() if lane and seq >= lane[0]}
+        # What cannot be read still waits on the disk, for the next run. New alarms cannot wait.
+        while (
+            lane and lane[0] in wanted and not (lane[0] in self._texts or lane[0] in self._unstored)
+        ):
+            lane.popleft()
+            self.dropped += 1
 
     def _leave(self, detector: str, seq: int) -> None:
         lane = self._lanes[detector]

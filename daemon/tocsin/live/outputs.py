@@ -46,10 +46,13 @@ class Outputs:
                 await self._queue.join()
             finally:
                 await self._publisher.close(_FLUSH_S)
+            self._outbox.note_topics(self._publisher.topics)
             await self._outbox.save()
             for helper in helpers:
                 helper.cancel()
-        if self._site.mqtt and (waiting := len(self._outbox)):
+        if lost := self._outbox.only_in_memory:
+            log.error("neither the broker nor the disk took some alarm events", lost=lost)
+        if self._site.mqtt and (waiting := len(self._outbox) - lost):
             log.warning("alarm events wait in the outbox for the next run", events=waiting)
 
     def emit(self, events: list[Event], counts: Counter[str] | None = None) -> None:
@@ -68,28 +71,28 @@ class Outputs:
 
     async def announce_online(self) -> None:
         await self._queue.join()  # so that no state of the last run is trusted
-        self._publisher.retain(f"tocsin/{self._site.name}/status", "online")
+        self._publisher.go_online()
 
     async def change_site(self, site: Site) -> None:
         await self._queue.join()
         before, self._site = self._site, site
-        kept = {f"health/{source}" for source in site.live_sources()}
-        kept |= {f"state/{name}" for s in site.live_sources() for name in site.detectors_of(s)}
-        for topic in [f"health/{n}" for n in before.sources] + [
-            f"state/{n}" for n in before.detectors
-        ]:
-            if topic not in kept:
-                self._publisher.retain(f"tocsin/{site.name}/{topic}", "")
-        self.states = {name: each for name, each in self.states.items() if f"state/{name}" in kept}
+        self.states = {name: each for name, each in self.states.items() if name in site.detectors}
         if site.mqtt != before.mqtt:
             await self._publisher.close(_FLUSH_S)
         self._connect(site, before)
 
     def check(self) -> None:
         self._publisher.check()
+        self._outbox.note_topics(self._publisher.topics)
 
     def _connect(self, site: Site, before: Site | None) -> None:
-        for topic, text in discovery(site, before).items():
+        announced = discovery(site, before)
+        kept = {f"health/{source}" for source in site.live_sources()}
+        kept |= {f"state/{name}" for s in site.live_sources() for name in site.detectors_of(s)}
+        kept = {f"tocsin/{site.name}/{topic}" for topic in kept} | announced.keys()
+        # A detector that is gone must not stay "clear".
+        gone = (self._publisher.topics | self._outbox.topics) - kept
+        for topic, text in (dict.fromkeys(sorted(gone), "") | announced).items():
             self._publisher.retain(topic, text)
         if site.mqtt and not (before and before.mqtt == site.mqtt):
             self._publisher.open(site.mqtt)

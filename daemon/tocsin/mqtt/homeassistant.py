@@ -14,27 +14,15 @@ Entity = dict[str, Any]
 
 def discovery(site: Site, before: Site | None = None) -> dict[str, str]:
     """Retained topics and their payloads. What only the site `before` had is removed."""
-    messages = {_topic(before): ""} if before and _wanted(before) else {}
-    if _wanted(site):
-        gone = {key: {"p": each["p"]} for key, each in _entities(before).items()} if before else {}
-        device = {
-            "ids": [_slug("tocsin", site.name)],
-            "name": f"Tocsin {site.name}",
-            "mf": "Tocsin",
-        }
-        origin = {"name": "Tocsin", "sw": __version__}
-        config = {"dev": device, "o": origin, "cmps": gone | _entities(site), "qos": 1}
-        messages[_topic(site)] = to_json(config)
-    return messages
-
-
-def _wanted(site: Site) -> bool:
-    return bool(site.mqtt and site.mqtt.home_assistant)
-
-
-def _topic(site: Site) -> str:
-    assert site.mqtt is not None
-    return f"{site.mqtt.discovery_prefix}/device/{_slug('tocsin', site.name)}/config"
+    if not (site.mqtt and site.mqtt.home_assistant):
+        return {}
+    gone = {key: {"p": each["p"]} for key, each in _entities(before).items()} if before else {}
+    device = {"ids": [_slug("tocsin", site.name)], "name": f"Tocsin {site.name}", "mf": "Tocsin"}
+    origin = {"name": "Tocsin", "sw": __version__}
+    config = {"dev": device, "o": origin, "cmps": gone | _entities(site), "qos": 1}
+    return {
+        f"{site.mqtt.discovery_prefix}/device/{_slug('tocsin', site.name)}/config": to_json(config)
+    }
 
 
 def _slug(*names: str) -> str:

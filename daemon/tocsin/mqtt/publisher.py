@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Container
 from typing import Protocol
 
@@ -48,7 +48,9 @@ class Publisher:
         self._refused: dict[str, float] = {}  # topics, and when to try them again
         self._work = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
-        self._closing = False
+        self._hangups: Counter[str] = Counter()  # connections lost in a row over each topic
+        self._online = self._closing = False
+        self._status: str | None = None  # as this connection has told it
         self.connected = False
         self.dropped_scores = 0
 
@@ -90,6 +92,15 @@ class Publisher:
                 self.dropped_scores += 1
         self._work.set()
 
+    @property
+    def topics(self) -> frozenset[str]:
+        """Those that are retained, or are yet to be removed."""
+        return frozenset(self._retained)
+
+    def go_online(self) -> None:
+        self._online = True
+        self._work.set()
+
     def retain(self, topic: str, text: str) -> None:
         """Empty text removes the topic."""
         self._retained[topic] = text
@@ -101,13 +112,15 @@ class Publisher:
         """Others' topics first: Home Assistant must know an entity before it gets its state."""
         topics = self._retained.keys() - self._stale.keys()
         order = sorted([*sorted(topics), *self._stale], key=lambda t: t.startswith(self._prefix))
-        # The status last, since it says that the others can be trusted.
-        self._stale = dict.fromkeys(sorted(order, key=lambda t: t == self._prefix + "status"))
+        self._stale, self._status = dict.fromkeys(order), None
         self._work.set()
 
     async def _session(self, client: Client) -> None:
         self._send_all_again()  # the broker may have lost them
+        # Some brokers refuse by hanging up. Then the other topics must get their turn first.
+        later = asyncio.get_running_loop().time() + _ASK_AGAIN_S
         self._refused = dict.fromkeys(self._refused, 0.0)
+        self._refused |= {topic: later for topic, times in self._hangups.items() if times > 1}
         self.connected = True
         # A publish does not notice a lost connection until it times out, but a reader does.
         try:
@@ -133,7 +146,9 @@ class Publisher:
                 await self._deliver(client, self._prefix + "status", "offline", retain=True)
                 return
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_ASK_AGAIN_S if self._refused else None):
+                async with asyncio.timeout(
+                    _ASK_AGAIN_S if self._refused or len(self._alarms) else None
+                ):
                     await self._work.wait()
 
     async def _send_one(self, client: Client) -> bool:
@@ -147,19 +162,33 @@ class Publisher:
             del self._stale[topic]
             if not await self._deliver(client, topic, self._retained[topic], retain=True):
                 self._stale[topic] = None
+            elif not self._retained[topic] and topic not in self._stale:
+                del self._retained[topic]
+        elif (status := self._status_due()) and self._prefix + "status" not in barred:
+            if await self._deliver(client, self._prefix + "status", status, retain=True):
+                self._status = status
         elif self._scores:
             await client.publish(*self._scores.popleft())
         else:
             return False
         return True
 
+    def _status_due(self) -> str | None:
+        """`online` says that the retained states are true, so it waits for them."""
+        untrue = any(topic.startswith(self._prefix + "state/") for topic in self._stale)
+        status = "offline" if untrue else "online"
+        return status if self._online and not self._closing and status != self._status else None
+
     async def _deliver(self, client: Client, topic: str, text: str, retain: bool = False) -> bool:
+        self._hangups[topic] += 1  # unless an answer comes
         try:
             await client.deliver(topic, text, retain=retain)
         except Refused as refusal:
+            del self._hangups[topic]
             self._refused[topic] = asyncio.get_running_loop().time() + _ASK_AGAIN_S
             self._troubles.report(topic, f"{refusal}; it is kept, and tried again")
             return False
+        del self._hangups[topic]
         self._refused.pop(topic, None)
         self._troubles.clear(topic)
         return True

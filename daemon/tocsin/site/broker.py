@@ -63,11 +63,13 @@ class Mqtt(Settings):
         if path is None:
             return self.url.password
         try:
-            password = _read(key, path).decode("utf-8-sig").rstrip("\r\n")
+            password = _read(key, path).decode("utf-8-sig").partition("\n")[0].rstrip("\r")
         except UnicodeDecodeError:
             raise UsageError(f"mqtt.{key}: {path} is not UTF-8") from None
         if not password:
             raise UsageError(f"mqtt.{key}: {path} is empty")
+        if password != password.strip():
+            raise UsageError(f"mqtt.{key}: the password in {path} begins or ends with a space")
         return password
 
     def _tls_context(self) -> ssl.SSLContext:

@@ -114,6 +114,7 @@ def parse_broker(text: object) -> Broker:
         url = urlsplit(str(text))
         if url.scheme not in ("mqtt", "mqtts") or not url.hostname or url.path.strip("/"):
             raise ValueError
+        url.hostname.encode("idna")
         tls = url.scheme == "mqtts"
         address = Address(url.hostname, url.port or (8883 if tls else 1883))
     except ValueError:

@@ -34,6 +34,7 @@ CREATE TABLE events (
 CREATE INDEX open_events ON events (id) WHERE open;
 CREATE INDEX waiting_events ON events (seq) WHERE waiting;
 CREATE TABLE latest (detector TEXT PRIMARY KEY, seq INTEGER NOT NULL);
+CREATE TABLE retained (topic TEXT PRIMARY KEY);  -- what the broker may hold of ours
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """
@@ -61,6 +62,7 @@ class Past:
 
     events: list[Payload] = field(default_factory=list)  # of open alarms, and the latest ones
     waiting: list[tuple[int, str]] = field(default_factory=list)  # seq and detector
+    topics: frozenset[str] = frozenset()  # that were retained
 
 
 def history_path(state_dir: Path) -> Path:
@@ -68,7 +70,7 @@ def history_path(state_dir: Path) -> Path:
 
 
 class History:
-    """For one thread at a time. A bad disk raises `sqlite3.Error` or `OSError`."""
+    """For one writer at a time. A bad disk raises `sqlite3.Error` or `OSError`."""
 
     def __init__(self, state_dir: Path, most: int = MOST_EVENTS) -> None:
         self.path, self._most = history_path(state_dir), most
@@ -83,7 +85,9 @@ class History:
         self._start_afresh()
         return self._past()
 
-    def write(self, rows: Sequence[Row], settled: Collection[int]) -> None:
+    def write(
+        self, rows: Sequence[Row], settled: Collection[int], topics: Collection[str] | None = None
+    ) -> None:
         """Add `rows`, and take `settled` out of the outbox. On return it is all on the disk."""
         try:
             with self._writer() as db:
@@ -93,6 +97,9 @@ class History:
                     if row.state == "end":
                         db.execute("UPDATE events SET open = 0 WHERE open AND id = ?", (row.id,))
                 db.executemany("UPDATE events SET waiting = 0 WHERE seq = ?", zip(settled))
+                if topics is not None:
+                    db.execute("DELETE FROM retained")
+                    db.executemany("INSERT INTO retained VALUES (?)", zip(topics))
                 if rows:
                     db.execute(
                         f"DELETE FROM events WHERE seq <= ? AND NOT (open OR waiting OR {_LATEST})",
@@ -102,13 +109,11 @@ class History:
             self.close()  # a connection made while the disk was read-only stays so
             raise
 
-    def payload(self, seq: int) -> str:
-        with contextlib.ExitStack() as stack:
-            db = self._connection or stack.enter_context(_reading(self.path))
-            found = db.execute("SELECT payload FROM events WHERE seq = ?", (seq,)).fetchone()
-        if not found:
-            raise sqlite3.DatabaseError(f"event {seq} is missing")
-        return str(found[0])
+    def payloads(self, seqs: Sequence[int]) -> dict[int, str]:
+        """From any thread, and while another writes."""
+        with _reading(self.path) as db:
+            query = f"SELECT seq, payload FROM events WHERE seq IN ({', '.join('?' * len(seqs))})"
+            return dict(db.execute(query, seqs))
 
     def close(self) -> None:
         connection, self._connection = self._connection, None
@@ -127,7 +132,8 @@ class History:
                 return Past()
             kept = db.execute(f"SELECT payload FROM events WHERE open OR {_LATEST} ORDER BY seq")
             waiting = db.execute("SELECT seq, detector FROM events WHERE waiting ORDER BY seq")
-            return Past([json.loads(text) for (text,) in kept], waiting.fetchall())
+            topics = frozenset(topic for (topic,) in db.execute("SELECT topic FROM retained"))
+            return Past([json.loads(text) for (text,) in kept], waiting.fetchall(), topics)
 
     def _start_afresh(self) -> None:
         """With what can still be read, from either end. The damaged file is kept."""
@@ -150,10 +156,17 @@ class History:
         self.write(sorted(rows.values()), ())
 
     def _writer(self) -> sqlite3.Connection:
-        if self._connection is None:
+        deleted = None if self.path.exists() else self._connection
+        if self._connection is None or deleted:
             make_folder(self.path.parent)
             self._connection = db = sqlite3.connect(self.path, check_same_thread=False)
             adopt(self.path)
+            if deleted:  # or alarms would go on into a file that no later run can find
+                log.warning("the alarm history was deleted; writing it again", file=str(self.path))
+                for ending in ("-wal", "-shm"):
+                    Path(f"{self.path}{ending}").unlink(missing_ok=True)
+                with contextlib.closing(deleted):
+                    deleted.backup(db)
             db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")
             if not _version(db):
                 db.executescript(_SCHEMA)

@@ -60,9 +60,10 @@ def _as_tuples(value: Any) -> Any:
 
 
 def size_of(item: Item) -> int:
+    """In memory, with its objects. In a file it takes less."""
     if isinstance(item, Silence):
-        return 100
-    return 100 + (
+        return 1000
+    return 1000 + (
         item.samples.nbytes if isinstance(item, Block) else 14 * len(item) + item.data.nbytes
     )
 
