@@ -20,7 +20,7 @@ from tests.support import wait_until
 from tocsin.cli.logs import configure_logs
 from tocsin.live.daemon import Daemon
 from tocsin.site.load import load_site
-from tocsin.site.sources import CanSource
+from tocsin.site.sources.can import CanSource
 from tocsin.state.history import past_alarms
 from tocsin_drivers.block import NS, Block
 from tocsin_drivers.receiver import POLL_S

@@ -10,15 +10,18 @@ import structlog
 
 from tocsin.engine.events import Event
 from tocsin.engine.pipeline import Pipeline
+from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
 from tocsin.site.model import Site
+from tocsin.state.calibrations import load_calibration
+from tocsin_detectors import words
 from tocsin_drivers.block import Block
 from tocsin_drivers.canbus import LOG_SUFFIXES
 from tocsin_drivers.capture import SUFFIX
 from tocsin_drivers.errors import reading
 from tocsin_drivers.fibre.vendors import VENDOR_SUFFIXES
 from tocsin_drivers.files import Progress, format_suffix
-from tocsin_drivers.tables import is_table, table_columns
+from tocsin_drivers.tables import is_table, table_layout
 
 if TYPE_CHECKING:
     from tocsin.captures.captured import Captured
@@ -57,6 +60,27 @@ def _open(site: Site, name: str, paths: list[Path]) -> Recording:
 
     captured = Captured(paths, name, site.sources[name])
     return Recording(Pipeline(site, name, captured.layout), paths, captured)
+
+
+def arm(site: Site, recordings: Sequence[Recording], stored: bool) -> None:
+    """As in the live run that a capture is of, unless the `stored` calibrations are wanted."""
+    for recording in recordings:
+        for runner in recording.pipeline.runners:
+            if stored or not (recording.captured and recording.captured.restore(runner)):
+                load_calibration(site.state_dir, runner)
+
+
+def why_undecided(runner: Runner) -> str:
+    if runner.calibration is not None:
+        return "too little usable data for a single decision"
+    if runner.failure:
+        return f"never armed, so it could not alarm: {runner.failure}"
+    learn = words.duration((runner.learn_rows or 0) / runner.layout.rate_hz)
+    return (
+        f"never armed, so it could not alarm: it has no calibration, and did not get {learn} "
+        "of usable data to learn from; run `tocsin calibrate` on a quiet recording, "
+        "or shorten learn"
+    )
 
 
 def total_bytes(recordings: Sequence[Recording]) -> int:
@@ -130,5 +154,5 @@ def _assign(site: Site, argument: str) -> tuple[list[str], Path]:
 def _narrow(site: Site, path: Path, names: list[str]) -> list[str]:
     if not is_table(path):
         return names
-    columns = table_columns(path).count
+    columns = table_layout(path, site.sources[names[0]].table_options()).channels
     return [name for name in names if site.sources[name].layout().width in (0, columns)] or names

@@ -8,8 +8,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, TextIO, cast
 
+from tocsin_drivers.errors import InputError
+
 # Told how many more of a file's bytes have been read.
 Progress = Callable[[int], None]
+LONGEST_LINE = 2**25
 _LONGEST_READ = 2**22
 
 
@@ -19,8 +22,21 @@ def format_suffix(path: Path) -> str:
 
 
 def encoding_of(head: bytes) -> str:
-    marked = head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return "utf-16" if marked else "utf-8-sig"
+    """By the byte-order mark or, for UTF-16 without one, by the zeros in ASCII text."""
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    zeros = "".join("0" if byte == 0 else "x" for byte in head[:4])
+    return {"x0x0": "utf-16-le", "0x0x": "utf-16-be"}.get(zeros, "utf-8-sig")
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("windows-1252", _as_windows_1252)
 
 
 class _Metered(io.FileIO):
@@ -60,19 +76,39 @@ def open_bytes(path: Path, progress: Progress | None = None) -> Iterator[BinaryI
 
 
 @contextmanager
-def open_text(path: Path, progress: Progress | None = None) -> Iterator[TextIO]:
-    """The file's text, whatever its byte-order mark and line ends."""
+def open_text(
+    path: Path, progress: Progress | None = None, encoding: str | None = None
+) -> Iterator[TextIO]:
+    """The file's text, whatever its byte-order mark and line ends.
+
+    What is not UTF-8 is taken as Windows-1252. A wrong guess can garble a name, but no number.
+    """
     with open_bytes(path, progress) as file:
-        encoding = encoding_of(cast(io.BufferedReader, file).peek(2))
-        with io.TextIOWrapper(file, encoding, errors="replace") as text:
+        head = cast(io.BufferedReader, file).peek(4)
+        marked = encoding_of(head) != "utf-8-sig" or head.startswith(codecs.BOM_UTF8)
+        with io.TextIOWrapper(
+            file, encoding_of(head) if marked or not encoding else encoding, "windows-1252"
+        ) as text:
             yield text
+
+
+def text_lines(
+    path: Path, encoding: str | None = None, progress: Progress | None = None
+) -> Iterator[str]:
+    with open_text(path, progress, encoding) as text:
+        for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE), ""), 1):
+            if len(line) == LONGEST_LINE:
+                raise InputError(
+                    f"{path}, line {number}: is over the limit of {LONGEST_LINE:,} characters"
+                )
+            yield line.rstrip("\0\x1a")  # what a power failure, or DOS, leaves at the end
 
 
 def ascii_pieces(file: BinaryIO, size: int) -> Iterator[bytes]:
     """Text for a parser of bytes: with no byte-order mark, and a newline after each line."""
     piece = file.read(size)
-    wide = encoding_of(piece) == "utf-16"
-    decoder = codecs.getincrementaldecoder("utf-16")("replace")
+    wide = encoding_of(piece) != "utf-8-sig"
+    decoder = codecs.getincrementaldecoder(encoding_of(piece))("replace")
     piece = piece.removeprefix(codecs.BOM_UTF8)
     while piece:
         piece = decoder.decode(piece).encode("ascii", "replace") if wide else piece

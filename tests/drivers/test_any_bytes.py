@@ -28,7 +28,7 @@ from tocsin_drivers.fibre.framing import Deframer, frame
 from tocsin_drivers.fibre.optodas import OptoDasDecoder
 from tocsin_drivers.fibre.packet import HEADER, MAGIC, Datagrams
 from tocsin_drivers.simulate.room import Room, module_frames
-from tocsin_drivers.tables import read_tables, table_columns
+from tocsin_drivers.tables import read_tables, table_layout
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")  # numpy's overflows
 MOST_BYTES = 48 * 2**20
@@ -226,7 +226,7 @@ def assert_read_or_refused(path):
     """As a `file` source does, taking the channels from the table itself."""
     with little_memory():
         try:
-            channels = table_columns(path).count
+            channels = table_layout(path).channels
             assert 0 < channels <= 10_000
             assert rows_of(read_tables([path], Layout(channels, 10)), channels)
         except InputError as error:

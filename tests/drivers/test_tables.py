@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 from tests.support import joined
-from tocsin_drivers import tables
 from tocsin_drivers.block import Layout
 from tocsin_drivers.errors import InputError
-from tocsin_drivers.tables import is_table, read_tables, write_npy
+from tocsin_drivers.tables import is_table, npy, read_tables, write_npy
 
 TABLE = np.arange(3000).reshape(1000, 3)
 
@@ -19,7 +18,7 @@ def read(path, channels=3):
 @pytest.mark.parametrize("dtype", ["<i2", ">i2", "u2", "i8", "<f4", ">f4", "f8"])
 @pytest.mark.parametrize("order", "CF")
 def test_any_real_npy_table_reads_in_pieces(tmp_path, monkeypatch, dtype, order):
-    monkeypatch.setattr(tables, "PIECE_BYTES", 30)
+    monkeypatch.setattr(npy, "PIECE_BYTES", 30)
     np.save(tmp_path / "t.npy", TABLE.astype(dtype, order=order))
     blocks = read(tmp_path / "t.npy")
     assert len(blocks) > 1
@@ -69,9 +68,11 @@ def test_the_header_tells_a_table_from_a_can_log(tmp_path):
         (np.zeros((2, 3), object), "real numbers"),
         ("a,b,c\n", "no rows"),
         ("1,2,3\n4,five,6\n", "line 2: 'five' is not a number"),
-        ("1,5;2;3\n", "decimal point"),
-        ("Time,a,b\n0,1,2\n", "'Time' seems to hold times"),
-        (",a,b\n0,1,2\n", "row numbers"),
+        ("a,b,c\n1,x,3\n4,5,6\n7,8,9\n", "line 2: 'x' is not a number"),
+        ("a,b,c\n1,2\n4,5,6\n7,8,9\n", "line 2: 2 cells"),
+        ("1,234;2;3\n", "'1,234' may mark decimals or thousands; set decimal"),
+        ("1,5;2.5;3\n", "'2.5' is not a number, where the decimal mark is ','"),
+        ("a,b,c,who\n1,2,3,me\n1,2,3,you\n", "'who' holds text"),
         ("1,2,3\n4,5\n", "line 2: 2 cells"),
     ],
 )

@@ -8,7 +8,8 @@ import structlog
 
 from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
-from tocsin.site.sources import CanSource, Source
+from tocsin.site.sources.base import Source
+from tocsin.site.sources.can import CanSource
 from tocsin.state import calibrations
 from tocsin_drivers.block import Block, Silence
 from tocsin_drivers.capture import reader

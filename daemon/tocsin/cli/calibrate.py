@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from tocsin.cli.options import option
+from tocsin.cli.printing import print_section
 from tocsin.cli.progress import progress
 from tocsin.engine.events import SCHEMA, to_json
 from tocsin.engine.pipeline import Pipeline
@@ -111,6 +112,4 @@ def _report(site: Site, runner: Runner, path: Path, as_json: bool) -> None:
             len(stretches) > _SHOWN_STRETCHES
         )
         lines.insert(1, ("left out", f"not quiet, as if somebody was there: {shown}{more}"))
-    print(f"{runner.name} ({runner.settings.type} on {runner.settings.source})")
-    for label, text in [*lines, ("stored", str(path))]:
-        print(f"  {label:15} {text}")
+    print_section(runner, [*lines, ("stored", str(path))])

@@ -37,6 +37,12 @@ AllowRealBus = Annotated[
     bool,
     typer.Option("--allow-real-bus", help="Let --to send on a CAN interface that is not virtual."),
 ]
+StoredCalibration = Annotated[
+    bool,
+    typer.Option(
+        "--stored-calibration", help="Use today's calibration, not the one in a run's capture."
+    ),
+]
 _FILES = "Recordings. Write SOURCE=FILE where a file could belong to several sources."
 DEFAULT_SITE = Path("tocsin.toml")
 
@@ -174,13 +180,7 @@ def replay(
         typer.Option(help="A multiple of real time. By default, flat out; with --to, 1."),
     ] = None,
     publish: Annotated[bool, typer.Option("--publish", help="Send to MQTT as well.")] = False,
-    stored_calibration: Annotated[
-        bool,
-        typer.Option(
-            "--stored-calibration",
-            help="Use today's calibration, not the one in a live run's capture.",
-        ),
-    ] = False,
+    stored_calibration: StoredCalibration = False,
     to: Annotated[
         str | None,
         typer.Option(metavar="BUS", help="Play the CAN frames onto vcan0, say, instead."),
@@ -202,6 +202,30 @@ def replay(
         from tocsin.cli.play import play
 
         play(config, files, to, speed or 1.0, allow_real_bus)
+
+
+@app.command()
+def evaluate(
+    files: Annotated[list[str], typer.Argument(help=_FILES)],
+    labels: Annotated[Path, typer.Option(metavar="CSV", help="The true events, as start and end.")],
+    config: Config = DEFAULT_SITE,
+    delay: Annotated[
+        str | None,
+        typer.Option(help="How long after an event an alarm still counts. By default, one window."),
+    ] = None,
+    time_format: Annotated[
+        str | None, typer.Option(help="Of the labels, as in a site file.")
+    ] = None,
+    time_zone: Annotated[
+        str | None, typer.Option(help="Of the labels. By default, the source's.")
+    ] = None,
+    stored_calibration: StoredCalibration = False,
+    json: Annotated[bool, typer.Option("--json", help="Print the results as JSON Lines.")] = False,
+) -> None:
+    """Score the detectors on recordings against labels, with 95% confidence intervals."""
+    from tocsin.cli.evaluate import Labels, evaluate
+
+    evaluate(config, files, Labels(labels, time_format, time_zone), delay, stored_calibration, json)
 
 
 @app.command()

@@ -8,7 +8,7 @@ from pathlib import Path
 from tocsin.cli.progress import progress
 from tocsin.errors import UsageError
 from tocsin.site.load import load_site
-from tocsin.site.sources import CanSource
+from tocsin.site.sources.can import CanSource
 from tocsin_detectors import words
 from tocsin_drivers.canbus import LOG_SUFFIXES, logs
 from tocsin_drivers.canbus.frames import Frames

@@ -4,16 +4,26 @@ import queue
 import sys
 import threading
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import structlog
 
 from tocsin.engine.events import CHANNEL_LISTS, Payload, to_json
 from tocsin_detectors.words import number
 
+if TYPE_CHECKING:
+    from tocsin.engine.runner import Runner
+
 log = structlog.get_logger()
 
 _COLOURS = {"ALARM": "1;31", "fault": "1;33", "degraded": "33", "clear": "32", "score": "2"}
 _MOST_WAITING = 10_000
+
+
+def print_section(runner: "Runner", lines: list[tuple[str, str]]) -> None:
+    print(f"{runner.name} ({runner.settings.type} on {runner.settings.source})")
+    for label, text in lines:
+        print(f"  {label:15} {text}")
 
 
 def describe(payload: Payload, colour: bool = False) -> str:

@@ -13,11 +13,9 @@ from tocsin.cli.printing import printer
 from tocsin.cli.progress import progress
 from tocsin.engine.events import Event, Payload
 from tocsin.engine.ledger import Ledger
-from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
-from tocsin.recordings import open_recordings, play, total_bytes
+from tocsin.recordings import arm, open_recordings, play, total_bytes, why_undecided
 from tocsin.site.load import load_site
-from tocsin.state.calibrations import load_calibration
 from tocsin_detectors import words
 from tocsin_drivers.block import NS
 
@@ -38,10 +36,7 @@ def replay(
         raise UsageError(f"--publish needs an [mqtt] table with a url in {config}")
     recordings = open_recordings(site, files)
     runners = [runner for each in recordings for runner in each.pipeline.runners]
-    for recording in recordings:
-        for runner in recording.pipeline.runners:
-            if stored or not (recording.captured and recording.captured.restore(runner)):
-                load_calibration(site.state_dir, runner)
+    arm(site, recordings, stored)
 
     show, ledger = printer(as_json, scores), Ledger(site.name, replay=publish)
     alarms, decided = 0, set()
@@ -70,7 +65,7 @@ def replay(
             raise
     for runner in runners:
         if runner.name not in decided:
-            _warn_of_no_decision(runner)
+            log.warning(why_undecided(runner), detector=runner.name)
     print(f"{words.count(alarms, 'alarm')}.", file=sys.stderr)
 
 
@@ -86,16 +81,3 @@ def _paced(events: Iterator[Event], speed: float) -> Iterator[Event]:
         last_ns = event.time_ns
         time.sleep(max(0.0, due - time.monotonic()))
         yield event
-
-
-def _warn_of_no_decision(runner: Runner) -> None:
-    if runner.calibration is not None:
-        log.warning("too little usable data for a single decision", detector=runner.name)
-    else:
-        learn = words.duration((runner.learn_rows or 0) / runner.layout.rate_hz)
-        log.warning(
-            f"never armed, so it could not alarm: it has no calibration, and did not get {learn} "
-            "of usable data to learn from; run `tocsin calibrate` on a quiet recording, "
-            "or shorten learn",
-            detector=runner.name,
-        )

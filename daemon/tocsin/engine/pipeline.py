@@ -36,6 +36,7 @@ class Pipeline:
                 raise UsageError(str(error.under(f"detectors.{name}"))) from None
             self.runners.append(Runner(site.name, name, settings, layout, self.silence_s))
         self.counts: Counter[str] = Counter()  # the driver adds its own
+        self.first_ns: int | None = None
         self.last_ns: int | None = None  # the time of the newest sample
         self.stream_row = 0  # the first since the detectors last started afresh
         self._silence_ns = round(self.silence_s * NS)
@@ -50,6 +51,8 @@ class Pipeline:
     def push(self, block: Block) -> list[Event]:
         events: list[Event] = []
         for part in self._parts_with_data(block):
+            if self.first_ns is None:
+                self.first_ns = part.start_ns
             events += self._bridge(part)
             self._silent = None
             events += self._report_health(part.start_ns)

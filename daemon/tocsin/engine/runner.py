@@ -34,6 +34,9 @@ class Runner:
         self.detector = settings.build(layout)
         self.calibration: Calibration | None = None
         self.on_learnt: Callable[[Runner], None] = lambda runner: None
+        # Told each decision's time, its score over its threshold, and whether an alarm is open.
+        self.on_decision: Callable[[int, float, bool], None] | None = None
+        self.armed_ns: int | None = None  # when it finished learning by itself
         # Rows that it learns from before it arms itself; None to wait for `finish_learning`.
         learn_s = max(settings.learn_s(layout), self.detector.least_learn_s)
         self.learn_rows: int | None = math.ceil(round(learn_s * layout.rate_hz, 6))
@@ -47,7 +50,7 @@ class Runner:
         self._warm_up_ns = round(self.detector.warm_up_s * NS)
         self._blind_at_ns: int | None = None  # unless it has made a decision by then
         self._state: tuple[str, str | None] | None = None
-        self._failure: str | None = None  # of the last attempt to learn
+        self.failure: str | None = None  # of the last attempt to learn
         self._after_gap = True
 
     @property
@@ -103,17 +106,18 @@ class Runner:
             self._anchors.append((self.learnt_rows, block.start_ns))
         self._after_gap = False
         # After a failure it learns afresh, but goes on saying why it is not armed.
-        state = ("fault", self._failure) if self._failure else ("learning", None)
+        state = ("fault", self.failure) if self.failure else ("learning", None)
         events = self._enter(block.start_ns, *state)
         events += self._process(block)
         self.learnt_rows += len(block.samples)
         if self.learnt_rows == self.learn_rows:
             try:
                 self.finish_learning()
+                self.armed_ns = block.end_ns
             except CalibrationError as error:
                 last_ns = block.time_ns(len(block.samples) - 1)
-                self._failure = f"cannot learn: {error}"
-                events += self._enter(last_ns, "fault", self._failure)
+                self.failure = f"cannot learn: {error}"
+                events += self._enter(last_ns, "fault", self.failure)
         return events
 
     def _process(self, block: Block) -> list[Event]:
@@ -127,6 +131,8 @@ class Runner:
                     events += self._enter(time_ns, *self._state, again=True)
             elif not math.isnan(item.score):
                 events += self._decide(time_ns, item)
+                if self.on_decision:
+                    self.on_decision(time_ns, item.score / item.threshold, bool(self._alarms))
         return events
 
     def _decide(self, time_ns: int, decision: Decision) -> list[Event]:

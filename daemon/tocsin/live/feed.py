@@ -16,7 +16,7 @@ from tocsin.engine.events import Event, rounded
 from tocsin.engine.pipeline import SILENT, Pipeline
 from tocsin.errors import UsageError
 from tocsin.site.model import Site
-from tocsin.site.sources import Source
+from tocsin.site.sources.base import Source
 from tocsin_drivers.block import Block, Silence
 from tocsin_drivers.capture.messages import Item
 from tocsin_drivers.receiver import LinkChange, Receiver
@@ -33,6 +33,7 @@ _UNUSABLE = {
     "refused_packets": "packets come only from addresses that are not among its senders",
     "packets_beyond_channels": "the packets hold more columns than the source's channels",
     "malformed_packets": "what arrives is not in the expected packet format",
+    "malformed_messages": "its messages hold no number; check field and time_field",
     "corrupt_frames": "only corrupt frames arrive; check the baud rate",
     "error_frames": "the bus carries only error frames; check its bitrate and wiring",
     "short_frames": "the frames are shorter than the DBC says",

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from tocsin.site.broker import Mqtt
 from tocsin.site.detectors.base import DetectorSettings
-from tocsin.site.sources import Source
+from tocsin.site.sources.base import Source
 from tocsin.site.values import Duration, Settings, SitePath, Size
 
 

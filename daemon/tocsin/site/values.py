@@ -127,7 +127,7 @@ def _beside_site_file(path: Path, info: ValidationInfo) -> Path:
     return Path((info.context or {}).get("folder", "")) / path.expanduser()
 
 
-def _known_zone(name: str) -> str:
+def check_time_zone(name: str) -> str:
     try:
         ZoneInfo(name)
     except (LookupError, ValueError, OSError):
@@ -161,7 +161,7 @@ Name = Annotated[str, AfterValidator(check_name)]
 HostAndPort = Annotated[Address, PlainValidator(parse_address, json_schema_input_type=str)]
 BrokerUrl = Annotated[Broker, PlainValidator(parse_broker, json_schema_input_type=str)]
 SitePath = Annotated[Path, AfterValidator(_beside_site_file)]
-TimeZone = Annotated[str, AfterValidator(_known_zone)]
+TimeZone = Annotated[str, AfterValidator(check_time_zone)]
 SiteTimeZone = Annotated[
     TimeZone | None, AfterValidator(_or_the_sites), Field(validate_default=True)
 ]

@@ -14,6 +14,7 @@ from tocsin.state.files import pack_arrays, replace_file, unpack_arrays
 from tocsin_detectors.base import Calibration, Disturbance
 from tocsin_drivers.block import RATE_TOLERANCE
 from tocsin_drivers.errors import InputError, reading
+from tocsin_drivers.tables.sheet import column_key
 
 log = structlog.get_logger()
 
@@ -96,7 +97,9 @@ def unpack_calibration(content: bytes, runner: Runner, path: Path) -> None:
 def _agree(key: str, stored: Any, wanted: Any) -> bool:
     if key == "rate_hz":
         return math.isclose(stored, wanted, rel_tol=RATE_TOLERANCE)
-    return bool(stored == wanted) or None in (stored, wanted)  # a table may have no names
+    if key == "channel names":  # a table may have none
+        return None in (stored, wanted) or [*map(column_key, stored)] == [*map(column_key, wanted)]
+    return bool(stored == wanted)
 
 
 def _brief(value: object) -> str:

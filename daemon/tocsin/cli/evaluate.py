@@ -1,0 +1,93 @@
+"""`tocsin evaluate`."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from tocsin.cli.options import option
+from tocsin.cli.printing import print_section
+from tocsin.cli.progress import progress
+from tocsin.engine.events import SCHEMA, Payload, timestamp, to_json
+from tocsin.engine.pipeline import Pipeline
+from tocsin.errors import UsageError
+from tocsin.evaluation import metrics, wording
+from tocsin.evaluation.trace import Trace
+from tocsin.recordings import arm, open_recordings, play, total_bytes, why_undecided
+from tocsin.site.load import load_site
+from tocsin.site.sources.base import check_time_format
+from tocsin.site.values import check_time_zone, parse_duration
+from tocsin_drivers.block import NS
+from tocsin_drivers.tables.labels import RELATIVE_NS, read_labels
+from tocsin_drivers.tables.options import TableOptions
+
+
+@dataclass(frozen=True, slots=True)
+class Labels:
+    path: Path
+    time_format: str | None
+    time_zone: str | None
+
+
+def evaluate(
+    config: Path, files: list[str], labels: Labels, delay: str | None, stored: bool, as_json: bool
+) -> None:
+    site = load_site(config)
+    delay_s = option("--delay", partial(parse_duration, allow_zero=True), delay) if delay else None
+    form = labels.time_format and option("--time-format", check_time_format, labels.time_format)
+    zone = labels.time_zone and option("--time-zone", check_time_zone, labels.time_zone)
+    recordings = open_recordings(site, files)
+    # Labels are most likely on the clock that the recording is on.
+    zone = zone or site.sources[recordings[0].pipeline.source].time_zone
+    spans = read_labels(labels.path, TableOptions(time_format=form, time_zone=zone))
+    arm(site, recordings, stored)
+    traces = [
+        (each.pipeline, Trace(runner)) for each in recordings for runner in each.pipeline.runners
+    ]
+    with progress("Evaluating", total_bytes(recordings)) as advance:
+        for event in play(site, recordings, advance):
+            for _, trace in traces:
+                trace.add(event)
+
+    failures = []
+    for pipeline, trace in traces:
+        runner = trace.runner
+        if not len(trace.decisions()[0]):
+            failures.append(f"cannot evaluate {runner.name!r}: {why_undecided(runner)}")
+            continue
+        result = {
+            "schema": SCHEMA,
+            "type": "evaluation",
+            "site": site.name,
+            "detector": runner.name,
+        }
+        result |= _result(pipeline, trace, _placed(spans, pipeline, labels.path), delay_s)
+        if as_json:
+            print(to_json(result))
+        else:
+            print_section(runner, wording.describe(result))
+    if failures:
+        raise UsageError("; ".join(failures))
+
+
+def _result(
+    pipeline: Pipeline, trace: Trace, spans: list[metrics.Span], delay_s: float | None
+) -> Payload:
+    runner, detector = trace.runner, trace.runner.detector
+    assert pipeline.first_ns is not None and pipeline.last_ns is not None
+    armed_ns = runner.armed_ns or pipeline.first_ns + round(detector.warm_up_s * NS)
+    if delay_s is None:  # a score goes on showing an event for as long as it remembers it
+        delay_s = max(detector.warm_up_s, detector.period_s)
+    watched = (min(armed_ns, int(trace.decisions()[0][0])), pipeline.last_ns)
+    return {"guarantee": runner.verdict.grade} | metrics.evaluate(trace, spans, watched, delay_s)
+
+
+def _placed(spans: list[metrics.Span], pipeline: Pipeline, path: Path) -> list[metrics.Span]:
+    first_ns, last_ns = pipeline.first_ns or 0, pipeline.last_ns or 0
+    if first_ns >= RELATIVE_NS and all(end < RELATIVE_NS for _, end in spans):
+        spans = [(first_ns + start, first_ns + end) for start, end in spans]
+    if spans and not any(start <= last_ns and first_ns <= end for start, end in spans):
+        raise UsageError(
+            f"{path}: no label lies in the recording: they run from {timestamp(spans[0][0])} to "
+            f"{timestamp(spans[-1][1])}, and it from {timestamp(first_ns)} to {timestamp(last_ns)}"
+        )
+    return spans

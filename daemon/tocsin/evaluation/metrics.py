@@ -1,0 +1,141 @@
+"""Alarms and scores against labels."""
+
+import statistics
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tocsin.engine.events import Payload, rounded, timestamp
+from tocsin.evaluation import intervals
+from tocsin.evaluation.trace import Trace
+from tocsin_drivers.block import NS
+
+Span = tuple[int, int]
+Times = NDArray[np.int64]
+
+_CURVE_POINTS = 200
+_ROUNDING_NS = 500_000  # events carry milliseconds
+
+
+def evaluate(trace: Trace, labels: Sequence[Span], watched: Span, delay_s: float) -> Payload:
+    """`watched` runs from arming to the end. An event in it that a fault hid is missed."""
+    times, ratios, alarmed = trace.decisions()
+    delay_ns = round(delay_s * NS) + _ROUNDING_NS
+    scored = [(a, b) for a, b in labels if b + delay_ns >= watched[0] and a <= watched[1]]
+    allowed = [(start, end + delay_ns) for start, end in labels]
+    inside, excused = _within(times, labels), _within(times, allowed)
+    period_s = trace.runner.detector.period_s
+    false = [alarm for alarm in trace.alarms if not any(_overlap(alarm, each) for each in allowed)]
+    return {
+        "allowed_delay_s": delay_s,
+        "watched_s": rounded(len(times) * period_s),
+        "blind_s": rounded(max(0.0, (watched[1] - watched[0]) / NS - len(times) * period_s)),
+        **_events(trace.alarms, scored, delay_ns),
+        "unscored_events": len(labels) - len(scored),
+        "false_alarms": _false_alarms(false, int(np.count_nonzero(~excused)) * period_s / 3600),
+        "roc": roc(_recent_peaks(times, ratios, inside, delay_ns), ratios[~excused]),
+        "pointwise": pointwise(alarmed, inside),
+    }
+
+
+def _overlap(one: Span, other: Span) -> bool:
+    return one[0] <= other[1] and other[0] <= one[1] + _ROUNDING_NS
+
+
+def _within(times: Times, spans: Sequence[Span]) -> NDArray[np.bool_]:
+    mask = np.zeros(len(times), bool)
+    for start, end in spans:
+        mask[times.searchsorted(start) : times.searchsorted(end, "right")] = True
+    return mask
+
+
+def _pair(interval: tuple[float, float] | None, scale: float = 1.0) -> list[float] | None:
+    return [rounded(end * scale) for end in interval] if interval else None
+
+
+def _events(alarms: Sequence[Span], labels: Sequence[Span], delay_ns: int) -> Payload:
+    each, delays = [], []
+    for start, end in labels:
+        first = min((a[0] for a in alarms if _overlap(a, (start, end + delay_ns))), default=None)
+        delay = None if first is None else round(max(0, first - start) / NS, 3)
+        each.append({"start": timestamp(start), "end": timestamp(end), "delay_s": delay})
+        delays += [] if delay is None else [delay]
+    found, total = len(delays), len(labels)
+    return {
+        "events": {
+            "total": total,
+            "found": found,
+            "missed": total - found,
+            "share_found": rounded(found / total) if total else None,
+            "interval": _pair(intervals.of_share(found, total)),
+            "each": each,
+        },
+        "delay_s": {
+            "median": rounded(statistics.median(delays)) if delays else None,
+            "interval": _pair(intervals.of_median(delays)),
+            "longest": max(delays, default=None),
+        },
+    }
+
+
+def _false_alarms(alarms: Sequence[Span], hours: float) -> Payload:
+    return {
+        "count": len(alarms),
+        "quiet_hours": rounded(hours),
+        "per_hour": rounded(len(alarms) / hours) if hours else None,
+        "interval": _pair(intervals.of_count(len(alarms)), 1 / hours) if hours else None,
+        "starts": [timestamp(start) for start, _ in sorted(alarms)],
+    }
+
+
+def _recent_peaks(
+    times: Times, ratios: NDArray[np.float32], wanted: NDArray[np.bool_], delay_ns: int
+) -> NDArray[np.float32]:
+    """Meyn's rule: a moment of an event is missed if no score in the delay before it is over."""
+    lasts = np.flatnonzero(wanted)
+    if not len(lasts):
+        return ratios[:0]
+    edges = np.column_stack([times.searchsorted(times[lasts] - delay_ns), lasts + 1]).ravel()
+    return np.maximum.reduceat(np.append(ratios, np.float32(0)), edges)[::2]
+
+
+def roc(positives: NDArray[np.float32], negatives: NDArray[np.float32]) -> Payload | None:
+    if not len(positives) or not len(negatives):
+        return None
+    positives, negatives = np.sort(positives), np.sort(negatives)
+    below = negatives.searchsorted(positives, "left") + negatives.searchsorted(positives, "right")
+    shares = np.linspace(0, 1, _CURVE_POINTS // 4)
+    rare = 1 - np.geomspace(1 / len(negatives), 1, _CURVE_POINTS // 2)
+    picks = [
+        np.quantile(s, q, method="higher")
+        for s, q in ((positives, shares), (negatives, shares), (negatives, rare))
+    ]
+    limits = np.unique(np.concatenate([*picks, [1.0]]))[::-1]
+
+    def over(scores: NDArray[np.float32]) -> list[float]:
+        return [*(rounded(1 - n / len(scores)) for n in scores.searchsorted(limits, "right")), 1.0]
+
+    return {
+        "area": rounded(float(below.mean()) / 2 / len(negatives)),
+        "threshold_ratio": [*map(rounded, limits.tolist()), 0.0],
+        "false": over(negatives),
+        "found": over(positives),
+    }
+
+
+def pointwise(alarmed: NDArray[np.bool_], inside: NDArray[np.bool_]) -> Payload:
+    """Each decision, by whether an alarm was open. No delay is allowed."""
+    hits, raised, wanted = (
+        int(np.count_nonzero(each)) for each in (alarmed & inside, alarmed, inside)
+    )
+
+    def share(part: int, whole: int) -> float | None:
+        return rounded(part / whole) if whole else None
+
+    return {
+        "f1": share(2 * hits, raised + wanted),
+        "precision": share(hits, raised),
+        "recall": share(hits, wanted),
+        "false": share(raised - hits, len(inside) - wanted),
+    }

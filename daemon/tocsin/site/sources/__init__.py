@@ -1,0 +1,16 @@
+"""The kinds of source. To add one, write its settings class and enter it in `SOURCES`."""
+
+from tocsin.site.sources.base import Source
+from tocsin.site.sources.can import CanSource
+from tocsin.site.sources.fibre import OptoDasSource, SerialSource, UdpSource
+from tocsin.site.sources.file import FileSource
+from tocsin.site.sources.mqtt import MqttSource
+
+SOURCES: dict[str, type[Source]] = {
+    "can": CanSource,
+    "udp": UdpSource,
+    "serial": SerialSource,
+    "optodas": OptoDasSource,
+    "mqtt": MqttSource,
+    "file": FileSource,
+}

@@ -1,0 +1,94 @@
+"""`type = "can"`."""
+
+import difflib
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pydantic import Field, field_validator
+
+from tocsin.site.sources.base import Rate, Source
+from tocsin.site.values import (
+    Count,
+    SitePath,
+)
+from tocsin_drivers.block import Block, Layout
+from tocsin_drivers.canbus import LOG_SUFFIXES
+from tocsin_drivers.files import Progress, format_suffix
+from tocsin_drivers.receiver import Link
+from tocsin_drivers.tables import is_table
+
+if TYPE_CHECKING:
+    from tocsin_drivers.canbus.dbc import Channel
+    from tocsin_drivers.canbus.frames import Frames
+
+
+class CanSource(Source):
+    """python-can and cantools take half a second to import, so only a site with CAN does."""
+
+    interface: str = "socketcan"
+    channel: str | int = "can0"
+    bitrate: Count | None = None
+    options: dict[str, str | bool | int | float] = Field(default_factory=dict)
+    dbc: SitePath | None = None
+    signals: list[str] = Field(default=["Module*.pir"], min_length=1)
+    counter: str | None = None
+    rate_hz: Rate | None = None
+
+    @field_validator("interface")
+    @classmethod
+    def _known_interface(cls, name: str) -> str:
+        from tocsin_drivers.canbus.bus import INTERFACES
+
+        if name not in INTERFACES:
+            near = difflib.get_close_matches(name, INTERFACES, 1) or ["socketcan"]
+            raise ValueError(f"python-can has no interface {name!r}; did you mean {near[0]!r}?")
+        return name
+
+    @cached_property
+    def _channels(self) -> "list[Channel]":
+        from tocsin_drivers.canbus.dbc import BUILT_IN, choose_channels, load_dbc
+
+        return choose_channels(load_dbc(self.dbc or BUILT_IN), self.signals, self.counter)
+
+    def layout(self, recording: Path | None = None) -> Layout:
+        from tocsin_drivers.canbus.dbc import layout_of
+
+        return layout_of(self._channels, self.rate_hz)
+
+    def describe(self) -> str:
+        return f"CAN on {self.interface} {self.channel}"
+
+    def identity(self) -> object:
+        return super().identity(), self.dbc and self.dbc.read_bytes()
+
+    def decode(self, batches: "Iterable[Frames]", counts: Counter[str]) -> Iterator[Block]:
+        from tocsin_drivers.canbus.align import Aligner
+        from tocsin_drivers.canbus.decode import Decoder
+
+        moduli = [channel.modulus for channel in self._channels]
+        aligner = Aligner(moduli, self.layout().rate_hz, counts, bulk=True)
+        decoder = Decoder(self._channels, counts)
+        for frames in batches:
+            yield from aligner.push(decoder.decode(frames))
+        yield from aligner.flush()
+
+    def link(self, counts: Counter[str], cadence: int) -> Link:
+        from tocsin_drivers.canbus.bus import CanLink
+
+        bus = {"interface": self.interface, "channel": self.channel, **self.options}
+        if self.bitrate:
+            bus["bitrate"] = self.bitrate
+        return CanLink(bus, self._channels, self.layout().rate_hz, counts, cadence)
+
+    def reads(self, path: Path) -> bool:
+        return format_suffix(path) in LOG_SUFFIXES or is_table(path)
+
+    def read_own(
+        self, paths: Sequence[Path], layout: Layout, counts: Counter[str], progress: Progress
+    ) -> Iterator[Block]:
+        from tocsin_drivers.canbus.logs import read_logs
+
+        return read_logs(paths, self._channels, layout.rate_hz, counts, progress)

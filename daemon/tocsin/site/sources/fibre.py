@@ -1,0 +1,113 @@
+"""`type = "udp"`, `"serial"` and `"optodas"`."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import Field, PlainValidator, field_validator
+
+from tocsin.errors import UsageError
+from tocsin.site.sources.base import MOST_CHANNELS, Rate, Source
+from tocsin.site.values import (
+    Address,
+    ChannelRange,
+    Count,
+    HostAndPort,
+    Positive,
+)
+from tocsin_drivers.block import Block, Layout
+from tocsin_drivers.errors import InputError
+from tocsin_drivers.fibre.optodas import OptoDasLink
+from tocsin_drivers.fibre.senders import Network, parse_sender
+from tocsin_drivers.fibre.vendors import VENDOR_SUFFIXES, read_vendor_files
+from tocsin_drivers.files import Progress, format_suffix
+from tocsin_drivers.receiver import Link
+from tocsin_drivers.tables import is_table
+
+
+class ArraySource(Source):
+    """Evenly spaced channels. These can be replayed from interrogators' files too."""
+
+    spacing_m: Positive = 1.0
+    start_m: Annotated[float, Field(strict=True)] = 0.0
+    channel_range: ChannelRange | None = None
+
+    def reads(self, path: Path) -> bool:
+        return format_suffix(path) in VENDOR_SUFFIXES or is_table(path)
+
+    def read_own(
+        self, paths: Sequence[Path], layout: Layout, counts: Counter[str], progress: Progress
+    ) -> Iterator[Block]:
+        return read_vendor_files(paths, layout, progress)
+
+    def _placed(self, whole: Layout) -> Layout:
+        layout = replace(whole, start_m=self.start_m)
+        if self.channel_range is None or not whole.channels:
+            return layout
+        first, last = self.channel_range
+        if not first <= last < whole.channels:
+            raise InputError(
+                f"channel_range: must be [first, last] within 0 to {whole.channels - 1}"
+            )
+        return replace(
+            layout, channels=last + 1 - first, skipped=(first, whole.channels - 1 - last)
+        )
+
+
+class FibreSource(ArraySource):
+    channels: Annotated[int, Field(ge=1, le=MOST_CHANNELS, strict=True)]
+    rate_hz: Rate
+
+    def layout(self, recording: Path | None = None) -> Layout:
+        return self._placed(Layout(self.channels, self.rate_hz, spacing_m=self.spacing_m))
+
+
+Sender = Annotated[Network, PlainValidator(parse_sender, json_schema_input_type=str)]
+
+
+class UdpSource(FibreSource):
+    listen: HostAndPort = Address("127.0.0.1", 5600)
+    senders: list[Sender] | None = None
+
+    @field_validator("senders")
+    @classmethod
+    def _not_empty(cls, senders: list[Network]) -> list[Network]:
+        if not senders:
+            raise ValueError("an empty list would refuse everyone; leave it out to hear anyone")
+        return senders
+
+    def describe(self) -> str:
+        return f"UDP on {self.listen}"
+
+    def link(self, counts: Counter[str], cadence: int) -> Link:
+        from tocsin_drivers.fibre.links import UdpLink  # brings in numba
+
+        return UdpLink(*self.listen, self.layout(), counts, self.senders)
+
+
+class SerialSource(FibreSource):
+    port: str
+    baud: Count = 921_600
+
+    def describe(self) -> str:
+        return f"serial on {self.port} at {self.baud} baud"
+
+    def link(self, counts: Counter[str], cadence: int) -> Link:
+        from tocsin_drivers.fibre.links import SerialLink  # brings in numba
+
+        return SerialLink(self.port, self.baud, self.layout(), counts)
+
+
+class OptoDasSource(FibreSource):
+    connect: HostAndPort
+
+    def describe(self) -> str:
+        return f"OptoDAS at {self.connect}"
+
+    def link(self, counts: Counter[str], cadence: int) -> Link:
+        try:
+            return OptoDasLink(f"tcp://{self.connect}", self.layout(), counts)
+        except ImportError:
+            raise UsageError("an optodas source needs Tocsin's `das` extra") from None

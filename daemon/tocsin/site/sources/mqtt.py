@@ -1,0 +1,95 @@
+"""`type = "mqtt"`."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, field_validator
+
+from tocsin.site.broker import Mqtt
+from tocsin.site.sources.base import Rate, Source, rate_of
+from tocsin.site.values import BrokerUrl, Duration, Settings
+from tocsin_drivers.block import Layout
+from tocsin_drivers.errors import InputError
+from tocsin_drivers.receiver import Link
+from tocsin_drivers.topics.decode import Channel, TopicDecoder
+
+_STALE_ROWS = 2.5  # so that one lost or late message leaves no hole
+
+
+def _plain_topic(topic: str) -> str:
+    if not topic or set(topic) & set("+#\0"):
+        raise ValueError(f"{topic!r} must be one topic, with no wildcard: each is a channel")
+    return topic
+
+
+class Topic(Settings):
+    topic: Annotated[str, AfterValidator(_plain_topic)]
+    name: str | None = None
+    field: str | None = None
+
+
+def _as_list(topics: Any) -> Any:
+    def table(entry: Any) -> Any:
+        return {"topic": entry} if isinstance(entry, str) else entry
+
+    if isinstance(topics, dict):
+        return [
+            {"name": name} | table(e) if isinstance(e, str | dict) else e
+            for name, e in topics.items()
+        ]
+    return list(map(table, topics)) if isinstance(topics, list) else topics
+
+
+class MqttSource(Source):
+    topics: Annotated[list[Topic], BeforeValidator(_as_list), Field(min_length=1)]
+    field: str | None = None
+    time_field: str | None = None
+    rate_hz: Rate | None = None
+    period: Duration | None = None
+    url: BrokerUrl | None = None
+    broker: Annotated[Mqtt | None, Field(validate_default=True)] = None
+
+    @field_validator("broker")
+    @classmethod
+    def _or_the_sites(cls, broker: Mqtt | None, info: ValidationInfo) -> Mqtt | None:
+        url = info.data.get("url")
+        return broker or (Mqtt.at(url) if url else (info.context or {}).get("mqtt"))
+
+    def layout(self, recording: Path | None = None) -> Layout:
+        if self.broker is None:
+            raise InputError("url: is missing, and the site has no [mqtt] table to take it from")
+        topics = [each.topic for each in self.topics]
+        names = tuple(
+            each.name
+            or (f"{each.topic}.{each.field}" if topics.count(each.topic) > 1 else each.topic)
+            for each in self.topics
+        )
+        if len(set(names)) < len(names):
+            raise InputError(f"topics: {max(names, key=names.count)!r} comes twice")
+        return Layout(len(names), rate_of(self.rate_hz, self.period) or 1.0, names)
+
+    def describe(self) -> str:
+        return f"MQTT topics at {self.broker and self.broker.url}"
+
+    def link(self, counts: Counter[str], cadence: int) -> Link:
+        from tocsin_drivers.topics.link import TopicLink
+
+        assert self.broker is not None
+        self.broker.access()
+        rate_hz = self.layout().rate_hz
+        channels = [
+            Channel(each.topic, each.field or self.field, self.time_field) for each in self.topics
+        ]
+        decoder = TopicDecoder(
+            channels, rate_hz, counts, self.stale or _STALE_ROWS / rate_hz, self.combine
+        )
+        return TopicLink(
+            self.broker.url.address,
+            self.broker.access,
+            list(dict.fromkeys(each.topic for each in self.topics)),
+            decoder,
+            counts,
+            take_retained=bool(self.stale or self.time_field),
+            poll_s=0.25 / rate_hz,
+        )

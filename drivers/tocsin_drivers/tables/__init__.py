@@ -1,0 +1,159 @@
+"""`[time, channel]` tables in `.npy` and `.csv` files, read a piece at a time."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import structlog
+
+from tocsin_drivers.block import NS, Block, Layout, as_samples, row_time
+from tocsin_drivers.errors import InputError, reading
+from tocsin_drivers.files import Progress, format_suffix, text_lines
+from tocsin_drivers.tables.delimited import CsvTable, open_csv
+from tocsin_drivers.tables.grid import Grid, Times, Values, usual_rate_hz
+from tocsin_drivers.tables.npy import npy_channels, read_npy, write_npy
+from tocsin_drivers.tables.options import TableOptions
+from tocsin_drivers.tables.sheet import column_key, describe_names
+
+__all__ = ["SUFFIXES", "is_table", "read_tables", "table_layout", "write_npy"]
+
+log = structlog.get_logger()
+
+SUFFIXES = (".npy", ".csv", ".tsv")
+_PLAIN = TableOptions()
+
+
+def is_table(path: Path) -> bool:
+    suffix = format_suffix(path)
+    if suffix != ".csv":
+        return suffix in SUFFIXES
+    with reading(path, "CSV"):
+        header = next(filter(str.strip, text_lines(path)), "")
+    return "arbitration_id" not in header.lower()  # python-can's
+
+
+def table_layout(path: Path, options: TableOptions = _PLAIN) -> Layout:
+    """Its rate is 0 if it has no times."""
+    with reading(path, "a table"):
+        if format_suffix(path) == ".npy":
+            return Layout(npy_channels(path), 0)
+        table = open_csv(path, options)
+        rate_hz = usual_rate_hz(table.times) if table.clock else None
+        return Layout(len(table.channels), rate_hz or 0, table.names)
+
+
+def read_tables(
+    paths: Sequence[Path],
+    layout: Layout,
+    options: TableOptions = _PLAIN,
+    counts: Counter[str] | None = None,
+    progress: Progress | None = None,
+) -> Iterator[Block]:
+    """Without times the first starts at the Unix epoch, and each further one as a new stream."""
+    tables = [_fitted(path, layout, options) for path in paths]
+    timed = [table for table in tables if table and table.clock]
+    if timed and len(timed) < len(tables):
+        raise InputError(
+            f"{timed[0].sheet.path}: has times, so it cannot go with a table that has none"
+        )
+    if timed:
+        yield from _on_a_grid(timed, layout, Counter() if counts is None else counts, progress)
+        return
+    origin_ns = 0
+    for path, table in zip(paths, tables, strict=True):
+        row = 0
+        with reading(path, "a table"):
+            for piece in table.values(progress) if table else read_npy(path, progress):
+                yield Block(origin_ns, row, layout.rate_hz, as_samples(layout.crop(piece)))
+                row += len(piece)
+        origin_ns = row_time(origin_ns, row, layout.rate_hz)
+
+
+def _fitted(path: Path, layout: Layout, options: TableOptions) -> CsvTable | None:
+    """With its columns in the source's order, if it has the source's names. None for `.npy`."""
+    with reading(path, "a table"):
+        table = None if format_suffix(path) == ".npy" else open_csv(path, options)
+        count = len(table.channels) if table else npy_channels(path)
+    if table and table.names and layout.names:
+        held = dict(zip(map(column_key, table.names), table.channels, strict=True))
+        wanted = list(map(column_key, layout.names))
+        if list(held) != wanted and len(set(wanted)) == len(wanted):
+            absent = [name for name in layout.names if column_key(name) not in held]
+            if not absent:
+                return replace(table, channels=tuple(held[key] for key in wanted))
+            if any(
+                key in held and list(held).index(key) != index for index, key in enumerate(wanted)
+            ):
+                raise InputError(f"{path}: has no column {describe_names(absent)}")
+    if count != layout.width:
+        raise InputError(
+            f"{path}: has {count} columns, but the source has {layout.width} channels; "
+            "a table is [time, channel]"
+        )
+    return table
+
+
+def _on_a_grid(
+    tables: list[CsvTable], layout: Layout, counts: Counter[str], progress: Progress | None
+) -> Iterator[Block]:
+    for table in tables:
+        with reading(table.sheet.path, "a table"):
+            _check_times(table, layout.rate_hz, counts)
+    tables = sorted(tables, key=lambda table: int(np.median(table.times)))
+    options, newest_ns = tables[0].options, 0
+    grid = Grid(layout.channels, layout.rate_hz, counts, options.stale_s, options.combine)
+    for table in tables:
+        if table.times.min() < newest_ns - grid.period_ns:  # they overlap, so it is another stream
+            yield from grid.release()
+            grid = Grid(layout.channels, layout.rate_hz, counts, options.stale_s, options.combine)
+        with reading(table.sheet.path, "a table"):
+            for times, values in _in_order(table, progress):
+                grid.add(times, layout.crop(values))
+                yield from grid.release(newest_ns := int(times[-1]))
+    yield from grid.release()
+
+
+def _in_order(table: CsvTable, progress: Progress | None) -> Iterator[tuple[Times, Values]]:
+    """Only a table that is not in order is held whole."""
+    times, first = table.times, 0
+    pieces = table.values(progress)
+    if (np.diff(times) < 0).any():
+        order = np.argsort(times, kind="stable")
+        whole, times = np.vstack(list(pieces))[order], times[order]
+        pieces = iter(np.array_split(whole, min(len(whole), 1 + whole.size // 2**16)))
+    for values in pieces:
+        yield times[first : first + len(values)], values
+        first += len(values)
+
+
+def _check_times(table: CsvTable, rate_hz: float, counts: Counter[str]) -> None:
+    path, times, options = table.sheet.path, table.times, table.options
+    if not len(times):
+        raise InputError(f"{path}: the table has a header but no rows")
+    own_hz = usual_rate_hz(times) or rate_hz
+    if repeats := len(times) - len(np.unique(times)):
+        counts["repeated_times"] += repeats
+        if repeats > len(times) / 3 and options.combine == "mean" and _repeats_differ(table):
+            raise InputError(
+                f"{path}: most of its times come more than once, with different readings; if they "
+                "are too coarse, set time_column = false and rate_hz, or else set combine"
+            )
+        hint = "; if they are local and the clocks went back, set time_zone" * (
+            not options.time_zone
+        )
+        log.warning(f"rows with the same time are combined{hint}", file=str(path), rows=repeats)
+    if own_hz < rate_hz / 1.5 and options.stale_s is None:
+        raise InputError(
+            f"{path}: has a row every {1 / own_hz:.4g} s, but the source expects one every "
+            f"{1 / rate_hz:.4g} s; mend its rate or time_format, or set stale to hold each reading"
+        )
+    if len(times) > 10 and (times.max() - times.min()) * rate_hz < 2 * NS:
+        raise InputError(f"{path}: all of its times fall within two samples; check time_format")
+
+
+def _repeats_differ(table: CsvTable) -> bool:
+    times, values = next(_in_order(table, None))
+    same = np.flatnonzero(np.diff(times) == 0)
+    return bool((np.abs(values[same] - values[same + 1]) > 0).any())

@@ -1,0 +1,199 @@
+"""A CSV table's columns: which are channels, which holds the time, and what is in them."""
+
+import fnmatch
+import functools
+import itertools
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from tocsin_drivers.errors import InputError
+from tocsin_drivers.files import Progress
+from tocsin_drivers.tables.grid import Times, Values
+from tocsin_drivers.tables.numbers import MISSING, decimal_mark, is_number, parse_number
+from tocsin_drivers.tables.options import TableOptions
+from tocsin_drivers.tables.sheet import Row, Sheet, column_key, describe_names, open_sheet
+from tocsin_drivers.tables.times import TimeError, looks_like_time, parse_times
+
+_TIME_NAME = re.compile(
+    r"(t|ts|time|timestamp|date|datetime|timetag|epoch|unixtime|seconds|elapsed)"
+    r"[(\[/]?(?P<unit>s|ms|us|ns|utc|sec)?[)\]]?"
+)
+_ROW_NUMBERS = {"", "index", "unnamed:0", "row"}
+_PIECE_VALUES = 2**16
+
+
+@dataclass(frozen=True)
+class CsvTable:
+    sheet: Sheet
+    options: TableOptions
+    channels: tuple[int, ...]
+    clock: tuple[int, ...]  # the columns that together give a row's time
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        names = self.sheet.names
+        return tuple(names[index] for index in self.channels) if names else None
+
+    @functools.cached_property
+    def times(self) -> Times:
+        """Of each row, in the file's order."""
+        form = self.options.time_format
+        if self.sheet.names and (
+            named := _TIME_NAME.fullmatch(column_key(self.sheet.names[self.clock[0]]))
+        ):
+            form = form or (named["unit"] if named["unit"] in ("ms", "us", "ns") else None)
+
+        def cells() -> Iterator[tuple[int, str]]:
+            return (
+                (line, " ".join(row[i].strip() for i in self.clock)) for line, row in self._rows()
+            )
+
+        try:
+            return parse_times(cells, form, self.options.time_zone)
+        except TimeError as error:
+            raise InputError(f"{self.sheet.path}, {error}") from None
+
+    def values(self, progress: Progress | None = None) -> Iterator[Values]:
+        rows, step = self._rows(progress), max(1, _PIECE_VALUES // len(self.channels))
+        sampled = (row[i] for row in self.sheet.sample for i in self.channels if i < len(row))
+        decimal = self.options.decimal or decimal_mark(sampled)[0]
+        while piece := list(itertools.islice(rows, step)):
+            cells = [row[index] for _, row in piece for index in self.channels]
+            decimal = decimal or self._decimal(cells)
+            values = _plain_numbers(cells) if decimal != "," else None
+            if values is None:
+                values = np.array(
+                    [
+                        self._number(line, row, i, decimal or ".")
+                        for line, row in piece
+                        for i in self.channels
+                    ]
+                )
+            values[np.isin(values, self.options.missing)] = np.nan
+            yield values.reshape(len(piece), -1)
+
+    def _rows(self, progress: Progress | None = None) -> Iterator[Row]:
+        """Without times an empty row is a missing sample, unless only such rows follow it."""
+        empty = 0
+        for line, cells in self.sheet.rows(progress):
+            if not any(map(str.strip, cells)):
+                empty += not self.clock
+                continue
+            yield from itertools.repeat((line, [""] * len(cells)), empty)
+            empty = 0
+            yield line, cells
+
+    def _decimal(self, cells: list[str]) -> str | None:
+        mark, doubtful = decimal_mark(cells)
+        if doubtful:
+            raise InputError(
+                f"{self.sheet.path}: the comma in {doubtful!r} may mark decimals or thousands; "
+                'set decimal to "," or "."'
+            )
+        return mark
+
+    def _number(self, line: int, row: list[str], index: int, decimal: str) -> float:
+        if (number := parse_number(row[index], decimal)) is None:
+            other = is_number(row[index])
+            hint = f", where the decimal mark is {decimal!r}; see decimal" * other
+            raise InputError(
+                f"{self.sheet.path}, line {line}: {row[index]!r} is not a number{hint}"
+            )
+        return number
+
+
+def _plain_numbers(cells: list[str]) -> Values | None:
+    try:
+        return np.array([float(cell) if cell else math.nan for cell in cells])
+    except ValueError:
+        return None
+
+
+def open_csv(path: Path, options: TableOptions) -> CsvTable:
+    status = path.stat()
+    return _open_csv(path.absolute(), path, options, status.st_mtime_ns, status.st_size)
+
+
+@functools.lru_cache(64)  # its times take a pass through the file
+def _open_csv(where: Path, path: Path, options: TableOptions, *version: int) -> CsvTable:
+    sheet = open_sheet(path, options)
+    found = _find_clock(sheet)
+    stated = options.time_column
+    clock = found if stated is None else tuple(sheet.find(name, "time_column") for name in stated)
+    if options.columns:
+        return CsvTable(
+            sheet, options, tuple(dict.fromkeys(_chosen(sheet, options.columns))), clock
+        )
+    names = sheet.names or ()
+    skipped = (
+        {*clock, *found} if not stated else {*clock, *(i for i in found if _holds_times(sheet, i))}
+    )
+    if names and column_key(names[0]) in _ROW_NUMBERS and sheet.width > 1:
+        skipped.add(0)
+    channels = tuple(index for index in range(sheet.width) if index not in skipped)
+    for index in channels if names else ():
+        if len(cells := _filled(sheet, index)) > 1 and not any(map(is_number, cells)):
+            raise InputError(
+                f"{path}: the column {names[index]!r} holds text, such as {cells[0]!r}; "
+                "choose the channels with columns"
+            )
+    if not channels:
+        raise InputError(f"{path}: has times, but no column of readings")
+    return CsvTable(sheet, options, channels, clock)
+
+
+def _filled(sheet: Sheet, index: int) -> list[str]:
+    cells = (row[index].strip().strip('"') for row in sheet.sample[:20] if index < len(row))
+    return [cell for cell in cells if cell.lower() not in MISSING]
+
+
+def _holds_times(sheet: Sheet, index: int) -> bool:
+    return any(map(looks_like_time, _filled(sheet, index)[:3]))
+
+
+def _find_clock(sheet: Sheet) -> tuple[int, ...]:
+    written = [index for index in range(min(sheet.width, 200)) if _holds_times(sheet, index)]
+    dates = [index for index in written if ":" not in _filled(sheet, index)[0]]
+    clocks = [
+        index
+        for index in written
+        if re.fullmatch(r"[\d:.,]+( ?[AP]M)?", _filled(sheet, index)[0], re.I)
+        and index not in dates
+    ]
+    if dates and clocks:
+        return dates[0], clocks[0]
+    named = [
+        index for index, name in enumerate(sheet.names or ()) if _is_time_name(sheet, index, name)
+    ]
+    return tuple((written or named)[:1])
+
+
+def _is_time_name(sheet: Sheet, index: int, name: str) -> bool:
+    if not _TIME_NAME.fullmatch(column_key(name)):
+        return False
+    if column_key(name) not in ("t", "ts"):
+        return True
+    # That may as well be a temperature, which does not always rise.
+    numbers = [parse_number(cell.replace(",", "."), ".") or 0 for cell in _filled(sheet, index)]
+    return index == 0 and all(a < b for a, b in itertools.pairwise(numbers))
+
+
+def _chosen(sheet: Sheet, wanted: Sequence[str]) -> Iterator[int]:
+    keys = [column_key(name) for name in sheet.names or ()]
+    for name in wanted:
+        if column_key(name) in keys or not set(name) & set("*?"):
+            yield sheet.find(name, "columns")
+        elif matches := [
+            i for i, key in enumerate(keys) if fnmatch.fnmatchcase(key, column_key(name))
+        ]:
+            yield from matches
+        else:
+            raise InputError(
+                f"{sheet.path}: no column matches {name!r}; it has "
+                f"{describe_names(sheet.names or ['no header'])}"
+            )

@@ -1,0 +1,79 @@
+"""NumPy's `.npy` files."""
+
+import math
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import NDArray
+
+from tocsin_drivers.errors import InputError
+from tocsin_drivers.files import Progress, open_bytes
+
+PIECE_BYTES = 5 * 2**18  # so that a piece is still in the processor's cache when it is filtered
+
+
+def npy_channels(path: Path) -> int:
+    with open_bytes(path) as file:
+        return _npy_header(path, file)[1]
+
+
+def write_npy(path: Path, rows: int, pieces: Iterable[NDArray[Any]]) -> None:
+    """Write a table of `rows` rows without holding it in memory."""
+    with path.open("wb") as file:
+        for piece in pieces:
+            if file.tell() == 0:
+                header = npy.header_data_from_array_1_0(np.ascontiguousarray(piece))
+                npy.write_array_header_1_0(file, header | {"shape": (rows, piece.shape[1])})
+            piece.tofile(file)
+
+
+def _npy_header(path: Path, file: BinaryIO) -> tuple[int, int, bool, np.dtype[Any]]:
+    old = npy.read_magic(file) == (1, 0)
+    read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
+    shape, by_column, dtype = read_header(file)
+    if dtype.kind not in "biuf":
+        raise InputError(f"{path}: holds {dtype} values; a table needs plain real numbers")
+    if len(shape) not in (1, 2) or min(shape) < 0:
+        raise InputError(f"{path}: has the shape {shape}; a table is [time, channel]")
+    if 0 in shape:
+        raise InputError(f"{path}: the table is empty")
+    rows, channels, start = shape[0], math.prod(shape[1:]), file.tell()
+    # Buffers and detectors are sized by the shape, so a first row (by column, all) must be there.
+    values = channels * rows if by_column else channels
+    if not _holds(file, start + values * dtype.itemsize):
+        raise _cut_short(path, rows)
+    file.seek(start)
+    return rows, channels, by_column, dtype
+
+
+def _holds(file: BinaryIO, size: int) -> bool:
+    try:
+        file.seek(size - 1)
+    except (OSError, OverflowError, ValueError):  # beyond what any file can hold
+        return False
+    return bool(file.read(1))
+
+
+def _cut_short(path: Path, rows: int) -> InputError:
+    return InputError(f"{path}: is cut short; its header promises {rows} rows")
+
+
+def read_npy(path: Path, progress: Progress | None) -> Iterator[NDArray[Any]]:
+    with open_bytes(path, progress) as file:
+        rows, channels, by_column, dtype = _npy_header(path, file)
+        # Column order costs a seek for each channel, so it takes taller pieces.
+        step = max(1, PIECE_BYTES * (64 if by_column else 1) // (channels * dtype.itemsize))
+        step = step // 10 * 10 or step  # filters take rows five at a time
+        start = file.tell()
+        for first in range(0, rows, step):
+            height = min(step, rows - first)
+            piece = np.empty((channels, height) if by_column else (height, channels), dtype)
+            for channel, part in enumerate(piece if by_column else [piece.reshape(-1)]):
+                if by_column:
+                    file.seek(start + (channel * rows + first) * dtype.itemsize)
+                if file.readinto(part.view(np.uint8)) != part.nbytes:  # type: ignore[attr-defined]
+                    raise _cut_short(path, rows)
+            yield piece.T if by_column else piece

@@ -1,0 +1,46 @@
+"""Numbers as spreadsheets write them."""
+
+import math
+import re
+from collections.abc import Iterable
+
+MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
+_WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys(MISSING, math.nan)
+_SPACED = re.compile(r"[+-]?\d{1,3}([ \u00a0\u202f'\u2019]\d{3})+([.,]\d*)?")
+_PLAIN = {mark: re.compile(rf"[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][+-]?\d+)?") for mark in ".,"}
+_GROUPED = {
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}]\d{{3}})+([{mark}]\d*)?")
+    for mark, other in (".,", ",.")
+}
+
+
+def _tidy(cell: str) -> str:
+    text = cell.strip().replace("\u2212", "-")
+    return re.sub(r"[^\d.,+-]", "", text) if _SPACED.fullmatch(text) else text
+
+
+def parse_number(cell: str, decimal: str) -> float | None:
+    """NaN for a missing value, and None for what is no number."""
+    text = _tidy(cell)
+    if _PLAIN[decimal].fullmatch(text) or _GROUPED[decimal].fullmatch(text):
+        return float(text.replace("." if decimal == "," else ",", "").replace(",", "."))
+    if text.lower().lstrip("+-") in ("inf", "infinity", "nan"):
+        return float(text)
+    return _WORDS.get(text.lower())
+
+
+def is_number(cell: str) -> bool:
+    return any(parse_number(cell, mark) is not None for mark in ".,")
+
+
+def decimal_mark(cells: Iterable[str]) -> tuple[str | None, str | None]:
+    """The mark that these cells show, if they do, and otherwise one that could be read two ways."""
+    doubtful = None
+    for cell in cells:
+        if "," in cell or "." in cell:
+            point, comma = (parse_number(cell, mark) is not None for mark in ".,")
+            if point != comma:
+                return "." if point else ",", None
+            if point and "," in cell:
+                doubtful = doubtful or cell
+    return None, doubtful

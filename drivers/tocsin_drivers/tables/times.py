@@ -1,0 +1,222 @@
+"""Times as people write them. Day and month are never guessed."""
+
+import re
+from array import array
+from collections.abc import Callable, Iterable
+from datetime import UTC, date, datetime, timedelta, timezone
+from decimal import Decimal
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tocsin_drivers.block import LATEST_NS, NS
+
+UNITS = {"s": NS, "ms": 10**6, "us": 1000, "ns": 1, "excel": 86_400 * NS}
+ORDERS = ("dmy", "mdy", "ymd")
+_EPOCH = datetime(1970, 1, 1)
+_EXCEL_EPOCH_DAYS = 25_569
+_MONTHS = "january february march april may june july august september october november december"
+_CLOCK = re.compile(
+    r"(?P<date>.*?)[ ,T_]*(?<!\d)(?P<hour>\d{1,2}):(?P<minute>\d\d)"
+    r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?\s*(?P<half>[ap]\.?m\.?)?"
+    r"\s*(?P<zone>[a-z]{1,5})?\s*(?P<offset>[+-]\d{1,2}(?::?\d\d)?)?(?P<year> \d{4})?",
+    re.IGNORECASE,
+)
+_NUMBER = re.compile(r"\d+([.,]\d*)?(e\+?\d+)?", re.IGNORECASE)
+_COMPACT = re.compile(
+    r"(19[7-9]\d|20\d\d)(0[1-9]|1[0-2])([0-2]\d|3[01])(?:[T_ ]?(\d\d)(\d\d)(\d\d)(Z?))?"
+)
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s*", re.IGNORECASE)
+
+# Nanoseconds since 1970 on some clock, and that clock: an offset, a zone's short name, or None.
+Reading = tuple[int, timezone | str | None]
+Cells = Callable[[], Iterable[tuple[int, str]]]  # line numbers and texts, as often as asked
+
+
+class TimeError(ValueError):
+    """The message names the line, the cause and the option that settles it."""
+
+    def __init__(self, line: int, text: str, problem: object) -> None:
+        super().__init__(f"line {line}: {text!r} {problem}")
+        self.line = line
+
+
+def looks_like_time(text: str) -> bool:
+    """A date or a time of day, and not a mere number."""
+    if len(text) > 60 or _NUMBER.fullmatch(text := text.strip()) or not re.search(r"\d", text):
+        return False
+    for order in ORDERS:
+        try:
+            _read(text, order)
+            return True
+        except ValueError:
+            pass
+    return False
+
+
+def parse_times(
+    cells: Cells, stated: str | None, zone: str | None, *, in_order: bool = True
+) -> NDArray[np.int64]:
+    """UTC nanoseconds. `in_order`: the rows' order may settle an hour that came twice."""
+    results, problems = [], []
+    for form in [stated] if stated else ORDERS:
+        try:
+            results.append(_to_utc(cells, form, zone, in_order))
+        except TimeError as error:
+            problems.append(error)
+        if results and not any(_is_doubtful(text) for _, text in cells()):
+            break
+    if not results:  # the form that got furthest is the one that was meant
+        raise max(problems, key=lambda error: error.line)
+    for other in results[1:]:
+        if len(differing := np.flatnonzero(other != results[0])):
+            line, text = next(cell for index, cell in enumerate(cells()) if index == differing[0])
+            mend = 'set time_format to "dmy", "mdy" or "ymd"'
+            raise TimeError(
+                line, text, f"does not show which is the day and which the month; {mend}"
+            )
+    return results[0]
+
+
+def parse_time(text: str) -> int:
+    """One that stands alone, in UTC unless it says otherwise."""
+    return int(parse_times(lambda: [(1, text)], None, None)[0])
+
+
+def _is_doubtful(text: str) -> bool:
+    return bool(re.search(r"(?<![\d:])\d{1,2}([-./ ])\s?\d{1,2}\1\s?\d{2}", text)) and not re.match(
+        r"\s*\d{4}", text
+    )
+
+
+def _to_utc(cells: Cells, form: str, zone: str | None, in_order: bool) -> NDArray[np.int64]:
+    times, place = array("q"), _Place(ZoneInfo(zone) if zone else None, in_order)
+    for line, text in cells():
+        try:
+            time_ns = place.utc(*_read(text.strip(), form))
+            if not 0 <= time_ns < LATEST_NS:
+                raise ValueError("is not between 1970 and 2116")
+        except (ValueError, ArithmeticError) as error:
+            known = str(error).startswith(("is ", "has "))
+            cause = error if known else "is not a time that can be read; see time_format"
+            raise TimeError(line, text, cause) from None
+        times.append(time_ns)
+    return np.frombuffer(times, np.int64)
+
+
+def _read(text: str, form: str) -> Reading:
+    if "%" in form:
+        moment = datetime.strptime(text, form)
+        offset = moment.utcoffset()
+        return _since_epoch(moment.replace(tzinfo=None)), None if offset is None else timezone(
+            offset
+        )
+    if form not in UNITS and (compact := _COMPACT.fullmatch(text)):
+        fields = [int(each or 0) for each in compact.groups()[:6]]
+        return _since_epoch(datetime(*fields)), UTC if compact[7] else None  # type: ignore[arg-type]
+    if _NUMBER.fullmatch(text):
+        return _counted(Decimal(text.replace(",", ".")), form)
+    if not (clock := _CLOCK.fullmatch(text)):
+        return _since_epoch(datetime.combine(_date(text, form), _EPOCH.time())), None
+    hour, minute, second = (int(clock[name] or 0) for name in ("hour", "minute", "second"))
+    if clock["half"]:
+        if not 1 <= hour <= 12:
+            raise ValueError
+        hour = hour % 12 + 12 * (clock["half"][0] in "pP")
+    if hour > 24 or minute > 59 or second > 60:
+        raise ValueError
+    written = clock["date"] + (clock["year"] or "")
+    days = (_date(written, form) - _EPOCH.date()).days if written else 0
+    fraction = int((clock["fraction"] or "").ljust(9, "0")[:9])
+    return (((days * 24 + hour) * 60 + minute) * 60 + second) * NS + fraction, _zone(clock)
+
+
+def _counted(number: Decimal, form: str) -> Reading:
+    if form == "excel":
+        return round((number - _EXCEL_EPOCH_DAYS) * 86_400_000) * 10**6, None
+    # Since 1973 and until 5138, a count's size shows its unit.
+    sizes = zip(("ns", "us", "ms"), (10**17, 10**14, 10**11), strict=True)
+    unit = form if form in UNITS else next((name for name, least in sizes if number >= least), "s")
+    return round(number * UNITS[unit]), UTC
+
+
+def _zone(clock: re.Match[str]) -> timezone | str | None:
+    name = (clock["zone"] or "").upper()
+    if offset := clock["offset"]:
+        digits = offset[1:].replace(":", "")
+        hours, minutes = (digits[:-2], digits[-2:]) if len(digits) > 2 else (digits, "0")
+        return timezone(int(offset[0] + "1") * timedelta(hours=int(hours), minutes=int(minutes)))
+    return UTC if name in ("Z", "UTC", "GMT") else name or None
+
+
+def _date(text: str, order: str) -> date:
+    parts = re.findall(
+        r"\d+|[^\W\d_]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", _WEEKDAY.sub("", text))
+    )
+    if len(parts) != 3 or not re.fullmatch(r"[\w\s.,/-]+", text):
+        raise ValueError
+    names = [index for index, part in enumerate(parts) if not part.isdecimal()]
+    if names:
+        (place,) = names
+        word = parts[place].lower()
+        (month,) = (
+            n
+            for n, name in enumerate(_MONTHS.split(), 1)
+            if name.startswith(word) and len(word) > 2
+        )
+        parts[place], order = str(month), "mdy" if place == 0 else "dmy"
+    if len(parts[0]) == 4:
+        order = "ymd"
+    fields = dict(zip(order if order in ORDERS else "ymd", parts, strict=True))
+    if len(fields["y"]) not in (2, 4) or len(fields["d"]) > 2:
+        raise ValueError
+    year = int(fields["y"])
+    return date(
+        year + (1900 if 70 <= year < 100 else 2000 if year < 70 else 0),
+        int(fields["m"]),
+        int(fields["d"]),
+    )
+
+
+def _since_epoch(moment: datetime) -> int:
+    return (moment - _EPOCH) // timedelta(microseconds=1) * 1000
+
+
+class _Place:
+    """Turns the readings of a local clock, one after another, into UTC."""
+
+    def __init__(self, zone: ZoneInfo | None, in_order: bool) -> None:
+        self._zone, self._in_order = zone, in_order
+        self._last_ns, self._days_ns = 0, 0
+        self._second_time = False  # round the hour that comes twice
+
+    def utc(self, time_ns: int, clock: timezone | str | None) -> int:
+        if isinstance(clock, timezone):
+            return time_ns - _nanoseconds(clock.utcoffset(None))
+        if time_ns < 86_400 * NS and clock is None:  # a time of day alone, which passes midnight
+            self._days_ns += 86_400 * NS * (time_ns < self._last_ns - 43_200 * NS)
+            self._last_ns = time_ns
+            return time_ns + self._days_ns
+        if self._zone is None:
+            if clock:
+                raise ValueError(f"has the zone {clock}, which several places use; set time_zone")
+            return time_ns
+        moment = _EPOCH + timedelta(seconds=time_ns // NS)
+        early, late = (moment.replace(tzinfo=self._zone, fold=fold) for fold in (0, 1))
+        first, second = _nanoseconds(early.utcoffset()), _nanoseconds(late.utcoffset())
+        if first < second:
+            raise ValueError(f"is skipped by daylight saving in {self._zone}; check time_zone")
+        if clock and clock not in (early.tzname(), late.tzname()):
+            raise ValueError(f"has the zone {clock}, but time_zone is {self._zone}")
+        if first > second and not clock and not self._in_order:
+            raise ValueError(f"is in the hour that {self._zone} has twice; add its UTC offset")
+        back = time_ns < self._last_ns or (time_ns == self._last_ns and time_ns % (3600 * NS) == 0)
+        self._second_time = first > second and (self._second_time or back)
+        self._last_ns = time_ns
+        later = clock == late.tzname() if clock else self._second_time
+        return time_ns - (second if later else first)
+
+
+def _nanoseconds(span: timedelta | None) -> int:
+    return (span or timedelta()) // timedelta(microseconds=1) * 1000

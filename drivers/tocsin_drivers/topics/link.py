@@ -1,0 +1,104 @@
+"""A subscription, as a live source."""
+
+import ssl
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import paho.mqtt.client as paho
+from paho.mqtt.enums import CallbackAPIVersion
+
+from tocsin_drivers.block import Block
+from tocsin_drivers.receiver import POLL_S
+from tocsin_drivers.topics.decode import TopicDecoder
+
+_KEEPALIVE_S = 5
+_ANSWER_S = 5.0
+
+Access = tuple[str | None, str | None, ssl.SSLContext | None]  # user name, password, TLS
+
+
+class TopicLink:
+    def __init__(
+        self,
+        address: tuple[str, int],
+        access: Callable[[], Access],
+        topics: Sequence[str],
+        decoder: TopicDecoder,
+        counts: Counter[str],
+        *,
+        take_retained: bool,
+        poll_s: float,
+    ) -> None:
+        self._address, self._access, self._topics = address, access, topics
+        self._decoder, self._counts = decoder, counts
+        # A retained reading is of unknown age, and is no newer for being sent again.
+        self._retained_wanted = set(topics) if take_retained else set()
+        self._poll_s = min(POLL_S, poll_s)
+        self._blocks: list[Block] = []
+        self._client: paho.Client | None = None
+
+    def open(self) -> None:
+        username, password, tls = self._access()
+        self._client = client = paho.Client(CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
+        client.username_pw_set(username, password)
+        if tls:
+            client.tls_set_context(tls)
+        answers: list[list[Any]] = []
+        client.on_connect = lambda _, __, ___, code, ____: answers.append([code])
+        client.on_subscribe = lambda _, __, ___, codes, ____: answers.append(codes)
+        client.on_message = lambda _, __, message: self._take(message)
+        client.connect(*self._address, _KEEPALIVE_S)
+        self._await(answers, ["the connection"])
+        client.subscribe([(topic, 1) for topic in self._topics])
+        self._await(answers, self._topics)
+
+    def read(self) -> list[Block] | None:
+        before, deadline = self._counts["messages"], time.monotonic() + POLL_S
+        while (
+            not self._blocks and self._counts["messages"] == before and time.monotonic() < deadline
+        ):
+            self._turn(self._poll_s)
+            self._blocks += self._decoder.release(time.time_ns())
+        blocks, self._blocks = self._blocks, []
+        return blocks if blocks or self._counts["messages"] != before else None
+
+    def flush(self) -> list[Block]:
+        return self._decoder.flush()
+
+    def close(self) -> None:
+        client, self._client = self._client, None
+        if client:
+            client.disconnect()
+            if line := client.socket():
+                line.close()
+
+    def _turn(self, wait_s: float) -> None:
+        assert self._client is not None
+        if self._client.loop(wait_s):
+            raise ConnectionError("the connection to the broker was lost")
+
+    def _await(self, answers: list[list[Any]], asked: Sequence[str]) -> None:
+        deadline = time.monotonic() + _ANSWER_S
+        while not answers:
+            if time.monotonic() > deadline:
+                raise TimeoutError("the broker does not answer")
+            try:
+                self._turn(POLL_S)
+            except ConnectionError:
+                if not answers:
+                    raise
+        for what, code in zip(asked, answers.pop(), strict=True):
+            if code.is_failure:
+                raise ConnectionError(f"the broker refuses {what}: {code}")
+
+    def _take(self, message: paho.MQTTMessage) -> None:
+        wanted = not message.retain or message.topic in self._retained_wanted
+        self._retained_wanted.discard(message.topic)
+        if wanted:
+            self._blocks += self._decoder.push(
+                message.topic, bytes(message.payload), time.time_ns()
+            )
+        else:
+            self._counts["retained_messages"] += 1
