@@ -17,6 +17,7 @@ from tocsin_detectors.base import (
     Floats,
     Mask,
     Samples,
+    Verdict,
 )
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.ranges import named_runs, runs
@@ -141,7 +142,8 @@ class SeriesDetector:
         seen = self._covers[known].any(axis=0)
         self._unseen = np.where(seen, 0, self._unseen + self.method.step)
         self._watch.add(scores)
-        self._report(first + row, faults, output)
+        doubter = self._stream.doubter
+        self._report(first + row, faults, output, doubter.doubt(row) if doubter else None)
         before, self._lost = self._lost, np.asarray(self._flagged.any(axis=0))
         if np.count_nonzero(seen & ~self._lost) < self._min_sensors:
             output.append(Decision(first + row, np.nan, np.nan))
@@ -158,7 +160,11 @@ class SeriesDetector:
         output.append(decision)
 
     def _report(
-        self, row: int, faults: dict[str, Mask], output: list[Decision | Condition]
+        self,
+        row: int,
+        faults: dict[str, Mask],
+        output: list[Decision | Condition],
+        doubt: str | None = None,
     ) -> None:
         now = {kind: mask[row] for kind, mask in faults.items()}
         named = now["silent"] | now["stuck"] | now["railed"]
@@ -167,6 +173,8 @@ class SeriesDetector:
         now["uncalibrated"] = self._uncalibrated & ~named
         flagged = np.array(list(now.values()))
         verdict = self._watch.verdict if self._watch else NOT_CALIBRATED
+        if doubt and verdict.grade != "unsupported":
+            verdict = Verdict("unsupported", doubt)
         if verdict != self._condition.verdict or (flagged != self._flagged).any():
             self._flagged, self._condition = flagged, Condition(row, verdict, named_runs(now))
             output.append(self._condition)

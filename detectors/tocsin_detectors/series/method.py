@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from tocsin_detectors.base import Arrays, Finding, Floats, Mask
 from tocsin_detectors.guarantee.tail import Prior
@@ -40,6 +40,14 @@ class Scorer(Protocol):
 
         A finding's score is its best test's ratio. The detector turns that back into a score.
         """
+
+
+@runtime_checkable
+class Doubter(Protocol):
+    """A scorer that can tell when its calibration does not cover the present."""
+
+    def doubt(self, row: int) -> str | None:
+        """For a deciding row of the last push: why the guarantee does not hold there."""
 
 
 class Method(Protocol):

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tocsin_detectors.base import Arrays, Floats
-from tocsin_detectors.series.method import Method
+from tocsin_detectors.series.method import Doubter, Method
 
 _PIECE_VALUES = 2**17
 
@@ -20,6 +20,7 @@ def family_columns(method: Method) -> list[slice]:
 class Stream:
     def __init__(self, method: Method, model: Arrays) -> None:
         self.scorer, self._step = method.scorer(model), method.step
+        self.doubter = self.scorer if isinstance(self.scorer, Doubter) else None
         self._piece = max(1, _PIECE_VALUES // max(method.channels, family_columns(method)[-1].stop))
         self._rows = 0
 
