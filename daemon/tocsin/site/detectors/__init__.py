@@ -3,8 +3,10 @@
 from tocsin.site.detectors.aca import AcaSettings
 from tocsin.site.detectors.base import DetectorSettings
 from tocsin.site.detectors.fusion import FusionSettings
+from tocsin.site.detectors.markov import MarkovSettings
 
 DETECTORS: dict[str, type[DetectorSettings]] = {
     "fusion": FusionSettings,
     "aca": AcaSettings,
+    "markov": MarkovSettings,
 }

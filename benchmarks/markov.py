@@ -1,0 +1,309 @@
+"""The Markov detector on the simulated floor, and on the recordings in `$TOCSIN_DATA`."""
+
+import csv
+import math
+import os
+import tomllib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from numpy.typing import NDArray
+
+from benchmarks.common import Trial, table
+from tests.support import ROOT
+from tocsin_detectors.base import Calibration, Floats
+from tocsin_detectors.ranges import runs
+from tocsin_drivers.block import NS, Block, Layout
+from tocsin_drivers.simulate.floor import KINDS, READING_S, Floor
+from tocsin_drivers.simulate.scene import Happening
+
+HOUR_S, DAY_S = 3600, 86_400
+SEEDS = 8
+FLOOR = Layout(len(Floor.names), Floor.rate_hz, Floor.names)
+WHERE = {
+    "convergence": {"zone6"},
+    "rush": {"zone5"},
+    "divergence": {"zone9"},
+    "idleness": {"zone7"},
+    "loitering": {"zone5", "zone6"},
+    "congestion": {"zone5", "zone6"},
+}
+APART_S, ALLOWED_S = 3 * HOUR_S, 300
+PACIFIC = ZoneInfo("America/Los_Angeles")
+
+
+@dataclass
+class Run:
+    """What one detector said of some blocks, and its scores over its thresholds."""
+
+    alarms: list[tuple[float, dict[str, Any]]]
+    times: Floats
+    ratios: Floats
+    promised: float  # the share of its decisions that were made under a guarantee
+
+    @staticmethod
+    def of(layout: Layout, settings: dict[str, Any], learnt: Calibration, *blocks: Block) -> "Run":
+        pipeline = Trial.of(layout, **settings).pipeline
+        pipeline.runners[0].arm(learnt)
+        alarms, scores, promised = [], [], False
+        for event in [e for block in blocks for e in pipeline.push(block)] + pipeline.finish():
+            body, time_s = event.body, event.time_ns / NS
+            if event.type == "alarm":
+                alarms.append((time_s, body))
+            elif event.type == "state":
+                promised = body["guarantee"] != "unsupported"
+            elif event.type == "score":
+                scores.append((time_s, body["score"] / body["threshold"], promised))
+        times, ratios, kept = np.array(scores).T
+        return Run(alarms, times, ratios, kept.mean())
+
+    def starts(self) -> list[dict[str, Any]]:
+        return [body for _, body in self.alarms if body["state"] == "start"]
+
+    def spans(self) -> list[tuple[float, float]]:
+        """Each alarm's first and last decision over the threshold."""
+        began = {body["id"]: time_s for time_s, body in self.alarms if body["state"] == "start"}
+        ends = (body for _, body in self.alarms if body["state"] == "end")
+        return [(began[end["id"]], began[end["id"]] + end["duration_s"]) for end in ends]
+
+
+def learn(layout: Layout, settings: dict[str, Any], *blocks: Block) -> Calibration:
+    trial = Trial.of(layout, **settings)
+    trial.calibrate(blocks)
+    calibration = trial.pipeline.runners[0].calibration
+    assert calibration is not None
+    return calibration
+
+
+def budget(probability: float, per: str) -> dict[str, Any]:
+    return {"false_alarm": {"probability": probability, "per": per}}
+
+
+def floor_settings(**more: object) -> dict[str, Any]:
+    site = tomllib.loads((ROOT / "config/floor.toml").read_text())
+    return {**site["detectors"]["floor"], "source": "s", **more}
+
+
+def floor(seed: int, seconds: float, *happenings: Happening) -> Block:
+    return Block(0, 0, Floor.rate_hz, Floor(seed, happenings).draw(round(seconds / READING_S)))
+
+
+def cases(seed: int) -> tuple[list[Happening], Block]:
+    story = [Happening(k, (i + 0.5) * APART_S, s) for i, (k, s) in enumerate(KINDS.items())]
+    return story, floor(seed, len(story) * APART_S, *story)
+
+
+def delay(run: Run, case: Happening) -> float | None:
+    """Until an alarm names the right zone, during the case or within the allowed delay."""
+    for time_s, body in run.alarms:
+        timely = 0 <= time_s - case.start_s <= case.length_s + ALLOWED_S
+        if timely and body["state"] != "end" and WHERE[case.kind] & set(body["zones"]):
+            return time_s - case.start_s
+    return None
+
+
+def ordinary(seed: int) -> Iterator[list[object]]:
+    def longest(holds: NDArray[np.bool_]) -> int:
+        return max((last + 1 - first for first, last in runs(holds)), default=0)
+
+    found = []
+    for each in range(seed, seed + SEEDS):
+        counts = floor(each, 25 * HOUR_S).samples
+        five, six, seven = np.diff(counts[:, 4:7], axis=0).T
+        crossing = np.sign(six) * (five * six < 0)
+        idle = longest(seven == 0) * READING_S / 60
+        swings = longest(crossing[1:] * crossing[:-1] < 0) + 1
+        found.append([counts[:, 5].max(), counts[:, 4:6].sum(axis=1).max(), idle, swings])
+    yield ["the paper", 9, 19, 24, 4]
+    yield [
+        "simulated",
+        *(f"{np.median(v):g} ({min(v):g} to {max(v):g})" for v in np.transpose(found)),
+    ]
+
+
+def six_cases(seed: int) -> Iterator[list[object]]:
+    budgets = [(0.05, "30d"), (0.05, "1d"), (0.5, "1d"), (0.5, "4h")]
+    delays: list[list[list[float | None]]] = [[] for _ in budgets]
+    false, quiet_s = [0] * len(budgets), 2 * DAY_S
+    for each in range(seed, seed + SEEDS):
+        learnt = learn(FLOOR, floor_settings(), floor(each, 25 * HOUR_S))
+        (story, block), quiet = cases(1000 + each), floor(2000 + each, quiet_s)
+        for index, stated in enumerate(budgets):
+            settings = floor_settings(**budget(*stated))
+            run = Run.of(FLOOR, settings, learnt, block)
+            delays[index].append([delay(run, case) for case in story])
+            false[index] += len(Run.of(FLOOR, settings, learnt, quiet).starts())
+    for stated, found, count in zip(budgets, delays, false, strict=True):
+        cells = []
+        for case in zip(*found, strict=True):
+            known = [each / 60 for each in case if each is not None]
+            cells.append(f"{len(known)}" + (f", {np.median(known):.1f} min" if known else ""))
+        per_s = Trial.of(FLOOR, **floor_settings(**budget(*stated))).pipeline.runners[0]
+        allowed = per_s.settings.budget.alarms_per_s * SEEDS * quiet_s
+        yield ["{:g} in {}".format(*stated), *cells, f"{count} ({allowed:.2g})"]
+
+
+def roc(seed: int) -> Iterator[list[object]]:
+    """By the paper's definitions, which count moments and not events."""
+    paper = {"tests": ["transitions"], "score": "moving-horizon"}
+    stories = [cases(1000 + each) for each in range(seed, seed + SEEDS)]
+    quiet = [floor(each, 25 * HOUR_S) for each in range(seed, seed + SEEDS)]
+    for tests, more in (("the paper's", paper), ("all", {})):
+        for model in ("empirical", "semi-empirical"):
+            settings = floor_settings(model=model, **more)
+            found = [
+                (story, Run.of(FLOOR, settings, learn(FLOOR, settings, training), block))
+                for (story, block), training in zip(stories, quiet, strict=True)
+            ]
+            for allowed_s in (0, 300, 600):
+                pairs = [moments(story, run, round(allowed_s / READING_S)) for story, run in found]
+                odd, usual = (np.concatenate(each) for each in zip(*pairs, strict=True))
+                usual.sort()
+                ranks = usual.searchsorted(odd) + usual.searchsorted(odd, "right")
+                rates = [(odd > np.quantile(usual, 1 - p)).mean() for p in (0.001, 0.01, 0.1)]
+                figures = (f"{each:.2f}" for each in (*rates, ranks.mean() / 2 / len(usual)))
+                yield [tests, model, f"{allowed_s // 60} min", *figures]
+
+
+def moments(story: list[Happening], run: Run, steps: int) -> tuple[Floats, Floats]:
+    """The best recent score at each anomalous moment, and the score where none is recent."""
+
+    def recent(values: NDArray[Any]) -> NDArray[Any]:
+        windows = np.lib.stride_tricks.sliding_window_view(np.pad(values, (steps, 0)), steps + 1)
+        return np.asarray(windows.max(axis=1))
+
+    since = run.times[:, None] - [case.start_s for case in story]
+    odd = ((since >= 0) & (since < [case.length_s for case in story])).any(axis=1)
+    return recent(run.ratios)[odd], run.ratios[~recent(odd)]
+
+
+def read(path: Path) -> list[list[str]]:
+    return [row for row in csv.reader(path.read_text().splitlines()) if row][1:]
+
+
+def pacific(day: str, time: str) -> float:
+    return (
+        datetime.strptime(f"{day} {time}", "%m/%d/%y %H:%M:%S").replace(tzinfo=PACIFIC).timestamp()
+    )
+
+
+def calit2(folder: Path) -> Iterator[list[object]]:
+    rows = read(folder / "CalIt2.data.csv")
+    flows = np.array([[float(row[3]) for row in rows if row[0] == flow] for flow in "79"]).T
+    # The file has 48 rows on every day, so the day on which the clocks go back has a gap.
+    times = np.array([pacific(*row[1:3]) for row in rows if row[0] == "7"])
+    first, half_hour = 28 * 48, 1800
+    listed = read(folder / "CalIt2.events.csv")
+    events = [(pacific(day, a), pacific(day, b)) for day, a, b, _ in listed]
+    events = [event for event in events if event[0] >= times[first]]
+
+    def judge(spans: list[tuple[float, float]]) -> list[object]:
+        found = []
+        for slack in (0, HOUR_S):
+            hits = np.array(
+                [[a - slack <= y and x <= b + slack for a, b in events] for x, y in spans]
+            )
+            hits = hits.reshape(-1, len(events))
+            found += [
+                f"{hits.any(axis=0).sum()} of {len(events)}",
+                len(hits) - hits.any(axis=1).sum(),
+            ]
+        return list(found)
+
+    edges = [first, *(np.flatnonzero(np.diff(times) != half_hour) + 1), len(times)]
+    training, *later = (
+        Block(round(times[a]) * NS, 0, 1 / half_hour, flows[a:b])
+        for a, b in zip([0, *edges], edges, strict=False)
+    )
+    layout = Layout(2, 1 / half_hour, ("out", "in"))
+    settings = {"type": "markov", "zones": ["out", "in"], "time_zone": PACIFIC.key}
+    learnt = learn(layout, settings, training)
+    for stated in ((0.05, "30d"), (0.5, "1d"), (0.5, "12h"), (0.5, "6h"), (0.5, "3h"), (0.5, "1h")):
+        run = Run.of(layout, settings | budget(*stated), learnt, *later)
+        yield ["`markov`, {:g} in {}".format(*stated), *judge(run.spans()), f"{run.promised:.0%}"]
+
+    total, day = flows.sum(axis=1), np.arange(len(flows)) // 48
+    period = np.arange(len(flows)) % 48 + 48 * np.isin(day % 7, (0, 6))  # day 0 is a Sunday
+    median = np.array([np.median(total[:first][period[:first] == p]) for p in range(96)])[period]
+    excess = ((total - median) / np.sqrt(median + 1))[first:]
+    for limit in (3, 4, 5, 6):
+        spans = [(times[first + a], times[first + b]) for a, b in runs(excess > limit)]
+        yield [f"median + {limit} √(median + 1)", *judge(spans), ""]
+
+
+def robod(folder: Path) -> Iterator[list[object]]:
+    rows = read(folder / "occupancy.csv")
+    days = [
+        Block(
+            round(datetime.strptime(rows[first][0], "%Y-%m-%d %H:%M %z").timestamp()) * NS,
+            0,
+            1 / 300,
+            np.array([[float(v or "nan") for v in row[1:]] for row in rows[first : first + 288]]),
+        )
+        for first in range(0, len(rows), 288)
+    ]
+    layout = Layout(3, 1 / 300)
+    settings = {"type": "markov", "zones": ["1", "2", "3"], "time_zone": "Asia/Singapore"}
+    for first in (4, 14, 21):
+        learnt = learn(layout, settings, *days[:first])
+        for probability, per_days in ((0.05, 30), (0.5, 1)):
+            run = Run.of(
+                layout, settings | budget(probability, f"{per_days}d"), learnt, *days[first:]
+            )
+            promised = sum(start["guarantee"] != "unsupported" for start in run.starts())
+            allowed = -math.log1p(-probability) * (len(days) - first) / per_days
+            stated, share = f"{probability:g} in {per_days}d", f"{run.promised:.0%}"
+            yield [
+                first,
+                len(days) - first,
+                stated,
+                f"{allowed:.2g}",
+                len(run.starts()),
+                promised,
+                share,
+            ]
+
+
+def main(seed: int) -> None:
+    table(
+        f"The extremes of 25 ordinary hours (simulated: the median and range of {SEEDS} seeds)",
+        ["", "in zone 6", "in zones 5 and 6", "idle minutes in zone 7", "oscillating readings"],
+        ordinary(seed),
+    )
+    table(
+        f"The six cases, simulated: found of {SEEDS}, and the median delay",
+        ["budget", *KINDS, f"false alarms in {2 * SEEDS} quiet days (allowed)"],
+        six_cases(seed),
+    )
+    table(
+        "ROC, simulated: the share of anomalous moments found, at three rates of false ones",
+        ["tests", "model", "allowed delay", "0.1%", "1%", "10%", "area"],
+        roc(seed),
+    )
+    data = ROOT / os.environ.get("TOCSIN_DATA", "../shared/data")
+    if not (data / "calit2").is_dir() or not (data / "robod").is_dir():
+        print("\nCalIt2 and ROBOD are skipped: $TOCSIN_DATA has no calit2 and robod folders.")
+        return
+    table(
+        "CalIt2: 77 days, after learning from 28",
+        ["detector", "found", "outside", "found within 1 h", "outside by 1 h", "under a guarantee"],
+        calit2(data / "calit2"),
+    )
+    table(
+        "ROBOD: three rooms without labels",
+        [
+            "days learnt",
+            "days watched",
+            "budget",
+            "allowed",
+            "alarms",
+            "under a guarantee",
+            "time under one",
+        ],
+        robod(data / "robod"),
+    )

@@ -1,0 +1,186 @@
+"""`type = "markov"`."""
+
+from collections.abc import Iterable
+from datetime import date, datetime
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from tocsin.site.detectors.base import DAY_S, SeriesSettings
+from tocsin.site.detectors.floor_plan import (
+    Groups,
+    Neighbours,
+    ZoneNames,
+    Zones,
+    respell,
+    zone_columns,
+)
+from tocsin.site.values import Duration, Name, SettingError, Settings, SiteTimeZone
+from tocsin_detectors.base import Samples
+from tocsin_detectors.markov.plan import TESTS, Known, Place, Plan, Test
+from tocsin_detectors.ranges import Range
+from tocsin_drivers.block import NS, Block, Layout
+
+if TYPE_CHECKING:
+    from tocsin_detectors.series.method import Method
+
+Day = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
+_WEEK: tuple[Day, ...] = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+_NotNegative = Annotated[float, Field(ge=0, le=1e12, strict=True)]
+_LEAST_STEP_S = 0.1
+_WINDOW_S, _WINDOW_STEPS = 300.0, (4, 32)  # the default, and its limits
+_MOST_WINDOW, _MOST_PLACES = 1000, 256
+_PERIOD_S = 1800.0
+_QUARTER_S = 900  # clocks change only on a quarter of an hour
+
+
+class Anomaly(Settings):
+    zones: ZoneNames | None = None  # None: in any zone
+    occupancy: _NotNegative | None = None
+    distribution: list[_NotNegative] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _respell(cls, table: object) -> object:
+        return respell(table, zone="zones")
+
+    @model_validator(mode="after")
+    def _has_one_model(self) -> "Anomaly":
+        if (self.occupancy is None) == (not any(self.distribution or ())):
+            raise ValueError("give either occupancy = 13, or distribution = [0, 0.5, 0.5]")
+        return self
+
+
+class MarkovSettings(SeriesSettings):
+    device_class: ClassVar[str] = "occupancy"
+
+    zones: Zones
+    neighbours: Neighbours = Field(default_factory=list)
+    groups: Groups = Field(default_factory=dict)
+    model: Literal["semi-empirical", "empirical"] = "semi-empirical"
+    tests: list[Test] = Field(default_factory=lambda: list(TESTS))
+    anomalies: dict[Name, Anomaly] = Field(default_factory=dict)
+    score: Literal["cusum", "moving-horizon"] = "cusum"
+    step: Duration | None = None
+    window: Duration | None = None
+    bins: Annotated[int, Field(ge=2, le=12, strict=True)] = 4
+    daily: bool = True
+    period: Duration | None = None
+    days: dict[Name, list[Day]] = Field(default_factory=lambda: {"weekend": list(_WEEK[5:])})
+    holidays: list[date] = Field(default_factory=list)
+    time_zone: SiteTimeZone = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _respell(cls, table: Any) -> Any:
+        return respell(table, neighbors="neighbours")
+
+    def zone_names(self) -> list[str]:
+        return list(self.zones)
+
+    def zone_channels(self, layout: Layout) -> dict[str, Range]:
+        columns = zone_columns(self.zones, layout) if layout.channels else {}
+        return {name: (each[0], each[-1]) for name, each in columns.items()}
+
+    def inputs(self, block: Block) -> Samples:
+        """The samples, and the time on the site's wall clock."""
+        since_s = (block.first_row + np.arange(len(block.samples))) / block.rate_hz
+        # The millisecond keeps a rounded time from falling into the period before.
+        seconds = np.floor(block.origin_ns / NS + since_s + 1e-3)
+        if self.time_zone:
+            quarters, which = np.unique(seconds // _QUARTER_S, return_inverse=True)
+            zone = ZoneInfo(self.time_zone)
+            offsets = (datetime.fromtimestamp(q * _QUARTER_S, zone).utcoffset() for q in quarters)
+            seconds += np.array([each.total_seconds() if each else 0 for each in offsets])[which]
+        return np.column_stack([block.samples, seconds])
+
+    def check(self, layout: Layout) -> None:
+        super().check(layout)
+        self._check_names()
+        if not self.tests and not self.anomalies:
+            raise SettingError("tests", f"is empty; use some of {', '.join(TESTS)}")
+        if len(self.zones) + len(self.groups) > _MOST_PLACES:
+            raise SettingError("zones", f"one detector takes up to {_MOST_PLACES}, with groups")
+        if self.period and (self.period < 300 or DAY_S % self.period):
+            raise SettingError("period", 'must divide a day, and be "5m" or more')
+        days = [day for each in self.days.values() for day in each]
+        if twice := [day for day in days if days.count(day) > 1]:
+            raise SettingError("days", f"{twice[0]!r} is there twice")
+        if layout.channels:
+            watched = {c for each in zone_columns(self.zones, layout).values() for c in each}
+            if len(watched) < self.min_sensors:
+                raise SettingError("min_sensors", f"the zones have only {len(watched)} columns")
+        if layout.rate_hz and not 1 <= (steps := self._window(layout)) <= _MOST_WINDOW:
+            step_s = self._step(layout) / layout.rate_hz
+            problem = f"is {steps:,} steps of {step_s:g} s; it must be 1 to {_MOST_WINDOW:,}"
+            raise SettingError("window", problem)
+
+    def make_method(self, layout: Layout) -> "Method":
+        from tocsin_detectors.markov.method import Markov
+        from tocsin_detectors.markov.periods import Calendar
+
+        calendar = Calendar(1, ("any day",), (0,) * 7)
+        if self.daily:
+            period_s = self.period or max(_PERIOD_S, self._step(layout) / layout.rate_hz)
+            kind_of = {day: kind for kind, days in self.days.items() for day in days}
+            week = [kind_of.get(day, "weekday") for day in _WEEK]
+            kinds = tuple(dict.fromkeys(week))
+            calendar = Calendar(
+                max(1, int(DAY_S / period_s + 1e-3)),
+                kinds,
+                tuple(map(kinds.index, week)),
+                tuple((day - date(1970, 1, 1)).days for day in self.holidays),
+            )
+        clock = (self.time_zone or "UTC") if self.daily else None
+        return Markov(self._plan(layout), calendar, layout.channels, self._step(layout), clock)
+
+    def _step(self, layout: Layout) -> int:
+        return max(1, round((self.step or _LEAST_STEP_S) * layout.rate_hz))
+
+    def _window(self, layout: Layout) -> int:
+        steps = round((self.window or _WINDOW_S) * layout.rate_hz / self._step(layout))
+        return steps if self.window else min(max(steps, _WINDOW_STEPS[0]), _WINDOW_STEPS[1])
+
+    def _doors(self) -> list[tuple[str, str]]:
+        own = [(name, other) for name, zone in self.zones.items() for other in zone.neighbours]
+        return [*self.neighbours, *own]
+
+    def _check_names(self) -> None:
+        def require(key: str, names: Iterable[str], known: list[str]) -> None:
+            if unknown := [name for name in names if name not in known]:
+                raise SettingError(key, f"there is no zone {unknown[0]!r}; use {', '.join(known)}")
+
+        zones = self.zone_names()
+        require("neighbours", (name for door in self._doors() for name in door), zones)
+        for name, members in self.groups.items():
+            require(f"groups.{name}", members, zones)
+            if name in zones or len(set(members)) < 2:
+                raise SettingError(f"groups.{name}", "needs its own name, and two zones or more")
+        for name, anomaly in self.anomalies.items():
+            require(f"anomalies.{name}.zones", anomaly.zones or (), [*zones, *self.groups])
+
+    def _plan(self, layout: Layout) -> Plan:
+        columns, zones = zone_columns(self.zones, layout), self.zone_names()
+        doors = {*self._doors(), *(door[::-1] for door in self._doors())}
+        members = {name: [name] for name in zones} | self.groups
+        places = tuple(
+            Place(
+                name,
+                tuple(dict.fromkeys(inside)),
+                tuple(sorted({column for zone in inside for column in columns[zone]})),
+                tuple(
+                    sorted({zones.index(b) for a, b in doors if a in inside and b not in inside})
+                ),
+            )
+            for name, inside in members.items()
+        )
+        known = tuple(
+            Known(name, list(members).index(zone), each.occupancy, tuple(each.distribution or ()))
+            for name, each in self.anomalies.items()
+            for zone in each.zones or zones
+        )
+        tests = tuple(test for test in TESTS if test in self.tests)
+        cusum = self.score == "cusum"
+        return Plan(places, known, tests, self.model, cusum, self._window(layout), self.bins)

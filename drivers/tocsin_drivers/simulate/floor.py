@@ -1,0 +1,186 @@
+"""People on an office floor of eleven zones, and the six cases of Meyn and others (2009).
+
+The paper gives the cases' sizes, and the extremes of 25 ordinary hours: 9 people in zone 6, 19 in
+zones 5 and 6, 24 minutes without activity in zone 7, and 4 oscillating readings. The traffic here
+is set to give about the same. It is always the same busy hour, as in the paper.
+"""
+
+import heapq
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tocsin_drivers.simulate.scene import Happening
+
+READING_S = 30.0
+ZONES = range(1, 12)
+DOORS = ((1, 2), (2, 3), (2, 4), (4, 5), (5, 6), (6, 7), (4, 8), (7, 8), (8, 9), (9, 10), (10, 11))
+# The paper's cases 1 to 6, and their usual lengths in seconds.
+KINDS = {
+    "convergence": 900.0,  # to 13 people in zone 6, from zones 5 and 7
+    "rush": 600.0,  # ten people into zone 5 in five minutes, from zones 4 and 6
+    "divergence": 600.0,  # twenty people out of zone 9, into zones 8 and 10
+    "idleness": 2280.0,  # nobody enters or leaves zone 7
+    "loitering": 540.0,  # someone goes to and fro between zones 5 and 6
+    "congestion": 900.0,  # to 21 people in zones 5 and 6 together
+}
+_OUTSIDE = 0
+_ENTRANCES = (1, 11)
+_GATHERING_S, _SCATTERING_S = 300.0, 120.0
+_CROSSING_S = (6.0, 14.0)  # to walk through a zone, at four feet a second
+_DESKS = {2: 3, 3: 5, 4: 6, 5: 7, 6: 4, 8: 4, 9: 27, 10: 5, 11: 2}
+_AT_DESK_S = 2400.0
+# Where errands lead: how often, and for how long.
+_ERRANDS = {
+    _OUTSIDE: (8, 600.0), 1: (4, 120.0), 2: (4, 180.0), 3: (6, 300.0), 4: (6, 300.0),
+    5: (16, 480.0), 6: (10, 420.0), 7: (10, 360.0), 8: (8, 240.0), 9: (8, 300.0),
+    10: (6, 300.0), 11: (4, 180.0),
+}  # fmt: skip
+_SETTLING_S = 7200.0
+
+
+@cache
+def _path(start: int, end: int, shut: int | None) -> tuple[int, ...]:
+    """The zones after `start` on a shortest way."""
+    doors = (*DOORS, *((_OUTSIDE, zone) for zone in _ENTRANCES))
+    ways: dict[int, tuple[int, ...]] = {start: ()}
+    queue = [start]
+    for zone in queue:
+        for other in (b if a == zone else a for a, b in doors if zone in (a, b)):
+            if other not in ways and other != shut:
+                ways[other] = (*ways[zone], other)
+                queue += [other] * (other != _OUTSIDE)
+    return ways.get(end, ())
+
+
+@dataclass(slots=True)
+class _Person:
+    desk: int
+    zone: int
+    goal: int
+    stay_until_s: float = -np.inf  # at the goal, if a happening sent them there
+    turn: int = 0  # the number of their next move; a happening cancels it by giving a new one
+
+
+class Floor:
+    """Each person leaves their desk on errands, by the shortest way, and comes back.
+
+    A happening's `strength` multiplies its number of people, or a loiterer's pace.
+    """
+
+    rate_hz = 1 / READING_S
+    names = tuple(f"zone{zone}" for zone in ZONES)
+
+    def __init__(self, seed: int = 0, happenings: Sequence[Happening] = ()) -> None:
+        self._rng = np.random.default_rng(seed)
+        self._people = [_Person(z, z, z) for z, desks in _DESKS.items() for _ in range(desks)]
+        self._counts = np.bincount([person.zone for person in self._people], minlength=12)
+        self._queue: list[tuple[float, int, _Person | Iterator[float]]] = []
+        self._turns = itertools.count()
+        self._now_s, self._row = -_SETTLING_S, 0
+        self._shut: int | None = None
+        for person in self._people:
+            self._plan(person, self._rng.exponential(_AT_DESK_S))
+        for each in happenings:
+            heapq.heappush(self._queue, (each.start_s, next(self._turns), self._script(each)))
+
+    def draw(self, rows: int) -> NDArray[np.int16]:
+        readings = np.zeros((rows, len(ZONES)), np.int16)
+        for row in range(rows):
+            while self._queue[0][0] <= (self._row + row) * READING_S:
+                self._now_s, turn, actor = heapq.heappop(self._queue)
+                if isinstance(actor, _Person):
+                    if turn == actor.turn:
+                        self._move(actor)
+                elif (wait_s := next(actor, None)) is not None:
+                    heapq.heappush(self._queue, (self._now_s + wait_s, turn, actor))
+            readings[row] = self._counts[1:]
+        self._row += rows
+        return readings
+
+    def _plan(self, person: _Person, wait_s: float) -> None:
+        person.turn = next(self._turns)
+        heapq.heappush(self._queue, (self._now_s + wait_s, person.turn, person))
+
+    def _move(self, person: _Person) -> None:
+        if person.zone == self._shut:
+            self._plan(person, self._rng.exponential(_ERRANDS[person.zone][1]))
+            return
+        if person.zone == person.goal or person.goal == self._shut:
+            person.goal = person.desk if person.zone != person.desk else self._errand()
+        if way := _path(person.zone, person.goal, self._shut):
+            self._put(person, way[0])
+        if person.zone != person.goal:
+            self._plan(person, self._rng.uniform(*_CROSSING_S))
+        elif person.stay_until_s > self._now_s:  # and then they drift away
+            self._plan(person, person.stay_until_s - self._now_s + self._rng.uniform(0, 600))
+        else:
+            usual_s = _AT_DESK_S if person.zone == person.desk else _ERRANDS[person.zone][1]
+            self._plan(person, self._rng.gamma(2, usual_s / 2))
+
+    def _errand(self) -> int:
+        weights = np.cumsum([often for often, _ in _ERRANDS.values()])
+        return list(_ERRANDS)[int(weights.searchsorted(self._rng.random() * weights[-1]))]
+
+    def _put(self, person: _Person, zone: int) -> None:
+        self._counts[person.zone] -= 1
+        self._counts[zone] += 1
+        person.zone = zone
+
+    def _nearest(self, zone: int, but: Sequence[int] = ()) -> _Person | None:
+        free = [p for p in self._people if p.stay_until_s <= self._now_s]
+        free = [p for p in free if p.zone not in but and p.goal not in but]
+        return min(free, key=lambda p: len(_path(p.zone, zone, None)), default=None)
+
+    def _send(self, person: _Person | None, zone: int, until_s: float) -> None:
+        if person:
+            person.goal, person.stay_until_s = zone, until_s
+            person.turn = -1
+            self._move(person)
+
+    def _script(self, happening: Happening) -> Iterator[float]:
+        """Acts, and yields how long to wait before it acts again."""
+        kind, strength = happening.kind, happening.strength
+        end_s = happening.start_s + happening.length_s
+        if kind == "convergence":
+            yield from self._gather((6,), (5, 7), round(13 * strength), end_s)
+        elif kind == "congestion":
+            yield from self._gather((5, 6), (4, 7), round(21 * strength), end_s)
+        elif kind == "rush":
+            for index in range(people := round(10 * strength)):
+                self._send(self._nearest((4, 6)[index % 2], but=(5,)), 5, end_s)
+                yield min(_GATHERING_S, happening.length_s) / people
+        elif kind == "divergence":
+            for index in range(people := round(20 * strength)):
+                self._send(self._nearest(9, but=(8, 10)), (8, 10)[index % 2], end_s)
+                yield min(_SCATTERING_S, happening.length_s) / people
+        elif kind == "idleness":
+            self._shut = 7
+            yield happening.length_s
+            self._shut = None
+        elif kind != "loitering":
+            raise ValueError(f"a floor has no {kind!r}; it has {', '.join(KINDS)}")
+        elif person := self._nearest(5):
+            person.turn, person.stay_until_s = -1, end_s
+            while self._now_s < end_s:
+                self._put(person, 6 if person.zone == 5 else 5)
+                yield READING_S / max(strength, 1e-3)
+            self._plan(person, 0)
+
+    def _gather(
+        self, zones: Sequence[int], sides: Sequence[int], people: int, end_s: float
+    ) -> Iterator[float]:
+        """Fill these zones to that many, from either side in turn, and keep them so."""
+        start_s, before = self._now_s, self._counts[list(zones)].sum()
+        sent = 0
+        while self._now_s < end_s:
+            wanted = before + (people - before) * min(1, (self._now_s - start_s) / _GATHERING_S)
+            if sum(person.goal in zones for person in self._people) < round(wanted):
+                chosen = self._nearest(sides[sent % 2], but=zones)
+                self._send(chosen, zones[sent % len(zones)], end_s)
+                sent += 1
+            yield 5.0
