@@ -51,7 +51,7 @@ class FastBus:
             walks[:] = [Happening("walk", next_s, 6)]
             pir, first = room.draw(PIECE_ROWS), self.rows
             self.rows += PIECE_ROWS
-            yield module_frames(pir, first, 1_800_000_000 * NS, clock_ppm=50)
+            yield module_frames(pir, first, 1_800_000_000 * NS)
 
     def read(self) -> list[Block] | None:
         deadline = time.monotonic() + POLL_S

@@ -66,7 +66,7 @@ def test_the_header_tells_a_table_from_a_can_log(tmp_path):
         (np.zeros((2, 2, 3)), "shape"),
         (np.zeros((2, 3), complex), "real numbers"),
         (np.zeros((2, 3), object), "real numbers"),
-        ("a,b,c\n", "no rows"),
+        ("a,b,c\n", "no usable samples"),
         ("1,2,3\n4,five,6\n", "line 2: 'five' is not a number"),
         ("a,b,c\n1,x,3\n4,5,6\n7,8,9\n", "line 2: 'x' is not a number"),
         ("a,b,c\n1,2\n4,5,6\n7,8,9\n", "line 2: 2 cells"),

@@ -147,7 +147,7 @@ def _find_table(path: Path, options: TableOptions, separator: str, rows: list[Ro
         if len(cells) == width and any(map(_is_value, cells[:_JUDGED_CELLS]))
     ]
     if not whole:
-        raise InputError(f"{path}: the table has no rows of numbers or times")
+        raise InputError(f"{path}: holds no usable samples: no row has a number or a time")
     # The columns in which no row has text. The last row is not the header, whatever it holds.
     plain = [
         index

@@ -1,0 +1,80 @@
+"""From MQTT to MQTT."""
+
+import json
+import threading
+
+from tests.brokers import Subscriber
+from tests.daemon.sites import daemon_thread, patient_fence, write_site
+from tests.support import of_type, starts, wait_until
+
+
+def test_plain_numbers_by_their_arrival_through_an_outage(tmp_path, mosquitto):
+    source = '[sources.s]\ntype = "mqtt"\ntopics = { a = "in/a", b = "in/b" }\nrate_hz = 20\n'
+    site = write_site(
+        tmp_path, mosquitto.url, source, '[detectors.d]\ntype = "aca"\nsource = "s"\n'
+    )
+    done = threading.Event()
+
+    def health(printed, **fields):
+        return (
+            fields.items() <= of_type(printed, "health")[-1].items()
+            and of_type(printed, "health")[-1]
+        )
+
+    with Subscriber(mosquitto.port) as sensor:
+        sensor.client.publish("in/a", "5", qos=1, retain=True).wait_for_publish()
+
+        def publish():
+            while not done.wait(0.02):
+                sensor.client.publish("in/a", "1.5")
+                sensor.client.publish("in/b", "2")
+
+        with daemon_thread(site) as printed:
+            wait_until(lambda: of_type(printed, "health"), "silence")
+            assert health(printed, reason="the source is silent")["counts"] == {
+                "retained_messages": 1
+            }
+            threading.Thread(target=publish, daemon=True).start()
+            try:
+                wait_until(lambda: health(printed, state="ok"), "readings")
+                mosquitto.kill()
+                wait_until(
+                    lambda: "cannot read MQTT" in str(health(printed, state="fault")), "the fault"
+                )
+                mosquitto.start()
+                wait_until(lambda: health(printed, state="ok"), "readings again")
+            finally:
+                done.set()
+
+
+def test_one_daemon_takes_the_scores_of_another(tmp_path, mosquitto):
+    (tmp_path / "hub").mkdir()
+    edge, fence = patient_fence(tmp_path, mosquitto.url, 'score_interval = "100ms"\n')
+    (hub := tmp_path / "hub/tocsin.toml").write_text(
+        f'site = "hub"\nstate_dir = "state"\n[mqtt]\nurl = "{mosquitto.url}"\n'
+        '[sources.edges]\ntype = "mqtt"\ntopics = ["tocsin/lab/score/fence"]\nfield = "score"\n'
+        'time_field = "time"\nrate_hz = 10\nsilence = "10m"\n'
+        '[detectors.all]\ntype = "aca"\nsource = "edges"\nlearn = "15s"\n'
+    )
+    with (
+        daemon_thread(hub),
+        daemon_thread(edge) as printed,
+        Subscriber(mosquitto.port) as subscriber,
+    ):
+        wait_until(
+            lambda: len([m for m in subscriber.on("status") if m.payload == b"online"]) == 2, "both"
+        )
+        fence.send(30)
+        fence.whole_alarm()
+        assert subscriber.wait_for("alarm/all", state="start")["time"] >= starts(printed)[0]["time"]
+
+
+def test_wrong_topics_are_refused(tmp_path, tocsin):
+    for url, topics, cause in (
+        (None, ["a"], "no [mqtt] table"),
+        ("mqtt://127.0.0.1", ["a/+"], "no wildcard"),
+        ("mqtt://127.0.0.1", [], "topics"),
+    ):
+        source = f'[sources.s]\ntype = "mqtt"\ntopics = {json.dumps(topics)}\n'
+        write_site(tmp_path, url, source, '[detectors.d]\ntype = "aca"\nsource = "s"\n')
+        assert cause in tocsin("check").refusal
