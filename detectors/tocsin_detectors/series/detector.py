@@ -51,6 +51,7 @@ class SeriesDetector:
         self._since_gap = 0
         self._watch: Watch | None = None
         self._stream: Stream | None = None
+        self._adapted: Arrays = {}
         self._unseen = np.zeros(method.channels, np.int64)  # rows since a test had an opinion
         self._uncalibrated = np.zeros(method.channels, bool)
         self._flagged = np.zeros((5, method.channels), bool)
@@ -74,7 +75,7 @@ class SeriesDetector:
             for row in range((-1 - self._since_gap) % step, len(rows), step):
                 self._report(row, faults, output)
         else:
-            self._stream = self._stream or Stream(self.method, self._model)
+            self._stream = self._stream or Stream(self.method, self._model | self._adapted)
             for first, due, scores in self._stream.push(rows):
                 for row, each in zip(due.tolist(), scores, strict=True):
                     self._decide(first, row, each, faults, output)
@@ -83,7 +84,8 @@ class SeriesDetector:
 
     def gap(self) -> None:
         self._learner.gap()
-        self._stream, self._recent, self._since_gap = None, None, 0
+        self.resume(self.checkpoint())
+        self._recent, self._since_gap = None, 0
         self._unseen = np.where(self._lost, self._unseen, 0)  # warming up again is no fault
 
     def fit(self) -> Calibration:
@@ -103,7 +105,7 @@ class SeriesDetector:
         self._uncalibrated = arrays["seen"] == 0
         if not method.can_rest:
             self._faults.expect_rests(arrays["rests"], arrays["seen"])
-        self._stream = Stream(method, self._model)
+        self._stream, self._adapted = Stream(method, self._model), {}
         if self._recent is not None:  # so that arming leaves no blind moment, and keeps the beat
             kept = self._recent[(len(self._recent) - self._since_gap) % method.step :]
             for _ in self._stream.push(kept):
@@ -124,10 +126,10 @@ class SeriesDetector:
         return [data, *self.method.explain(self._model), *self._watch.explain()]
 
     def checkpoint(self) -> Arrays:
-        return {}
+        return self._stream.adapted() if self._stream else self._adapted
 
     def resume(self, checkpoint: Arrays) -> None:
-        """Nothing adapts for longer than the method's memory."""
+        self._stream, self._adapted = None, checkpoint
 
     def _decide(
         self,

@@ -84,6 +84,7 @@ class Learner:
             else:
                 self._stream = self._stream or Stream(self._method, self._model)
                 due, scores = self._stream.scores(rows)
+                self._model = self._model | self._stream.adapted()
                 self._take(scores[~self._visits(due, scores, len(rows))[due]])
         except CalibrationError as error:
             self._failure = error

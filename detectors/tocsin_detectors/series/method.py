@@ -50,6 +50,14 @@ class Doubter(Protocol):
         """For a deciding row of the last push: why the guarantee does not hold there."""
 
 
+@runtime_checkable
+class Adaptive(Protocol):
+    """A scorer may also be this, if it follows something that must outlive a gap or a restart."""
+
+    def adapted(self) -> Arrays:
+        """Arrays to take the place of the model's own, for the next scorer."""
+
+
 class Method(Protocol):
     """Rows are float64, with NaN for missing, and may have further columns after the channels."""
 

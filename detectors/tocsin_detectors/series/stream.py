@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tocsin_detectors.base import Arrays, Floats
-from tocsin_detectors.series.method import Doubter, Method
+from tocsin_detectors.series.method import Adaptive, Doubter, Method
 
 _PIECE_VALUES = 2**17
 
@@ -31,6 +31,9 @@ class Stream:
             due = np.arange((-1 - self._rows) % self._step, len(piece), self._step)
             self._rows += len(piece)
             yield first, due, np.clip(self.scorer.push(piece)[due], 0, 1e200)
+
+    def adapted(self) -> Arrays:
+        return self.scorer.adapted() if isinstance(self.scorer, Adaptive) else {}
 
     def scores(self, rows: Floats) -> tuple[NDArray[np.intp], Floats]:
         """All at once. There must be a row."""
