@@ -2,6 +2,7 @@
 
 from tocsin.site.detectors.aca import AcaSettings
 from tocsin.site.detectors.base import DetectorSettings
+from tocsin.site.detectors.entropy import DivergenceSettings, EntropySettings
 from tocsin.site.detectors.fusion import FusionSettings
 from tocsin.site.detectors.markov import MarkovSettings
 
@@ -9,4 +10,6 @@ DETECTORS: dict[str, type[DetectorSettings]] = {
     "fusion": FusionSettings,
     "aca": AcaSettings,
     "markov": MarkovSettings,
+    "entropy": EntropySettings,
+    "divergence": DivergenceSettings,
 }

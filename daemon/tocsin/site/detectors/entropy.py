@@ -1,0 +1,126 @@
+"""`type = "entropy"` and `type = "divergence"`."""
+
+import math
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from pydantic import Field
+
+from tocsin.site.detectors.base import SeriesSettings
+from tocsin.site.values import Count, Duration, Interval, Positive, Probability, SettingError
+from tocsin_drivers.block import Layout
+
+if TYPE_CHECKING:
+    from tocsin_detectors.entropy.plan import Plan
+    from tocsin_detectors.series.method import Method
+
+_MANY_SENSORS = 32
+_LEAST_POINTS = 16
+_ABSORB_ROWS = 2000
+_MOST_ALONG = 1024  # channels
+_VALUES_PER_S = 250_000  # that the default step keeps to, across sensors
+
+
+class _SetSettings(SeriesSettings):
+    mode: Literal["across", "along"] | None = None
+    window: Annotated[int, Field(ge=1, le=4096, strict=True)] | None = None
+    step: Count | None = None
+    detrend: Annotated[bool, Field(strict=True)] = True
+    trend: Annotated[int, Field(ge=1, le=100_000, strict=True)] | None = None
+    dimensions: Annotated[int, Field(ge=1, le=8, strict=True)] = 1
+    k: Annotated[int, Field(ge=2, strict=True)] | None = None
+    bounds: Annotated[list[Interval], Field(min_length=1)] | None = None
+    resolution: Positive | None = None
+
+    def default_trend(self, across: bool, window: int) -> int:
+        raise NotImplementedError
+
+    def check(self, layout: Layout) -> None:
+        super().check(layout)
+        if self.trend and not self.detrend:
+            raise SettingError("trend", "has no effect with detrend = false; remove one of them")
+        if self.bounds and self.detrend:
+            raise SettingError("bounds", "hold only for readings as they are; set detrend = false")
+        if self.bounds and len(self.bounds) not in (1, self.dimensions):
+            raise SettingError(
+                "bounds", f"give one pair, or one for each of {self.dimensions} dimensions"
+            )
+        if layout.channels % self.dimensions:
+            problem = (
+                f"the source's {layout.channels} channels are no multiple of {self.dimensions}"
+            )
+            raise SettingError("dimensions", problem)
+        if layout.channels:
+            self._check_sets(self.plan(layout))
+
+    def _check_sets(self, plan: "Plan") -> None:
+        if plan.points < _LEAST_POINTS and plan.across:
+            problem = f'"across" needs {_LEAST_POINTS} sensors, not {plan.sensors}; use "along"'
+            raise SettingError("mode", problem)
+        if plan.points < _LEAST_POINTS:
+            raise SettingError(
+                "window", f"along time a density needs {_LEAST_POINTS} readings or more"
+            )
+        if not plan.across and plan.channels > _MOST_ALONG:
+            problem = f'"along" takes up to {_MOST_ALONG} channels, not {plan.channels}'
+            raise SettingError("mode", problem)
+        if not plan.across and plan.step > plan.window:
+            raise SettingError("step", f"would skip samples; use at most the window, {plan.window}")
+        if (self.k or 0) > plan.points // 2:
+            raise SettingError(
+                "k", f"can be at most {plan.points // 2}, half of a set's {plan.points} points"
+            )
+
+    def plan(self, layout: Layout) -> "Plan":
+        from tocsin_detectors.entropy.plan import Plan
+
+        many = layout.channels // self.dimensions >= _MANY_SENSORS
+        across = self.mode == "across" if self.mode else many
+        window = self.window or (3 if across else 64)
+        load = layout.channels * self.dimensions * layout.rate_hz / _VALUES_PER_S
+        bounds = self.bounds and self.bounds * (self.dimensions // len(self.bounds))
+        return Plan(
+            tuple(map(layout.name, range(layout.channels))),
+            across,
+            window,
+            self.step or max(1, math.ceil(load) if across else window // 8),
+            (self.trend or self.default_trend(across, window)) if self.detrend else 0,
+            self.dimensions,
+            self.k,
+            tuple(bounds) if bounds else None,
+            self.resolution,
+        )
+
+
+class EntropySettings(_SetSettings):
+    direction: Literal["rise", "fall", "either"] = "rise"
+    confidence: Probability = 0.95
+
+    def default_trend(self, across: bool, window: int) -> int:
+        return 4 if across else max(1, window // 4)
+
+    def make_method(self, layout: Layout) -> "Method":
+        from tocsin_detectors.entropy.spread import Entropy
+
+        return Entropy(self.plan(layout), self.direction, self.confidence)
+
+
+class DivergenceSettings(_SetSettings):
+    measure: Literal["bhattacharyya", "kl", "both"] = "both"
+    absorb_after: Duration | None = None
+
+    def default_trend(self, across: bool, window: int) -> int:
+        return 64 if across else 4 * window
+
+    def check(self, layout: Layout) -> None:
+        super().check(layout)
+        if self.absorb_after and not self.detrend:
+            raise SettingError(
+                "absorb_after", "has no effect with detrend = false; remove one of them"
+            )
+
+    def make_method(self, layout: Layout) -> "Method":
+        from tocsin_detectors.entropy.divergence import MEASURES, Divergence
+
+        measures = MEASURES if self.measure == "both" else (self.measure,)
+        rows = self.absorb_after * layout.rate_hz if self.absorb_after else _ABSORB_ROWS
+        return Divergence(self.plan(layout), measures, rows)
