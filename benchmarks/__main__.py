@@ -4,7 +4,18 @@ import argparse
 import importlib
 import os
 
-NAMES = ["room", "fibre", "field", "replay", "live", "soak", "real", "entropy", "markov"]
+NAMES = [
+    "room",
+    "fibre",
+    "field",
+    "replay",
+    "live",
+    "soak",
+    "real",
+    "entropy",
+    "markov",
+    "prediction",
+]
 
 if __name__ == "__main__":
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command line does

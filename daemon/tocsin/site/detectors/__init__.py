@@ -5,6 +5,7 @@ from tocsin.site.detectors.base import DetectorSettings
 from tocsin.site.detectors.entropy import DivergenceSettings, EntropySettings
 from tocsin.site.detectors.fusion import FusionSettings
 from tocsin.site.detectors.markov import MarkovSettings
+from tocsin.site.detectors.prediction import PredictionSettings
 
 DETECTORS: dict[str, type[DetectorSettings]] = {
     "fusion": FusionSettings,
@@ -12,4 +13,5 @@ DETECTORS: dict[str, type[DetectorSettings]] = {
     "markov": MarkovSettings,
     "entropy": EntropySettings,
     "divergence": DivergenceSettings,
+    "prediction": PredictionSettings,
 }

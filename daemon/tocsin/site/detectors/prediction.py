@@ -1,0 +1,169 @@
+"""`type = "prediction"`."""
+
+import math
+import re
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from pydantic import Field, PlainValidator
+
+from tocsin.site.detectors.base import SeriesSettings
+from tocsin.site.values import Duration, SettingError, Settings
+from tocsin_detectors.prediction.options import (
+    LASTING,
+    MOST_NETWORKS,
+    MOST_TARGETS,
+    WORDS,
+    Options,
+    Rule,
+    Term,
+)
+from tocsin_drivers.block import Layout
+
+if TYPE_CHECKING:
+    from tocsin_detectors.series.method import Method
+
+_MOST_CELLS, _MOST_PAST, _MOST_WINDOW = 20_000, 20_000, 128
+_FAR = 1e100  # beyond any sample
+_WORDS = ", ".join(f'"{word}"' for word in WORDS)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) <= _FAR
+
+
+def _channel(value: object) -> str:
+    if isinstance(value, bool) or not isinstance(value, int | str):
+        raise ValueError(f"{value!r} is not a channel; give its name or number")
+    return str(value)
+
+
+def _term(value: object) -> Term:
+    if isinstance(value, str):
+        if value in WORDS:
+            return value
+        if match := re.fullmatch(
+            r"(above|below) +([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d\d?)?)", value
+        ):
+            return (float(match[2]), _FAR) if match[1] == "above" else (-_FAR, float(match[2]))
+    else:
+        ends: list[Any] = value if isinstance(value, list) else [value, value]
+        if len(ends) == 2 and all(map(_is_number, ends)) and ends[0] <= ends[1]:
+            return float(ends[0]), float(ends[1])
+    raise ValueError(
+        f'{value!r} is not a condition; write a number, [low, high], "above 5", "below 5" '
+        f"or one of {_WORDS}"
+    )
+
+
+def _outcome(value: object) -> str | float:
+    if isinstance(value, str | int | float) and (value in WORDS or _is_number(value)):
+        return value
+    raise ValueError(f"{value!r} is not an outcome; write a number or one of {_WORDS}")
+
+
+Channels = Annotated[
+    list[Annotated[str, PlainValidator(_channel, json_schema_input_type=str | int)]],
+    Field(min_length=1),
+]
+Condition = Annotated[Term, PlainValidator(_term, json_schema_input_type=str | float | list[float])]
+Outcome = Annotated[str | float, PlainValidator(_outcome, json_schema_input_type=str | float)]
+
+
+class RuleSettings(Settings):
+    when: Annotated[dict[str, Condition], Field(min_length=1)]
+    then: Annotated[dict[str, Outcome], Field(min_length=1)]
+    degree: Annotated[float, Field(gt=0, le=1, strict=True)] = 1.0
+
+
+class PredictionSettings(SeriesSettings):
+    predictor: Literal["best", "previous", "lms", "network", "fuzzy"] = "best"
+    targets: Channels | None = None
+    # `inputs` is a method of every detector's settings.
+    using: Annotated[Channels, Field(max_length=16)] | None = None
+    horizon: Duration | None = None
+    lags: Annotated[int, Field(ge=1, le=16, strict=True)] = 4
+    components: Annotated[int, Field(ge=1, le=8, strict=True)] = 3
+    hidden: Annotated[int, Field(ge=1, le=64, strict=True)] = 8
+    regions: Annotated[int, Field(ge=3, le=99, strict=True)] = 7
+    scale: Literal["linear", "log"] = "linear"
+    window: Duration | None = None
+    lasting: list[Literal["bias", "noise", "level", "balance"]] | None = None
+    rules: list[RuleSettings] = Field(default_factory=list)
+
+    def check(self, layout: Layout) -> None:
+        super().check(layout)
+        if self.regions % 2 == 0:
+            raise SettingError("regions", f"must be odd, not {self.regions}")
+        if self.regions**self.components > _MOST_CELLS:
+            raise SettingError(
+                "regions",
+                f"{self.regions} on each of {self.components} components allow over "
+                f"{_MOST_CELLS:,} fuzzy rules; use fewer regions or components",
+            )
+        if self.predictor == "network":
+            from tocsin_detectors.prediction import network
+
+            if not network.can_train():
+                raise SettingError("predictor", network.NEEDS_EXTRA)
+        if layout.channels and layout.rate_hz:
+            self._check_size(self._options(layout), layout.rate_hz)
+
+    def make_method(self, layout: Layout) -> "Method":
+        from tocsin_detectors.prediction.method import Prediction
+
+        return Prediction([layout.name(c) for c in range(layout.channels)], self._options(layout))
+
+    def _check_size(self, options: Options, rate_hz: float) -> None:
+        count = len(options.targets)
+        most = MOST_NETWORKS if self.predictor == "network" else MOST_TARGETS
+        if count > most:
+            what = "the network" if self.predictor == "network" else "prediction"
+            raise SettingError("targets", f"{what} takes up to {most}, not {count}; list fewer")
+        if count < self.min_sensors:
+            raise SettingError("min_sensors", f"is more than the number of targets, {count}")
+        if options.past > _MOST_PAST:
+            longest = _MOST_PAST // self.lags / rate_hz
+            raise SettingError("horizon", f"can be at most {longest:g} s, with {self.lags} lags")
+        if not 4 <= options.window <= _MOST_WINDOW:
+            span = f"{4 / rate_hz:g} to {_MOST_WINDOW / rate_hz:g} s"
+            raise SettingError("window", f"must hold 4 to {_MOST_WINDOW} samples, which is {span}")
+
+    def _options(self, layout: Layout) -> Options:
+        if self.horizon and self.horizon * layout.rate_hz < 0.5:
+            raise SettingError("horizon", f"is less than one sample, {1 / layout.rate_hz:g} s")
+        targets = _find_all("targets", self.targets, layout) or tuple(range(layout.channels))
+        rules = []
+        for rule in self.rules:
+            when = tuple((_find("rules.when", n, layout), term) for n, term in rule.when.items())
+            for name, value in rule.then.items():
+                if (target := _find("rules.then", name, layout)) not in targets:
+                    raise SettingError("rules.then", f"{name!r} is not among the targets")
+                rules.append(Rule(when, target, value, rule.degree))
+        return Options(
+            targets,
+            _find_all("using", self.using, layout),
+            self.predictor,
+            horizon=math.floor(self.horizon * layout.rate_hz + 0.5) if self.horizon else 1,
+            lags=self.lags,
+            components=self.components,
+            hidden=self.hidden,
+            regions=self.regions,
+            window=round(self.window * layout.rate_hz) if self.window else 8,
+            log=self.scale == "log",
+            lasting=tuple(t for t in LASTING if self.lasting is None or t in self.lasting),
+            rules=tuple(rules),
+        )
+
+
+def _find(key: str, name: str, layout: Layout) -> int:
+    names = [layout.name(channel) for channel in range(layout.channels)]
+    if name in names:
+        return names.index(name)
+    if name.isdecimal() and 0 <= (channel := int(name) - layout.number(0)) < layout.channels:
+        return channel
+    known = ", ".join(names) if len(names) <= 12 else f"{names[0]} to {names[-1]}"
+    raise SettingError(key, f"the source has no channel {name!r}; it has {known}")
+
+
+def _find_all(key: str, names: list[str] | None, layout: Layout) -> tuple[int, ...] | None:
+    return tuple(sorted({_find(key, name, layout) for name in names})) if names else None

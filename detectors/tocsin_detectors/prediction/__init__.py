@@ -1,0 +1,1 @@
+"""Each channel predicted from the recent past, after Hernández, Moore and Elphic."""
