@@ -1,6 +1,7 @@
 """Recordings through the engine: what `replay` and `calibrate` share."""
 
 import heapq
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +16,7 @@ from tocsin.errors import UsageError
 from tocsin.site.model import Site
 from tocsin.state.calibrations import load_calibration
 from tocsin_detectors import words
-from tocsin_drivers.block import Block
+from tocsin_drivers.block import NS, Block
 from tocsin_drivers.canbus import LOG_SUFFIXES
 from tocsin_drivers.capture import SUFFIX
 from tocsin_drivers.errors import reading
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
     from tocsin.captures.captured import Captured
 
 log = structlog.get_logger()
+
+_PACE_S = 0.1
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,15 +90,35 @@ def total_bytes(recordings: Sequence[Recording]) -> int:
     return sum(path.stat().st_size for recording in recordings for path in recording.paths)
 
 
-def play(site: Site, recordings: Sequence[Recording], progress: Progress) -> Iterator[Event]:
-    """Every source's events, merged by the data's time."""
-    streams = [_events(site, recording, progress) for recording in recordings]
-    yield from heapq.merge(*streams, key=lambda event: event.time_ns)
+def play(
+    site: Site, recordings: Sequence[Recording], progress: Progress, speed: float | None = None
+) -> Iterator[Event]:
+    """Every source's events, merged by the data's time; at `speed` times real time, if given."""
+    streams = [_events(site, recording, progress, speed) for recording in recordings]
+    due, last_ns = 0.0, None
+    for time_ns, event in heapq.merge(*streams, key=lambda timed: timed[0]):
+        if speed:
+            due = (
+                time.monotonic()
+                if last_ns is None
+                else due + max(0, time_ns - last_ns) / NS / speed
+            )
+            last_ns = time_ns
+            time.sleep(max(0.0, due - time.monotonic()))
+        if event:
+            yield event
     if all(recording.pipeline.last_ns is None for recording in recordings):
         raise UsageError(f"{recordings[0].paths[0]}: holds no usable samples")
 
 
-def _events(site: Site, recording: Recording, progress: Progress) -> Iterator[Event]:
+def _timed(events: list[Event]) -> list[tuple[int, Event | None]]:
+    return [(event.time_ns, event) for event in events]
+
+
+def _events(
+    site: Site, recording: Recording, progress: Progress, speed: float | None
+) -> Iterator[tuple[int, Event | None]]:
+    """At a speed, a time with no event holds the engine back too, for the console's sake."""
     pipeline, paths = recording.pipeline, recording.paths
     source, counts = site.sources[pipeline.source], pipeline.counts
     items = (
@@ -105,14 +128,19 @@ def _events(site: Site, recording: Recording, progress: Progress) -> Iterator[Ev
     )
     try:
         for item in items:
-            if isinstance(item, Block) or pipeline.last_ns is not None:  # or it has no time
-                yield from pipeline.take(item)
+            if speed and isinstance(item, Block):
+                step = max(1, round(_PACE_S * speed * item.rate_hz))
+                for first in range(0, len(item.samples), step):
+                    yield item.time_ns(first), None
+                    yield from _timed(pipeline.push(item.rows(first, first + step)))
+            elif isinstance(item, Block) or pipeline.last_ns is not None:  # or it has no time
+                yield from _timed(pipeline.take(item))
     except Exception:
         if pipeline.last_ns is not None:  # a file that breaks off must not leave an alarm open
-            yield from pipeline.finish()
+            yield from _timed(pipeline.finish())
         raise
     if pipeline.last_ns is not None:
-        yield from pipeline.finish()
+        yield from _timed(pipeline.finish())
     elif recording.captured:  # one source that was dead must not keep the others from replaying
         log.warning("the capture holds no samples of this source", source=pipeline.source)
     else:

@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tocsin_detectors.ranges import Range
+
+if TYPE_CHECKING:
+    from tocsin_detectors.portrait import Portrait
 
 Samples = NDArray[Any]  # [time, channel] of int16, float32 or float64; not finite means missing
 Floats = NDArray[np.float64]
@@ -58,6 +61,8 @@ class Decision:
     findings: tuple[Finding, ...] = ()
     absorbed: tuple[Range, ...] = ()  # channels that have just been masked
     lost: tuple[Range, ...] = ()  # and those that have just become unusable
+    # Where channels lie in a line, each one's score over its limit. NaN for an unusable one.
+    profile: NDArray[np.float32] | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -117,6 +122,9 @@ class Detector(Protocol):
 
     def explain(self) -> list[tuple[str, str]]:
         """The armed calibration as labelled lines of plain words."""
+
+    def portrait(self) -> "Portrait":
+        """And as numbers to draw."""
 
     def checkpoint(self) -> Arrays:
         """Whatever has adapted since the calibration."""

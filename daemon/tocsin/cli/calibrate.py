@@ -9,12 +9,16 @@ from pathlib import Path
 from tocsin.cli.options import option
 from tocsin.cli.printing import print_section
 from tocsin.cli.progress import progress
+from tocsin.cli.reporting import check_report, write_report
 from tocsin.engine.events import SCHEMA, to_json
 from tocsin.engine.pipeline import Pipeline
 from tocsin.engine.runner import Runner
 from tocsin.errors import TocsinError, UsageError
 from tocsin.live.feed import Feed, live_pipelines
-from tocsin.recordings import open_recordings, play, total_bytes
+from tocsin.recordings import Recording, open_recordings, play, total_bytes
+from tocsin.reports import page
+from tocsin.reports.calibration import calibration_card
+from tocsin.reports.spectra import Spectra
 from tocsin.site.load import load_site
 from tocsin.site.model import Site
 from tocsin.site.values import parse_duration
@@ -27,7 +31,9 @@ _GIVE_UP_S = 10.0  # on a live source, beyond its silence
 _SHOWN_STRETCHES = 5
 
 
-def calibrate(config: Path, files: list[str], duration: str | None, as_json: bool) -> None:
+def calibrate(
+    config: Path, files: list[str], duration: str | None, report: Path | None, as_json: bool
+) -> None:
     site = load_site(config)
     if files and duration:
         raise UsageError("--duration is for live sources; recordings are always used whole")
@@ -36,6 +42,8 @@ def calibrate(config: Path, files: list[str], duration: str | None, as_json: boo
     pipelines = [each.pipeline for each in recordings] or live_pipelines(site)
     runners = [runner for pipeline in pipelines for runner in pipeline.runners]
     require_writable(site.state_dir)
+    check_report(report)
+    spectra = {each.source: Spectra(each) for each in pipelines if report}
     wanted_rows = {
         runner.name: math.ceil(seconds * runner.layout.rate_hz)
         if seconds
@@ -44,15 +52,9 @@ def calibrate(config: Path, files: list[str], duration: str | None, as_json: boo
     }
     for runner in runners:
         runner.learn_rows = None
-    if recordings:
-        with progress("Calibrating", total_bytes(recordings)) as advance:
-            for _ in play(site, recordings, advance):
-                pass
-    else:
-        with progress("Listening to the quiet", 1) as advance:
-            asyncio.run(_listen(site, pipelines, wanted_rows, advance))
+    _gather(site, recordings, pipelines, wanted_rows)
 
-    failures = []
+    failures, cards = [], []
     for runner in runners:  # one detector's failure must not cost the others their data
         try:
             if not recordings and runner.learnt_rows < wanted_rows[runner.name]:
@@ -61,10 +63,29 @@ def calibrate(config: Path, files: list[str], duration: str | None, as_json: boo
             runner.finish_learning()
         except CalibrationError as error:
             failures.append(f"cannot calibrate {runner.name!r}: {error}")
+            cards.append(
+                page.detector_card(runner, page.verdict(f"Not calibrated: {error}.", False))
+            )
             continue
-        _report(site, runner, save_calibration(site.state_dir, runner), as_json)
+        _show(site, runner, save_calibration(site.state_dir, runner), as_json)
+        if report:
+            cards.append(calibration_card(runner, _lines(runner), spectra[runner.settings.source]))
+    if report:
+        write_report(report, f"Calibration of {site.name}", files, cards)
     if failures:
         raise (UsageError if recordings else TocsinError)("; ".join(failures))
+
+
+def _gather(
+    site: Site, recordings: list[Recording], pipelines: list[Pipeline], wanted_rows: dict[str, int]
+) -> None:
+    if recordings:
+        with progress("Calibrating", total_bytes(recordings)) as advance:
+            for _ in play(site, recordings, advance):
+                pass
+    else:
+        with progress("Listening to the quiet", 1) as advance:
+            asyncio.run(_listen(site, pipelines, wanted_rows, advance))
 
 
 async def _listen(
@@ -90,26 +111,32 @@ async def _listen(
     await asyncio.gather(*map(listen, pipelines))
 
 
-def _report(site: Site, runner: Runner, path: Path, as_json: bool) -> None:
+def _lines(runner: Runner) -> list[tuple[str, str]]:
     assert runner.calibration is not None
     lines = runner.detector.explain()
-    stretches = runner.calibration.facts["disturbed"]
-    if as_json:
-        payload = {
-            "schema": SCHEMA,
-            "type": "calibration",
-            "site": site.name,
-            "detector": runner.name,
-        }
-        verdict = runner.verdict
-        payload |= {"guarantee": verdict.grade, "guarantee_reason": verdict.reason}
-        details = {"threshold": runner.detector.threshold(), "left_out": stretches}
-        print(to_json(payload | details | {"path": str(path), "explanation": dict(lines)}))
-        return
-    if stretches:
+    if stretches := runner.calibration.facts["disturbed"]:
         shown = "; ".join(f"{start} to {end}" for start, end in stretches[:_SHOWN_STRETCHES])
-        more = f"; and {len(stretches) - _SHOWN_STRETCHES} more" * (
-            len(stretches) > _SHOWN_STRETCHES
-        )
-        lines.insert(1, ("left out", f"not quiet, as if somebody was there: {shown}{more}"))
-    print_section(runner, [*lines, ("stored", str(path))])
+        more = len(stretches) - _SHOWN_STRETCHES
+        shown += f"; and {more} more" * (more > 0)
+        lines.insert(1, ("left out", f"not quiet, as if somebody was there: {shown}"))
+    return lines
+
+
+def _show(site: Site, runner: Runner, path: Path, as_json: bool) -> None:
+    assert runner.calibration is not None
+    if not as_json:
+        print_section(runner, [*_lines(runner), ("stored", str(path))])
+        return
+    payload = {
+        "schema": SCHEMA,
+        "type": "calibration",
+        "site": site.name,
+        "detector": runner.name,
+        "guarantee": runner.verdict.grade,
+        "guarantee_reason": runner.verdict.reason,
+        "threshold": runner.detector.threshold(),
+        "left_out": runner.calibration.facts["disturbed"],
+        "path": str(path),
+        "explanation": dict(runner.detector.explain()),
+    }
+    print(to_json(payload))

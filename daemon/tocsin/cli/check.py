@@ -21,6 +21,8 @@ def check(config: Path) -> None:
             if not site.mqtt.password_credential:  # which only the service may be able to read
                 raise
             lines.append(f"  not checked: {error}")
+    if site.web:
+        lines.append(f"  console: http://{site.web.listen}/")
     if site.captures:
         lines.append(f"  captures: {site.captures_dir}, up to {site.captures.quota / 1e6:,g} MB")
     for name, source in site.sources.items():

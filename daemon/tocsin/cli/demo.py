@@ -59,10 +59,17 @@ def _say(text: str) -> None:
 
 def _site(folder: Path, port: int) -> Site:
     fibre = {"type": "udp", "listen": f"127.0.0.1:{port}", "channels": CHANNELS, "rate_hz": RATE_HZ}
-    fence = {"type": "aca", "source": "fibre", "bands_hz": [[5, 40], [40, 150], [150, 600]]}
+    fence: dict[str, object] = {
+        "type": "aca",
+        "source": "fibre",
+        "bands_hz": [[5, 40], [40, 150], [150, 600]],
+    }
+    fence["zones"] = {"gate": [100, 140], "yard": [250, 330]}
     document = {
         "site": "demo",
         "state_dir": ".",
+        "web": {"listen": f"127.0.0.1:{free_port()}"},
+        "captures": {"quota": "200MB", "before": "5s"},
         "sources": {
             "pir": {"type": "can", "interface": "virtual", "channel": "demo"},
             "fibre": fibre,
@@ -147,6 +154,8 @@ async def _play(daemon: Daemon, port: int, seconds: float, interrupted: asyncio.
 
     async def hardware() -> None:
         await daemon.online.wait()
+        if daemon.front.console:
+            _say(f"Watch it in a browser: {daemon.front.console.url}")
         await asyncio.gather(
             asyncio.to_thread(play, scenes["pir"], send.can_sender("virtual", "demo")),
             asyncio.to_thread(play, scenes["fibre"], send.udp_sender("127.0.0.1", port)),

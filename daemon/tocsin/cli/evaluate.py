@@ -7,12 +7,15 @@ from pathlib import Path
 from tocsin.cli.options import option
 from tocsin.cli.printing import print_section
 from tocsin.cli.progress import progress
+from tocsin.cli.reporting import check_report, write_report
 from tocsin.engine.events import SCHEMA, Payload, timestamp, to_json
 from tocsin.engine.pipeline import Pipeline
+from tocsin.engine.strips import Scope
 from tocsin.errors import UsageError
 from tocsin.evaluation import metrics, wording
 from tocsin.evaluation.trace import Trace
 from tocsin.recordings import arm, open_recordings, play, total_bytes, why_undecided
+from tocsin.reports.evaluation import evaluation_card
 from tocsin.site.load import load_site
 from tocsin.site.sources.base import check_time_format
 from tocsin.site.values import check_time_zone, parse_duration
@@ -29,7 +32,13 @@ class Labels:
 
 
 def evaluate(
-    config: Path, files: list[str], labels: Labels, delay: str | None, stored: bool, as_json: bool
+    config: Path,
+    files: list[str],
+    labels: Labels,
+    delay: str | None,
+    stored: bool,
+    report: Path | None,
+    as_json: bool,
 ) -> None:
     site = load_site(config)
     delay_s = option("--delay", partial(parse_duration, allow_zero=True), delay) if delay else None
@@ -39,7 +48,9 @@ def evaluate(
     # Labels are most likely on the clock that the recording is on.
     zone = zone or site.sources[recordings[0].pipeline.source].time_zone
     spans = read_labels(labels.path, TableOptions(time_format=form, time_zone=zone))
+    check_report(report)
     arm(site, recordings, stored)
+    scopes = {each.pipeline: Scope(each.pipeline, whole=True) for each in recordings if report}
     traces = [
         (each.pipeline, Trace(runner)) for each in recordings for runner in each.pipeline.runners
     ]
@@ -48,7 +59,7 @@ def evaluate(
             for _, trace in traces:
                 trace.add(event)
 
-    failures = []
+    failures, cards = [], []
     for pipeline, trace in traces:
         runner = trace.runner
         if not len(trace.decisions()[0]):
@@ -65,6 +76,10 @@ def evaluate(
             print(to_json(result))
         else:
             print_section(runner, wording.describe(result))
+        if report:
+            cards.append(evaluation_card(scopes[pipeline], runner, result))
+    if report and cards:
+        write_report(report, f"Evaluation of {site.name}", [*files, str(labels.path)], cards)
     if failures:
         raise UsageError("; ".join(failures))
 

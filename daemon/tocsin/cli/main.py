@@ -43,6 +43,10 @@ StoredCalibration = Annotated[
         "--stored-calibration", help="Use today's calibration, not the one in a run's capture."
     ),
 ]
+Report = Annotated[
+    Path | None, typer.Option(metavar="FILE.html", help="Write a page of charts as well.")
+]
+JsonResults = Annotated[bool, typer.Option("--json", help="Print the results as JSON Lines.")]
 _FILES = "Recordings. Write SOURCE=FILE where a file could belong to several sources."
 DEFAULT_SITE = Path("tocsin.toml")
 
@@ -117,12 +121,13 @@ def calibrate(
         str | None,
         typer.Option(help="Without files: how long to listen. By default, each detector's learn."),
     ] = None,
-    json: Annotated[bool, typer.Option("--json", help="Print the results as JSON Lines.")] = False,
+    report: Report = None,
+    json: JsonResults = False,
 ) -> None:
     """Learn the quiet background, from recordings or live, and store it."""
     from tocsin.cli.calibrate import calibrate
 
-    calibrate(config, files or [], duration, json)
+    calibrate(config, files or [], duration, report, json)
 
 
 @app.command()
@@ -180,6 +185,11 @@ def replay(
         typer.Option(help="A multiple of real time. By default, flat out; with --to, 1."),
     ] = None,
     publish: Annotated[bool, typer.Option("--publish", help="Send to MQTT as well.")] = False,
+    console: Annotated[
+        bool,
+        typer.Option("--console", help="Serve the console, even without [web]. Implies --speed 1."),
+    ] = False,
+    report: Report = None,
     stored_calibration: StoredCalibration = False,
     to: Annotated[
         str | None,
@@ -193,11 +203,12 @@ def replay(
     if speed is not None and not 0 < speed < math.inf:
         raise UsageError("--speed must be above 0; leave it out to go flat out")
     if to is None:
-        from tocsin.cli.replay import replay
+        from tocsin.cli.replay import Wanted, replay
 
-        replay(config, files, speed, publish, stored_calibration, scores, json)
-    elif publish or scores:
-        raise UsageError("--to runs no detector, so there is nothing to publish or score")
+        wanted = Wanted(scores, json, publish, console, report)
+        replay(config, files, speed or (1.0 if console else None), stored_calibration, wanted)
+    elif publish or scores or console or report:
+        raise UsageError("--to runs no detector, so there is nothing to publish or show")
     else:
         from tocsin.cli.play import play
 
@@ -220,12 +231,21 @@ def evaluate(
         str | None, typer.Option(help="Of the labels. By default, the source's.")
     ] = None,
     stored_calibration: StoredCalibration = False,
-    json: Annotated[bool, typer.Option("--json", help="Print the results as JSON Lines.")] = False,
+    report: Report = None,
+    json: JsonResults = False,
 ) -> None:
     """Score the detectors on recordings against labels, with 95% confidence intervals."""
     from tocsin.cli.evaluate import Labels, evaluate
 
-    evaluate(config, files, Labels(labels, time_format, time_zone), delay, stored_calibration, json)
+    evaluate(
+        config,
+        files,
+        Labels(labels, time_format, time_zone),
+        delay,
+        stored_calibration,
+        report,
+        json,
+    )
 
 
 @app.command()

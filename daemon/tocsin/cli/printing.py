@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import structlog
 
 from tocsin.engine.events import CHANNEL_LISTS, Payload, to_json
+from tocsin.engine.phrases import describe_place, stretch
 from tocsin_detectors.words import number
 
 if TYPE_CHECKING:
@@ -62,16 +63,7 @@ def printer(
 
 
 def _alarm(event: Payload) -> list[str]:
-    details = []
-    if "position_m" in event:
-        details.append(_where(event) + "".join(f", {zone}" for zone in event.get("zones", ())))
-    if shares := event.get("sensors"):
-        top = sorted(shares, key=shares.get, reverse=True)[:3]
-        details.append(
-            ", ".join(f"{name} {shares[name]:.0%}" for name in top if shares[name] >= 0.1)
-        )
-    if "speed_mps" in event:
-        details.append(f"{event['speed_mps']} m/s, {event['direction']}")
+    details = describe_place(event)
     if "score" in event and "threshold" in event:
         noun = "peak" if event.get("state") == "end" else "score"
         details.append(f"{noun} {number(event['score'])} / {number(event['threshold'])}")
@@ -92,17 +84,12 @@ def _condition(event: Payload) -> list[str]:
     kinds: dict[str, list[str]] = {}
     for key in CHANNEL_LISTS:
         for entry in event.get(key, ()):
-            kinds.setdefault(entry["kind"], []).append(entry.get("sensor") or _where(entry))
+            kinds.setdefault(entry["kind"], []).append(entry.get("sensor") or stretch(entry))
     for kind, places in kinds.items():
         more = f" and {len(places) - 4} more" * (len(places) > 4)
         details.append(f"{kind.replace('_', ' ')}: {', '.join(places[:4])}{more}")
     counts = event.get("counts", {}).items()
     return [*details, ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in counts)]
-
-
-def _where(event: Payload) -> str:
-    first, last = event["position_m"]
-    return f"{first:g} m" if first == last else f"{first:g}–{last:g} m"
 
 
 class BackgroundPrinter:

@@ -1,7 +1,7 @@
 """One source and its detectors: the path that live data and recordings both take."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -36,6 +36,7 @@ class Pipeline:
                 raise UsageError(str(error.under(f"detectors.{name}"))) from None
             self.runners.append(Runner(site.name, name, settings, layout, self.silence_s))
         self.counts: Counter[str] = Counter()  # the driver adds its own
+        self.listeners: list[Callable[[Block], None]] = []  # to the blocks
         self.first_ns: int | None = None
         self.last_ns: int | None = None  # the time of the newest sample
         self.stream_row = 0  # the first since the detectors last started afresh
@@ -53,6 +54,8 @@ class Pipeline:
         for part in self._parts_with_data(block):
             if self.first_ns is None:
                 self.first_ns = part.start_ns
+            for listen in self.listeners:
+                listen(part)
             events += self._bridge(part)
             self._silent = None
             events += self._report_health(part.start_ns)

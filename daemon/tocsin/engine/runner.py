@@ -34,8 +34,7 @@ class Runner:
         self.detector = settings.build(layout)
         self.calibration: Calibration | None = None
         self.on_learnt: Callable[[Runner], None] = lambda runner: None
-        # Told each decision's time, its score over its threshold, and whether an alarm is open.
-        self.on_decision: Callable[[int, float, bool], None] | None = None
+        self.listeners: list[Callable[[Runner, int, Decision], None]] = []  # to decisions
         self.armed_ns: int | None = None  # when it finished learning by itself
         # Rows that it learns from before it arms itself; None to wait for `finish_learning`.
         learn_s = max(settings.learn_s(layout), self.detector.least_learn_s)
@@ -56,6 +55,10 @@ class Runner:
     @property
     def verdict(self) -> Verdict:
         return self._condition.verdict
+
+    @property
+    def in_alarm(self) -> bool:
+        return bool(self._alarms)
 
     def arm(self, calibration: Calibration) -> None:
         self._condition = self.detector.arm(calibration)
@@ -131,8 +134,8 @@ class Runner:
                     events += self._enter(time_ns, *self._state, again=True)
             elif not math.isnan(item.score):
                 events += self._decide(time_ns, item)
-                if self.on_decision:
-                    self.on_decision(time_ns, item.score / item.threshold, bool(self._alarms))
+                for listen in self.listeners:
+                    listen(self, time_ns, item)
         return events
 
     def _decide(self, time_ns: int, decision: Decision) -> list[Event]:

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from tocsin.engine.events import Event
 from tocsin.engine.runner import Runner
+from tocsin_detectors.base import Decision
 from tocsin_drivers.block import NS
 
 
@@ -16,7 +17,7 @@ class Trace:
         self.alarms: list[tuple[int, int]] = []  # the first and last moments over the threshold
         self._times, self._ratios, self._alarmed = array("q"), array("f"), array("b")
         self._started: dict[str, int] = {}
-        runner.on_decision = self._note
+        runner.listeners.append(self._note)
 
     def add(self, event: Event) -> None:
         if event.type != "alarm" or event.subject != self.runner.name:
@@ -37,7 +38,7 @@ class Trace:
             np.array(self._alarmed, bool)[order],
         )
 
-    def _note(self, time_ns: int, ratio: float, alarmed: bool) -> None:
+    def _note(self, runner: Runner, time_ns: int, decision: Decision) -> None:
         self._times.append(time_ns)
-        self._ratios.append(min(ratio, 1e38))
-        self._alarmed.append(alarmed)
+        self._ratios.append(min(decision.score / decision.threshold, 1e38))
+        self._alarmed.append(runner.in_alarm)

@@ -5,7 +5,7 @@ import contextlib
 import time
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import structlog
@@ -13,11 +13,13 @@ import structlog
 from tocsin import systemd
 from tocsin.captures.series import Series
 from tocsin.captures.tapes import Tapes
+from tocsin.console.board import Board, Vitals
 from tocsin.engine.events import Event, Payload
 from tocsin.engine.pipeline import RELOADING
 from tocsin.engine.runner import Runner
 from tocsin.errors import TocsinError, UsageError
 from tocsin.live.feed import Feed, live_pipelines
+from tocsin.live.front import Front
 from tocsin.live.keeper import Keeper, Kept
 from tocsin.live.outputs import Outputs
 from tocsin.site.model import Site
@@ -53,19 +55,24 @@ class Daemon:
         self._running: dict[Feed, asyncio.Task[None]] = {}
         self._changing = asyncio.Lock()
         self.online = asyncio.Event()
+        self._board = Board(site, self._vitals)
+        self.front = Front(self._board, self._troubles)
         with contextlib.ExitStack() as stack:
             stack.enter_context(sole_daemon(site.state_dir))
             self._keeper = Keeper(site.state_dir, self._troubles)
             self._tapes = Tapes(series, self._keeper.state_of, self._troubles)
             self._first = self._plan(site)
-            self._outputs = Outputs(site, show, self._troubles)
+            self._outputs = Outputs(site, show, self._board, self._troubles)
             self._held = stack.pop_all()
 
     async def run(self, stop: asyncio.Event) -> None:
         with self._held:
+            self._held.callback(self.front.serve, None)
             async with self._outputs.running(), asyncio.TaskGroup() as self._tasks:
                 await self._take_over(self._first)
                 del self._first
+                self._arrange_board()
+                self.front.serve(self._site.web)
                 chores = [
                     self._tasks.create_task(w) for w in (self._keep_watch(), self._keep_state())
                 ]
@@ -102,6 +109,8 @@ class Daemon:
                     return
                 await self._take_over(plan)
                 await self._outputs.change_site(plan.site)
+                self._arrange_board()
+                await asyncio.to_thread(self.front.serve, plan.site.web)
             self._troubles.forget("reload")
             log.info("reloaded", site=plan.site.name)
         systemd.notify(READY=1, STATUS=self._status())
@@ -111,6 +120,8 @@ class Daemon:
             raise UsageError("a new site name or state_dir needs a restart")
         if site.mqtt:
             site.mqtt.access()
+        if site.web:
+            site.web.read_token()
         plan = _Plan(site, {}, {})
         for pipeline in live_pipelines(site):
             source, feed = site.sources[pipeline.source], self._feeds.get(pipeline.source)
@@ -154,6 +165,14 @@ class Daemon:
             del self._running[feed]
             await self._checkpoint(feed)
 
+    def _arrange_board(self) -> None:
+        pipelines = [feed.pipeline for feed in self._feeds.values()]
+        self._board.arrange(self._site, pipelines, pictures=self._site.web is not None)
+
+    def _vitals(self) -> Vitals:
+        turned = min(feed.turned for feed in self._feeds.values())
+        return replace(self._outputs.vitals(), idle_s=time.monotonic() - turned)
+
     def _emit(self, counts: Counter[str], events: list[Event]) -> None:
         self._outputs.emit(events, counts)
 
@@ -177,6 +196,8 @@ class Daemon:
         troubles: dict[str, str] = {}
         while True:
             self._outputs.check()
+            if self._site.web and not self.front.console and not self._changing.locked():
+                self.front.serve(self._site.web)
             # Only when every engine has taken a step since the last time.
             if patience_s and all(feed.turned > fed for feed in self._running):
                 systemd.notify(WATCHDOG=1)
@@ -189,5 +210,5 @@ class Daemon:
             await asyncio.sleep(min(1.0, (patience_s or 4) / 4))
 
     def _status(self) -> str:
-        states = ", ".join(f"{name} {state}" for name, state in self._outputs.states.items())
+        states = ", ".join(f"{name} {each['state']}" for name, each in self._board.states.items())
         return "; ".join([states, *self._troubles.now().values()])[:2000]

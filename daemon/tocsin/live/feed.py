@@ -82,7 +82,7 @@ class Feed:
 
     async def run(self) -> None:
         """Until stopped and drained."""
-        heard = reported = time.monotonic()
+        heard = reported = self.turned = time.monotonic()
         overruns, deadline = 0, math.inf
         receiver = Receiver(self._link, self.pipeline.counts, self.pipeline.layout.rate_hz)
         try:

@@ -46,7 +46,7 @@ class Outbox:
             self._lanes[detector].append(seq)
 
     def __len__(self) -> int:
-        return sum(map(len, self._lanes.values()))
+        return sum(map(len, list(self._lanes.values())))
 
     async def add(self, events: Sequence[Payload], *, for_broker: bool) -> None:
         # An update only repeats that the alarm is open, so those make way first.

@@ -3,19 +3,22 @@
 import asyncio
 import contextlib
 import hashlib
+import itertools
 import socket
 from collections import Counter
 from collections.abc import AsyncIterator, Callable
 
 import structlog
 
+from tocsin.console.board import MOST_ALARMS, Board, Vitals
 from tocsin.engine.events import Event, Payload
 from tocsin.engine.ledger import Ledger
+from tocsin.errors import UsageError
 from tocsin.live.outbox import Outbox
 from tocsin.mqtt.homeassistant import discovery
 from tocsin.mqtt.publisher import Publisher
 from tocsin.site.model import Site
-from tocsin.state.history import History
+from tocsin.state.history import History, past_alarms
 from tocsin.troubles import Troubles
 
 log = structlog.get_logger()
@@ -24,14 +27,20 @@ _FLUSH_S = 2.0
 
 
 class Outputs:
-    def __init__(self, site: Site, show: Callable[[Payload], None], troubles: Troubles) -> None:
+    def __init__(
+        self, site: Site, show: Callable[[Payload], None], board: Board, troubles: Troubles
+    ) -> None:
         self._site, self._show, self._troubles = site, show, troubles
         self._outbox = Outbox(History(site.state_dir), troubles)
         self._ledger = Ledger(site.name, self._outbox.past_events)
         self._publisher = Publisher(site.name, _client_id(site), self._outbox, troubles)
         # Bounded by the outbox's patience with the disk, which is all that this ever waits for.
         self._queue: asyncio.Queue[list[tuple[Payload, bool]]] = asyncio.Queue()
-        self.states: dict[str, str] = {}  # of each detector
+        self._board = board
+        with contextlib.suppress(UsageError):  # the outbox has reported it
+            recent = itertools.islice(past_alarms(site.state_dir), MOST_ALARMS)
+            for alarm, _ in reversed(list(recent)):
+                board.remember(alarm)
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -63,8 +72,6 @@ class Outputs:
             routine = event.type == "health" and "counts" in payload
             if event.type == "health":
                 payload |= {"counts": dict((counts or Counter()).copy())} | self._condition()
-            elif event.type == "state":
-                self.states[event.subject] = payload["state"]
             entries.append((payload, routine))
         if entries:
             self._queue.put_nowait(entries)
@@ -76,7 +83,6 @@ class Outputs:
     async def change_site(self, site: Site) -> None:
         await self._queue.join()
         before, self._site = self._site, site
-        self.states = {name: each for name, each in self.states.items() if name in site.detectors}
         if site.mqtt != before.mqtt:
             await self._publisher.close(_FLUSH_S)
         self._connect(site, before)
@@ -97,11 +103,17 @@ class Outputs:
         if site.mqtt and not (before and before.mqtt == site.mqtt):
             self._publisher.open(site.mqtt)
 
-    def _condition(self) -> Payload:
+    def vitals(self) -> Vitals:
+        """From any thread."""
         dropped = Counter(alarm=self._outbox.dropped, score=self._publisher.dropped_scores)
-        sending = {"waiting_alarms": len(self._outbox), "dropped_messages": dict(+dropped)}
-        troubles = {"troubles": list(self._troubles.now().values())}
-        return (sending if self._site.mqtt else {}) | troubles
+        connected = self._publisher.connected if self._site.mqtt else None
+        troubles = list(self._troubles.now().values())
+        return Vitals(0, connected, len(self._outbox), dict(+dropped), troubles)
+
+    def _condition(self) -> Payload:
+        vitals = self.vitals()
+        sending = {"waiting_alarms": vitals.waiting, "dropped_messages": vitals.dropped}
+        return (sending if self._site.mqtt else {}) | {"troubles": vitals.troubles}
 
     async def _pass_on(self) -> None:
         while True:
@@ -112,6 +124,7 @@ class Outputs:
                 await self._outbox.add(alarms, for_broker=self._site.mqtt is not None)
             for payload, routine in entries:
                 self._publisher.submit(payload)
+                self._board.show(payload)
                 if not routine:
                     self._show(payload)
             for _ in batches:

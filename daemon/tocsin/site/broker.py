@@ -1,16 +1,13 @@
 """The `[mqtt]` table, and the secrets that it points to."""
 
-import os
 import ssl
-from pathlib import Path
 from typing import Annotated, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
 from tocsin.errors import UsageError
+from tocsin.site.secrets import read_file, read_secret
 from tocsin.site.values import Broker, BrokerUrl, Name, Settings, SitePath
-
-_CREDENTIAL_STORE = "/etc/credstore"  # where systemd looks, and so a command outside the service
 
 
 class Access(NamedTuple):
@@ -53,29 +50,13 @@ class Mqtt(Settings):
     def access(self) -> Access:
         """Read only when needed: whoever replays or calibrates need not be able to read these."""
         tls = self._tls_context() if self.url.tls else None
-        return Access(self.username or self.url.username, self._password(), tls)
-
-    def _password(self) -> str | None:
-        key, path = "password_file", self.password_file
-        if self.password_credential:
-            folder = os.environ.get("CREDENTIALS_DIRECTORY", _CREDENTIAL_STORE)
-            key, path = "password_credential", Path(folder, self.password_credential)
-        if path is None:
-            return self.url.password
-        try:
-            password = _read(key, path).decode("utf-8-sig").partition("\n")[0].rstrip("\r")
-        except UnicodeDecodeError:
-            raise UsageError(f"mqtt.{key}: {path} is not UTF-8") from None
-        if not password:
-            raise UsageError(f"mqtt.{key}: {path} is empty")
-        if password != password.strip():
-            raise UsageError(f"mqtt.{key}: the password in {path} begins or ends with a space")
-        return password
+        password = read_secret("mqtt.password", self.password_file, self.password_credential)
+        return Access(self.username or self.url.username, password or self.url.password, tls)
 
     def _tls_context(self) -> ssl.SSLContext:
         for key in ("ca_file", "cert_file", "key_file"):
             if path := getattr(self, key):
-                _read(key, path)  # OpenSSL would not say which of them it lacks
+                read_file(f"mqtt.{key}", path)  # OpenSSL would not say which of them it lacks
         try:
             context = ssl.create_default_context(cafile=self.ca_file)
         except ssl.SSLError:
@@ -89,10 +70,3 @@ class Mqtt(Settings):
                 "without a passphrase"
             ) from None
         return context
-
-
-def _read(key: str, path: Path) -> bytes:
-    try:
-        return path.read_bytes()
-    except OSError as error:
-        raise UsageError(f"mqtt.{key}: cannot read {path}: {error.strerror}") from None

@@ -16,6 +16,7 @@ from tocsin.site.detectors import DETECTORS
 from tocsin.site.model import Captures, Site
 from tocsin.site.sources import SOURCES
 from tocsin.site.values import Name, SettingError, Settings, SitePath, TimeZone, check_name
+from tocsin.site.web import Web
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.files import encoding_of
 
@@ -27,6 +28,7 @@ class _Top(Settings):
     state_dir: SitePath | None = None
     time_zone: TimeZone | None = None
     mqtt: Mqtt | None = None
+    web: Web | None = None
     captures: Captures | None = None
     sources: dict[str, dict[str, Any]]
     detectors: dict[str, dict[str, Any]]
@@ -72,7 +74,7 @@ def parse_site(document: dict[str, Any], folder: Path) -> Site:
         except SettingError as error:
             raise error.under(f"detectors.{name}") from None
     state_dir = top.state_dir or _state_dir(top.site)
-    return Site(top.site, state_dir, top.mqtt, sources, detectors, top.captures)
+    return Site(top.site, state_dir, top.mqtt, sources, detectors, top.captures, top.web)
 
 
 def _state_dir(site: str) -> Path:

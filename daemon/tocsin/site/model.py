@@ -7,6 +7,7 @@ from tocsin.site.broker import Mqtt
 from tocsin.site.detectors.base import DetectorSettings
 from tocsin.site.sources.base import Source
 from tocsin.site.values import Duration, Settings, SitePath, Size
+from tocsin.site.web import Web
 
 
 class Captures(Settings):
@@ -27,6 +28,7 @@ class Site:
     sources: dict[str, Source]
     detectors: dict[str, DetectorSettings]
     captures: Captures | None = None
+    web: Web | None = None
 
     @property
     def captures_dir(self) -> Path:

@@ -21,6 +21,7 @@ from tocsin_detectors.aca.watch import Watch
 from tocsin_detectors.base import Arrays, Calibration, Condition, Decision, Floats, Samples
 from tocsin_detectors.guarantee import threshold as thresholds
 from tocsin_detectors.guarantee.budget import Budget
+from tocsin_detectors.portrait import Portrait
 from tocsin_detectors.ranges import Range
 
 _DECIBELS = 10 / math.log(10)
@@ -132,6 +133,12 @@ class Aca:
 
     def threshold(self) -> float:
         return self._limits.reported
+
+    def portrait(self) -> Portrait:
+        noise = np.fmax.reduce(self._calibration.arrays["noise"]).astype(float)
+        title = "Frame noise in the noisiest band" + ", in dB" * bool(self._logarithm)
+        by_channel = {title: noise * (_DECIBELS if self._logarithm else 1)}
+        return Portrait({"the squared score": self._limits.main}, by_channel)
 
     def checkpoint(self) -> Arrays:
         return self._watch.baselines.checkpoint() if self._watch else {}

@@ -33,6 +33,7 @@ class Evidence:
         self._still_raised = np.float32(0.5 * (spans[0] / max(spans)) ** 0.5)
         self._aftermath = (spans[0] // 2, max(spans))
         self._reach = reach + WIDTHS[-1]
+        self.profile: Array = np.zeros(0)  # as `weigh` last gave it, or would have
         self._frame = 0
         self._flagged_at = np.full(self._channels, -max(spans))
         self._last_flag = -max(spans)
@@ -41,7 +42,8 @@ class Evidence:
         """The top score over its limit and, if that reaches 1, the same for each channel."""
         self._frame += 1
         main = deviations[0]
-        top = float((main.max(axis=1) * self._main_weight).max())
+        self.profile = ratios = (main * self._main_weight[:, None]).max(axis=0)
+        top = float(ratios.max())
         over = []
         for width, values, weight in self._added_scales(deviations, usable, masked):
             best = (values.max(axis=2) * weight).max()
@@ -55,7 +57,6 @@ class Evidence:
             top = max(top, float(best))
         if top < 1:
             return top, None
-        ratios = (main * self._main_weight[:, None]).max(axis=0)
         for width, stretch_ratios in over:
             if width == 1:
                 np.maximum(ratios, stretch_ratios, out=ratios)

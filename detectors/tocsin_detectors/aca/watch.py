@@ -76,6 +76,7 @@ class Watch:
             top, ratios = math.nan, None
         decision = Decision(row, top * threshold, threshold, lost=runs(self._usable & ~usable))
         self._usable = usable
+        decision.profile = np.where(usable, self._evidence.profile, np.float32("nan"))
         if ratios is not None:
             self._flagged |= ratios >= 1
         self._frames += 1

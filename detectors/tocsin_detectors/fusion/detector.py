@@ -26,6 +26,7 @@ from tocsin_detectors.fusion.scoring import Scorer
 from tocsin_detectors.fusion.windows import WindowStream
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.health import Flags, SensorHealth
+from tocsin_detectors.portrait import Portrait
 from tocsin_detectors.ranges import named_runs
 
 MOST_SENSORS = 512
@@ -117,6 +118,11 @@ class Fusion:
     def threshold(self) -> float:
         slow = self._model.slow
         return self._limits.for_dofs((len(slow), int(slow.sum())))[0]
+
+    def portrait(self) -> Portrait:
+        tails = {"the score": self._limits.whole, "the slow components' score": self._limits.slow}
+        components = {"Components kept": self._model.counts.astype(float)}
+        return Portrait({name: tail for name, tail in tails.items() if tail}, components)
 
     def checkpoint(self) -> Arrays:
         return {}

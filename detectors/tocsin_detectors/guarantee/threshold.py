@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import special
@@ -30,6 +30,7 @@ class Threshold:
     level: float  # the mean quiet score, for each degree of freedom
     check: str  # what the tail check found
     shown_s: float  # the held-out data can show no fewer than one false alarm in this time
+    quiet: QuietScores = field(compare=False, repr=False)
     advice: str = ""
 
     def for_dof(self, dof: float) -> float:
@@ -78,7 +79,7 @@ def set_threshold(
     )
     check = f"failed: {failure}" if failure else passed if quiet.count else "no data to hold out"
     shown_s = held_out_s / most_alarms
-    return Threshold(value, verdict, tail, chance, fit.level, check, shown_s, advice)
+    return Threshold(value, verdict, tail, chance, fit.level, check, shown_s, quiet, advice)
 
 
 def _least_shown(quiet: QuietScores, chance: float, known_alarms: int) -> float | None:

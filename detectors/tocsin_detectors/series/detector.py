@@ -20,6 +20,7 @@ from tocsin_detectors.base import (
     Verdict,
 )
 from tocsin_detectors.guarantee.budget import Budget
+from tocsin_detectors.portrait import Portrait
 from tocsin_detectors.ranges import named_runs, runs
 from tocsin_detectors.series.faults import Faults
 from tocsin_detectors.series.learn import MODEL, Learner
@@ -124,6 +125,10 @@ class SeriesDetector:
         used = f"{np.count_nonzero(~self._uncalibrated)} of {channels}"
         data = ("data", f"{words.duration(seconds)} from {used}")
         return [data, *self.method.explain(self._model), *self._watch.explain()]
+
+    def portrait(self) -> Portrait:
+        assert self._watch is not None
+        return Portrait(self._watch.tails())
 
     def checkpoint(self) -> Arrays:
         return self._stream.adapted() if self._stream else self._adapted

@@ -79,6 +79,9 @@ class Watch:
             each.add(scores)
         self.verdict = self._weakest().audit.verdict
 
+    def tails(self) -> dict[str, thresholds.Threshold]:
+        return {f"the score for {each.family.name}": each.threshold for each in self._families}
+
     def explain(self) -> list[tuple[str, str]]:
         several = len(self._families) > 1
         values = ", ".join(

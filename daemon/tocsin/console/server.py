@@ -1,0 +1,123 @@
+"""The console's web server. It has a thread and an event loop of its own.
+
+The page asks for each update when it has drawn the last, so a slow browser only gets fewer.
+"""
+
+import asyncio
+import contextlib
+import socket
+import threading
+from importlib import resources
+from pathlib import Path
+from urllib.parse import quote
+
+import structlog
+from aiohttp import web
+from prometheus_client import CONTENT_TYPE_LATEST
+
+from tocsin.console import metrics, views
+from tocsin.console.board import Board
+from tocsin.console.guard import HEADERS, guard
+from tocsin.site.values import Address
+from tocsin.site.web import Web
+
+log = structlog.get_logger()
+
+_TYPES = {
+    ".html": "text/html",
+    ".css": "text/css",
+    ".js": "text/javascript",
+    ".svg": "image/svg+xml",
+}
+
+
+class Console:
+    def __init__(self, board: Board, settings: Web) -> None:
+        """Raises `OSError` if it cannot listen."""
+        self.settings, self.token, self._board = settings, settings.read_token(), board
+        family, _, _, _, address = socket.getaddrinfo(*settings.listen, type=socket.SOCK_STREAM)[0]
+        listener = socket.create_server(address[:2], family=family)
+        self.url = f"http://{Address(settings.listen.host, listener.getsockname()[1])}/"
+        self._loop, self._stop = asyncio.new_event_loop(), asyncio.Event()
+        self._thread = threading.Thread(
+            target=self._run, args=[listener], name="console", daemon=True
+        )
+        self._thread.start()
+        log.info("the console is up", url=self.url)
+
+    def close(self) -> None:
+        self._loop.call_soon_threadsafe(self._stop.set)
+        self._thread.join(0.5)
+
+    def _run(self, listener: socket.socket) -> None:
+        async def serve() -> None:
+            runner = web.AppRunner(self._application(), access_log=None, shutdown_timeout=0.1)
+            await runner.setup()
+            await web.SockSite(runner, listener).start()
+            await self._stop.wait()
+            await runner.cleanup()
+
+        with contextlib.closing(self._loop), listener:
+            self._loop.run_until_complete(serve())
+
+    def _application(self) -> web.Application:
+        board = self._board
+        files = {
+            each.name: each.read_bytes()
+            for each in (resources.files(__package__) / "static").iterdir()
+        }
+
+        async def static(request: web.Request) -> web.Response:
+            if (name := request.match_info.get("name", "index.html")) not in files:
+                raise web.HTTPNotFound
+            return web.Response(
+                body=files[name], content_type=_TYPES[Path(name).suffix], charset="utf-8"
+            )
+
+        async def view(request: web.Request) -> web.Response:
+            make = {"plan": views.plan, "now": views.now, "alarms": views.alarms}[
+                request.match_info["view"]
+            ]
+            return web.json_response(make(board))
+
+        async def strip(request: web.Request) -> web.Response:
+            try:
+                return web.json_response(views.strip(board, request.query))
+            except (LookupError, ValueError, OverflowError):
+                raise web.HTTPNotFound from None
+
+        async def capture(request: web.Request) -> web.StreamResponse:
+            """Only a file that an alarm names."""
+            named = board.alarms.get(request.match_info["id"], {}).get("capture")
+            if not named or not (path := Path(named)).is_file():
+                raise web.HTTPNotFound(text="This capture is gone, or has not been written.\n")
+            disposition = f"attachment; filename*=UTF-8''{quote(path.name)}"
+            return web.FileResponse(path, headers={"Content-Disposition": disposition})
+
+        async def scrape(request: web.Request) -> web.Response:
+            return web.Response(
+                body=metrics.render(board), headers={"Content-Type": CONTENT_TYPE_LATEST}
+            )
+
+        async def healthz(request: web.Request) -> web.Response:
+            problems = board.problems()
+            return web.Response(
+                text="\n".join(problems or ["ok"]) + "\n", status=503 if problems else 200
+            )
+
+        async def secure(request: web.Request, response: web.StreamResponse) -> None:
+            response.headers.update(HEADERS)
+
+        application = web.Application(middlewares=[guard(self.settings, self.token)])
+        application.on_response_prepare.append(secure)
+        routes = {
+            "/": static,
+            "/static/{name}": static,
+            "/api/{view:plan|now|alarms}": view,
+            "/api/strip": strip,
+            "/captures/{id}": capture,
+            "/metrics": scrape,
+            "/healthz": healthz,
+        }
+        application.add_routes(web.get(path, handler) for path, handler in routes.items())
+        return application

@@ -1,0 +1,38 @@
+// Asking the daemon. An answer that takes too long counts as none.
+
+const PATIENCE_MS = 3000;
+
+export async function ask(path, query = {}) {
+  const url = `api/${path}?${new URLSearchParams(query)}`;
+  const response = await fetch(url, { signal: AbortSignal.timeout(PATIENCE_MS) });
+  if (!response.ok) throw new Error(response.status === 401 ? "It wants its token." : `It answered ${response.status}.`);
+  return response.json();
+}
+
+/** The page's copy of one of the daemon's strips: a row of values for each bin of time. */
+export class Strip {
+  constructor(detector, kind) {
+    Object.assign(this, { detector, kind, rows: new Map(), bins: 600, binMs: 100, newest: 0, view: {} });
+  }
+
+  async update(view = {}) {
+    const same = JSON.stringify(view) === JSON.stringify(this.view);
+    const since = same ? { epoch: this.epoch, since: this.newest } : {};
+    const answer = await ask("strip", { detector: this.detector, kind: this.kind, ...view, ...since });
+    if (!same || answer.epoch !== this.epoch) this.rows.clear();
+    const text = atob(answer.data);
+    const bytes = new Uint8Array(text.length).map((_, index) => text.charCodeAt(index));
+    const values = this.kind === "waterfall" ? bytes : new Float32Array(bytes.buffer);
+    const count = values.length / answer.columns;
+    for (let row = 0; row < count; row++) {
+      this.rows.set(answer.first + row, values.slice(row * answer.columns, (row + 1) * answer.columns));
+    }
+    const { epoch, bins, bin_ms: binMs, columns } = answer;
+    Object.assign(this, { view, epoch, bins, binMs, columns, newest: answer.first + count - 1 });
+    for (const bin of this.rows.keys()) if (bin <= this.newest - bins) this.rows.delete(bin);
+  }
+
+  get spanMs() { return this.bins * this.binMs; }
+
+  get endMs() { return (this.newest + 1) * this.binMs; }
+}

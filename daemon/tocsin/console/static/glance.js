@@ -1,0 +1,57 @@
+// The states at the top of the page. Without `now`, nothing is known, and each says so.
+
+import { byId, element, fill, setText } from "./dom.js";
+import { channelNotes, number, place, stateWord } from "./words.js";
+
+const badge = (state, word = stateWord(state)) => element("span", { class: "state", "data-state": state ?? "unknown" }, word);
+const note = (text) => element("p", { class: "muted" }, text);
+
+function tile(detector, event) {
+  const { state } = event ?? {};
+  const notes = event ? [event.reason, ...event.open_alarms.slice(0, 3).map(place), ...channelNotes(event)] : [];
+  const guarantee = event && state !== "learning" && [
+    element("p", {}, "Guarantee ", element("strong", {}, event.guarantee), `, for ${detector.budget}`),
+    note(event.guarantee_reason),
+  ];
+  return element(
+    "li", { class: "card tile", "data-state": state ?? "unknown" },
+    element("h2", {}, detector.name, " ", element("span", { class: "muted" }, `${detector.type} on ${detector.source}`)),
+    badge(state),
+    ...notes.filter(Boolean).map((text) => element("p", {}, element("strong", {}, text))),
+    ...(guarantee || []),
+  );
+}
+
+function link(name, status, details) {
+  const text = details.filter(Boolean).join("; ");
+  return element("li", {}, element("strong", {}, name), " ", status, " ", element("span", { class: "muted" }, text));
+}
+
+function source({ name, kind }, health) {
+  const counts = health?.counts ?? {};
+  const lost = counts.missing_samples && `${number((100 * counts.missing_samples) / counts.samples)}% missing`;
+  return link(name, badge(health?.state), [kind, health?.reason, lost]);
+}
+
+function broker(plan, now) {
+  if (!plan.broker || now?.connected === null) return link("broker", badge("unknown", "None"), []);
+  const status = !now ? badge() : now.connected ? badge("ok", "✓ Connected") : badge("fault", "✕ Not connected");
+  return link("broker", status, [plan.broker, now?.waiting && `${number(now.waiting)} alarm events wait`]);
+}
+
+function summary(plan, now) {
+  const having = (state) => plan.detectors.filter(({ name }) => (now?.states[name]?.state ?? "unknown") === state);
+  const worst = ["alarm", "fault", "unknown", "learning"].find((state) => having(state).length) ?? "clear";
+  const names = now && worst !== "clear" ? `: ${having(worst).map(({ name }) => name).join(", ")}` : "";
+  return [worst, stateWord(worst) + names];
+}
+
+export function showGlance(plan, now) {
+  const [state, text] = summary(plan, now);
+  setText(byId("site"), plan.replay ? `${plan.site}, replayed` : plan.site);
+  fill(byId("summary"), [badge(state, text)]);
+  document.title = `${now ? text : "✕ Disconnected"} · ${plan.site} · Tocsin`;
+  fill(byId("detectors"), plan.detectors.map((detector) => tile(detector, now?.states[detector.name])));
+  fill(byId("links"), [...plan.sources.map((each) => source(each, now?.health[each.name])), broker(plan, now)]);
+  fill(byId("troubles"), (now?.troubles ?? []).map((trouble) => element("li", {}, `△ ${trouble}`)));
+}

@@ -1,0 +1,110 @@
+// Keeps the page up to date, and honest about it when it cannot.
+
+import { ask } from "./api.js";
+import { byId, setText } from "./dom.js";
+import { showGlance } from "./glance.js";
+import { showHistory } from "./history.js";
+import { Panel } from "./panel.js";
+
+const UPDATE_MS = 250;
+const RETRY_MS = 1000;
+const STALE_MS = 4000;
+
+let plan = null;
+let panels = [];
+let alarms = [];
+let everyAlarm = false;
+let known = {}; // which versions of the plan and of the alarms these are
+let heardAt = null;
+
+const pause = (ms) => new Promise((resolve) => { setTimeout(resolve, ms); });
+
+function show(now, warning = "") {
+  document.body.classList.toggle("lost", !now);
+  setText(byId("banner"), warning);
+  if (plan) showGlance(plan, now);
+  for (const panel of panels) panel.showState(now?.states[panel.detector.name]);
+}
+
+function showLost(cause = "") {
+  const since = heardAt ? ` since ${new Date(heardAt).toLocaleTimeString()}` : "";
+  show(null, `✕ Disconnected from the daemon${since}. Nothing below is current. ${cause} Trying again…`);
+}
+
+async function refresh() {
+  const now = await ask("now");
+  if (now.arrangements !== known.arrangements) {
+    const fresh = await ask("plan");
+    if (JSON.stringify(fresh) !== JSON.stringify(plan)) {
+      plan = fresh;
+      panels = plan.detectors.map((detector) => new Panel(detector));
+      byId("panels").replaceChildren(...panels.map((panel) => panel.node));
+      setText(byId("footer"), `Tocsin ${plan.version}. Times are in this device's zone.`);
+    }
+    for (const panel of panels) panel.forget();
+  }
+  if (now.alarm_events !== known.alarm_events) {
+    alarms = await ask("alarms");
+    showHistory(alarms, everyAlarm);
+  }
+  [known, heardAt] = [now, Date.now()];
+  if (now.stalled) show(null, "✕ The daemon answers, but its engine has stalled. Nothing is being detected.");
+  else show(now);
+}
+
+async function followStates() {
+  for (;;) {
+    try {
+      await refresh();
+      await pause(UPDATE_MS);
+    } catch (error) {
+      known = {};
+      showLost(error.name === "Error" ? error.message : "");
+      await pause(RETRY_MS);
+    }
+  }
+}
+
+/** Apart from the states, so that a heavy picture on a slow line cannot hold those up. */
+async function followCharts() {
+  for (;;) {
+    if (!document.hidden && known.arrangements) {
+      await Promise.allSettled(panels.map((panel) => panel.update()));
+    }
+    if (!document.hidden) for (const panel of panels) panel.draw(alarms);
+    await pause(UPDATE_MS);
+  }
+}
+
+function followTheme() {
+  const system = matchMedia("(prefers-color-scheme: dark)");
+  const apply = () => {
+    const theme = localStorage.getItem("theme") ?? (system.matches ? "dark" : "light");
+    document.documentElement.dataset.theme = theme;
+    setText(byId("theme"), theme === "dark" ? "Light theme" : "Dark theme");
+  };
+  system.addEventListener("change", apply);
+  byId("theme").addEventListener("click", () => {
+    const wanted = document.documentElement.dataset.theme === "dark" ? "light" : "dark";
+    if ((wanted === "dark") === system.matches) localStorage.removeItem("theme");
+    else localStorage.setItem("theme", wanted);
+    apply();
+  });
+  apply();
+}
+
+// A phone that wakes must not show what it last heard as if that were now.
+function doubtStaleStates() {
+  if (heardAt && Date.now() - heardAt > STALE_MS && !document.body.classList.contains("lost")) showLost();
+}
+
+history.replaceState(null, "", location.pathname); // a token does not stay in the address bar
+byId("more").addEventListener("click", () => {
+  everyAlarm = true;
+  showHistory(alarms, everyAlarm);
+});
+document.addEventListener("visibilitychange", doubtStaleStates);
+setInterval(doubtStaleStates, 500);
+followTheme();
+followStates();
+followCharts();

@@ -1,0 +1,41 @@
+// States, places, times and numbers, as people say them.
+
+const STATES = {
+  clear: "✓ Clear", alarm: "▲ Alarm", fault: "✕ Fault", learning: "◌ Learning",
+  ok: "✓ OK", degraded: "△ Degraded", unknown: "? Unknown",
+};
+
+export const stateWord = (state) => STATES[state] ?? STATES.unknown;
+
+export function number(value) {
+  if (Math.abs(value) >= 1e7) return value.toExponential(1);
+  return value.toLocaleString("en", Math.abs(value) >= 100 ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: 3 });
+}
+
+export function duration(seconds) {
+  const [unit, size] = [["days", 86400], ["h", 3600], ["min", 60]].find(([, s]) => seconds >= 2 * s) ?? ["s", 1];
+  return `${number(Math.round((10 * seconds) / size) / 10)} ${unit}`;
+}
+
+export const moment = (time) => new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "medium" });
+
+export const stretch = ([first, last]) => (first === last ? `${number(first)} m` : `${number(first)}–${number(last)} m`);
+
+export function place(alarm) {
+  const shares = Object.entries(alarm.sensors ?? {}).sort((a, b) => b[1] - a[1]);
+  const sensors = shares.filter(([, share], rank) => rank < 3 && share >= 0.1).map(([name]) => name);
+  const zones = alarm.zones ?? [];
+  if (alarm.position_m) return [stretch(alarm.position_m), ...zones].join(", ");
+  return (zones.length ? zones : sensors).join(", ") || "all sensors";
+}
+
+export function channelNotes(event) {
+  const kinds = new Map();
+  for (const entry of ["faulty", "masked", "drift", "warnings"].flatMap((list) => event[list] ?? [])) {
+    kinds.set(entry.kind, [...(kinds.get(entry.kind) ?? []), entry.sensor ?? stretch(entry.position_m)]);
+  }
+  return [...kinds].map(([kind, places]) => {
+    const more = places.length > 3 ? ` and ${places.length - 3} more` : "";
+    return `${kind.replace("_", " ")}: ${places.slice(0, 3).join(", ")}${more}`;
+  });
+}

@@ -1,0 +1,105 @@
+"""Why a threshold can be trusted, or cannot."""
+
+import numpy as np
+
+from tocsin.engine.runner import Runner
+from tocsin.engine.strips import MOST_TRACES, narrowed
+from tocsin.reports import axes, page
+from tocsin.reports.chart import Chart
+from tocsin.reports.spectra import Spectra
+from tocsin_detectors import words
+from tocsin_detectors.base import Floats
+from tocsin_detectors.guarantee.quiet import BIN_SCORES
+from tocsin_detectors.guarantee.threshold import Threshold
+
+_VERDICTS = {
+    "observed": "The budget, {budget}, is kept: {reason}.",
+    "modelled": (
+        "The budget, {budget}, should be kept for as long as the noise stays as it was. There is"
+        " too little quiet data to show so rare a thing outright, so the threshold is {reason}."
+    ),
+    "unsupported": (
+        "The budget, {budget}, cannot be promised: {reason}. Alarms will still be raised."
+    ),
+}
+
+
+def calibration_card(runner: Runner, lines: list[tuple[str, str]], spectra: Spectra) -> str:
+    grade, portrait = runner.verdict.grade, runner.detector.portrait()
+    sentence = _VERDICTS[grade].format(budget=runner.settings.budget, reason=runner.verdict.reason)
+    figures = [_tail(name, threshold) for name, threshold in portrait.tails.items()]
+    figures += [_spectra(runner, spectra)]
+    figures += [_by_channel(runner, title, values) for title, values in portrait.by_channel.items()]
+    told = page.verdict(f"{grade.capitalize()}. {sentence}", grade != "unsupported")
+    return page.detector_card(runner, told, page.facts(lines), page.pair(*filter(None, figures)))
+
+
+def _tail(name: str, threshold: Threshold) -> str:
+    quiet = threshold.quiet
+    if not quiet.count:
+        return ""
+    above = np.cumsum(quiet.scores[::-1])[::-1] / quiet.count
+    seen = np.flatnonzero((quiet.scores > 0) & (above < 0.9))
+    seen = (
+        seen[
+            np.unique(
+                np.searchsorted(-above[seen], -np.geomspace(0.9, above[seen[-1]], 80)).clip(
+                    max=len(seen) - 1
+                )
+            )
+        ]
+        if len(seen)
+        else np.flatnonzero(quiet.scores)
+    )
+    low = min(max(BIN_SCORES[above > 0.5][-1] / 1.3, threshold.value / 300), threshold.value / 2)
+    high = 1.4 * max(threshold.value, BIN_SCORES[seen[-1]])
+    floor = min(threshold.chance, above[seen[-1]]) / 30
+    chart = Chart(
+        f"The tail of {name}", axes.logarithmic(low, high), axes.logarithmic(floor, 1.5), 240
+    )
+    scores = np.geomspace(low, high, 120)
+    chart.line(scores, [threshold.tail.chance(score) for score in scores], "model")
+    chart.dots(BIN_SCORES[seen], above[seen])
+    chart.line([threshold.value] * 2, [floor, 1.5], "limit")
+    chart.note(threshold.value, 1.5, f"threshold {words.number(threshold.value)}", "alarm", "end")
+    chart.level(threshold.chance, "what the budget allows each test", "guide")
+    caption = (
+        "The share of held-out quiet scores above each value (dots), and the cautious model (line)."
+        " Dots far to the right of the line are what would break the budget."
+    )
+    return page.figure(f"Tail of {name}", caption, chart)
+
+
+def _spectra(runner: Runner, spectra: Spectra) -> str:
+    hertz, densities = spectra.densities()
+    densities = densities[:, (densities > 0).all(axis=0)]
+    if not densities.size:
+        return ""
+    heights = axes.logarithmic(densities.min() / 2, 2 * densities.max())
+    chart = Chart("Spectra", axes.logarithmic(hertz[0], hertz[-1], " Hz", 4), heights, 240)
+    bands = getattr(runner.settings, "bands_hz", None) or ()
+    for low, high in bands:
+        chart.box((1.02 * low, high / 1.02), None, "shaded")
+    for density in densities.T:
+        chart.line(hertz, density, "faint")
+    which = f"{densities.shape[1]} of {words.count(runner.layout.channels, 'channel')}"
+    shading = " The pass bands are shaded." * bool(bands)
+    return page.figure("Spectra", f"Power in squared units a hertz, of {which}.{shading}", chart)
+
+
+def _by_channel(runner: Runner, title: str, values: Floats) -> str:
+    layout, values = runner.settings.channels_of(runner.layout), np.nan_to_num(values)
+    heights = axes.linear(0, 1.15 * max(values.max(), 1e-30), count=4)
+    if runner.settings.in_a_line and len(values) > MOST_TRACES:
+        ends = layout.metres(0), layout.metres(len(values) - 1)
+        chart = Chart(title, axes.linear(*ends, " m"), heights, 160)
+        shown = narrowed(values, 600)
+        chart.line(np.linspace(*ends, len(shown)), shown)
+        return page.figure(title, "Along the fibre. A channel at zero is not used.", chart)
+    named = len(values) <= MOST_TRACES
+    ticks = {float(n): str(n + 1) for n in range(0, len(values), 1 if named else len(values) // 8)}
+    chart = Chart(title, axes.Axis(-0.5, len(values) - 0.5, ticks), heights, 160)
+    for channel, value in enumerate(values):
+        chart.box((channel - 0.3, channel + 0.3), (0, value), "bar")
+    names = ", ".join(map(layout.name, range(len(values)))) if named and layout.names else ""
+    return page.figure(title, f"For each sensor{f': {names}' * bool(names)}.", chart)

@@ -1,0 +1,71 @@
+"""A detector against the labels."""
+
+import numpy as np
+
+from tocsin.engine.events import Payload, parse_timestamp
+from tocsin.engine.runner import Runner
+from tocsin.engine.strips import Scope
+from tocsin.evaluation import wording
+from tocsin.reports import axes, page
+from tocsin.reports.chart import Chart
+from tocsin.reports.timeline import score_chart
+from tocsin_detectors import words
+from tocsin_drivers.block import NS
+
+
+def evaluation_card(scope: Scope, runner: Runner, result: Payload) -> str:
+    events, false = result["events"], result["false_alarms"]["count"]
+    summary = (
+        f"It found {events['found']} of {words.count(events['total'], 'event')}, with"
+        f" {words.count(false, 'false alarm')}."
+    )
+    labels = [
+        (parse_timestamp(e["start"]) / NS, parse_timestamp(e["end"]) / NS) for e in events["each"]
+    ]
+    return page.detector_card(
+        runner,
+        page.verdict(summary, not events["missed"] and not false),
+        page.facts(wording.describe(result)),
+        page.pair(_roc(result["roc"]), _delays(events)),
+        page.figure(
+            "Score",
+            "On a log scale. The labelled events are shaded.",
+            score_chart(scope, runner, {"shaded": labels}),
+        ),
+    )
+
+
+def _roc(curve: Payload | None) -> str:
+    if curve is None:
+        return ""
+    false, found = np.array(curve["false"]), 100 * np.array(curve["found"])
+    least = min(false[false > 0].min() / 2, 1e-3)
+    chart = Chart(
+        "ROC curve", axes.logarithmic(100 * least, 100, "%", 5), axes.linear(0, 100, "%"), 260
+    )
+    chart.line(np.geomspace(100 * least, 100, 60), np.geomspace(100 * least, 100, 60), "guide")
+    chart.line(100 * np.maximum(false, least), found)
+    used = curve["threshold_ratio"].index(1.0)
+    chart.dots(100 * max(false[used], least), found[used], "mark")
+    caption = (
+        "The share of the events' moments that are found, against the share of the others that are"
+        " over the limit. The dot is the threshold in use, and the dotted line is chance. None"
+        " false is drawn at the left edge."
+    )
+    return page.figure(f"ROC curve, of area {curve['area']:.3f}", caption, chart)
+
+
+def _delays(events: Payload) -> str:
+    delays = sorted(each["delay_s"] for each in events["each"] if each["delay_s"] is not None)
+    if not delays:
+        return ""
+    size, unit = next(
+        (s, u) for s, u in ((3600, " h"), (60, " min"), (1, " s")) if delays[-1] >= 3 * s or s == 1
+    )
+    longest = 1.1 * max(delays[-1] / size, 0.1)
+    chart = Chart("Delays", axes.linear(0, longest, unit), axes.linear(0, 100, "%"), 260)
+    shares = 100 * np.arange(len(delays) + 1) / events["total"]
+    chart.line([0, *np.repeat(delays, 2) / size, longest], np.repeat(shares, 2))
+    return page.figure(
+        "Delays", "The share of the events that had been found this long after they began.", chart
+    )

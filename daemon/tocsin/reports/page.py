@@ -1,0 +1,83 @@
+"""The page around a report, and the plain things on it. Every name goes through `escape`."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+from importlib import resources
+from pathlib import Path
+
+from tocsin import __version__
+from tocsin.engine.runner import Runner
+
+_PAGE = """<!doctype html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<link rel="icon" href="data:,"><title>{title}</title>
+<style>{style}</style></head>
+<body><header><h1><span class="brand">Tocsin</span> {title}</h1>
+<p class="muted">{about}</p></header>
+<main>{cards}</main>
+<footer class="muted">Tocsin {version}. Times are in UTC.</footer></body></html>
+"""
+
+
+def theme() -> str:
+    return (resources.files("tocsin.console") / "static/theme.css").read_text()
+
+
+def write_page(path: Path, title: str, about: str, cards: Iterable[str]) -> None:
+    light, dark = theme().split(':root[data-theme="dark"] {')
+    dark, _, rest = dark.partition("}")
+    own = (resources.files(__package__) / "report.css").read_text()
+    style = (
+        f"{light}@media screen and (prefers-color-scheme: dark) {{ :root {{{dark}}} }}{rest}{own}"
+    )
+    path.write_text(
+        _PAGE.format(
+            title=escape(title),
+            about=escape(about),
+            style=style,
+            cards="".join(cards),
+            version=__version__,
+        ),
+        encoding="utf-8",
+        errors="replace",
+    )
+
+
+def card(title: str, subtitle: str, *parts: str) -> str:
+    heading = f'<h2>{escape(title)} <span class="muted">{escape(subtitle)}</span></h2>'
+    return f'<section class="card">{heading}{"".join(parts)}</section>\n'
+
+
+def detector_card(runner: Runner, *parts: str) -> str:
+    return card(runner.name, f"{runner.settings.type} on {runner.settings.source}", *parts)
+
+
+def verdict(text: str, good: bool) -> str:
+    return f'<p class="verdict {"good" if good else "poor"}">{escape(text)}</p>'
+
+
+def figure(title: str, caption: str, *charts: object) -> str:
+    body = "".join(map(str, charts))
+    return (
+        f"<figure><h3>{escape(title)}</h3>{body}<figcaption>{escape(caption)}</figcaption></figure>"
+    )
+
+
+def pair(*figures: str) -> str:
+    return f'<div class="pair">{"".join(figures)}</div>'
+
+
+def facts(lines: Iterable[tuple[str, str]]) -> str:
+    rows = (f'<tr><th scope="row">{escape(k)}</th><td>{escape(v)}</td></tr>' for k, v in lines)
+    return f'<table class="facts"><tbody>{"".join(rows)}</tbody></table>'
+
+
+def table(columns: Sequence[str], rows: Sequence[Sequence[str]], most: int = 300) -> str:
+    head = "".join(f"<th>{escape(name)}</th>" for name in columns)
+    body = "".join(
+        f"<tr>{''.join(f'<td>{escape(c)}</td>' for c in row)}</tr>" for row in rows[:most]
+    )
+    more = f'<p class="muted">And {len(rows) - most:,} more.</p>' * (len(rows) > most)
+    whole = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+    return f'<div class="scroll">{whole}</div>{more}'
