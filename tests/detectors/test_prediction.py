@@ -128,8 +128,20 @@ def test_without_the_extra_the_network_is_left_out_or_refused(no_sklearn):
     assert (
         "`train` extra" in dict(default.explain(default.fit([Plant().draw(300)], None)))["network"]
     )
-    with pytest.raises(SettingError, match=r"predictor: .*`train` extra"):
-        method(predictor="network")
+    state = of_type(events(Plant().draw(1001), predictor="network"), "state")[-1]
+    assert state["state"] == "fault" and "`train` extra" in state["reason"]
+
+
+def test_a_stored_network_runs_without_the_extra(tocsin, tmp_path, request):
+    (tmp_path / "tocsin.toml").write_text(
+        'site = "t"\nstate_dir = "state"\nsources.s = { type = "file", rate_hz = 1 }\n'
+        'detectors.d = { type = "prediction", source = "s", predictor = "network", targets = [2] }'
+    )
+    np.save("quiet.npy", Plant().draw(1000))
+    np.save("spike.npy", Plant(1, [Happening("spike", 50, 1)]).draw(100))
+    tocsin("calibrate", "quiet.npy")
+    request.getfixturevalue("no_sklearn")
+    assert len(starts(tocsin("replay", "spike.npy").events)) == 1
 
 
 @pytest.mark.parametrize("predictor", ["previous", "lms", "fuzzy"])

@@ -100,11 +100,6 @@ class PredictionSettings(SeriesSettings):
                 f"{self.regions} on each of {self.components} components allow over "
                 f"{_MOST_CELLS:,} fuzzy rules; use fewer regions or components",
             )
-        if self.predictor == "network":
-            from tocsin_detectors.prediction import network
-
-            if not network.can_train():
-                raise SettingError("predictor", network.NEEDS_EXTRA)
         if layout.channels and layout.rate_hz:
             self._check_size(self._options(layout), layout.rate_hz)
 
