@@ -9,7 +9,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
 from datetime import datetime
 from pathlib import Path
@@ -104,12 +104,42 @@ def prepare_room(folder: Path, seed: int) -> None:
     np.savez(folder / "frames.npz", **asdict(module_frames(pir, 0, ORIGIN_S * 10**9)))
 
 
-def measure(seed: int, *, room: bool, fibres: int, score_interval: str = "1ms") -> Measured:
+@contextmanager
+def open_console(port: int) -> Iterator[None]:
+    """Headless Chromium on the page, at a low priority, since it is not what is measured."""
+    with scratch() as profile:
+        flags = (
+            "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+        )
+        flags += " --disable-component-update --disable-sync --window-size=1600,1200"
+        flags += " --remote-debugging-port=0" + " --no-sandbox" * (os.geteuid() == 0)
+        command = ["nice", "chromium", *flags.split(), f"--user-data-dir={profile}"]
+        with subprocess.Popen(
+            [*command, f"http://127.0.0.1:{port}/"], stderr=subprocess.DEVNULL
+        ) as browser:
+            try:
+                wait_until(
+                    lambda: any(c.raddr and c.raddr.port == port for c in psutil.net_connections()),
+                    "the page",
+                )
+                yield
+            finally:
+                children = psutil.Process(browser.pid).children(recursive=True)
+                browser.terminate()
+                psutil.wait_procs(children, 10)
+
+
+def measure(
+    seed: int, *, room: bool, fibres: int, score_interval: str = "1ms", console: bool = False
+) -> Measured:
     """`fibres` is how many detectors read the one full-scale stream."""
     with scratch() as folder:
         broker, port = Mosquitto(folder), free_port(socket.SOCK_DGRAM)
         broker.start("allow_anonymous true", "set_tcp_nodelay true")
         tables = [f'[mqtt]\nurl = "{broker.url}"']
+        web = free_port() if console else None
+        if web:
+            tables.append(f'[web]\nlisten = "127.0.0.1:{web}"')
         if room:
             prepare_room(folder, seed)
             tables.append(f'{ROOM}score_interval = "{score_interval}"')
@@ -125,7 +155,9 @@ def measure(seed: int, *, room: bool, fibres: int, score_interval: str = "1ms") 
         write_site(folder, *tables)
         try:
             with Subscriber(broker.port) as subscriber:
-                cores, megabytes = _run(folder, subscriber, seed, room, port if fibres else None)
+                cores, megabytes = _run(
+                    folder, subscriber, seed, room, port if fibres else None, web
+                )
                 subscriber.wait_for_status("offline")
         finally:
             broker.kill()
@@ -138,10 +170,12 @@ def measure(seed: int, *, room: bool, fibres: int, score_interval: str = "1ms") 
 
 
 def _run(
-    folder: Path, subscriber: Subscriber, seed: int, room: bool, port: int | None
+    folder: Path, subscriber: Subscriber, seed: int, room: bool, port: int | None, web: int | None
 ) -> tuple[float, list[float]]:
-    with daemon(folder) as process:
+    with daemon(folder) as process, ExitStack() as stack:
         subscriber.wait_for_status("online")
+        if web:
+            stack.enter_context(open_console(web))
         if room:
             (folder / "go").touch()
             wait_until(lambda: subscriber.on("score/room"), "the room")
@@ -194,8 +228,12 @@ def main(seed: int) -> None:
             "Alarms, metres off",
         ],
         (
-            fibre_row(name, measure(seed, room=False, fibres=fibres))
-            for name, fibres in (("one detector", 1), ("overloaded: twelve", 12))
+            fibre_row(name, measure(seed, room=False, fibres=fibres, console=console))
+            for name, fibres, console in (
+                ("one detector", 1, False),
+                ("with the console open", 1, True),
+                ("overloaded: twelve", 12, False),
+            )
         ),
     )
     table(

@@ -33,7 +33,11 @@ class Mosquitto:
 
     def start(self, *settings):
         config = self.folder / "mosquitto.conf"
-        basics = [f"user {getpass.getuser()}", f"listener {self.port} 127.0.0.1"]
+        basics = [
+            f"user {getpass.getuser()}",
+            f"listener {self.port} 127.0.0.1",
+            "max_queued_messages 100000",
+        ]
         config.write_text("\n".join([*basics, *(settings or ["allow_anonymous true"])]) + "\n")
         self.process = subprocess.Popen([self.program, "-c", config], stderr=subprocess.DEVNULL)
         wait_until(lambda: listening(self.port), "Mosquitto")

@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 from typing import NamedTuple
@@ -93,6 +94,27 @@ def idle_mosquitto(tmp_path):
 def mosquitto(idle_mosquitto):
     idle_mosquitto.start()
     return idle_mosquitto
+
+
+@pytest.fixture
+def browser():
+    """A page in headless Chromium. Whatever it logs as an error is in its `errors`."""
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not program:
+        (pytest.fail if os.environ.get("TOCSIN_REQUIRE_CHROMIUM") else pytest.skip)(
+            "Chromium is not installed"
+        )
+    from playwright.sync_api import expect, sync_playwright
+
+    expect.set_options(timeout=60_000)
+    quiet = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-sync"]
+    with sync_playwright() as driver:
+        page = driver.chromium.launch(executable_path=program, args=quiet).new_page()
+        page.errors, page.requests = [], []
+        page.on("console", lambda m: m.type in ("error", "warning") and page.errors.append(m.text))
+        page.on("pageerror", lambda error: page.errors.append(str(error)))
+        page.on("request", lambda request: page.requests.append(request.url))
+        yield page
 
 
 @pytest.fixture

@@ -12,9 +12,9 @@ from tocsin_drivers.topics.decode import Channel, TopicDecoder
 T0 = 1_800_000_000
 
 
-def decoder(*channels):
+def decoder(*channels, time_field=None):
     counts = Counter()
-    return TopicDecoder(channels, 1.0, counts, 2.5, "mean"), counts
+    return TopicDecoder(channels, 1.0, counts, 2.5, "mean", time_field), counts
 
 
 def test_numbers_and_fields_go_on_a_grid_until_they_are_stale():
@@ -33,11 +33,11 @@ def test_numbers_and_fields_go_on_a_grid_until_they_are_stale():
     nan = np.nan
     expected = [[1.5, 7, 1], [3, 7, 0], [4, 7, 0], [4, nan, 0], [nan] * 3, [1, nan, nan]]
     np.testing.assert_array_equal(joined(blocks), expected)
-    assert (counts["malformed_messages"], counts["replayed_messages"]) == (3, 2)
+    assert (counts["malformed_messages"], counts["replayed_messages"]) == (3, 1)
 
 
 def test_their_own_times_are_followed_but_not_one_wild_one():
-    topics, counts = decoder(Channel("a", "v", "t"), Channel("b", "v", "t"))
+    topics, counts = decoder(Channel("a", "v"), Channel("b", "v"), time_field="t")
     blocks = []
     for second in [*range(10), *range(-3600, -3590)]:
         for topic in "ab":
@@ -67,8 +67,8 @@ JSON = st.recursive(
     st.lists(st.binary(max_size=40) | JSON.map(lambda each: json.dumps(each).encode()), max_size=20)
 )
 def test_any_payload_is_counted_and_never_a_crash(payloads):
-    for channel in (Channel("a"), Channel("a", "v.0"), Channel("a", "v", "t")):
-        topics, counts = decoder(channel)
+    for field, time_field in ((None, None), ("v.0", None), ("v", "t")):
+        topics, counts = decoder(Channel("a", field), time_field=time_field)
         blocks = [
             b
             for n, each in enumerate(payloads)

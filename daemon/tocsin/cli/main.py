@@ -54,6 +54,9 @@ DEFAULT_SITE = Path("tocsin.toml")
 class Scene(StrEnum):
     room = "room"
     fence = "fence"
+    plant = "plant"
+    floor = "floor"
+    radio = "radio"
 
 
 def _version(wanted: bool) -> None:
@@ -269,14 +272,26 @@ def history(
 
 @app.command()
 def simulate(
-    scene: Annotated[Scene, typer.Argument(help="Eight PIR modules, or a fibre.")],
+    scene: Annotated[
+        Scene,
+        typer.Argument(
+            help="Eight PIR modules, a fibre, a pump's sensors, people in zones, or radio links."
+        ),
+    ],
     out: Annotated[
         Path | None,
-        typer.Option("--out", "-o", help="A .npy table or, for the room, a CAN log such as .log."),
+        typer.Option(
+            "--out",
+            "-o",
+            help="A .npy table; for the room a CAN log, such as .log; for the last three a .csv.",
+        ),
     ] = None,
     to: Annotated[
         str | None,
-        typer.Option(help="A live bus: vcan0, udp://HOST:PORT or a serial device's path."),
+        typer.Option(help="A live bus: vcan0, udp://HOST:PORT, a serial device or mqtt://HOST."),
+    ] = None,
+    labels: Annotated[
+        Path | None, typer.Option(metavar="CSV", help="Write the events' times too, for evaluate.")
     ] = None,
     duration: Annotated[str, typer.Option(help="How much to make.")] = "60s",
     event: Annotated[
@@ -284,8 +299,7 @@ def simulate(
         typer.Option(
             metavar="KIND@START[+LENGTH][@METRES]",
             help="Such as walk@20s or digging@20s+10s@400. Repeat it for more; without any, all "
-            "is quiet. Room: walk. Fence: footsteps, digging, chiselling, cutting, train, drain, "
-            "generator.",
+            "is quiet. An unknown kind lists the scene's kinds.",
         ),
     ] = None,
     seed: Annotated[
@@ -297,11 +311,10 @@ def simulate(
     allow_real_bus: AllowRealBus = False,
 ) -> None:
     """Make test signals, in a file or on a live bus."""
-    from tocsin.cli.simulate import Fibre, simulate
+    from tocsin.cli.simulate import Fibre, Target, simulate
 
-    simulate(
-        scene, out, to, duration, event or [], seed, Fibre(channels, rate_hz, baud), allow_real_bus
-    )
+    target = Target(out, labels, to, baud, allow_real_bus)
+    simulate(scene, target, duration, event or [], seed, Fibre(channels, rate_hz))
 
 
 @app.command()

@@ -14,12 +14,13 @@ from tocsin.cli.printing import printer
 from tocsin.cli.progress import progress
 from tocsin.cli.reporting import check_report, write_report
 from tocsin.console.board import Board
-from tocsin.engine.events import Event, Payload
+from tocsin.engine.events import Event, Payload, to_json
 from tocsin.engine.ledger import Ledger
 from tocsin.engine.strips import Scope
 from tocsin.errors import UsageError
 from tocsin.recordings import Recording, arm, open_recordings, play, total_bytes, why_undecided
 from tocsin.reports.timeline import replay_card
+from tocsin.site.broker import Mqtt
 from tocsin.site.load import load_site
 from tocsin.site.model import Site
 from tocsin.site.values import Address
@@ -61,9 +62,7 @@ def replay(
     with ExitStack() as stack:
         outputs = [printer(wanted.as_json, wanted.scores), *[keep] * bool(wanted.report)]
         if wanted.publish and site.mqtt:
-            from tocsin.mqtt.guest import publishing
-
-            outputs.append(stack.enter_context(publishing(site.mqtt)))
+            outputs.append(stack.enter_context(_publisher(site.mqtt)))
         if wanted.console or (speed and site.web):
             outputs.append(stack.enter_context(_console(site, recordings)))
         advance = stack.enter_context(progress("Replaying", total_bytes(recordings)))
@@ -104,6 +103,21 @@ def _pass_on(
             send(event)
         raise
     return alarms, decided
+
+
+@contextmanager
+def _publisher(broker: Mqtt) -> Iterator[Output]:
+    """Alarms and scores only: the retained topics belong to the site's daemon."""
+    from tocsin.mqtt.guest import publishing
+    from tocsin.mqtt.publisher import topic_of
+
+    with publishing(broker) as publish:
+
+        def send(event: Payload) -> None:
+            if event["type"] in ("alarm", "score"):
+                publish(topic_of(event), to_json(event), event["type"] == "alarm")
+
+        yield send
 
 
 @contextmanager

@@ -2,62 +2,93 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 from tocsin.cli.options import option
 from tocsin.cli.progress import progress
+from tocsin.engine.events import timestamp
 from tocsin.errors import UsageError
-from tocsin.site.values import parse_address, parse_duration
+from tocsin.mqtt.guest import publishing
+from tocsin.site.broker import Mqtt
+from tocsin.site.values import parse_address, parse_broker, parse_duration
 from tocsin_drivers.block import NS, Block
 from tocsin_drivers.canbus.logs import write_log
-from tocsin_drivers.simulate import fence, room, send
+from tocsin_drivers.simulate import fence, floor, plant, radio, room, send
 from tocsin_drivers.simulate.scene import Happening
 from tocsin_drivers.tables import write_npy
 
 LOG_ORIGIN_NS = 1_767_225_600 * NS  # 2026-01-01, so that a seed always gives the same file
 
 
+# The scenes that are a table of named sensors, with their kinds of event.
+_TABLES: dict[str, tuple[Callable[[int, list[Happening]], send.NamedScene], dict[str, float]]] = {
+    "plant": (plant.Plant, plant.KINDS),
+    "floor": (floor.Floor, floor.KINDS),
+    "radio": (radio.Radio, radio.KINDS),
+}
+_KINDS = {"room": room.KINDS, "fence": fence.KINDS} | {
+    name: kinds for name, (_, kinds) in _TABLES.items()
+}
+
+
 @dataclass(frozen=True, slots=True)
 class Fibre:
     channels: int
     rate_hz: float
+
+
+@dataclass(frozen=True, slots=True)
+class Target:
+    out: Path | None
+    labels: Path | None
+    to: str | None
     baud: int
+    allow_real: bool
 
 
 def simulate(
-    name: str,
-    out: Path | None,
-    to: str | None,
-    duration: str,
-    events: list[str],
-    seed: int,
-    fibre: Fibre,
-    allow_real: bool = False,
+    name: str, target: Target, duration: str, events: list[str], seed: int, fibre: Fibre
 ) -> None:
-    if (out is None) == (to is None):
+    if (target.out is None) == (target.to is None):
         raise UsageError("give either --out FILE or --to BUS")
     seconds = option("--duration", parse_duration, duration)
-    kinds = room.KINDS if name == "room" else fence.KINDS
-    parse = partial(_happening, kinds=kinds, seconds=seconds, metres=fibre.channels - 1)
+    parse = partial(_happening, kinds=_KINDS[name], seconds=seconds, metres=fibre.channels - 1)
     happenings = [option("--event", parse, text) for text in events]
-    scene: send.Scene = (
-        room.Room(seed, happenings)
-        if name == "room"
-        else fence.Fence(seed, happenings, channels=fibre.channels, rate_hz=fibre.rate_hz)
-    )
-    with progress("Simulating", round(seconds * scene.rate_hz)) as advance:
-        if to is not None:
-            with _sender(name, to, fibre.baud, allow_real) as sender:
+    scene, names = _scene(name, seed, happenings, fibre)
+    if not (rows := round(seconds * scene.rate_hz)):
+        raise UsageError(f"--duration: the {name} has a reading only every {1 / scene.rate_hz:g} s")
+    for path in filter(None, (target.out, target.labels)):
+        if not path.parent.is_dir():
+            raise UsageError(f"{path}: there is no folder {path.parent}")
+    if target.labels:
+        spans = (f"{h.start_s:.3f},{h.start_s + h.length_s:.3f},{h.kind}\n" for h in happenings)
+        target.labels.write_text("start,end,label\n" + "".join(spans))
+    with progress("Simulating", rows) as advance:
+        if target.to is not None:
+            with _sender(name, names, target.to, target) as sender:
                 blocks = send.scene_blocks(scene, seconds, time.time_ns(), 0.01)
                 send.play(_counted(blocks, advance), sender)
-        elif out is not None:
-            blocks = send.scene_blocks(scene, seconds, LOG_ORIGIN_NS, 60 if name == "room" else 0.1)
-            _write(name, out, round(seconds * scene.rate_hz), _counted(blocks, advance))
-            print(f"Wrote {out}.", file=sys.stderr)
+        elif target.out is not None:
+            blocks = send.scene_blocks(
+                scene, seconds, LOG_ORIGIN_NS, 0.1 if name == "fence" else 60
+            )
+            _write(name, names, target.out, rows, _counted(blocks, advance))
+            print(f"Wrote {target.out}.", file=sys.stderr)
+
+
+def _scene(
+    name: str, seed: int, happenings: list[Happening], fibre: Fibre
+) -> tuple[send.Scene, Sequence[str]]:
+    if name == "room":
+        return room.Room(seed, happenings), ()
+    if name == "fence":
+        return fence.Fence(seed, happenings, channels=fibre.channels, rate_hz=fibre.rate_hz), ()
+    scene = _TABLES[name][0](seed, happenings)
+    return scene, scene.names
 
 
 def _happening(text: str, kinds: dict[str, float], seconds: float, metres: float) -> Happening:
@@ -81,22 +112,49 @@ def _counted(blocks: Iterator[Block], advance: Callable[[float], None]) -> Itera
         advance(len(block.samples))
 
 
-def _sender(name: str, to: str, baud: int, allow_real: bool) -> AbstractContextManager[send.Sender]:
+def _sender(
+    name: str, names: Sequence[str], to: str, target: Target
+) -> AbstractContextManager[send.Sender]:
+    if names:
+        return _topic_sender(
+            Mqtt.at(option("--to", parse_broker, to)), [f"{name}/{each}" for each in names]
+        )
     if name == "room":
-        return send.can_sender("socketcan", to, allow_real=allow_real)
+        return send.can_sender("socketcan", to, allow_real=target.allow_real)
     if to.startswith("udp://"):
         return send.udp_sender(*option("--to", parse_address, to.removeprefix("udp://")))
     if not Path(to).is_char_device():
         raise UsageError(f"--to: {to!r} is neither udp://HOST:PORT nor a serial device")
-    return send.serial_sender(to, baud)
+    return send.serial_sender(to, target.baud)
 
 
-def _write(name: str, path: Path, rows: int, blocks: Iterator[Block]) -> None:
-    if not path.parent.is_dir():
-        raise UsageError(f"--out: there is no folder {path.parent}")
+@contextmanager
+def _topic_sender(broker: Mqtt, topics: Sequence[str]) -> Iterator[send.Sender]:
+    with publishing(broker) as publish:
+
+        def send_rows(block: Block) -> None:
+            for row in block.samples.tolist():
+                for topic, value in zip(topics, row, strict=True):
+                    publish(topic, f"{value:.7g}", False)
+
+        yield send_rows
+
+
+def _write(name: str, names: Sequence[str], path: Path, rows: int, blocks: Iterator[Block]) -> None:
     if path.suffix.lower() == ".npy":
         write_npy(path, rows, (block.samples for block in blocks))
     elif name == "room":
         write_log(path, (room.module_frames(b.samples, b.first_row, b.origin_ns) for b in blocks))
+    elif names and path.suffix.lower() == ".csv":
+        with path.open("w") as file:
+            print("time", *names, sep=",", file=file)
+            for block in blocks:
+                for index, row in enumerate(block.samples.tolist()):
+                    print(
+                        timestamp(block.time_ns(index)),
+                        *(f"{v:.7g}" for v in row),
+                        sep=",",
+                        file=file,
+                    )
     else:
-        raise UsageError("--out: a fence is written as a .npy table")
+        raise UsageError(f"--out: a {name} is written as a {'.csv or ' * bool(names)}.npy table")

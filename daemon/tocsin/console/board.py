@@ -60,8 +60,16 @@ class Board:
             (self.states if event["type"] == "state" else self.scores)[event["detector"]] = event
 
     def remember(self, alarm: Payload) -> None:
-        started = self.alarms.get(alarm["id"], {}).get("started", alarm["time"])
-        self.alarms[alarm["id"]] = {"started": started} | alarm
+        """An open alarm is given what its end will have: its start, its peak and all it covered."""
+        before, whole = self.alarms.get(alarm["id"]), {"started": alarm["time"]} | alarm
+        if before and alarm["state"] == "update":
+            whole["started"] = before["started"]
+            if before["score"] / before["threshold"] > alarm["score"] / alarm["threshold"]:
+                whole |= {key: before[key] for key in ("score", "threshold")}
+            if "position_m" in alarm:
+                ends = (before.get("covered_m") or before["position_m"]) + alarm["position_m"]
+                whole["covered_m"] = [min(ends), max(ends)]
+        self.alarms[alarm["id"]] = whole
         if len(self.alarms) > MOST_ALARMS:
             ended = (key for key, each in self.alarms.items() if each["state"] == "end")
             self.alarms.pop(next(ended, ""), None)

@@ -8,18 +8,16 @@ from typing import Any, TypeVar
 
 import aiomqtt
 
-from tocsin.engine.events import Payload, to_json
 from tocsin.errors import TocsinError
 from tocsin.mqtt.connection import connected, explain
-from tocsin.mqtt.publisher import topic_of
 from tocsin.site.broker import Mqtt
 
 T = TypeVar("T")
 
 
 @contextmanager
-def publishing(broker: Mqtt) -> Iterator[Callable[[Payload], None]]:
-    """Alarms and scores only: the retained topics belong to the site's daemon."""
+def publishing(broker: Mqtt) -> Iterator[Callable[[str, str, bool], None]]:
+    """Gives a function of a topic, its text, and whether the broker must accept it."""
     loop = asyncio.new_event_loop()
     # The loop has its own thread, so that the connection is kept alive between events.
     threading.Thread(target=loop.run_forever, name="mqtt", daemon=True).start()
@@ -30,11 +28,8 @@ def publishing(broker: Mqtt) -> Iterator[Callable[[Payload], None]]:
         except aiomqtt.MqttError as error:
             raise TocsinError(f"cannot publish to {broker.url}: {explain(error)}") from None
 
-    def send(payload: Payload) -> None:
-        if payload["type"] == "alarm":
-            call(client.deliver(topic_of(payload), to_json(payload)))
-        elif payload["type"] == "score":
-            call(client.publish(topic_of(payload), to_json(payload)))
+    def send(topic: str, text: str, surely: bool) -> None:
+        call(client.deliver(topic, text) if surely else client.publish(topic, text))
 
     try:
         connection = connected(broker, answers=True)

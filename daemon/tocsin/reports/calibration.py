@@ -81,7 +81,7 @@ def _spectra(runner: Runner, spectra: Spectra) -> str:
     for low, high in bands:
         chart.box((1.02 * low, high / 1.02), None, "shaded")
     for density in densities.T:
-        chart.line(hertz, density, "faint")
+        chart.line(hertz, density, "faint" if densities.shape[1] > 3 else "signal")
     which = f"{densities.shape[1]} of {words.count(runner.layout.channels, 'channel')}"
     shading = " The pass bands are shaded." * bool(bands)
     return page.figure("Spectra", f"Power in squared units a hertz, of {which}.{shading}", chart)

@@ -69,7 +69,7 @@ def score_chart(scope: Scope, runner: Runner, marks: dict[str, list[Span]]) -> C
     # Thresholds differ with the working sensors, so scores are put on the scale of the usual one.
     threshold = float(np.nanmedian(rows[:, 1]))
     scores = rows[:, 0] * threshold
-    low = min(max(float(np.nanquantile(scores, 0.02)), threshold / 1000), threshold / 2) / 1.5
+    low = min(max(float(np.nanquantile(scores, 0.02)), threshold / 100), threshold / 2) / 1.5
     heights = axes.logarithmic(low, 2 * max(threshold, float(np.nanmax(scores))), count=5)
     chart = Chart("Score against threshold", _clock(scope), heights, 170)
     for style, spans in marks.items():
@@ -107,7 +107,7 @@ def _signals(scope: Scope, strip: Strip, alarms: list[Span]) -> str:
         values = np.column_stack([rows[:, channel], -rows[:, layout.channels + channel]]).ravel()
         if np.isnan(values).all():
             continue
-        heights = axes.linear(float(np.nanmin(values)), float(np.nanmax(values)), count=2)
+        heights = axes.linear(float(np.nanmin(values)), float(np.nanmax(values)), count=3)
         lanes.append((layout.name(channel), values, heights))
     charts: list[Chart] = []
     for name, values, heights in lanes:

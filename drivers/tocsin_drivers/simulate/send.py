@@ -25,6 +25,11 @@ class Scene(Protocol):
     def draw(self, rows: int) -> NDArray[Any]: ...
 
 
+class NamedScene(Scene, Protocol):
+    @property
+    def names(self) -> tuple[str, ...]: ...
+
+
 def scene_blocks(scene: Scene, seconds: float, origin_ns: int, block_s: float) -> Iterator[Block]:
     rows, step = round(seconds * scene.rate_hz), max(1, round(block_s * scene.rate_hz))
     for first in range(0, rows, step):

@@ -6,9 +6,10 @@ import { channelNotes, number, place, stateWord } from "./words.js";
 const badge = (state, word = stateWord(state)) => element("span", { class: "state", "data-state": state ?? "unknown" }, word);
 const note = (text) => element("p", { class: "muted" }, text);
 
-function tile(detector, event) {
+function tile(detector, event, alarms) {
   const { state } = event ?? {};
-  const notes = event ? [event.reason, ...event.open_alarms.slice(0, 3).map(place), ...channelNotes(event)] : [];
+  const open = alarms.filter((alarm) => alarm.detector === detector.name && alarm.state !== "end");
+  const notes = event ? [event.reason, ...open.slice(0, 3).map(place), ...channelNotes(event)] : [];
   const guarantee = event && state !== "learning" && [
     element("p", {}, "Guarantee ", element("strong", {}, event.guarantee), `, for ${detector.budget}`),
     note(event.guarantee_reason),
@@ -46,12 +47,12 @@ function summary(plan, now) {
   return [worst, stateWord(worst) + names];
 }
 
-export function showGlance(plan, now) {
+export function showGlance(plan, now, alarms) {
   const [state, text] = summary(plan, now);
   setText(byId("site"), plan.replay ? `${plan.site}, replayed` : plan.site);
   fill(byId("summary"), [badge(state, text)]);
   document.title = `${now ? text : "✕ Disconnected"} · ${plan.site} · Tocsin`;
-  fill(byId("detectors"), plan.detectors.map((detector) => tile(detector, now?.states[detector.name])));
+  fill(byId("detectors"), plan.detectors.map((detector) => tile(detector, now?.states[detector.name], alarms)));
   fill(byId("links"), [...plan.sources.map((each) => source(each, now?.health[each.name])), broker(plan, now)]);
   fill(byId("troubles"), (now?.troubles ?? []).map((trouble) => element("li", {}, `△ ${trouble}`)));
 }

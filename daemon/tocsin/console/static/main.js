@@ -22,7 +22,7 @@ const pause = (ms) => new Promise((resolve) => { setTimeout(resolve, ms); });
 function show(now, warning = "") {
   document.body.classList.toggle("lost", !now);
   setText(byId("banner"), warning);
-  if (plan) showGlance(plan, now);
+  if (plan) showGlance(plan, now, alarms);
   for (const panel of panels) panel.showState(now?.states[panel.detector.name]);
 }
 

@@ -15,7 +15,7 @@ export class Panel {
     if (detector.traces) {
       this.traces = { strip: new Strip(detector.name, "traces"), canvas: chart("traces", "Sensors") };
       this.traces.canvas.style.height = `${26 + Math.max(80, detector.traces.length * (detector.traces.length > 8 ? 30 : 42))}px`;
-      this.node.append(element("h3", {}, "Sensors"), this.traces.canvas);
+      this.node.append(element("h3", {}, "Sensors, each with its middle and its scale"), this.traces.canvas);
     }
     if (detector.fibre) {
       this.waterfall = new Waterfall(detector);

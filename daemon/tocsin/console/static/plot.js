@@ -19,7 +19,8 @@ export function surface(canvas, { left, right = 8, top = 6, bottom = 20 }) {
 export function label(pen, text, x, y, align = "left", ink = "muted", most = Infinity) {
   let shown = text;
   while (shown.length > 2 && pen.measureText(shown).width > most) shown = `${shown.slice(0, -2)}…`;
-  Object.assign(pen, { fillStyle: colour(ink), textAlign: align });
+  Object.assign(pen, { fillStyle: colour(ink), strokeStyle: colour("card"), lineWidth: 3, lineJoin: "round", textAlign: align });
+  pen.strokeText(shown, x, y); // so that it can be read over a line or a shade
   pen.fillText(shown, x, y);
 }
 

@@ -160,7 +160,7 @@ export class Waterfall {
   }
 
   drawAlarm({ pen, left, top, width, height }, alarm, x, [bottom, upper]) {
-    const [start, end] = alarm.position_m.map(x);
+    const [start, end] = (alarm.covered_m ?? alarm.position_m).map(x);
     if (upper > top + height || end < left || start > left + width) return;
     Object.assign(pen, { strokeStyle: colour("ink"), lineWidth: 1 });
     pen.strokeRect(Math.round(start) - 4.5, Math.round(upper) - 1.5, Math.round(end - start) + 9, Math.round(bottom - upper) + 5);

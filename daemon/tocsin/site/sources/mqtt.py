@@ -78,11 +78,14 @@ class MqttSource(Source):
         assert self.broker is not None
         self.broker.access()
         rate_hz = self.layout().rate_hz
-        channels = [
-            Channel(each.topic, each.field or self.field, self.time_field) for each in self.topics
-        ]
+        channels = [Channel(each.topic, each.field or self.field) for each in self.topics]
         decoder = TopicDecoder(
-            channels, rate_hz, counts, self.stale or _STALE_ROWS / rate_hz, self.combine
+            channels,
+            rate_hz,
+            counts,
+            self.stale or _STALE_ROWS / rate_hz,
+            self.combine,
+            self.time_field,
         )
         return TopicLink(
             self.broker.url.address,

@@ -1,0 +1,211 @@
+"""The console, in a real browser and over plain HTTP."""
+
+import http.client
+import json
+import re
+import signal
+import socket
+
+import numpy as np
+from playwright.sync_api import expect
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.daemon.sites import daemon_thread, patient_fence, wait_for_log
+from tests.support import ends, wait_until
+from tocsin.engine.strips import Strip, narrowed, shades
+from tocsin.mqtt.embedded import free_port
+
+# The metres at which the waterfall is orange or red, read from its pixels.
+HOT_METRES = """(canvas) => {
+  const [near, far, left, width] = ["near", "far", "left", "width"].map((k) => +canvas.dataset[k]);
+  const copy = new OffscreenCanvas(canvas.width, canvas.height).getContext("2d");
+  copy.drawImage(canvas, 0, 0);
+  const { data } = copy.getImageData(0, 0, canvas.width, canvas.height);
+  const hot = [];
+  for (let at = 0; at < data.length; at += 4) {
+    const x = (at / 4) % canvas.width;
+    if (data[at] > data[at + 2] + 100) hot.push(near + ((x + 0.5 - left) / width) * (far - near));
+  }
+  return hot;
+}"""
+
+
+def web(port, more=""):
+    return f'[web]\nlisten = "127.0.0.1:{port}"\n{more}'
+
+
+def get(port, path, method="GET", **headers):
+    connection = http.client.HTTPConnection("127.0.0.1", port, timeout=30)
+    connection.request(method, path, headers=headers)
+    response = connection.getresponse()
+    response.body = response.read()
+    connection.close()
+    return response
+
+
+def test_the_demo_in_a_browser(spawn, browser):
+    demo = spawn("demo", "--duration", "10m")
+    url = wait_until(
+        lambda: re.search(r"browser: (\S+)\n", demo.err.read_text()), "its address", 120
+    )[1]
+    browser.goto(url)
+    waterfall = browser.get_by_role("img", name="Waterfall of fence")
+    hot = wait_until(lambda: waterfall.evaluate(HOT_METRES), "the digger")
+    assert abs(np.median([metres for metres in hot if metres < 200]) - 120) < 6
+    expect(browser.locator("#history")).to_contain_text(" m, gate")
+    expect(browser.locator("#history")).to_contain_text(".pir")
+    expect(browser.locator("#links")).to_contain_text("✓ Connected")
+
+    waterfall.focus()
+    for key in ("+", "+", "ArrowLeft", "ArrowLeft"):
+        browser.keyboard.press(key)
+    expect(waterfall).to_have_attribute("data-near", "69.5")
+    expect(waterfall).to_have_attribute("data-far", "169.5")
+    assert abs(np.median(waterfall.evaluate(HOT_METRES)) - 120) < 6
+
+    browser.set_viewport_size({"width": 360, "height": 700})
+    assert browser.evaluate("document.documentElement.scrollWidth") <= 360
+    assert not browser.errors and all(each.startswith(url) for each in browser.requests)
+    demo.terminate()
+    expect(browser.get_by_role("alert")).to_contain_text("Disconnected")
+    assert not re.search("[Cc]lear|OK|✓", browser.inner_text("body") + browser.title())
+
+
+def test_names_stay_text_and_a_frozen_or_restarted_daemon_is_followed(tmp_path, spawn, browser):
+    port, markup = free_port(), '<img src=x onerror="alert(1)">'
+    zone = f"zones = {{ {json.dumps(markup + 'z')} = [20, 30] }}\n"
+    site, fence = patient_fence(tmp_path, None, zone, web(port, 'token = "open sesame"\n'))
+    named = site.read_text().replace("detectors.fence", f"detectors.{json.dumps(markup)}")
+    site.write_text(named.replace('"lab"', json.dumps("<b>lab")))
+    daemon = spawn("run")
+    wait_for_log(daemon, "online")
+    browser.goto(f"http://127.0.0.1:{port}/?token=open%20sesame")
+    fence.learn()
+    fence.start_alarm()
+    expect(browser.locator(".tile")).to_contain_text(
+        re.compile(f"{re.escape(markup)} aca on fence▲ Alarm")
+    )
+    expect(browser.locator("#history")).to_contain_text(markup + "z")
+    expect(browser.locator("#site")).to_have_text("<b>lab")
+    assert (
+        browser.locator("img, b").count() == 0 and not browser.errors and "token" not in browser.url
+    )
+    fence.end_alarm()
+    expect(browser.locator("#summary")).to_have_text("✓ Clear")
+
+    daemon.send_signal(signal.SIGSTOP)  # its connections stay open
+    expect(browser.locator("#summary")).to_have_text("? Unknown")
+    expect(browser.get_by_role("alert")).to_be_visible()
+    daemon.kill()
+    wait_for_log(spawn("run"), "online")
+    expect(browser.locator(".tile")).to_contain_text("✕ Faultstarting: no data yet")
+    expect(browser.locator("#banner")).to_be_hidden()
+    expect(browser.locator("#history")).to_contain_text("quiet")
+
+
+def test_metrics_health_and_captures(tmp_path):
+    port = free_port()
+    site, fence = patient_fence(tmp_path, None, "[captures]\n", web(port))
+    with daemon_thread(site) as printed, socket.create_connection(("127.0.0.1", port)) as slow:
+        slow.sendall(
+            b"GET /static/waterfall.js HTTP/1.1\r\nHost: localhost\r\n\r\n" * 1500
+        )  # and never reads
+        blind = get(port, "/healthz")
+        assert (blind.status, blind.body) == (503, b"fence: starting: no data yet\n")
+        fence.learn()
+        fence.whole_alarm()
+        (end,) = wait_until(lambda: ends(printed), "an alarm")
+        assert get(port, "/healthz").status == 200
+        families = text_string_to_metric_families(get(port, "/metrics").body.decode())
+        samples = {
+            (s.name, *sorted(set(s.labels.values()) - {"lab"})): s.value
+            for f in families
+            for s in f.samples
+        }
+        assert all(name.startswith("tocsin_") for name, *_ in samples)
+        assert (
+            samples["tocsin_alarms_total", "fence"]
+            == samples["tocsin_detector_state", "clear", "fence"]
+            == 1
+        )
+        assert samples["tocsin_source_counts_total", "fence", "samples"] > 10 * 400 * 40
+        assert samples["tocsin_score", "fence"] < samples["tocsin_threshold", "fence"]
+        wait_until(
+            lambda: get(port, f"/captures/{end['id']}").body.startswith(b"\x89MCAP"), "its capture"
+        )
+        for path in (
+            "/captures/..%2Falarms.sqlite",
+            "/static/..%2Fserver.py",
+            "/api/strip?detector=x&kind=score",
+        ):
+            assert get(port, path).status == 404
+        assert get(port, "/api/now", "POST").status == 405
+        hosts = {"localhost:1": 200, "[::1]": 200, "example.com": 403, "127.0.0.1.example.com": 403}
+        assert {host: get(port, "/api/now", Host=host).status for host in hosts} == hosts
+
+
+def test_another_address_needs_a_token(tmp_path, tocsin):
+    port = free_port()
+    patient_fence(tmp_path, None, web(port).replace("127.0.0.1", "0.0.0.0"))
+    assert "needs a token" in tocsin("check").refusal
+    (tmp_path / "token").write_text("long and secret\n")
+    with daemon_thread(patient_fence(tmp_path, None, web(port, 'token_file = "token"\n'))[0]):
+        for path in (
+            "/",
+            "/metrics",
+            "/healthz",
+            "/api/alarms",
+            "/?token=wrong",
+            "/static/main.js",
+        ):
+            assert get(port, path).status == 401
+        assert (
+            get(port, "/metrics", Authorization="Bearer long and secret", Host="box.lan").status
+            == 200
+        )
+
+
+def test_a_port_in_use_stops_no_detection_and_a_reload_moves_the_console(tmp_path, spawn):
+    with socket.create_server(("127.0.0.1", 0)) as squatter:
+        port, other = squatter.getsockname()[1], free_port()
+        site, _ = patient_fence(tmp_path, None, web(port))
+        daemon = spawn("run")
+        wait_for_log(daemon, "online")
+        assert "no console on" in daemon.err.read_text()
+    wait_for_log(daemon, "the console is up")
+    site.write_text(site.read_text().replace(web(port), web(other)))
+    daemon.send_signal(signal.SIGHUP)
+    wait_for_log(daemon, "reloaded")
+    assert json.loads(get(other, "/api/plan").body)["detectors"][0]["fibre"]["columns"] == 40
+
+
+def test_a_replay_serves_it_at_its_speed(tmp_path, tocsin, spawn):
+    patient_fence(tmp_path, None)
+    tocsin(
+        "simulate", "fence", "-o", "f.npy", "--channels", 40, "--rate-hz", 400, "--duration", "10m"
+    )
+    replay = spawn("replay", "f.npy", "--console", "--speed", 5)
+    port = int(
+        wait_until(
+            lambda: re.search(r"browser: \S+:(\d+)/\n", replay.err.read_text()), "its address"
+        )[1]
+    )
+    wait_until(lambda: b'"clear"' in get(port, "/api/now").body, "a decision")
+    assert (
+        json.loads(get(port, "/api/strip?detector=fence&kind=waterfall&width=10").body)["columns"]
+        == 10
+    )
+
+
+def test_one_channel_of_twenty_thousand_for_one_frame_stays_visible():
+    for whole in (False, True):
+        strip = Strip(600, 100, 20_000, np.uint8, whole)
+        for frame in range(2500):
+            ratios = np.full(20_000, 0.2, np.float32)
+            ratios[12_345], ratios[:100] = 1.01 if frame == 2001 else 0.2, np.nan
+            strip.add(50 * frame, shades(ratios))
+        first, rows = strip.read()
+        (row,), (column,) = np.nonzero(narrowed(rows, 800) >= 128)
+        assert (first + row, column) == (50 * 2001 // strip.bin_ns, 12_345 * 800 // 20_000)
+        assert (first, len(rows), strip.bin_ns) == ((0, 313, 400) if whole else (650, 600, 100))
+        assert not rows[:, :100].any()
