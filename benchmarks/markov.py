@@ -16,6 +16,8 @@ from numpy.typing import NDArray
 
 from benchmarks.common import Trial, table
 from tests.support import ROOT
+from tocsin.site.values import parse_duration
+from tocsin_detectors import words
 from tocsin_detectors.base import Calibration, Floats
 from tocsin_detectors.ranges import runs
 from tocsin_drivers.block import NS, Block, Layout
@@ -98,11 +100,11 @@ def cases(seed: int) -> tuple[list[Happening], Block]:
     return story, floor(seed, len(story) * APART_S, *story)
 
 
-def delay(run: Run, case: Happening) -> float | None:
-    """Until an alarm names the right zone, during the case or within the allowed delay."""
+def delay(run: Run, case: Happening, *, placed: bool = False) -> float | None:
+    """Until an alarm, during the case or within the allowed delay. `placed`: in its own zone."""
     for time_s, body in run.alarms:
-        timely = 0 <= time_s - case.start_s <= case.length_s + ALLOWED_S
-        if timely and body["state"] != "end" and WHERE[case.kind] & set(body["zones"]):
+        timely = 0 <= time_s - case.start_s <= case.length_s + ALLOWED_S and body["state"] != "end"
+        if timely and (not placed or WHERE[case.kind] & set(body["zones"])):
             return time_s - case.start_s
     return None
 
@@ -124,11 +126,23 @@ def ordinary(seed: int) -> Iterator[list[object]]:
         "simulated",
         *(f"{np.median(v):g} ({min(v):g} to {max(v):g})" for v in np.transpose(found)),
     ]
+    counts = floor(seed + SEEDS, 100 * DAY_S).samples
+    idle = [last + 1 - first for first, last in runs(np.diff(counts[:, 6]) == 0)]
+    crowds = (
+        len(runs(over, 20)) for over in (counts[:, 5] >= 13, counts[:, 4:6].sum(axis=1) >= 21)
+    )
+    yield ["the paper's anomaly", 13, 21, 38, "9 minutes"]
+    yield [
+        "reached by chance in 100 days",
+        *crowds,
+        sum(n * READING_S >= 38 * 60 for n in idle),
+        "",
+    ]
 
 
 def six_cases(seed: int) -> Iterator[list[object]]:
-    budgets = [(0.05, "30d"), (0.05, "1d"), (0.5, "1d"), (0.5, "4h")]
-    delays: list[list[list[float | None]]] = [[] for _ in budgets]
+    budgets = [(0.05, "30d"), (0.5, "1d"), (0.5, "1h"), (0.5, "5m")]
+    delays: list[list[list[tuple[float | None, ...]]]] = [[] for _ in budgets]
     false, quiet_s = [0] * len(budgets), 2 * DAY_S
     for each in range(seed, seed + SEEDS):
         learnt = learn(FLOOR, floor_settings(), floor(each, 25 * HOUR_S))
@@ -136,16 +150,18 @@ def six_cases(seed: int) -> Iterator[list[object]]:
         for index, stated in enumerate(budgets):
             settings = floor_settings(**budget(*stated))
             run = Run.of(FLOOR, settings, learnt, block)
-            delays[index].append([delay(run, case) for case in story])
+            delays[index].append([(delay(run, c), delay(run, c, placed=True)) for c in story])
             false[index] += len(Run.of(FLOOR, settings, learnt, quiet).starts())
     for stated, found, count in zip(budgets, delays, false, strict=True):
         cells = []
         for case in zip(*found, strict=True):
-            known = [each / 60 for each in case if each is not None]
-            cells.append(f"{len(known)}" + (f", {np.median(known):.1f} min" if known else ""))
-        per_s = Trial.of(FLOOR, **floor_settings(**budget(*stated))).pipeline.runners[0]
-        allowed = per_s.settings.budget.alarms_per_s * SEEDS * quiet_s
-        yield ["{:g} in {}".format(*stated), *cells, f"{count} ({allowed:.2g})"]
+            known = [each / 60 for each, _ in case if each is not None]
+            placed = sum(each is not None for _, each in case)
+            cells.append(
+                f"{len(known)} ({placed})" + (f", {np.median(known):.1f} min" if known else "")
+            )
+        allowed = -math.log1p(-stated[0]) * SEEDS * quiet_s / parse_duration(stated[1])
+        yield ["{:g} in {}".format(*stated), *cells, f"{count} ({words.number(allowed)})"]
 
 
 def roc(seed: int) -> Iterator[list[object]]:
@@ -222,10 +238,22 @@ def calit2(folder: Path) -> Iterator[list[object]]:
     )
     layout = Layout(2, 1 / half_hour, ("out", "in"))
     settings = {"type": "markov", "zones": ["out", "in"], "time_zone": PACIFIC.key}
-    learnt = learn(layout, settings, training)
-    for stated in ((0.05, "30d"), (0.5, "1d"), (0.5, "12h"), (0.5, "6h"), (0.5, "3h"), (0.5, "1h")):
-        run = Run.of(layout, settings | budget(*stated), learnt, *later)
-        yield ["`markov`, {:g} in {}".format(*stated), *judge(run.spans()), f"{run.promised:.0%}"]
+    for name, tests in (
+        ("the default tests", {}),
+        ("`occupancy` alone", {"tests": ["occupancy"]}),
+        *(
+            (f"`extra = {n}` alone", {"tests": [], "anomalies": {"event": {"extra": n}}})
+            for n in (5, 10, 20)
+        ),
+    ):
+        learnt = learn(layout, settings | tests, training)
+        for stated in ((0.05, "30d"), (0.5, "1d"), (0.5, "6h"), (0.5, "3h"), (0.5, "2h")):
+            run = Run.of(layout, settings | tests | budget(*stated), learnt, *later)
+            yield [
+                "{}, {:g} in {}".format(name, *stated),
+                *judge(run.spans()),
+                f"{run.promised:.0%}",
+            ]
 
     total, day = flows.sum(axis=1), np.arange(len(flows)) // 48
     period = np.arange(len(flows)) % 48 + 48 * np.isin(day % 7, (0, 6))  # day 0 is a Sunday
@@ -276,7 +304,7 @@ def main(seed: int) -> None:
         ordinary(seed),
     )
     table(
-        f"The six cases, simulated: found of {SEEDS}, and the median delay",
+        f"The six cases, simulated: found of {SEEDS} (naming the case's own zone), and the median delay",
         ["budget", *KINDS, f"false alarms in {2 * SEEDS} quiet days (allowed)"],
         six_cases(seed),
     )

@@ -10,6 +10,8 @@ from tocsin_detectors.markov.periods import Indices
 from tocsin_detectors.markov.plan import Plan
 from tocsin_detectors.markov.steps import Steps
 
+_OF_CHANGES = ("transitions", "idleness", "loitering")  # the others need only one reading
+
 
 @dataclass(frozen=True, slots=True)
 class Probe:
@@ -24,7 +26,8 @@ def probes(plan: Plan) -> list[Probe]:
     binned = plan.model == "empirical"
     kinds = {
         "transitions": ("transitions",) if binned else flows.KINDS,
-        "occupancy": ("occupancy",) if binned else levels.KINDS,
+        "occupancy": ("occupancy",) if binned else levels.CROWDING,
+        "emptiness": levels.EMPTINESS,
         "idleness": ("idleness",),
     }
     found = []
@@ -42,7 +45,7 @@ class Evidence:
         self._plan, self._model = plan, model
         each = probes(plan)
         self._ends = np.array([(probe.places[0], probe.places[-1]) for probe in each]).T
-        self._of_changes = np.array([probe.family not in ("occupancy", "known") for probe in each])
+        self._of_changes = np.array([probe.family in _OF_CHANGES for probe in each])
         self._readings = np.zeros((0, len(plan.places)))
         self._periods = np.zeros(0, np.int64)
         self._idle = np.zeros(len(plan.places))
@@ -68,12 +71,14 @@ class Evidence:
                 parts.append(idle[:, : plan.zones, None])
             elif test == "loitering":
                 parts.append(habits.loitering(plan, steps, model))
+            elif test == "emptiness":
+                parts.append(levels.evidence(plan, steps, model, fewer=True))
             elif plan.model == "empirical":
                 parts.append(empirical.evidence(plan, steps, model, int(test == "transitions")))
             elif test == "transitions":
                 parts.append(flows.evidence(plan, steps, inflow, outflow))
             else:
-                parts.append(levels.evidence(plan, steps, model))
+                parts.append(levels.evidence(plan, steps, model, fewer=False))
         if plan.known:
             parts.append(levels.known_evidence(plan, steps, model))
 

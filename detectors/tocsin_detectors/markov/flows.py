@@ -31,8 +31,8 @@ def log_chance(change: Floats, inflow: Floats, outflow: Floats) -> Floats:
 def fit(plan: Plan, steps: Steps, profiler: Profiler, model: Arrays) -> Arrays:
     changes = np.clip(steps.changes, -_LARGEST_CHANGE, _LARGEST_CHANGE)
     profiles = {
-        "rises": profiler.means(np.maximum(changes, 0)),
-        "falls": profiler.means(np.maximum(-changes, 0)),
+        "rises": profiler.rates(np.maximum(changes, 0)),
+        "falls": profiler.rates(np.maximum(-changes, 0)),
     }
     widest = _CAUSES + max(len(place.neighbours) for place in plan.places)
     weights = np.zeros((len(plan.places), 2, widest))

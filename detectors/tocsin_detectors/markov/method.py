@@ -11,7 +11,7 @@ from tocsin_detectors.base import Arrays, CalibrationError, Floats
 from tocsin_detectors.guarantee.tail import Prior
 from tocsin_detectors.markov import empirical, flows, habits, levels, scale
 from tocsin_detectors.markov.evidence import Evidence, probes
-from tocsin_detectors.markov.periods import Calendar, Indices, Profiler
+from tocsin_detectors.markov.periods import Calendar, Indices, Profiler, varies
 from tocsin_detectors.markov.plan import Plan
 from tocsin_detectors.markov.scorer import ZoneScorer
 from tocsin_detectors.markov.steps import Steps, fit_units
@@ -95,7 +95,7 @@ class Markov:
             model |= empirical.fit(plan, steps, profiler)
         # Where the time matters, too little life at a time never seen may be quite usual.
         model["seen"] = profiler.seen
-        model["unsure"] = ~profiler.seen & _daily(model).any()
+        model["unsure"] = ~profiler.seen & varies(model["usual"]).any()
         return model | scale.fit(self._some_evidence(readings, periods, model), plan.window)
 
     def _some_evidence(self, readings: Floats, periods: Indices, model: Arrays) -> Floats:
@@ -124,12 +124,10 @@ class Markov:
         how = "CUSUM over up to" if plan.cusum else "a moving horizon of"
         lines = [("model", f"{plan.model}, of {what}; {how} {words.count(plan.window, 'step')}")]
         if calendar.periods > 1:
-            daily = [p.name for p, has in zip(plan.places, _daily(model), strict=True) if has]
+            daily = [
+                p.name for p, has in zip(plan.places, varies(model["usual"]), strict=True) if has
+            ]
             pattern = f"a daily pattern in {', '.join(daily)}" if daily else "no daily pattern yet"
             seen = f"{np.count_nonzero(model['seen'])} of {calendar.periods} seen"
             lines.append(("periods", f"{seen}; {pattern}"))
         return lines
-
-
-def _daily(model: Arrays) -> Floats:
-    return np.asarray(np.ptp(model["usual"], axis=0) > 1e-6)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse, special
 
-from tocsin_detectors.base import Floats
+from tocsin_detectors.base import Floats, Mask
 
 Indices = NDArray[np.int64]
 
@@ -54,7 +54,14 @@ class Profiler:
         visits, visit = np.unique(days * calendar.periods + periods, return_inverse=True)
         self._periods = visits % calendar.periods
         self._by_visit = _summer(visit, len(visits))
-        self.seen = np.bincount(periods, minlength=calendar.periods) > 0
+        self._rows = np.bincount(periods, minlength=calendar.periods)
+        self.seen = self._rows > 0
+
+    def rates(self, counts: Floats) -> Floats:
+        """Means of counts. That nobody came in a period's few rows does not mean nobody will."""
+        means = self.means(counts)
+        least = 0.5 / np.where(self.seen, self._rows, self._rows.sum())
+        return np.where(varies(means), np.maximum(means, least[:, None]), means)
 
     def means(self, values: NDArray[np.floating]) -> Floats:
         """`[period, column]`, of values that are missing or at least 0."""
@@ -79,6 +86,11 @@ class Profiler:
         means = _shrink(visits, weights, self._periods, by_slot, prior)
         # A period never seen may be as busy as its time on other days, or as the average.
         return np.where(self.seen[:, None], means, np.maximum(by_slot, overall))
+
+
+def varies(means: Floats) -> Mask:
+    """For each column, whether the period matters."""
+    return np.asarray(np.ptp(means, axis=0) > 1e-6)
 
 
 def _summer(groups: Indices, count: int) -> sparse.csr_array:

@@ -7,8 +7,8 @@ import numpy as np
 
 from tocsin_detectors.base import Floats
 
-Test = Literal["transitions", "occupancy", "idleness", "loitering"]
-TESTS: tuple[Test, ...] = ("transitions", "occupancy", "idleness", "loitering")
+Test = Literal["transitions", "occupancy", "emptiness", "idleness", "loitering"]
+TESTS: tuple[Test, ...] = ("transitions", "occupancy", "emptiness", "idleness", "loitering")
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,12 +23,13 @@ class Place:
 
 @dataclass(frozen=True, slots=True)
 class Known:
-    """An anomaly with a model: a mean count, or the chance of each count from nobody up."""
+    """An anomaly with a model, which is one of the last three fields."""
 
     name: str
     place: int
-    occupancy: float | None = None
-    distribution: tuple[float, ...] = ()
+    occupancy: float | None = None  # the mean count
+    extra: float | None = None  # people, on top of the usual ones
+    distribution: tuple[float, ...] = ()  # the chance of each count, from nobody up
 
 
 @dataclass(frozen=True, slots=True)

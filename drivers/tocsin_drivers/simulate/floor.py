@@ -179,7 +179,10 @@ class Floor:
         sent = 0
         while self._now_s < end_s:
             wanted = before + (people - before) * min(1, (self._now_s - start_s) / _GATHERING_S)
-            if sum(person.goal in zones for person in self._people) < round(wanted):
+            bound = [person for person in self._people if person.goal in zones]
+            if len(bound) > people:  # someone came of their own accord, and it must not be easier
+                self._send(bound[int(self._rng.integers(len(bound)))], sides[0], end_s)
+            elif len(bound) < round(wanted):
                 chosen = self._nearest(sides[sent % 2], but=zones)
                 self._send(chosen, zones[sent % len(zones)], end_s)
                 sent += 1

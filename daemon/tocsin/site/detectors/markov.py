@@ -39,6 +39,7 @@ _QUARTER_S = 900  # clocks change only on a quarter of an hour
 class Anomaly(Settings):
     zones: ZoneNames | None = None  # None: in any zone
     occupancy: _NotNegative | None = None
+    extra: Annotated[_NotNegative, Field(gt=0)] | None = None
     distribution: list[_NotNegative] | None = None
 
     @model_validator(mode="before")
@@ -48,8 +49,12 @@ class Anomaly(Settings):
 
     @model_validator(mode="after")
     def _has_one_model(self) -> "Anomaly":
-        if (self.occupancy is None) == (not any(self.distribution or ())):
-            raise ValueError("give either occupancy = 13, or distribution = [0, 0.5, 0.5]")
+        if [self.occupancy is not None, bool(self.extra), any(self.distribution or ())].count(
+            True
+        ) != 1:
+            raise ValueError(
+                "give one of occupancy = 13, extra = 10 or distribution = [0, 0.5, 0.5]"
+            )
         return self
 
 
@@ -177,7 +182,13 @@ class MarkovSettings(SeriesSettings):
             for name, inside in members.items()
         )
         known = tuple(
-            Known(name, list(members).index(zone), each.occupancy, tuple(each.distribution or ()))
+            Known(
+                name,
+                list(members).index(zone),
+                each.occupancy,
+                each.extra,
+                tuple(each.distribution or ()),
+            )
             for name, each in self.anomalies.items()
             for zone in each.zones or zones
         )
