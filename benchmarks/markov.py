@@ -304,7 +304,7 @@ def main(seed: int) -> None:
         ordinary(seed),
     )
     table(
-        f"The six cases, simulated: found of {SEEDS} (naming the case's own zone), and the median delay",
+        f"The six cases, simulated: found of {SEEDS} (in their own zone), and the median delay",
         ["budget", *KINDS, f"false alarms in {2 * SEEDS} quiet days (allowed)"],
         six_cases(seed),
     )
