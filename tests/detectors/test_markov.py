@@ -283,9 +283,11 @@ def test_the_floors_cases_have_the_papers_sizes():
     assert np.median(floor("convergence")[32:50, 5]) == 13
     assert np.median(floor("congestion")[32:50, 4:6].sum(axis=1)) == 21
     assert np.ptp(floor("rush")[20:32, 4]) == pytest.approx(10, abs=2)
-    assert np.ptp(floor("divergence")[19:26, 8]) == pytest.approx(20, abs=2)
+    assert 16 <= np.ptp(floor("divergence")[19:26, 8]) <= 21  # twenty go, while a few come
     assert np.ptp(floor("idleness")[20:96, 6]) == 0
-    assert np.count_nonzero(np.diff(floor("loitering")[20:38, 5])) >= 14
+    five, six = np.diff(floor("loitering")[20:37, 4:6], axis=0).T
+    crossings = (six - five) / 2 * (-1) ** np.arange(16)  # other people blur single ones
+    assert abs(crossings.mean()) == pytest.approx(1, abs=0.3)
     cut = Floor(0, [Happening("rush", 600, 600)])
     assert (np.vstack([cut.draw(rows) for rows in (1, 22, 0, 97)]) == floor("rush")).all()
 
