@@ -22,6 +22,7 @@ from tocsin.site.values import SettingError
 from tocsin_detectors.entropy import density, distances, neighbours, readings
 from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.simulate.radio import Radio
+from tocsin_drivers.simulate.room import Room
 from tocsin_drivers.simulate.scene import Happening
 
 UNIT = np.array([[0.0], [1.0]])
@@ -196,6 +197,12 @@ def test_along_time_an_alarm_names_each_sensor_that_joins_it(kind, gain, shift):
     (start,) = starts(events)
     assert (start["sensor"], start["sensors"], start["channels"]) == ("3", {"3": 1.0}, [3, 3])
     assert any(each["sensors"].keys() == {"1", "3"} for each in of_type(events, "alarm", "update"))
+
+
+@pytest.mark.parametrize("kind", ["entropy", "divergence"])
+def test_a_short_calibration_on_slow_noise_leaves_it_able_to_alarm(kind):
+    samples = Room(0, [Happening("walk", 15, 6)]).draw(2200)
+    assert 15 <= seconds(starts(engine_events(samples, 100.0, type=kind))[0]) <= 17
 
 
 def test_the_mode_follows_the_number_of_sensors():

@@ -7,8 +7,8 @@ import numpy as np
 from tocsin_detectors.base import Floats
 from tocsin_detectors.entropy import distances
 from tocsin_detectors.entropy.findings import plain
-from tocsin_detectors.entropy.neighbours import counts
 from tocsin_detectors.entropy.plan import Plan
+from tocsin_detectors.entropy.readings import quantile
 from tocsin_detectors.ranges import runs
 
 _ACROSS_POINTS, _ALONG_POINTS = 4096, 1024  # in one test's reference
@@ -35,15 +35,28 @@ class Reference:
         self._plan, self._points, self._bounds = plan, points, bounds
         self._edges = distances.window_edges(points, plan.points)
         self._usual = distances.window_shares(points[:, None], self._edges)
+        each = points.transpose(1, 0, 2)[:, :, None, None]
+        self._lowest, self._highest = np.fmin.reduce(each), np.fmax.reduce(each)
+        self._deviation = np.maximum(quantile(each, 0.84) - quantile(each, 0.16), 1e-9) / 2
 
     def distance(self, measure: str, sets: Floats) -> Floats:
         """`[decision, test]`, for sets as `Sets` gives them."""
         if not sets.size:
             return np.zeros((0, len(sets)))
+        # Both estimates level off once a set has left the reference, and a cautious threshold
+        # could then never be reached. From there on they grow as they would between normals.
+        beyond = self._beyond(sets)
         if measure == "kl":
-            return distances.kullback_leibler(sets, self._points, self._plan.k, self._bounds).T
+            found = distances.kullback_leibler(sets, self._points, self._plan.k, self._bounds)
+            return np.asarray(found + beyond / 2).T
         found = distances.bhattacharyya(distances.window_shares(sets, self._edges), self._usual)
-        return np.where(counts(sets) * counts(self._points)[:, None], found, np.nan).T
+        return np.asarray(found + beyond / 8).T
+
+    def _beyond(self, sets: Floats) -> Floats:
+        """How far the median point lies outside all the quiet ones, in deviations, squared."""
+        outside = np.maximum(np.maximum(self._lowest - sets, sets - self._highest), 0)
+        squares = ((outside / self._deviation) ** 2).sum(axis=3)
+        return quantile(squares.reshape(-1, sets.shape[2]).T, 0.5).reshape(sets.shape[:2])
 
     def describe(self, test: int, points: Floats, origin: Floats, unit: Floats) -> dict[str, Any]:
         """An alarm's keys for one set. A point stands for the reading `origin + unit * point`."""
