@@ -13,7 +13,7 @@ from contextlib import contextmanager
 import paho.mqtt.client as paho
 import pytest
 
-from tests.support import wait_until
+from tests.support import checked, wait_until
 from tocsin.mqtt.embedded import embedded_broker, free_port
 
 
@@ -92,7 +92,7 @@ class Subscriber:
         return [m for m in list(self.messages) if m.topic.split("/", 2)[2].startswith(topic)]
 
     def events(self, topic):
-        return [json.loads(message.payload) for message in self.on(topic)]
+        return [checked(json.loads(each.payload)) for each in self.on(topic) if each.payload]
 
     def wait_for(self, topic, **fields):
         def matching():

@@ -8,8 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
+from tocsin.engine.events import to_json
 from tocsin.engine.ledger import Ledger
 from tocsin.engine.pipeline import Pipeline
+from tocsin.schemas.events import EVENT
 from tocsin.site.load import parse_site
 from tocsin_detectors.base import Condition, Decision
 from tocsin_detectors.guarantee.budget import Budget
@@ -32,8 +34,15 @@ def seconds(event):
     return datetime.fromisoformat(event["time"]).timestamp()
 
 
+def checked(event):
+    """Every event that a test sees must fit the schema, and have no key that it lacks."""
+    if event["type"] not in ("calibration", "evaluation"):
+        assert not EVENT.validate_python(event).model_extra, event
+    return event
+
+
 def lines(text):
-    return [json.loads(line) for line in text.splitlines()]
+    return [checked(json.loads(line)) for line in text.splitlines()]
 
 
 def of_type(events, kind, state=None):
@@ -92,4 +101,4 @@ def engine_events(samples, rate_hz, cuts=(), spacing_m=1.0, **detector):
     layout = Layout(blocks[0].samples.shape[1], rate_hz, spacing_m=spacing_m)
     pipeline = Pipeline(parse_site(document, ROOT), "rig", layout)
     events = [event for block in blocks for event in pipeline.push(block)] + pipeline.finish()
-    return list(map(Ledger("test").enter, events))
+    return [checked(json.loads(to_json(each))) for each in map(Ledger("test").enter, events)]

@@ -1,3 +1,30 @@
-from tocsin.cli.main import main
+"""Where the command line starts."""
 
-main()
+import os
+import signal
+import sys
+from types import FrameType
+
+
+def _interrupt(number: int, frame: FrameType | None) -> None:
+    """Libraries turn Ctrl-C during their import into errors of their own, or swallow it."""
+    while frame:
+        if frame.f_code.co_name == "_find_and_load":
+            os._exit(130)
+        frame = frame.f_back
+    raise KeyboardInterrupt
+
+
+def main() -> None:
+    if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:  # as it is for a background job
+        signal.signal(signal.SIGINT, _interrupt)
+    try:
+        from tocsin.cli.main import main
+
+        main()
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+if __name__ == "__main__":
+    main()

@@ -19,6 +19,7 @@ from tocsin.troubles import Troubles
 
 def event(seq, state="end", detector="room", key=None):
     fields = {"seq": seq, "state": state, "detector": detector, "id": key or f"id{seq}"}
+    fields |= {"schema": 1, "site": "lab", "channels": [0, 7], "guarantee_reason": ""}
     return fields | {
         "guarantee": "modelled",
         "type": "alarm",

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.support import MONTHLY, ROOT, YEARLY
+from tests.support import MONTHLY, YEARLY
 from tocsin.site.load import load_site
 from tocsin.site.values import parse_duration
 
@@ -87,29 +87,48 @@ def test_where_the_state_goes(tmp_path, monkeypatch):
     assert load(tmp_path, 'state_dir = "here"\n' + SITE).state_dir == tmp_path / "here"
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_a_site_file_as_windows_saves_it(tmp_path, encoding):
-    assert load(tmp_path, SITE.replace("\n", "\r\n"), encoding) == load(tmp_path)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("end", ["\r\n", "\r"])
+def test_a_site_file_as_other_systems_save_it(tmp_path, encoding, end):
+    assert load(tmp_path, ("# Büro\n" + SITE).replace("\n", end), encoding) == load(tmp_path)
+
+
+def test_a_name_in_another_code_page_is_not_guessed(tmp_path, tocsin):
+    (tmp_path / "tocsin.toml").write_text(SITE.replace("lab", "Büro"), "cp1252")
+    assert "line 1 is not UTF-8" in tocsin("check").refusal
 
 
 @pytest.mark.parametrize(
     ("text", "length"),
-    [("250ms", 0.25), ("10m", 600), ("1.5 hours", 5400), ("1h30m", 5400), ("365d", 31_536_000)],
+    [
+        ("250ms", 0.25),
+        ("10m", 600),
+        ("1.5 hours", 5400),
+        ("1h30m", 5400),
+        ("365d", 31_536_000),
+        *(
+            (text, 5400)
+            for text in (
+                "01:30:00",
+                "PT1H30M",
+                "1 Hour and 30 mins",
+                "1 h, 30 min",
+                "1,5 h",
+                " 90 MIN ",
+            )
+        ),
+    ],
 )
 def test_durations(text, length):
     assert parse_duration(text) == length
 
 
-@pytest.mark.parametrize("text", ["", "10", "s", "-1s", "0s", "1M", "1,5s", "1s 2"])
+@pytest.mark.parametrize(
+    "text", ["", "10", "s", "-1s", "0s", "1M", "1,500s", "P1M", "1:30", "1s 2"]
+)
 def test_what_is_no_duration(text):
     with pytest.raises(ValueError, match=r"duration|zero"):
         parse_duration(text)
-
-
-@pytest.mark.parametrize("path", sorted((ROOT / "config").glob("*.toml")), ids=lambda p: p.name)
-def test_every_example_passes_the_check(tocsin, path):
-    result = tocsin("check", "-c", path)
-    assert result.status == 0 and "detector" in result.out
 
 
 def test_init_writes_a_site_that_passes_and_never_overwrites(tocsin):

@@ -1,19 +1,28 @@
 """`tocsin init`."""
 
+import shlex
 import sys
 from importlib.resources import files
 from pathlib import Path
 
 from tocsin.errors import UsageError
 
+_NEXT = """Wrote {path}. Describe your sensors and broker in it, and delete the rest. Then:
+  tocsin check{config}    says what it would do
+  tocsin run{config}      learns the quiet background, arms itself and prints the alarms
+To see an alarm with no hardware, leave it as it is, start `run`, and in another terminal:
+  tocsin simulate fence --to udp://127.0.0.1:5600 --event digging@20s
+Delete the folder `state` afterwards, since it then holds the simulated fence's calibration."""
+
 
 def init(path: Path) -> None:
-    template = files("tocsin.site").joinpath("template.toml").read_text()
+    template = files("tocsin.site").joinpath("template.toml").read_text(encoding="utf-8")
     try:
-        with path.open("x") as file:
+        with path.open("x", encoding="utf-8") as file:
             file.write(template.replace("THIS_FILE", path.name))
     except FileExistsError:
         raise UsageError(f"{path} exists already; give another name, or delete it") from None
     except OSError as error:
         raise UsageError(f"{path}: {error.strerror}") from None
-    print(f"Wrote {path}. Edit it, then: tocsin check -c {path}", file=sys.stderr)
+    config = "" if path == Path("tocsin.toml") else f" -c {shlex.quote(str(path))}"
+    print(_NEXT.format(path=path, config=config), file=sys.stderr)

@@ -59,6 +59,11 @@ class Scene(StrEnum):
     radio = "radio"
 
 
+class Schema(StrEnum):
+    site = "site"
+    events = "events"
+
+
 def _version(wanted: bool) -> None:
     if wanted:
         print(f"tocsin {__version__}")
@@ -337,11 +342,29 @@ def watch(
     watch(config, broker, client_id, scores, json)
 
 
+@app.command()
+def schema(
+    which: Annotated[Schema, typer.Argument(help="Of the site file, or of an event.")],
+) -> None:
+    """Print a JSON Schema."""
+    from tocsin.cli.schema import schema
+
+    schema(which)
+
+
 def main() -> None:
     from tocsin_drivers.errors import InputError
 
     try:
-        app(prog_name="tocsin")
+        try:
+            app(prog_name="tocsin")
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(
+            os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno()
+        )  # or leaving would flush again
+        sys.exit(1)
     except (TocsinError, InputError, OSError) as error:
         from tocsin.cli.logs import error_prefix
 

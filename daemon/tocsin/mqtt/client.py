@@ -52,6 +52,8 @@ class Client(aiomqtt.Client):
             self._hang_up()
             if str(error) == "Operation timed out":
                 raise Unanswered("connecting timed out") from None
+            if isinstance(error, OSError | ValueError):
+                raise aiomqtt.MqttError(str(error)) from None
             raise
 
     async def __aexit__(
@@ -64,6 +66,8 @@ class Client(aiomqtt.Client):
         try:
             if kind is None:
                 await super().__aexit__(kind, error, trace)
+        except OSError as failure:
+            raise aiomqtt.MqttError(str(failure)) from None
         finally:
             self._hang_up()
 

@@ -90,7 +90,7 @@ async def stay_connected(
                 log.info("connected to the broker", broker=str(broker.url))
                 await session(client)
                 return
-        except (aiomqtt.MqttError, UsageError, OSError, ValueError) as error:
+        except (aiomqtt.MqttError, UsageError) as error:
             troubles.report("broker", f"no broker at {broker.url}; retrying: {explain(error)}")
         if asyncio.get_running_loop().time() - began > 2 * _RETRY_S[1]:
             wait_s = _RETRY_S[0]

@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -22,8 +23,10 @@ from tocsin_drivers.files import encoding_of
 
 S = TypeVar("S", bound=Settings)
 
+_LARGEST = 16 * 2**20
 
-class _Top(Settings):
+
+class Top(Settings):
     site: Name
     state_dir: SitePath | None = None
     time_zone: TimeZone | None = None
@@ -36,26 +39,35 @@ class _Top(Settings):
 
 def load_site(path: Path) -> Site:
     try:
-        content = path.read_bytes()
-        return parse_site(tomllib.loads(content.decode(encoding_of(content))), path.parent)
+        return parse_site(tomllib.loads(_text(path)), path.parent)
     except FileNotFoundError:
         raise UsageError(f"{path}: no such site file; `tocsin init` writes one") from None
     except OSError as error:
         raise UsageError(f"{path}: {error.strerror}") from None
-    except UnicodeDecodeError as error:
-        line = content[: error.start].count(b"\n") + 1
-        raise UsageError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
     except tomllib.TOMLDecodeError as error:
-        hint = '; text and durations need quotes, as in learn = "10m"'
+        hint = '; text and durations need plain quotes, as in learn = "10m"'
         quoting = str(error).startswith(("Invalid value", "Expected newline"))
         raise UsageError(f"{path}: not valid TOML: {error}{hint * quoting}") from None
     except SettingError as error:
         raise UsageError(f"{path}: {error}") from None
 
 
+def _text(path: Path) -> str:
+    with path.open("rb") as file:
+        content = file.read(_LARGEST + 1)
+    if len(content) > _LARGEST:
+        raise UsageError(f"{path}: is over the {_LARGEST // 2**20} MB limit of a site file")
+    lines = re.split(r"\r\n?|\n", content.decode(encoding_of(content), "replace"))
+    for number, line in enumerate(lines, 1):
+        # In a comment another code page does no harm. Elsewhere it would change a name.
+        if "\ufffd" in re.sub(r"#[^\"']*$|^\s*#.*", "", line):
+            raise UsageError(f"{path}: line {number} is not UTF-8; save the file as UTF-8")
+    return "\n".join(lines)
+
+
 def parse_site(document: dict[str, Any], folder: Path) -> Site:
     context: dict[str, object] = {"folder": folder.absolute()}
-    top = _validate(_Top, document, "", context)
+    top = _validate(Top, document, "", context)
     context |= {"time_zone": top.time_zone, "mqtt": top.mqtt}
     sources = _section("sources", top.sources, SOURCES, context)
     detectors = _section("detectors", top.detectors, DETECTORS, context)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from datetime import time
 from pathlib import Path
 from typing import Annotated, NamedTuple
 from urllib.parse import unquote, urlsplit
@@ -47,8 +48,11 @@ class SettingError(ValueError):
 
 
 def parse_duration(text: object, *, allow_zero: bool = False) -> float:
-    """Seconds, from `90s`, `1.5 hours` or `1h30m`."""
-    terms = _TERM.findall(text) if isinstance(text, str) and not _TERM.sub("", text) else []
+    """Seconds, from `90s`, `1.5 hours`, `1h30m`, `01:30:00` or `PT1H30M`."""
+    plain = _in_terms(
+        text.isoformat() if isinstance(text, time) else text if isinstance(text, str) else ""
+    )
+    terms = [] if _TERM.sub("", plain) else _TERM.findall(plain)
     # A capital M could as well be months.
     if not terms or any(unit == "M" or unit.lower() not in _SECONDS for _, unit in terms):
         raise ValueError(f'{text!r} is not a duration; give a unit (ms, s, m, h or d), as in "10m"')
@@ -58,6 +62,15 @@ def parse_duration(text: object, *, allow_zero: bool = False) -> float:
     if seconds > 1e12:
         raise ValueError(f"{text!r} is too long")
     return seconds
+
+
+def _in_terms(text: str) -> str:
+    if clock := re.fullmatch(r"\s*(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)\s*", text):
+        return "{}h{}m{}s".format(*clock.groups())
+    if iso := re.fullmatch(r"P((?:[\d.]+[YWD])*)(?:T((?:[\d.]+[HMS])+))?", text):
+        return (iso[1] + (iso[2] or "")).lower()
+    decimal = re.sub(r"(?<=\d),(?=\d\d?(?!\d))", ".", text)  # but 1,500 could be either
+    return re.sub(r"(?<=[a-z])(,|\s+and\b)", " ", decimal)
 
 
 def parse_size(text: object) -> int:
@@ -155,8 +168,10 @@ def _rising(pair: tuple[float, float]) -> tuple[float, float]:
     return pair
 
 
-Duration = Annotated[float, BeforeValidator(lambda text: parse_duration(text))]
-Size = Annotated[int, BeforeValidator(parse_size)]
+Duration = Annotated[
+    float, BeforeValidator(lambda text: parse_duration(text), json_schema_input_type=str)
+]
+Size = Annotated[int, BeforeValidator(parse_size, json_schema_input_type=str)]
 Name = Annotated[str, AfterValidator(check_name)]
 HostAndPort = Annotated[Address, PlainValidator(parse_address, json_schema_input_type=str)]
 BrokerUrl = Annotated[Broker, PlainValidator(parse_broker, json_schema_input_type=str)]

@@ -42,7 +42,13 @@ def _as_list(topics: Any) -> Any:
 
 
 class MqttSource(Source):
-    topics: Annotated[list[Topic], BeforeValidator(_as_list), Field(min_length=1)]
+    topics: Annotated[
+        list[Topic],
+        Field(min_length=1),
+        BeforeValidator(
+            _as_list, json_schema_input_type=list[str | Topic] | dict[str, str | Topic]
+        ),
+    ]
     field: str | None = None
     time_field: str | None = None
     rate_hz: Rate | None = None

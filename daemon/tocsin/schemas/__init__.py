@@ -1,0 +1,1 @@
+"""JSON Schemas of the site file and of the events."""

@@ -1,0 +1,48 @@
+"""The site file's schema, from the classes that read it."""
+
+from typing import Any
+
+from pydantic.json_schema import GenerateJsonSchema, models_json_schema
+
+from tocsin.site.detectors import DETECTORS
+from tocsin.site.load import Top
+from tocsin.site.sources import SOURCES
+from tocsin.site.values import Settings
+
+
+class Plain(GenerateJsonSchema):
+    """Without titles, which repeat the keys, or defaults, which are not as one writes them."""
+
+    def field_title_should_be_set(self, schema: Any) -> bool:
+        return False
+
+    def default_schema(self, schema: Any) -> dict[str, Any]:
+        return self.generate_inner(schema["schema"])
+
+
+def site_schema() -> dict[str, Any]:
+    models: list[type[Settings]] = [Top, *SOURCES.values(), *DETECTORS.values()]
+    _, whole = models_json_schema([(each, "validation") for each in models], schema_generator=Plain)
+    parts = whole["$defs"]
+    top = parts.pop(Top.__name__)
+    for section, kinds in (("sources", SOURCES), ("detectors", DETECTORS)):
+        # "If" rather than "one of", so that an editor complains only of the type that was meant.
+        rules = [
+            {
+                "if": {"properties": {"type": {"const": kind}}},
+                "then": {"$ref": f"#/$defs/{model.__name__}"},
+            }
+            for kind, model in kinds.items()
+        ]
+        table = {
+            "type": "object",
+            "required": ["type"],
+            "properties": {"type": {"enum": list(kinds)}},
+            "allOf": rules,
+        }
+        top["properties"][section] = {
+            "type": "object",
+            "minProperties": 1,
+            "additionalProperties": table,
+        }
+    return {"$schema": Plain.schema_dialect, **top, "title": "Tocsin site", "$defs": parts}

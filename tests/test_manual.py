@@ -1,0 +1,78 @@
+"""The manual's commands and examples work, and its links and schemas are current."""
+
+import json
+import re
+import shlex
+import shutil
+import tomllib
+
+import jsonschema
+import pytest
+
+from tests.support import ROOT, of_type, starts
+
+EXAMPLES = sorted((ROOT / "config").glob("*.toml"))
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def validator(name):
+    schema = json.loads((ROOT / f"schemas/{name}.json").read_text())
+    jsonschema.Draft202012Validator.check_schema(schema)
+    return jsonschema.Draft202012Validator(schema)
+
+
+def as_json(toml):
+    return json.loads(json.dumps(tomllib.loads(toml), default=str))
+
+
+def run_all(tocsin, commands):
+    """Each must succeed, and each replay must alarm."""
+    for command in commands:
+        result = tocsin(*shlex.split(command, comments=True))
+        assert result.status == 0, (command, result.err)
+        if command.startswith("replay"):
+            assert starts(result.events), command
+            for event in of_type(result.events, "alarm")[:3] + result.events[-2:]:
+                validator("events").validate(event)
+
+
+def test_the_readmes_commands(tocsin):
+    text = (ROOT / "README.md").read_text()
+    commands = re.findall(r"^tocsin (.*)", text, re.MULTILINE)
+    assert len(commands) > 4
+    run_all(tocsin, commands)
+    for target in re.findall(r"^make ([\w-]+)", text, re.MULTILINE):
+        assert f"\n{target}:" in (ROOT / "Makefile").read_text()
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
+def test_each_example_does_what_its_comments_say(tocsin, tmp_path, path):
+    (tmp_path / "config").mkdir()
+    shutil.copy(path, tmp_path / "config")
+    validator("site").validate(as_json(path.read_text()))
+    commands = re.findall(r"^# +tocsin ((?!run|.*--to ).*)", path.read_text(), re.MULTILINE)
+    run_all(tocsin, [f"check -c config/{path.name}", *commands])
+
+
+@pytest.mark.parametrize("name", ["site", "events"])
+def test_the_schemas_are_current(tocsin, name):
+    assert tocsin("schema", name).out == (ROOT / f"schemas/{name}.json").read_text(), "make schemas"
+
+
+def test_the_site_schema_takes_the_template_and_finds_mistakes():
+    template = (ROOT / "daemon/tocsin/site/template.toml").read_text()
+    whole = re.sub(r"^# (\[|\w+ = )", r"\1", template, flags=re.MULTILINE)
+    validator("site").validate(as_json(whole))
+    for old, new in (("bands_hz", "band_hz"), ('"10m"', "600"), ('"aca"', '"acca"')):
+        assert not validator("site").is_valid(as_json(template.replace(old, new)))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE) if anchor else []
+        assert not anchor or anchor in [
+            re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles
+        ]
