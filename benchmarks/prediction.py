@@ -31,6 +31,8 @@ SKAB_DETECTORS: list[tuple[str, Detector]] = [
         ("`prediction`", {"type": "prediction"}),
         ("`fusion`, `window = 16`", {"type": "fusion", "window": 16}),
         ("`aca`", {"type": "aca"}),
+        ("`entropy`, `window = 32`", {"type": "entropy", "window": 32}),
+        ("`divergence`, `window = 32`", {"type": "divergence", "window": 32}),
     )
     for label, budget in (("", {}), (", hourly budget", HOURLY))
 ]

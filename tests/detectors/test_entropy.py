@@ -226,7 +226,7 @@ def test_a_lasting_shift_is_absorbed_in_the_end():
     samples = noise(1600, 40)
     samples[1100:] += 3
     (end,) = ends(run(samples, "divergence", absorb_after="200s", step=4))
-    assert 200 <= end["duration_s"] <= 240 and end["reason"] == "quiet"
+    assert 200 <= end["duration_s"] <= 240 and end["reason"] == "masked"
 
 
 def test_the_level_outlives_a_gap_and_a_restart_and_a_shift_in_the_gap_is_seen():

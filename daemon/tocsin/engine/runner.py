@@ -40,6 +40,7 @@ class Runner:
         learn_s = max(settings.learn_s(layout), self.detector.least_learn_s)
         self.learn_rows: int | None = math.ceil(round(learn_s * layout.rate_hz, 6))
         self.learnt_rows = 0
+        self.fitting = False
         self._anchors: list[tuple[int, int]] = []  # a learnt row, and its time, after each gap
         self._channels = settings.channels_of(layout)
         self._alarms = Alarms(site, name, settings, self._channels, self.detector.reach)
@@ -68,7 +69,11 @@ class Runner:
     def finish_learning(self) -> None:
         """Raises `CalibrationError` if the data will not do, and then learns afresh."""
         anchors, self._anchors, self.learnt_rows, self._after_gap = self._anchors, [], 0, True
-        calibration = self.detector.fit()
+        self.fitting = True
+        try:
+            calibration = self.detector.fit()
+        finally:
+            self.fitting = False
 
         def moment(row: int) -> str:
             first, time_ns = anchors[bisect.bisect_right(anchors, (row, math.inf)) - 1]

@@ -199,7 +199,7 @@ class Daemon:
             if self._site.web and not self.front.console and not self._changing.locked():
                 self.front.serve(self._site.web)
             # Only when every engine has taken a step since the last time.
-            if patience_s and all(feed.turned > fed for feed in self._running):
+            if patience_s and all(feed.has_turned(fed) for feed in self._running):
                 systemd.notify(WATCHDOG=1)
                 fed = time.monotonic()
             if troubles != (troubles := self._troubles.now()):

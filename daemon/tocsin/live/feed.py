@@ -29,6 +29,7 @@ Tape = Callable[[Pipeline, Item | None, list[Event]], list[Event]]
 HEALTH_S = 10.0
 _TICK_S = 0.2
 _DRAIN_S = 1.0
+_LONGEST_FIT_S = 600.0
 _UNUSABLE = {
     "refused_packets": "packets come only from addresses that are not among its senders",
     "packets_beyond_channels": "the packets hold more columns than the source's channels",
@@ -76,6 +77,13 @@ class Feed:
     async def step(self, work: Callable[[], list[Event]]) -> None:
         """Likewise, for work that makes events."""
         self._emit(await self.call(lambda: self._tape(self.pipeline, None, work())))
+
+    def has_turned(self, since_s: float) -> bool:
+        """A fit may be slow on a small machine. Restarting would only begin the learning again."""
+        fitting = any(runner.fitting for runner in self.pipeline.runners)
+        return self.turned > since_s or (
+            fitting and time.monotonic() - self.turned < _LONGEST_FIT_S
+        )
 
     def stop(self, ending: str = "stopped", reason: str = "the daemon has stopped") -> None:
         self._ending = (ending, reason)

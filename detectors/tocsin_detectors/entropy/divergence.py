@@ -104,12 +104,16 @@ class _Scorer:
         self._reference = Reference(plan, model["reference"], scaled_bounds(plan, model))
         self._pooled = {name: null.Pooled(plan) for name in method.measures}
         self._seen: dict[int, tuple[Floats, Floats]] = {}  # each deciding row's sets and level
+        self._absorbed = np.zeros(0, bool)
 
     def push(self, rows: Floats) -> Floats:
         scores = np.full((len(rows), len(self._pooled), self._plan.tests), np.nan)
         self._seen, first = {}, 0
+        self._absorbed = np.zeros(len(rows), bool)
         while first < len(rows):
             piece, level = rows[first : first + self._level.room], self._level.value
+            # The scores fall only once the sets hold no reading from before.
+            self._absorbed[first : first + len(piece)] = self._level.blocks_since_giving_way < 3
             due, sets = self._sets.push(self._units.push(piece - level))
             if len(due):
                 scores[first + due] = self._scores(sets, counts(sets).T)
@@ -127,6 +131,9 @@ class _Scorer:
             rise = null.deviations(pooled.push(roots, points), self._model[f"null_{name}"])
             scores.append(null.score(rise))
         return np.stack(scores, axis=1)
+
+    def has_absorbed(self, row: int) -> bool:
+        return bool(self._absorbed[row])
 
     def adapted(self) -> Arrays:
         return {"level": self._level.value}

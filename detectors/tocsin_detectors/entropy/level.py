@@ -32,6 +32,7 @@ class Level:
         self._disturbed = np.zeros(plan.channels, bool)
         self._held = np.zeros(plan.channels)  # rows for which it has stood still
         self._blocks = np.where(np.isnan(start), 0, np.inf)  # that it has taken in
+        self.blocks_since_giving_way = np.inf
 
     def add(self, rows: Floats, disturbed: Mask) -> None:
         """Up to `room` rows, and the channels whose tests they disturbed."""
@@ -51,6 +52,8 @@ class Level:
         self._held = np.where(self._disturbed, self._held + self._size, self._held * ~known)
         unproven = self._disturbed & (self._blocks <= 1)  # it rests on one block, maybe a bad one
         afresh = known & (np.isnan(self.value) | unproven | (self._held > self._patience))
+        gave_way = (known & (self._held > self._patience)).any()
+        self.blocks_since_giving_way = 0 if gave_way else self.blocks_since_giving_way + 1
         taken = ~self._disturbed & ~np.isnan(self._waiting)
         self._blocks = np.where(afresh, 1, self._blocks + taken)
         gain = np.maximum(

@@ -48,8 +48,13 @@ def set_threshold(
     prior: Prior = Prior(),  # noqa: B008 (it is frozen)
     disturbances: Sequence[Disturbance] = (),
     disturbed: float = 0.0,
+    *,
+    as_shown: bool = False,
 ) -> Threshold:
-    """`disturbances` were left out. `disturbed` is the share of the data that was not quiet."""
+    """`disturbances` were left out. `disturbed` is the share of the data that was not quiet.
+
+    `as_shown` lets the data lower the threshold too, for scores that the model fits only roughly.
+    """
     chance = budget.tail(trials_per_s)
     fit = fit_tail(quiet, dof, prior)
     tail = fit.tail
@@ -61,7 +66,7 @@ def set_threshold(
     value = tail.threshold(chance)
     # Where there is data enough to show the budget, the threshold goes where it does show it.
     shown = _least_shown(quiet, chance, len(disturbances)) if disturbed <= MOST_DISTURBED else None
-    if shown is not None and shown > value:
+    if shown is not None and (as_shown or shown > value):
         tail, value = replace(tail, scale=tail.scale * shown / value), shown
 
     alarms = float(quiet.peaks[value <= BIN_SCORES].sum()) + len(disturbances)

@@ -163,6 +163,8 @@ class SeriesDetector:
         if ratios[top] > 1:
             found = self._stream.scorer.findings(row, scores, ratios)
             decision.findings = tuple(replace(f, score=f.score * decision.threshold) for f in found)
+        if self._stream.absorber and self._stream.absorber.has_absorbed(row):
+            decision.absorbed = ((0, self.method.channels - 1),)  # so that it does not end as quiet
         decision.lost = runs(self._lost & ~before)
         output.append(decision)
 

@@ -51,6 +51,14 @@ class Doubter(Protocol):
 
 
 @runtime_checkable
+class Absorber(Protocol):
+    """A scorer that in the end takes a lasting change for normal."""
+
+    def has_absorbed(self, row: int) -> bool:
+        """For a deciding row of the last push: whether it has just done so."""
+
+
+@runtime_checkable
 class Adaptive(Protocol):
     """A scorer may also be this, if it follows something that must outlive a gap or a restart."""
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tocsin_detectors.base import Arrays, Floats
-from tocsin_detectors.series.method import Adaptive, Doubter, Method
+from tocsin_detectors.series.method import Absorber, Adaptive, Doubter, Method
 
 _PIECE_VALUES = 2**17
 
@@ -21,6 +21,7 @@ class Stream:
     def __init__(self, method: Method, model: Arrays) -> None:
         self.scorer, self._step = method.scorer(model), method.step
         self.doubter = self.scorer if isinstance(self.scorer, Doubter) else None
+        self.absorber = self.scorer if isinstance(self.scorer, Absorber) else None
         self._piece = max(1, _PIECE_VALUES // max(method.channels, family_columns(method)[-1].stop))
         self._rows = 0
 

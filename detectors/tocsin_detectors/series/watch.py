@@ -66,6 +66,7 @@ class Watch:
                 family.prior,
                 calibration.disturbances,
                 disturbed,
+                as_shown=True,
             )
             total, entries = calibration.arrays["log_levels"][index]
             self._families.append(_FamilyWatch(family, columns, threshold, total / max(1, entries)))

@@ -33,7 +33,10 @@ def respell(table: Any, **spellings: str) -> Any:
 
 
 ZoneName = Annotated[Name, BeforeValidator(_text)]
-ZoneNames = Annotated[list[ZoneName], BeforeValidator(_listed)]
+_Several = list[Any] | dict[str, Any]
+ZoneNames = Annotated[
+    list[ZoneName], BeforeValidator(_listed, json_schema_input_type=str | int | list[str | int])
+]
 _Column = Annotated[int | str, BeforeValidator(_column)]
 
 
@@ -89,9 +92,11 @@ def _groups(value: object) -> object:
     return value
 
 
-Zones = Annotated[dict[Name, Zone], BeforeValidator(_zones)]
-Neighbours = Annotated[list[tuple[ZoneName, ZoneName]], BeforeValidator(_pairs)]
-Groups = Annotated[dict[str, ZoneNames], BeforeValidator(_groups)]
+Zones = Annotated[dict[Name, Zone], BeforeValidator(_zones, json_schema_input_type=_Several)]
+Neighbours = Annotated[
+    list[tuple[ZoneName, ZoneName]], BeforeValidator(_pairs, json_schema_input_type=_Several)
+]
+Groups = Annotated[dict[str, ZoneNames], BeforeValidator(_groups, json_schema_input_type=_Several)]
 
 
 def zone_columns(zones: dict[str, Zone], layout: Layout) -> dict[str, tuple[int, ...]]:
