@@ -14,10 +14,11 @@ from tocsin.engine.pipeline import Pipeline
 from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
 from tocsin.site.model import Site
+from tocsin.site.sources.can import CanSource
 from tocsin.state.calibrations import load_calibration
 from tocsin_detectors import words
 from tocsin_drivers.block import NS, Block
-from tocsin_drivers.canbus import LOG_SUFFIXES
+from tocsin_drivers.canbus.formats import log_format
 from tocsin_drivers.capture import SUFFIX
 from tocsin_drivers.errors import reading
 from tocsin_drivers.fibre.vendors import VENDOR_SUFFIXES
@@ -167,7 +168,7 @@ def _assign(site: Site, argument: str) -> tuple[list[str], Path]:
         raise UsageError(
             f"{path}: no source here reads such a file; "
             "every source takes .mcap captures and .npy and .csv tables, "
-            f"a can source {', '.join(LOG_SUFFIXES)} logs, "
+            "a can source candump, ASC, BLF, TRC, MF4 and python-can logs, "
             f"and the others interrogators' {', '.join(VENDOR_SUFFIXES)} files"
         )
     if len(fitting) > 1:
@@ -180,6 +181,8 @@ def _assign(site: Site, argument: str) -> tuple[list[str], Path]:
 
 
 def _narrow(site: Site, path: Path, names: list[str]) -> list[str]:
+    if log_format(path):
+        return [name for name in names if isinstance(site.sources[name], CanSource)] or names
     if not is_table(path):
         return names
     columns = table_layout(path, site.sources[names[0]].table_options()).channels

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,7 +14,11 @@ from tocsin_drivers.errors import InputError
 # Told how many more of a file's bytes have been read.
 Progress = Callable[[int], None]
 LONGEST_LINE = 2**25
+# Real recordings unpack to at most some tens of times their size; gzip can reach 1,030.
+MOST_UNPACKED_RATIO = 500
+ALWAYS_UNPACKED = 2**25
 _LONGEST_READ = 2**22
+_COLOUR = re.compile(rb"\x1b\[[\d;]*m")
 
 
 def format_suffix(path: Path) -> str:
@@ -62,14 +67,55 @@ class _Wary(io.BufferedReader):
         return b"".join(pieces)
 
 
+def check_unpacked(path: Path, unpacked: int, packed: int) -> None:
+    """Given the bytes so far, so that a small file cannot fill the memory or take hours."""
+    if unpacked > max(ALWAYS_UNPACKED, MOST_UNPACKED_RATIO * packed):
+        raise InputError(
+            f"{path}: unpacks to over the limit of {MOST_UNPACKED_RATIO} times its size; "
+            "if it is a real recording, unpack it first"
+        )
+
+
+class _Unpacked(io.RawIOBase):
+    def __init__(self, path: Path, packed: BinaryIO, on_cut: Callable[[], None] | None) -> None:
+        self._path, self._packed, self._on_cut = path, packed, on_cut
+        self._gzip = gzip.GzipFile(fileobj=packed)
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        return self._gzip.seek(offset, whence)
+
+    def readinto(self, buffer: object) -> int:
+        try:
+            count = self._gzip.readinto1(cast(memoryview, buffer))
+        except EOFError:
+            if self._on_cut is None:
+                raise
+            self._on_cut()
+            return 0
+        check_unpacked(self._path, self._gzip.tell(), self._packed.tell())
+        return count
+
+    def close(self) -> None:
+        self._gzip.close()
+        super().close()
+
+
 @contextmanager
-def open_bytes(path: Path, progress: Progress | None = None) -> Iterator[BinaryIO]:
-    """The file's content, unpacked if it is gzipped."""
+def open_bytes(
+    path: Path, progress: Progress | None = None, on_cut: Callable[[], None] | None = None
+) -> Iterator[BinaryIO]:
+    """The file's content, unpacked if it is gzipped. Without `on_cut`, a cut gzip is an error."""
     raw = _Metered(path)
     raw.progress = progress
     with _Wary(raw) as file:
         if file.peek(2).startswith(b"\x1f\x8b"):
-            with _Wary(gzip.GzipFile(fileobj=file)) as unpacked:
+            with _Wary(_Unpacked(path, file, on_cut)) as unpacked:
                 yield unpacked
         else:
             yield file
@@ -105,12 +151,16 @@ def text_lines(
 
 
 def ascii_pieces(file: BinaryIO, size: int) -> Iterator[bytes]:
-    """Text for a parser of bytes: with no byte-order mark, and a newline after each line."""
+    """Text for a parser of bytes: with no byte-order marks or colours, and with newlines."""
     piece = file.read(size)
     wide = encoding_of(piece) != "utf-8-sig"
     decoder = codecs.getincrementaldecoder(encoding_of(piece))("replace")
-    piece = piece.removeprefix(codecs.BOM_UTF8)
     while piece:
-        piece = decoder.decode(piece).encode("ascii", "replace") if wide else piece
+        if wide:
+            piece = decoder.decode(piece).replace("\ufeff", "").encode("ascii", "replace")
+        if codecs.BOM_UTF8[:1] in piece:  # joined files have one each
+            piece = piece.replace(codecs.BOM_UTF8, b"")
+        if b"\x1b" in piece:
+            piece = _COLOUR.sub(b"", piece)
         yield piece if b"\n" in piece else piece.replace(b"\r", b"\n")
         piece = file.read(size)

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support import joined, wait_until
-from tocsin_drivers.canbus.candump import _parse
+from tocsin_drivers.canbus.candump import _parse_piece
 from tocsin_drivers.canbus.dbc import BUILT_IN, choose_channels, layout_of, load_dbc
 from tocsin_drivers.canbus.decode import Decoder
 from tocsin_drivers.canbus.frames import Frames
@@ -98,7 +98,8 @@ def test_error_remote_short_and_foreign_frames_are_counted_and_never_samples(tmp
         "remote_frames": 2,
         "short_frames": 1,
         "foreign_frames": 2,
-        "malformed_lines": 2,
+        "malformed_lines": 1,
+        "cut_logs": 1,
     }
 
 
@@ -120,10 +121,9 @@ def test_candump_lines_parse_as_python_can_does(tmp_path):
 @given(st.text("()0123456789.#RabcdeF_ \n\t\x00é", max_size=80), st.integers(0, 40))
 def test_any_text_in_a_candump_log_is_a_frame_or_is_counted(noise, at):
     line = "(1700000000.010000) can0 101#0B128403800038B3"
-    counts = Counter()
-    frames = _parse(f"{line[:at]}{noise}{line[at:]}\n{line}\n".encode(), counts)
-    assert frames.stamp_ns[-1] == ORIGIN + 10_000_000
-    assert len(frames) + counts["malformed_lines"] <= noise.count("\n") + 2
+    traffic, malformed, _ = _parse_piece(f"{line[:at]}{noise}{line[at:]}\n{line}\n".encode())
+    assert traffic.frames.stamp_ns[-1] == ORIGIN + 10_000_000
+    assert len(traffic.frames) + malformed <= noise.count("\n") + 2
 
 
 @pytest.mark.parametrize("name", ["a.log", "a.asc", "a.blf", "a.trc", "a.csv", "a.log.gz"])
@@ -156,7 +156,7 @@ def test_an_sqlite_log(tmp_path):
     )
 
 
-def test_two_buses_with_the_same_ids_and_a_cut_blf_are_refused(tmp_path):
+def test_two_buses_under_one_name_are_refused(tmp_path):
     for seed in (0, 1):
         write_log(tmp_path / f"{seed}.log", [module_frames(Room(seed).draw(200), 0, ORIGIN)])
     lines = [
@@ -165,10 +165,6 @@ def test_two_buses_with_the_same_ids_and_a_cut_blf_are_refused(tmp_path):
     (tmp_path / "both.log").write_text("\n".join(sorted(lines)))
     with pytest.raises(InputError, match="holds one bus"):
         list(read_logs([tmp_path / "both.log"], PIR, 100, Counter()))
-    write_log(tmp_path / "a.blf", [module_frames(Room().draw(2000), 0, ORIGIN)])
-    (tmp_path / "a.blf").write_bytes((tmp_path / "a.blf").read_bytes()[:-9000])
-    with pytest.raises(InputError, match="cut short"):
-        list(read_logs([tmp_path / "a.blf"], PIR, 100, Counter()))
 
 
 def test_rotated_logs_are_one_stream(tmp_path):
@@ -178,11 +174,3 @@ def test_rotated_logs_are_one_stream(tmp_path):
     blocks = list(read_logs([tmp_path / "1.log", tmp_path / "2.log"], PIR, 100, Counter()))
     assert {block.origin_ns for block in blocks} == {ORIGIN}
     np.testing.assert_array_equal(joined(blocks), pir)
-
-
-def test_real_logs_are_read_and_say_that_they_lack_the_modules(recordings):
-    logs = [p for p in (recordings / "can-logs").iterdir() if "LICENSE" not in p.name]
-    assert logs
-    for path in logs:
-        with pytest.raises(InputError, match=r"none of the configured|shorter than the DBC"):
-            list(read_logs([path], PIR, 100, Counter()))

@@ -3,6 +3,7 @@
 import sys
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from tocsin.cli.progress import progress
@@ -11,6 +12,7 @@ from tocsin.site.load import load_site
 from tocsin.site.sources.can import CanSource
 from tocsin_detectors import words
 from tocsin_drivers.canbus import LOG_SUFFIXES, logs
+from tocsin_drivers.canbus.formats import log_format
 from tocsin_drivers.canbus.frames import Frames
 from tocsin_drivers.canbus.play import play_frames
 from tocsin_drivers.capture import SUFFIX, reader
@@ -24,11 +26,18 @@ def play(config: Path, arguments: list[str], bus: str, speed: float, allow_real:
     if all(format_suffix(path) == SUFFIX for _, path in files):
         files.sort(key=lambda file: reader.read_preface(file[1]).order)
     counts: Counter[str] = Counter()
+    sources = _can_sources(config)
     with progress("Playing", sum(path.stat().st_size for _, path in files)) as advance:
-        batches = (each for name, path in files for each in _frames(name, path, counts, advance))
-        sent = play_frames(
-            batches, _interface(config, bus), bus, speed=speed, allow_real=allow_real
+        batches = (
+            each
+            for name, path in files
+            for each in _frames(name, path, _source_of(name, sources, bus), counts, advance)
         )
+        # A site that reads this very bus says how it is reached.
+        interface = next(
+            (each.interface for each in sources.values() if str(each.channel) == bus), "socketcan"
+        )
+        sent = play_frames(batches, interface, bus, speed=speed, allow_real=allow_real)
     skipped = "".join(f"; {count:,} {name.replace('_', ' ')}" for name, count in counts.items())
     print(f"Played {words.count(sent, 'frame')} onto {bus}{skipped}.", file=sys.stderr)
 
@@ -39,23 +48,32 @@ def _file(argument: str) -> tuple[str | None, Path]:
     path = Path(rest if named else argument)
     with reading(path, "a recording"):
         path.open("rb").close()
-    if format_suffix(path) not in (*LOG_SUFFIXES, SUFFIX) or is_table(path):
+    named_so = format_suffix(path) in (*LOG_SUFFIXES, SUFFIX) and not is_table(path)
+    if not (named_so or log_format(path)):
         raise UsageError(f"{path}: --to plays CAN frames, so it needs a CAN log or a capture")
     return name if named else None, path
 
 
-def _interface(config: Path, bus: str) -> str:
-    """A site that reads this very bus says how it is reached."""
-    sources = load_site(config).sources.values() if config.exists() else ()
-    named = (s.interface for s in sources if isinstance(s, CanSource) and str(s.channel) == bus)
-    return next(named, "socketcan")
+def _can_sources(config: Path) -> dict[str, CanSource]:
+    sources = load_site(config).sources if config.exists() else {}
+    return {name: source for name, source in sources.items() if isinstance(source, CanSource)}
+
+
+def _source_of(name: str | None, sources: dict[str, CanSource], bus: str) -> CanSource:
+    """Whose settings choose among a log's buses. A name that is no source's is a bus's."""
+    if name in sources:
+        return sources[name]
+    likely = [each for each in sources.values() if str(each.channel) == bus] or [*sources.values()]
+    source = likely[0] if len(likely) == 1 else CanSource(type="can", channel=bus)
+    return source.model_copy(update={"log_bus": name}) if name else source
 
 
 def _frames(
-    name: str | None, path: Path, counts: Counter[str], advance: Progress
+    name: str | None, path: Path, source: CanSource, counts: Counter[str], advance: Progress
 ) -> Iterator[Frames]:
     if format_suffix(path) != SUFFIX:
-        batches = logs.read_frames(path, counts, advance)
+        choice = replace(source.bus_choice(), playing=True)
+        batches = logs.read_frames(path, counts, advance, choice, source.time_zone)
     else:
         buses = [
             source for source, layout in reader.read_preface(path).layouts.items() if layout.rails

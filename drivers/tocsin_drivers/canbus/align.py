@@ -90,6 +90,12 @@ class Aligner:
     def flush(self) -> list[Block]:
         return self._release(self._newest_row + 1 - self._first_row)
 
+    def finish(self) -> list[Block]:
+        """At the end of a recording, where nothing more can confirm a jump."""
+        if len(self._suspect):
+            self._counts["wild_stamps"] += len(self._suspect)
+        return self.flush()
+
     def _start(self, origin_ns: int) -> None:
         self._origin_ns = origin_ns
         states = np.zeros(len(self._moduli), clocks.CLOCK)

@@ -1,9 +1,13 @@
-"""The log format of `candump -l`, parsed in bulk: `(1700000000.010000) can0 101#0B12840380`.
+"""What candump writes, parsed in bulk.
 
-python-can's reader takes an error line for a data frame, and is too slow for days of data.
+With `-l`:      (1700000000.010000) can0 101#0B12840380
+On the screen:  (1700000000.010000)  can0  101   [5]  0B 12 84 03 80
+
+python-can reads only the first, takes an error line for a data frame, and is too slow for days
+of data.
 """
 
-from collections import Counter
+import re
 from collections.abc import Iterator
 from typing import BinaryIO
 
@@ -12,46 +16,105 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tocsin_drivers.block import LATEST_NS, NS
-from tocsin_drivers.canbus.frames import DATA, ERROR, EXTENDED, REMOTE, Frames
-from tocsin_drivers.files import ascii_pieces
+from tocsin_drivers.canbus.buses import Traffic
+from tocsin_drivers.canbus.damage import Damage
+from tocsin_drivers.canbus.frames import DATA, ERROR, EXTENDED, FD, REMOTE, SWITCHED, Frames
+from tocsin_drivers.canbus.lines import line_pieces
+from tocsin_drivers.canbus.wallclock import WallClock
 
-_PIECE = 2**20
-_LONGEST_LINE = 4096
 _ERROR_FLAG = 0x20000000
 _BLANK, _MALFORMED = 254, 255
-_NEWLINE, _SPACE, _HASH, _OPEN, _CLOSE, _POINT, _R, _UNDERSCORE = b"\n #().R_"
+_NEWLINE, _TAB, _SPACE, _HASH, _OPEN, _CLOSE, _POINT, _DASH, _UNDERSCORE = b"\n\t #().-_"
+_B, _R, _X, _OPEN_LENGTH, _CLOSE_LENGTH, _OPEN_CODE = b"BRX[]{"
 _DIGIT = np.array(
     [int(chr(c), 16) if chr(c) in "0123456789abcdefABCDEF" else 99 for c in range(256)]
 )
 _POWERS = 10 ** np.arange(10)
+_DATED = re.compile(rb"\(\d{4}-\d\d-")  # -tA
+_COUNTED = re.compile(rb"\(\d{3}\.")  # -tz and -td
+# `-l` gives no length, so a line with no end is whole only if nothing could be added to its data.
+_SURELY_WHOLE = re.compile(rb"[^#]#\w{16}|##\w{129}|#\w+\s|[\]}]")
+_JUDGED = 200  # stamps
 
 Text = NDArray[np.uint8]
+Integers = NDArray[np.int64]
 
 
-def read_candump(file: BinaryIO, counts: Counter[str]) -> Iterator[Frames]:
-    rest = b""
-    for piece in ascii_pieces(file, _PIECE):
-        end = piece.rfind(b"\n") + 1
-        if end:
-            yield _parse(b"".join([rest, memoryview(piece)[:end]]), counts)
-        rest = piece[end:] if end else (rest + piece)[:_LONGEST_LINE]
-    yield _parse(rest + b"\n", counts)
+def read_candump(file: BinaryIO, clock: WallClock, damage: Damage) -> Iterator[Traffic]:
+    dated, steps, elapsed_ns, judged = False, False, 0, False
+    for piece in line_pieces(file, damage):
+        traffic = _parse(piece, damage) if piece.endswith(b"\n") else _parse_last(piece, damage)
+        if traffic is None:
+            continue
+        stamps = traffic.frames.stamp_ns
+        if not judged:
+            dated, counted = (
+                2 * len(form.findall(piece)) > len(stamps) for form in (_DATED, _COUNTED)
+            )
+            steps, judged = counted and _are_steps(stamps[:_JUDGED]), True
+        if dated:
+            stamps[:] = clock.utc_ns(stamps)
+        elif steps:
+            stamps[:] = np.clip(elapsed_ns + np.cumsum(stamps), 0, LATEST_NS)
+            elapsed_ns = int(stamps[-1])
+        yield traffic
 
 
-def _parse(content: bytes, counts: Counter[str]) -> Frames:
-    """`content` must end in a newline."""
-    text = np.frombuffer(content, np.uint8)
+def _are_steps(stamps: Integers) -> bool:
+    """`-td` and `-tz` look alike, but only times since the start keep rising."""
+    if len(stamps) < 8:
+        return bool((np.diff(stamps[1:]) <= 0).any())
+    earlier, later = np.array_split(stamps, 2)
+    falls = np.count_nonzero(stamps[1:] < stamps[:-1] // 2)
+    return bool(falls > 2 or np.quantile(later, 0.25) <= np.quantile(earlier, 0.75))
+
+
+def _parse_last(line: bytes, damage: Damage) -> Traffic | None:
+    if _SURELY_WHOLE.search(line):
+        traffic, _, _ = _parse_piece(line.rstrip(b"\x1a") + b"\n")
+        if traffic:
+            damage.note_lines(1, 0, b"")
+            return traffic
+    if not line.startswith(b"\t"):
+        damage.note_cut()
+    return None
+
+
+def _parse(piece: bytes, damage: Damage) -> Traffic | None:
+    traffic, malformed, example = _parse_piece(piece)
+    damage.note_lines(len(traffic.frames) if traffic else 0, malformed, example)
+    return traffic
+
+
+def _parse_piece(piece: bytes) -> tuple[Traffic | None, int, bytes]:
+    """Its frames, how many lines are malformed, and the first such. It must end in a newline."""
+    text = np.frombuffer(piece, np.uint8)
     hashes = text == _HASH
+    fd = (hashes[1:] & hashes[:-1]).any() or (
+        b"]" in piece and ((text[:-3] == _OPEN_LENGTH) & (text[3:] == _CLOSE_LENGTH)).any()
+    )
     count = np.count_nonzero(text == _NEWLINE)
-    stamps, ids = np.zeros((2, count), np.int64)
+    stamps, ids, buses = np.zeros((3, count), np.int64)
     kinds, lengths = np.zeros((2, count), np.uint8)
-    data = np.zeros((count, 64 if (hashes[1:] & hashes[:-1]).any() else 8), np.uint8)
-    _parse_lines(text, stamps, ids, kinds, lengths, data)
-    if malformed := int(np.count_nonzero(kinds == _MALFORMED)):
-        counts["malformed_lines"] += malformed
+    data = np.zeros((count, 64 if fd else 8), np.uint8)
+    _parse_lines(text, stamps, buses, ids, kinds, lengths, data)
+    bad = np.flatnonzero(kinds == _MALFORMED)
+    example = piece.split(b"\n", bad[0] + 1)[bad[0]] if len(bad) else b""
     keep = kinds < _BLANK
+    if not keep.any():
+        return None, len(bad), example
     rows = slice(None) if keep.all() else keep
-    return Frames(stamps[rows], ids[rows], kinds[rows], lengths[rows], data[rows])
+    frames = Frames(stamps, ids, kinds, lengths, data)[rows]
+    return Traffic(frames, *_name_buses(piece, buses[rows])), len(bad), example
+
+
+def _name_buses(piece: bytes, spans: Integers) -> tuple[NDArray[np.intp], list[str]]:
+    """A span is where a name is spelled: its start times 256, plus its length."""
+    same = spans.min() == spans.max()
+    distinct, bus = (spans[:1], np.zeros_like(spans)) if same else np.unique(spans, False, True)
+    spelled = [piece[at : at + size] for at, size in zip(*np.divmod(distinct, 256), strict=True)]
+    names, places = np.unique([ascii(name)[2:-1] for name in spelled], return_inverse=True)
+    return places[bus], names.tolist()
 
 
 # No helper passes a newline, and the text ends in one, so none reads out of bounds.
@@ -71,13 +134,35 @@ def _number(text: Text, at: int, base: int, most: int) -> tuple[int, int]:
     return value, at
 
 
+@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+def _date(text: Text, year: int, at: int) -> tuple[int, int]:
+    """The seconds since 1970 of `-11-14 22:13:20` in that year, or -1, and where it ends."""
+    fields = 0
+    for _ in range(5):
+        if text[at] == _NEWLINE:
+            return -1, at
+        value, end = _number(text, at + 1, 10, 2)
+        if end != at + 3:
+            return -1, end
+        fields, at = 100 * fields + value, end
+    month, day, hour = fields // 10**8, fields // 10**6 % 100, fields // 10**4 % 100
+    if not (1970 <= year <= 9999 and 1 <= month <= 12 and 1 <= day <= 31 and hour < 24):
+        return -1, at
+    year -= month < 3  # counted from March, a year ends in its leap day
+    days = 365 * year + year // 4 - year // 100 + year // 400 + (153 * ((month + 9) % 12) + 2) // 5
+    hours = 24 * (days + day - 719_469) + hour
+    return 3600 * hours + 60 * (fields // 100 % 100) + fields % 100, at
+
+
 @numba.njit(cache=True, inline="always")  # type: ignore[untyped-decorator]
 def _stamp(text: Text, at: int) -> tuple[int, int]:
     """Nanoseconds, or -1, and where the stamp ends."""
     if text[at] != _OPEN:
         return -1, at
     seconds, point = _number(text, at + 1, 10, 12)
-    if text[point] != _POINT or seconds >= LATEST_NS // NS:
+    if text[point] == _DASH:
+        seconds, point = _date(text, seconds, point)
+    if text[point] != _POINT or not 0 <= seconds < LATEST_NS // NS:
         return -1, point
     fraction, end = _number(text, point + 1, 10, 9)
     if text[end] != _CLOSE:
@@ -86,46 +171,92 @@ def _stamp(text: Text, at: int) -> tuple[int, int]:
 
 
 @numba.njit(cache=True, inline="always")  # type: ignore[untyped-decorator]
-def _frame(text: Text, start: int, data: Text) -> tuple[int, int, int, int]:
-    """Kind, id, length, and where the frame ends."""
-    identifier, at = _number(text, start, 16, 8)
-    if at == start or text[at] != _HASH:
-        return _MALFORMED, 0, 0, at
-    kind = ERROR if identifier & _ERROR_FLAG else DATA
-    identifier = identifier & (_ERROR_FLAG - 1) | (EXTENDED if at - start > 3 else 0)
-    at += 1
+def _logged_data(text: Text, at: int, data: Text) -> tuple[int, int, int]:
+    """Kind, length and end of what follows the `#`."""
     if text[at] & ~0x20 == _R:
         asked = _DIGIT[text[at + 1]]
-        return REMOTE, identifier, asked if asked <= 8 else 0, at
-    room = 8
+        return REMOTE, asked if asked <= 8 else 0, at
+    kind, room = DATA, 8
     if text[at] == _HASH and _DIGIT[text[at + 1]] < 16:  # CAN FD, with a digit of flags
-        at, room = at + 2, len(data)
+        kind, at, room = FD | SWITCHED * (_DIGIT[text[at + 1]] & 1), at + 2, len(data)
     length = 0
     while length < room and _DIGIT[text[at]] < 16 and _DIGIT[text[at + 1]] < 16:
         data[length] = 16 * _DIGIT[text[at]] + _DIGIT[text[at + 1]]
         at, length = at + 2, length + 1
     whole = text[at] <= _SPACE or text[at] == _UNDERSCORE
-    return kind if whole else _MALFORMED, identifier, length, at
+    return kind if whole else _MALFORMED, length, at
+
+
+@numba.njit(cache=True)  # type: ignore[untyped-decorator]
+def _shown_data(text: Text, start: int, data: Text, switched: bool) -> tuple[int, int, int]:
+    """Likewise from `[8]`; FD has two digits there, and `-8` shows a length code as `{F}`."""
+    coded = text[start] == _OPEN_CODE
+    if not coded and text[start] != _OPEN_LENGTH:
+        return _MALFORMED, 0, start
+    length, at = _number(text, start + 1, 16 if coded else 10, 2)
+    fd = at - start == 3
+    length = min(length, 8) if coded else length
+    if at == start + 1 or text[at] != text[start] + 2 or length > (len(data) if fd else 8):
+        return _MALFORMED, 0, at
+    at = _skip_spaces(text, at + 1)
+    if text[at] & ~0x20 == _R:  # "remote request"
+        return REMOTE, min(length, 8), at
+    for index in range(length):
+        data[index], end = _number(text, at, 16, 2)
+        if end != at + 2 or text[end] > _SPACE:
+            return _MALFORMED, 0, end
+        at = _skip_spaces(text, end)
+    return FD | SWITCHED * switched if fd else DATA, length, at
+
+
+@numba.njit(cache=True, inline="always")  # type: ignore[untyped-decorator]
+def _frame(text: Text, start: int, data: Text) -> tuple[int, int, int, int]:
+    """Kind, id, length, and where the frame ends."""
+    switched = False
+    if text[start] >= _R and text[start + 1] == _X:  # `-x` adds "RX B E" or "TX - -"
+        start = _skip_spaces(text, start + 2)
+        switched = text[start] == _B
+        for _ in range(2):
+            start = _skip_spaces(text, start + (text[start] != _NEWLINE))
+    identifier, at = _number(text, start, 16, 8)
+    extended = at - start > 3
+    if at == start:
+        return _MALFORMED, 0, 0, at
+    if text[at] == _HASH:
+        kind, length, at = _logged_data(text, at + 1, data)
+    else:
+        kind, length, at = _shown_data(text, _skip_spaces(text, at), data, switched)
+    if identifier & _ERROR_FLAG and kind != _MALFORMED:
+        kind = ERROR
+    return kind, identifier & (_ERROR_FLAG - 1) | (EXTENDED if extended else 0), length, at
 
 
 @numba.njit(cache=True, nogil=True)  # type: ignore[untyped-decorator]
 def _parse_lines(
     text: Text,
-    stamps: NDArray[np.int64],
-    ids: NDArray[np.int64],
+    stamps: Integers,
+    buses: Integers,
+    ids: Integers,
     kinds: Text,
     lengths: Text,
     data: Text,
 ) -> None:
+    digests, spans = np.full(256, -1), np.zeros(256, np.int64)  # of the buses' names seen so far
     at = 0
     for line in range(len(stamps)):
+        explains = text[at] == _TAB  # as `-e` does, under an error frame
         at = _skip_spaces(text, at)
-        kinds[line] = _BLANK if text[at] in (_NEWLINE, _HASH) else _MALFORMED
+        kinds[line] = _BLANK if explains or text[at] in (_NEWLINE, _HASH) else _MALFORMED
         stamps[line], at = _stamp(text, at)
         if stamps[line] >= 0:
-            at = _skip_spaces(text, at)
-            while text[at] > _SPACE:  # the interface's name
-                at += 1
+            at = start = _skip_spaces(text, at)
+            digest = 0
+            while text[at] > _SPACE:
+                digest, at = (257 * digest + text[at]) & (2**54 - 1), at + 1
+            slot = digest & 255
+            if digests[slot] != digest:
+                digests[slot], spans[slot] = digest, 256 * start + min(at - start, 255)
+            buses[line] = spans[slot]
             kinds[line], ids[line], lengths[line], at = _frame(
                 text, _skip_spaces(text, at), data[line]
             )

@@ -12,9 +12,10 @@ from cantools.database.can import Database, Message, Signal
 from tocsin_drivers.block import Layout
 from tocsin_drivers.canbus.frames import EXTENDED
 from tocsin_drivers.errors import InputError, reading
-from tocsin_drivers.files import encoding_of
+from tocsin_drivers.files import open_text
 
 BUILT_IN = Path(__file__).with_name("modules.dbc")
+LARGEST_DBC = 2**25  # characters
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,14 +63,16 @@ def bytes_of(signal: Signal) -> tuple[range, int]:
     return range(last, byte - 1, -1), 7 - from_top
 
 
-def load_dbc(path: Path) -> Database:
-    with reading(path, "a DBC"):
-        content = path.read_bytes()
-        try:
-            text = content.decode(encoding_of(content))
-        except UnicodeDecodeError:
-            text = content.decode("cp1252", errors="replace")  # what Vector's tools write
-        database = cantools.database.load_string(text, database_format="dbc", strict=False)
+def load_dbc(path: Path, encoding: str | None = None) -> Database:
+    with reading(path, "a DBC"), open_text(path, encoding=encoding) as file:
+        text = file.read(LARGEST_DBC + 1).rstrip("\x1a")
+        if len(text) > LARGEST_DBC:
+            raise InputError(f"{path}: is over the limit of {LARGEST_DBC:,} characters for a DBC")
+        if "\0" in text.rstrip("\0") or not any(word in text for word in ("BO_", "VERSION")):
+            raise InputError(f"{path}: is not a DBC, which is text with BO_ and SG_ lines")
+        database = cantools.database.load_string(
+            text.rstrip("\0"), database_format="dbc", strict=False
+        )
     assert isinstance(database, Database)
     return database
 

@@ -9,7 +9,7 @@ from cantools.database.can import Signal
 from numpy.typing import NDArray
 
 from tocsin_drivers.canbus.dbc import Channel, bytes_of
-from tocsin_drivers.canbus.frames import DATA, ERROR, REMOTE, Frames
+from tocsin_drivers.canbus.frames import ERROR, REMOTE, Frames
 
 READING = np.dtype([("stamp_ns", "i8"), ("channel", "i8"), ("counter", "i8"), ("value", "f8")])
 
@@ -71,7 +71,7 @@ class Decoder:
     def decode(self, frames: Frames) -> NDArray[np.void]:
         message = np.minimum(self.ids.searchsorted(frames.id), len(self.ids) - 1)
         ours = self.ids[message] == frames.id
-        usable = ours & (frames.kind == DATA) & (frames.length >= self._length[message])
+        usable = ours & frames.is_data & (frames.length >= self._length[message])
         self._counts["frames"] += len(frames)
         if not usable.all():
             self._count_rejects(frames, ours, usable)
@@ -98,7 +98,7 @@ class Decoder:
     def _count_rejects(
         self, frames: Frames, ours: NDArray[np.bool_], usable: NDArray[np.bool_]
     ) -> None:
-        data = frames.kind == DATA
+        data = frames.is_data
         for name, which in (
             ("error_frames", frames.kind == ERROR),
             ("remote_frames", frames.kind == REMOTE),

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from tocsin_drivers.block import LATEST_NS, NS
 
 DATA, REMOTE, ERROR = 0, 1, 2
+FD, SWITCHED = 4, 8  # flags on the kind DATA: CAN FD, and with its faster bit rate
 EXTENDED = 1 << 31  # set in an id of 29 bits, which is never the 11-bit id of the same number
 
 
@@ -23,6 +24,15 @@ class Frames:
 
     def __len__(self) -> int:
         return len(self.id)
+
+    def __getitem__(self, rows: slice | NDArray[np.bool_]) -> "Frames":
+        return Frames(
+            self.stamp_ns[rows], self.id[rows], self.kind[rows], self.length[rows], self.data[rows]
+        )
+
+    @property
+    def is_data(self) -> NDArray[np.bool_]:
+        return ~(self.kind & (REMOTE | ERROR)).astype(np.bool_)
 
     @staticmethod
     def of(messages: Sequence[can.Message], offset_s: float = 0.0) -> "Frames":
@@ -39,9 +49,7 @@ class Frames:
         ids = [
             m.arbitration_id | EXTENDED if m.is_extended_id else m.arbitration_id for m in messages
         ]
-        kinds = [
-            ERROR if m.is_error_frame else REMOTE if m.is_remote_frame else DATA for m in messages
-        ]
+        kinds = list(map(_kind_of, messages))
         if REMOTE in kinds:  # it has no data, but asks for a length
             for index, message in enumerate(messages):
                 if kinds[index] == REMOTE:
@@ -57,10 +65,19 @@ class Frames:
                 is_extended_id=bool(identifier & EXTENDED),
                 is_remote_frame=bool(self.kind[index] == REMOTE),
                 is_error_frame=bool(self.kind[index] == ERROR),
-                is_fd=length > 8,
+                is_fd=length > 8 or bool(self.kind[index] & FD),
+                bitrate_switch=bool(self.kind[index] & SWITCHED),
                 dlc=length,
                 data=self.data[index, :length].tobytes(),
             )
+
+
+def _kind_of(message: can.Message) -> int:
+    if message.is_error_frame:
+        return ERROR
+    if message.is_remote_frame:
+        return REMOTE
+    return FD | SWITCHED * message.bitrate_switch if message.is_fd else DATA
 
 
 def describe_ids(ids: Sequence[int], most: int = 10) -> str:

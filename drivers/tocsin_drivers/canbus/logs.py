@@ -1,22 +1,34 @@
 """CAN logs, streamed."""
 
+import gzip
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import can
 
 from tocsin_drivers.block import Block
-from tocsin_drivers.canbus import LOG_SUFFIXES, WRITTEN_SUFFIXES
+from tocsin_drivers.canbus import WRITTEN_SUFFIXES
 from tocsin_drivers.canbus.align import Aligner
+from tocsin_drivers.canbus.asc import AscParser, AscWriter
+from tocsin_drivers.canbus.binary import BlfReader, Mf4Reader
+from tocsin_drivers.canbus.buses import BusChoice, Traffic, one_bus
+from tocsin_drivers.canbus.csvlog import CsvParser
+from tocsin_drivers.canbus.damage import Damage
 from tocsin_drivers.canbus.dbc import Channel
 from tocsin_drivers.canbus.decode import Decoder
+from tocsin_drivers.canbus.formats import UNSTAMPED, log_format
 from tocsin_drivers.canbus.frames import Frames, describe_ids
+from tocsin_drivers.canbus.lines import read_lines
+from tocsin_drivers.canbus.trc import TrcParser
+from tocsin_drivers.canbus.wallclock import WallClock
 from tocsin_drivers.errors import InputError, reading
-from tocsin_drivers.files import Progress, format_suffix, open_bytes, open_text
+from tocsin_drivers.files import Progress, format_suffix, open_bytes
 
 _BATCH = 8192
+_ANY_BUS = BusChoice()
 
 
 def read_logs(
@@ -25,14 +37,17 @@ def read_logs(
     rate_hz: float,
     counts: Counter[str],
     progress: Progress | None = None,
+    choice: BusChoice = _ANY_BUS,
+    time_zone: str | None = None,
 ) -> Iterator[Block]:
     """The chosen signals of logs that follow one another, as one stream where their times join."""
+    choice = replace(choice, ids=[channel.frame_id for channel in channels])
     aligner = Aligner([channel.modulus for channel in channels], rate_hz, counts, bulk=True)
     for path in paths:
         decoder = Decoder(channels, counts)
         before = counts.copy()
         readings = 0
-        for frames in read_frames(path, counts, progress):
+        for frames in read_frames(path, counts, progress, choice, time_zone):
             decoded = decoder.decode(frames)
             readings += len(decoded)
             for part in aligner.portions(decoded):
@@ -43,16 +58,14 @@ def read_logs(
             raise InputError(
                 f"{path}: {surplus / readings:.0%} of its readings come faster than "
                 f"{rate_hz:g} Hz, so they were not used; check rate_hz, and that the log "
-                "holds one bus, with absolute time stamps"
+                "holds one bus under each name"
             )
-    yield from aligner.flush()
+    yield from aligner.finish()
 
 
 def _why_nothing(decoder: Decoder, counts: Counter[str]) -> str:
     if not counts["frames"]:
-        example = "(1700000000.000000) can0 101#0B028403800038B3"
-        hint = f"; a candump -l line looks like {example}" if counts["malformed_lines"] else ""
-        return f"holds no CAN frames{hint}"
+        return "holds no CAN frames"
     if counts["short_frames"]:
         return "its frames are shorter than the DBC says; check the source's dbc"
     found = describe_ids(list(decoder.other_ids)) or "only error and remote frames"
@@ -63,48 +76,58 @@ def _why_nothing(decoder: Decoder, counts: Counter[str]) -> str:
 
 
 def read_frames(
-    path: Path, counts: Counter[str], progress: Progress | None = None
+    path: Path,
+    counts: Counter[str],
+    progress: Progress | None = None,
+    choice: BusChoice = _ANY_BUS,
+    time_zone: str | None = None,
 ) -> Iterator[Frames]:
-    suffix = format_suffix(path)
-    with reading(path, f"a {suffix} CAN log"):
-        if suffix == ".log":
+    """Those of the chosen bus."""
+    return one_bus(path, read_traffic(path, counts, progress, time_zone), choice, counts)
+
+
+def read_traffic(
+    path: Path, counts: Counter[str], progress: Progress | None = None, time_zone: str | None = None
+) -> Iterator[Traffic]:
+    """The frames of every bus. `time_zone` is that of the log's local times."""
+    form, clock, damage = log_format(path), WallClock(path, time_zone), Damage(path, counts)
+    if form is None:
+        raise InputError(
+            f"{path}: cannot be read as a CAN log: it holds no CAN frames in the formats of "
+            "candump, ASC, BLF, TRC, MF4 or python-can; a candump -l line looks like "
+            "(1700000000.000000) can0 101#0B028403800038B3"
+        )
+    if form == UNSTAMPED:
+        raise InputError(
+            f"{path}: is candump's output without time stamps; "
+            "record it with `candump -l` or `candump -ta`"
+        )
+    with reading(path, f"a CAN log ({form})"), open_bytes(path, progress, damage.note_cut) as file:
+        if form == "candump":
             from tocsin_drivers.canbus.candump import read_candump  # brings in numba
 
-            with open_bytes(path, progress) as file:
-                yield from read_candump(file, counts)
-        elif suffix in (".asc", ".trc", ".csv"):
-            with open_text(path, progress) as text:
-                if suffix == ".asc":
-                    yield from _batches(can.ASCReader(text, relative_timestamp=False))
-                else:
-                    reader = can.TRCReader if suffix == ".trc" else can.CSVReader
-                    yield from _batches(reader(text))
-        elif suffix in (".blf", ".mf4"):
-            with open_bytes(path, progress) as file:
-                try:
-                    messages = can.BLFReader(file) if suffix == ".blf" else can.MF4Reader(file)
-                except NotImplementedError:
-                    raise InputError(f"{path}: MF4 logs need Tocsin's `mf4` extra") from None
-                yield from _batches(messages)
-                if isinstance(messages, can.BLFReader) and _is_cut(path, messages.file_size):
-                    raise InputError(f"{path}: is cut short; the frames before the cut were used")
-        elif suffix == ".db":
-            path.stat()  # SQLite would create a missing file
+            yield from read_candump(file, clock, damage)
+        elif form == "ASC":
+            yield from read_lines(file, AscParser(path, clock), damage)
+        elif form == "TRC":
+            yield from read_lines(file, TrcParser(path, clock), damage)
+        elif form == "CSV":
+            yield from read_lines(file, CsvParser(path), damage)
+        elif form == "BLF":
+            yield from _batches(BlfReader(file, clock, damage))
+        elif form == "MF4":
+            with Mf4Reader(file, clock, damage) as recording:
+                yield from _batches(recording)
+        else:
             with can.SqliteReader(path) as database:
                 yield from _batches(database)
-        else:
-            known = ", ".join(LOG_SUFFIXES)
-            raise InputError(f"{path}: unknown format; a CAN log's name ends in one of {known}")
+    damage.report()
 
 
-def _is_cut(path: Path, promised_bytes: int) -> bool:
-    return path.suffix.lower() == ".blf" and path.stat().st_size < promised_bytes
-
-
-def _batches(reader: Iterable[can.Message]) -> Iterator[Frames]:
+def _batches(reader: Iterable[can.Message]) -> Iterator[Traffic]:
     messages = iter(reader)
     while batch := list(itertools.islice(messages, _BATCH)):
-        yield Frames.of(batch)
+        yield Traffic.of(batch)
 
 
 def write_log(path: Path, batches: Iterable[Frames]) -> None:
@@ -112,7 +135,7 @@ def write_log(path: Path, batches: Iterable[Frames]) -> None:
     if format_suffix(path) not in WRITTEN_SUFFIXES:
         raise InputError(f"{path}: a CAN log's name ends in one of {', '.join(WRITTEN_SUFFIXES)}")
     try:
-        writer = can.Logger(path)
+        writer = _asc_writer(path) if format_suffix(path) == ".asc" else can.Logger(path)
     except ValueError as error:
         raise InputError(f"{path}: {error}") from error
     with writer:
@@ -120,3 +143,7 @@ def write_log(path: Path, batches: Iterable[Frames]) -> None:
             for message in frames.messages():
                 message.channel = 0
                 writer.on_message_received(message)
+
+
+def _asc_writer(path: Path) -> AscWriter:
+    return AscWriter(gzip.open(path, "wt") if path.suffix.lower() == ".gz" else path)

@@ -16,11 +16,13 @@ from tocsin.site.values import (
 )
 from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.canbus import LOG_SUFFIXES
+from tocsin_drivers.canbus.formats import log_format
 from tocsin_drivers.files import Progress, format_suffix
 from tocsin_drivers.receiver import Link
 from tocsin_drivers.tables import is_table
 
 if TYPE_CHECKING:
+    from tocsin_drivers.canbus.buses import BusChoice
     from tocsin_drivers.canbus.dbc import Channel
     from tocsin_drivers.canbus.frames import Frames
 
@@ -30,6 +32,7 @@ class CanSource(Source):
 
     interface: str = "socketcan"
     channel: str | int = "can0"
+    log_bus: str | int | None = None
     bitrate: Count | None = None
     options: dict[str, str | bool | int | float] = Field(default_factory=dict)
     dbc: SitePath | None = None
@@ -51,7 +54,8 @@ class CanSource(Source):
     def _channels(self) -> "list[Channel]":
         from tocsin_drivers.canbus.dbc import BUILT_IN, choose_channels, load_dbc
 
-        return choose_channels(load_dbc(self.dbc or BUILT_IN), self.signals, self.counter)
+        database = load_dbc(self.dbc, self.encoding) if self.dbc else load_dbc(BUILT_IN)
+        return choose_channels(database, self.signals, self.counter)
 
     def layout(self, recording: Path | None = None) -> Layout:
         from tocsin_drivers.canbus.dbc import layout_of
@@ -73,7 +77,7 @@ class CanSource(Source):
         decoder = Decoder(self._channels, counts)
         for frames in batches:
             yield from aligner.push(decoder.decode(frames))
-        yield from aligner.flush()
+        yield from aligner.finish()
 
     def link(self, counts: Counter[str], cadence: int) -> Link:
         from tocsin_drivers.canbus.bus import CanLink
@@ -84,11 +88,32 @@ class CanSource(Source):
         return CanLink(bus, self._channels, self.layout().rate_hz, counts, cadence)
 
     def reads(self, path: Path) -> bool:
-        return format_suffix(path) in LOG_SUFFIXES or is_table(path)
+        return format_suffix(path) in LOG_SUFFIXES or bool(log_format(path)) or is_table(path)
+
+    def bus_choice(self) -> "BusChoice":
+        from tocsin_drivers.canbus.buses import BusChoice
+
+        stated = None if self.log_bus is None else str(self.log_bus)
+        return BusChoice([each.frame_id for each in self._channels], str(self.channel), stated)
+
+    def read(
+        self, paths: Sequence[Path], layout: Layout, counts: Counter[str], progress: Progress
+    ) -> Iterator[Block]:
+        """A log is one whatever its name, even a table's."""
+        read = self.read_own if all(map(log_format, paths)) else super().read
+        return read(paths, layout, counts, progress)
 
     def read_own(
         self, paths: Sequence[Path], layout: Layout, counts: Counter[str], progress: Progress
     ) -> Iterator[Block]:
         from tocsin_drivers.canbus.logs import read_logs
 
-        return read_logs(paths, self._channels, layout.rate_hz, counts, progress)
+        return read_logs(
+            paths,
+            self._channels,
+            layout.rate_hz,
+            counts,
+            progress,
+            self.bus_choice(),
+            self.time_zone,
+        )

@@ -1,0 +1,86 @@
+"""BLF and MF4 logs through python-can's readers, with what those leave out."""
+
+import re
+import zlib
+from collections.abc import Generator, Iterator
+from typing import BinaryIO
+
+import can
+from can.io import blf
+
+from tocsin_drivers.block import NS
+from tocsin_drivers.canbus.damage import Damage
+from tocsin_drivers.canbus.wallclock import WallClock
+from tocsin_drivers.errors import InputError
+from tocsin_drivers.files import check_unpacked
+
+LARGEST_CONTAINER = 2**24  # tools write 128 KiB
+_BY_PYTHON_CAN = bytes([5, 0, 0, 0])  # application and version; it writes UTC, others local time
+_EMPTY_OBJECT = re.compile(rb"LOBJ.{4}\0{4}", re.DOTALL)  # python-can would read it for ever
+_PADDING = 8
+_MF4_LOCAL_TIME = 1
+
+
+class BlfReader(can.BLFReader):
+    """Unpacks within limits, and notices a cut."""
+
+    def __init__(self, file: BinaryIO, clock: WallClock, damage: Damage) -> None:
+        header = file.read(blf.FILE_HEADER_STRUCT.size)
+        file.seek(0)
+        super().__init__(file)
+        self._damage = damage
+        if self.start_timestamp and header[8:12] != _BY_PYTHON_CAN:
+            self.start_timestamp = clock.utc_s(self.start_timestamp)
+
+    def __iter__(self) -> Generator[can.Message, None, None]:
+        unpacked = 0
+        for content in self._containers():
+            unpacked += len(content)
+            check_unpacked(self._damage.path, unpacked, self.file.tell())
+            self._check_size(max(len(content), len(self._tail)))
+            if _EMPTY_OBJECT.search(self._tail + content):
+                raise ValueError("it holds an object of no size")
+            for message in self._parse_container(content):
+                if isinstance(message.channel, int):
+                    message.channel += 1  # as Vector's tools show it
+                yield message
+        if len(self._tail) >= _PADDING or self.file.tell() + _PADDING <= self.file_size:
+            self._damage.note_cut()
+
+    def _containers(self) -> Iterator[bytes]:
+        head, inner = blf.OBJ_HEADER_BASE_STRUCT, blf.LOG_CONTAINER_STRUCT
+        while start := self.file.read(head.size):
+            if len(start) < head.size or not any(start):  # a power failure leaves zeros
+                self._damage.note_cut()
+                return
+            signature, _, _, size, kind = head.unpack(start)
+            if signature != b"LOBJ" or size < head.size:
+                raise ValueError(f"it is damaged at byte {self.file.tell() - head.size:,}")
+            self._check_size(size)
+            body = self.file.read(size - head.size)
+            self.file.read(size % 4)
+            if len(body) < size - head.size:
+                self._damage.note_cut()
+            if kind == blf.LOG_CONTAINER and len(body) >= inner.size:
+                content = body[inner.size :]
+                if inner.unpack_from(body)[0] != blf.NO_COMPRESSION:
+                    content = zlib.decompressobj().decompress(content, LARGEST_CONTAINER + 1)
+                yield content
+
+    def _check_size(self, size: int) -> None:
+        if size > LARGEST_CONTAINER:
+            raise InputError(
+                f"{self._damage.path}: a part of it is over the limit of "
+                f"{LARGEST_CONTAINER // 2**20} MiB; the file is damaged"
+            )
+
+
+class Mf4Reader(can.MF4Reader):
+    def __init__(self, file: BinaryIO, clock: WallClock, damage: Damage) -> None:
+        try:
+            super().__init__(file)
+        except NotImplementedError:
+            raise InputError(f"{damage.path}: MF4 logs need Tocsin's `mf4` extra") from None
+        header = self._mdf.header
+        if header.time_flags & _MF4_LOCAL_TIME:
+            self._start_timestamp = clock.utc_s(header.abs_time / NS)

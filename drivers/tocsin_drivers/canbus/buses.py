@@ -1,0 +1,98 @@
+"""Choosing one bus from a log that holds several."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import can
+import numpy as np
+import structlog
+from numpy.typing import NDArray
+
+from tocsin_drivers.canbus.frames import Frames
+from tocsin_drivers.errors import InputError
+
+log = structlog.get_logger()
+
+_MOST_NAMED = 10
+
+
+@dataclass(frozen=True, slots=True)
+class Traffic:
+    """Frames, and the bus that each was on."""
+
+    frames: Frames
+    bus: NDArray[np.intp]  # a place in `names`
+    names: Sequence[str]  # as the log writes them; empty text where it has none
+
+    @staticmethod
+    def of(messages: Sequence[can.Message]) -> "Traffic":
+        names = ["" if each.channel is None else str(each.channel) for each in messages]
+        places = {name: place for place, name in enumerate(dict.fromkeys(names))}
+        bus = np.array([places[name] for name in names], np.intp)
+        return Traffic(Frames.of(messages), bus, list(places))
+
+    def carriers(self, ids: Sequence[int]) -> set[str]:
+        ours = np.isin(self.frames.id, ids) & self.frames.is_data
+        return {self.names[int(place)] for place in np.flatnonzero(np.bincount(self.bus[ours]))}
+
+    def on(self, name: str) -> Frames:
+        if name not in self.names:
+            return self.frames[:0]
+        return (
+            self.frames if len(self.names) == 1 else self.frames[self.bus == self.names.index(name)]
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class BusChoice:
+    ids: Sequence[int] = ()  # of the source's frames
+    channel: str | None = None  # settles it if several buses carry them
+    stated: str | None = None  # the only bus to use
+    playing: bool = False  # then one bus is needed even if none carries them
+
+
+def one_bus(
+    path: Path, batches: Iterable[Traffic], choice: BusChoice, counts: Counter[str]
+) -> Iterator[Frames]:
+    """The log is read only once, so a rival that first speaks late is refused only then."""
+    seen: set[str] = set()
+    carriers: set[str] = set()
+    chosen = choice.stated
+    for traffic in batches:
+        seen.update(traffic.names)
+        if choice.stated is None:
+            if not carriers.issuperset(traffic.names):
+                carriers |= traffic.carriers(choice.ids)
+            if candidates := carriers or (seen if choice.playing else None):
+                chosen = _choose(path, candidates, chosen, choice)
+        frames = traffic.frames if chosen is None else traffic.on(chosen)
+        if left_out := len(traffic.frames) - len(frames):
+            counts["other_bus_frames"] += left_out
+        if len(frames):
+            yield frames
+    if seen and choice.stated is not None and choice.stated not in seen:
+        has = f"it has {_listed(seen)}" if any(seen) else "its format does not record the bus"
+        raise InputError(f"{path}: has no bus {choice.stated!r}; {has}; check log_bus")
+    if len(seen) > 1 and chosen is not None:
+        log.info("one of the log's buses was used", file=str(path), bus=chosen, of=_listed(seen))
+
+
+def _choose(path: Path, candidates: set[str], earlier: str | None, choice: BusChoice) -> str:
+    # Drivers count channels from 0 and most logs from 1, so a number names no bus for certain.
+    named = {name for name in candidates if name == choice.channel and not name.isdecimal()}
+    best = named or candidates
+    if len(best) == 1 and earlier in (None, *best):
+        return min(best)
+    rivals = candidates if earlier is None else candidates | {earlier}
+    which = "could be played" if choice.playing else "carry the source's frames"
+    otherwise = f", or write {min(rivals)}={path}" * choice.playing
+    raise InputError(
+        f"{path}: several buses {which} ({_listed(rivals)}); "
+        f'choose with the can source\'s log_bus, as in log_bus = "{min(rivals)}"{otherwise}'
+    )
+
+
+def _listed(names: set[str]) -> str:
+    return ", ".join(sorted(names)[:_MOST_NAMED]) + " and more" * (len(names) > _MOST_NAMED)

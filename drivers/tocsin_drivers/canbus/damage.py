@@ -1,0 +1,59 @@
+"""What could not be read of a log, and telling the user so."""
+
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import structlog
+
+from tocsin_drivers.errors import InputError
+
+log = structlog.get_logger()
+
+MOST_MALFORMED = 10_000  # lines with no frame among them
+_MANY_LINES, _MANY_SHARE = 10, 0.01
+
+
+@dataclass(slots=True)
+class Damage:
+    path: Path
+    counts: Counter[str]
+    cut: bool = False
+    _frames: int = 0
+    _malformed: int = 0
+    _since_frame: int = 0
+    _example: str = ""
+
+    def note_cut(self) -> None:
+        self.cut = True
+
+    def note_lines(self, frames: int, malformed: int, example: bytes) -> None:
+        """The outcome of one piece of text, with the first of its malformed lines."""
+        self._frames += frames
+        self._since_frame = 0 if frames else self._since_frame + malformed
+        if malformed:
+            self._malformed += malformed
+            self.counts["malformed_lines"] += malformed
+            self._example = self._example or ascii(example.strip()[:100].decode("latin-1"))
+        if self._since_frame > MOST_MALFORMED:
+            raise InputError(
+                f"{self.path}: over {MOST_MALFORMED:,} lines in a row are not CAN frames; "
+                f"the first bad line is {self._example}"
+            )
+
+    def report(self) -> None:
+        """Once the whole log has been read."""
+        if self._malformed and not self._frames:
+            raise InputError(
+                f"{self.path}: holds no CAN frames; the first bad line is {self._example}"
+            )
+        if self._malformed >= _MANY_LINES or self._malformed > _MANY_SHARE * self._frames:
+            log.warning(
+                "malformed lines were left out",
+                file=str(self.path),
+                lines=self._malformed,
+                first=self._example,
+            )
+        if self.cut:
+            self.counts["cut_logs"] += 1
+            log.warning("the log is cut short; all before the cut was used", file=str(self.path))

@@ -1,0 +1,37 @@
+"""Which kind of CAN log a file is, by its content: loggers and people name them anything."""
+
+import re
+from pathlib import Path
+
+from tocsin_drivers.errors import InputError, reading
+from tocsin_drivers.files import ascii_pieces, open_bytes
+
+UNSTAMPED = "candump without times"
+_HEAD = 2**16
+_MAGIC = {b"LOGG": "BLF", b"MDF     ": "MF4", b"UnFinMF ": "MF4", b"SQLite format 3": "SQLite"}
+_CANDUMP_FRAME = (
+    rb"[\w.@:-]+[ \t]+(?:[RT]X \S \S +)?[0-9a-f]{3}(?:[0-9a-f]{5})?(?:#|[ \t]+(?:\[\d+\]|\{\w\}))"
+)
+_LINES = {
+    "candump": rb"\([\d :.-]+\)[ \t]+" + _CANDUMP_FRAME,
+    "CSV": rb"(?=.{0,200}timestamp).{0,200}arbitration[_ ]id",
+    "TRC": rb";\$FILEVERSION|\d+\)[ \t]+[\d.]+[ \t]+\w+[ \t]",
+    "ASC": rb"base[ \t]+(?:hex|dec)\b|\d+\.\d+[ \t]+(?:CANFD|\d+)[ \t]+\w+[ \t]+[RT]x[ \t]",
+    UNSTAMPED: _CANDUMP_FRAME,
+}
+
+
+def log_format(path: Path) -> str | None:
+    if path.is_fifo() or path.is_char_device():  # what is read here would be missing later
+        raise InputError(f"{path}: is a pipe or a device; save the recording to a file")
+    with reading(path, "a recording"), open_bytes(path, on_cut=lambda: None) as file:
+        magic = file.read(16)
+        file.seek(0)
+        head = next(ascii_pieces(file, _HEAD), b"")
+    for start, name in _MAGIC.items():
+        if magic.startswith(start):
+            return name
+    for name, line in _LINES.items():
+        if re.search(rb"(?im)^[ \t]*+(?:" + line + rb")", head):
+            return name
+    return None

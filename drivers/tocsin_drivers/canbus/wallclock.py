@@ -1,0 +1,60 @@
+"""The local times in a log, to UTC. This machine's own zone has no say."""
+
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import structlog
+from numpy.typing import NDArray
+
+from tocsin_drivers.block import NS
+from tocsin_drivers.errors import InputError
+
+log = structlog.get_logger()
+
+_QUARTER_NS = 900 * NS  # clocks change only on a quarter of an hour
+_DISORDER_NS = 60 * NS
+
+
+class WallClock:
+    """Its readings are counted from 1970 as if they were UTC."""
+
+    def __init__(self, path: Path, time_zone: str | None) -> None:
+        self._path = path
+        self._zone = ZoneInfo(time_zone) if time_zone else UTC
+        self._last_ns: int | None = None
+
+    def utc_s(self, reading_s: float) -> float:
+        return reading_s - self._offset_ns(round(reading_s * NS)) / NS
+
+    def utc_ns(self, readings_ns: NDArray[np.int64]) -> NDArray[np.int64]:
+        starts = np.flatnonzero(np.diff(readings_ns // _QUARTER_NS, prepend=-1))
+        offsets = np.array([self._offset_ns(int(each)) for each in readings_ns[starts]], np.int64)
+        return np.maximum(
+            readings_ns - np.repeat(offsets, np.diff(starts, append=len(readings_ns))), 0
+        )
+
+    def _offset_ns(self, reading_ns: int) -> int:
+        """In the hour that comes twice, the one that follows on from the last reading."""
+        wall = datetime(1970, 1, 1) + timedelta(seconds=reading_ns // NS)
+        first, second = (
+            (self._zone.utcoffset(wall.replace(fold=fold)) or timedelta())
+            // timedelta(seconds=1)
+            * NS
+            for fold in (0, 1)
+        )
+        if first < second:
+            raise InputError(
+                f"{self._path}: {wall} is skipped by daylight saving in {self._zone}; "
+                "check time_zone"
+            )
+        if first > second and self._last_ns is None:
+            log.warning(
+                "the log starts in the hour that comes twice; the first is assumed",
+                file=str(self._path),
+            )
+        goes_back = reading_ns - first < (self._last_ns or 0) - _DISORDER_NS
+        offset_ns = second if goes_back else first
+        self._last_ns = reading_ns - offset_ns
+        return offset_ns
