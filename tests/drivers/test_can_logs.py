@@ -250,6 +250,15 @@ def test_a_csv_log_from_a_spreadsheet(read):
     assert timed(read(f"{header}{rows};;;;;;;\r\n", counts)) == timed(SENT) and not counts
 
 
+@pytest.mark.parametrize(
+    "stamp", ["1,700,000,000.125", "1.700.000.000,125", "1\xa0700\xa0000\xa0000,125"]
+)
+def test_formatted_numbers_in_a_csv_log(read, stamp):
+    counts = Counter()
+    got = read(f'{CSV}"{stamp}",0x101,1.0,0.0,0.0,2.0,CwI=\nNaN,0x101,0,0,0,0,\n', counts)
+    assert timed(got) == [(0.125, "00000101#0B02")] and counts == {"malformed_lines": 1}
+
+
 @pytest.mark.parametrize("form", [*TEXT, "screen", "decimal", *KINDS])
 def test_a_cut_anywhere_in_the_last_line_gives_no_wrong_frame(read, clean, form):
     texts = KINDS | {

@@ -12,7 +12,19 @@ from tocsin_drivers.errors import InputError
 
 _COLUMNS = ("timestamp", "arbitration_id", "extended", "remote", "error", "dlc", "data")
 _FLAGS = {"0": False, "1": True, "false": False, "true": True}
+_ZERO_FRACTION = re.compile(r"[.,]0+$")
+# With two marks or more between thousands, neither can be the decimal mark.
+_GROUPED = re.compile(r"\d{1,3}(\D{1,3})\d{3}(?:\1\d{3})+(?:[.,]\d+)?")
 _MOST_ROUNDED = 20  # frames in a row with one whole second for a stamp
+
+
+def _seconds(cell: str) -> float:
+    grouped = _GROUPED.fullmatch(cell)
+    return decimal(cell.replace(grouped[1], "") if grouped else cell)
+
+
+def _flag(cell: str) -> bool:
+    return _FLAGS[_ZERO_FRACTION.sub("", cell.lower())]
 
 
 class CsvParser:
@@ -33,12 +45,12 @@ class CsvParser:
         if not name.lower().startswith("0x"):
             raise ValueError("the id could be decimal or hexadecimal")
         message = can.Message(
-            timestamp=decimal(stamp),
+            timestamp=_seconds(stamp),
             arbitration_id=int(name, 16),
-            is_extended_id=_FLAGS[extended.lower()],
-            is_remote_frame=_FLAGS[remote.lower()],
-            is_error_frame=_FLAGS[error.lower()],
-            dlc=int(dlc),
+            is_extended_id=_flag(extended),
+            is_remote_frame=_flag(remote),
+            is_error_frame=_flag(error),
+            dlc=int(_ZERO_FRACTION.sub("", dlc)),
             data=base64.b64decode(data.lstrip("='"), validate=True),  # `+…` is taken for a formula
         )
         # A classic frame's length code may be above 8.

@@ -1,5 +1,6 @@
 """What the text formats share: whole lines, a cut last one, and lines that make no sense."""
 
+import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import BinaryIO
@@ -72,4 +73,6 @@ def payload(words: Sequence[str], length: int, base: int = 16) -> bytes:
 
 
 def decimal(text: str) -> float:
-    return float(text.replace(",", "."))
+    if not math.isfinite(number := float(text.replace(",", "."))):
+        raise ValueError("not a time")
+    return number
