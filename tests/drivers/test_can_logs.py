@@ -207,6 +207,7 @@ def test_other_local_starts_are_too(read, clean, tmp_path, machine_in_tokyo):
         assert timed(read(clean(suffix), zone="Europe/Berlin")) == timed(SENT)
 
 
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
 def test_mf4(read, tmp_path, machine_in_tokyo):
     pytest.importorskip("asammdf")
     with can.MF4Writer(tmp_path / "a.mf4") as writer:  # it notes the local time, and no zone
@@ -214,6 +215,15 @@ def test_mf4(read, tmp_path, machine_in_tokyo):
             writer.on_message_received(message)
     content = gzip.compress((tmp_path / "a.mf4").read_bytes())
     assert timed(read(content, zone="Asia/Tokyo")) == timed(SENT[:16])
+    with pytest.raises(InputError, match="cut short"):
+        read((tmp_path / "a.mf4").read_bytes()[:-9])
+
+
+def test_a_real_mf4_that_lost_power(read, recordings):
+    counts, content = Counter(), (recordings / "can-logs/canedge.mf4").read_bytes()
+    got = timed(read(content[:-4], counts))
+    assert len(got) > 5588 - 1000 and got == timed(read(content))[: len(got)]
+    assert counts == {"cut_logs": 1}
 
 
 def test_dated_stamps_run_on_when_the_clocks_go_back(read):

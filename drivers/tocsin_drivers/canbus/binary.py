@@ -1,6 +1,8 @@
 """BLF and MF4 logs through python-can's readers, with what those leave out."""
 
+import gc
 import re
+import sys
 import zlib
 from collections.abc import Generator, Iterator
 from typing import BinaryIO
@@ -77,10 +79,43 @@ class BlfReader(can.BLFReader):
 
 class Mf4Reader(can.MF4Reader):
     def __init__(self, file: BinaryIO, clock: WallClock, damage: Damage) -> None:
-        try:
-            super().__init__(file)
-        except NotImplementedError:
-            raise InputError(f"{damage.path}: MF4 logs need Tocsin's `mf4` extra") from None
+        self._damage, self._unfinished = damage, file.read(8) == b"UnFinMF "
+        file.seek(0)
+        if cause := self._open(file):
+            _collect_quietly()
+            raise InputError(f"{damage.path}: cannot be read as MF4; is it cut short? ({cause})")
         header = self._mdf.header
         if header.time_flags & _MF4_LOCAL_TIME:
             self._start_timestamp = clock.utc_s(header.abs_time / NS)
+
+    def _open(self, file: BinaryIO) -> str | None:
+        """What went wrong, as text: the exception would keep the half-made reader alive."""
+        try:
+            super().__init__(file)
+        except NotImplementedError:
+            raise InputError(f"{self._damage.path}: MF4 logs need Tocsin's `mf4` extra") from None
+        except InputError:
+            raise
+        except Exception as error:
+            return " ".join(str(error).split())[:200] or type(error).__name__
+        return None
+
+    def __iter__(self) -> Iterator[can.Message]:
+        """A logger that loses power leaves an unfinished file, which may end inside a frame."""
+        message = None
+        try:
+            for message in super().__iter__():
+                yield message
+        except ValueError:
+            if message is None or not self._unfinished:
+                raise
+            self._damage.note_cut()
+
+
+def _collect_quietly() -> None:
+    """asammdf prints a traceback when a reader that failed to open is freed."""
+    hook, sys.unraisablehook = sys.unraisablehook, lambda _: None
+    try:
+        gc.collect()
+    finally:
+        sys.unraisablehook = hook
