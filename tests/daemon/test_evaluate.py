@@ -65,6 +65,25 @@ def test_no_labels_and_no_decisions(evaluate, tmp_path):
     assert "never armed" in evaluate("1,2\n").refusal
 
 
+def test_empty_rows_at_either_end_count_as_time(tmp_path, tocsin):
+    values = np.random.default_rng(0).standard_normal(3600)
+    values[:900], values[3000:], values[2000:2030] = np.nan, np.nan, 50 + values[2000:2030]
+    rows = (f"{1_800_000_000 + second},{value}\n" for second, value in enumerate(values))
+    (tmp_path / "t.csv").write_text("time,a\n" + "".join(rows))
+    site = (
+        'site = "a"\nsources.s.type = "file"\ndetectors.d = { type = "aca", source = "s", learn ='
+        ' "10m" }'
+    )
+    (tmp_path / "tocsin.toml").write_text(site)
+    (tmp_path / "labels.csv").write_text("start,end\n2000,2030\n3300,3400\n")
+    (result,) = tocsin("evaluate", "t.csv", "--labels", "labels.csv", "--json", "--delay", 0).events
+    assert (result["events"]["found"], result["events"]["missed"]) == (1, 1) and result[
+        "blind_s"
+    ] >= 599
+    (tmp_path / "labels.csv").write_text("start,end\n08:33:20,08:33:50\n")
+    assert "need a date" in tocsin("evaluate", "t.csv", "--labels", "labels.csv").refusal
+
+
 def test_the_area_and_f1_agree_with_scikit_learn():
     rng = np.random.default_rng(0)
     truth = rng.random(5000) < 0.2

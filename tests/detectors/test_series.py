@@ -5,6 +5,7 @@ import pytest
 
 from tests.support import MONTHLY, armed, conditions, decisions
 from tocsin_detectors.base import CalibrationError, Finding
+from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.series.detector import SeriesDetector
 from tocsin_detectors.series.method import Family
 
@@ -89,6 +90,14 @@ def test_faulty_channels_are_named_and_taken_back():
 def test_the_beat_of_decisions_carries_on_through_arming():
     ready = armed(detector(step=4), noise(102))
     assert [each.row for each in decisions(ready.push(noise(10)))] == [1, 5, 9]
+
+
+@pytest.mark.parametrize(("per_s", "least", "most"), [(300, 0, 0.0023), (1, 0.01, 0.03)])
+def test_a_loose_budget_is_used_but_never_so_that_the_alarm_stays_on(per_s, least, most):
+    rows = np.random.default_rng(0).uniform(-1, 1, (60_000, 3))  # far from the model's tail
+    ready = armed(SeriesDetector(Squares(), 1.0, Budget(0.5, per_s)), rows[:30_000])
+    over = np.mean([bool(each.findings) for each in decisions(ready.push(rows[30_000:]))])
+    assert least < over < most
 
 
 def test_too_little_data_is_refused():

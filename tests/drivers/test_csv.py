@@ -132,6 +132,9 @@ def test_the_usual_spellings_of_a_time(read, spelt, options):
         ("t,a\n2026-03-14 15:00 CST,1\n", {}, "zone CST, which several places use; set time_zone"),
         ("t,a\n2026-03-29 02:30,1\n", {"time_zone": "Europe/Berlin"}, "skipped by daylight saving"),
         ("time,a\n0,1\n1,1\n2,1\n3,1\n4,1\nsoon,2\n", {}, "line 7: 'soon' is not a time"),
+        ("512 498 505\n510 499 501\n", {"rate_hz": 1}, "spaces do not separate"),
+        ("a;b\n1.234;2.345\n1.240;999\n", {"rate_hz": 1}, "point in '2.345' may mark"),
+        ("x,2.5\n3,4\n5,6\n", {}, "line 1: 'x' is not a number.*header = true"),
         ("value\n1,5\n2,25\n", {}, "decimal marks or separators; set decimal"),
         ("time,a\n1,1\n1,2\n2,3\n2,4\n", {}, "more than once.*time_column = false"),
         (
@@ -148,6 +151,41 @@ def test_what_is_truly_in_doubt_is_refused_with_the_option(read, text, options, 
         read(text, **options)
 
 
+@pytest.mark.parametrize(
+    ("text", "names", "values"),
+    [
+        ("p,flow\nnan,-\n3,100\n", ("p", "flow"), [[NAN, NAN], [3, 100]]),
+        ("p,flow\nkg/cm2,l/min\n3,100\n", ("p", "flow"), [[3, 100]]),
+        ("Site,North\np,flow\n3,100\n", ("p", "flow"), [[3, 100]]),
+        ("time,flow,speed\nms,l/min,m/s\n0,1,2\n1000,3,4\n", ("flow", "speed"), [[1, 2], [3, 4]]),
+        ("Time (min),a\n0,1\n0.0166667,2\n", ("a",), [[1], [2]]),
+        (
+            "unix_timestamp,a,dwell time\n1e9,1,5\n1000000001,2,6\n",
+            ("a", "dwell time"),
+            [[1, 5], [2, 6]],
+        ),
+        ("time,a\n-1.0e+00,ON\n0e-01,off\n", ("a",), [[1], [0]]),
+        ("1700000000,7\n1700000001,8\n1700000002,9\n", None, [[7], [8], [9]]),
+        ("sample,a\n1,7\n2,8\n", ("a",), [[7], [8]]),
+        (",0\n0,5.0\n1,5.5\n", ("0",), [[5], [5.5]]),
+        ('"a","b"\n"1",5,7.5\n"2",6,8\n', ("a", "b"), [[5, 7.5], [6, 8]]),
+        (
+            'time,"flow\n(l/s)","p\n(bar)"\n0,1,2\n1,3,4\n',
+            ("flow (l/s)", "p (bar)"),
+            [[1, 2], [3, 4]],
+        ),
+        ("time,10.5,11.5\n0,1,2\n1,3,4\n", ("10.5", "11.5"), [[1, 2], [3, 4]]),
+        ("0,1\n1,1\n0,0\n", None, [[0, 1], [1, 1], [0, 0]]),
+        ("#DIV/0!,2\n3,4\n", None, [[NAN, 2], [3, 4]]),
+        ("a,b,c\n1,2,3\n4,5,6\n7,8", ("a", "b", "c"), [[1, 2, 3], [4, 5, 6]]),
+        ("a,b\n1,2\n4,5\nEnd of file\n", ("a", "b"), [[1, 2], [4, 5]]),
+    ],
+)
+def test_headers_units_clocks_and_footers(read, text, names, values):
+    np.testing.assert_array_equal(joined(read(text, rate_hz=1)), values)
+    assert read.layout.names == names
+
+
 def test_options_settle_it(read):
     assert joined(read("value\n1,5\n2,25\n", decimal=",", rate_hz=1)).tolist() == [[1.5], [2.25]]
     assert len(joined(read("time,a\n1,1\n1,2\n2,3\n", time_column=(), rate_hz=2))) == 3
@@ -162,9 +200,12 @@ def test_options_settle_it(read):
     np.testing.assert_array_equal(table, [[2000, 1.5], [NAN, -0.25], [4, NAN]])
 
 
-def test_the_hour_that_comes_twice(read):
+@pytest.mark.parametrize("direction", [1, -1])
+def test_the_hour_that_comes_twice(read, direction):
     clock = ["01:30", "02:00", "02:30", "02:00", "02:30", "03:00"]
-    text = "time,a\n" + "".join(f"2026-10-25 {each},{n}\n" for n, each in enumerate(clock))
+    text = "time,a\n" + "".join(
+        f"2026-10-25 {each},{n}\n" for n, each in [*enumerate(clock)][::direction]
+    )
     blocks = read(text, time_zone="Europe/Berlin")
     assert blocks[0].start_ns == ns("2026-10-24T23:30Z")
     assert joined(blocks).ravel().tolist() == [0, 1, 2, 3, 4, 5]
@@ -177,6 +218,13 @@ def test_jitter_is_covered_and_gaps_are_missing(read):
     )
     held = read(text, rate_hz=1, stale_s=2, combine="max")
     np.testing.assert_array_equal(joined(held).ravel(), [0, 1, 2, 2, 5, 5, 5, 7, 8])
+
+
+def test_a_numeric_header_a_spreadsheets_dates_and_a_column_that_is_absent(read):
+    assert joined(read("1,2\n3.5,4\n", header=True, rate_hz=1)).tolist() == [[3.5, 4]]
+    assert read("Date,a\n46095.625,1\n46095.75,2\n")[0].start_ns == ns("2026-03-14T15:00Z")
+    with pytest.raises(InputError, match="has no column p; it has flow, humidity"):
+        read("flow,p\n1,2\n", "flow,humidity\n1,2\n", rate_hz=1)
 
 
 def test_files_join_by_time_and_name_and_a_wild_time_costs_nothing(read):
@@ -218,11 +266,14 @@ def test_the_grid_is_what_a_plain_loop_gives_however_it_is_fed(readings, stale_s
         "March\n\nlabel; Start ;END;note\nwalk;14.03.2026 15:00;14.03.2026 15:30;a, b\n;;;\n",
         "date,time_start,time_end,occurence\n03/14/26,15:00:00,15:30:00,10; event\n",
         "1773500400000,1773502200000\n",
+        "2026-03-14 15:00,2026-03-14 15:30,pump restart\n",
+        "Start date,Start time,End date,End time,note\n2026-03-14,15:00,2026-03-14,15:30\n",
+        "Start (s),End (s),note\n1773500400,1773502200,walk\n1773500400,1773502200\n",
     ],
 )
 def test_labels(tmp_path, text):
     (tmp_path / "labels.csv").write_text(text)
-    assert read_labels(tmp_path / "labels.csv", TableOptions()) == [
+    assert read_labels(tmp_path / "labels.csv", TableOptions()).spans == [
         (ns("2026-03-14T15:00Z"), ns("2026-03-14T15:30Z"))
     ]
 
@@ -231,6 +282,7 @@ def test_labels(tmp_path, text):
     ("text", "cause"),
     [
         ("start,end\n9,5\n", "line 2: it ends before it starts"),
+        ("1,10,20\n2,30,40\n", "needs a header"),
         ("start,finish\n1,5\n", "no column 'end'"),
         ("start,end\n01/02/2026,01/02/2026\n", "set --time-format"),
         ("start,end\n2026-10-25 02:30,2026-10-25 04:00\n", "has twice; add its UTC offset"),

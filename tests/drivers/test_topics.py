@@ -2,6 +2,7 @@ import json
 from collections import Counter
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -52,8 +53,41 @@ def test_their_own_times_are_followed_but_not_one_wild_one():
         for block in blocks
         for i, row in enumerate(block.samples)
     }
-    assert rows == {s: [s, s] for s in [*range(10), *range(-3600, -3590)]} | {4: [3, 4]}
-    assert counts["wild_stamps"] == 1
+    expected = {s: [s, s] for s in [*range(10), *range(-3598, -3590)]} | {4: [3, 4]}
+    assert expected.items() <= rows.items() and len(rows) == 20
+    assert counts["wild_stamps"] == 3  # and the two that "a" sent before "b" had stepped too
+
+
+def stamped_rows(topics, seconds, messages):
+    """`messages` gives a second's topics, each with its value and the error of its clock."""
+    blocks = []
+    for second in range(seconds):
+        for topic, value, error in messages(second):
+            payload = json.dumps({"v": value, "t": T0 + second + error}).encode()
+            blocks += topics.push(topic, payload, (T0 + second) * NS)
+        blocks += topics.release((T0 + second) * NS)
+    return np.vstack([block.samples for block in blocks])
+
+
+@pytest.mark.parametrize("error", [20, 3600, -3600])
+def test_one_wrong_clock_costs_only_its_own_topic(error):
+    topics, _ = decoder(Channel("a", "v"), Channel("b", "v"), time_field="t")
+    rows = stamped_rows(topics, 60, lambda second: [("b", -1, error), ("a", second, 0)])
+    assert set(range(54)) <= set(rows[:, 0].tolist())
+
+
+def test_a_sensor_that_speaks_once_a_minute_is_held_in_between():
+    topics = TopicDecoder([Channel("a", "v")], 1.0, Counter(), 3600, "mean", "t")
+    rows = stamped_rows(topics, 150, lambda second: [("a", second, 0)] * (second % 60 == 0))
+    assert rows[:140, 0].tolist() == [0] * 60 + [60] * 60 + [120] * 20
+
+
+def test_an_outage_is_not_filled_with_the_last_reading():
+    topics = TopicDecoder([Channel("a")], 1.0, Counter(), 3600, "mean")
+    blocks = topics.push("a", b"1", T0 * NS) + topics.release((T0 + 2) * NS)
+    topics.resume((T0 + 5) * NS)
+    blocks += topics.release((T0 + 6) * NS)
+    np.testing.assert_array_equal(joined(blocks).ravel(), [1, 1, np.nan, np.nan, np.nan, 1])
 
 
 JSON = st.recursive(

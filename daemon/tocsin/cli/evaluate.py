@@ -20,12 +20,12 @@ from tocsin.site.load import load_site
 from tocsin.site.sources.base import check_time_format
 from tocsin.site.values import check_time_zone, parse_duration
 from tocsin_drivers.block import NS
-from tocsin_drivers.tables.labels import RELATIVE_NS, read_labels
+from tocsin_drivers.tables.labels import Labels, read_labels
 from tocsin_drivers.tables.options import TableOptions
 
 
 @dataclass(frozen=True, slots=True)
-class Labels:
+class LabelFile:
     path: Path
     time_format: str | None
     time_zone: str | None
@@ -34,7 +34,7 @@ class Labels:
 def evaluate(
     config: Path,
     files: list[str],
-    labels: Labels,
+    labels: LabelFile,
     delay: str | None,
     stored: bool,
     report: Path | None,
@@ -47,7 +47,7 @@ def evaluate(
     recordings = open_recordings(site, files)
     # Labels are most likely on the clock that the recording is on.
     zone = zone or site.sources[recordings[0].pipeline.source].time_zone
-    spans = read_labels(labels.path, TableOptions(time_format=form, time_zone=zone))
+    events = read_labels(labels.path, TableOptions(time_format=form, time_zone=zone))
     check_report(report)
     arm(site, recordings, stored)
     scopes = {each.pipeline: Scope(each.pipeline, whole=True) for each in recordings if report}
@@ -71,7 +71,7 @@ def evaluate(
             "site": site.name,
             "detector": runner.name,
         }
-        result |= _result(pipeline, trace, _placed(spans, pipeline, labels.path), delay_s)
+        result |= _result(pipeline, trace, _placed(events, pipeline), delay_s)
         if as_json:
             print(to_json(result))
         else:
@@ -88,18 +88,17 @@ def _result(
     pipeline: Pipeline, trace: Trace, spans: list[metrics.Span], delay_s: float | None
 ) -> Payload:
     runner, detector = trace.runner, trace.runner.detector
-    assert pipeline.first_ns is not None and pipeline.last_ns is not None
-    armed_ns = runner.armed_ns or pipeline.first_ns + round(detector.warm_up_s * NS)
+    first_ns, last_ns = pipeline.extent_ns
+    armed_ns = runner.armed_ns or first_ns + round(detector.warm_up_s * NS)
     if delay_s is None:  # a score goes on showing an event for as long as it remembers it
         delay_s = max(detector.warm_up_s, detector.period_s)
-    watched = (min(armed_ns, int(trace.decisions()[0][0])), pipeline.last_ns)
+    watched = (min(armed_ns, int(trace.decisions()[0][0])), last_ns)
     return {"guarantee": runner.verdict.grade} | metrics.evaluate(trace, spans, watched, delay_s)
 
 
-def _placed(spans: list[metrics.Span], pipeline: Pipeline, path: Path) -> list[metrics.Span]:
-    first_ns, last_ns = pipeline.first_ns or 0, pipeline.last_ns or 0
-    if first_ns >= RELATIVE_NS and all(end < RELATIVE_NS for _, end in spans):
-        spans = [(first_ns + start, first_ns + end) for start, end in spans]
+def _placed(labels: Labels, pipeline: Pipeline) -> list[metrics.Span]:
+    first_ns, last_ns = pipeline.extent_ns
+    spans, path = labels.placed(first_ns, last_ns), labels.path
     if spans and not any(start <= last_ns and first_ns <= end for start, end in spans):
         raise UsageError(
             f"{path}: no label lies in the recording: they run from {timestamp(spans[0][0])} to "

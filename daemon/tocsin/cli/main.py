@@ -243,12 +243,12 @@ def evaluate(
     json: JsonResults = False,
 ) -> None:
     """Score the detectors on recordings against labels, with 95% confidence intervals."""
-    from tocsin.cli.evaluate import Labels, evaluate
+    from tocsin.cli.evaluate import LabelFile, evaluate
 
     evaluate(
         config,
         files,
-        Labels(labels, time_format, time_zone),
+        LabelFile(labels, time_format, time_zone),
         delay,
         stored_calibration,
         report,

@@ -11,7 +11,7 @@ from tocsin.errors import UsageError
 from tocsin.site.model import Site
 from tocsin.site.values import SettingError
 from tocsin_detectors.ranges import runs
-from tocsin_drivers.block import NS, Block, Layout, Silence
+from tocsin_drivers.block import LATEST_NS, NS, Block, Layout, Silence
 
 _FILL_VALUES = 2**22
 _STARTING = "starting: no data yet"
@@ -37,7 +37,7 @@ class Pipeline:
             self.runners.append(Runner(site.name, name, settings, layout, self.silence_s))
         self.counts: Counter[str] = Counter()  # the driver adds its own
         self.listeners: list[Callable[[Block], None]] = []  # to the blocks
-        self.first_ns: int | None = None
+        self.extent_ns = (LATEST_NS, 0)  # the earliest and latest rows, even if empty
         self.last_ns: int | None = None  # the time of the newest sample
         self.stream_row = 0  # the first since the detectors last started afresh
         self._silence_ns = round(self.silence_s * NS)
@@ -51,9 +51,10 @@ class Pipeline:
 
     def push(self, block: Block) -> list[Event]:
         events: list[Event] = []
+        if len(block.samples):
+            (first_ns, last_ns), end_ns = self.extent_ns, block.time_ns(len(block.samples) - 1)
+            self.extent_ns = min(first_ns, block.start_ns), max(last_ns, end_ns)
         for part in self._parts_with_data(block):
-            if self.first_ns is None:
-                self.first_ns = part.start_ns
             for listen in self.listeners:
                 listen(part)
             events += self._bridge(part)

@@ -31,7 +31,7 @@ def evaluate(trace: Trace, labels: Sequence[Span], watched: Span, delay_s: float
         "allowed_delay_s": delay_s,
         "watched_s": rounded(len(times) * period_s),
         "blind_s": rounded(max(0.0, (watched[1] - watched[0]) / NS - len(times) * period_s)),
-        **_events(trace.alarms, scored, delay_ns),
+        **_events(trace.alarms, scored, delay_ns, watched[0]),
         "unscored_events": len(labels) - len(scored),
         "false_alarms": _false_alarms(false, int(np.count_nonzero(~excused)) * period_s / 3600),
         "roc": roc(_recent_peaks(times, ratios, inside, delay_ns), ratios[~excused]),
@@ -54,11 +54,13 @@ def _pair(interval: tuple[float, float] | None, scale: float = 1.0) -> list[floa
     return [rounded(end * scale) for end in interval] if interval else None
 
 
-def _events(alarms: Sequence[Span], labels: Sequence[Span], delay_ns: int) -> Payload:
+def _events(
+    alarms: Sequence[Span], labels: Sequence[Span], delay_ns: int, armed_ns: int
+) -> Payload:
     each, delays = [], []
     for start, end in labels:
         first = min((a[0] for a in alarms if _overlap(a, (start, end + delay_ns))), default=None)
-        delay = None if first is None else round(max(0, first - start) / NS, 3)
+        delay = None if first is None else round(max(0, first - max(start, armed_ns)) / NS, 3)
         each.append({"start": timestamp(start), "end": timestamp(end), "delay_s": delay})
         delays += [] if delay is None else [delay]
     found, total = len(delays), len(labels)

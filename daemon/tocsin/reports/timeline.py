@@ -81,8 +81,8 @@ def score_chart(scope: Scope, runner: Runner, marks: dict[str, list[Span]]) -> C
 
 
 def _clock(scope: Scope) -> axes.Axis:
-    first_ns, last_ns = scope.pipeline.first_ns or 0, scope.pipeline.last_ns or 0
-    return axes.clock(min(first_ns, last_ns) / NS, max(first_ns, last_ns) / NS)
+    first_ns, last_ns = scope.pipeline.extent_ns
+    return axes.clock(min(first_ns, last_ns) / NS, last_ns / NS)
 
 
 def _read(strip: Strip) -> tuple[Floats, Floats]:

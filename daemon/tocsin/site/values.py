@@ -65,6 +65,8 @@ def parse_duration(text: object, *, allow_zero: bool = False) -> float:
 
 
 def _in_terms(text: str) -> str:
+    if text == "0":
+        return "0s"
     if clock := re.fullmatch(r"\s*(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)\s*", text):
         return "{}h{}m{}s".format(*clock.groups())
     if iso := re.fullmatch(r"P((?:[\d.]+[YWD])*)(?:T((?:[\d.]+[HMS])+))?", text):

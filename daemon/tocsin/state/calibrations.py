@@ -14,7 +14,7 @@ from tocsin.state.files import pack_arrays, replace_file, unpack_arrays
 from tocsin_detectors.base import Calibration, Disturbance
 from tocsin_drivers.block import RATE_TOLERANCE
 from tocsin_drivers.errors import InputError, reading
-from tocsin_drivers.tables.sheet import column_key
+from tocsin_drivers.tables.cells import column_key
 
 log = structlog.get_logger()
 

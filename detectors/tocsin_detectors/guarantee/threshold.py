@@ -49,11 +49,12 @@ def set_threshold(
     disturbances: Sequence[Disturbance] = (),
     disturbed: float = 0.0,
     *,
-    as_shown: bool = False,
+    most_over: float = 0.0,
 ) -> Threshold:
     """`disturbances` were left out. `disturbed` is the share of the data that was not quiet.
 
-    `as_shown` lets the data lower the threshold too, for scores that the model fits only roughly.
+    For scores that the model fits only roughly, the data may lower the threshold too, but no
+    more than the share `most_over` may be over it. One endless alarm would count as few.
     """
     chance = budget.tail(trials_per_s)
     fit = fit_tail(quiet, dof, prior)
@@ -66,8 +67,10 @@ def set_threshold(
     value = tail.threshold(chance)
     # Where there is data enough to show the budget, the threshold goes where it does show it.
     shown = _least_shown(quiet, chance, len(disturbances)) if disturbed <= MOST_DISTURBED else None
-    if shown is not None and (as_shown or shown > value):
-        tail, value = replace(tail, scale=tail.scale * shown / value), shown
+    if shown is not None:
+        common = BIN_SCORES[np.cumsum(quiet.scores[::-1])[::-1] > most_over * quiet.count].max()
+        wanted = max(shown, float(common) if most_over else value)
+        tail, value = replace(tail, scale=tail.scale * wanted / value), wanted
 
     alarms = float(quiet.peaks[value <= BIN_SCORES].sum()) + len(disturbances)
     most_alarms = float(special.gammaincinv(alarms + 1, CONFIDENCE))

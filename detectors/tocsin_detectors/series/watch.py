@@ -9,10 +9,11 @@ from tocsin_detectors.base import Calibration, Floats
 from tocsin_detectors.guarantee import threshold as thresholds
 from tocsin_detectors.guarantee.audit import Audit
 from tocsin_detectors.guarantee.budget import Budget
-from tocsin_detectors.guarantee.quiet import QuietScores
+from tocsin_detectors.guarantee.quiet import BIN_SCORES, QuietScores
 from tocsin_detectors.series.method import Family, Method
 from tocsin_detectors.series.stream import family_columns
 
+_MOST_OVER = 0.02  # of the quiet decisions
 _GRADES = ("unsupported", "modelled", "observed")
 
 
@@ -32,6 +33,7 @@ class _FamilyWatch:
         dof = (1 + math.sqrt(1 + 4 * shortfall / 3)) / (2 * shortfall)
         self.audit = Audit(threshold, dof, trials)
         self._steady_level = threshold.level * math.exp(-shortfall)
+        self.nearest = BIN_SCORES[threshold.quiet.scores > 0].max(initial=0) / threshold.value
         self._entry: list[Floats] = []
 
     def add(self, scores: Floats) -> None:
@@ -66,7 +68,7 @@ class Watch:
                 family.prior,
                 calibration.disturbances,
                 disturbed,
-                as_shown=True,
+                most_over=_MOST_OVER / len(method.families) / len(family.covers),
             )
             total, entries = calibration.arrays["log_levels"][index]
             self._families.append(_FamilyWatch(family, columns, threshold, total / max(1, entries)))
@@ -95,4 +97,7 @@ class Watch:
         return lines + thresholds.explain(weakest.threshold, self._budget)
 
     def _weakest(self) -> _FamilyWatch:
-        return min(self._families, key=lambda each: _GRADES.index(each.audit.verdict.grade))
+        return min(
+            self._families,
+            key=lambda each: (_GRADES.index(each.audit.verdict.grade), -each.nearest),
+        )

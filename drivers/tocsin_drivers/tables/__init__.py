@@ -11,11 +11,12 @@ import structlog
 from tocsin_drivers.block import NS, Block, Layout, as_samples, row_time
 from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.files import Progress, format_suffix, text_lines
+from tocsin_drivers.tables.cells import column_key
 from tocsin_drivers.tables.delimited import CsvTable, open_csv
 from tocsin_drivers.tables.grid import Grid, Times, Values, usual_rate_hz
 from tocsin_drivers.tables.npy import npy_channels, read_npy, write_npy
 from tocsin_drivers.tables.options import TableOptions
-from tocsin_drivers.tables.sheet import column_key, describe_names
+from tocsin_drivers.tables.sheet import describe_names
 
 __all__ = ["SUFFIXES", "is_table", "read_tables", "table_layout", "write_npy"]
 
@@ -83,10 +84,12 @@ def _fitted(path: Path, layout: Layout, options: TableOptions) -> CsvTable | Non
             absent = [name for name in layout.names if column_key(name) not in held]
             if not absent:
                 return replace(table, channels=tuple(held[key] for key in wanted))
-            if any(
-                key in held and list(held).index(key) != index for index, key in enumerate(wanted)
-            ):
-                raise InputError(f"{path}: has no column {describe_names(absent)}")
+            if len(absent) < len(wanted):
+                raise InputError(
+                    f"{path}: has no column {describe_names(absent)}; it has"
+                    f" {describe_names(table.names)}"
+                )
+            log.warning("its columns have other names, so they go by position", file=str(path))
     if count != layout.width:
         raise InputError(
             f"{path}: has {count} columns, but the source has {layout.width} channels; "

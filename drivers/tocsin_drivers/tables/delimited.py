@@ -13,17 +13,29 @@ import numpy as np
 
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.files import Progress
+from tocsin_drivers.tables.cells import Row, column_key
 from tocsin_drivers.tables.grid import Times, Values
 from tocsin_drivers.tables.numbers import MISSING, decimal_mark, is_number, parse_number
 from tocsin_drivers.tables.options import TableOptions
-from tocsin_drivers.tables.sheet import Row, Sheet, column_key, describe_names, open_sheet
+from tocsin_drivers.tables.sheet import Sheet, describe_names, open_sheet
 from tocsin_drivers.tables.times import TimeError, looks_like_time, parse_times
 
 _TIME_NAME = re.compile(
-    r"(t|ts|time|timestamp|date|datetime|timetag|epoch|unixtime|seconds|elapsed)"
-    r"[(\[/]?(?P<unit>s|ms|us|ns|utc|sec)?[)\]]?"
+    r"(time|timestamp|date|datetime|timetag|epoch|unixtime)\W?(?P<unit>[a-zµμ]{0,12})\W?"
 )
-_ROW_NUMBERS = {"", "index", "unnamed:0", "row"}
+_MAYBE_TIME = re.compile(
+    r"(.*time(stamp)?|t|ts|seconds|elapsed|(?=m))\W?(?P<unit>[a-zµμ]{0,12})\W?"
+)
+_UNIT_NAMES = {
+    "s": ("", "s", "sec", "secs", "seconds", "utc", "local"),
+    "ms": ("ms", "msec", "millis", "milliseconds"),
+    "us": ("us", "µs", "μs", "micros", "microseconds"),
+    "ns": ("ns", "nanoseconds"),
+    "min": ("min", "minutes"),
+    "h": ("h", "hours"),
+}
+_UNITS = {name: unit for unit, names in _UNIT_NAMES.items() for name in names}
+_ROW_NUMBERS = {"", "index", "unnamed:0", "row", "sample", "id", "n", "no", "no.", "nr"}
 _PIECE_VALUES = 2**16
 
 
@@ -42,11 +54,7 @@ class CsvTable:
     @functools.cached_property
     def times(self) -> Times:
         """Of each row, in the file's order."""
-        form = self.options.time_format
-        if self.sheet.names and (
-            named := _TIME_NAME.fullmatch(column_key(self.sheet.names[self.clock[0]]))
-        ):
-            form = form or (named["unit"] if named["unit"] in ("ms", "us", "ns") else None)
+        form = self.options.time_format or _time_format(self.sheet, self.clock[0])
 
         def cells() -> Iterator[tuple[int, str]]:
             return (
@@ -59,7 +67,11 @@ class CsvTable:
             raise InputError(f"{self.sheet.path}, {error}") from None
 
     def values(self, progress: Progress | None = None) -> Iterator[Values]:
-        rows, step = self._rows(progress), max(1, _PIECE_VALUES // len(self.channels))
+        self._refuse_doubt()
+        rows, step = (
+            self._rows(progress or (lambda count: None)),
+            max(1, _PIECE_VALUES // len(self.channels)),
+        )
         sampled = (row[i] for row in self.sheet.sample for i in self.channels if i < len(row))
         decimal = self.options.decimal or decimal_mark(sampled)[0]
         while piece := list(itertools.islice(rows, step)):
@@ -87,6 +99,25 @@ class CsvTable:
             yield from itertools.repeat((line, [""] * len(cells)), empty)
             empty = 0
             yield line, cells
+
+    def _refuse_doubt(self) -> None:
+        sheet = self.sheet
+        for index in self.channels[:200]:
+            cells = _filled(sheet, index)
+            if sheet.width == 1 and any(" " in cell for cell in cells):
+                raise InputError(f"{sheet.path}: spaces do not separate cells; save it with commas")
+            dotted = [cell for cell in cells if "." in cell]
+            thousands = dotted and decimal_mark(dotted)[0] is None and len(dotted) < len(cells)
+            if (
+                thousands
+                and sheet.separator == ";"
+                and not self.options.decimal
+                and not decimal_mark(itertools.chain(*sheet.sample))[0]
+            ):
+                raise InputError(
+                    f"{sheet.path}: the point in {dotted[0]!r} may mark decimals or thousands; "
+                    'set decimal to "," or "."'
+                )
 
     def _decimal(self, cells: list[str]) -> str | None:
         mark, doubtful = decimal_mark(cells)
@@ -127,13 +158,13 @@ def _open_csv(where: Path, path: Path, options: TableOptions, *version: int) -> 
     clock = found if stated is None else tuple(sheet.find(name, "time_column") for name in stated)
     if options.columns:
         return CsvTable(
-            sheet, options, tuple(dict.fromkeys(_chosen(sheet, options.columns))), clock
+            sheet, options, tuple(dict.fromkeys(_chosen(sheet, options.columns, clock))), clock
         )
     names = sheet.names or ()
     skipped = (
         {*clock, *found} if not stated else {*clock, *(i for i in found if _holds_times(sheet, i))}
     )
-    if names and column_key(names[0]) in _ROW_NUMBERS and sheet.width > 1:
+    if names and column_key(names[0]) in _ROW_NUMBERS and sheet.width > 1 and _rises(sheet, 0):
         skipped.add(0)
     channels = tuple(index for index in range(sheet.width) if index not in skipped)
     for index in channels if names else ():
@@ -170,20 +201,43 @@ def _find_clock(sheet: Sheet) -> tuple[int, ...]:
     named = [
         index for index, name in enumerate(sheet.names or ()) if _is_time_name(sheet, index, name)
     ]
-    return tuple((written or named)[:1])
+    first = _numbers(sheet, 0)
+    since_1970 = sheet.width > 1 and len(first) > 2 and first[0] > 1e9 and _rises(sheet, 0)
+    return tuple((written or named or [0] * since_1970)[:1])
+
+
+def _numbers(sheet: Sheet, index: int) -> list[float]:
+    return [parse_number(cell.replace(",", "."), ".") or 0 for cell in _filled(sheet, index)]
+
+
+def _rises(sheet: Sheet, index: int) -> bool:
+    numbers = _numbers(sheet, index)
+    return numbers in (sorted(set(numbers)), sorted(set(numbers), reverse=True))
+
+
+def _named_unit(pattern: re.Pattern[str], name: str) -> str | None:
+    match = pattern.fullmatch(column_key(name))
+    return match["unit"] if match and match["unit"] in _UNITS else None
 
 
 def _is_time_name(sheet: Sheet, index: int, name: str) -> bool:
-    if not _TIME_NAME.fullmatch(column_key(name)):
-        return False
-    if column_key(name) not in ("t", "ts"):
+    if _named_unit(_TIME_NAME, name) is not None:
         return True
-    # That may as well be a temperature, which does not always rise.
-    numbers = [parse_number(cell.replace(",", "."), ".") or 0 for cell in _filled(sheet, index)]
-    return index == 0 and all(a < b for a, b in itertools.pairwise(numbers))
+    # A "t" may as well be a temperature, and a "dwell time" a reading. Those do not only rise.
+    return _named_unit(_MAYBE_TIME, name) is not None and index == 0 and _rises(sheet, 0)
 
 
-def _chosen(sheet: Sheet, wanted: Sequence[str]) -> Iterator[int]:
+def _time_format(sheet: Sheet, index: int) -> str | None:
+    """What its name, or the row of units, says of a column of numbers."""
+    name = sheet.names[index] if sheet.names else ""
+    stated = _named_unit(_TIME_NAME, name) or _named_unit(_MAYBE_TIME, name)
+    unit = _UNITS.get(stated or "".join(sheet.units[index : index + 1]), "s")
+    if "date" in column_key(name) and all(25_569 < n < 80_000 for n in _numbers(sheet, index)):
+        return "excel"
+    return None if unit == "s" else unit
+
+
+def _chosen(sheet: Sheet, wanted: Sequence[str], clock: Sequence[int]) -> Iterator[int]:
     keys = [column_key(name) for name in sheet.names or ()]
     for name in wanted:
         if column_key(name) in keys or not set(name) & set("*?"):
@@ -191,7 +245,7 @@ def _chosen(sheet: Sheet, wanted: Sequence[str]) -> Iterator[int]:
         elif matches := [
             i for i, key in enumerate(keys) if fnmatch.fnmatchcase(key, column_key(name))
         ]:
-            yield from matches
+            yield from (index for index in matches if index not in clock)
         else:
             raise InputError(
                 f"{sheet.path}: no column matches {name!r}; it has "

@@ -85,6 +85,18 @@ class Grid:
             times, values = times[taken:], values[taken:]
         self.add(times, values)
 
+    def skip_to(self, time_ns: int) -> None:
+        if self._origin_ns is not None:
+            self._next_row = max(self._next_row, self._row(time_ns))
+            waiting, self._times, self._values, self._waiting = (
+                zip(self._times, self._values, strict=True),
+                [],
+                [],
+                0,
+            )
+            for times, values in waiting:
+                self.add(times, values)
+
     def _rows(self, times: Times) -> Times:
         assert self._origin_ns is not None
         return np.floor((times - self._origin_ns) / self.period_ns + 0.5).astype(np.int64)

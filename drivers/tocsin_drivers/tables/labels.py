@@ -1,37 +1,58 @@
 """A table of when events really happened."""
 
+import itertools
+import re
 from collections.abc import Iterator
-from functools import partial
+from dataclasses import dataclass
 from pathlib import Path
-
-import numpy as np
 
 from tocsin_drivers.block import NS
 from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.files import text_lines
+from tocsin_drivers.tables.cells import column_key, is_value
 from tocsin_drivers.tables.options import TableOptions
-from tocsin_drivers.tables.sheet import Sheet, column_key, open_sheet
-from tocsin_drivers.tables.times import TimeError, parse_times
+from tocsin_drivers.tables.sheet import Sheet, open_sheet
+from tocsin_drivers.tables.times import RELATIVE_NS, TimeError, is_count, parse_times
 
 _NAMES = {
     "start": ("start", "starttime", "timestart", "starts", "begin", "from"),
     "end": ("end", "endtime", "timeend", "ends", "stop", "to"),
 }
-RELATIVE_NS = 10**8 * NS  # a smaller number of seconds counts from the recording's start
+_DAY_NS = 86_400 * NS
+_EXCEL_DAYS = 25_569  # of 1970
 
 
-def read_labels(path: Path, options: TableOptions) -> list[tuple[int, int]]:
-    """Each event's start and end, in order."""
+@dataclass(frozen=True, slots=True)
+class Labels:
+    path: Path
+    spans: list[tuple[int, int]]  # each event's start and end, in order
+    counted: bool  # they were written as mere numbers
+
+    def placed(self, first_ns: int, last_ns: int) -> list[tuple[int, int]]:
+        """On the clock of a recording that runs between these times."""
+        if first_ns < RELATIVE_NS or not self.spans or self.spans[-1][1] >= RELATIVE_NS:
+            return self.spans
+        if not self.counted:
+            raise InputError(f"{self.path}: its times of day need a date; add a column named date")
+        days = [(end / NS - _EXCEL_DAYS) * _DAY_NS for span in self.spans for end in span]
+        if all(first_ns - _DAY_NS < day < last_ns + _DAY_NS for day in days):
+            raise InputError(
+                f"{self.path}: these may be a spreadsheet's dates; give --time-format excel, or"
+                " write them out"
+            )
+        return [(first_ns + start, first_ns + end) for start, end in self.spans]
+
+
+def read_labels(path: Path, options: TableOptions) -> Labels:
     with reading(path, "labels"):
-        lines = filter(
-            None, (line.strip(" \t\r\n,;") for line in text_lines(path, options.encoding))
-        )
-        if "start" in next(lines, "").lower() and next(lines, None) is None:
-            return []  # only a header: nothing happened
-        sheet = open_sheet(path, options)
+        text = "".join(itertools.islice(text_lines(path, options.encoding), 50)).strip(" \t\r\n,;")
+        header = [_key(cell) for cell in re.split(r"[,;\t]", text.rpartition("\n")[2])]
+        if all(set(names) & set(header) for names in _NAMES.values()):
+            return Labels(path, [], True)  # only a header: nothing happened
+        cells = list(_cells(open_sheet(path, options, ragged=True)))
         try:
             times = parse_times(
-                partial(_cells, sheet), options.time_format, options.time_zone, in_order=False
+                lambda: cells, options.time_format, options.time_zone, in_order=False
             )
         except TimeError as error:
             flags = (
@@ -40,25 +61,38 @@ def read_labels(path: Path, options: TableOptions) -> list[tuple[int, int]]:
                 .replace("time_zone", "--time-zone")
             )
             raise InputError(f"{path}, {flags}") from None
-        pairs = times.reshape(-1, 2)
-        for index in np.flatnonzero(pairs[:, 1] < pairs[:, 0])[:1]:
-            line, _ = list(_cells(sheet))[2 * index]
+    spans = set()
+    for (line, text), (start, end) in zip(cells[1::2], times.reshape(-1, 2).tolist(), strict=True):
+        if end < start:
             raise InputError(f"{path}, line {line}: it ends before it starts")
-    return sorted({(int(start), int(end)) for start, end in pairs})
+        whole_day = not is_count(text) and not re.search(r":|\d{6}", text)
+        spans.add((start, end + _DAY_NS * whole_day))
+    return Labels(path, sorted(spans), all(is_count(text) for _, text in cells))
+
+
+def _key(name: str) -> str:
+    return column_key(re.sub(r"[(\[](s|sec|seconds|UTC)[)\]]|\"", "", name))
 
 
 def _cells(sheet: Sheet) -> Iterator[tuple[int, str]]:
-    keys = [column_key(name) for name in sheet.names or ()]
-    if sheet.names is None and sheet.width >= 2:
-        columns = [0, 1]
-    else:
-        columns = [
-            sheet.find(next((name for name in names if name in keys), end), "the labels")
-            for end, names in _NAMES.items()
-        ]
-    day = keys.index("date") if "date" in keys else None
+    """Each start and end in turn, with any date that stands in another column."""
+    keys = [_key(name) for name in sheet.names or ()]
+    if not keys and (sheet.width < 2 or any(map(is_value, sheet.sample[0][2:]))):
+        raise InputError(f"{sheet.path}: needs a header that names the columns start and end")
+    columns: list[tuple[int, int | None]] = []
+    for place, (end, names) in enumerate(_NAMES.items()):
+        dates = [keys.index(key) for key in (f"{end}date", "date", "day") if key in keys]
+        found = [keys.index(name) for name in (*names, f"{end}date") if name in keys]
+        columns.append(
+            (
+                found[0] if found else sheet.find(end, "the labels") if keys else place,
+                dates[0] if dates else None,
+            )
+        )
     for line, cells in sheet.rows():
-        for index in columns if any(map(str.strip, cells)) else ():
+        for index, day in columns if any(map(str.strip, cells)) else ():
             text = cells[index].strip()
-            dated = day is not None and ":" in text[:3]
-            yield line, f"{cells[day or 0].strip()} {text}" if dated else text
+            yield (
+                line,
+                f"{cells[day].strip()} {text}" if day is not None and ":" in text[:3] else text,
+            )

@@ -4,8 +4,9 @@ import math
 import re
 from collections.abc import Iterable
 
-MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
-_WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys(MISSING, math.nan)
+MISSING = {"", "-", "na", "n/a", "nan", "null", "none", "#n/a", "#div/0!", "#value!", "#num!"}
+STATES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
+_WORDS = STATES | dict.fromkeys(MISSING, math.nan)
 _SPACED = re.compile(r"[+-]?\d{1,3}([ \u00a0\u202f'\u2019]\d{3})+([.,]\d*)?")
 _PLAIN = {mark: re.compile(rf"[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][+-]?\d+)?") for mark in ".,"}
 _GROUPED = {

@@ -12,6 +12,7 @@ class TableOptions:
     time_column: tuple[str, ...] | None = None  # one, or a date and a time; () for none
     time_format: str | None = None
     time_zone: str | None = None
+    header: bool | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     missing: tuple[float, ...] = ()  # values that stand for no reading

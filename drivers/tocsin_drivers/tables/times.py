@@ -12,8 +12,17 @@ from numpy.typing import NDArray
 
 from tocsin_drivers.block import LATEST_NS, NS
 
-UNITS = {"s": NS, "ms": 10**6, "us": 1000, "ns": 1, "excel": 86_400 * NS}
+UNITS = {
+    "s": NS,
+    "ms": 10**6,
+    "us": 1000,
+    "ns": 1,
+    "min": 60 * NS,
+    "h": 3600 * NS,
+    "excel": 86_400 * NS,
+}
 ORDERS = ("dmy", "mdy", "ymd")
+RELATIVE_NS = 10**8 * NS  # a smaller time is no date, but counts from some start
 _EPOCH = datetime(1970, 1, 1)
 _EXCEL_EPOCH_DAYS = 25_569
 _MONTHS = "january february march april may june july august september october november december"
@@ -23,7 +32,7 @@ _CLOCK = re.compile(
     r"\s*(?P<zone>[a-z]{1,5})?\s*(?P<offset>[+-]\d{1,2}(?::?\d\d)?)?(?P<year> \d{4})?",
     re.IGNORECASE,
 )
-_NUMBER = re.compile(r"\d+([.,]\d*)?(e\+?\d+)?", re.IGNORECASE)
+_NUMBER = re.compile(r"-?(\d+[.,]?\d*|\.\d+)(e[+-]?\d{1,3})?", re.IGNORECASE)
 _COMPACT = re.compile(
     r"(19[7-9]\d|20\d\d)(0[1-9]|1[0-2])([0-2]\d|3[01])(?:[T_ ]?(\d\d)(\d\d)(\d\d)(Z?))?"
 )
@@ -76,12 +85,21 @@ def parse_times(
             raise TimeError(
                 line, text, f"does not show which is the day and which the month; {mend}"
             )
-    return results[0]
+    times = results[0]
+    if zone and in_order and len(times) and times[0] > times[-1]:  # newest first
+        backwards = list(cells())[::-1]
+        return parse_times(lambda: backwards, stated, zone)[::-1]
+    return np.asarray(times - times.min(initial=0))  # an oscilloscope's begin before its trigger
 
 
 def parse_time(text: str) -> int:
     """One that stands alone, in UTC unless it says otherwise."""
     return int(parse_times(lambda: [(1, text)], None, None)[0])
+
+
+def is_count(text: str) -> bool:
+    """A mere number, rather than a date or a time of day."""
+    return bool(_NUMBER.fullmatch(text.strip()) and not _COMPACT.fullmatch(text.strip()))
 
 
 def _is_doubtful(text: str) -> bool:
@@ -95,7 +113,7 @@ def _to_utc(cells: Cells, form: str, zone: str | None, in_order: bool) -> NDArra
     for line, text in cells():
         try:
             time_ns = place.utc(*_read(text.strip(), form))
-            if not 0 <= time_ns < LATEST_NS:
+            if not -RELATIVE_NS * in_order <= time_ns < LATEST_NS:
                 raise ValueError("is not between 1970 and 2116")
         except (ValueError, ArithmeticError) as error:
             known = str(error).startswith(("is ", "has "))
@@ -165,7 +183,10 @@ def _date(text: str, order: str) -> date:
             for n, name in enumerate(_MONTHS.split(), 1)
             if name.startswith(word) and len(word) > 2
         )
-        parts[place], order = str(month), "mdy" if place == 0 else "dmy"
+        parts[place], order = (
+            str(month),
+            "mdy" if place == 0 else "ymd" if order == "ymd" else "dmy",
+        )
     if len(parts[0]) == 4:
         order = "ymd"
     fields = dict(zip(order if order in ORDERS else "ymd", parts, strict=True))

@@ -13,13 +13,14 @@ import numpy as np
 
 from tocsin_drivers.block import NS, Block
 from tocsin_drivers.tables.grid import Grid, Values
+from tocsin_drivers.tables.numbers import STATES
 from tocsin_drivers.tables.options import Combine
 from tocsin_drivers.tables.times import parse_time
+from tocsin_drivers.topics.clocks import Clocks
 
 _LONGEST_PAYLOAD = 2**20
-_WORDS = {"on": 1.0, "off": 0.0, "true": 1.0, "false": 0.0}
 _UNREADABLE = (LookupError, TypeError, ValueError, OverflowError)
-_WITNESSES = 3  # readings in a row that must agree before time jumps
+_WAIT_ROWS = 5
 _JUMP_ROWS = 30
 
 
@@ -48,10 +49,11 @@ class TopicDecoder:
         self._new_grid = partial(Grid, len(channels), rate_hz, counts, stale_s, combine)
         self._grid = self._new_grid()
         self._time_field = time_field
-        self._wait_ns = round(min(stale_s, 5 / rate_hz) * NS)  # for a topic that lags
+        self._wait_ns = round(_WAIT_ROWS / rate_hz * NS)
         self._jump_ns = round(max(_JUMP_ROWS / rate_hz, 10) * NS)
+        self._clocks: Clocks[Values] = Clocks(self._jump_ns, counts)
         self._heard_ns = np.zeros(len(channels), np.int64)
-        self._strays: list[tuple[int, Values]] = []
+        self._reached_ns = 0
 
     def push(self, topic: str, payload: bytes, now_ns: int) -> list[Block]:
         self._counts["messages"] += 1
@@ -60,48 +62,52 @@ class TopicDecoder:
             self._counts["replayed_messages"] += 1
             return []
         indices = self._by_topic.get(topic, [])
+        stamp_ns = now_ns
         with contextlib.suppress(*_UNREADABLE):
             if self._time_field:
-                now_ns = parse_time(str(_at(document, self._time_field)))
+                stamp_ns = parse_time(str(_at(document, self._time_field)))
             for index in indices:
                 with contextlib.suppress(*_UNREADABLE):
                     row[0, index] = _number(_at(document, self._channels[index].field))
         if np.isnan(row[0, indices]).any():
             self._counts["malformed_messages"] += 1
-        return [] if np.isnan(row).all() else self._take(now_ns, row)
-
-    def release(self, now_ns: int) -> list[Block]:
-        newest_ns = int(self._heard_ns.max())
-        if self._time_field:
-            now_ns = max(int(self._heard_ns.min()), newest_ns - self._wait_ns)
-        return list(self._grid.release(now_ns))
-
-    def flush(self) -> list[Block]:
-        return list(self._grid.release())
-
-    def _take(self, time_ns: int, row: Values) -> list[Block]:
-        blocks: list[Block] = []
-        newest_ns, readings = int(self._heard_ns.max()), [(time_ns, row)]
-        jumped = abs(time_ns - newest_ns) if self._time_field else newest_ns - time_ns
-        if newest_ns and jumped > self._jump_ns:
-            if self._strays and abs(time_ns - self._strays[-1][0]) > self._jump_ns:
-                self._drop_strays()
-            self._strays += readings
-            # One topic with a wrong clock must not take the others with it.
-            if len(self._strays) < _WITNESSES * len(self._by_topic):
-                return []
-            blocks, readings, self._strays = self.flush(), self._strays, []
-            self._grid, self._heard_ns[:] = self._new_grid(), 0
-        self._drop_strays()
-        for time_ns, row in readings:
-            self._grid.add(np.array([time_ns]), row)
-            np.maximum(self._heard_ns, time_ns * ~np.isnan(row[0]), out=self._heard_ns)
+        if np.isnan(row).all():
+            return []
+        readings = self._clocks.take(topic, stamp_ns, now_ns, row)
+        blocks = self._follow_clock(now_ns)
+        for time_ns, values in readings:
+            self._grid.add(np.array([time_ns]), values)
+            self._heard_ns[~np.isnan(values[0])] = time_ns
         return blocks
 
-    def _drop_strays(self) -> None:
-        if self._strays:
-            self._counts["wild_stamps"] += len(self._strays)
-            self._strays = []
+    def release(self, now_ns: int) -> list[Block]:
+        blocks, until_ns = self._follow_clock(now_ns), self._reached_ns
+        if self._time_field:  # a topic may lag
+            until_ns = max(min(int(self._heard_ns.min()), until_ns), until_ns - self._wait_ns)
+        return blocks + list(self._grid.release(until_ns))
+
+    def flush(self) -> list[Block]:
+        return list(
+            self._grid.release(
+                min(self._reached_ns, int(self._heard_ns.max())) + round(self._grid.period_ns)
+            )
+        )
+
+    def resume(self, now_ns: int) -> None:
+        """After an outage. Its rows stay missing, since no change could have been heard of."""
+        self._grid.skip_to(self._time(now_ns))
+
+    def _time(self, now_ns: int) -> int:
+        return (self._clocks.now(now_ns) or 0) if self._time_field else now_ns
+
+    def _follow_clock(self, now_ns: int) -> list[Block]:
+        blocks, time_ns = [], self._time(now_ns)
+        if time_ns < self._reached_ns - self._jump_ns or (
+            time_ns < self._reached_ns - NS and not self._time_field
+        ):
+            blocks, self._grid, self._heard_ns[:] = self.flush(), self._new_grid(), 0
+        self._reached_ns = time_ns
+        return blocks
 
 
 def _document(payload: bytes) -> Any:
@@ -121,7 +127,7 @@ def _at(document: Any, path: str | None) -> Any:
 
 
 def _number(value: Any) -> float:
-    number = _WORDS.get(value.strip().lower(), value) if isinstance(value, str) else value
+    number = STATES.get(value.strip().lower(), value) if isinstance(value, str) else value
     if not math.isfinite(number := float(number)):
         raise ValueError
     return number

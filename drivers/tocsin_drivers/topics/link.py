@@ -33,8 +33,8 @@ class TopicLink:
     ) -> None:
         self._address, self._access, self._topics = address, access, topics
         self._decoder, self._counts = decoder, counts
-        # A retained reading is of unknown age, and is no newer for being sent again.
-        self._retained_wanted = set(topics) if take_retained else set()
+        self._take_retained = take_retained
+        self._last_heard: dict[str, int] = {}  # a hash of each topic's last payload
         self._poll_s = min(POLL_S, poll_s)
         self._blocks: list[Block] = []
         self._client: paho.Client | None = None
@@ -51,6 +51,7 @@ class TopicLink:
         client.on_message = lambda _, __, message: self._take(message)
         client.connect(*self._address, _KEEPALIVE_S)
         self._await(answers, ["the connection"])
+        self._decoder.resume(time.time_ns())
         client.subscribe([(topic, 1) for topic in self._topics])
         self._await(answers, self._topics)
 
@@ -94,9 +95,11 @@ class TopicLink:
                 raise ConnectionError(f"the broker refuses {what}: {code}")
 
     def _take(self, message: paho.MQTTMessage) -> None:
-        wanted = not message.retain or message.topic in self._retained_wanted
-        self._retained_wanted.discard(message.topic)
-        if wanted:
+        # A retained reading is of unknown age, and is no newer for being sent again.
+        digest = hash(bytes(message.payload))
+        news = self._take_retained and digest != self._last_heard.get(message.topic)
+        self._last_heard[message.topic] = digest
+        if news or not message.retain:
             self._blocks += self._decoder.push(
                 message.topic, bytes(message.payload), time.time_ns()
             )

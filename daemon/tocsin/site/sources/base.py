@@ -49,6 +49,7 @@ class Source(Settings):
     time_column: str | tuple[str, str] | Literal[False] | None = None
     time_format: str | None = None
     time_zone: SiteTimeZone = None
+    header: bool | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     missing: tuple[float, ...] = ()
@@ -77,6 +78,7 @@ class Source(Settings):
             clock,
             self.time_format,
             self.time_zone,
+            self.header,
             self.decimal,
             self.encoding,
             self.missing,

@@ -1,0 +1,178 @@
+"""Telling a table's header and rows from the title, preamble and units around them."""
+
+import itertools
+import re
+from collections import Counter
+from pathlib import Path
+
+from tocsin_drivers.errors import InputError
+from tocsin_drivers.tables.cells import Row, column_key, is_blank, is_text, is_value
+from tocsin_drivers.tables.options import TableOptions
+
+_JUDGED_ROWS, _JUDGED_CELLS = 40, 200
+_UNIT = re.compile(
+    r"|[\[(].*[\])]|\S{1,4}/\S{1,5}|[mµunkM]?(s|V|A|W|g|m|Pa|Hz|T|bar)|(°|deg ?)?[CFK]|%\w{0,2}"
+    r"|dBm?|counts?|UTC|-|rpm|sec|min|h|psi|ppm|lux"
+)
+_KEY_NAMES = re.compile(r"(date)?time(stamp)?|date|start|end")
+
+
+def last_rows(rows: list[Row]) -> list[list[str]]:
+    return [cells for _, cells in rows if not is_blank(cells)][-_JUDGED_ROWS:]
+
+
+def fitness(rows: list[Row]) -> tuple[float, int]:
+    """The share of rows that agree on a width, times the share of their cells that are values."""
+    last = last_rows(rows)
+    if not last:
+        return 0.0, 0
+    width = _usual_width(last)
+    judged = [cells[:_JUDGED_CELLS] for cells in last if len(cells) == width]
+    values = sum(is_value(cell) for cells in judged for cell in cells)
+    texts = sum(is_text(cell) for cells in judged for cell in cells)
+    return round(values / max(1, values + texts) * len(judged) / len(last), 6), min(width, 2)
+
+
+def _usual_width(last: list[list[str]]) -> int:
+    widths: Counter[int] = Counter()
+    for cells in last:
+        widths[len(cells)] += 1 + 100 * sum(map(is_value, cells[:_JUDGED_CELLS]))
+    return widths.most_common(1)[0][0]
+
+
+def find_table(
+    path: Path, options: TableOptions, separator: str, rows: list[Row]
+) -> tuple[tuple[str, ...] | None, tuple[str, ...], int, int]:
+    """Its names, their units, its width, and the index of its first row."""
+    last = last_rows(rows)
+    width = _usual_width(last) if last else 0
+    whole = [
+        cells for cells in last if len(cells) == width and any(map(is_value, cells[:_JUDGED_CELLS]))
+    ]
+    if not whole:
+        raise InputError(f"{path}: holds no usable samples: no row has a number or a time")
+    first = _first_data(rows, whole)
+    above = [row for row in rows[:first] if not is_blank(row[1])]
+    header = _header(options, above, [cells for _, cells in rows[first:]])
+    if header is None:
+        _refuse_doubt(path, options, separator, above, rows[first], width)
+        if options.header or (
+            options.header is None and _is_numbering(rows[first][1], whole[-20:])
+        ):
+            header = rows[first]
+    if header is None:
+        return None, (), width, first
+    names = tuple(" ".join(cell.split()).lstrip("# ").strip('"') for cell in header[1])
+    if len(names) == width - 1 and whole[-1][-1].strip():
+        names = ("", *names)  # R gives its row numbers no name
+    # Rows of only separators, or with a fault to be named, may come before the first good one.
+    below = [index for index, (line, _) in enumerate(rows) if line > header[0]]
+    units = list(itertools.takewhile(lambda i: i < first and _is_all_text(rows[i][1]), below))
+    named_units = tuple(cell.strip(" []()") for cell in rows[units[0]][1]) if units else ()
+    return names, named_units, width, next(iter(below[len(units) :]), len(rows))
+
+
+def _first_data(rows: list[Row], whole: list[list[str]]) -> int:
+    """`whole` are rows from the end, which show the columns that hold values."""
+    judged, width = whole[-max(1, len(whole) - 1) :], len(whole[0])  # the first may be the header
+    plain = [
+        index
+        for index in range(min(width, _JUDGED_CELLS))
+        if 4 * sum(is_text(cells[index]) for cells in judged)
+        < sum(is_value(cells[index]) for cells in judged)
+    ]
+
+    def is_data(cells: list[str]) -> bool:
+        if len(cells) < width - (not whole[-1][-1].strip()) or is_blank(cells):
+            return False
+        judged = [cells[index] for index in plain if index < len(cells)]
+        return not any(map(is_text, judged)) and not (plain and is_blank(judged))
+
+    return next((index for index, (_, cells) in enumerate(rows) if is_data(cells)), len(rows) - 1)
+
+
+def _is_all_text(cells: list[str]) -> bool:
+    return any(map(is_text, cells)) and not any(map(is_value, cells))
+
+
+def _is_numbering(cells: list[str], later: list[list[str]]) -> bool:
+    """As pandas names columns, and as a row of these readings would not look."""
+    numbers = list(map(str, range(len(cells))))
+    if len(cells) > 1 and cells == ["", *numbers[:-1]]:
+        return True
+    small = all(cell.strip() in numbers for row in later for cell in row)
+    return len(cells) > 1 and cells == numbers and not small
+
+
+def _header(options: TableOptions, above: list[Row], data: list[list[str]]) -> Row | None:
+    """Of the lines above the rows, the one that names the columns."""
+    used = max(
+        len("".join("x" if cell.strip() else " " for cell in row).rstrip()) for row in data[:20]
+    )
+    numbered = used > 2 and [row[0].strip() for row in data[:3]] == ["1", "2", "3"][: len(data)]
+
+    def fills(row: Row, least: int) -> bool:
+        return len(row[1]) >= used - numbered and sum(map(bool, map(str.strip, row[1]))) >= least
+
+    if (
+        options.header is False
+        or not above
+        or not fills(above[-1], min(used - numbered, 2) - (not above[-1][1][0]))
+    ):
+        return None
+    run = [
+        above[-1],
+        *itertools.takewhile(lambda row: fills(row, max(2, used - 1)), above[-2::-1]),
+    ][::-1]
+    texts = [row for row in run if _is_all_text(row[1])]
+    if not texts:  # such as "time,10.5,11.5"; but a first row with one bad cell is no header
+        cells = run[-1][1]
+        named = (
+            not cells[0]
+            or _KEY_NAMES.match(column_key(cells[0]))
+            or 2 * sum(map(is_text, cells)) > len(cells)
+        )
+        return run[-1] if named or options.header else None
+    wanted = {column_key(name) for name in (*(options.columns or ()), *(options.time_column or ()))}
+
+    def merit(row: Row) -> tuple[bool, bool, int]:
+        keys = [column_key(cell) for cell in row[1]]
+        known = any(key in wanted or _KEY_NAMES.fullmatch(key) for key in keys)
+        units = 2 * sum(bool(_UNIT.fullmatch(cell.strip())) for cell in row[1]) > len(keys)
+        # A preamble's "key, value" fills a narrow table, and hardly a wide one.
+        return known, not units, row[0] if used <= 2 else -row[0]
+
+    return max(texts, key=merit)
+
+
+def _refuse_doubt(
+    path: Path, options: TableOptions, separator: str, above: list[Row], data: Row, width: int
+) -> None:
+    """The line above the rows is no header. It must then be plainly a title."""
+    if not above:
+        return
+    line, cells = above[-1]
+    whole_numbers = all(cell.strip().lstrip("+-").isdecimal() for cell in data[1][-2:])
+    if (
+        separator == ","
+        and width / 2 <= len(cells) < width
+        and whole_numbers
+        and not options.decimal
+        and _is_all_text(cells)
+    ):
+        raise InputError(
+            f"{path}, line {data[0]}: its commas may be decimal marks or separators; "
+            'set decimal to "," or "."'
+        )
+    if (
+        len(cells) == width
+        and any(map(is_value, cells))
+        and any(map(is_text, cells))
+        and options.header is None
+    ):
+        raise InputError(
+            f"{path}, line {line}: {next(filter(is_text, cells))!r} is not a number; "
+            "if this line names the columns, set header = true"
+        )
+    if sum(map(is_value, cells)) > 1 and len(cells) != width:
+        raise InputError(f"{path}, line {line}: {len(cells)} cells, but the table has {width}")
