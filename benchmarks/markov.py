@@ -166,7 +166,7 @@ def six_cases(seed: int) -> Iterator[list[object]]:
 
 def roc(seed: int) -> Iterator[list[object]]:
     """By the paper's definitions, which count moments and not events."""
-    paper = {"tests": ["transitions"], "score": "moving-horizon"}
+    paper = {"tests": ["transitions"], "statistic": "moving-horizon"}
     stories = [cases(1000 + each) for each in range(seed, seed + SEEDS)]
     quiet = [floor(each, 25 * HOUR_S) for each in range(seed, seed + SEEDS)]
     for tests, more in (("the paper's", paper), ("all", {})):

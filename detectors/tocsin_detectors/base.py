@@ -60,7 +60,7 @@ class Decision:
     threshold: float
     findings: tuple[Finding, ...] = ()
     absorbed: tuple[Range, ...] = ()  # channels that have just been masked
-    lost: tuple[Range, ...] = ()  # and those that have just become unusable
+    unusable: Mask | None = field(default=None, compare=False)  # channels that had no say
     # Where channels lie in a line, each one's score over its limit. NaN for an unusable one.
     profile: NDArray[np.float32] | None = field(default=None, compare=False)
 

@@ -58,7 +58,7 @@ def test_down_at_the_start_and_back_without_its_retained_messages(tmp_path, brok
         with Subscriber(broker.port) as subscriber:
             subscriber.wait_for_status("online")
             assert subscriber.wait_for("state/fence")["latest_alarm"] == ends(printed)[0]
-            health = subscriber.wait_for("health/fence", troubles=[], waiting_alarms=0)
+            health = subscriber.wait_for("health/fence", troubles=[], waiting_events=0)
             assert health["dropped_messages"].keys() == {"score"}
 
 

@@ -73,7 +73,7 @@ def test_can_udp_and_serial_in_and_mqtt_out(request, tmp_path, tocsin, broker):
         assert numbers == list(range(1, len(numbers) + 1))
         assert {message.qos for message in subscriber.on("alarm/") + subscriber.on("state/")} == {1}
         assert subscriber.events("score/room")
-        assert subscriber.events("health/wire")[-1]["counts"]["corrupt_frames"] == 1
+        assert subscriber.events("health/wire")[-1]["counts"]["corrupt_packets"] == 1
 
         # A replay of the same samples gives the same alarms, ids included.
         for calibration in (tmp_path / "state/calibrations").iterdir():

@@ -225,7 +225,7 @@ def test_drift_alarms_only_without_detrending(kind):
 def test_a_lasting_shift_is_absorbed_in_the_end():
     samples = noise(1600, 40)
     samples[1100:] += 3
-    (end,) = ends(run(samples, "divergence", absorb_after="200s", step=4))
+    (end,) = ends(run(samples, "divergence", mask_after="200s", step=4))
     assert 200 <= end["duration_s"] <= 240 and end["reason"] == "masked"
 
 
@@ -248,12 +248,12 @@ def test_the_level_outlives_a_gap_and_a_restart_and_a_shift_in_the_gap_is_seen()
 def test_a_fall_in_entropy_alarms_if_asked():
     samples = noise(1200, 64)
     samples[1100:] /= 4
-    found = [len(starts(run(samples, "entropy", direction=d))) for d in ("rise", "fall", "either")]
+    found = [len(starts(run(samples, "entropy", change=d))) for d in ("rise", "fall", "either")]
     assert found == [0, 1, 1]
 
 
 @pytest.mark.parametrize(
-    ("kind", "settings"), [("entropy", {"direction": "fall"}), ("divergence", {})]
+    ("kind", "settings"), [("entropy", {"change": "fall"}), ("divergence", {})]
 )
 def test_two_dimensions_show_what_neither_channel_does(kind, settings):
     samples = noise(3400, 2)
@@ -301,7 +301,7 @@ def test_it_says_so_when_there_is_nothing_to_learn_from(kind, channels, missing)
         ({"bounds": [[0, 1]]}, "set detrend = false"),
         ({"bounds": [[0, 1]] * 2, "detrend": False}, "one pair"),
         ({"trend": 5, "detrend": False}, "no effect"),
-        ({"absorb_after": "1h", "detrend": False}, "no effect"),
+        ({"mask_after": "1h", "detrend": False}, "no effect"),
     ],
 )
 def test_what_cannot_work_is_refused(settings, cause):

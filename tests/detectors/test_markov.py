@@ -114,7 +114,7 @@ def test_the_windows_are_equations_9_and_10(window):
 def test_a_transition_never_seen_scores_high_but_not_infinite():
     counts = queues(1600, 0)
     counts[1550:1570, 2] = 40
-    events = watch(counts, model="empirical", score="moving-horizon", window="10m")
+    events = watch(counts, model="empirical", statistic="moving-horizon", window="10m")
     assert starts(events)[0]["zones"] == ["store"]
     assert max(each["score"] for each in of_type(events, "score")) < 500
 
@@ -178,7 +178,7 @@ def test_what_is_usual_by_day_is_an_alarm_by_night_and_at_the_weekend():
     for day, hour in ((22, 2), (26, 12)):
         block.samples[48 * day + 2 * hour :][:3] = 20
     found = starts(watch_office(block, learn="21d"))
-    assert [each["period"][:10] for each in found] == ["weekday 02", "weekend 12"]
+    assert [each["slot"][:10] for each in found] == ["weekday 02", "weekend 12"]
 
 
 def test_periods_follow_the_wall_clock_through_daylight_saving():
@@ -199,7 +199,7 @@ def test_a_holiday_and_a_week_of_ones_own():
     block.samples[np.arange(48 * 28) // 48 % 7 == 4] = 0
     days = {"closed": ["fri", "sat", "sun"]}
     block.samples[48 * 25 + 24 :][:3] = 20
-    assert starts(watch_office(block, learn="21d", days=days))[0]["period"][:9] == "closed 12"
+    assert starts(watch_office(block, learn="21d", days=days))[0]["slot"][:9] == "closed 12"
 
 
 def test_a_kind_of_day_never_seen_withdraws_the_guarantee_but_is_still_watched():
@@ -207,7 +207,7 @@ def test_a_kind_of_day_never_seen_withdraws_the_guarantee_but_is_still_watched()
     block.samples[48 * 6 + 4 :][:3] = 60
     events = watch_office(block, learn="5d", window="1h")
     (start,) = starts(events)  # and none for the empty Saturday
-    assert start["period"] == "weekend 02:00" and "has not seen" in start["guarantee_reason"]
+    assert start["slot"] == "weekend 02:00" and "has not seen" in start["guarantee_reason"]
     assert of_type(events, "state")[-1]["guarantee"] == "modelled"
 
 
@@ -265,7 +265,7 @@ def test_the_ways_to_write_neighbours_are_one():
         ({"groups": {"x": ["x", "y"]}}, "its own name"),
         ({"anomalies": {"crowd": {"zone": "x"}}}, "give one of"),
         ({"tests": []}, "is empty"),
-        ({"period": "7h"}, "divide a day"),
+        ({"slot": "7h"}, "divide a day"),
         ({"days": {"a": ["sun"], "b": ["sun"]}}, "twice"),
         ({"window": "1d"}, "86,400 steps"),
     ],

@@ -28,7 +28,7 @@ class Squares:
             def push(self, rows):
                 return ((rows - model["mean"]) / model["sd"]) ** 2
 
-            def findings(self, row, scores, ratios):
+            def findings(self, row, ratios):
                 return (Finding((int(ratios.argmax()),) * 2, ratios.max()),)
 
         return Scorer()
@@ -92,7 +92,7 @@ def test_the_beat_of_decisions_carries_on_through_arming():
     assert [each.row for each in decisions(ready.push(noise(10)))] == [1, 5, 9]
 
 
-@pytest.mark.parametrize(("per_s", "least", "most"), [(300, 0, 0.0023), (1, 0.01, 0.03)])
+@pytest.mark.parametrize(("per_s", "least", "most"), [(300, 0, 0.0023), (10, 0.01, 0.03)])
 def test_a_loose_budget_is_used_but_never_so_that_the_alarm_stays_on(per_s, least, most):
     rows = np.random.default_rng(0).uniform(-1, 1, (60_000, 3))  # far from the model's tail
     ready = armed(SeriesDetector(Squares(), 1.0, Budget(0.5, per_s)), rows[:30_000])

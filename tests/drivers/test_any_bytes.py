@@ -127,7 +127,7 @@ def test_serial_frames(edits, piece):
     deframer = Deframer(counts)
     got = [p for at in range(0, len(line), piece) for p in deframer.push(line[at : at + piece])]
     assert set(got) <= set(sent) and got[-1] == sent[-1]
-    assert len(got) + counts["corrupt_frames"] == len(list(filter(None, line.split(b"\0"))))
+    assert len(got) + counts["corrupt_packets"] == len(list(filter(None, line.split(b"\0"))))
 
 
 def test_a_serial_line_that_never_ends_a_frame():
@@ -135,7 +135,7 @@ def test_a_serial_line_that_never_ends_a_frame():
     deframer = Deframer(counts)
     with little_memory():
         assert not any(deframer.push(b"\x01" * 2**20) for _ in range(100))
-    assert (deframer.push(b"\0" + frame(b"next")), counts["corrupt_frames"]) == ([b"next"], 1)
+    assert (deframer.push(b"\0" + frame(b"next")), counts["corrupt_packets"]) == ([b"next"], 1)
 
 
 JSON = st.recursive(

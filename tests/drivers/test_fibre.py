@@ -178,4 +178,4 @@ def test_line_noise_costs_only_the_frame_that_it_hits(piece, noise):
         p for at in range(0, len(line), piece) for p in deframer.push(line[at : at + piece])
     ]
     assert received == sent[:2] + sent[3:]
-    assert counts["corrupt_frames"] >= 1
+    assert counts["corrupt_packets"] >= 1

@@ -48,7 +48,8 @@ def _readiness(site: Site, name: str) -> str:
     source = site.sources[settings.source]
     layout = source.layout()
     if not calibration_path(site.state_dir, name).exists():
-        learn = words.duration(settings.learn_s(layout))
+        timed = layout.rate_hz or settings.learn or settings.default_learn_s
+        learn = words.duration(settings.learn_s(layout)) if timed else "1,000 samples"
         return f"not calibrated: it will learn from its first {learn}, which must be quiet"
     if not layout.channels:
         return "calibrated; whether that fits is checked against each recording"

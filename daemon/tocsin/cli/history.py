@@ -1,9 +1,10 @@
 """`tocsin history`."""
 
+import contextlib
 import itertools
 import sys
 import time
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
 
 from tocsin.cli.options import option
@@ -43,13 +44,9 @@ def history(
 
 
 def _moment(text: str) -> int:
-    try:
-        return round(datetime.fromisoformat(text).timestamp() * NS)
-    except ValueError:
-        pass
-    try:
+    with contextlib.suppress(ValueError):
         return time.time_ns() - round(parse_duration(text) * NS)
-    except ValueError:
-        raise ValueError(
-            f"{text!r} is neither a duration, as in 12h, nor a date, as in 2026-03-01"
-        ) from None
+    with contextlib.suppress(ValueError):
+        moment = datetime.fromisoformat(text)
+        return round(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() * NS)
+    raise ValueError(f"{text!r} is neither a duration, as in 12h, nor a date, as in 2026-03-01")

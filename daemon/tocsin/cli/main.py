@@ -259,9 +259,7 @@ def evaluate(
 @app.command()
 def history(
     config: Config = DEFAULT_SITE,
-    since: Annotated[
-        str | None, typer.Option(help="Such as 12h, or 2026-03-01 in local time.")
-    ] = None,
+    since: Annotated[str | None, typer.Option(help="Such as 12h, or 2026-03-01 in UTC.")] = None,
     detector: Annotated[str | None, typer.Option(help="Only this one's.")] = None,
     last: Annotated[int | None, typer.Option(min=1, help="Only so many of the newest.")] = None,
     events: Annotated[

@@ -1,12 +1,8 @@
 """Events on standard output: readable on a terminal, JSON Lines otherwise."""
 
-import queue
 import sys
-import threading
 from collections.abc import Callable
 from typing import TYPE_CHECKING
-
-import structlog
 
 from tocsin.engine.events import CHANNEL_LISTS, Payload, to_json
 from tocsin.engine.phrases import describe_place, stretch
@@ -15,10 +11,8 @@ from tocsin_detectors.words import number
 if TYPE_CHECKING:
     from tocsin.engine.runner import Runner
 
-log = structlog.get_logger()
 
 _COLOURS = {"ALARM": "1;31", "fault": "1;33", "degraded": "33", "clear": "32", "score": "2"}
-_MOST_WAITING = 10_000
 
 
 def print_section(runner: "Runner", lines: list[tuple[str, str]]) -> None:
@@ -90,40 +84,3 @@ def _condition(event: Payload) -> list[str]:
         details.append(f"{kind.replace('_', ' ')}: {', '.join(places[:4])}{more}")
     counts = event.get("counts", {}).items()
     return [*details, ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in counts)]
-
-
-class BackgroundPrinter:
-    """Prints from a thread, so that a reader who stalls cannot hold up detection."""
-
-    def __init__(self, show: Callable[[Payload], None], on_closed: Callable[[], object]) -> None:
-        self._show, self._on_closed = show, on_closed
-        self._queue: queue.SimpleQueue[Payload | None] = queue.SimpleQueue()
-        self._dropped = 0
-        self._thread = threading.Thread(target=self._run, name="printer", daemon=True)
-        self._thread.start()
-
-    def __call__(self, payload: Payload) -> None:
-        if self._queue.qsize() < _MOST_WAITING:
-            self._queue.put(payload)
-        else:
-            self._drop("standard output is not being read")
-
-    def _drop(self, why: str) -> None:
-        self._dropped += 1
-        if self._dropped % 1000 == 1:
-            log.error(why, dropped_events=self._dropped)
-
-    def close(self) -> bool:
-        """Returns whether everything was printed."""
-        self._queue.put(None)
-        self._thread.join(1)
-        return not self._thread.is_alive()
-
-    def _run(self) -> None:
-        while (payload := self._queue.get()) is not None:
-            try:
-                self._show(payload)
-            except BrokenPipeError:
-                self._on_closed()
-            except OSError as error:  # a full disk must not end detection
-                self._drop(f"cannot write to standard output: {error.strerror}")

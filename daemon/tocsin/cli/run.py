@@ -11,8 +11,9 @@ from pathlib import Path
 import structlog
 
 from tocsin.captures.series import Series
+from tocsin.cli.background import BackgroundPrinter
 from tocsin.cli.logs import logging_in_background
-from tocsin.cli.printing import BackgroundPrinter, printer
+from tocsin.cli.printing import printer
 from tocsin.live.daemon import Daemon
 from tocsin.site.load import load_site
 from tocsin.stopping import stop_on_signals, wait_for_any

@@ -60,7 +60,7 @@ def _table(board: Board) -> list[tuple[str, str, list[str], Samples]]:
          {(n, kind): count for n, each in counts.items() for kind, count in each.items()}),
         ("broker_connected", "Absent without a broker.", [],
          {} if vitals.connected is None else {(): vitals.connected}),
-        ("outbox_waiting", "Alarm events that the broker lacks.", [], {(): vitals.waiting}),
+        ("waiting_events", "Alarm events that the broker lacks.", [], {(): vitals.waiting}),
         ("dropped_messages_total", "Events that will never be sent.", ["type"],
          {(kind,): vitals.dropped.get(kind, 0) for kind in ("alarm", "score")}),
         ("troubles", "Problems with the disk, broker or reload.", [], {(): len(vitals.troubles)}),

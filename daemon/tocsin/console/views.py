@@ -50,7 +50,7 @@ def _detector(scope: Scope, runner: Runner) -> Payload:
             "columns": scope.waterfalls[runner.name].columns,
             "zones": [
                 {"name": name, "metres": [fibre.metres(a - 0.5), fibre.metres(b + 0.5)]}
-                for name, (a, b) in zones
+                for name, ((a, b),) in zones
             ],
         }
     return fields

@@ -4,6 +4,9 @@ import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+from numpy.typing import NDArray
+
 from tocsin.engine.events import Event, Payload, place, rounded, timestamp
 from tocsin.engine.motion import Track
 from tocsin.site.detectors.base import DetectorSettings
@@ -13,6 +16,7 @@ from tocsin_drivers.block import NS, Layout
 
 HOLD_DECISIONS = 5
 _UPDATE_NS = NS  # at most this often
+_BLAMED = 0.25  # of the score
 _PARTED = 3  # times the reach
 _LOUDER = 1.5  # than the last report, to be worth an update
 
@@ -28,14 +32,14 @@ class _Alarm:
     reported_ns: int
     seen_ns: int = 0
     quiet_decisions: int = 0
-    core: Range = (0, 0)  # where it was last seen
-    blinded: bool = False  # those channels have failed since
+    witnesses: NDArray[np.intp] = field(default_factory=lambda: np.zeros(0, np.intp))
     widest: int = 0  # the most channels that it has covered in one piece
     recent: dict[Range, int] = field(default_factory=dict)  # where it was lately, and when
     zones: dict[str, int] = field(default_factory=dict)  # likewise
     named: dict[str, None] = field(default_factory=dict)  # every zone that a finding has named
     track: Track = field(default_factory=Track)
     reported_speed: float = 0.0
+    reported_ratio: float = 0.0  # of the score to its threshold
 
 
 def _hull(ranges: Iterable[Range]) -> Range:
@@ -45,6 +49,13 @@ def _hull(ranges: Iterable[Range]) -> Range:
 
 def _around(finding: Finding) -> Range:
     return finding.skirt or finding.channels
+
+
+def _witnesses(finding: Finding, decision: Decision) -> NDArray[np.intp]:
+    """If one of these fails, a falling score does not mean that the disturbance is over."""
+    blamed = [channel for channel, share in (finding.shares or {}).items() if share >= _BLAMED]
+    channels = np.array(blamed or range(finding.channels[0], finding.channels[1] + 1), np.intp)
+    return channels if decision.unusable is None else channels[~decision.unusable[channels]]
 
 
 class Alarms:
@@ -82,16 +93,16 @@ class Alarms:
             if parts := claimed.get(alarm.id):
                 parts, strays = self._split(alarm, parts)
                 fresh += strays
-                events += self._continue(alarm, time_ns, parts, decision.threshold)
+                events += self._continue(alarm, time_ns, parts, decision)
                 continue
             alarm.quiet_decisions += 1
-            alarm.blinded |= any(touch(lost, alarm.core) for lost in decision.lost)
             held = time_ns - alarm.seen_ns < self._hold_ns or alarm.quiet_decisions < HOLD_DECISIONS
             if any(self._touches(alarm, channels) for channels in decision.absorbed):
                 events.append(self._end(alarm, time_ns, "masked"))
             elif not held:
-                events.append(self._end(alarm, time_ns, "fault" if alarm.blinded else "quiet"))
-        return events + [self._start(time_ns, finding, decision.threshold) for finding in fresh]
+                blinded = decision.unusable is not None and decision.unusable[alarm.witnesses].any()
+                events.append(self._end(alarm, time_ns, "fault" if blinded else "quiet"))
+        return events + [self._start(time_ns, finding, decision) for finding in fresh]
 
     def zones(self) -> set[str]:
         """Those that an open alarm is in, or was in within the hold time."""
@@ -116,36 +127,35 @@ class Alarms:
             }
         return [part for part in parts if part not in strays], strays
 
-    def _start(self, time_ns: int, finding: Finding, threshold: float) -> Event:
+    def _start(self, time_ns: int, finding: Finding, decision: Decision) -> Event:
+        threshold = decision.threshold
         where = map(self._layout.number, finding.channels)
         key = "/".join(map(str, (self._site, self._name, timestamp(time_ns), *where)))
         identifier = hashlib.sha256(key.encode()).hexdigest()[:16]
         alarm = _Alarm(identifier, time_ns, finding, threshold, finding.channels, finding, time_ns)
+        alarm.reported_ratio = finding.score / threshold
         self._open.append(alarm)
-        self._continue(alarm, time_ns, [finding], threshold)
+        self._continue(alarm, time_ns, [finding], decision)
         return self._event("start", alarm, time_ns, finding, threshold)
 
     def _continue(
-        self, alarm: _Alarm, time_ns: int, parts: list[Finding], threshold: float
+        self, alarm: _Alarm, time_ns: int, parts: list[Finding], decision: Decision
     ) -> list[Event]:
+        threshold = decision.threshold
         strongest = max(parts, key=lambda part: part.score)
         channels = _hull(part.channels for part in parts)
         named = tuple(dict.fromkeys(zone for part in parts for zone in part.zones))
         now = replace(strongest, channels=channels, zones=named)
         alarm.named |= dict.fromkeys(named)
-        alarm.seen_ns, alarm.quiet_decisions, alarm.core, alarm.blinded = (
-            time_ns,
-            0,
-            channels,
-            False,
-        )
+        alarm.seen_ns, alarm.quiet_decisions = time_ns, 0
+        alarm.witnesses = _witnesses(now, decision)
         alarm.recent = {r: t for r, t in alarm.recent.items() if time_ns - t <= self._hold_ns}
         alarm.recent |= {_around(part): time_ns for part in parts}
         alarm.zones = {z: t for z, t in alarm.zones.items() if time_ns - t <= self._hold_ns}
         alarm.zones |= dict.fromkeys(self._zones(now), time_ns)
         alarm.widest = max(alarm.widest, *(b - a for a, b in map(_around, parts)))
         alarm.extent = _hull([alarm.extent, channels])
-        if now.score > alarm.peak.score:
+        if now.score / threshold > alarm.peak.score / alarm.threshold:  # tests' thresholds differ
             alarm.peak, alarm.threshold = now, threshold
         if now.centre is not None:
             alarm.track.add(time_ns, now.centre)
@@ -157,9 +167,10 @@ class Alarms:
         turned = speed is not None and abs(speed - alarm.reported_speed) > abs(speed) / 4
         moved = max(abs(a - b) for a, b in zip(channels, before.channels, strict=True))
         entered = set(self._zones(now)) - set(self._zones(before))
-        if not (now.score >= _LOUDER * before.score or moved > self._reach or turned or entered):
+        louder = now.score / threshold >= _LOUDER * alarm.reported_ratio
+        if not (louder or moved > self._reach or turned or entered):
             return []
-        alarm.reported = replace(now, score=max(now.score, before.score))
+        alarm.reported, alarm.reported_ratio = now, max(now.score / threshold, alarm.reported_ratio)
         alarm.reported_speed = speed or alarm.reported_speed
         return [self._event("update", alarm, time_ns, now, threshold, self._motion(speed))]
 
@@ -205,7 +216,11 @@ class Alarms:
         )
 
     def _zones(self, finding: Finding) -> list[str]:
-        touched = (n for n, zone in self._zone_channels.items() if touch(zone, finding.channels))
+        touched = (
+            n
+            for n, zone in self._zone_channels.items()
+            if any(touch(part, finding.channels) for part in zone)
+        )
         return list(finding.zones or touched)
 
     def _motion(self, speed: float | None) -> Payload:

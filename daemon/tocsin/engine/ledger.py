@@ -56,7 +56,7 @@ class Ledger:
             return
         self._open[name][key] = alarm
         whole = self._so_far.setdefault(key, {"started": alarm["time"]})
-        if alarm["score"] >= whole.get("score", alarm["score"]):
+        if alarm["score"] / alarm["threshold"] >= whole.get("score", 0) / whole.get("threshold", 1):
             whole |= {"score": alarm["score"], "threshold": alarm["threshold"]}
         for span in alarm.keys() & {"channels", "position_m"}:
             ends = [*whole.get(span, ()), *alarm[span]]

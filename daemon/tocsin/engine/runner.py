@@ -180,7 +180,7 @@ class Runner:
             body["zones"] = {name: self._zone_state(state, name, zones[name]) for name in zones}
         return [Event("state", self.name, time_ns, body)]
 
-    def _zone_state(self, state: str, name: str, zone: Range) -> str:
+    def _zone_state(self, state: str, name: str, zone: tuple[Range, ...]) -> str:
         if name in self._alarms.zones():
             return "alarm"
         if state not in ("clear", "alarm"):
@@ -189,4 +189,5 @@ class Runner:
         for kind in (*FAULTS, MASKED):
             for first, last in self._condition.flags.get(kind, ()):
                 blind[first : last + 1] = True
-        return "fault" if blind[zone[0] : zone[1] + 1].mean() >= 0.5 else "clear"
+        share = np.concatenate([blind[first : last + 1] for first, last in zone]).mean()
+        return "fault" if share > self.settings.blind_share else "clear"

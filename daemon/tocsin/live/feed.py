@@ -35,7 +35,7 @@ _UNUSABLE = {
     "packets_beyond_channels": "the packets hold more columns than the source's channels",
     "malformed_packets": "what arrives is not in the expected packet format",
     "malformed_messages": "its messages hold no number; check field and time_field",
-    "corrupt_frames": "only corrupt frames arrive; check the baud rate",
+    "corrupt_packets": "only corrupt frames arrive; check the baud rate",
     "error_frames": "the bus carries only error frames; check its bitrate and wiring",
     "short_frames": "the frames are shorter than the DBC says",
     "foreign_frames": "the bus carries none of the configured frames",

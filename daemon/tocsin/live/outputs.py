@@ -112,7 +112,7 @@ class Outputs:
 
     def _condition(self) -> Payload:
         vitals = self.vitals()
-        sending = {"waiting_alarms": vitals.waiting, "dropped_messages": vitals.dropped}
+        sending = {"waiting_events": vitals.waiting, "dropped_messages": vitals.dropped}
         return (sending if self._site.mqtt else {}) | {"troubles": vitals.troubles}
 
     async def _pass_on(self) -> None:

@@ -134,7 +134,7 @@ def _waterfall(scope: Scope, runner: Runner, alarms: Sequence[Payload]) -> str:
     chart = Chart("Waterfall", _clock(scope), metres, 360)
     shades = narrowed(narrowed(rows, 360).T, 900)[::-1]  # no finer than the page
     chart.picture(shades, (first * strip.bin_ns / NS, (first + len(rows)) * strip.bin_ns / NS))
-    for name, (near, far) in runner.settings.zone_channels(fibre).items():
+    for name, ((near, far),) in runner.settings.zone_channels(fibre).items():
         chart.level(fibre.metres(near - 0.5), name, "guide")
         chart.level(fibre.metres(far + 0.5), "", "guide")
     margin = (metres.high - metres.low) / 100

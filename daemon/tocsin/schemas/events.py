@@ -77,7 +77,7 @@ class Alarm(_Event):
     # Of markov.
     anomaly: str | None = None
     odd: dict[str, Oddity] | None = None
-    period: str | None = None
+    slot: str | None = None
     # Of entropy and divergence.
     sensor: str | None = None
     entropy: float | None = None
@@ -118,7 +118,7 @@ class Health(_Flagged):
     measured_rate_hz: float | None = None
     counts: dict[str, int] | None = None
     troubles: list[str] | None = None
-    waiting_alarms: int | None = None
+    waiting_events: int | None = None
     dropped_messages: dict[str, int] | None = None
 
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import dataclass
 from datetime import time
 from pathlib import Path
 from typing import Annotated, NamedTuple
@@ -73,6 +74,27 @@ def _in_terms(text: str) -> str:
         return (iso[1] + (iso[2] or "")).lower()
     decimal = re.sub(r"(?<=\d),(?=\d\d?(?!\d))", ".", text)  # but 1,500 could be either
     return re.sub(r"(?<=[a-z])(,|\s+and\b)", " ", decimal)
+
+
+@dataclass(frozen=True, slots=True)
+class Length:
+    """Of a window or a step: so many samples, or so long."""
+
+    samples: int = 0
+    seconds: float = 0.0
+
+    def rows(self, rate_hz: float) -> int:
+        return self.samples or max(1, math.floor(self.seconds * rate_hz + 0.5))
+
+
+def _parse_length(value: object) -> Length:
+    if isinstance(value, str):
+        return Length(seconds=parse_duration(value))
+    if type(value) is not int or not 1 <= value <= 10**9:
+        raise ValueError(
+            f'must be a number of samples or a duration, as in 64 or "2s", not {value!r}'
+        )
+    return Length(value)
 
 
 def parse_size(text: object) -> int:
@@ -173,6 +195,7 @@ def _rising(pair: tuple[float, float]) -> tuple[float, float]:
 Duration = Annotated[
     float, BeforeValidator(lambda text: parse_duration(text), json_schema_input_type=str)
 ]
+Span = Annotated[Length, PlainValidator(_parse_length, json_schema_input_type=int | str)]
 Size = Annotated[int, BeforeValidator(parse_size, json_schema_input_type=str)]
 Name = Annotated[str, AfterValidator(check_name)]
 HostAndPort = Annotated[Address, PlainValidator(parse_address, json_schema_input_type=str)]

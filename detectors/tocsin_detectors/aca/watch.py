@@ -51,7 +51,7 @@ class Watch:
         self._peak = 0.0  # of this cycle's scores, over the threshold
         calibrated = np.isfinite(level)
         self._channel_flags = ChannelFlags(calibrated, procedure, limits, self._fault_frames)
-        self._flagged, self._usable = np.zeros((2, level.shape[1]), bool)
+        self._flagged = np.zeros(level.shape[1], bool)
         self._frames = 0
         flags = named_runs({"uncalibrated": ~calibrated.all(axis=0) & watched})
         self.condition = Condition(0, limits.verdict, flags)
@@ -74,8 +74,7 @@ class Watch:
         self._peak = max(self._peak, top)
         if np.count_nonzero(usable) < self._min_channels or (looping and ratios is None):
             top, ratios = math.nan, None
-        decision = Decision(row, top * threshold, threshold, lost=runs(self._usable & ~usable))
-        self._usable = usable
+        decision = Decision(row, top * threshold, threshold, unusable=~usable)
         decision.profile = np.where(usable, self._evidence.profile, np.float32("nan"))
         if ratios is not None:
             self._flagged |= ratios >= 1

@@ -138,7 +138,7 @@ class _Scorer:
     def adapted(self) -> Arrays:
         return {"level": self._level.value}
 
-    def findings(self, row: int, scores: Floats, ratios: Floats) -> tuple[Finding, ...]:
+    def findings(self, row: int, ratios: Floats) -> tuple[Finding, ...]:
         plan, (sets, level) = self._plan, self._seen[row]
         ratios = ratios.reshape(-1, plan.tests).max(axis=0)
         test = int(ratios.argmax())

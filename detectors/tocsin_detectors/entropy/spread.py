@@ -117,7 +117,7 @@ class _Scorer:
             scores[self._due] = null.score(rise if self._method.direction == "rise" else -rise)
         return scores
 
-    def findings(self, row: int, scores: Floats, ratios: Floats) -> tuple[Finding, ...]:
+    def findings(self, row: int, ratios: Floats) -> tuple[Finding, ...]:
         plan, model, confidence = self._plan, self._model, self._method.confidence
         test, decision = int(ratios.argmax()), int(self._due.searchsorted(row))
         sets = self._sets[test, decision : decision + self._earlier + 1]

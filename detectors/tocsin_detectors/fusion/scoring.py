@@ -50,7 +50,8 @@ class Scorer:
         own = np.where(usable, (components @ self._separate) ** 2 @ self._membership, np.nan)
 
         decisions = list(map(Decision, rows, scores.tolist(), limits.tolist()))
-        for index, decision in enumerate(decisions):
+        for index, (decision, unusable) in enumerate(zip(decisions, ~usable, strict=True)):
+            decision.unusable = unusable
             if decision.score >= decision.threshold:
                 decision.findings = (_finding(decision.score, own[index]),)
             elif self._last.findings and self._pinned(windows[index], usable[index]):

@@ -53,8 +53,8 @@ def set_threshold(
 ) -> Threshold:
     """`disturbances` were left out. `disturbed` is the share of the data that was not quiet.
 
-    For scores that the model fits only roughly, the data may lower the threshold too, but no
-    more than the share `most_over` may be over it. One endless alarm would count as few.
+    For scores that the model fits only roughly, the data may lower the threshold too, until
+    the share `most_over` is over it. One endless alarm would count as few.
     """
     chance = budget.tail(trials_per_s)
     fit = fit_tail(quiet, dof, prior)
@@ -69,7 +69,7 @@ def set_threshold(
     shown = _least_shown(quiet, chance, len(disturbances)) if disturbed <= MOST_DISTURBED else None
     if shown is not None:
         common = BIN_SCORES[np.cumsum(quiet.scores[::-1])[::-1] > most_over * quiet.count].max()
-        wanted = max(shown, float(common) if most_over else value)
+        wanted = max(shown, min(value, float(common)) if most_over else value)
         tail, value = replace(tail, scale=tail.scale * wanted / value), wanted
 
     alarms = float(quiet.peaks[value <= BIN_SCORES].sum()) + len(disturbances)

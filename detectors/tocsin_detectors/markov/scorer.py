@@ -34,7 +34,7 @@ class ZoneScorer:
         kind = self._calendar.kinds[period // self._calendar.slots]
         return f"the calibration has not seen this time on this kind of day ({kind})"
 
-    def findings(self, row: int, scores: Floats, ratios: Floats) -> tuple[Finding, ...]:
+    def findings(self, row: int, ratios: Floats) -> tuple[Finding, ...]:
         """One for the building: people who leave one zone enter another. The oddest comes first."""
         step, model, places = row // self._step, self._model, self._plan.places
         period = int(self._periods[step])
@@ -57,7 +57,7 @@ class ZoneScorer:
             },
         }
         if self._calendar.periods > 1:
-            details["period"] = self._calendar.name(period)
+            details["slot"] = self._calendar.name(period)
         # A group stands for its zones only when none of them is odd by itself.
         alone = {places[place].name for place in odd}
         zones: dict[str, None] = {}

@@ -37,7 +37,7 @@ class PredictionScorer:
         lasting = laws.score(self._model["lasting_laws"], np.maximum(lasting, self._least))
         return np.hstack([sudden[:, 0], lasting.reshape(len(rows), -1)])
 
-    def findings(self, row: int, scores: Floats, ratios: Floats) -> tuple[Finding, ...]:
+    def findings(self, row: int, ratios: Floats) -> tuple[Finding, ...]:
         ratios = ratios.reshape(len(self._tests), -1)
         best, now = ratios.max(axis=0), self._first_row + row
         # A name stays for a window, so that it does not flicker.

@@ -21,12 +21,16 @@ from tocsin_detectors.base import (
 )
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.portrait import Portrait
-from tocsin_detectors.ranges import named_runs, runs
+from tocsin_detectors.ranges import named_runs
 from tocsin_detectors.series.faults import Faults
 from tocsin_detectors.series.learn import MODEL, Learner
 from tocsin_detectors.series.method import Method
 from tocsin_detectors.series.stream import Stream
 from tocsin_detectors.series.watch import Watch
+
+
+def _varied(arrays: Arrays) -> Mask:
+    return np.asarray(arrays["rests"] < arrays["seen"] - 1)
 
 
 class SeriesDetector:
@@ -96,6 +100,8 @@ class SeriesDetector:
             raise CalibrationError(
                 f"only {good} of the sensors gave usable data; min_sensors is {self._min_sensors}"
             )
+        if not self.method.can_rest and not _varied(calibration.arrays).any():
+            raise CalibrationError("every sensor was stuck at one value")
         return calibration
 
     def arm(self, calibration: Calibration) -> Condition:
@@ -124,7 +130,19 @@ class SeriesDetector:
         channels = words.count(self.method.channels, "channel")
         used = f"{np.count_nonzero(~self._uncalibrated)} of {channels}"
         data = ("data", f"{words.duration(seconds)} from {used}")
-        return [data, *self.method.explain(self._model), *self._watch.explain()]
+        still = np.flatnonzero(~_varied(self._calibration.arrays) & ~self._uncalibrated).tolist()
+        note = [
+            (
+                "constant",
+                f"channels {', '.join(map(str, still[:12]))} never changed; are they working?",
+            )
+        ]
+        return [
+            data,
+            *note * bool(still),
+            *self.method.explain(self._model),
+            *self._watch.explain(),
+        ]
 
     def portrait(self) -> Portrait:
         assert self._watch is not None
@@ -151,7 +169,7 @@ class SeriesDetector:
         self._watch.add(scores)
         doubter = self._stream.doubter
         self._report(first + row, faults, output, doubter.doubt(row) if doubter else None)
-        before, self._lost = self._lost, np.asarray(self._flagged.any(axis=0))
+        self._lost = np.asarray(self._flagged.any(axis=0))
         if np.count_nonzero(seen & ~self._lost) < self._min_sensors:
             output.append(Decision(first + row, np.nan, np.nan))
             return
@@ -161,11 +179,11 @@ class SeriesDetector:
             first + row, float(np.nan_to_num(scores[top])), float(self._watch.limits[top])
         )
         if ratios[top] > 1:
-            found = self._stream.scorer.findings(row, scores, ratios)
+            found = self._stream.scorer.findings(row, ratios)
             decision.findings = tuple(replace(f, score=f.score * decision.threshold) for f in found)
         if self._stream.absorber and self._stream.absorber.has_absorbed(row):
             decision.absorbed = ((0, self.method.channels - 1),)  # so that it does not end as quiet
-        decision.lost = runs(self._lost & ~before)
+        decision.unusable = self._lost | (self._unseen > self.method.step)
         output.append(decision)
 
     def _report(

@@ -82,6 +82,7 @@ class Learner:
                 self._seen += np.isfinite(channels).sum(axis=0)
                 self._fit(rows)
             else:
+                self._seen += np.isfinite(channels).sum(axis=0) * (self._seen > 0)
                 self._stream = self._stream or Stream(self._method, self._model)
                 due, scores = self._stream.scores(rows)
                 self._model = self._model | self._stream.adapted()

@@ -35,7 +35,7 @@ class Scorer(Protocol):
         Only every `step`th row of the stretch is read, the first being row `step - 1`.
         """
 
-    def findings(self, row: int, scores: Floats, ratios: Floats) -> tuple[Finding, ...]:
+    def findings(self, row: int, ratios: Floats) -> tuple[Finding, ...]:
         """For a row of the last push at which some test's score over its threshold is above 1.
 
         A finding's score is its best test's ratio. The detector turns that back into a score.

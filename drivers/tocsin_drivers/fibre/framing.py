@@ -29,7 +29,7 @@ class Deframer:
         for encoded in filter(None, frames):
             packet = _unframe(encoded)
             if packet is None:
-                self._counts["corrupt_frames"] += 1
+                self._counts["corrupt_packets"] += 1
             else:
                 packets.append(packet)
         return packets

@@ -63,6 +63,3 @@ class Radio:
         away = np.abs(person - self._from - along * self._path)
         shadow = _SHADOW_DB * np.exp(-((away / _SHADOW_M) ** 2))
         return np.asarray(_FADING_DB * np.exp(-((away / _FADING_M) ** 2)) * fading - shadow)
-
-
-Scene = Radio

@@ -9,8 +9,9 @@ import numpy as np
 import structlog
 
 from tocsin_drivers.block import NS, Block, Layout, as_samples, row_time
+from tocsin_drivers.canbus.formats import log_format
 from tocsin_drivers.errors import InputError, reading
-from tocsin_drivers.files import Progress, format_suffix, text_lines
+from tocsin_drivers.files import Progress, format_suffix
 from tocsin_drivers.tables.cells import column_key
 from tocsin_drivers.tables.delimited import CsvTable, open_csv
 from tocsin_drivers.tables.grid import Grid, Times, Values, usual_rate_hz
@@ -27,12 +28,8 @@ _PLAIN = TableOptions()
 
 
 def is_table(path: Path) -> bool:
-    suffix = format_suffix(path)
-    if suffix != ".csv":
-        return suffix in SUFFIXES
-    with reading(path, "CSV"):
-        header = next(filter(str.strip, text_lines(path)), "")
-    return "arbitration_id" not in header.lower()  # python-can's
+    """A CAN log is none, whatever its name."""
+    return format_suffix(path) in SUFFIXES and not log_format(path)
 
 
 def table_layout(path: Path, options: TableOptions = _PLAIN) -> Layout:
@@ -67,6 +64,8 @@ def read_tables(
         row = 0
         with reading(path, "a table"):
             for piece in table.values(progress) if table else read_npy(path, progress):
+                if options.missing and not table:
+                    piece = np.where(np.isin(piece, options.missing), np.nan, piece)
                 yield Block(origin_ns, row, layout.rate_hz, as_samples(layout.crop(piece)))
                 row += len(piece)
         origin_ns = row_time(origin_ns, row, layout.rate_hz)
@@ -77,6 +76,8 @@ def _fitted(path: Path, layout: Layout, options: TableOptions) -> CsvTable | Non
     with reading(path, "a table"):
         table = None if format_suffix(path) == ".npy" else open_csv(path, options)
         count = len(table.channels) if table else npy_channels(path)
+    if options.columns and not table:
+        raise InputError(f"{path}: has no names for columns to choose from; use channel_range")
     if table and table.names and layout.names:
         held = dict(zip(map(column_key, table.names), table.channels, strict=True))
         wanted = list(map(column_key, layout.names))

@@ -54,7 +54,7 @@ class Grid:
             self._counts["late_readings"] += int(late.sum())
             times, values = times[~late], values[~late]
         if self._waiting > _MOST_WAITING_VALUES:
-            self._counts["overrun_samples"] += len(times)
+            self._counts["overrun_samples"] += int(np.count_nonzero(~np.isnan(values)))
         elif len(times):
             self._times.append(times)
             self._values.append(values)

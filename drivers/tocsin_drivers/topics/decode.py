@@ -28,6 +28,7 @@ _JUMP_ROWS = 30
 class Channel:
     topic: str
     field: str | None = None  # a dotted path into a JSON payload
+    missing: tuple[float, ...] = ()  # values that stand for no reading
 
 
 class TopicDecoder:
@@ -68,7 +69,8 @@ class TopicDecoder:
                 stamp_ns = parse_time(str(_at(document, self._time_field)))
             for index in indices:
                 with contextlib.suppress(*_UNREADABLE):
-                    row[0, index] = _number(_at(document, self._channels[index].field))
+                    value = _number(_at(document, self._channels[index].field))
+                    row[0, index] = np.nan if value in self._channels[index].missing else value
         if np.isnan(row[0, indices]).any():
             self._counts["malformed_messages"] += 1
         if np.isnan(row).all():

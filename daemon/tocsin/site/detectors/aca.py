@@ -26,6 +26,7 @@ Pairs = Annotated[list[Interval], Field(min_length=1)]
 class AcaSettings(DetectorSettings):
     default_learn_s: ClassVar[float | None] = 10.0
     in_a_line: ClassVar[bool] = True
+    blind_share: ClassVar[float] = 0.49  # a fibre always has a few faded channels
     device_class: ClassVar[str] = "vibration"
 
     bands_hz: Pairs | None = None
@@ -45,8 +46,8 @@ class AcaSettings(DetectorSettings):
     def zone_names(self) -> list[str]:
         return list(self.zones)
 
-    def zone_channels(self, layout: Layout) -> dict[str, Range]:
-        return {name: _channels_within(metres, layout) for name, metres in self.zones.items()}
+    def zone_channels(self, layout: Layout) -> dict[str, tuple[Range, ...]]:
+        return {name: (_channels_within(metres, layout),) for name, metres in self.zones.items()}
 
     def channels_of(self, layout: Layout) -> Layout:
         bands = self.bands or 1
@@ -75,10 +76,17 @@ class AcaSettings(DetectorSettings):
             least = 1 - min(self.alpha, self.beta)
             raise SettingError("confidence", f"must be above {least:g}, for this alpha and beta")
         fibre = self.channels_of(layout)
-        for name, (first, last) in self.zone_channels(fibre).items():
-            if fibre.channels and first > last:
+        if fibre.channels:
+            self._check_places(fibre)
+
+    def _check_places(self, fibre: Layout) -> None:
+        ignored = [_channels_within(each, fibre) for each in self.ignore_m]
+        for name, ((first, last),) in self.zone_channels(fibre).items():
+            if first > last:
                 reach = f"{fibre.metres(0):g} to {fibre.metres(fibre.channels - 1):g} m"
                 raise SettingError(f"zones.{name}", f"holds no channel; they lie from {reach}")
+            if all(any(a <= c <= b for a, b in ignored) for c in range(first, last + 1)):
+                raise SettingError(f"zones.{name}", "lies within ignore_m, so it could never alarm")
 
     def build(self, layout: Layout) -> Detector:
         from tocsin_detectors.aca.detector import Aca  # brings in numba

@@ -13,11 +13,33 @@ from tocsin_detectors.base import Detector, Samples
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.ranges import Range
 from tocsin_drivers.block import Block, Layout
+from tocsin_drivers.tables.cells import column_key
+from tocsin_drivers.tables.sheet import describe_names
 
 if TYPE_CHECKING:
     from tocsin_detectors.series.method import Method
 
 DAY_S = 86_400.0
+
+
+def find_channel(name: int | str, layout: Layout) -> int | None:
+    """By its name, whatever the letter case and spaces, or else by its number."""
+    names = [layout.name(channel) for channel in range(layout.channels)]
+    for found in (
+        [str(name) == each for each in names],
+        [column_key(str(name)) == column_key(each) for each in names],
+    ):
+        if isinstance(name, str) and sum(found) == 1:
+            return found.index(True)
+    channel = int(name) - layout.number(0) if str(name).isdecimal() else -1
+    return channel if 0 <= channel < layout.channels else None
+
+
+def require_channel(key: str, name: int | str, layout: Layout) -> int:
+    if (channel := find_channel(name, layout)) is None:
+        known = describe_names([layout.name(each) for each in range(layout.channels)], 12)
+        raise SettingError(key, f"the source has no channel {name!r}; it has {known}")
+    return channel
 
 
 class FalseAlarm(Settings):
@@ -29,6 +51,7 @@ class DetectorSettings(Settings):
     default_budget: ClassVar[Budget] = Budget(0.05, 30 * DAY_S)
     default_learn_s: ClassVar[float | None] = None  # None: a thousand samples
     in_a_line: ClassVar[bool] = False  # its channels have a place in metres
+    blind_share: ClassVar[float] = 0.0  # a zone is blind when more of its channels are
     device_class: ClassVar[str] = "problem"  # what Home Assistant calls its alarm
 
     type: str
@@ -50,7 +73,7 @@ class DetectorSettings(Settings):
     def zone_names(self) -> list[str]:
         return []
 
-    def zone_channels(self, layout: Layout) -> dict[str, Range]:
+    def zone_channels(self, layout: Layout) -> dict[str, tuple[Range, ...]]:
         """`layout` is as `channels_of` gives it."""
         return {}
 

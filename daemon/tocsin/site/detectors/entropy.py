@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from pydantic import Field
 
 from tocsin.site.detectors.base import SeriesSettings
-from tocsin.site.values import Count, Duration, Interval, Positive, Probability, SettingError
+from tocsin.site.values import Duration, Interval, Length, Positive, Probability, SettingError, Span
 from tocsin_drivers.block import Layout
 
 if TYPE_CHECKING:
@@ -15,17 +15,21 @@ if TYPE_CHECKING:
 
 _MANY_SENSORS = 32
 _LEAST_POINTS = 16
-_ABSORB_ROWS = 2000
+_MASK_ROWS, _MASK_S = 2000, 300.0  # whichever is longer
 _MOST_ALONG = 1024  # channels
 _VALUES_PER_S = 250_000  # that the default step keeps to, across sensors
 
 
+def _rows(span: Length | None, layout: Layout) -> int:
+    return span.rows(layout.rate_hz) if span else 0
+
+
 class _SetSettings(SeriesSettings):
     mode: Literal["across", "along"] | None = None
-    window: Annotated[int, Field(ge=1, le=4096, strict=True)] | None = None
-    step: Count | None = None
+    window: Span | None = None
+    step: Span | None = None
     detrend: Annotated[bool, Field(strict=True)] = True
-    trend: Annotated[int, Field(ge=1, le=100_000, strict=True)] | None = None
+    trend: Span | None = None
     dimensions: Annotated[int, Field(ge=1, le=8, strict=True)] = 1
     k: Annotated[int, Field(ge=2, strict=True)] | None = None
     bounds: Annotated[list[Interval], Field(min_length=1)] | None = None
@@ -49,7 +53,10 @@ class _SetSettings(SeriesSettings):
                 f"the source's {layout.channels} channels are no multiple of {self.dimensions}"
             )
             raise SettingError("dimensions", problem)
-        if layout.channels:
+        for key, span, most in (("window", self.window, 4096), ("trend", self.trend, 100_000)):
+            if _rows(span, layout) > most:
+                raise SettingError(key, f"can hold at most {most:,} samples")
+        if layout.channels and layout.rate_hz:
             self._check_sets(self.plan(layout))
 
     def _check_sets(self, plan: "Plan") -> None:
@@ -75,15 +82,17 @@ class _SetSettings(SeriesSettings):
 
         many = layout.channels // self.dimensions >= _MANY_SENSORS
         across = self.mode == "across" if self.mode else many
-        window = self.window or (3 if across else 64)
+        window = _rows(self.window, layout) or (3 if across else 64)
         load = layout.channels * self.dimensions * layout.rate_hz / _VALUES_PER_S
         bounds = self.bounds and self.bounds * (self.dimensions // len(self.bounds))
         return Plan(
             tuple(map(layout.name, range(layout.channels))),
             across,
             window,
-            self.step or max(1, math.ceil(load) if across else window // 8),
-            (self.trend or self.default_trend(across, window)) if self.detrend else 0,
+            _rows(self.step, layout) or max(1, math.ceil(load) if across else window // 8),
+            (_rows(self.trend, layout) or self.default_trend(across, window))
+            if self.detrend
+            else 0,
             self.dimensions,
             self.k,
             tuple(bounds) if bounds else None,
@@ -92,7 +101,7 @@ class _SetSettings(SeriesSettings):
 
 
 class EntropySettings(_SetSettings):
-    direction: Literal["rise", "fall", "either"] = "rise"
+    change: Literal["rise", "fall", "either"] = "rise"
     confidence: Probability = 0.95
 
     def default_trend(self, across: bool, window: int) -> int:
@@ -101,26 +110,30 @@ class EntropySettings(_SetSettings):
     def make_method(self, layout: Layout) -> "Method":
         from tocsin_detectors.entropy.spread import Entropy
 
-        return Entropy(self.plan(layout), self.direction, self.confidence)
+        return Entropy(self.plan(layout), self.change, self.confidence)
 
 
 class DivergenceSettings(_SetSettings):
     measure: Literal["bhattacharyya", "kl", "both"] = "both"
-    absorb_after: Duration | None = None
+    mask_after: Duration | None = None
 
     def default_trend(self, across: bool, window: int) -> int:
         return 64 if across else 4 * window
 
     def check(self, layout: Layout) -> None:
         super().check(layout)
-        if self.absorb_after and not self.detrend:
+        if self.mask_after and not self.detrend:
             raise SettingError(
-                "absorb_after", "has no effect with detrend = false; remove one of them"
+                "mask_after", "has no effect with detrend = false; remove one of them"
             )
 
     def make_method(self, layout: Layout) -> "Method":
         from tocsin_detectors.entropy.divergence import MEASURES, Divergence
 
         measures = MEASURES if self.measure == "both" else (self.measure,)
-        rows = self.absorb_after * layout.rate_hz if self.absorb_after else _ABSORB_ROWS
+        rows = (
+            self.mask_after * layout.rate_hz
+            if self.mask_after
+            else max(_MASK_ROWS, _MASK_S * layout.rate_hz)
+        )
         return Divergence(self.plan(layout), measures, rows)

@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from tocsin.site.detectors.base import find_channel, require_channel
 from tocsin.site.values import Name, SettingError, Settings
 from tocsin_drivers.block import Layout
 
@@ -105,7 +106,11 @@ def zone_columns(zones: dict[str, Zone], layout: Layout) -> dict[str, tuple[int,
     listing = ", ".join(names[:12]) + ", …" * (len(names) > 12)
     bare = [name for name, zone in zones.items() if zone.columns is None]
     # Unnamed columns go by their numbers, which zones called 1, 2 and 3 do not mean.
-    by_name = [name in names for name in bare]
+    by_name = [
+        find_channel(name, layout) is not None
+        and not (layout.names and name.isdecimal() and name not in names)
+        for name in bare
+    ]
     if len(bare) == len(zones) and not (any(by_name) if layout.names else all(by_name)):
         if len(zones) != len(names):
             raise SettingError(
@@ -115,14 +120,11 @@ def zone_columns(zones: dict[str, Zone], layout: Layout) -> dict[str, tuple[int,
             )
         return {name: (channel,) for channel, name in enumerate(zones)}
 
-    numbers = {layout.number(channel): channel for channel in range(layout.channels)}
-    channels: dict[int | str, int] = {name: channel for channel, name in enumerate(names)}
-    channels.update(numbers.items())
-    found = {}
-    for name, zone in zones.items():
-        for column in zone.columns or [name]:
-            if column not in channels:
-                problem = f"the source has no column {column!r}; it has {listing}"
-                raise SettingError(f"zones.{name}", problem)
-        found[name] = tuple(sorted({channels[column] for column in zone.columns or [name]}))
-    return found
+    return {
+        name: tuple(
+            sorted(
+                {require_channel(f"zones.{name}", each, layout) for each in zone.columns or [name]}
+            )
+        )
+        for name, zone in zones.items()
+    }

@@ -1,13 +1,12 @@
 """`type = "fusion"`."""
 
-from typing import Annotated, ClassVar, Literal
-
-from pydantic import Field
+from typing import ClassVar, Literal
 
 from tocsin.site.detectors.base import DAY_S, DetectorSettings
 from tocsin.site.values import (
-    Count,
+    Length,
     SettingError,
+    Span,
 )
 from tocsin_detectors.base import Detector
 from tocsin_detectors.fusion.detector import MOST_SENSORS, Fusion
@@ -21,13 +20,16 @@ class FusionSettings(DetectorSettings):
     device_class: ClassVar[str] = "motion"
 
     method: Literal["joint", "paper"] = "joint"
-    window: Annotated[int, Field(ge=16, le=1024, strict=True)] = 128
-    step: Count | None = None
+    window: Span = Length(128)
+    step: Span | None = None
 
     def check(self, layout: Layout) -> None:
         super().check(layout)
-        if self.step and self.step > self.window:
-            raise SettingError("step", f"would skip samples; use at most the window, {self.window}")
+        window = self.window.rows(layout.rate_hz)
+        if layout.rate_hz and not 16 <= window <= 1024:
+            raise SettingError("window", f"must hold 16 to 1,024 samples, not {window:,}")
+        if layout.rate_hz and self.step and self.step.rows(layout.rate_hz) > window:
+            raise SettingError("step", f"would skip samples; use at most the window, {window}")
         if layout.channels > MOST_SENSORS:
             problem = (
                 f'fusion takes up to {MOST_SENSORS} channels, not {layout.channels}; use "aca"'
@@ -39,8 +41,8 @@ class FusionSettings(DetectorSettings):
             layout.channels,
             layout.rate_hz,
             self.budget,
-            window=self.window,
-            step=self.step,
+            window=self.window.rows(layout.rate_hz),
+            step=self.step.rows(layout.rate_hz) if self.step else None,
             method=self.method,
             min_sensors=self.min_sensors,
             rails=layout.rails,

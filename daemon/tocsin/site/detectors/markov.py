@@ -17,7 +17,7 @@ from tocsin.site.detectors.floor_plan import (
     respell,
     zone_columns,
 )
-from tocsin.site.values import Duration, Name, SettingError, Settings, SiteTimeZone
+from tocsin.site.values import Duration, Length, Name, SettingError, Settings, SiteTimeZone, Span
 from tocsin_detectors.base import Samples
 from tocsin_detectors.markov.plan import TESTS, Known, Place, Plan, Test
 from tocsin_detectors.ranges import Range
@@ -67,12 +67,12 @@ class MarkovSettings(SeriesSettings):
     model: Literal["semi-empirical", "empirical"] = "semi-empirical"
     tests: list[Test] = Field(default_factory=lambda: list(TESTS))
     anomalies: dict[Name, Anomaly] = Field(default_factory=dict)
-    score: Literal["cusum", "moving-horizon"] = "cusum"
-    step: Duration | None = None
-    window: Duration | None = None
+    statistic: Literal["cusum", "moving-horizon"] = "cusum"
+    step: Span | None = None
+    window: Span | None = None
     bins: Annotated[int, Field(ge=2, le=12, strict=True)] = 4
     daily: bool = True
-    period: Duration | None = None
+    slot: Duration | None = None
     days: dict[Name, list[Day]] = Field(default_factory=lambda: {"weekend": list(_WEEK[5:])})
     holidays: list[date] = Field(default_factory=list)
     time_zone: SiteTimeZone = None
@@ -85,9 +85,9 @@ class MarkovSettings(SeriesSettings):
     def zone_names(self) -> list[str]:
         return list(self.zones)
 
-    def zone_channels(self, layout: Layout) -> dict[str, Range]:
+    def zone_channels(self, layout: Layout) -> dict[str, tuple[Range, ...]]:
         columns = zone_columns(self.zones, layout) if layout.channels else {}
-        return {name: (each[0], each[-1]) for name, each in columns.items()}
+        return {name: tuple((c, c) for c in each) for name, each in columns.items()}
 
     def inputs(self, block: Block) -> Samples:
         """The samples, and the time on the site's wall clock."""
@@ -108,8 +108,8 @@ class MarkovSettings(SeriesSettings):
             raise SettingError("tests", f"is empty; use some of {', '.join(TESTS)}")
         if len(self.zones) + len(self.groups) > _MOST_PLACES:
             raise SettingError("zones", f"one detector takes up to {_MOST_PLACES}, with groups")
-        if self.period and (self.period < 300 or DAY_S % self.period):
-            raise SettingError("period", 'must divide a day, and be "5m" or more')
+        if self.slot and (self.slot < 300 or DAY_S % self.slot):
+            raise SettingError("slot", 'must divide a day, and be "5m" or more')
         days = [day for each in self.days.values() for day in each]
         if twice := [day for day in days if days.count(day) > 1]:
             raise SettingError("days", f"{twice[0]!r} is there twice")
@@ -128,7 +128,7 @@ class MarkovSettings(SeriesSettings):
 
         calendar = Calendar(1, ("any day",), (0,) * 7)
         if self.daily:
-            period_s = self.period or max(_PERIOD_S, self._step(layout) / layout.rate_hz)
+            period_s = self.slot or max(_PERIOD_S, self._step(layout) / layout.rate_hz)
             kind_of = {day: kind for kind, days in self.days.items() for day in days}
             week = [kind_of.get(day, "weekday") for day in _WEEK]
             kinds = tuple(dict.fromkeys(week))
@@ -142,10 +142,12 @@ class MarkovSettings(SeriesSettings):
         return Markov(self._plan(layout), calendar, layout.channels, self._step(layout), clock)
 
     def _step(self, layout: Layout) -> int:
-        return max(1, round((self.step or _LEAST_STEP_S) * layout.rate_hz))
+        return (self.step or Length(seconds=_LEAST_STEP_S)).rows(layout.rate_hz)
 
     def _window(self, layout: Layout) -> int:
-        steps = round((self.window or _WINDOW_S) * layout.rate_hz / self._step(layout))
+        steps = round(
+            (self.window or Length(seconds=_WINDOW_S)).rows(layout.rate_hz) / self._step(layout)
+        )
         return steps if self.window else min(max(steps, _WINDOW_STEPS[0]), _WINDOW_STEPS[1])
 
     def _doors(self) -> list[tuple[str, str]]:
@@ -193,5 +195,5 @@ class MarkovSettings(SeriesSettings):
             for zone in each.zones or zones
         )
         tests = tuple(test for test in TESTS if test in self.tests)
-        cusum = self.score == "cusum"
+        cusum = self.statistic == "cusum"
         return Plan(places, known, tests, self.model, cusum, self._window(layout), self.bins)

@@ -1,13 +1,12 @@
 """`type = "prediction"`."""
 
-import math
 import re
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import Field, PlainValidator
 
-from tocsin.site.detectors.base import SeriesSettings
-from tocsin.site.values import Duration, SettingError, Settings
+from tocsin.site.detectors.base import SeriesSettings, require_channel
+from tocsin.site.values import SettingError, Settings, Span
 from tocsin_detectors.prediction.options import (
     LASTING,
     MOST_NETWORKS,
@@ -80,13 +79,13 @@ class PredictionSettings(SeriesSettings):
     targets: Channels | None = None
     # `inputs` is a method of every detector's settings.
     using: Annotated[Channels, Field(max_length=16)] | None = None
-    horizon: Duration | None = None
+    horizon: Span | None = None
     lags: Annotated[int, Field(ge=1, le=16, strict=True)] = 4
     components: Annotated[int, Field(ge=1, le=8, strict=True)] = 3
     hidden: Annotated[int, Field(ge=1, le=64, strict=True)] = 8
     regions: Annotated[int, Field(ge=3, le=99, strict=True)] = 7
     scale: Literal["linear", "log"] = "linear"
-    window: Duration | None = None
+    window: Span | None = None
     lasting: list[Literal["bias", "noise", "level", "balance"]] | None = None
     rules: list[RuleSettings] = Field(default_factory=list)
 
@@ -124,41 +123,33 @@ class PredictionSettings(SeriesSettings):
             raise SettingError("window", f"must hold 4 to {_MOST_WINDOW} samples, which is {span}")
 
     def _options(self, layout: Layout) -> Options:
-        if self.horizon and self.horizon * layout.rate_hz < 0.5:
+        if self.horizon and 0 < self.horizon.seconds * layout.rate_hz < 0.5:
             raise SettingError("horizon", f"is less than one sample, {1 / layout.rate_hz:g} s")
         targets = _find_all("targets", self.targets, layout) or tuple(range(layout.channels))
         rules = []
         for rule in self.rules:
-            when = tuple((_find("rules.when", n, layout), term) for n, term in rule.when.items())
+            when = tuple(
+                (require_channel("rules.when", n, layout), term) for n, term in rule.when.items()
+            )
             for name, value in rule.then.items():
-                if (target := _find("rules.then", name, layout)) not in targets:
+                if (target := require_channel("rules.then", name, layout)) not in targets:
                     raise SettingError("rules.then", f"{name!r} is not among the targets")
                 rules.append(Rule(when, target, value, rule.degree))
         return Options(
             targets,
             _find_all("using", self.using, layout),
             self.predictor,
-            horizon=math.floor(self.horizon * layout.rate_hz + 0.5) if self.horizon else 1,
+            horizon=self.horizon.rows(layout.rate_hz) if self.horizon else 1,
             lags=self.lags,
             components=self.components,
             hidden=self.hidden,
             regions=self.regions,
-            window=round(self.window * layout.rate_hz) if self.window else 8,
+            window=self.window.rows(layout.rate_hz) if self.window else 8,
             log=self.scale == "log",
             lasting=tuple(t for t in LASTING if self.lasting is None or t in self.lasting),
             rules=tuple(rules),
         )
 
 
-def _find(key: str, name: str, layout: Layout) -> int:
-    names = [layout.name(channel) for channel in range(layout.channels)]
-    if name in names:
-        return names.index(name)
-    if name.isdecimal() and 0 <= (channel := int(name) - layout.number(0)) < layout.channels:
-        return channel
-    known = ", ".join(names) if len(names) <= 12 else f"{names[0]} to {names[-1]}"
-    raise SettingError(key, f"the source has no channel {name!r}; it has {known}")
-
-
 def _find_all(key: str, names: list[str] | None, layout: Layout) -> tuple[int, ...] | None:
-    return tuple(sorted({_find(key, name, layout) for name in names})) if names else None
+    return tuple(sorted({require_channel(key, name, layout) for name in names})) if names else None

@@ -76,7 +76,8 @@ class CanSource(Source):
         aligner = Aligner(moduli, self.layout().rate_hz, counts, bulk=True)
         decoder = Decoder(self._channels, counts)
         for frames in batches:
-            yield from aligner.push(decoder.decode(frames))
+            for part in aligner.portions(decoder.decode(frames)):
+                yield from aligner.push(part)
         yield from aligner.finish()
 
     def link(self, counts: Counter[str], cadence: int) -> Link:
@@ -95,13 +96,6 @@ class CanSource(Source):
 
         stated = None if self.log_bus is None else str(self.log_bus)
         return BusChoice([each.frame_id for each in self._channels], str(self.channel), stated)
-
-    def read(
-        self, paths: Sequence[Path], layout: Layout, counts: Counter[str], progress: Progress
-    ) -> Iterator[Block]:
-        """A log is one whatever its name, even a table's."""
-        read = self.read_own if all(map(log_format, paths)) else super().read
-        return read(paths, layout, counts, progress)
 
     def read_own(
         self, paths: Sequence[Path], layout: Layout, counts: Counter[str], progress: Progress

@@ -60,6 +60,8 @@ class MqttSource(Source):
     @classmethod
     def _or_the_sites(cls, broker: Mqtt | None, info: ValidationInfo) -> Mqtt | None:
         url = info.data.get("url")
+        if broker and url:
+            raise ValueError("give it or url, not both")
         return broker or (Mqtt.at(url) if url else (info.context or {}).get("mqtt"))
 
     def layout(self, recording: Path | None = None) -> Layout:
@@ -84,7 +86,9 @@ class MqttSource(Source):
         assert self.broker is not None
         self.broker.access()
         rate_hz = self.layout().rate_hz
-        channels = [Channel(each.topic, each.field or self.field) for each in self.topics]
+        channels = [
+            Channel(each.topic, each.field or self.field, self.missing) for each in self.topics
+        ]
         decoder = TopicDecoder(
             channels,
             rate_hz,
