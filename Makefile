@@ -2,13 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-vm lint bench wheel clean
+.PHONY: demo test test-install test-vm lint bench schemas wheel clean
 
 demo: $(VENV)/.has-demo
 	$(BIN)/tocsin demo $(ARGS)
 
+# Many tests wait on a broker or a process, so three workers suit even two cores.
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+
+test-install: $(VENV)/.has-test wheel
+	$(BIN)/pytest -n 2 tests/install.py $(ARGS)
 
 test-vm: $(VENV)/.has-test wheel
 	PATH="$$PATH:/usr/sbin:/sbin" $(BIN)/python -m tests.vm $(ARGS)
@@ -21,6 +25,9 @@ lint: $(VENV)/.has-lint $(VENV)/.has-test
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+schemas: $(VENV)/.has-test
+	for name in site events; do $(BIN)/tocsin schema $$name >schemas/$$name.json; done
 
 # The constraints go by the environment, since only that reaches pip's build environment.
 wheel: | $(BIN)/python

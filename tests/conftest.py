@@ -5,6 +5,7 @@ import sys
 from typing import NamedTuple
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command line does
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process compiles the source again
 
 import pytest
 from hypothesis import HealthCheck, settings

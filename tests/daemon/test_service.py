@@ -14,6 +14,7 @@ import pytest
 from tests.brokers import Subscriber
 from tests.daemon.sites import TWIN, daemon_thread, patient_fence, printed_by, wait_for_log
 from tests.support import ends, of_type, starts, states, wait_until
+from tocsin.cli.kernels import place_kernel_cache
 from tocsin.engine.pipeline import Pipeline
 
 
@@ -164,6 +165,20 @@ def test_output_that_nobody_reads_stops_nothing(tmp_path, mosquitto):
         daemon.kill()
         os.close(reader)
         os.close(writer)
+
+
+def test_kernels_that_a_power_failure_cut_short_are_compiled_again(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    (tmp_path / "kernel.py").write_text(
+        "import numba\nprint(numba.njit(cache=True)(lambda x: x + 1)(1))"
+    )
+    subprocess.run([sys.executable, tmp_path / "kernel.py"], check=True)
+    place_kernel_cache()
+    index, code = sorted(tmp_path.rglob("*.nb[ic]"), key=lambda path: path.suffix, reverse=True)
+    index.write_bytes(b"")
+    code.write_bytes(bytes(100))
+    place_kernel_cache()
+    subprocess.run([sys.executable, tmp_path / "kernel.py"], check=True)
 
 
 def test_logs_carry_their_priority_to_the_journal(tmp_path):

@@ -239,7 +239,8 @@ def test_it_works_on_fast_analog_sensors_however_they_are_cut():
     ],
 )
 def test_the_ways_to_write_zones(zones, names, channels):
-    assert list(settings(zones=zones).zone_channels(Layout(3, 1, names)).values()) == channels
+    found = settings(zones=zones).zone_channels(Layout(3, 1, names)).values()
+    assert [(parts[0][0], parts[-1][1]) for parts in found] == channels
 
 
 def test_the_ways_to_write_neighbours_are_one():
@@ -258,7 +259,7 @@ def test_the_ways_to_write_neighbours_are_one():
         ({"zones": []}, "zones: name each zone"),
         ({"zones": ["x", "x"]}, "twice"),
         ({"zones": ["a", "b"]}, "names 2 in order, but the source has 3"),
-        ({"zones": ["x", "y", "zz"]}, "zones.zz: the source has no column 'zz'"),
+        ({"zones": ["x", "y", "zz"]}, "zones.zz: the source has no channel 'zz'"),
         ({"zones": {"a": 1.5}}, "is not a column"),
         ({"neighbours": [["x", "q"]]}, "no zone 'q'"),
         ({"neighbours": ["x", "y"]}, "write pairs"),

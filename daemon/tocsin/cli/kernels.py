@@ -1,12 +1,14 @@
 """Finding numba a place for its compiled kernels. It fails without one that it can write."""
 
 import atexit
+import contextlib
 import os
 import shutil
 import tempfile
 from pathlib import Path
 
-import tocsin
+import tocsin_detectors
+import tocsin_drivers
 
 _ROOM_BYTES = 20 * 10**6
 
@@ -15,7 +17,10 @@ def place_kernel_cache() -> None:
     """Where it would put them anyway, unless that disk is full or read-only."""
     stated = os.environ.get("NUMBA_CACHE_DIR")
     own = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "numba")  # noqa: PTH111
-    for folder in [Path(stated)] if stated else [Path(tocsin.__file__).parent, own]:
+    packages = [Path(each.__file__ or "").parent for each in (tocsin_detectors, tocsin_drivers)]
+    for folder in [Path(stated)] if stated else [*packages, own]:
+        _remove_damaged(folder)
+    for folder in [Path(stated)] if stated else [packages[0], own]:
         if (existing := _writable(folder)) is not None:
             if shutil.disk_usage(existing).free > _ROOM_BYTES:
                 return
@@ -29,6 +34,14 @@ def place_kernel_cache() -> None:
             )
             atexit.register(shutil.rmtree, folder_name, ignore_errors=True)
             return
+
+
+def _remove_damaged(folder: Path) -> None:
+    """numba does not sync them, and after a power failure would stumble on them at every start."""
+    with contextlib.suppress(OSError):
+        for path in folder.rglob("*.nb[ic]"):
+            if not path.read_bytes().endswith(b"."):  # as every pickle does
+                path.unlink()
 
 
 def _writable(folder: Path) -> Path | None:

@@ -143,7 +143,7 @@ class Feed:
         self._emit([replace(health, body=health.body | {"measured_rate_hz": rounded(measured)})])
         odd = measured and abs(measured - layout.rate_hz) > layout.rate_hz / 5 + 2 / elapsed_s
         self._odd_reports = self._odd_reports + 1 if odd else 0
-        if self._odd_reports == 2:  # one may only hold a start or a gap
+        if self._odd_reports == 3:  # two may only hold a start and a gap
             self._log.warning(f"rows come at {measured:.4g} Hz, but rate_hz is {layout.rate_hz:g}")
 
     def _announce(self, change: LinkChange) -> None:
