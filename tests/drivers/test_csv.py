@@ -64,6 +64,7 @@ def semicolons(text):
                 "Pump 3, north\n\nExported: 2026-03-14 15:00\nrate,1\n" + CLEAN,
                 'sep=;\nA "title;;\n;;\n' + semicolons(CLEAN),
                 "# " + CLEAN,
+                CLEAN.replace("b\n", "b\n,-,-\n"),
                 CLEAN.replace("b\n", "b\nUTC,[°C],V\n"),
                 "\n".join(
                     f"{n - 1 if n else ''},{line}" for n, line in enumerate(CLEAN.splitlines())
@@ -134,6 +135,7 @@ def test_the_usual_spellings_of_a_time(read, spelt, options):
         ("time,a\n0,1\n1,1\n2,1\n3,1\n4,1\nsoon,2\n", {}, "line 7: 'soon' is not a time"),
         ("512 498 505\n510 499 501\n", {"rate_hz": 1}, "spaces do not separate"),
         ("a;b\n1.234;2.345\n1.240;999\n", {"rate_hz": 1}, "point in '2.345' may mark"),
+        ("time,a\n46095.625,1\n46095.75,2\n", {}, "seconds or a spreadsheet's days"),
         ("x,2.5\n3,4\n5,6\n", {}, "line 1: 'x' is not a number.*header = true"),
         ("value\n1,5\n2,25\n", {}, "decimal marks or separators; set decimal"),
         ("time,a\n1,1\n1,2\n2,3\n2,4\n", {}, "more than once.*time_column = false"),

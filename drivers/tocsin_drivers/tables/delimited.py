@@ -18,7 +18,7 @@ from tocsin_drivers.tables.grid import Times, Values
 from tocsin_drivers.tables.numbers import MISSING, decimal_mark, is_number, parse_number
 from tocsin_drivers.tables.options import TableOptions
 from tocsin_drivers.tables.sheet import Sheet, describe_names, open_sheet
-from tocsin_drivers.tables.times import TimeError, looks_like_time, parse_times
+from tocsin_drivers.tables.times import EXCEL_EPOCH_DAYS, TimeError, looks_like_time, parse_times
 
 _TIME_NAME = re.compile(
     r"(time|timestamp|date|datetime|timetag|epoch|unixtime)\W?(?P<unit>[a-zµμ]{0,12})\W?"
@@ -93,7 +93,8 @@ class CsvTable:
         """Without times an empty row is a missing sample, unless only such rows follow it."""
         empty = 0
         for line, cells in self.sheet.rows(progress):
-            if not any(map(str.strip, cells)):
+            nothing = self.clock and all(cell.strip().lower() in MISSING for cell in cells)
+            if nothing or not any(map(str.strip, cells)):
                 empty += not self.clock
                 continue
             yield from itertools.repeat((line, [""] * len(cells)), empty)
@@ -232,8 +233,15 @@ def _time_format(sheet: Sheet, index: int) -> str | None:
     name = sheet.names[index] if sheet.names else ""
     stated = _named_unit(_TIME_NAME, name) or _named_unit(_MAYBE_TIME, name)
     unit = _UNITS.get(stated or "".join(sheet.units[index : index + 1]), "s")
-    if "date" in column_key(name) and all(25_569 < n < 80_000 for n in _numbers(sheet, index)):
-        return "excel"
+    numbers = _numbers(sheet, index)
+    if unit == "s" and not stated and all(EXCEL_EPOCH_DAYS < n < 80_000 for n in numbers):
+        if "date" in column_key(name):
+            return "excel"
+        if any(n % 1 for n in numbers) and not "".join(sheet.units):
+            raise InputError(
+                f"{sheet.path}: its times, such as {numbers[0]:g}, may be seconds or a"
+                ' spreadsheet\'s days; set time_format to "s" or "excel"'
+            )
     return None if unit == "s" else unit
 
 

@@ -12,14 +12,19 @@ from tocsin_drivers.files import text_lines
 from tocsin_drivers.tables.cells import column_key, is_value
 from tocsin_drivers.tables.options import TableOptions
 from tocsin_drivers.tables.sheet import Sheet, open_sheet
-from tocsin_drivers.tables.times import RELATIVE_NS, TimeError, is_count, parse_times
+from tocsin_drivers.tables.times import (
+    EXCEL_EPOCH_DAYS,
+    RELATIVE_NS,
+    TimeError,
+    is_count,
+    parse_times,
+)
 
 _NAMES = {
     "start": ("start", "starttime", "timestart", "starts", "begin", "from"),
     "end": ("end", "endtime", "timeend", "ends", "stop", "to"),
 }
 _DAY_NS = 86_400 * NS
-_EXCEL_DAYS = 25_569  # of 1970
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,7 +39,7 @@ class Labels:
             return self.spans
         if not self.counted:
             raise InputError(f"{self.path}: its times of day need a date; add a column named date")
-        days = [(end / NS - _EXCEL_DAYS) * _DAY_NS for span in self.spans for end in span]
+        days = [(end / NS - EXCEL_EPOCH_DAYS) * _DAY_NS for span in self.spans for end in span]
         if all(first_ns - _DAY_NS < day < last_ns + _DAY_NS for day in days):
             raise InputError(
                 f"{self.path}: these may be a spreadsheet's dates; give --time-format excel, or"

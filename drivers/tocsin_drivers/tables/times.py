@@ -24,7 +24,7 @@ UNITS = {
 ORDERS = ("dmy", "mdy", "ymd")
 RELATIVE_NS = 10**8 * NS  # a smaller time is no date, but counts from some start
 _EPOCH = datetime(1970, 1, 1)
-_EXCEL_EPOCH_DAYS = 25_569
+EXCEL_EPOCH_DAYS = 25_569
 _MONTHS = "january february march april may june july august september october november december"
 _CLOCK = re.compile(
     r"(?P<date>.*?)[ ,T_]*(?<!\d)(?P<hour>\d{1,2}):(?P<minute>\d\d)"
@@ -152,7 +152,7 @@ def _read(text: str, form: str) -> Reading:
 
 def _counted(number: Decimal, form: str) -> Reading:
     if form == "excel":
-        return round((number - _EXCEL_EPOCH_DAYS) * 86_400_000) * 10**6, None
+        return round((number - EXCEL_EPOCH_DAYS) * 86_400_000) * 10**6, None
     # Since 1973 and until 5138, a count's size shows its unit.
     sizes = zip(("ns", "us", "ms"), (10**17, 10**14, 10**11), strict=True)
     unit = form if form in UNITS else next((name for name, least in sizes if number >= least), "s")

@@ -109,7 +109,7 @@ export class Waterfall {
       label(pen, `${metres.toLocaleString("en")} m`, Math.min(x(metres), left + width - 18), top + height + 12, "center");
     }
     for (const [age, text] of ages(this.strip.spanMs, 6)) label(pen, text, left - 6, y(endMs - age), "right");
-    pen.strokeStyle = colour("line");
+    Object.assign(pen, { strokeStyle: colour("line"), lineWidth: 1 });
     pen.strokeRect(left + 0.5, top + 0.5, width - 1, height - 1);
     pen.beginPath();
     pen.rect(left, 0, width, top + height);
