@@ -100,6 +100,7 @@ def test_retained_topics_a_restart_and_the_will(tmp_path, mosquitto, spawn):
     with Subscriber(mosquitto.port) as late:
         state = late.wait_for("state/fence")
         late.wait_for("health/fence")
+        late.wait_for_status("offline")
         assert (state["state"], state["latest_alarm"]["reason"]) == ("fault", "silent")
         assert {m.topic.split("/")[2] for m in late.messages if m.retain} == {
             "status",

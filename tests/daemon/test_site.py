@@ -59,7 +59,7 @@ def load(tmp_path, text=SITE, encoding="utf-8"):
         ('"can"', '"can"\ninterface = "socketcna"', ["sources.pir.interface", "'socketcan'"]),
         ('"can"', '"can"\nsignals = ["Module1.pri"]', ["sources.pir", "signals", "Module1.pir"]),
         ('"can"', '"can"\ndbc = "absent.dbc"', ["sources.pir", "absent.dbc", "No such file"]),
-        ('"can"', '"can"\ndbc = "site.toml"', ["sources.pir", "cannot be read as a DBC"]),
+        ('"can"', '"can"\ndbc = "site.toml"', ["sources.pir", "is not a DBC"]),
     ],
 )
 def test_a_mistake_gets_one_line_with_the_key_and_the_mend(tocsin, tmp_path, old, new, named):
