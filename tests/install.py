@@ -22,7 +22,7 @@ def test_a_clean_install(tmp_path, monkeypatch, origin):
     monkeypatch.delenv("PYTHONPATH", raising=False)
     (wheel,) = ROOT.glob("dist/tocsin-*.whl")
     # The wheel goes without extras, so that a dependency which only an extra brings is missed.
-    wanted = str(wheel) if origin == "wheel" else f"tocsin[demo] @ git+{ROOT.as_uri()}"
+    wanted = str(wheel) if origin == "wheel" else f"tocsin[demo] @ git+file://localhost{ROOT}"
     subprocess.run([sys.executable, "-m", "venv", "env"], check=True)
     subprocess.run(
         ["env/bin/pip", "install", "-q", "-c", ROOT / "constraints.txt", wanted], check=True
