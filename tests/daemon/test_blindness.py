@@ -60,3 +60,17 @@ def test_check_needs_no_rate_for_a_file(tmp_path, tocsin):
     )
     (tmp_path / "tocsin.toml").write_text(site)
     assert "first 1,000 samples" in tocsin("check").out
+
+
+def test_a_module_that_sends_only_its_first_frame_hides_no_walk(tmp_path, tocsin):
+    tocsin("init")
+    tocsin("simulate", "room", "--out", "quiet.log", "--duration", "3m")
+    tocsin("simulate", "room", "--out", "walk.log", "--seed", 1, "--event", "walk@20s")
+    tocsin("calibrate", "quiet.log")
+    first, *later = (tmp_path / "walk.log").read_text().splitlines(keepends=True)
+    assert " 101#" in first
+    (tmp_path / "walk.log").write_text(first + "".join(x for x in later if " 101#" not in x))
+    events = tocsin("replay", "walk.log").events
+    assert [end["reason"] for end in ends(events)] == ["quiet"]
+    counts = of_type(events, "health")[-1]["counts"]
+    assert counts["samples"] - counts["missing_samples"] == counts["frames"]

@@ -33,7 +33,11 @@ def align(readings, modulus=16, batch=7, bulk=False):
     counts = Counter()
     aligner = Aligner([modulus] * 4, 100, counts, bulk=bulk)
     batches = (readings[start : start + batch] for start in range(0, len(readings), batch))
-    return [block for part in batches for block in aligner.push(part)] + aligner.flush(), counts
+    return [block for part in batches for block in aligner.push(part)] + aligner.finish(), counts
+
+
+def timed_rows(blocks):
+    return [(b.time_ns(i), row.tobytes()) for b in blocks for i, row in enumerate(b.samples)]
 
 
 def perfect(rows=1000):
@@ -130,8 +134,27 @@ def test_batching_and_compiling_change_nothing(seed, batch, modulus):
     readings["counter"][rng.integers(len(readings), size=10)] = 3
     readings = arrived(rng.choice(readings, len(readings)))
 
-    def rows(blocks):
-        return [(b.time_ns(i), r.tobytes()) for b in blocks for i, r in enumerate(b.samples)]
-
     whole = align(readings, modulus, batch=10_000, bulk=True)[0]
-    assert rows(align(readings, modulus, batch)[0]) == rows(whole)
+    assert timed_rows(align(readings, modulus, batch)[0]) == timed_rows(whole)
+
+
+@settings(max_examples=150)
+@given(
+    absences=st.lists(
+        st.tuples(st.integers(0, 3), st.sampled_from([0, 1, 2, 150, 299]), st.integers(1, 500)),
+        max_size=8,
+    ),
+    batch=st.integers(1, 300),
+    modulus=st.sampled_from([0, 16]),
+)
+def test_whichever_modules_come_and_go_every_frame_is_used_or_counted(absences, batch, modulus):
+    keep = np.ones((500, 4), bool)
+    for module, first, length in absences:
+        keep[first : first + length, module] = False
+    readings = arrived(sent(500)[keep])
+    whole, _ = align(readings, modulus, batch=10_000, bulk=True)
+    blocks, counts = align(readings, modulus, batch)
+    assert timed_rows(blocks) == timed_rows(whole)
+    used = sum(np.isfinite(block.samples).sum() for block in blocks)
+    assert abs(len(readings) - used - counts.total()) <= 2 * counts["clock_slips"]
+    assert counts["wild_stamps"] <= 4 * len(absences)  # only a module's lone frames are given up

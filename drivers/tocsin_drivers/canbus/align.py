@@ -22,7 +22,8 @@ class Aligner:
     """Gives the same rows however the readings are batched.
 
     A row leaves when it is full, or when a reading `WAIT_S` newer has come. A jump in the stamps
-    starts a new stream, but only once a second frame confirms it: one wild stamp moves nothing.
+    starts a new stream, but only once some module has sent twice after it. One wild stamp
+    therefore moves nothing, and a module that falls silent cannot hold the others up.
     """
 
     def __init__(
@@ -74,9 +75,9 @@ class Aligner:
         for start, stop in zip([0, *jumps], [*jumps, len(readings)], strict=True):
             run, first_ns = readings[start:stop], int(stamps[start])
             if self._last_ns is None or abs(first_ns - self._last_ns) > self._gap_ns:
-                if (run["channel"] == run["channel"][0]).sum() < 2:
+                if np.bincount(run["channel"]).max() < 2:
                     if stop == len(readings):
-                        self._suspect = run[: 4 * len(self._moduli)]
+                        self._suspect = run
                     else:
                         self._counts["wild_stamps"] += len(run)
                     continue
