@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import structlog
-
 from tocsin.engine.events import Event
 from tocsin.engine.pipeline import Pipeline
 from tocsin.engine.runner import Runner
@@ -23,12 +21,12 @@ from tocsin_drivers.capture import SUFFIX
 from tocsin_drivers.errors import reading
 from tocsin_drivers.fibre.vendors import VENDOR_SUFFIXES
 from tocsin_drivers.files import Progress, format_suffix
+from tocsin_drivers.logs import log
 from tocsin_drivers.tables import is_table, table_layout
 
 if TYPE_CHECKING:
     from tocsin.captures.captured import Captured
 
-log = structlog.get_logger()
 
 _PACE_S = 0.1
 

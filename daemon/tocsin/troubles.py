@@ -1,8 +1,6 @@
 """What is wrong with the daemon's outputs just now. None of it stops detection."""
 
-import structlog
-
-log = structlog.get_logger()
+from tocsin_drivers.logs import log
 
 
 class Troubles:

@@ -7,9 +7,12 @@ import time
 from collections import Counter, deque
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol, Union
 
 from tocsin_drivers.block import Block
+
+if TYPE_CHECKING:
+    from tocsin_drivers.canbus.frames import Frames  # would import python-can
 
 POLL_S = 0.25  # the longest that a link may wait for input
 RETRY_S = 0.5
@@ -23,12 +26,16 @@ class LinkChange:
     error: str | None  # None: the link works
 
 
+# A CAN link also passes on its frames as they came, so that a capture can keep them.
+Received = Union[Block, LinkChange, "Frames"]
+
+
 class Link(Protocol):
     """A blocking transport with its decoder. It raises when the connection is lost."""
 
     def open(self) -> None: ...
 
-    def read(self) -> Sequence[Block | LinkChange] | None:
+    def read(self) -> Sequence[Received] | None:
         """What new input completed or revealed, or None after `POLL_S` without input."""
 
     def flush(self) -> list[Block]:
@@ -48,7 +55,7 @@ class Receiver:
         self._link = link
         self._idle_s = max(POLL_S, 2 / rate_hz)  # a pause within a slow row is no loss
         self._counts = counts
-        self._queue: deque[Block | LinkChange] = deque()
+        self._queue: deque[Received] = deque()
         self._queued_bytes = 0
         self._lock = threading.Lock()
         self._stopping = threading.Event()
@@ -58,7 +65,7 @@ class Receiver:
         self._loop = asyncio.get_running_loop()
         threading.Thread(target=self._run, name="receiver", daemon=True).start()
 
-    async def take(self, wait_s: float) -> list[Block | LinkChange] | None:
+    async def take(self, wait_s: float) -> list[Received] | None:
         """All that has arrived; nothing after `wait_s`; None once stopped and drained."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(wait_s):
@@ -106,7 +113,8 @@ class Receiver:
             if idle_s >= self._idle_s:
                 items = self._link.flush()
             # Opening proves little: a SocketCAN interface that is down opens, and then fails.
-            if self._failure is not None and (items or time.monotonic() - opened >= PROVEN_S):
+            useful = any(isinstance(item, Block | LinkChange) for item in items or ())
+            if self._failure is not None and (useful or time.monotonic() - opened >= PROVEN_S):
                 self._failure = None
                 self._put(LinkChange(None))
             self._put(*items or ())
@@ -115,7 +123,7 @@ class Receiver:
         with contextlib.suppress(Exception):  # it may be what failed, and the thread must go on
             self._put(*self._link.flush())
 
-    def _put(self, *items: Block | LinkChange) -> None:
+    def _put(self, *items: Received) -> None:
         if not items:
             return
         with self._lock:
@@ -129,6 +137,9 @@ class Receiver:
         # All at once: a detector recovers from one long gap, but is blinded by many short ones.
         blocks = [item for item in self._queue if isinstance(item, Block)]
         self._counts["overrun_samples"] += sum(block.samples.size for block in blocks)
+        batches = [item for item in self._queue if not isinstance(item, Block | LinkChange)]
+        if batches:
+            self._counts["unrecorded_frames"] += sum(map(len, batches))
         self._queue = deque([item for item in self._queue if isinstance(item, LinkChange)][-1:])
         self._queued_bytes = 0
 

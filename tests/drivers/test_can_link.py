@@ -8,6 +8,7 @@ import pytest
 from tocsin_drivers.block import NS, Block
 from tocsin_drivers.canbus import bus
 from tocsin_drivers.canbus.dbc import BUILT_IN, choose_channels, load_dbc
+from tocsin_drivers.canbus.frames import Frames
 from tocsin_drivers.receiver import LinkChange
 from tocsin_drivers.simulate.room import Room, module_frames
 
@@ -18,7 +19,7 @@ EPOCH = 1_800_000_000
 class Adapter:
     def __init__(self, monkeypatch, interface):
         self.now, self.wall, self.opened, self.closed = 0.0, EPOCH, 0, 0
-        self.queue, self.counts = deque(), Counter()
+        self.queue, self.counts, self.frames = deque(), Counter(), 0
         monkeypatch.setattr(bus, "time", self)
         monkeypatch.setattr(can, "Bus", self.open)
         self.link = bus.CanLink({"interface": interface, "channel": 0}, PIR, 100, self.counts)
@@ -48,7 +49,8 @@ class Adapter:
         items, until = [], self.now + then_wait_s
         while self.queue or self.now < until:
             items += self.link.read() or []
-        return items
+        self.frames += sum(len(item) for item in items if isinstance(item, Frames))
+        return [item for item in items if not isinstance(item, Frames)]
 
 
 def frames(first_row, rows=20, origin_s=EPOCH):
@@ -78,6 +80,7 @@ def test_other_errors_and_a_bus_off_that_is_already_over_are_only_counted(monkey
     items = adapter.deliver(*frames(0), error(0x40), *frames(20), foreign, error(0x80))
     assert {type(item) for item in items} == {Block}
     assert (adapter.counts["bus_offs"], adapter.counts["error_frames"]) == (1, 2)
+    assert adapter.frames == adapter.counts["frames"]  # all are passed on, for a capture
 
 
 @pytest.mark.parametrize(("interface", "reopenings"), [("socketcan", 0), ("pcan", 2)])

@@ -4,8 +4,6 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import structlog
-
 from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
 from tocsin.site.sources.base import Source
@@ -15,8 +13,7 @@ from tocsin_drivers.block import Block, Silence
 from tocsin_drivers.capture import reader
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.files import Progress
-
-log = structlog.get_logger()
+from tocsin_drivers.logs import log
 
 
 def sources_in(path: Path, wanted: Sequence[str]) -> list[str]:

@@ -4,11 +4,8 @@ import queue
 import threading
 from collections.abc import Callable
 
-import structlog
-
 from tocsin.engine.events import Payload
-
-log = structlog.get_logger()
+from tocsin_drivers.logs import log
 
 _MOST_WAITING = 10_000
 

@@ -8,8 +8,6 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-import structlog
-
 from tocsin.cli.printing import printer
 from tocsin.cli.progress import progress
 from tocsin.cli.reporting import check_report, write_report
@@ -26,8 +24,7 @@ from tocsin.site.model import Site
 from tocsin.site.values import Address
 from tocsin.site.web import Web
 from tocsin_detectors import words
-
-log = structlog.get_logger()
+from tocsin_drivers.logs import log
 
 Output = Callable[[Payload], None]
 

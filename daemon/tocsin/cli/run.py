@@ -8,8 +8,6 @@ import sys
 import threading
 from pathlib import Path
 
-import structlog
-
 from tocsin.captures.series import Series
 from tocsin.cli.background import BackgroundPrinter
 from tocsin.cli.logs import logging_in_background
@@ -17,8 +15,7 @@ from tocsin.cli.printing import printer
 from tocsin.live.daemon import Daemon
 from tocsin.site.load import load_site
 from tocsin.stopping import stop_on_signals, wait_for_any
-
-log = structlog.get_logger()
+from tocsin_drivers.logs import log
 
 _STOP_S = 4.5
 

@@ -11,7 +11,6 @@ from importlib import resources
 from pathlib import Path
 from urllib.parse import quote
 
-import structlog
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST
 
@@ -20,8 +19,7 @@ from tocsin.console.board import Board
 from tocsin.console.guard import HEADERS, guard
 from tocsin.site.values import Address
 from tocsin.site.web import Web
-
-log = structlog.get_logger()
+from tocsin_drivers.logs import log
 
 _TYPES = {
     ".html": "text/html",

@@ -8,8 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-import structlog
-
 from tocsin import systemd
 from tocsin.captures.series import Series
 from tocsin.captures.tapes import Tapes
@@ -26,8 +24,7 @@ from tocsin.site.model import Site
 from tocsin.state.files import sole_daemon
 from tocsin.troubles import Troubles
 from tocsin_drivers.errors import InputError
-
-log = structlog.get_logger()
+from tocsin_drivers.logs import log
 
 CHECKPOINT_S = 60.0
 _FINISH_CAPTURES_S = 3.0

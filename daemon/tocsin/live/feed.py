@@ -3,14 +3,11 @@
 import asyncio
 import math
 import time
-from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
-
-import structlog
 
 from tocsin.engine.events import Event, rounded
 from tocsin.engine.pipeline import SILENT, Pipeline
@@ -19,9 +16,10 @@ from tocsin.site.model import Site
 from tocsin.site.sources.base import Source
 from tocsin_drivers.block import Block, Silence
 from tocsin_drivers.capture.messages import Item
-from tocsin_drivers.receiver import LinkChange, Receiver
+from tocsin_drivers.logs import log
+from tocsin_drivers.receiver import LinkChange, Received, Receiver
+from tocsin_drivers.rejects import diagnose_silence
 
-log = structlog.get_logger()
 T = TypeVar("T")
 # Sees each input with the events that it caused, and may add to them.
 Tape = Callable[[Pipeline, Item | None, list[Event]], list[Event]]
@@ -30,16 +28,6 @@ HEALTH_S = 10.0
 _TICK_S = 0.2
 _DRAIN_S = 1.0
 _LONGEST_FIT_S = 600.0
-_UNUSABLE = {
-    "refused_packets": "packets come only from addresses that are not among its senders",
-    "packets_beyond_channels": "the packets hold more columns than the source's channels",
-    "malformed_packets": "what arrives is not in the expected packet format",
-    "malformed_messages": "its messages hold no number; check field and time_field",
-    "corrupt_packets": "only corrupt frames arrive; check the baud rate",
-    "error_frames": "the bus carries only error frames; check its bitrate and wiring",
-    "short_frames": "the frames are shorter than the DBC says",
-    "foreign_frames": "the bus carries none of the configured frames",
-}
 
 
 class Feed:
@@ -57,9 +45,6 @@ class Feed:
         self._worker = ThreadPoolExecutor(1, f"engine-{pipeline.source}")
         cadence = math.gcd(*(runner.detector.cadence for runner in pipeline.runners))
         self._link = source.link(pipeline.counts, cadence)
-        self._raw: deque[Item] = deque(maxlen=1000)  # CAN frames, on their way to the tape
-        if hasattr(self._link, "on_frames"):
-            self._link.on_frames = self._raw.append
         self._ending: tuple[str, str] | None = None
         self._link_error: str | None = None
         self._counts_when_heard: dict[str, int] = {}
@@ -124,13 +109,6 @@ class Feed:
         finally:
             receiver.stop()
 
-    def _why_silent(self) -> str:
-        """Input that comes, but is of no use, points to the site file rather than the cable."""
-        for name, reason in _UNUSABLE.items():
-            if self.pipeline.counts[name] > self._counts_when_heard.get(name, 0) + 10:
-                return reason
-        return SILENT
-
     def _health(self) -> Event:
         self.health_wanted = False
         return self.pipeline.health(self.pipeline.last_ns or time.time_ns())
@@ -154,20 +132,21 @@ class Feed:
             self._log.info(f"reading {self._source.describe()}")
         self.tried.set()
 
-    def _process(self, items: list[Block | LinkChange], overdue: bool) -> list[Event]:
+    def _process(self, items: list[Received], overdue: bool) -> list[Event]:
         events: list[Event] = []
         before = self.pipeline.last_ns
-        while self._raw:
-            self._tape(self.pipeline, self._raw.popleft(), [])
         for item in items:
             if isinstance(item, Block):
                 events += self._take(item)
+            elif not isinstance(item, LinkChange):
+                self._tape(self.pipeline, item, [])
             elif item.error:
                 events += self._take(
                     Silence(f"cannot read {self._source.describe()}: {item.error}")
                 )
         if overdue and self.pipeline.last_ns == before and not self._link_error:
-            events += self._take(Silence(self._why_silent()))
+            cause = diagnose_silence(self.pipeline.counts, self._counts_when_heard)
+            events += self._take(Silence(cause or SILENT))
         return events
 
     def _take(self, item: Block | Silence) -> list[Event]:

@@ -4,15 +4,12 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
-import structlog
-
 from tocsin.engine.runner import Runner
 from tocsin.state import calibrations
 from tocsin.state.calibrations import calibration_path, checkpoint_path
 from tocsin.state.files import replace_file
 from tocsin.troubles import Troubles, cause
-
-log = structlog.get_logger()
+from tocsin_drivers.logs import log
 
 
 @dataclass(slots=True)

@@ -8,8 +8,6 @@ import socket
 from collections import Counter
 from collections.abc import AsyncIterator, Callable
 
-import structlog
-
 from tocsin.console.board import MOST_ALARMS, Board, Vitals
 from tocsin.engine.events import Event, Payload
 from tocsin.engine.ledger import Ledger
@@ -20,8 +18,7 @@ from tocsin.mqtt.publisher import Publisher
 from tocsin.site.model import Site
 from tocsin.state.history import History, past_alarms
 from tocsin.troubles import Troubles
-
-log = structlog.get_logger()
+from tocsin_drivers.logs import log
 
 _FLUSH_S = 2.0
 

@@ -8,15 +8,13 @@ from functools import partial
 from typing import Any
 
 import aiomqtt
-import structlog
 from aiomqtt import ProtocolVersion
 
 from tocsin.errors import UsageError
 from tocsin.mqtt.client import Client, Unanswered
 from tocsin.site.broker import Mqtt
 from tocsin.troubles import Troubles
-
-log = structlog.get_logger()
+from tocsin_drivers.logs import log
 
 TIMEOUT_S = 5.0
 _KEEPALIVE_S = 10

@@ -5,13 +5,11 @@ import json
 from collections.abc import Callable, Sequence
 
 import aiomqtt
-import structlog
 
 from tocsin.engine.events import Payload
 from tocsin.mqtt.connection import stay_connected
 from tocsin.site.broker import Mqtt
-
-log = structlog.get_logger()
+from tocsin_drivers.logs import log
 
 
 async def follow(

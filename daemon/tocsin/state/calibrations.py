@@ -6,17 +6,14 @@ from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
-import structlog
-
 from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
 from tocsin.state.files import pack_arrays, replace_file, unpack_arrays
 from tocsin_detectors.base import Calibration, Disturbance
 from tocsin_drivers.block import RATE_TOLERANCE
 from tocsin_drivers.errors import InputError, reading
+from tocsin_drivers.logs import log
 from tocsin_drivers.tables.cells import column_key
-
-log = structlog.get_logger()
 
 FORMAT = 1
 

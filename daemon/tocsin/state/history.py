@@ -9,14 +9,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-import structlog
-
 from tocsin.engine.events import Payload, to_json
 from tocsin.errors import UsageError
 from tocsin.state.files import adopt, make_folder
 from tocsin_drivers.errors import newer_format
-
-log = structlog.get_logger()
+from tocsin_drivers.logs import log
 
 FORMAT = 1
 MOST_EVENTS = 100_000

@@ -3,7 +3,7 @@
 import statistics
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import can
@@ -14,7 +14,7 @@ from tocsin_drivers.canbus.align import Aligner
 from tocsin_drivers.canbus.dbc import Channel
 from tocsin_drivers.canbus.decode import Decoder
 from tocsin_drivers.canbus.frames import ERROR, Frames
-from tocsin_drivers.receiver import POLL_S, LinkChange
+from tocsin_drivers.receiver import POLL_S, LinkChange, Received
 
 INTERFACES = sorted(can.VALID_INTERFACES)
 _LONGEST_GATHER_S = 0.1
@@ -66,7 +66,6 @@ class CanLink:
         self._bus: can.BusABC | None = None
         self._offset_s = 0.0
         self._lag_s: float | None = None  # of the adapter's clock, at the last batch
-        self.on_frames: Callable[[Frames], None] = lambda frames: None  # for a capture
 
     def open(self) -> None:
         self._bus_off = False
@@ -77,22 +76,22 @@ class CanLink:
         self._lag_s = None
         self._gathered_at = self._heard_at = time.monotonic()
 
-    def read(self) -> list[Block | LinkChange] | None:
+    def read(self) -> list[Received] | None:
         if not (messages := self._gather()):
             self._reopen_if_deaf()
             return None
         frames = self._stamped(messages)
-        self.on_frames(frames)
         blocks = self._aligner.push(self._decoder.decode(frames))
         was_off = self._bus_off
         self._watch_state(frames)
         self._reopen_if_deaf()
         if self._bus_off == was_off:
-            return [*blocks]
+            return [frames, *blocks]
         if was_off:
-            return [LinkChange(None), *blocks]
+            return [frames, LinkChange(None), *blocks]
         # Rows that left after the fault would look like a recovery.
-        return [*blocks, *self.flush(), LinkChange(_BUS_OFF + _RESTART_HINT * self._socketcan)]
+        fault = LinkChange(_BUS_OFF + _RESTART_HINT if self._socketcan else _BUS_OFF)
+        return [frames, *blocks, *self.flush(), fault]
 
     def _watch_state(self, frames: Frames) -> None:
         errors = frames.kind == ERROR

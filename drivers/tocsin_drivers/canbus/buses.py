@@ -7,13 +7,11 @@ from pathlib import Path
 
 import can
 import numpy as np
-import structlog
 from numpy.typing import NDArray
 
 from tocsin_drivers.canbus.frames import Frames
 from tocsin_drivers.errors import InputError
-
-log = structlog.get_logger()
+from tocsin_drivers.logs import log
 
 _MOST_NAMED = 10
 

@@ -4,11 +4,8 @@ from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
-import structlog
-
 from tocsin_drivers.errors import InputError
-
-log = structlog.get_logger()
+from tocsin_drivers.logs import log
 
 MOST_MALFORMED = 10_000  # lines with no frame among them
 _MANY_LINES, _MANY_SHARE = 10, 0.01

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from tocsin_drivers.canbus.dbc import Channel, bytes_of
 from tocsin_drivers.canbus.frames import ERROR, REMOTE, Frames
+from tocsin_drivers.rejects import Reject
 
 READING = np.dtype([("stamp_ns", "i8"), ("channel", "i8"), ("counter", "i8"), ("value", "f8")])
 
@@ -100,10 +101,10 @@ class Decoder:
     ) -> None:
         data = frames.is_data
         for name, which in (
-            ("error_frames", frames.kind == ERROR),
+            (Reject.ERROR_FRAMES, frames.kind == ERROR),
             ("remote_frames", frames.kind == REMOTE),
-            ("foreign_frames", data & ~ours),
-            ("short_frames", data & ours & ~usable),
+            (Reject.FOREIGN_FRAMES, data & ~ours),
+            (Reject.SHORT_FRAMES, data & ours & ~usable),
         ):
             if count := int(np.count_nonzero(which)):
                 self._counts[name] += count

@@ -26,6 +26,7 @@ from tocsin_drivers.canbus.trc import TrcParser
 from tocsin_drivers.canbus.wallclock import WallClock
 from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.files import Progress, format_suffix, open_bytes
+from tocsin_drivers.rejects import Reject
 
 _BATCH = 8192
 _ANY_BUS = BusChoice()
@@ -66,7 +67,7 @@ def read_logs(
 def _why_nothing(decoder: Decoder, counts: Counter[str]) -> str:
     if not counts["frames"]:
         return "holds no CAN frames"
-    if counts["short_frames"]:
+    if counts[Reject.SHORT_FRAMES]:
         return "its frames are shorter than the DBC says; check the source's dbc"
     found = describe_ids(list(decoder.other_ids)) or "only error and remote frames"
     return (

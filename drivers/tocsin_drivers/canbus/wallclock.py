@@ -5,13 +5,11 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import numpy as np
-import structlog
 from numpy.typing import NDArray
 
 from tocsin_drivers.block import NS
 from tocsin_drivers.errors import InputError
-
-log = structlog.get_logger()
+from tocsin_drivers.logs import log
 
 _QUARTER_NS = 900 * NS  # clocks change only on a quarter of an hour
 _DISORDER_NS = 60 * NS

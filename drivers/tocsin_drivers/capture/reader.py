@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
-import structlog
 import zstandard
 from mcap import records
 from mcap.exceptions import EndOfFile, InvalidMagic, McapError
@@ -18,11 +17,11 @@ from tocsin_drivers.capture import messages
 from tocsin_drivers.capture.messages import FORMAT, PROFILE, Preface
 from tocsin_drivers.errors import InputError, newer_format, reading
 from tocsin_drivers.files import Progress, open_bytes
+from tocsin_drivers.logs import log
 
 if TYPE_CHECKING:
     from tocsin_drivers.canbus.frames import Frames
 
-log = structlog.get_logger()
 
 _LONGEST_RECORD = 2**30
 _BROKEN = (McapError, zstandard.ZstdError, struct.error, ValueError, OverflowError, EOFError)

@@ -9,6 +9,7 @@ from tocsin_drivers.fibre.packet import Datagrams, Packets, decode_packets
 from tocsin_drivers.fibre.rivals import Rivals
 from tocsin_drivers.fibre.slab import compile_slab
 from tocsin_drivers.fibre.stream import Stream, jump_rows
+from tocsin_drivers.rejects import Reject
 
 _MOST_VALUES = 2**24
 _BATCH = 64
@@ -47,10 +48,10 @@ class Assembler:
         tall = packets.places["rows"] > self._tallest
         refused = 0 if datagrams.allowed is None else np.count_nonzero(~datagrams.allowed)
         received = len(datagrams.lengths) - refused
-        self._count("refused_packets", refused)
+        self._count(Reject.REFUSED_PACKETS, refused)
         self._count("packets", received)
-        self._count("malformed_packets", received - len(packets) + tall.sum())
-        self._count("packets_beyond_channels", np.count_nonzero(end > layout.width))
+        self._count(Reject.MALFORMED_PACKETS, received - len(packets) + tall.sum())
+        self._count(Reject.PACKETS_BEYOND_CHANNELS, np.count_nonzero(end > layout.width))
         kept = (end > layout.skipped[0]) & (first < layout.width - layout.skipped[1])
         return packets[kept & ~tall & (end <= layout.width)]
 

@@ -6,6 +6,7 @@ from collections import Counter
 from cobs import cobs
 
 from tocsin_drivers.fibre.packet import MAX_BYTES
+from tocsin_drivers.rejects import Reject
 
 _LONGEST_FRAME = 4 * MAX_BYTES
 
@@ -29,7 +30,7 @@ class Deframer:
         for encoded in filter(None, frames):
             packet = _unframe(encoded)
             if packet is None:
-                self._counts["corrupt_packets"] += 1
+                self._counts[Reject.CORRUPT_PACKETS] += 1
             else:
                 packets.append(packet)
         return packets

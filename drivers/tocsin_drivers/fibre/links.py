@@ -10,7 +10,6 @@ from collections import Counter
 from collections.abc import Sequence
 
 import serial
-import structlog
 
 from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.fibre.assemble import Assembler
@@ -18,9 +17,8 @@ from tocsin_drivers.fibre.datagrams import Inbox
 from tocsin_drivers.fibre.framing import Deframer
 from tocsin_drivers.fibre.packet import Datagrams
 from tocsin_drivers.fibre.senders import Network, Senders
+from tocsin_drivers.logs import log
 from tocsin_drivers.receiver import POLL_S
-
-log = structlog.get_logger()
 
 RECEIVE_BUFFER = 32 * 2**20
 # Linux caps the first at net.core.rmem_max. The second, SO_RCVBUFFORCE, needs privilege.

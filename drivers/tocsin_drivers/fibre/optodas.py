@@ -15,6 +15,7 @@ import numpy as np
 from tocsin_drivers.block import LATEST_NS, Block, Layout, as_samples
 from tocsin_drivers.fibre.timeline import WaryTimeline
 from tocsin_drivers.receiver import POLL_S, LinkChange
+from tocsin_drivers.rejects import Reject
 
 _TYPES = {"short": "<i2", "int": "<i4", "long": "<i8", "float": "<f4", "double": "<f8"}
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
@@ -72,7 +73,7 @@ class OptoDasDecoder:
         header = self._header
         stamp_ns = int.from_bytes(message[:8], "little", signed=True)
         if header is None or len(message) != header.size or not 0 <= stamp_ns < LATEST_NS:
-            self._counts["stray_packets" if header is None else "malformed_packets"] += 1
+            self._counts["stray_packets" if header is None else Reject.MALFORMED_PACKETS] += 1
             return []
         samples = np.frombuffer(message, header.dtype, offset=8).reshape(header.rows, -1)
         return [*self._timeline.place(stamp_ns, as_samples(self._layout.crop(samples)))]

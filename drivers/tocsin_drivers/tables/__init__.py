@@ -6,12 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import structlog
 
 from tocsin_drivers.block import NS, Block, Layout, as_samples, row_time
 from tocsin_drivers.canbus.formats import log_format
 from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.files import Progress, format_suffix
+from tocsin_drivers.logs import log
 from tocsin_drivers.tables.cells import column_key
 from tocsin_drivers.tables.delimited import CsvTable, open_csv
 from tocsin_drivers.tables.grid import Grid, Times, Values, usual_rate_hz
@@ -21,7 +21,6 @@ from tocsin_drivers.tables.sheet import describe_names
 
 __all__ = ["SUFFIXES", "is_table", "read_tables", "table_layout", "write_npy"]
 
-log = structlog.get_logger()
 
 SUFFIXES = (".npy", ".csv", ".tsv")
 _PLAIN = TableOptions()

@@ -6,15 +6,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import structlog
-
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.files import Progress, text_lines
+from tocsin_drivers.logs import log
 from tocsin_drivers.tables.cells import Row, column_key, is_blank
 from tocsin_drivers.tables.header import find_table, fitness, last_rows
 from tocsin_drivers.tables.options import TableOptions
-
-log = structlog.get_logger()
 
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 3000, 2**20
 

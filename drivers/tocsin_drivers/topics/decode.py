@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from tocsin_drivers.block import NS, Block
+from tocsin_drivers.rejects import Reject
 from tocsin_drivers.tables.grid import Grid, Values
 from tocsin_drivers.tables.numbers import STATES
 from tocsin_drivers.tables.options import Combine
@@ -72,7 +73,7 @@ class TopicDecoder:
                     value = _number(_at(document, self._channels[index].field))
                     row[0, index] = np.nan if value in self._channels[index].missing else value
         if np.isnan(row[0, indices]).any():
-            self._counts["malformed_messages"] += 1
+            self._counts[Reject.MALFORMED_MESSAGES] += 1
         if np.isnan(row).all():
             return []
         readings = self._clocks.take(topic, stamp_ns, now_ns, row)
