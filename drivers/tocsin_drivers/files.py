@@ -44,7 +44,7 @@ def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("windows-1252", _as_windows_1252)
 
 
-class _Metered(io.FileIO):
+class _ProgressFile(io.FileIO):
     progress: Progress | None = None
 
     def readinto(self, buffer: object) -> int | None:
@@ -54,7 +54,7 @@ class _Metered(io.FileIO):
         return count
 
 
-class _Wary(io.BufferedReader):
+class _BoundedReader(io.BufferedReader):
     """Parsers ask for as much as a header claims, and `read` would set all of that aside."""
 
     def read(self, size: int | None = -1) -> bytes:
@@ -76,7 +76,7 @@ def check_unpacked(path: Path, unpacked: int, packed: int) -> None:
         )
 
 
-class _Unpacked(io.RawIOBase):
+class _GzipStream(io.RawIOBase):
     def __init__(self, path: Path, packed: BinaryIO, on_cut: Callable[[], None] | None) -> None:
         self._path, self._packed, self._on_cut = path, packed, on_cut
         self._gzip = gzip.GzipFile(fileobj=packed)
@@ -111,11 +111,11 @@ def open_bytes(
     path: Path, progress: Progress | None = None, on_cut: Callable[[], None] | None = None
 ) -> Iterator[BinaryIO]:
     """The file's content, unpacked if it is gzipped. Without `on_cut`, a cut gzip is an error."""
-    raw = _Metered(path)
+    raw = _ProgressFile(path)
     raw.progress = progress
-    with _Wary(raw) as file:
+    with _BoundedReader(raw) as file:
         if file.peek(2).startswith(b"\x1f\x8b"):
-            with _Wary(_Unpacked(path, file, on_cut)) as unpacked:
+            with _BoundedReader(_GzipStream(path, file, on_cut)) as unpacked:
                 yield unpacked
         else:
             yield file

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from enum import StrEnum
 
-_LEAST_TO_BLAME = 10  # a working link has a few strays too, which explain no silence
+_MOST_STRAYS = 10  # a working link has a few strays too, which explain no silence
 
 
 class Reject(StrEnum):
@@ -38,6 +38,6 @@ def diagnose_silence(counts: Mapping[str, int], at_last_sample: Mapping[str, int
     Input that arrives but is of no use points to the site file, and not to the cable.
     """
     for reject, cause in _CAUSES.items():
-        if counts.get(reject, 0) - at_last_sample.get(reject, 0) > _LEAST_TO_BLAME:
+        if counts.get(reject, 0) - at_last_sample.get(reject, 0) > _MOST_STRAYS:
             return cause
     return None

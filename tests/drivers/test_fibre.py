@@ -116,11 +116,11 @@ def test_the_inbox_takes_whatever_is_waiting(monkeypatch, at_once):
     sender, receiver = socket.socketpair(type=socket.SOCK_DGRAM)
     with sender, receiver:
         receiver.setblocking(False)
-        inbox, sent = datagrams.Inbox(), [b"one", b"", bytes(range(256)) * 255]
-        assert not len(inbox.drain(receiver).lengths)
+        reader, sent = datagrams.BatchReader(), [b"one", b"", bytes(range(256)) * 255]
+        assert not len(reader.drain(receiver).lengths)
         for datagram in sent:
             sender.send(datagram)
-        got = inbox.drain(receiver)
+        got = reader.drain(receiver)
     assert [
         bytes(slot[:length]) for slot, length in zip(got.slots, got.lengths, strict=True)
     ] == sent

@@ -12,7 +12,7 @@ from tocsin_drivers.canbus import clocks
 from tocsin_drivers.canbus.decode import READING
 
 WAIT_S = 0.08
-SPELL_S = 0.5
+WINDOW_S = 0.5
 GAP_S = 1.0
 _MAX_BATCH = 2**16
 _MOST_VALUES = 2**19
@@ -34,9 +34,9 @@ class Aligner:
         self._counts = counts
         self._bulk = bulk
         self._place: Callable[..., int] = clocks.compiled_place() if bulk else clocks.place
-        self._limits = clocks.Limits(
+        self._limits = clocks.RowLimits(
             wait=max(2, round(WAIT_S * rate_hz)),
-            spell=max(8, round(SPELL_S * rate_hz)),
+            window=max(8, round(WINDOW_S * rate_hz)),
             gap=max(5, round(GAP_S * rate_hz)),
         )
         self._gap_ns = round(self._limits.gap * NS / rate_hz)
@@ -114,7 +114,7 @@ class Aligner:
         if needed > len(self._grid):
             more = np.full((needed - len(self._grid) + 256, len(self._moduli)), np.nan)
             self._grid = np.concatenate([self._grid, more])
-        tallies = np.zeros(len(clocks.TALLIES), np.int64)
+        counts = np.zeros(len(clocks.COUNT_NAMES), np.int64)
         columns = (positions, readings["channel"], readings["counter"], readings["value"])
         self._newest_row = int(
             self._place(
@@ -124,10 +124,10 @@ class Aligner:
                 self._first_row,
                 self._newest_row,
                 self._limits,
-                tallies,
+                counts,
             )
         )
-        for name, count in zip(clocks.TALLIES, tallies.tolist(), strict=True):
+        for name, count in zip(clocks.COUNT_NAMES, counts.tolist(), strict=True):
             if count:
                 self._counts[name] += count
         rows = self._newest_row + 1 - self._first_row

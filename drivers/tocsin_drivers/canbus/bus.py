@@ -53,7 +53,7 @@ class CanLink:
         self._period_s = 1 / rate_hz
         self._ids = {channel.message.frame_id for channel in channels}
         self._queueing = bus_settings["interface"] in _QUEUEING
-        self._nap_s = 0.0
+        self._safe_sleep_s = 0.0
         self._gathered_at = 0.0
         self._socketcan = bus_settings["interface"] == "socketcan"
         # Unless asked, SocketCAN withholds FD frames.
@@ -102,8 +102,8 @@ class CanLink:
             self._bus_off = bool(errors[offs[-1] :].all())  # or frames have returned already
 
     def _reopen_if_deaf(self) -> None:
-        patience_s = REOPEN_BUS_OFF_S if self._bus_off else REOPEN_SILENT_S
-        deaf = time.monotonic() - self._heard_at > patience_s + 5 * self._period_s
+        limit_s = REOPEN_BUS_OFF_S if self._bus_off else REOPEN_SILENT_S
+        deaf = time.monotonic() - self._heard_at > limit_s + 5 * self._period_s
         if not deaf or self._bus_settings["interface"] in _NEVER_REOPENED:
             return
         self._counts["reopenings"] += 1
@@ -114,7 +114,7 @@ class CanLink:
         assert self._bus is not None
         began, rows = self._gathered_at, self._cadence - self._aligner.next_row % self._cadence
         deadline = began + min(rows * self._period_s, _LONGEST_GATHER_S) + _SLACK_S
-        wake_at = min(began + self._nap_s, deadline - self._period_s / 2 - _SLACK_S)
+        wake_at = min(began + self._safe_sleep_s, deadline - self._period_s / 2 - _SLACK_S)
         time.sleep(max(0.0, wake_at - time.monotonic()))
         messages: list[can.Message] = []
         wanted = max(1, rows * len(self._ids) - self._aligner.waiting)
@@ -132,7 +132,7 @@ class CanLink:
                 break  # some of the others block, whatever the time-out
         self._gathered_at = time.monotonic()
         if messages and self._queueing:
-            self._nap_s = (self._gathered_at - began) * _SAFELY_QUEUED / len(messages)
+            self._safe_sleep_s = (self._gathered_at - began) * _SAFELY_QUEUED / len(messages)
         return messages
 
     def _stamped(self, messages: list[can.Message]) -> Frames:

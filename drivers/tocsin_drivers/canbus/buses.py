@@ -54,7 +54,7 @@ class BusChoice:
 def one_bus(
     path: Path, batches: Iterable[Traffic], choice: BusChoice, counts: Counter[str]
 ) -> Iterator[Frames]:
-    """The log is read only once, so a rival that first speaks late is refused only then."""
+    """The log is read only once, so a second bus that appears late is refused only then."""
     seen: set[str] = set()
     carriers: set[str] = set()
     chosen = choice.stated
@@ -83,12 +83,12 @@ def _choose(path: Path, candidates: set[str], earlier: str | None, choice: BusCh
     best = named or candidates
     if len(best) == 1 and earlier in (None, *best):
         return min(best)
-    rivals = candidates if earlier is None else candidates | {earlier}
+    ambiguous = candidates if earlier is None else candidates | {earlier}
     which = "could be played" if choice.playing else "carry the source's frames"
-    otherwise = f", or write {min(rivals)}={path}" * choice.playing
+    otherwise = f", or write {min(ambiguous)}={path}" * choice.playing
     raise InputError(
-        f"{path}: several buses {which} ({_listed(rivals)}); "
-        f'choose with the can source\'s log_bus, as in log_bus = "{min(rivals)}"{otherwise}'
+        f"{path}: several buses {which} ({_listed(ambiguous)}); "
+        f'choose with the can source\'s log_bus, as in log_bus = "{min(ambiguous)}"{otherwise}'
     )
 
 

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO, cast
 
 import zstandard
 from mcap import records
@@ -27,7 +27,7 @@ _LONGEST_RECORD = 2**30
 _BROKEN = (McapError, zstandard.ZstdError, struct.error, ValueError, OverflowError, EOFError)
 
 
-class _Exact:
+class _ExactReader:
     """The library takes a short read for a whole one, and allocates whatever a length says."""
 
     def __init__(self, file: BinaryIO) -> None:
@@ -40,7 +40,8 @@ class _Exact:
 
 
 def _records(file: BinaryIO) -> Iterator[records.McapRecord]:
-    return StreamReader(_Exact(file), emit_chunks=True, record_size_limit=_LONGEST_RECORD).records  # type: ignore[arg-type]
+    exact = cast(BinaryIO, _ExactReader(file))
+    return StreamReader(exact, emit_chunks=True, record_size_limit=_LONGEST_RECORD).records
 
 
 def read_preface(path: Path) -> Preface:
@@ -71,7 +72,7 @@ def read_samples(
 ) -> Iterator[Block | Silence]:
     """As the engine got them, less the columns that `layout` does not keep."""
     stored = read_preface(path).layouts[source]
-    if problem := _misfit(stored, layout):
+    if problem := _layout_mismatch(stored, layout):
         raise InputError(f"{path}: {problem}")
     first = layout.skipped[0] - stored.skipped[0]
     with reading(path, "a capture"):
@@ -94,7 +95,7 @@ def read_frames(
                 yield messages.decode_frames(content)
 
 
-def _misfit(stored: Layout, wanted: Layout) -> str | None:
+def _layout_mismatch(stored: Layout, wanted: Layout) -> str | None:
     if difference := wanted.difference(stored):
         return f"was recorded with {difference}"
     if stored.names and wanted.names and stored.names != wanted.names:

@@ -5,9 +5,9 @@ from collections import Counter
 import numpy as np
 
 from tocsin_drivers.block import Block, Layout
+from tocsin_drivers.fibre.candidates import CandidateStreams
 from tocsin_drivers.fibre.packet import Datagrams, Packets, decode_packets
-from tocsin_drivers.fibre.rivals import Rivals
-from tocsin_drivers.fibre.slab import compile_slab
+from tocsin_drivers.fibre.reassembly import compile_reassembly
 from tocsin_drivers.fibre.stream import Stream, jump_rows
 from tocsin_drivers.rejects import Reject
 
@@ -27,8 +27,8 @@ class Assembler:
         # A tall, narrow packet would have whole rows set aside for all of its height.
         self._tallest = max(jump_rows(layout), _MOST_VALUES // layout.channels)
         self._stream: Stream | None = None
-        self._rivals = Rivals(layout, counts)
-        compile_slab()
+        self._candidates = CandidateStreams(layout, counts)
+        compile_reassembly()
 
     def push(self, datagrams: Datagrams, now_s: float) -> list[Block]:
         return self._add(self._ours(datagrams), now_s) + self._follow_winner(now_s)
@@ -61,17 +61,17 @@ class Assembler:
             self._stream = self._stream or Stream(packets.places[0], self._layout, self._counts)
             near = self._stream.within_reach(packets)
             if not near.any():
-                self._rivals.hold(packets, now_s)
+                self._candidates.hold(packets, now_s)
                 break
             if values := self._stream.add(packets[near], now_s):
-                self._rivals.note_flow(values, self._stream.usual_height(), now_s)
+                self._candidates.note_flow(values, self._stream.usual_height(), now_s)
             blocks += self._stream.take_due()
             packets = packets[~near]
         return blocks
 
     def _follow_winner(self, now_s: float) -> list[Block]:
         old = self._stream
-        if old is None or (winner := self._rivals.winner(old, now_s)) is None:
+        if old is None or (winner := self._candidates.winner(old, now_s)) is None:
             return []
         if winner.origin_ns == old.origin_ns and winner.first_row >= old.next_row:
             blocks = old.take_before(winner.first_row)
@@ -85,5 +85,5 @@ class Assembler:
             if self._stream is None:
                 self._stream = Stream(batch.places[0], self._layout, self._counts, waited=True)
             blocks += self._add(batch, now_s)
-        self._rivals.start_afresh(now_s)
+        self._candidates.start_afresh(now_s)
         return blocks

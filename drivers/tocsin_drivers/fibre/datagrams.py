@@ -48,7 +48,7 @@ class _Mmsghdr(ctypes.Structure):
     _fields_ = (("header", _Msghdr), ("length", ctypes.c_uint))
 
 
-class Inbox:
+class BatchReader:
     def __init__(self, senders: Senders | None = None) -> None:
         self._senders = senders
         self._names = np.zeros((_SLOTS, _NAME_BYTES), np.uint8)

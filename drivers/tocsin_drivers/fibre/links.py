@@ -13,7 +13,7 @@ import serial
 
 from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.fibre.assemble import Assembler
-from tocsin_drivers.fibre.datagrams import Inbox
+from tocsin_drivers.fibre.datagrams import BatchReader
 from tocsin_drivers.fibre.framing import Deframer
 from tocsin_drivers.fibre.packet import Datagrams
 from tocsin_drivers.fibre.senders import Network, Senders
@@ -38,7 +38,7 @@ class UdpLink:
         self._address = (host, port)
         self._assembler = Assembler(layout, counts)
         self._bytes_per_s = 2 * layout.width * layout.rate_hz
-        self._inbox = Inbox(None if senders is None else Senders(senders))
+        self._reader = BatchReader(None if senders is None else Senders(senders))
         self._warn_if_exposed = senders is None
         self._socket: socket.socket | None = None
 
@@ -70,9 +70,9 @@ class UdpLink:
 
     def read(self) -> list[Block] | None:
         assert self._socket is not None
-        if not self._inbox.full:
+        if not self._reader.full:
             time.sleep(self._gather_s)
-        datagrams = self._inbox.drain(self._socket)
+        datagrams = self._reader.drain(self._socket)
         if len(datagrams.lengths):
             return self._assembler.push(datagrams, time.monotonic())
         return [] if select.select([self._socket], [], [], POLL_S)[0] else None

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from tocsin_drivers.block import LATEST_NS, Block, Layout, as_samples
-from tocsin_drivers.fibre.timeline import WaryTimeline
+from tocsin_drivers.fibre.timeline import LiveTimeline
 from tocsin_drivers.receiver import POLL_S, LinkChange
 from tocsin_drivers.rejects import Reject
 
@@ -63,7 +63,7 @@ class OptoDasDecoder:
         self._header: _Header | None = None
         self._start_m = layout.start_m or None  # else wherever the first good header starts
         self._problem: str | None = None
-        self._timeline = WaryTimeline(layout.rate_hz, counts)
+        self._timeline = LiveTimeline(layout.rate_hz, counts)
 
     def push(self, message: bytes | memoryview) -> list[Block | LinkChange]:
         self._counts["packets"] += 1
@@ -90,7 +90,7 @@ class OptoDasDecoder:
             self._start_m = self._header.layout.start_m
         changed, self._problem = problem != self._problem, problem
         if changed:
-            self._timeline.expect_any()
+            self._timeline.accept_next()
         return [LinkChange(problem)] if changed else []
 
     def _disagreement(self, sent: Layout) -> str | None:

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.fibre.packet import Packets
-from tocsin_drivers.fibre.slab import Slab
+from tocsin_drivers.fibre.reassembly import ReassemblyBuffer
 
-SLAB_S = 0.05
+BUFFER_S = 0.05
 REORDER_S = 0.25
 JUMP_S = 1.0
 _REMEMBERED_HEIGHTS = 15
@@ -38,12 +38,12 @@ class Stream:
         """`waited` says that its first packets have had their time to come already."""
         self.origin_ns = int(first["origin_ns"])
         self.next_row = int(first["row"])  # the first that has not left
-        self._front = self.next_row  # how far the weight of its samples shows it to have come
+        self._progress_row = self.next_row  # how far its samples show it to have come
         self._end_row = self.next_row  # past the newest that any packet has claimed
         self._layout, self._counts, self._waited = layout, counts, waited
-        self._height = max(1, round(SLAB_S * layout.rate_hz))
+        self._height = max(1, round(BUFFER_S * layout.rate_hz))
         self._reorder, self._jump = reorder_rows(layout), jump_rows(layout)
-        self._slabs: dict[int, Slab] = {}
+        self._buffers: dict[int, ReassemblyBuffer] = {}
         self._arrivals: deque[tuple[float, int]] = deque()  # when, and the end row before then
         self._packet_heights = deque([int(first["rows"])], _REMEMBERED_HEIGHTS)
         self._width = 0  # samples in a usual row; 0 until one has left
@@ -55,8 +55,8 @@ class Stream:
     def within_reach(self, packets: Packets) -> NDArray[np.bool_]:
         places, reach = packets.places, self._jump + 4 * self.usual_height()
         near: NDArray[np.bool_] = places["origin_ns"] == self.origin_ns
-        near &= places["row"] >= min(self.next_row, self._front - reach)
-        near &= places["row"] + places["rows"] <= self._front + self._reorder + reach
+        near &= places["row"] >= min(self.next_row, self._progress_row - reach)
+        near &= places["row"] + places["rows"] <= self._progress_row + self._reorder + reach
         return near
 
     def add(self, packets: Packets, now_s: float) -> int:
@@ -77,7 +77,7 @@ class Stream:
         wait = max(self._reorder, 3 * self.usual_height())
         overdue = self._row_before(wait)
         if overdue >= self.next_row:
-            self._front = max(self._front, overdue + wait)
+            self._progress_row = max(self._progress_row, overdue + wait)
         # A sender may empty a long buffer a strip of channels at a time.
         overdue = max(min(overdue, self._arrivals[0][1]), overdue - self._jump)
         if not self._width and overdue < self.next_row:
@@ -97,24 +97,24 @@ class Stream:
         return [block.rows(0, row - block.first_row) for block in blocks]
 
     def _take(self, overdue: int) -> list[Block]:
-        """Every row before `overdue`, and the whole slabs that follow."""
+        """Every row before `overdue`, and the whole buffers that follow."""
         blocks = []
         while self.next_row < self._end_row:
             index, offset = divmod(self.next_row, self._height)
-            slab = self._slabs.get(index)
+            buffer = self._buffers.get(index)
             stop = self._height
-            if slab is None or slab.wanted:
+            if buffer is None or buffer.missing:
                 stop = min(stop, overdue - index * self._height)
                 if stop <= offset:
                     break
-            if slab is not None:
-                rows = slab.take(offset, stop)
+            if buffer is not None:
+                rows = buffer.take(offset, stop)
                 blocks.append(Block(self.origin_ns, self.next_row, self._layout.rate_hz, rows))
-                self._width = slab.usual_width() or self._width
+                self._width = buffer.usual_width() or self._width
                 if stop == self._height:
-                    del self._slabs[index]
+                    del self._buffers[index]
             self.next_row += stop - offset
-        self._front = max(self._front, self.next_row)
+        self._progress_row = max(self._progress_row, self.next_row)
         return blocks
 
     def _put(self, packets: Packets) -> int:
@@ -124,11 +124,13 @@ class Stream:
         new = np.zeros(len(packets), np.int64)
         height, layout = self._height, self._layout
         for index in range(first // height, -(-end // height) if end > first else 0):
-            if index not in self._slabs:
+            if index not in self._buffers:
                 if not ((firsts < (index + 1) * height) & (ends > index * height)).any():
                     continue
-                self._slabs[index] = Slab(index * height, height, layout.channels, packets.dtype)
-            self._slabs[index].put(packets, self.next_row, layout.skipped[0], new)
+                self._buffers[index] = ReassemblyBuffer(
+                    index * height, height, layout.channels, packets.dtype
+                )
+            self._buffers[index].put(packets, self.next_row, layout.skipped[0], new)
         if not new.all():
             late = int(np.count_nonzero(ends <= self.next_row))
             repeated = int(np.count_nonzero(new == 0)) - late
@@ -149,8 +151,8 @@ class Stream:
         """How much of a usual row each waiting row holds."""
         first = self.next_row // self._height
         widths = np.zeros((max(0, -(-self._end_row // self._height) - first), self._height))
-        for index, slab in self._slabs.items():
-            widths[index - first] = slab.widths
+        for index, buffer in self._buffers.items():
+            widths[index - first] = buffer.widths
         waiting = widths.ravel()[self.next_row % self._height :][: self._end_row - self.next_row]
         shares: NDArray[np.float64] = waiting / (self._width or waiting.max(initial=1))
         return np.minimum(shares, 1)

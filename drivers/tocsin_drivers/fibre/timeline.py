@@ -37,7 +37,7 @@ class Timeline:
         return block
 
 
-class WaryTimeline:
+class LiveTimeline:
     """For a live stream: an array that does not follow on waits for the next to bear it out."""
 
     def __init__(self, rate_hz: float, counts: Counter[str]) -> None:
@@ -68,6 +68,6 @@ class WaryTimeline:
             self._suspect = array
         return [self._timeline.place(each.start_ns, each.samples) for each in believed]
 
-    def expect_any(self) -> None:
+    def accept_next(self) -> None:
         """The stream has been interrupted for a known reason."""
         self._due_ns = self._suspect = None

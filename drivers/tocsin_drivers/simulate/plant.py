@@ -50,12 +50,12 @@ class Plant:
         for fault in self._happenings:
             during = (times >= fault.start_s) & (times < fault.start_s + fault.length_s)
             if during.any():
-                readings[during] = self._spoil(
+                readings[during] = self._apply_fault(
                     fault, times[during], readings[during], noise[during]
                 )
         return readings
 
-    def _spoil(
+    def _apply_fault(
         self,
         fault: Happening,
         times: NDArray[np.float64],

@@ -67,7 +67,7 @@ class CsvTable:
             raise InputError(f"{self.sheet.path}, {error}") from None
 
     def values(self, progress: Progress | None = None) -> Iterator[Values]:
-        self._refuse_doubt()
+        self._refuse_ambiguity()
         rows, step = (
             self._rows(progress or (lambda count: None)),
             max(1, _PIECE_VALUES // len(self.channels)),
@@ -101,7 +101,7 @@ class CsvTable:
             empty = 0
             yield line, cells
 
-    def _refuse_doubt(self) -> None:
+    def _refuse_ambiguity(self) -> None:
         sheet = self.sheet
         for index in self.channels[:200]:
             cells = _filled(sheet, index)

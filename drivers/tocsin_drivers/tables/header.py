@@ -55,7 +55,7 @@ def find_table(
     above = [row for row in rows[:first] if not is_blank(row[1])]
     header = _header(options, above, [cells for _, cells in rows[first:]])
     if header is None:
-        _refuse_doubt(path, options, separator, above, rows[first], width)
+        _refuse_ambiguity(path, options, separator, above, rows[first], width)
         if options.header or (
             options.header is None and _is_numbering(rows[first][1], whole[-20:])
         ):
@@ -145,7 +145,7 @@ def _header(options: TableOptions, above: list[Row], data: list[list[str]]) -> R
     return max(texts, key=merit)
 
 
-def _refuse_doubt(
+def _refuse_ambiguity(
     path: Path, options: TableOptions, separator: str, above: list[Row], data: Row, width: int
 ) -> None:
     """The line above the rows is no header. It must then be plainly a title."""

@@ -109,10 +109,10 @@ def _is_doubtful(text: str) -> bool:
 
 
 def _to_utc(cells: Cells, form: str, zone: str | None, in_order: bool) -> NDArray[np.int64]:
-    times, place = array("q"), _Place(ZoneInfo(zone) if zone else None, in_order)
+    times, converter = array("q"), _UtcConverter(ZoneInfo(zone) if zone else None, in_order)
     for line, text in cells():
         try:
-            time_ns = place.utc(*_read(text.strip(), form))
+            time_ns = converter.utc(*_read(text.strip(), form))
             if not -RELATIVE_NS * in_order <= time_ns < LATEST_NS:
                 raise ValueError("is not between 1970 and 2116")
         except (ValueError, ArithmeticError) as error:
@@ -204,7 +204,7 @@ def _since_epoch(moment: datetime) -> int:
     return (moment - _EPOCH) // timedelta(microseconds=1) * 1000
 
 
-class _Place:
+class _UtcConverter:
     """Turns the readings of a local clock, one after another, into UTC."""
 
     def __init__(self, zone: ZoneInfo | None, in_order: bool) -> None:

@@ -60,7 +60,7 @@ class TopicLink:
         while (
             not self._blocks and self._counts["messages"] == before and time.monotonic() < deadline
         ):
-            self._turn(self._poll_s)
+            self._poll(self._poll_s)
             self._blocks += self._decoder.release(time.time_ns())
         blocks, self._blocks = self._blocks, []
         return blocks if blocks or self._counts["messages"] != before else None
@@ -75,7 +75,7 @@ class TopicLink:
             if line := client.socket():
                 line.close()
 
-    def _turn(self, wait_s: float) -> None:
+    def _poll(self, wait_s: float) -> None:
         assert self._client is not None
         if self._client.loop(wait_s):
             raise ConnectionError("the connection to the broker was lost")
@@ -86,7 +86,7 @@ class TopicLink:
             if time.monotonic() > deadline:
                 raise TimeoutError("the broker does not answer")
             try:
-                self._turn(POLL_S)
+                self._poll(POLL_S)
             except ConnectionError:
                 if not answers:
                     raise
