@@ -54,7 +54,7 @@ class AscParser:
         stamp, *words = line.split()
         if words[:3] == ["Start", "of", "measurement"]:
             self._origin_s, self._elapsed_ns = self._block_s, None
-        before_ns = (self._elapsed_ns or 0) * self._relative
+        before_ns = (self._elapsed_ns or 0) if self._relative else 0
         self._elapsed_ns = before_ns + round(decimal(stamp) * NS)
         if words[0] == "CANFD":
             message = self._fd_frame(words[1:], ended)
@@ -92,7 +92,7 @@ class AscParser:
                 raise ValueError
             name, day, hour, minute, second, fraction, half, year = found.groups("")
             (month,) = (n for n, each in enumerate(_MONTHS.split(), 1) if re.match(each, name))
-            hours = int(hour) % 12 + 12 * (half in ("pm", "nachm")) if half else int(hour)
+            hours = int(hour) % 12 + (12 if half in ("pm", "nachm") else 0) if half else int(hour)
             wall = datetime(int(year), month, int(day), hours, int(minute), int(second), tzinfo=UTC)
         except ValueError:
             raise InputError(
@@ -151,7 +151,8 @@ class AscParser:
             return name
         written = rest[rest.index("ID") + 2]
         number = int(written.rstrip("x"))
-        found = format(number, "X" if self._base == 16 else "d") + "x" * written.endswith("x")
+        suffix = "x" if written.endswith("x") else ""
+        found = format(number, "X" if self._base == 16 else "d") + suffix
         if not ended and found.lower() != name.lower():
             raise ValueError("the id may lack digits")
         return found

@@ -85,7 +85,7 @@ def _choose(path: Path, candidates: set[str], earlier: str | None, choice: BusCh
         return min(best)
     ambiguous = candidates if earlier is None else candidates | {earlier}
     which = "could be played" if choice.playing else "carry the source's frames"
-    otherwise = f", or write {min(ambiguous)}={path}" * choice.playing
+    otherwise = f", or write {min(ambiguous)}={path}" if choice.playing else ""
     raise InputError(
         f"{path}: several buses {which} ({_listed(ambiguous)}); "
         f'choose with the can source\'s log_bus, as in log_bus = "{min(ambiguous)}"{otherwise}'
@@ -93,4 +93,5 @@ def _choose(path: Path, candidates: set[str], earlier: str | None, choice: BusCh
 
 
 def _listed(names: set[str]) -> str:
-    return ", ".join(sorted(names)[:_MOST_NAMED]) + " and more" * (len(names) > _MOST_NAMED)
+    more = " and more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(sorted(names)[:_MOST_NAMED]) + more

@@ -77,7 +77,9 @@ def _kind_of(message: can.Message) -> int:
         return ERROR
     if message.is_remote_frame:
         return REMOTE
-    return FD | SWITCHED * message.bitrate_switch if message.is_fd else DATA
+    if not message.is_fd:
+        return DATA
+    return FD | SWITCHED if message.bitrate_switch else FD
 
 
 def describe_ids(ids: Sequence[int], most: int = 10) -> str:

@@ -23,7 +23,9 @@ class Senders:
     """Everything is compared as IPv6, in which a dual-stack socket gives IPv4 addresses too."""
 
     def __init__(self, networks: Sequence[Network]) -> None:
-        starts = (V4_MAPPED * (n.version == 4) + n.network_address.packed for n in networks)
+        starts = (
+            (V4_MAPPED if n.version == 4 else b"") + n.network_address.packed for n in networks
+        )
         masks = (network.netmask.packed.rjust(16, b"\xff") for network in networks)
         self._starts, self._masks = (
             np.frombuffer(b"".join(each), np.uint64).reshape(-1, 2) for each in (starts, masks)

@@ -53,7 +53,8 @@ def _path(start: int, end: int, shut: int | None) -> tuple[int, ...]:
         for other in (b if a == zone else a for a, b in doors if zone in (a, b)):
             if other not in ways and other != shut:
                 ways[other] = (*ways[zone], other)
-                queue += [other] * (other != _OUTSIDE)
+                if other != _OUTSIDE:
+                    queue.append(other)
     return ways.get(end, ())
 
 

@@ -143,8 +143,10 @@ def _check_times(table: CsvTable, rate_hz: float, counts: Counter[str]) -> None:
                 f"{path}: most of its times come more than once, with different readings; if they "
                 "are too coarse, set time_column = false and rate_hz, or else set combine"
             )
-        hint = "; if they are local and the clocks went back, set time_zone" * (
-            not options.time_zone
+        hint = (
+            ""
+            if options.time_zone
+            else "; if they are local and the clocks went back, set time_zone"
         )
         log.warning(f"rows with the same time are combined{hint}", file=str(path), rows=repeats)
     if own_hz < rate_hz / 1.5 and options.stale_s is None:

@@ -132,7 +132,7 @@ class CsvTable:
     def _number(self, line: int, row: list[str], index: int, decimal: str) -> float:
         if (number := parse_number(row[index], decimal)) is None:
             other = is_number(row[index])
-            hint = f", where the decimal mark is {decimal!r}; see decimal" * other
+            hint = f", where the decimal mark is {decimal!r}; see decimal" if other else ""
             raise InputError(
                 f"{self.sheet.path}, line {line}: {row[index]!r} is not a number{hint}"
             )
@@ -204,7 +204,9 @@ def _find_clock(sheet: Sheet) -> tuple[int, ...]:
     ]
     first = _numbers(sheet, 0)
     since_1970 = sheet.width > 1 and len(first) > 2 and first[0] > 1e9 and _rises(sheet, 0)
-    return tuple((written or named or [0] * since_1970)[:1])
+    if found := written or named:
+        return (found[0],)
+    return (0,) if since_1970 else ()
 
 
 def _numbers(sheet: Sheet, index: int) -> list[float]:

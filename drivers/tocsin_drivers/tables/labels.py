@@ -71,7 +71,7 @@ def read_labels(path: Path, options: TableOptions) -> Labels:
         if end < start:
             raise InputError(f"{path}, line {line}: it ends before it starts")
         whole_day = not is_count(text) and not re.search(r":|\d{6}", text)
-        spans.add((start, end + _DAY_NS * whole_day))
+        spans.add((start, end + _DAY_NS if whole_day else end))
     return Labels(path, sorted(spans), all(is_count(text) for _, text in cells))
 
 

@@ -64,12 +64,14 @@ class Sheet:
         if found:
             raise InputError(f"{self.path}: has {len(found)} columns named {name!r}; rename one")
         has = f"it has {describe_names(self.names)}" if self.names else "it has no header"
-        odd = "; if those look garbled, set encoding" * (not "".join(self.names or ()).isascii())
+        plain = "".join(self.names or ()).isascii()
+        odd = "" if plain else "; if those look garbled, set encoding"
         raise InputError(f"{self.path}: has no column {name!r}, for {key}; {has}{odd}")
 
 
 def describe_names(names: Sequence[str], most: int = 30) -> str:
-    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
 
 
 def open_sheet(path: Path, options: TableOptions, *, ragged: bool = False) -> Sheet:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from tocsin_drivers.block import LATEST_NS, NS
 
+_DAY_NS = 86_400 * NS
 UNITS = {
     "s": NS,
     "ms": 10**6,
@@ -19,7 +20,7 @@ UNITS = {
     "ns": 1,
     "min": 60 * NS,
     "h": 3600 * NS,
-    "excel": 86_400 * NS,
+    "excel": _DAY_NS,
 }
 ORDERS = ("dmy", "mdy", "ymd")
 RELATIVE_NS = 10**8 * NS  # a smaller time is no date, but counts from some start
@@ -110,10 +111,11 @@ def _is_doubtful(text: str) -> bool:
 
 def _to_utc(cells: Cells, form: str, zone: str | None, in_order: bool) -> NDArray[np.int64]:
     times, converter = array("q"), _UtcConverter(ZoneInfo(zone) if zone else None, in_order)
+    earliest_ns = -RELATIVE_NS if in_order else 0
     for line, text in cells():
         try:
             time_ns = converter.utc(*_read(text.strip(), form))
-            if not -RELATIVE_NS * in_order <= time_ns < LATEST_NS:
+            if not earliest_ns <= time_ns < LATEST_NS:
                 raise ValueError("is not between 1970 and 2116")
         except (ValueError, ArithmeticError) as error:
             known = str(error).startswith(("is ", "has "))
@@ -141,7 +143,7 @@ def _read(text: str, form: str) -> Reading:
     if clock["half"]:
         if not 1 <= hour <= 12:
             raise ValueError
-        hour = hour % 12 + 12 * (clock["half"][0] in "pP")
+        hour = hour % 12 + (12 if clock["half"][0] in "pP" else 0)
     if hour > 24 or minute > 59 or second > 60:
         raise ValueError
     written = clock["date"] + (clock["year"] or "")
@@ -215,8 +217,9 @@ class _UtcConverter:
     def utc(self, time_ns: int, clock: timezone | str | None) -> int:
         if isinstance(clock, timezone):
             return time_ns - _nanoseconds(clock.utcoffset(None))
-        if time_ns < 86_400 * NS and clock is None:  # a time of day alone, which passes midnight
-            self._days_ns += 86_400 * NS * (time_ns < self._last_ns - 43_200 * NS)
+        if time_ns < _DAY_NS and clock is None:  # a time of day alone, which passes midnight
+            if time_ns < self._last_ns - _DAY_NS // 2:
+                self._days_ns += _DAY_NS
             self._last_ns = time_ns
             return time_ns + self._days_ns
         if self._zone is None:
