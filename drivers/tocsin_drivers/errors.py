@@ -18,7 +18,11 @@ def newer_format(path: Path, version: int, known: int) -> InputError:
 
 @contextmanager
 def reading(path: Path, what: str) -> Iterator[None]:
-    """Blame the file for whatever goes wrong inside: other people's parsers raise anything."""
+    """Turn any exception in the block into an `InputError` that names the file.
+
+    Other libraries' parsers raise all kinds of exceptions on a bad file. `what` is the kind of file
+    that was expected, such as "a DBC".
+    """
     try:
         if path.is_file() and path.stat().st_size == 0:
             raise InputError(f"{path}: the file is empty")
@@ -28,5 +32,6 @@ def reading(path: Path, what: str) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, OSError) and error.strerror:
             raise InputError(f"{path}: {error.strerror}") from error
+        # A parser may quote much of the file, and the message must stay one readable line.
         cause = " ".join(str(error).split())[:200] or type(error).__name__
         raise InputError(f"{path}: cannot be read as {what}: {cause}") from error

@@ -11,14 +11,15 @@ from typing import BinaryIO, TextIO, cast
 
 from tocsin_drivers.errors import InputError
 
-# Told how many more of a file's bytes have been read.
+# A callback that is told how many more of a file's bytes have been read.
 Progress = Callable[[int], None]
+# In characters. This allows a very wide table, but a file with no line ends cannot fill the memory.
 LONGEST_LINE = 2**25
 # Real recordings unpack to at most some tens of times their size; gzip can reach 1,030.
 MOST_UNPACKED_RATIO = 500
-ALWAYS_UNPACKED = 2**25
-_LONGEST_READ = 2**22
-_COLOUR = re.compile(rb"\x1b\[[\d;]*m")
+ALWAYS_UNPACKED = 2**25  # this many bytes do no harm, however well they were compressed
+_LONGEST_READ = 2**22  # the most bytes allocated before the file has shown that it holds them
+_COLOUR = re.compile(rb"\x1b\[[\d;]*m")  # a terminal's colour codes, as `candump -c` writes
 
 
 def format_suffix(path: Path) -> str:
@@ -27,7 +28,10 @@ def format_suffix(path: Path) -> str:
 
 
 def encoding_of(head: bytes) -> str:
-    """By the byte-order mark or, for UTF-16 without one, by the zeros in ASCII text."""
+    """Tell a text's encoding from its first bytes, taking UTF-8 if they show no other.
+
+    UTF-16 without a byte-order mark is recognised by the zero byte in each ASCII character.
+    """
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -37,6 +41,7 @@ def encoding_of(head: bytes) -> str:
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    """A codec error handler that reads the undecodable bytes as Windows-1252."""
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
@@ -45,6 +50,8 @@ codecs.register_error("windows-1252", _as_windows_1252)
 
 
 class _ProgressFile(io.FileIO):
+    """A file that reports how many bytes are read from the disk, before any unpacking."""
+
     progress: Progress | None = None
 
     def readinto(self, buffer: object) -> int | None:
@@ -55,7 +62,11 @@ class _ProgressFile(io.FileIO):
 
 
 class _BoundedReader(io.BufferedReader):
-    """Parsers ask for as much as a header claims, and `read` would set all of that aside."""
+    """A reader that allocates memory only as the data arrives.
+
+    Parsers ask for as many bytes as a header claims. The ordinary `read` would allocate them all at
+    once, even if the header is corrupt and the file is small.
+    """
 
     def read(self, size: int | None = -1) -> bytes:
         if size is None or size <= _LONGEST_READ:
@@ -68,7 +79,10 @@ class _BoundedReader(io.BufferedReader):
 
 
 def check_unpacked(path: Path, unpacked: int, packed: int) -> None:
-    """Given the bytes so far, so that a small file cannot fill the memory or take hours."""
+    """Refuse a file whose bytes so far have unpacked to an implausible size.
+
+    Otherwise a small file could fill the memory, or take hours to read.
+    """
     if unpacked > max(ALWAYS_UNPACKED, MOST_UNPACKED_RATIO * packed):
         raise InputError(
             f"{path}: unpacks to over the limit of {MOST_UNPACKED_RATIO} times its size; "
@@ -77,6 +91,11 @@ def check_unpacked(path: Path, unpacked: int, packed: int) -> None:
 
 
 class _GzipStream(io.RawIOBase):
+    """The content of a gzip file, with a limit on how far it may expand.
+
+    If the file is cut short and `on_cut` is given, that is called and the content simply ends.
+    """
+
     def __init__(self, path: Path, packed: BinaryIO, on_cut: Callable[[], None] | None) -> None:
         self._path, self._packed, self._on_cut = path, packed, on_cut
         self._gzip = gzip.GzipFile(fileobj=packed)
@@ -114,7 +133,7 @@ def open_bytes(
     raw = _ProgressFile(path)
     raw.progress = progress
     with _BoundedReader(raw) as file:
-        if file.peek(2).startswith(b"\x1f\x8b"):
+        if file.peek(2).startswith(b"\x1f\x8b"):  # gzip's magic number
             with _BoundedReader(_GzipStream(path, file, on_cut)) as unpacked:
                 yield unpacked
         else:
@@ -141,24 +160,30 @@ def open_text(
 def text_lines(
     path: Path, encoding: str | None = None, progress: Progress | None = None
 ) -> Iterator[str]:
+    """Yield a text file's lines, refusing any that reaches `LONGEST_LINE`."""
     with open_text(path, progress, encoding) as text:
         for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE), ""), 1):
             if len(line) == LONGEST_LINE:
                 raise InputError(
                     f"{path}, line {number}: is over the limit of {LONGEST_LINE:,} characters"
                 )
-            yield line.rstrip("\0\x1a")  # what a power failure, or DOS, leaves at the end
+            # A power failure leaves zeros at the end of a file, and DOS leaves a Ctrl-Z.
+            yield line.rstrip("\0\x1a")
 
 
 def ascii_pieces(file: BinaryIO, size: int) -> Iterator[bytes]:
-    """Text for a parser of bytes: with no byte-order marks or colours, and with newlines."""
+    """Yield a text file in pieces of about `size` bytes, for a parser that works on ASCII.
+
+    UTF-16 and UTF-32 are converted, byte-order marks and colour codes are removed, and carriage
+    returns become newlines where the text has none.
+    """
     piece = file.read(size)
     wide = encoding_of(piece) != "utf-8-sig"
     decoder = codecs.getincrementaldecoder(encoding_of(piece))("replace")
     while piece:
         if wide:
             piece = decoder.decode(piece).replace("\ufeff", "").encode("ascii", "replace")
-        if codecs.BOM_UTF8[:1] in piece:  # joined files have one each
+        if codecs.BOM_UTF8[:1] in piece:  # concatenated files have a mark each
             piece = piece.replace(codecs.BOM_UTF8, b"")
         if b"\x1b" in piece:
             piece = _COLOUR.sub(b"", piece)

@@ -16,7 +16,10 @@ def _as_one_line(logger: object, level: str, fields: structlog.typing.EventDict)
 
 
 class _Log:
-    """Chooses at each call, since modules are imported before anything is configured."""
+    """A logger that picks its destination at each call.
+
+    It cannot do so sooner, because modules are imported before logging is configured.
+    """
 
     def __getattr__(self, name: str) -> Any:
         if structlog.is_configured():

@@ -15,15 +15,21 @@ if TYPE_CHECKING:
     from tocsin_drivers.canbus.frames import Frames  # would import python-can
 
 POLL_S = 0.25  # the longest that a link may wait for input
-RETRY_S = 0.5
-PROVEN_S = 1.0  # after a failure, a link that brings nothing must last this long to count as open
+RETRY_S = 0.5  # between attempts to open a link: recovery is prompt, but does not spin
+# After a failure, a link that brings nothing must stay open this long to count as working.
+# Otherwise one that opens and then fails would be reported as recovered at every attempt.
+PROVEN_S = 1.0
+# The backlog is dropped when it passes either limit. Higher limits would ride out a longer stall of
+# the event loop, at the cost of memory and of later alarms.
 MAX_QUEUED_BYTES = 192 * 2**20
 MAX_QUEUED_ITEMS = 10_000
 
 
 @dataclass(frozen=True, slots=True)
 class LinkChange:
-    error: str | None  # None: the link works
+    """A notice that a link has failed, or that it works."""
+
+    error: str | None  # the cause of the failure, or None if the link works
 
 
 # A CAN link also passes on its frames as they came, so that a capture can keep them.
@@ -36,10 +42,13 @@ class Link(Protocol):
     def open(self) -> None: ...
 
     def read(self) -> Sequence[Received] | None:
-        """What new input completed or revealed, or None after `POLL_S` without input."""
+        """Wait for input, and return the items that it completed, which may be an empty list.
+
+        Returns None if no input came within `POLL_S`.
+        """
 
     def flush(self) -> list[Block]:
-        """Give up waiting for what is still missing."""
+        """Stop waiting for missing samples, and return the rows that were held back for them."""
 
     def close(self) -> None: ...
 
@@ -53,7 +62,9 @@ class Receiver:
 
     def __init__(self, link: Link, counts: Counter[str], rate_hz: float) -> None:
         self._link = link
-        self._idle_s = max(POLL_S, 2 / rate_hz)  # a pause within a slow row is no loss
+        # The link is flushed after this long without input. It is at least two sample periods, so
+        # that the ordinary pause between a slow source's rows is not taken for a loss.
+        self._idle_s = max(POLL_S, 2 / rate_hz)
         self._counts = counts
         self._queue: deque[Received] = deque()
         self._queued_bytes = 0
@@ -61,12 +72,17 @@ class Receiver:
         self._stopping = threading.Event()
         self._ready = asyncio.Event()
         self._ended = False
-        self._failure: str | None = None  # as last reported, until the link works again
+        # The failure that was last reported. It is None while the link works.
+        self._failure: str | None = None
         self._loop = asyncio.get_running_loop()
         threading.Thread(target=self._run, name="receiver", daemon=True).start()
 
     async def take(self, wait_s: float) -> list[Received] | None:
-        """All that has arrived; nothing after `wait_s`; None once stopped and drained."""
+        """Return everything that has arrived, waiting up to `wait_s` for the first item.
+
+        The list is empty if nothing came. None means that the receiver has stopped and its queue is
+        empty.
+        """
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(wait_s):
                 while not self._queue and not self._ended:
@@ -84,6 +100,7 @@ class Receiver:
         self._stopping.set()
 
     def _run(self) -> None:
+        """Open and read the link until stopped, opening it again after every failure."""
         while not self._stopping.is_set():
             try:
                 self._link.open()
@@ -106,6 +123,7 @@ class Receiver:
         self._wake()
 
     def _read(self) -> None:
+        """Queue what the open link gives, until it fails or the receiver is stopped."""
         idle_s, opened = 0.0, time.monotonic()
         while not self._stopping.is_set():
             items = self._link.read()
@@ -120,7 +138,8 @@ class Receiver:
             self._put(*items or ())
 
     def _flush(self) -> None:
-        with contextlib.suppress(Exception):  # it may be what failed, and the thread must go on
+        # The decoder may be the very thing that failed, and the thread must go on.
+        with contextlib.suppress(Exception):
             self._put(*self._link.flush())
 
     def _put(self, *items: Received) -> None:
@@ -134,7 +153,8 @@ class Receiver:
         self._wake()
 
     def _drop_backlog(self) -> None:
-        # All at once: a detector recovers from one long gap, but is blinded by many short ones.
+        # Everything is dropped at once, because a detector recovers from one long gap but is
+        # blinded by many short ones. Only the link's latest state is kept.
         blocks = [item for item in self._queue if isinstance(item, Block)]
         self._counts["overrun_samples"] += sum(block.samples.size for block in blocks)
         batches = [item for item in self._queue if not isinstance(item, Block | LinkChange)]

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from enum import StrEnum
 
-_MOST_STRAYS = 10  # a working link has a few strays too, which explain no silence
+# A working link rejects a few strays too, so up to this many do not explain a silence.
+_MOST_STRAYS = 10
 
 
 class Reject(StrEnum):

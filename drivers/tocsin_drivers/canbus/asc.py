@@ -17,15 +17,15 @@ from tocsin_drivers.canbus.lines import decimal, payload
 from tocsin_drivers.canbus.wallclock import WallClock
 from tocsin_drivers.errors import InputError
 
-_UTC_NOTE = "// dates are UTC"
-_MONTHS = (
-    "jan feb m.{1,2}r|mrz apr ma[yi] jun jul aug sep o[ck]t nov de[cz]"  # ä has many spellings
-)
+_UTC_NOTE = "// dates are UTC"  # the comment by which `AscWriter` marks its logs
+# A pattern for each month, in English or German. The ä of März varies with the encoding.
+_MONTHS = "jan feb m.{1,2}r|mrz apr ma[yi] jun jul aug sep o[ck]t nov de[cz]"
 _DATE = re.compile(
     r"(\S{3,9}) (\d\d?) (\d\d?):(\d\d):(\d\d)(?:[.,](\d{1,6}))? (?:(am|pm|vorm|nachm)\.? )?(\d{4})"
 )
+# Header and footer lines that say nothing about the frames, and are skipped.
 _HEADINGS = ("//", "internal events", "no internal events", "end triggerblock")
-_REMOTE_FLAG, _FD_FLAG = 0x10, 0x1000
+_REMOTE_FLAG, _FD_FLAG = 0x10, 0x1000  # bits in the flags of a CANFD line
 
 
 class AscWriter(can.ASCWriter):
@@ -41,9 +41,12 @@ class AscWriter(can.ASCWriter):
 
 
 class AscParser:
+    """A `LineParser` for ASC logs, which remembers what the header lines have said."""
+
     def __init__(self, path: Path, clock: WallClock) -> None:
         self._path, self._clock = path, clock
         self._base, self._relative, self._utc = 16, False, False
+        # The UTC times from which stamps count, and at which the latest trigger block began.
         self._origin_s, self._block_s = 0.0, 0.0
         self._elapsed_ns: int | None = None
 
@@ -67,6 +70,7 @@ class AscParser:
         return message
 
     def _heading(self, line: str, ended: bool) -> None:
+        """Take the date, number base or kind of stamps from a lower-case line with no stamp."""
         if line == _UTC_NOTE.lower():
             self._utc = True
         elif line.startswith(_HEADINGS):
@@ -87,6 +91,7 @@ class AscParser:
             raise ValueError("not a heading")
 
     def _date(self, line: str) -> float:
+        """Return the date in a header line as UTC seconds."""
         try:
             if not (found := _DATE.search(line[:200])):
                 raise ValueError
@@ -104,7 +109,7 @@ class AscParser:
         return seconds if self._utc else self._clock.utc_s(seconds)
 
     def _frame(self, words: list[str], ended: bool) -> can.Message | None:
-        """`1 101 Rx d 2 0B 02`, and perhaps more after it."""
+        """Parse a classic frame, such as `1 101 Rx d 2 0B 02`. Other events give None."""
         bus, name, *rest = words
         if name.lower() == "errorframe":
             return can.Message(is_error_frame=True, channel=bus)
@@ -126,7 +131,10 @@ class AscParser:
         return message
 
     def _fd_frame(self, words: list[str], ended: bool) -> can.Message | None:
-        """`1 Rx 101 [name] brs esi code length data… duration bits flags …`, FD or not."""
+        """Parse what follows `CANFD`, which may describe a classic frame too.
+
+        The words are `1 Rx 101 [name] brs esi code length data… duration bits flags …`.
+        """
         bus, direction, name, *rest = words
         if name.lower() == "errorframe":
             return can.Message(is_error_frame=True, channel=bus)
@@ -146,7 +154,11 @@ class AscParser:
         return message
 
     def _id_of(self, name: str, rest: list[str], ended: bool) -> str:
-        """Where a database has named the frame, its id comes at the end, in decimal."""
+        """Return a frame's id as text in the log's number base.
+
+        Where a database has named the frame, the name stands in the id's place, and the id comes at
+        the end of the line, in decimal.
+        """
         if not name[0].isalpha() or "ID" not in rest:
             return name
         written = rest[rest.index("ID") + 2]
@@ -158,6 +170,7 @@ class AscParser:
         return found
 
     def _addressed(self, bus: str, name: str) -> can.Message:
+        """Start a message with this bus and id. An id with an `x`, or over 11 bits, is extended."""
         number = int(name.rstrip("xX"), self._base)
         extended = name[-1] in "xX" or number >= 2**11
         return can.Message(arbitration_id=number, is_extended_id=extended, channel=bus)

@@ -1,4 +1,4 @@
-"""BLF and MF4 logs through python-can's readers, with what those leave out."""
+"""Reads BLF and MF4 logs through python-can, adding limits, time zones and notice of a cut."""
 
 import gc
 import re
@@ -16,15 +16,19 @@ from tocsin_drivers.canbus.wallclock import WallClock
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.files import check_unpacked
 
-LARGEST_CONTAINER = 2**24  # tools write 128 KiB
-_BY_PYTHON_CAN = bytes([5, 0, 0, 0])  # application and version; it writes UTC, others local time
-_EMPTY_OBJECT = re.compile(rb"LOBJ.{4}\0{4}", re.DOTALL)  # python-can would read it for ever
-_PADDING = 8
-_MF4_LOCAL_TIME = 1
+# Tools write containers of 128 KiB, so one of over this many bytes is taken as damage.
+LARGEST_CONTAINER = 2**24
+# The application and version in the header of python-can's logs. Its start time is UTC, whereas
+# other tools write local time.
+_BY_PYTHON_CAN = bytes([5, 0, 0, 0])
+# An object whose size is zero, which python-can would read again and again for ever.
+_EMPTY_OBJECT = re.compile(rb"LOBJ.{4}\0{4}", re.DOTALL)
+_PADDING = 8  # fewer bytes than this, left over or missing at the end, may be only padding
+_MF4_LOCAL_TIME = 1  # the header's flag for a start time that is local, and not UTC
 
 
 class BlfReader(can.BLFReader):
-    """Unpacks within limits, and notices a cut."""
+    """A BLF reader that limits how much is unpacked, and notices a file that is cut short."""
 
     def __init__(self, file: BinaryIO, clock: WallClock, damage: Damage) -> None:
         header = file.read(blf.FILE_HEADER_STRUCT.size)
@@ -50,6 +54,7 @@ class BlfReader(can.BLFReader):
             self._damage.note_cut()
 
     def _containers(self) -> Iterator[bytes]:
+        """Yield the unpacked content of each container, including what is left of a cut one."""
         head, inner = blf.OBJ_HEADER_BASE_STRUCT, blf.LOG_CONTAINER_STRUCT
         while start := self.file.read(head.size):
             if len(start) < head.size or not any(start):  # a power failure leaves zeros
@@ -60,7 +65,7 @@ class BlfReader(can.BLFReader):
                 raise ValueError(f"it is damaged at byte {self.file.tell() - head.size:,}")
             self._check_size(size)
             body = self.file.read(size - head.size)
-            self.file.read(size % 4)
+            self.file.read(size % 4)  # skip the padding
             if len(body) < size - head.size:
                 self._damage.note_cut()
             if kind == blf.LOG_CONTAINER and len(body) >= inner.size:
@@ -78,6 +83,8 @@ class BlfReader(can.BLFReader):
 
 
 class Mf4Reader(can.MF4Reader):
+    """An MF4 reader that converts local time, and accepts a file that was never finished."""
+
     def __init__(self, file: BinaryIO, clock: WallClock, damage: Damage) -> None:
         self._damage, self._unfinished = damage, file.read(8) == b"UnFinMF "
         file.seek(0)
@@ -89,7 +96,11 @@ class Mf4Reader(can.MF4Reader):
             self._start_timestamp = clock.utc_s(header.abs_time / NS)
 
     def _open(self, file: BinaryIO) -> str | None:
-        """What went wrong, as text: the exception would keep the half-made reader alive."""
+        """Open the file, and return the cause as text if that fails.
+
+        The exception itself would keep the half-made reader alive, so that `_collect_quietly` could
+        not free it.
+        """
         try:
             super().__init__(file)
         except NotImplementedError:
@@ -113,7 +124,7 @@ class Mf4Reader(can.MF4Reader):
 
 
 def _collect_quietly() -> None:
-    """asammdf prints a traceback when a reader that failed to open is freed."""
+    """Free a reader that failed to open, without the traceback that asammdf then prints."""
     hook, sys.unraisablehook = sys.unraisablehook, lambda _: None
     try:
         gc.collect()

@@ -17,16 +17,21 @@ from tocsin_drivers.canbus.frames import ERROR, Frames
 from tocsin_drivers.receiver import POLL_S, LinkChange, Received
 
 INTERFACES = sorted(can.VALID_INTERFACES)
+# Frames are gathered for at most this long before they are decoded. A longer time would cost less
+# CPU, but would delay alarms.
 _LONGEST_GATHER_S = 0.1
-_SLACK_S = 0.002
-# These stamp frames on arrival and queue them, so the reader may sleep through a few.
+_SLACK_S = 0.002  # allows for frames that come a little after they are due
+# These interfaces stamp frames on arrival and queue them, so the reader may sleep through a few.
 _QUEUEING = ("socketcan", "virtual")
 _SAFELY_QUEUED = 100  # frames; SocketCAN's default buffer holds about 270
-_MAX_BATCH = 4096
-_YEAR_2001 = 1e9
+_MAX_BATCH = 4096  # frames; ends a gathering even on a bus that never pauses
+_YEAR_2001 = 1e9  # an earlier stamp is no date, but counts from the adapter's power-on
+# When the adapter's clock and the wall clock move apart by this much at once, one of them has
+# stepped. A smaller change may be only a backlog of frames.
 _CLOCK_STEP_S = 60.0
-_BUS_OFF_CLASS = 0x40  # in an error frame's id
-# Many adapters stay bus-off, or deaf after a glitch, until they are opened again.
+_BUS_OFF_CLASS = 0x40  # SocketCAN's CAN_ERR_BUSOFF bit, in an error frame's id
+# Many adapters stay bus-off, or deaf after a glitch, until they are opened again. Silence is given
+# longer than a reported bus-off, since the bus may simply be quiet.
 REOPEN_BUS_OFF_S = 1.0
 REOPEN_SILENT_S = 10.0
 _NEVER_REOPENED = ("socketcan", "virtual")  # a new socket does nothing to the controller
@@ -35,7 +40,7 @@ _RESTART_HINT = ", and set restart-ms with `ip link` so that it restarts by itse
 
 
 class CanLink:
-    """Decodes once every `cadence` rows, when a decision is due.
+    """A `Link` that reads a CAN bus, and decodes once every `cadence` rows, when a decision is due.
 
     Waking for every frame, or even every row, would cost several times what detection does.
     """
@@ -49,11 +54,12 @@ class CanLink:
         cadence: int = 1,
     ) -> None:
         most = max(1, int(_LONGEST_GATHER_S * rate_hz))
+        # This is the largest divisor of the cadence that fits in `_LONGEST_GATHER_S`.
         self._cadence = max(rows for rows in range(1, most + 1) if cadence % rows == 0)
         self._period_s = 1 / rate_hz
         self._ids = {channel.message.frame_id for channel in channels}
         self._queueing = bus_settings["interface"] in _QUEUEING
-        self._safe_sleep_s = 0.0
+        self._safe_sleep_s = 0.0  # how long the bus lately took to bring `_SAFELY_QUEUED` frames
         self._gathered_at = 0.0
         self._socketcan = bus_settings["interface"] == "socketcan"
         # Unless asked, SocketCAN withholds FD frames.
@@ -64,8 +70,9 @@ class CanLink:
         self._decoder = Decoder(channels, counts)
         self._aligner = Aligner([channel.modulus for channel in channels], rate_hz, counts)
         self._bus: can.BusABC | None = None
-        self._offset_s = 0.0
-        self._lag_s: float | None = None  # of the adapter's clock, at the last batch
+        self._offset_s = 0.0  # added to the adapter's stamps to give wall-clock time
+        # How far the adapter's clock was behind the wall clock at the last batch.
+        self._lag_s: float | None = None
 
     def open(self) -> None:
         self._bus_off = False
@@ -89,20 +96,25 @@ class CanLink:
             return [frames, *blocks]
         if was_off:
             return [frames, LinkChange(None), *blocks]
-        # Rows that left after the fault would look like a recovery.
+        # The held rows are flushed first, since rows that came after the fault would look like a
+        # recovery.
         fault = LinkChange(_BUS_OFF + _RESTART_HINT if self._socketcan else _BUS_OFF)
         return [frames, *blocks, *self.flush(), fault]
 
     def _watch_state(self, frames: Frames) -> None:
+        """Follow whether the controller is bus-off, which any ordinary frame shows it is not."""
         errors = frames.kind == ERROR
         if not errors.all():
             self._bus_off, self._heard_at = False, self._gathered_at
         if errors.any() and len(offs := np.flatnonzero(errors & (frames.id & _BUS_OFF_CLASS > 0))):
             self._counts["bus_offs"] += len(offs)
-            self._bus_off = bool(errors[offs[-1] :].all())  # or frames have returned already
+            # It is still off unless ordinary frames came after the last report.
+            self._bus_off = bool(errors[offs[-1] :].all())
 
     def _reopen_if_deaf(self) -> None:
+        """Close and open the adapter if it has given no ordinary frame for too long."""
         limit_s = REOPEN_BUS_OFF_S if self._bus_off else REOPEN_SILENT_S
+        # Five periods are added, so that a slow bus is not taken for a silent one.
         deaf = time.monotonic() - self._heard_at > limit_s + 5 * self._period_s
         if not deaf or self._bus_settings["interface"] in _NEVER_REOPENED:
             return
@@ -111,6 +123,10 @@ class CanLink:
         self._connect()
 
     def _gather(self) -> list[can.Message]:
+        """Collect frames until the rows for the next decision have come, or are overdue.
+
+        Where the interface queues frames, most of that time is spent asleep.
+        """
         assert self._bus is not None
         began, rows = self._gathered_at, self._cadence - self._aligner.next_row % self._cadence
         deadline = began + min(rows * self._period_s, _LONGEST_GATHER_S) + _SLACK_S
@@ -129,15 +145,19 @@ class CanLink:
             messages.append(message)
             wanted -= message.arbitration_id in self._ids
             if not self._queueing and (wanted <= 0 or time.monotonic() > deadline):
-                break  # some of the others block, whatever the time-out
+                break  # some interfaces that do not queue would block, whatever the time-out
         self._gathered_at = time.monotonic()
         if messages and self._queueing:
             self._safe_sleep_s = (self._gathered_at - began) * _SAFELY_QUEUED / len(messages)
         return messages
 
     def _stamped(self, messages: list[can.Message]) -> Frames:
-        """Some adapters count from their own power-on, and some give no time at all."""
+        """Return the messages as frames with wall-clock stamps.
+
+        Some adapters count from their own power-on, and some give no time at all.
+        """
         now = time.time()
+        # The median of the last three stamps is not misled by one wild stamp.
         newest = statistics.median_high(message.timestamp for message in messages[-3:])
         if not newest and self._lag_s is None:
             return Frames.of(messages, now)

@@ -13,7 +13,7 @@ from tocsin_drivers.canbus.frames import Frames
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.logs import log
 
-_MOST_NAMED = 10
+_MOST_NAMED = 10  # buses listed in a message, which must stay one readable line
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,7 +21,7 @@ class Traffic:
     """Frames, and the bus that each was on."""
 
     frames: Frames
-    bus: NDArray[np.intp]  # a place in `names`
+    bus: NDArray[np.intp]  # for each frame, an index into `names`
     names: Sequence[str]  # as the log writes them; empty text where it has none
 
     @staticmethod
@@ -32,10 +32,12 @@ class Traffic:
         return Traffic(Frames.of(messages), bus, list(places))
 
     def carriers(self, ids: Sequence[int]) -> set[str]:
+        """Return the names of the buses that carry a data frame with one of these ids."""
         ours = np.isin(self.frames.id, ids) & self.frames.is_data
         return {self.names[int(place)] for place in np.flatnonzero(np.bincount(self.bus[ours]))}
 
     def on(self, name: str) -> Frames:
+        """Return the frames of the named bus."""
         if name not in self.names:
             return self.frames[:0]
         return (
@@ -45,16 +47,22 @@ class Traffic:
 
 @dataclass(frozen=True, slots=True)
 class BusChoice:
-    ids: Sequence[int] = ()  # of the source's frames
-    channel: str | None = None  # settles it if several buses carry them
-    stated: str | None = None  # the only bus to use
-    playing: bool = False  # then one bus is needed even if none carries them
+    """What is known about which of a log's buses is wanted."""
+
+    ids: Sequence[int] = ()  # the source's frame ids; a bus that carries them is wanted
+    channel: str | None = None  # the source's live channel, whose name settles a tie
+    stated: str | None = None  # the bus that the user named, which overrides the rest
+    playing: bool = False  # playing needs a single bus, even if none carries the ids
 
 
 def one_bus(
     path: Path, batches: Iterable[Traffic], choice: BusChoice, counts: Counter[str]
 ) -> Iterator[Frames]:
-    """The log is read only once, so a second bus that appears late is refused only then."""
+    """Yield the frames of the wanted bus, and raise if it is unclear which that is.
+
+    The log is read only once. So if a second bus with the source's frames appears late, the error
+    comes only then, after frames have been yielded.
+    """
     seen: set[str] = set()
     carriers: set[str] = set()
     chosen = choice.stated
@@ -78,6 +86,7 @@ def one_bus(
 
 
 def _choose(path: Path, candidates: set[str], earlier: str | None, choice: BusChoice) -> str:
+    """Return the one bus that fits, which must be the same as any `earlier` choice."""
     # Drivers count channels from 0 and most logs from 1, so a number names no bus for certain.
     named = {name for name in candidates if name == choice.channel and not name.isdecimal()}
     best = named or candidates

@@ -22,25 +22,27 @@ from tocsin_drivers.canbus.frames import DATA, ERROR, EXTENDED, FD, REMOTE, SWIT
 from tocsin_drivers.canbus.lines import line_pieces
 from tocsin_drivers.canbus.wallclock import WallClock
 
-_ERROR_FLAG = 0x20000000
-_BLANK, _MALFORMED = 254, 255
+_ERROR_FLAG = 0x20000000  # SocketCAN's CAN_ERR_FLAG, the bit just above a 29-bit id
+_BLANK, _MALFORMED = 254, 255  # kinds for lines without a frame, above every kind of frame
 _NEWLINE, _TAB, _SPACE, _HASH, _OPEN, _CLOSE, _POINT, _DASH, _UNDERSCORE = b"\n\t #().-_"
 _B, _R, _X, _OPEN_LENGTH, _CLOSE_LENGTH, _OPEN_CODE = b"BRX[]{"
+# The value of each byte as a hexadecimal digit. Any other byte has 99, which no base accepts.
 _DIGIT = np.array(
     [int(chr(c), 16) if chr(c) in "0123456789abcdefABCDEF" else 99 for c in range(256)]
 )
 _POWERS = 10 ** np.arange(10)
-_DATED = re.compile(rb"\(\d{4}-\d\d-")  # -tA
-_COUNTED = re.compile(rb"\(\d{3}\.")  # -tz and -td
+_DATED = re.compile(rb"\(\d{4}-\d\d-")  # `candump -tA` writes a local date and time
+_COUNTED = re.compile(rb"\(\d{3}\.")  # `-tz` counts from the start, `-td` from the last frame
 # `-l` gives no length, so a line with no end is whole only if nothing could be added to its data.
 _SURELY_WHOLE = re.compile(rb"[^#]#\w{16}|##\w{129}|#\w+\s|[\]}]")
-_JUDGED = 200  # stamps
+_JUDGED = 200  # this many stamps, at the start of a log, decide between `-tz` and `-td`
 
 Text = NDArray[np.uint8]
 Integers = NDArray[np.int64]
 
 
 def read_candump(file: BinaryIO, clock: WallClock, damage: Damage) -> Iterator[Traffic]:
+    """Yield a log's frames in batches. The first batch decides which kind of stamps it has."""
     dated, steps, elapsed_ns, judged = False, False, 0, False
     for piece in line_pieces(file, damage):
         traffic = _parse(piece, damage) if piece.endswith(b"\n") else _parse_last(piece, damage)
@@ -61,15 +63,22 @@ def read_candump(file: BinaryIO, clock: WallClock, damage: Damage) -> Iterator[T
 
 
 def _are_steps(stamps: Integers) -> bool:
-    """`-td` and `-tz` look alike, but only times since the start keep rising."""
+    """Return whether the stamps are steps between frames (`-td`), or times (`-tz`).
+
+    The two look alike, but only times since the start keep rising.
+    """
+    # With too few stamps for quartiles, any failure to rise decides.
     if len(stamps) < 8:
         return bool((np.diff(stamps[1:]) <= 0).any())
+    # Steps often halve from one to the next, or are alike in both halves. Times may fall once or
+    # twice, through a wild stamp or joined logs, but their later half lies above the earlier.
     earlier, later = np.array_split(stamps, 2)
     falls = np.count_nonzero(stamps[1:] < stamps[:-1] // 2)
     return bool(falls > 2 or np.quantile(later, 0.25) <= np.quantile(earlier, 0.75))
 
 
 def _parse_last(line: bytes, damage: Damage) -> Traffic | None:
+    """Parse a last line that has no newline if it is surely whole, or else note the cut."""
     if _SURELY_WHOLE.search(line):
         traffic, _, _ = _parse_piece(line.rstrip(b"\x1a") + b"\n")
         if traffic:
@@ -87,9 +96,13 @@ def _parse(piece: bytes, damage: Damage) -> Traffic | None:
 
 
 def _parse_piece(piece: bytes) -> tuple[Traffic | None, int, bytes]:
-    """Its frames, how many lines are malformed, and the first such. It must end in a newline."""
+    """Parse text that ends in a newline.
+
+    Returns its frames, the number of malformed lines, and the first of those lines.
+    """
     text = np.frombuffer(piece, np.uint8)
     hashes = text == _HASH
+    # Only FD frames need 64 bytes of room. They show as `##`, or as a two-digit length like `[12]`.
     fd = (hashes[1:] & hashes[:-1]).any() or (
         b"]" in piece and ((text[:-3] == _OPEN_LENGTH) & (text[3:] == _CLOSE_LENGTH)).any()
     )
@@ -109,7 +122,11 @@ def _parse_piece(piece: bytes) -> tuple[Traffic | None, int, bytes]:
 
 
 def _name_buses(piece: bytes, spans: Integers) -> tuple[NDArray[np.intp], list[str]]:
-    """A span is where a name is spelled: its start times 256, plus its length."""
+    """Return each frame's index into a list of bus names, and that list.
+
+    Compiled code cannot cheaply return text, so it gives each name as a span of `piece`: the name's
+    start times 256, plus its length.
+    """
     same = spans.min() == spans.max()
     distinct, bus = (spans[:1], np.zeros_like(spans)) if same else np.unique(spans, False, True)
     spelled = [piece[at : at + size] for at, size in zip(*np.divmod(distinct, 256), strict=True)]
@@ -117,7 +134,8 @@ def _name_buses(piece: bytes, spans: Integers) -> tuple[NDArray[np.intp], list[s
     return places[bus], names.tolist()
 
 
-# No helper passes a newline, and the text ends in one, so none reads out of bounds.
+# Compiled code does not check bounds. The functions below are safe because none of them moves
+# past a newline within a line, and the text always ends in one.
 @numba.njit(cache=True, inline="always")  # type: ignore[untyped-decorator]
 def _skip_spaces(text: Text, at: int) -> int:
     while text[at] <= _SPACE and text[at] != _NEWLINE:
@@ -127,6 +145,7 @@ def _skip_spaces(text: Text, at: int) -> int:
 
 @numba.njit(cache=True, inline="always")  # type: ignore[untyped-decorator]
 def _number(text: Text, at: int, base: int, most: int) -> tuple[int, int]:
+    """Read up to `most` digits, and return their value and where they end."""
     value, stop = 0, at + most
     while at < stop and _DIGIT[text[at]] < base:
         value = value * base + _DIGIT[text[at]]
@@ -136,7 +155,10 @@ def _number(text: Text, at: int, base: int, most: int) -> tuple[int, int]:
 
 @numba.njit(cache=True)  # type: ignore[untyped-decorator]
 def _date(text: Text, year: int, at: int) -> tuple[int, int]:
-    """The seconds since 1970 of `-11-14 22:13:20` in that year, or -1, and where it ends."""
+    """Read the rest of a date after its year, such as `-11-14 22:13:20`.
+
+    Returns the seconds since 1970, or -1 if it is no date, and where it ends.
+    """
     fields = 0
     for _ in range(5):
         if text[at] == _NEWLINE:
@@ -149,6 +171,8 @@ def _date(text: Text, year: int, at: int) -> tuple[int, int]:
     if not (1970 <= year <= 9999 and 1 <= month <= 12 and 1 <= day <= 31 and hour < 24):
         return -1, at
     year -= month < 3  # counted from March, a year ends in its leap day
+    # This is the usual days-from-civil formula. Five months from March have 153 days, and 719,469
+    # is what the formula gives for 1 January 1970.
     days = 365 * year + year // 4 - year // 100 + year // 400 + (153 * ((month + 9) % 12) + 2) // 5
     hours = 24 * (days + day - 719_469) + hour
     return 3600 * hours + 60 * (fields // 100 % 100) + fields % 100, at
@@ -156,7 +180,7 @@ def _date(text: Text, year: int, at: int) -> tuple[int, int]:
 
 @numba.njit(cache=True, inline="always")  # type: ignore[untyped-decorator]
 def _stamp(text: Text, at: int) -> tuple[int, int]:
-    """Nanoseconds, or -1, and where the stamp ends."""
+    """Read a stamp in brackets. Returns nanoseconds, or -1 if it is none, and where it ends."""
     if text[at] != _OPEN:
         return -1, at
     seconds, point = _number(text, at + 1, 10, 12)
@@ -172,13 +196,14 @@ def _stamp(text: Text, at: int) -> tuple[int, int]:
 
 @numba.njit(cache=True, inline="always")  # type: ignore[untyped-decorator]
 def _logged_data(text: Text, at: int, data: Text) -> tuple[int, int, int]:
-    """Kind, length and end of what follows the `#`."""
-    if text[at] & ~0x20 == _R:
+    """Read what follows the `#` of a `-l` line into `data`. Returns its kind, length and end."""
+    if text[at] & ~0x20 == _R:  # clearing that bit makes a letter upper-case
         asked = _DIGIT[text[at + 1]]
         return REMOTE, asked if asked <= 8 else 0, at
     kind, room = DATA, 8
     if text[at] == _HASH and _DIGIT[text[at + 1]] < 16:  # CAN FD, with a digit of flags
-        kind, at, room = FD | SWITCHED * (_DIGIT[text[at + 1]] & 1), at + 2, len(data)
+        kind = FD | SWITCHED if _DIGIT[text[at + 1]] & 1 else FD
+        at, room = at + 2, len(data)
     length = 0
     while length < room and _DIGIT[text[at]] < 16 and _DIGIT[text[at + 1]] < 16:
         data[length] = 16 * _DIGIT[text[at]] + _DIGIT[text[at + 1]]
@@ -189,29 +214,36 @@ def _logged_data(text: Text, at: int, data: Text) -> tuple[int, int, int]:
 
 @numba.njit(cache=True)  # type: ignore[untyped-decorator]
 def _shown_data(text: Text, start: int, data: Text, switched: bool) -> tuple[int, int, int]:
-    """Likewise from `[8]`; FD has two digits there, and `-8` shows a length code as `{F}`."""
+    """Read the screen format's length and bytes into `data`. Returns their kind, length and end.
+
+    The length looks like `[8]`, or has two digits for FD. `candump -8` shows a length code instead,
+    as in `{F}`.
+    """
     coded = text[start] == _OPEN_CODE
     if not coded and text[start] != _OPEN_LENGTH:
         return _MALFORMED, 0, start
     length, at = _number(text, start + 1, 16 if coded else 10, 2)
     fd = at - start == 3
     length = min(length, 8) if coded else length
+    # In ASCII, both kinds of closing bracket come two after their opening one.
     if at == start + 1 or text[at] != text[start] + 2 or length > (len(data) if fd else 8):
         return _MALFORMED, 0, at
     at = _skip_spaces(text, at + 1)
-    if text[at] & ~0x20 == _R:  # "remote request"
+    if text[at] & ~0x20 == _R:  # "remote request", in either case
         return REMOTE, min(length, 8), at
     for index in range(length):
         data[index], end = _number(text, at, 16, 2)
         if end != at + 2 or text[end] > _SPACE:
             return _MALFORMED, 0, end
         at = _skip_spaces(text, end)
-    return FD | SWITCHED * switched if fd else DATA, length, at
+    if not fd:
+        return DATA, length, at
+    return FD | SWITCHED if switched else FD, length, at
 
 
 @numba.njit(cache=True, inline="always")  # type: ignore[untyped-decorator]
 def _frame(text: Text, start: int, data: Text) -> tuple[int, int, int, int]:
-    """Kind, id, length, and where the frame ends."""
+    """Read a frame in either format. Returns its kind, id and length, and where it ends."""
     switched = False
     if text[start] >= _R and text[start + 1] == _X:  # `-x` adds "RX B E" or "TX - -"
         start = _skip_spaces(text, start + 2)
@@ -219,7 +251,7 @@ def _frame(text: Text, start: int, data: Text) -> tuple[int, int, int, int]:
         for _ in range(2):
             start = _skip_spaces(text, start + (text[start] != _NEWLINE))
     identifier, at = _number(text, start, 16, 8)
-    extended = at - start > 3
+    extended = at - start > 3  # a standard id has three digits, and an extended one has eight
     if at == start:
         return _MALFORMED, 0, 0, at
     if text[at] == _HASH:
@@ -241,10 +273,13 @@ def _parse_lines(
     lengths: Text,
     data: Text,
 ) -> None:
-    digests, spans = np.full(256, -1), np.zeros(256, np.int64)  # of the buses' names seen so far
+    """Fill one entry of each array for every line of `text`."""
+    # A small hash table of the bus names seen so far, so that frames of one bus share a span.
+    digests, spans = np.full(256, -1), np.zeros(256, np.int64)
     at = 0
     for line in range(len(stamps)):
-        explains = text[at] == _TAB  # as `-e` does, under an error frame
+        # `candump -e` explains an error frame in lines that begin with a tab.
+        explains = text[at] == _TAB
         at = _skip_spaces(text, at)
         kinds[line] = _BLANK if explains or text[at] in (_NEWLINE, _HASH) else _MALFORMED
         stamps[line], at = _stamp(text, at)
@@ -252,6 +287,7 @@ def _parse_lines(
             at = start = _skip_spaces(text, at)
             digest = 0
             while text[at] > _SPACE:
+                # The hash is kept to 54 bits, so that multiplying it cannot overflow an int64.
                 digest, at = (257 * digest + text[at]) & (2**54 - 1), at + 1
             slot = digest & 255
             if digests[slot] != digest:

@@ -16,31 +16,34 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+# The state of one channel's clock. A position is a stamp, counted in rows from the grid's origin. A
+# reading's delay is its position minus the row that it was given.
 CLOCK = np.dtype(
     [
-        ("modulus", "i8"),  # of the counter; 0 without one
+        ("modulus", "i8"),  # how many values the counter runs through; 0 without a counter
         ("started", "i8"),
-        ("row", "i8"),  # of the newest reading
-        ("counter", "i8"),
-        ("position", "f8"),  # its stamp, in rows
-        ("delay", "f8"),  # the least delay of the last window
-        ("least_delay", "f8"),  # of this window, so far
-        ("window_end", "f8"),
-        ("burst_until", "f8"),  # frames came in a bunch lately, so stamps cannot show losses
-        ("first_usable", "i8"),
+        ("row", "i8"),  # the newest reading's row
+        ("counter", "i8"),  # the newest reading's counter
+        ("position", "f8"),  # the newest reading's position
+        ("delay", "f8"),  # the least delay in the last window
+        ("least_delay", "f8"),  # the least delay in the current window, so far
+        ("window_end", "f8"),  # the position at which the clock is next corrected
+        ("burst_until", "f8"),  # until here, a recent burst means that stamps cannot show losses
+        ("first_usable", "i8"),  # readings for earlier rows are dropped, to leave a hole
     ]
 )
-Column = NDArray[Any] | list[Any]  # arrays when compiled; lists and dicts are quicker when not
-REPEATED, LATE, SURPLUS, SLIPPED = range(4)
+# The compiled loop takes arrays. In plain Python, lists and dicts are quicker.
+Column = NDArray[Any] | list[Any]
+REPEATED, LATE, SURPLUS, SLIPPED = range(4)  # indices into `COUNT_NAMES`
 COUNT_NAMES = ("repeated_frames", "late_frames", "surplus_frames", "clock_slips")
 
 
 class RowLimits(NamedTuple):
-    """All in rows."""
+    """The aligner's time limits, converted to rows."""
 
-    wait: int  # for a late frame
-    window: int  # between corrections of a clock
-    gap: int  # after which a module starts afresh
+    wait: int  # how long a row waits for a late frame
+    window: int  # how long passes between corrections of a clock
+    gap: int  # how long a silence makes a module's clock start afresh
 
 
 def _step(clock: Any, position: float, counter: int, wait: int) -> int:
@@ -48,26 +51,35 @@ def _step(clock: Any, position: float, counter: int, wait: int) -> int:
     elapsed = position - clock["row"] - clock["delay"]
     modulus: int = clock["modulus"]
     if modulus == 0:
+        # Frames under half a period apart came in a burst, so they were held up on the way. For the
+        # next 25 waits, a short pause is taken for another hold-up and not for a loss.
         if position - clock["position"] < 0.5:
             clock["burst_until"] = position + 25 * wait
         if position < clock["burst_until"] and elapsed < wait:
             return 1
+        # Stamps are late and never early, so a fraction of a row is rounded up only from 0.7.
         return max(1, math.floor(elapsed + 0.3))
     step: int = (counter - clock["counter"]) % modulus
     if step == 1:
         return 1
+    # Take the latest step that agrees with the counter and that the stamp allows. The margin covers
+    # an error in the estimated delay, and is too small to add a whole turn of the counter.
     latest: int = math.floor(elapsed + min(modulus / 4, wait / 2))
     step = latest - (latest - step) % modulus
-    # Far in the past is no late frame, but a counter that was reset.
+    # A step far into the past is not a late frame but a counter that was reset, so the stamp
+    # decides.
     return step if step > -wait else max(1, math.floor(elapsed + 0.3))
 
 
 def _correction(clock: Any, position: float, row: int, window: int) -> int:
-    """At the end of a window, the whole rows by which the module has strayed from the grid."""
+    """Track the least delay, and return the whole rows by which to shift the module.
+
+    The shift is 0 except at the end of a window in which the module has strayed from the grid.
+    """
     shift = 0
     if position >= clock["window_end"]:
         least = clock["least_delay"]
-        if abs(least) > 0.75:  # past a half, so that jitter does not rock it to and fro
+        if abs(least) > 0.75:  # well past a half, so that jitter does not shift it to and fro
             shift = math.floor(least + 0.5)
         clock["delay"] = least - shift
         clock["least_delay"] = math.inf
@@ -104,7 +116,9 @@ def place(
             row = clock["row"] + step
             if step > 0:
                 shift = _correction(clock, position, row, limits.window)
-            if shift < -2:  # leave a hole, or the splice would look like a signal
+            # After a large step back, three rows are left empty. Otherwise the splice would look
+            # like a signal.
+            if shift < -2:
                 clock["first_usable"] = min(row, newest_row + 1) + 3
             row += shift
         if step > 0:
@@ -113,7 +127,7 @@ def place(
         if row > position + limits.gap or (step > 0 and row < clock["first_usable"]):
             counts[SURPLUS] += 1
         elif shift == -1 and step == 1:
-            counts[SLIPPED] += 1  # fast: its row is taken
+            counts[SLIPPED] += 1  # the module runs fast, so this sample is dropped
         elif row < first_row or row <= newest_row - limits.wait:
             counts[REPEATED if step == 0 else LATE] += 1
         elif not math.isnan(grid[row - first_row, channel]):
@@ -122,7 +136,8 @@ def place(
         else:
             grid[row - first_row, channel] = values[index]
             if shift == 1 and row > first_row and row - 1 > newest_row - limits.wait:
-                grid[row - 1 - first_row, channel] = values[index]  # slow, but nothing is lost
+                # The module runs slow, so this sample is doubled to fill the row that it skipped.
+                grid[row - 1 - first_row, channel] = values[index]
                 counts[SLIPPED] += 1
             newest_row = max(newest_row, row)
     return newest_row
@@ -130,6 +145,7 @@ def place(
 
 @functools.cache
 def compiled_place() -> Callable[..., int]:
+    """Return `place` compiled. numba is imported only here, so that a live bus does without it."""
     import numba.extending
 
     numba.extending.register_jitable(_step)

@@ -12,10 +12,12 @@ from tocsin_drivers.errors import InputError
 
 _COLUMNS = ("timestamp", "arbitration_id", "extended", "remote", "error", "dlc", "data")
 _FLAGS = {"0": False, "1": True, "false": False, "true": True}
-_ZERO_FRACTION = re.compile(r"[.,]0+$")
-# With two marks or more between thousands, neither can be the decimal mark.
+_ZERO_FRACTION = re.compile(r"[.,]0+$")  # a spreadsheet may write 8 as 8.00
+# A number with marks between its thousands. A mark that comes twice cannot be the decimal mark.
 _GROUPED = re.compile(r"\d{1,3}(\D{1,3})\d{3}(?:\1\d{3})+(?:[.,]\d+)?")
-_MOST_ROUNDED = 20  # frames in a row with one whole second for a stamp
+# When this many frames in a row repeat the same whole second, a spreadsheet has rounded the stamps.
+# A few could do so by chance.
+_MOST_ROUNDED = 20
 
 
 def _seconds(cell: str) -> float:
@@ -28,10 +30,12 @@ def _flag(cell: str) -> bool:
 
 
 class CsvParser:
+    """A `LineParser` for python-can's CSV, which finds the columns by the header's names."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
         self._separator = ","
-        self._places: list[int] = []
+        self._places: list[int] = []  # where each of `_COLUMNS` is, once the header is read
         self._last_s, self._rounded = 0.0, 0
 
     def __call__(self, line: str, ended: bool) -> can.Message | None:
@@ -51,7 +55,8 @@ class CsvParser:
             is_remote_frame=_flag(remote),
             is_error_frame=_flag(error),
             dlc=int(_ZERO_FRACTION.sub("", dlc)),
-            data=base64.b64decode(data.lstrip("='"), validate=True),  # `+…` is taken for a formula
+            # A spreadsheet takes base64 that starts with `+` for a formula, and prefixes it.
+            data=base64.b64decode(data.lstrip("='"), validate=True),
         )
         # A classic frame's length code may be above 8.
         whole = len(message.data) == message.dlc or (ended and len(message.data) == 8 < message.dlc)
@@ -78,6 +83,7 @@ class CsvParser:
         return [cell.strip() for cell in cells]
 
     def _check_rounding(self, seconds: float, written: str) -> None:
+        """Refuse a log whose stamps have lost their fractions, as its timing cannot be restored."""
         same = seconds == self._last_s and seconds.is_integer()
         self._last_s, self._rounded = seconds, self._rounded + 1 if same else 0
         if self._rounded >= _MOST_ROUNDED:

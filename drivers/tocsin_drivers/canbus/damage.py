@@ -7,12 +7,17 @@ from pathlib import Path
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.logs import log
 
-MOST_MALFORMED = 10_000  # lines with no frame among them
+# After this many bad lines with no frame among them, the file is refused and not read to its end.
+MOST_MALFORMED = 10_000
+# Bad lines earn a warning from this number, or above this share of the frames. Fewer are only
+# counted, since a stray line in a long log is harmless.
 _MANY_LINES, _MANY_SHARE = 10, 0.01
 
 
 @dataclass(slots=True)
 class Damage:
+    """Keeps account of one log's malformed lines, and of whether it is cut short."""
+
     path: Path
     counts: Counter[str]
     cut: bool = False
@@ -25,7 +30,7 @@ class Damage:
         self.cut = True
 
     def note_lines(self, frames: int, malformed: int, example: bytes) -> None:
-        """The outcome of one piece of text, with the first of its malformed lines."""
+        """Record the numbers of frames and bad lines in a piece of text, and the first bad line."""
         self._frames += frames
         self._since_frame = 0 if frames else self._since_frame + malformed
         if malformed:
@@ -39,7 +44,7 @@ class Damage:
             )
 
     def report(self) -> None:
-        """Once the whole log has been read."""
+        """Warn of the damage after the whole log is read, or raise if it had only bad lines."""
         if self._malformed and not self._frames:
             raise InputError(
                 f"{self.path}: holds no CAN frames; the first bad line is {self._example}"

@@ -14,8 +14,8 @@ from tocsin_drivers.canbus.frames import EXTENDED
 from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.files import open_text
 
-BUILT_IN = Path(__file__).with_name("modules.dbc")
-LARGEST_DBC = 2**25  # characters
+BUILT_IN = Path(__file__).with_name("modules.dbc")  # the PIR modules of docs/wire-formats.md
+LARGEST_DBC = 2**25  # characters; a DBC is parsed whole, so a wrong file could fill the memory
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,11 +39,13 @@ class Channel:
         """How many values the counter runs through; 0 without one."""
         if self.counter is None:
             return 0
+        # Capping the length keeps the arithmetic on counters within 64 bits.
         values: int = 2 ** min(self.counter.length, 32)
         return min(values, int(self.counter.maximum) + 1) if self.counter.maximum else values
 
     @property
     def rails(self) -> tuple[float, float]:
+        """The signal's lowest and highest value: as the DBC states, or else as its bits allow."""
         signal = self.signal
         if signal.minimum is not None and signal.maximum is not None:
             return signal.minimum, signal.maximum
@@ -55,11 +57,16 @@ class Channel:
 
 
 def bytes_of(signal: Signal) -> tuple[range, int]:
-    """The bytes that hold a signal, least significant first, and its lowest bit in the first."""
+    """Return where a signal lies in a frame's data.
+
+    That is the indices of its bytes, least significant first, and the position of its lowest bit
+    within the first of them.
+    """
     byte, bit = divmod(signal.start, 8)
     if signal.byte_order == "little_endian":
         return range(byte, (signal.start + signal.length + 7) // 8), bit
-    last, from_top = divmod(8 * byte + 7 - bit + signal.length - 1, 8)  # it starts at its top bit
+    # A DBC gives the start of a big-endian signal as its most significant bit.
+    last, from_top = divmod(8 * byte + 7 - bit + signal.length - 1, 8)
     return range(last, byte - 1, -1), 7 - from_top
 
 
@@ -91,6 +98,8 @@ def choose_channels(
         matches = [c for c in offered if fnmatchcase(c.name, pattern) or c.signal.name == pattern]
         if not matches:
             names = [channel.name for channel in offered]
+            # Up to three names are suggested, with a low cut-off since even a loose match shows the
+            # form.
             near = difflib.get_close_matches(pattern, names, 3, 0.3) or names[:3]
             raise InputError(
                 f"signals: nothing in the DBC matches {pattern!r}; write Message.signal, "
@@ -107,6 +116,7 @@ def choose_channels(
 
 
 def _counter_of(message: Message, signal: Signal, pattern: str | None) -> Signal | None:
+    """Return the message's rolling counter, if it has one that can number this signal's samples."""
     if signal.multiplexer_signal:  # the counter counts frames that do not carry this signal
         return None
     wanted = ("counter" if pattern is None else pattern).lower()
@@ -116,6 +126,7 @@ def _counter_of(message: Message, signal: Signal, pattern: str | None) -> Signal
 
 
 def layout_of(channels: Sequence[Channel], rate_hz: float | None = None) -> Layout:
+    """Describe the channels as a source. Without `rate_hz`, the DBC's cycle time sets the rate."""
     if rate_hz is None:
         cycles = {channel.message.cycle_time for channel in channels}
         if len(cycles) > 1:

@@ -1,4 +1,4 @@
-"""Frames to readings, a whole batch at a time."""
+"""Decodes frames into readings, a whole batch at a time."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ from tocsin_drivers.canbus.dbc import Channel, bytes_of
 from tocsin_drivers.canbus.frames import ERROR, REMOTE, Frames
 from tocsin_drivers.rejects import Reject
 
+# One value of one channel, with the stamp and the rolling counter of the frame that carried it.
 READING = np.dtype([("stamp_ns", "i8"), ("channel", "i8"), ("counter", "i8"), ("value", "f8")])
 
 
@@ -19,7 +20,8 @@ class _Fields:
     """Where one bit field lies for each channel, so that a few operations extract them all."""
 
     def __init__(self, signals: Sequence[Signal | None]) -> None:
-        self._start = np.zeros(len(signals), np.intp)  # of the eight bytes that hold it
+        # The first of eight bytes that hold the field.
+        self._start = np.zeros(len(signals), np.intp)
         self._swapped = np.zeros(len(signals), bool)
         self._shift = np.zeros(len(signals), np.uint64)
         self._mask = np.zeros(len(signals), np.uint64)
@@ -36,6 +38,7 @@ class _Fields:
     def extract(
         self, data: NDArray[np.uint8], frame: NDArray[np.intp], channel: NDArray[np.intp]
     ) -> NDArray[np.uint64]:
+        """Return the raw bits of the field, for each pair of a frame index and a channel index."""
         if data.shape[1] == 8:
             words: NDArray[np.uint64] = data.view("<u8")[:, 0][frame]
         else:
@@ -52,9 +55,10 @@ class Decoder:
     def __init__(self, channels: Sequence[Channel], counts: Counter[str]) -> None:
         self._counts = counts
         self.ids = np.unique([channel.frame_id for channel in channels])
-        self.other_ids: set[int] = set()
+        self.other_ids: set[int] = set()  # ids seen but not chosen, to name in an error
         carried = [[i for i, c in enumerate(channels) if c.frame_id == id_] for id_ in self.ids]
         most = max(map(len, carried))
+        # For each of `ids`, the channels that its message carries, padded with -1.
         self._carried = np.array([row + [-1] * (most - len(row)) for row in carried])
         self._length = np.array([channels[row[0]].message.length for row in carried])
         signals = [channel.signal for channel in channels]
@@ -70,6 +74,7 @@ class Decoder:
         ]
 
     def decode(self, frames: Frames) -> NDArray[np.void]:
+        """Return a `READING` for each chosen signal in each usable frame, in the frames' order."""
         message = np.minimum(self.ids.searchsorted(frames.id), len(self.ids) - 1)
         ours = self.ids[message] == frames.id
         usable = ours & frames.is_data & (frames.length >= self._length[message])
@@ -108,7 +113,7 @@ class Decoder:
         ):
             if count := int(np.count_nonzero(which)):
                 self._counts[name] += count
-        if len(self.other_ids) < 4096:
+        if len(self.other_ids) < 4096:  # bounds the memory that a bus of arbitrary ids can take
             self.other_ids.update(np.unique(frames.id[data & ~ours]).tolist())
 
 
@@ -124,6 +129,7 @@ def _selectors(channel: Channel) -> list[tuple[Signal, list[int]]]:
 
 
 def _interpret(raw: NDArray[np.uint64], signal: Signal) -> NDArray[Any]:
+    """Read the raw bits of a floating-point or signed signal as numbers."""
     if signal.is_float:
         return raw.astype(f"u{signal.length // 8}").view(f"f{signal.length // 8}")
     spare = 64 - signal.length

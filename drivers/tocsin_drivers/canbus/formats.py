@@ -6,8 +6,9 @@ from pathlib import Path
 from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.files import ascii_pieces, open_bytes
 
-UNSTAMPED = "candump without times"
-_HEAD = 2**16
+UNSTAMPED = "candump without times"  # recognised only so that the error can say what is missing
+_HEAD = 2**16  # bytes searched for a telling line, which may come after a long preamble
+# Binary formats are told by their first bytes, and text formats by a line that matches `_LINES`.
 _MAGIC = {b"LOGG": "BLF", b"MDF     ": "MF4", b"UnFinMF ": "MF4", b"SQLite format 3": "SQLite"}
 _CANDUMP_FRAME = (
     rb"[\w.@:-]+[ \t]+(?:[RT]X \S \S +)?[0-9a-f]{3}(?:[0-9a-f]{5})?(?:#|[ \t]+(?:\[\d+\]|\{\w\}))"
@@ -22,6 +23,7 @@ _LINES = {
 
 
 def log_format(path: Path) -> str | None:
+    """Return the name of the file's CAN log format, or None if it is not a CAN log."""
     if path.is_fifo() or path.is_char_device():  # what is read here would be missing later
         raise InputError(f"{path}: is a pipe or a device; save the recording to a file")
     with reading(path, "a recording"), open_bytes(path, on_cut=lambda: None) as file:

@@ -9,13 +9,16 @@ from numpy.typing import NDArray
 
 from tocsin_drivers.block import LATEST_NS, NS
 
-DATA, REMOTE, ERROR = 0, 1, 2
+DATA, REMOTE, ERROR = 0, 1, 2  # the kinds of frame; captures store these numbers
 FD, SWITCHED = 4, 8  # flags on the kind DATA: CAN FD, and with its faster bit rate
-EXTENDED = 1 << 31  # set in an id of 29 bits, which is never the 11-bit id of the same number
+# This bit is set in a 29-bit id, so that it never equals the 11-bit id of the same number.
+EXTENDED = 1 << 31
 
 
 @dataclass(frozen=True, slots=True)
 class Frames:
+    """A batch of CAN frames, with one entry in each array for every frame."""
+
     stamp_ns: NDArray[np.int64]
     id: NDArray[np.int64]
     kind: NDArray[np.uint8]
@@ -36,6 +39,7 @@ class Frames:
 
     @staticmethod
     def of(messages: Sequence[can.Message], offset_s: float = 0.0) -> "Frames":
+        """Convert python-can's messages, adding `offset_s`. An impossible time becomes 0."""
         payloads = [message.data for message in messages]
         lengths = np.minimum(list(map(len, payloads)), 64).astype(np.uint8)
         width = 64 if lengths.max(initial=0) > 8 else 8
@@ -50,7 +54,7 @@ class Frames:
             m.arbitration_id | EXTENDED if m.is_extended_id else m.arbitration_id for m in messages
         ]
         kinds = list(map(_kind_of, messages))
-        if REMOTE in kinds:  # it has no data, but asks for a length
+        if REMOTE in kinds:  # a remote frame has no data, but asks for a length
             for index, message in enumerate(messages):
                 if kinds[index] == REMOTE:
                     lengths[index] = min(max(message.dlc, 0), 8)
@@ -83,6 +87,7 @@ def _kind_of(message: can.Message) -> int:
 
 
 def describe_ids(ids: Sequence[int], most: int = 10) -> str:
+    """List ids in hexadecimal for a message, naming only the `most` lowest."""
     names = [f"0x{i & ~EXTENDED:08X}" if i & EXTENDED else f"0x{i:03X}" for i in sorted(ids)]
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more

@@ -12,15 +12,16 @@ from tocsin_drivers.canbus.damage import Damage
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.files import ascii_pieces
 
-LONGEST_LINE = 2**20
+LONGEST_LINE = 2**20  # far above any frame's line; bounds the memory if line ends are missing
 
-# Takes a line, and whether it is known to have ended. Gives None for one that holds no frame by
-# design, and raises ValueError or LookupError for one that is malformed or may be incomplete.
+# A parser takes a line, and whether the line is known to have ended. It returns None for a line
+# that is not meant to hold a frame, such as a header. It raises ValueError or LookupError for a
+# line that is malformed or may be incomplete.
 LineParser = Callable[[str, bool], can.Message | None]
 
 
 def line_pieces(file: BinaryIO, damage: Damage) -> Iterator[bytes]:
-    """Pieces that end in a newline; then the last line alone, if it has none."""
+    """Yield the file in pieces of whole lines, and then the last line alone if it has no end."""
     rest = b""
     for piece in ascii_pieces(file, LONGEST_LINE):
         if b"\0" in piece:  # a power failure leaves zeros, and spoils the line that they cut
@@ -38,6 +39,7 @@ def line_pieces(file: BinaryIO, damage: Damage) -> Iterator[bytes]:
 
 
 def read_lines(file: BinaryIO, parse: LineParser, damage: Damage) -> Iterator[Traffic]:
+    """Yield the frames that `parse` finds in a text log, and record its bad lines in `damage`."""
     for piece in line_pieces(file, damage):
         ended = piece.endswith(b"\n")
         messages, bad = [], []
@@ -56,6 +58,7 @@ def read_lines(file: BinaryIO, parse: LineParser, damage: Damage) -> Iterator[Tr
 
 
 def _checked(message: can.Message) -> can.Message:
+    """Return the message, unless its id or its length is impossible on a CAN bus."""
     if not 0 <= message.arbitration_id < (2**29 if message.is_extended_id else 2**11):
         raise ValueError("no such id")
     if len(message.data) > 64:
@@ -64,7 +67,10 @@ def _checked(message: can.Message) -> can.Message:
 
 
 def payload(words: Sequence[str], length: int, base: int = 16) -> bytes:
-    """Exactly `length` bytes. In hexadecimal each has two digits, so half of one shows."""
+    """Read exactly `length` bytes from the words, or raise ValueError.
+
+    A hexadecimal byte must have two digits, so one that was cut in half is noticed.
+    """
     words = words[:length]
     data = bytes.fromhex(" ".join(words)) if base == 16 else bytes(map(int, words))
     if not len(data) == len(words) == length:
@@ -73,6 +79,7 @@ def payload(words: Sequence[str], length: int, base: int = 16) -> bytes:
 
 
 def decimal(text: str) -> float:
+    """Read a finite number whose decimal mark is a point or a comma."""
     if not math.isfinite(number := float(text.replace(",", "."))):
         raise ValueError("not a time")
     return number

@@ -1,4 +1,4 @@
-"""CAN logs, streamed."""
+"""Reads and writes CAN logs a batch at a time, so that a log of any length fits in memory."""
 
 import gzip
 import itertools
@@ -28,7 +28,7 @@ from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.files import Progress, format_suffix, open_bytes
 from tocsin_drivers.rejects import Reject
 
-_BATCH = 8192
+_BATCH = 8192  # messages converted to arrays at once; more would be quicker, but cost memory
 _ANY_BUS = BusChoice()
 
 
@@ -41,7 +41,7 @@ def read_logs(
     choice: BusChoice = _ANY_BUS,
     time_zone: str | None = None,
 ) -> Iterator[Block]:
-    """The chosen signals of logs that follow one another, as one stream where their times join."""
+    """Yield the chosen signals of successive logs, as one stream where their times join."""
     choice = replace(choice, ids=[channel.frame_id for channel in channels])
     aligner = Aligner([channel.modulus for channel in channels], rate_hz, counts, bulk=True)
     for path in paths:
@@ -55,6 +55,8 @@ def read_logs(
                 yield from aligner.push(part)
         if not readings:
             raise InputError(f"{path}: {_why_nothing(decoder, counts - before)}")
+        # Clock drift makes a few readings surplus. Over a fifth points to a wrong rate or mixed
+        # buses.
         if (surplus := counts["surplus_frames"] - before["surplus_frames"]) > readings / 5:
             raise InputError(
                 f"{path}: {surplus / readings:.0%} of its readings come faster than "
@@ -65,6 +67,7 @@ def read_logs(
 
 
 def _why_nothing(decoder: Decoder, counts: Counter[str]) -> str:
+    """Explain to the user why a log gave no readings."""
     if not counts["frames"]:
         return "holds no CAN frames"
     if counts[Reject.SHORT_FRAMES]:
@@ -83,14 +86,14 @@ def read_frames(
     choice: BusChoice = _ANY_BUS,
     time_zone: str | None = None,
 ) -> Iterator[Frames]:
-    """Those of the chosen bus."""
+    """Yield the frames of the one bus in the log that `choice` selects."""
     return one_bus(path, read_traffic(path, counts, progress, time_zone), choice, counts)
 
 
 def read_traffic(
     path: Path, counts: Counter[str], progress: Progress | None = None, time_zone: str | None = None
 ) -> Iterator[Traffic]:
-    """The frames of every bus. `time_zone` is that of the log's local times."""
+    """Yield the frames of every bus in a log. Local times in it are read in `time_zone`."""
     form, clock, damage = log_format(path), WallClock(path, time_zone), Damage(path, counts)
     if form is None:
         raise InputError(

@@ -12,10 +12,11 @@ import can
 from tocsin_drivers.canbus.netdev import find_netdev
 from tocsin_drivers.errors import InputError
 
-STUCK_S = 5.0
-_RETRY_S = 0.001
+STUCK_S = 5.0  # a longer wait would outlast a busier bus, but report a dead one later
+_RETRY_S = 0.001  # short enough to keep the queue fed, without spinning
 _QUEUE_FULL = (errno.ENOBUFS, errno.EAGAIN, None)  # python-can's own time-outs have no code
 _VIRTUAL_KINDS = ("vcan", "vxcan")
+# SocketCAN sends FD frames only if asked, and the virtual bus would replace the recorded stamps.
 _OPTIONS: dict[str, dict[str, Any]] = {
     "socketcan": {"fd": True},
     "virtual": {"preserve_timestamps": True},
@@ -26,6 +27,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 def transmitter(
     interface: str, channel: str, *, allow_real: bool = False
 ) -> Iterator[Callable[[can.Message], None]]:
+    """Open a bus, and give a function that sends one frame on it.
+
+    A real bus is refused without `allow_real`, because the frames could command equipment.
+    """
     try:
         _check_bus(interface, channel, allow_real)
         bus = can.Bus(channel, interface, ignore_config=True, **_OPTIONS.get(interface, {}))
@@ -60,7 +65,10 @@ def _check_bus(interface: str, channel: str, allow_real: bool) -> None:
 
 
 def _send(bus: can.BusABC, channel: str, message: can.Message) -> None:
-    """SocketCAN refuses at once when its queue is full, whatever the time-out."""
+    """Send a frame, trying again for up to `STUCK_S` while the queue is full.
+
+    SocketCAN refuses at once when its queue is full, whatever the time-out.
+    """
     deadline = time.monotonic() + STUCK_S
     while True:
         try:

@@ -1,4 +1,4 @@
-"""The local times in a log, to UTC. This machine's own zone has no say."""
+"""Converts the local times in a log to UTC, without regard to this machine's own zone."""
 
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -12,11 +12,15 @@ from tocsin_drivers.errors import InputError
 from tocsin_drivers.logs import log
 
 _QUARTER_NS = 900 * NS  # clocks change only on a quarter of an hour
-_DISORDER_NS = 60 * NS
+_DISORDER_NS = 60 * NS  # a smaller step back is frames out of order, not a change of the clocks
 
 
 class WallClock:
-    """Its readings are counted from 1970 as if they were UTC."""
+    """The local clock by which a log was written, in `time_zone` or else in UTC.
+
+    A reading of this clock is a local date and time, counted from 1970 as if it were UTC. Readings
+    must be converted in the log's order, which settles the hour that comes twice.
+    """
 
     def __init__(self, path: Path, time_zone: str | None) -> None:
         self._path = path
@@ -27,6 +31,7 @@ class WallClock:
         return reading_s - self._offset_ns(round(reading_s * NS)) / NS
 
     def utc_ns(self, readings_ns: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Convert many readings, looking the offset up only once for each quarter of an hour."""
         starts = np.flatnonzero(np.diff(readings_ns // _QUARTER_NS, prepend=-1))
         offsets = np.array([self._offset_ns(int(each)) for each in readings_ns[starts]], np.int64)
         return np.maximum(
@@ -34,7 +39,11 @@ class WallClock:
         )
 
     def _offset_ns(self, reading_ns: int) -> int:
-        """In the hour that comes twice, the one that follows on from the last reading."""
+        """Return the zone's offset from UTC at a reading.
+
+        In the hour that comes twice, this is the earlier offset unless that would make time go
+        back.
+        """
         wall = datetime(1970, 1, 1) + timedelta(seconds=reading_ns // NS)
         first, second = (
             (self._zone.utcoffset(wall.replace(fold=fold)) or timedelta())

@@ -1,4 +1,4 @@
-"""What a capture holds, to bytes and back."""
+"""Encodes and decodes the items that a capture holds."""
 
 import json
 import struct
@@ -13,27 +13,33 @@ from tocsin_drivers.block import LATEST_NS, NS, Block, Layout, Silence
 if TYPE_CHECKING:
     from tocsin_drivers.canbus.frames import Frames
 
-FORMAT = 1
-PROFILE = "tocsin"
+FORMAT = 1  # the version that is written, and the newest that can be read
+PROFILE = "tocsin"  # names the MCAP profile, and the metadata record that holds the preface
 KINDS = ("samples", "frames", "silence")
 Item = Union[Block, "Frames", Silence]  # python-can is imported only where there are frames
 
-_SAMPLES = struct.Struct("<qQII")  # origin, first row, rows, bytes in a value
+# The head of a samples message: origin, first row, number of rows, and bytes per value.
+_SAMPLES = struct.Struct("<qQII")
 _TYPES: dict[int, np.dtype[Any]] = {2: np.dtype("<i2"), 4: np.dtype("<f4"), 8: np.dtype("<f8")}
-_FRAMES = struct.Struct("<II")  # frames, bytes of data in each
+# The head of a frames message: number of frames, and bytes of data in each. Columns follow it:
+# stamps (8 bytes a frame), ids (4), kinds (1), lengths (1), and then the data.
+_FRAMES = struct.Struct("<II")
+_FRAME_FIELD_BYTES = 14  # the sum of those columns, without the data
+_OBJECT_BYTES = 1000  # a round allowance for the Python objects around an item's arrays
 
 
 @dataclass(frozen=True, slots=True)
 class Preface:
-    """What comes before the messages, so that each file stands alone."""
+    """The description at the start of every capture file, which lets it be replayed alone."""
 
     site: str
-    layouts: Mapping[str, Layout]  # of each source
+    layouts: Mapping[str, Layout]  # by the source's name
     order: tuple[int, int]  # when the recording began, and which of its files this is
-    detectors: tuple[str, ...] = ()  # that were running
-    attachments: Mapping[str, bytes] = field(default_factory=dict)  # their state
+    detectors: tuple[str, ...] = ()  # the names of those that were running
+    attachments: Mapping[str, bytes] = field(default_factory=dict)  # the detectors' saved state
 
     def metadata(self) -> dict[str, str]:
+        """Return everything but the attachments as text, which is all that MCAP metadata holds."""
         layouts = {name: asdict(layout) for name, layout in self.layouts.items()}
         fields = {"sources": layouts, "order": self.order, "detectors": self.detectors}
         return {"format": str(FORMAT), "site": self.site} | {
@@ -42,6 +48,7 @@ class Preface:
 
     @staticmethod
     def of(metadata: Mapping[str, str], attachments: Mapping[str, bytes]) -> "Preface":
+        """Rebuild a preface from a file's metadata and attachments."""
         sources, (began, part), detectors = (
             json.loads(metadata[key]) for key in ("sources", "order", "detectors")
         )
@@ -56,20 +63,21 @@ class Preface:
 
 
 def _as_tuples(value: Any) -> Any:
+    """Turn JSON's lists back into the tuples that a `Layout` holds."""
     return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
 
 
 def size_of(item: Item) -> int:
-    """In memory, with its objects. In a file it takes less."""
+    """Estimate the bytes that an item takes in memory, which is more than it takes in a file."""
     if isinstance(item, Silence):
-        return 1000
-    return 1000 + (
-        item.samples.nbytes if isinstance(item, Block) else 14 * len(item) + item.data.nbytes
-    )
+        return _OBJECT_BYTES
+    if isinstance(item, Block):
+        return _OBJECT_BYTES + item.samples.nbytes
+    return _OBJECT_BYTES + _FRAME_FIELD_BYTES * len(item) + item.data.nbytes
 
 
 def encode(item: Item) -> tuple[str, int | None, bytes]:
-    """Its kind, its time if it has one, and its content."""
+    """Return an item's kind, its time if it has one, and the content of its message."""
     if isinstance(item, Silence):
         return "silence", None, json.dumps({"reason": item.reason}).encode()
     if isinstance(item, Block):
@@ -104,7 +112,7 @@ def decode_frames(content: bytes) -> "Frames":
     from tocsin_drivers.canbus.frames import Frames  # brings in python-can
 
     count, width = _FRAMES.unpack_from(content)
-    if width not in (8, 64) or len(content) != _FRAMES.size + count * (14 + width):
+    if width not in (8, 64) or len(content) != _FRAMES.size + count * (_FRAME_FIELD_BYTES + width):
         raise ValueError("a batch of frames has the wrong size")
     body = np.frombuffer(content, np.uint8, offset=_FRAMES.size)
     stamps, ids, kinds, lengths, data = (

@@ -23,12 +23,18 @@ if TYPE_CHECKING:
     from tocsin_drivers.canbus.frames import Frames
 
 
+# A record that claims more bytes than this is taken as corrupt, so that it cannot fill the memory.
 _LONGEST_RECORD = 2**30
+# What the MCAP library and its decompressor raise on a cut or damaged file.
 _BROKEN = (McapError, zstandard.ZstdError, struct.error, ValueError, OverflowError, EOFError)
 
 
 class _ExactReader:
-    """The library takes a short read for a whole one, and allocates whatever a length says."""
+    """A file whose `read` gives all the bytes that were asked for, or raises `EndOfFile`.
+
+    The MCAP library would take a short read for a whole one, and would allocate whatever a corrupt
+    length says.
+    """
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
@@ -70,7 +76,7 @@ def read_preface(path: Path) -> Preface:
 def read_samples(
     path: Path, source: str, layout: Layout, counts: Counter[str], progress: Progress | None = None
 ) -> Iterator[Block | Silence]:
-    """As the engine got them, less the columns that `layout` does not keep."""
+    """Yield a source's blocks and silences as recorded, with only the columns of `layout`."""
     stored = read_preface(path).layouts[source]
     if problem := _layout_mismatch(stored, layout):
         raise InputError(f"{path}: {problem}")
@@ -89,6 +95,7 @@ def read_samples(
 def read_frames(
     path: Path, source: str, counts: Counter[str], progress: Progress | None = None
 ) -> "Iterator[Frames]":
+    """Yield the raw CAN frames that were recorded for a source."""
     with reading(path, "a capture"):
         for kind, content in _messages(path, source, counts, progress):
             if kind == "frames":
@@ -96,6 +103,7 @@ def read_frames(
 
 
 def _layout_mismatch(stored: Layout, wanted: Layout) -> str | None:
+    """Say in words why the stored samples cannot serve the wanted layout, if they cannot."""
     if difference := wanted.difference(stored):
         return f"was recorded with {difference}"
     if stored.names and wanted.names and stored.names != wanted.names:
@@ -109,6 +117,7 @@ def _layout_mismatch(stored: Layout, wanted: Layout) -> str | None:
 def _messages(
     path: Path, source: str, counts: Counter[str], progress: Progress | None
 ) -> Iterator[tuple[str, bytes]]:
+    """Yield the kind and content of each of one source's messages."""
     kinds: dict[int, str] = {}
     for record in _unpacked(path, counts, progress):
         if isinstance(record, records.Channel):
@@ -122,6 +131,7 @@ def _messages(
 def _unpacked(
     path: Path, counts: Counter[str], progress: Progress | None
 ) -> Iterator[records.McapRecord]:
+    """Yield a file's records with the chunks opened, skipping and reporting any damage."""
     damaged = 0
     with open_bytes(path, progress) as file:
         try:
@@ -136,6 +146,7 @@ def _unpacked(
                     yield from inner
         except _BROKEN:
             counts["cut_captures"] += 1
+            # Zeros are what a power failure leaves, so only other bytes are reported as unread.
             rest = sum(len(piece.strip(b"\0")) for piece in iter(lambda: file.read(2**20), b""))
             unread = {"unreadable_bytes": rest} if rest else {}
             log.warning(
@@ -149,6 +160,7 @@ def _unpacked(
 
 
 def _open_chunk(chunk: records.Chunk) -> list[records.McapRecord] | None:
+    """Return the records in a chunk, or None if it is damaged or claims to be too large."""
     try:
         claimed = zstandard.frame_content_size(chunk.data) if chunk.compression == "zstd" else 0
         if max(claimed, chunk.uncompressed_size) > _LONGEST_RECORD:

@@ -1,4 +1,4 @@
-"""Packets, in any order and with some lost, to whole rows."""
+"""Assembles whole rows from packets, which may come in any order or be lost."""
 
 from collections import Counter
 
@@ -11,20 +11,25 @@ from tocsin_drivers.fibre.reassembly import compile_reassembly
 from tocsin_drivers.fibre.stream import Stream, jump_rows
 from tocsin_drivers.rejects import Reject
 
-_MOST_VALUES = 2**24
+_MOST_VALUES = 2**24  # limits the samples that one packet can make the buffers allocate
+# Held packets are decoded this many at a time. Decoding copies them, so a larger batch is quicker
+# but takes more memory.
 _BATCH = 64
 
 
 class Assembler:
-    """Follows one stream, until it stops flowing and another has begun.
+    """Turns datagrams into blocks, following one stream until another replaces it.
 
-    Sizes come from the layout and never from a header. `now_s` is a monotonic clock's.
+    Packets that do not continue the stream are held as candidates for its replacement. Buffers are
+    sized by the layout and never by a header, which could be corrupt. Every `now_s` is a time on a
+    monotonic clock.
     """
 
     def __init__(self, layout: Layout, counts: Counter[str]) -> None:
         self._layout = layout
         self._counts = counts
-        # A tall, narrow packet would have whole rows set aside for all of its height.
+        # Buffers hold every channel, so a packet with many rows and few channels would cost far
+        # more memory than its own size. Packets with more rows than this count as malformed.
         self._tallest = max(jump_rows(layout), _MOST_VALUES // layout.channels)
         self._stream: Stream | None = None
         self._candidates = CandidateStreams(layout, counts)
@@ -42,6 +47,7 @@ class Assembler:
             self._counts[name] += int(count)
 
     def _ours(self, datagrams: Datagrams) -> Packets:
+        """Return the valid packets that hold any kept channel, and count the rejected ones."""
         layout, packets = self._layout, decode_packets(datagrams, self._layout.rate_hz)
         first = packets.places["channel"]
         end = first + packets.places["channels"]
@@ -56,8 +62,10 @@ class Assembler:
         return packets[kept & ~tall & (end <= layout.width)]
 
     def _add(self, packets: Packets, now_s: float) -> list[Block]:
+        """Add the packets that continue the stream, hold the rest, and return the due rows."""
         blocks: list[Block] = []
-        while len(packets):  # each part that is added may bring more within reach
+        # Adding packets advances the stream, which may bring more of them within its reach.
+        while len(packets):
             self._stream = self._stream or Stream(packets.places[0], self._layout, self._counts)
             near = self._stream.within_reach(packets)
             if not near.any():
@@ -70,6 +78,10 @@ class Assembler:
         return blocks
 
     def _follow_winner(self, now_s: float) -> list[Block]:
+        """Switch to the candidate stream that has won, if any has, and replay its packets.
+
+        A jump forwards under the same origin is only a gap. Anything else counts as a restart.
+        """
         old = self._stream
         if old is None or (winner := self._candidates.winner(old, now_s)) is None:
             return []

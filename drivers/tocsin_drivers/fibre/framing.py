@@ -8,10 +8,12 @@ from cobs import cobs
 from tocsin_drivers.fibre.packet import MAX_BYTES
 from tocsin_drivers.rejects import Reject
 
+# This is well above any real frame. It bounds the memory that a line with no zeros can take.
 _LONGEST_FRAME = 4 * MAX_BYTES
 
 
 def frame(packet: bytes) -> bytes:
+    """Return the bytes that carry a packet over a serial line."""
     encoded: bytes = cobs.encode(packet + zlib.crc32(packet).to_bytes(4, "little"))
     return encoded + b"\0"
 
@@ -37,6 +39,7 @@ class Deframer:
 
 
 def _unframe(encoded: bytes) -> bytes | None:
+    """Return the packet in a frame, or None if the frame is corrupt."""
     if len(encoded) > _LONGEST_FRAME:
         return None
     try:

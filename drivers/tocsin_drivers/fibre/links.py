@@ -1,4 +1,4 @@
-"""The fibre's two transports."""
+"""The two transports that carry Tocsin's fibre packets: UDP and a serial line."""
 
 import contextlib
 import ipaddress
@@ -20,13 +20,20 @@ from tocsin_drivers.fibre.senders import Network, Senders
 from tocsin_drivers.logs import log
 from tocsin_drivers.receiver import POLL_S
 
+# The socket buffer to ask for, in bytes. It holds about a quarter of a second of 20,000 int16
+# channels at 3 kHz, so that a short stall of the reader loses nothing.
 RECEIVE_BUFFER = 32 * 2**20
-# Linux caps the first at net.core.rmem_max. The second, SO_RCVBUFFORCE, needs privilege.
+# Linux caps SO_RCVBUF at net.core.rmem_max. Option 33, SO_RCVBUFFORCE, has no cap but needs
+# privilege, so both are tried.
 _BUFFER_OPTIONS = (socket.SO_RCVBUF, 33) if sys.platform == "linux" else (socket.SO_RCVBUF,)
-_GATHER_S = 0.01  # packets pile up for this long, if the buffer allows, and are taken at once
+# Packets are left to pile up for this long, if the buffer allows, and are then taken at once. A
+# longer time would cost less CPU, but would delay every sample more.
+_GATHER_S = 0.01
 
 
 class UdpLink:
+    """A `Link` that listens for packets on a UDP port, from `senders` only if those are given."""
+
     def __init__(
         self,
         host: str,
@@ -37,7 +44,7 @@ class UdpLink:
     ) -> None:
         self._address = (host, port)
         self._assembler = Assembler(layout, counts)
-        self._bytes_per_s = 2 * layout.width * layout.rate_hz
+        self._bytes_per_s = 2 * layout.width * layout.rate_hz  # at two bytes for an int16 sample
         self._reader = BatchReader(None if senders is None else Senders(senders))
         self._warn_if_exposed = senders is None
         self._socket: socket.socket | None = None
@@ -61,7 +68,10 @@ class UdpLink:
             unless_bound.pop_all()
         self._socket = udp
         granted = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+        # Gathering may fill only a sixteenth of the buffer, which leaves the rest for stalls.
         self._gather_s = min(_GATHER_S, granted / self._bytes_per_s / 16)
+        # The warning comes if a stall of 0.2 s would overflow the buffer, and more could be
+        # granted.
         if granted < min(RECEIVE_BUFFER, 0.2 * self._bytes_per_s):
             log.warning(
                 f"the UDP buffer is small for this stream; set net.core.rmem_max={RECEIVE_BUFFER}",
@@ -92,6 +102,8 @@ def _is_loopback(host: str) -> bool:
 
 
 class SerialLink:
+    """A `Link` that reads framed packets from a serial port."""
+
     def __init__(self, port: str, baud: int, layout: Layout, counts: Counter[str]) -> None:
         self._port = serial.Serial(baudrate=baud, timeout=POLL_S, exclusive=True)
         self._port.port = port

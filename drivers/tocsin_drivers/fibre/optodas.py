@@ -17,26 +17,36 @@ from tocsin_drivers.fibre.timeline import LiveTimeline
 from tocsin_drivers.receiver import POLL_S, LinkChange
 from tocsin_drivers.rejects import Reject
 
+# These three tables translate the header's names for sample types and units.
 _TYPES = {"short": "<i2", "int": "<i4", "long": "<i8", "float": "<f4", "double": "<f8"}
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _METRES = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3}
-_LONGEST_HEADER = 2**20
+_LONGEST_HEADER = 2**20  # a longer message is taken for data, without trying to parse it as JSON
+# These two bound the memory that ZeroMQ may take for messages that have not been read yet.
 _LONGEST_MESSAGE = 2**28
 _QUEUED_MESSAGES = 64
 
 
 @dataclass(frozen=True, slots=True)
 class _Header:
+    """What the interrogator's header says about the data messages that follow it."""
+
     rows: int
     dtype: np.dtype[Any]
     layout: Layout
 
     @property
     def size(self) -> int:
+        """The length of a data message in bytes, including its 8-byte stamp."""
         return 8 + self.rows * self.layout.channels * self.dtype.itemsize
 
 
 def _read_header(fields: dict[str, Any]) -> _Header:
+    """Interpret a header's JSON, and raise if it is incomplete or cannot be used.
+
+    `roiTable` lists the regions of the fibre that are streamed, each with a step of `roiDec`
+    channels. Together they must form one evenly spaced range.
+    """
     dtype, channels = np.dtype(_TYPES[fields["dataType"]]), int(fields["nChannels"])
     rows = int(fields["nPackagesPerMessage"])
     if min(rows, channels) < 1 or fields["bytesPerPackage"] != channels * dtype.itemsize:
@@ -56,18 +66,19 @@ def _read_header(fields: dict[str, Any]) -> _Header:
 
 
 class OptoDasDecoder:
-    """Gives samples only while the latest header agrees with the site."""
+    """Turns messages into blocks, but only while the latest header agrees with the site file."""
 
     def __init__(self, layout: Layout, counts: Counter[str]) -> None:
         self._layout, self._counts = layout, counts
         self._header: _Header | None = None
-        self._start_m = layout.start_m or None  # else wherever the first good header starts
+        # If the site file gives no start, the first good header fixes it.
+        self._start_m = layout.start_m or None
         self._problem: str | None = None
         self._timeline = LiveTimeline(layout.rate_hz, counts)
 
     def push(self, message: bytes | memoryview) -> list[Block | LinkChange]:
         self._counts["packets"] += 1
-        # Before the size is tried: a header may be exactly as long as a data message.
+        # A header is looked for first, because it may be exactly as long as a data message.
         if (fields := _json_object(message)) is not None:
             return self._take_header(fields)
         header = self._header
@@ -79,6 +90,7 @@ class OptoDasDecoder:
         return [*self._timeline.place(stamp_ns, as_samples(self._layout.crop(samples)))]
 
     def _take_header(self, fields: dict[str, Any]) -> list[Block | LinkChange]:
+        """Adopt or refuse a header, and report a `LinkChange` if that changes the problem."""
         try:
             header = _read_header(fields)
             problem = self._disagreement(header.layout)
@@ -94,6 +106,7 @@ class OptoDasDecoder:
         return [LinkChange(problem)] if changed else []
 
     def _disagreement(self, sent: Layout) -> str | None:
+        """Say in words how the sent geometry differs from the expected one, if it does."""
         if difference := self._layout.difference(sent):
             return f"it sends {difference}"
         start_m = sent.start_m if self._start_m is None else self._start_m
@@ -103,6 +116,7 @@ class OptoDasDecoder:
 
 
 def _json_object(message: bytes | memoryview) -> dict[str, Any] | None:
+    """Return the message as a JSON object, or None if it is not one."""
     if len(message) > _LONGEST_HEADER or not bytes(message[:8]).lstrip().startswith(b"{"):
         return None
     try:
@@ -113,7 +127,10 @@ def _json_object(message: bytes | memoryview) -> dict[str, Any] | None:
 
 
 class OptoDasLink:
-    """ZeroMQ reconnects by itself, and the interrogator then sends its header again."""
+    """A `Link` that subscribes to an OptoDAS interrogator.
+
+    ZeroMQ reconnects by itself, and the interrogator then sends its header again.
+    """
 
     def __init__(self, url: str, layout: Layout, counts: Counter[str]) -> None:
         import zmq
@@ -133,8 +150,8 @@ class OptoDasLink:
             (zmq.IPV6, int("[" in self._url)),
             # A subscriber never writes, so it would not notice a peer that lost its power.
             (zmq.TCP_KEEPALIVE, 1),
-            (zmq.TCP_KEEPALIVE_IDLE, 5),
-            (zmq.TCP_KEEPALIVE_INTVL, 1),
+            (zmq.TCP_KEEPALIVE_IDLE, 5),  # seconds of silence before the first probe
+            (zmq.TCP_KEEPALIVE_INTVL, 1),  # seconds between probes
         ):
             self._socket.setsockopt(option, value)
         self._socket.subscribe(b"")

@@ -1,4 +1,4 @@
-"""A few rows that packets are still filling."""
+"""The buffer in which packets are put together into whole rows."""
 
 from typing import Any
 
@@ -12,15 +12,21 @@ Array = NDArray[Any]
 
 
 class ReassemblyBuffer:
+    """A few consecutive rows of a stream, with a record of which samples have arrived."""
+
     def __init__(self, first_row: int, rows: int, channels: int, dtype: np.dtype[Any]) -> None:
         self._first_row = first_row
         self._samples: Array = np.empty((rows, channels), dtype)
         self._filled = np.zeros((rows, channels), np.uint8)
-        self.widths = np.zeros(rows, np.int64)  # samples in each row
-        self.missing = rows * channels
+        self.widths = np.zeros(rows, np.int64)  # how many samples of each row have arrived
+        self.missing = rows * channels  # how many samples are still to come
 
     def put(self, packets: Packets, from_row: int, first_channel: int, new: Array) -> None:
-        """Copy in what belongs here, adding each packet's share to `new`. The first copy stands."""
+        """Copy in the packets' samples that belong in this buffer, from `from_row` on.
+
+        The packets must share one sample type. A sample that comes twice keeps its first value.
+        Each packet's entry in `new` grows by the number of new samples that it brought.
+        """
         values = packets.slots.view(packets.dtype)
         if values.dtype.kind == "f":
             self._samples = self._samples.astype(np.float32, copy=False)
@@ -38,19 +44,21 @@ class ReassemblyBuffer:
         )
 
     def usual_width(self) -> int:
-        """Of the rows that hold anything."""
+        """Return the median number of samples in the rows that have any, or 0 if none has."""
         widths = np.sort(self.widths[self.widths > 0])
         return int(widths[len(widths) // 2]) if len(widths) else 0
 
     def take(self, start: int, stop: int) -> Array:
+        """Return these rows, counted from the buffer's start, with NaN for missing samples."""
         if not self.missing:
             return self._samples[start:stop]
         return np.where(self._filled[start:stop], self._samples[start:stop], np.float32("nan"))
 
 
 def compile_reassembly() -> None:
-    """Spare the first packets the wait for the compiler."""
+    """Run `_scatter` once for each mix of types, so that no live packet waits for numba."""
     buffer = ReassemblyBuffer(0, 1, 1, np.dtype(np.int16))
+    # These cover int16 into int16, float32 into float32, and then int16 into float32.
     for kind, size in ((1, 2), (2, 4), (1, 2)):
         packet = HEADER.pack(MAGIC, kind, 0, 1, 0, 1, 0, 0) + bytes(size)
         buffer.put(decode_packets(Datagrams.of([packet]), 1.0), 0, 0, np.zeros(1, np.int64))
@@ -69,6 +77,10 @@ def _scatter(
     widths: Array,
     new: Array,
 ) -> int:
+    """The compiled loop of `ReassemblyBuffer.put`. It returns the number of new samples.
+
+    `header` is the length of a packet's header, counted in samples.
+    """
     total = 0
     for index in range(len(places)):
         place = places[index]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Network = IPv4Network | IPv6Network
-V4_MAPPED = bytes(10) + b"\xff\xff"
+V4_MAPPED = bytes(10) + b"\xff\xff"  # the prefix that makes an IPv4 address an IPv6 one
 
 
 def parse_sender(text: object) -> Network:
@@ -20,7 +20,10 @@ def parse_sender(text: object) -> Network:
 
 
 class Senders:
-    """Everything is compared as IPv6, in which a dual-stack socket gives IPv4 addresses too."""
+    """The networks whose datagrams are accepted.
+
+    Everything is compared as IPv6, since a dual-stack socket reports IPv4 senders in that form.
+    """
 
     def __init__(self, networks: Sequence[Network]) -> None:
         starts = (
@@ -32,7 +35,7 @@ class Senders:
         )
 
     def allow(self, addresses: NDArray[np.uint8]) -> NDArray[np.bool_]:
-        """`addresses` has 16 bytes for each datagram."""
+        """Return whether each address, given as a row of 16 bytes, is in one of the networks."""
         same = addresses.view(np.uint64)[:, None] & self._masks == self._starts
         allowed: NDArray[np.bool_] = (same[..., 0] & same[..., 1]).any(axis=1)
         return allowed

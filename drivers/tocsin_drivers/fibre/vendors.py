@@ -1,4 +1,4 @@
-"""Interrogators' own files, through DASCore."""
+"""Reads the files that interrogators write in their vendors' formats, through DASCore."""
 
 import re
 import warnings
@@ -14,19 +14,22 @@ from tocsin_drivers.fibre.timeline import Timeline
 from tocsin_drivers.files import Progress
 
 VENDOR_SUFFIXES = (".h5", ".hdf5", ".hdf", ".tdms", ".sgy", ".segy", ".nc", ".raw")
-PIECE_VALUES = 2**24
+PIECE_VALUES = 2**24  # samples read at once; more would save calls to DASCore, but cost memory
 _WHAT = "an interrogator's file"
 _SPECTRUM = re.compile(r"psd|fft|spectr", re.IGNORECASE)
 
 
 def vendor_layout(path: Path, spacing_m: float) -> Layout:
-    """`spacing_m` serves where the file numbers its channels and gives no distances."""
+    """Return a file's geometry, using `spacing_m` if it gives its channels no distances."""
     with reading(path, _WHAT):
         return _layout(path, _scan(path)[0], spacing_m)
 
 
 def read_vendor_files(paths: Sequence[Path], layout: Layout, progress: Progress) -> Iterator[Block]:
-    """Files whose times join are one stream. All must have the same geometry."""
+    """Yield the files' samples, as one stream where their times join.
+
+    All must have the same geometry, which is checked before the first block is given.
+    """
     scans, start_m = [], None
     for path in paths:
         with reading(path, _WHAT):
@@ -68,7 +71,11 @@ def _scan(path: Path) -> list[Any]:
 
 
 def _refuse_spectrum(path: Path) -> None:
-    """DASCore presents Febus spectra as strain rate against time. Only their name tells."""
+    """Refuse an HDF5 file that holds spectra instead of a waveform.
+
+    DASCore presents Febus spectra as strain rate against time, so only the name of the largest data
+    set gives them away.
+    """
     import h5py
 
     if not h5py.is_hdf5(path):
@@ -84,6 +91,7 @@ def _refuse_spectrum(path: Path) -> None:
 
 
 def _count(axis: Any) -> int:
+    """Return the number of points on an evenly spaced axis."""
     return round(float((axis.max - axis.min) / abs(axis.step))) + 1
 
 
@@ -102,6 +110,7 @@ def _layout(path: Path, part: Any, spacing_m: float) -> Layout:
 
 
 def _pieces(path: Path, part: Any, width: int) -> Iterator[tuple[int, Any]]:
+    """Yield one stretch of a file in pieces, each as a stamp and `[time, channel]` samples."""
     import dascore
 
     time = part.coords["time"]

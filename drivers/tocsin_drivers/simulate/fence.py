@@ -8,22 +8,25 @@ from numpy.typing import NDArray
 
 from tocsin_drivers.simulate.scene import Happening
 
-NOISE_COUNTS = 30.0
-_GROUND_M = 12.0  # over which the soil damps a vibration by 1/e
+NOISE_COUNTS = 30.0  # a typical channel's noise deviation: well above rounding, far below clipping
+_GROUND_M = 12.0  # the distance over which the soil damps a vibration to 1/e
 
 
 @dataclass(frozen=True, slots=True)
 class Sound:
-    usual_s: float
+    """How one kind of happening shakes the ground."""
+
+    usual_s: float  # how long it lasts unless the user says otherwise
     band_hz: tuple[float, float]
     level: float  # in noise deviations, at a metre
     beat_hz: float = 0.0  # blows a second; 0 for a steady sound
     ring_s: float = 0.0  # how long a blow rings
-    speed_mps: float = 0.0
-    extent_m: float = 0.0
-    harmonic: bool = False
+    speed_mps: float = 0.0  # how fast the source moves along the fibre
+    extent_m: float = 0.0  # the source's own length along the fibre
+    harmonic: bool = False  # whether it is a hum with overtones, instead of a band of noise
 
 
+# The kinds differ in band, rhythm and size, so that each tries a detector in another way.
 SOUNDS = {
     "footsteps": Sound(10, (15, 90), 30, beat_hz=1.9, ring_s=0.09, speed_mps=1.4),
     "digging": Sound(10, (20, 180), 50, beat_hz=0.9, ring_s=0.16),
@@ -37,7 +40,10 @@ KINDS = {name: sound.usual_s for name, sound in SOUNDS.items()}
 
 
 class Fence:
-    """Raw int16 samples. `site_seed` fixes the channels' gains and offsets, `seed` the noise."""
+    """A simulated fibre that gives raw int16 samples.
+
+    `site_seed` fixes the channels' gains and offsets, and `seed` the noise.
+    """
 
     def __init__(
         self,
@@ -50,6 +56,7 @@ class Fence:
         site_seed: int = 0,
     ) -> None:
         hardware = np.random.default_rng(site_seed)
+        # Gains and offsets differ between channels, so that a detector must learn each one's own.
         self._gain = (NOISE_COUNTS * hardware.lognormal(0, 0.35, channels)).astype(np.float32)
         self._offset = hardware.uniform(-500, 500, channels).astype(np.float32)
         self._metres = spacing_m * np.arange(channels)
@@ -77,26 +84,31 @@ class Fence:
         partials: NDArray[np.float64],
         times: NDArray[np.float64],
     ) -> None:
+        """Add a happening's vibration to `strain`, weakening it with distance."""
         sound = SOUNDS[happening.kind]
         since = times - happening.start_s
         hertz, amplitude, phase = partials
         wave = np.sin(2 * np.pi * since[:, None] * hertz + phase) @ amplitude
         if sound.beat_hz:
             wave *= np.exp(-(since % (1 / sound.beat_hz)) / sound.ring_s)
+        # The sound fades in and out over 50 ms, since a sudden edge would be a click in every band.
         wave *= np.clip(np.minimum(since, happening.length_s - since) / 0.05, 0, 1)
         centre = happening.position_m + sound.speed_mps * since
-        reach = sound.extent_m / 2 + 10 * _GROUND_M
+        reach = sound.extent_m / 2 + 10 * _GROUND_M  # beyond this the vibration is negligible
         near = slice(*self._metres.searchsorted([centre.min() - reach, centre.max() + reach]))
         along = np.maximum(np.abs(self._metres[near] - centre[:, None]) - sound.extent_m / 2, 0)
         metres = np.maximum(np.hypot(along, happening.distance_m), 1)
+        # The soil damps the wave, and a surface wave also weakens with the root of the distance.
         spread = np.exp((1 - metres) / _GROUND_M) / np.sqrt(metres)
         strain[:, near] += sound.level * happening.strength * wave[:, None] * spread
 
 
 def _partials(sound: Sound, rate_hz: float, rng: np.random.Generator) -> NDArray[np.float64]:
     """Frequencies, amplitudes and phases of sines whose sum has a variance of 1."""
+    # The band is kept below half of the sample rate, so that nothing aliases.
     high = min(sound.band_hz[1], 0.45 * rate_hz)
     low = min(sound.band_hz[0], high / 2)
+    # Many sines at random frequencies sound like noise, yet can be computed for any span of time.
     hertz = np.arange(low, high, low) if sound.harmonic else rng.uniform(low, high, 96)
     power = hertz ** (-2.0 if sound.harmonic else -0.5)
     phase = rng.uniform(0, 2 * np.pi, len(hertz))

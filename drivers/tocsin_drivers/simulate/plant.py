@@ -9,7 +9,8 @@ from scipy import signal
 from tocsin_drivers.simulate.scene import ColouredNoise, Happening
 
 RATE_HZ = 1.0
-KINDS = {  # and their usual lengths in seconds
+# The kinds of fault, and their usual lengths in seconds.
+KINDS = {
     "leak": 120.0,  # flow and pressure fall, while the pump works as hard as ever
     "offset": 300.0,  # the pressure sensor reads high, by less than the pressure usually varies
     "drift": 600.0,  # the flow meter creeps upwards, too slowly to show in one step
@@ -18,12 +19,16 @@ KINDS = {  # and their usual lengths in seconds
     "stuck": 300.0,  # the temperature repeats one reading
 }
 _FLOW, _PRESSURE, _CURRENT, _TEMPERATURE, _VIBRATION = range(5)
-_NOISE = np.array([0.25, 0.01, 0.04, 0.05, 0.05])
+_NOISE = np.array([0.25, 0.01, 0.04, 0.05, 0.05])  # each sensor's deviation, in its own unit
 _COOLING = 0.9  # what is left of a change in temperature after a second
 
 
 class Plant:
-    """In l/min, bar, A, °C and mm/s."""
+    """A simulated pump, whose readings are in l/min, bar, A, °C and mm/s, in the order of `names`.
+
+    All five follow one slowly varying demand, so a fault can show as a broken relation between them
+    while each stays in its usual range.
+    """
 
     rate_hz = RATE_HZ
     names = ("flow", "pressure", "current", "temperature", "vibration")
@@ -45,6 +50,7 @@ class Plant:
         heat, self._heat = signal.lfilter([0, 1 - _COOLING], [1, -_COOLING], demand, 0, self._heat)
         speed = 1 + 0.04 * demand
         noise = _NOISE * self._sensors.standard_normal((rows, len(self.names)))
+        # As in a centrifugal pump, flow goes with the speed and pressure with its square.
         truth = [100 * speed, 3 * speed**2, 12 * speed, 60 - 1.5 * heat, 2 + 0.02 * demand]
         readings: NDArray[np.float64] = np.column_stack(truth) + noise
         for fault in self._happenings:
@@ -62,6 +68,7 @@ class Plant:
         readings: NDArray[np.float64],
         noise: NDArray[np.float64],
     ) -> NDArray[np.float64]:
+        """Change the readings as `KINDS` describes, by amounts in each sensor's own unit."""
         match fault.kind:
             case "leak":
                 readings[:, [_FLOW, _PRESSURE]] -= fault.strength * np.array([10, 0.4])

@@ -10,12 +10,16 @@ from tocsin_drivers.simulate.scene import ColouredNoise, Happening
 
 NODES = 10
 RATE_HZ = 2.0
-KINDS = {"walk": 30.0, "shift": 60.0}  # and their usual lengths in seconds
-_RADIUS_M = 3.0
+# The kinds of happening, and their usual lengths in seconds.
+KINDS = {"walk": 30.0, "shift": 60.0}
+_RADIUS_M = 3.0  # the radios stand evenly on a circle of this radius
+# The deviations of each link's white noise and of its drift, and the drift's corner frequency.
 _NOISE_DB, _DRIFT_DB, _DRIFT_HZ = 1.0, 1.0, 1e-5
-_SHADOW_DB, _SHADOW_M = 8.0, 0.3  # on a link that a person stands in
-_FADING_DB, _FADING_M = 4.0, 1.5  # on the links around them
-_SHIFT_DB = 2.0
+# The loss on a link that a person stands in, and the distance over which that dies away.
+_SHADOW_DB, _SHADOW_M = 8.0, 0.3
+# The deviation of the flutter on links near a person, and the distance over which that dies away.
+_FADING_DB, _FADING_M = 4.0, 1.5
+_SHIFT_DB = 2.0  # what a `shift` adds to every link
 
 
 class Radio:
@@ -32,9 +36,11 @@ class Radio:
         self, seed: int = 0, happenings: Sequence[Happening] = (), *, site_seed: int = 0
     ) -> None:
         links, hardware = len(self.names), np.random.default_rng(site_seed)
+        # Positions in the room are complex numbers, in metres.
         places = _RADIUS_M * np.exp(2j * np.pi * np.arange(NODES) / NODES)
         self._from, to = places[np.array(list(permutations(range(NODES), 2))).T]
         self._path = to - self._from
+        # Log-distance path loss: -45 dBm at a metre, an exponent of 2.5, and 3 dB between links.
         self._level = -45 - 25 * np.log10(np.abs(self._path)) + hardware.normal(0, 3, links)
         self._noise = _NOISE_DB * hardware.uniform(0.85, 1.15, links)
         drift, self._white, self._fading = np.random.default_rng(seed).spawn(3)
@@ -58,6 +64,8 @@ class Radio:
         return np.asarray(np.clip(np.rint(dbm), -127, 0), np.int16)
 
     def _walk(self, done: NDArray[np.float64], fading: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Return each link's change in dB, when the share `done` of the walk has passed."""
+        # The person walks a straight line inside the circle, half a metre off its centre.
         person = 0.7 * _RADIUS_M * (2 * done[:, None] - 1) + 0.5j
         along = np.clip(((person - self._from) / self._path).real, 0, 1)
         away = np.abs(person - self._from - along * self._path)

@@ -11,9 +11,10 @@ from tocsin_drivers.simulate.scene import ColouredNoise, Happening
 
 MODULES = 8
 RATE_HZ = 100.0
-NOISE_COUNTS = 4.0
-KINDS = {"walk": 6.0}  # and their usual lengths in seconds
-_WALK_COUNTS = 600.0  # half a volt
+NOISE_COUNTS = 4.0  # a typical module's noise deviation, in counts of its 12-bit converter
+# The kinds of happening, and their usual lengths in seconds.
+KINDS = {"walk": 6.0}
+_WALK_COUNTS = 600.0  # a walk's peak swing: about half a volt, of the converter's 3.3 V
 
 
 class Room:
@@ -34,9 +35,12 @@ class Room:
         site_seed: int = 0,
     ) -> None:
         hardware = np.random.default_rng(site_seed)
+        # The modules rest near the middle of the 12-bit range, and differ a little in level and
+        # noise.
         self._level = 2048 + hardware.uniform(-60, 60, MODULES)
         self._noise = NOISE_COUNTS * hardware.uniform(0.85, 1.15, MODULES)
         thermal, self._electronic = np.random.default_rng(seed).spawn(2)
+        # Each module has slow noise of its own, and the extra column is the part that all share.
         self._thermal = ColouredNoise(thermal, MODULES + 1, 1.5, RATE_HZ)
         self._shared = shared
         self._happenings = happenings
@@ -47,6 +51,7 @@ class Room:
         self._row += rows
         thermal = self._thermal.draw(rows)
         noise = np.sqrt(1 - self._shared) * thermal[:, 1:] + np.sqrt(self._shared) * thermal[:, :1]
+        # The squares of the two weights add up to 1, so white noise has 2% of the variance.
         noise = 0.99 * noise + 0.14 * self._electronic.standard_normal((rows, MODULES))
         counts = self._level + self._noise * noise
         for walk in self._happenings:
@@ -58,9 +63,10 @@ class Room:
 def _walk(walk: Happening, times: NDArray[np.float64]) -> NDArray[np.float64]:
     """Each sensor in turn swings both ways, as the person crosses the beams of its lens."""
     module = np.arange(MODULES)
-    seen_s = 0.4 * walk.length_s
+    seen_s = 0.4 * walk.length_s  # each sensor sees this much of the walk, so neighbours overlap
     since = times[:, None] - walk.start_s - module / (MODULES - 1) * (walk.length_s - seen_s)
     envelope = np.sin(np.pi * np.clip(since / seen_s, 0, 1)) ** 2
+    # The swings are near 1 Hz, and differ in frequency and phase so that no two sensors agree.
     swing = np.sin(2 * np.pi * (0.9 + 0.15 * (module % 4)) * since + module)
     counts: NDArray[np.float64] = _WALK_COUNTS * walk.strength * envelope * swing
     return counts
@@ -69,13 +75,19 @@ def _walk(walk: Happening, times: NDArray[np.float64]) -> NDArray[np.float64]:
 def module_frames(
     pir: NDArray[np.int16], first_row: int, origin_ns: int, clock_ppm: float = 0.0
 ) -> Frames:
-    """The frames of the built-in DBC for these rows. Clocks are spread over `clock_ppm`."""
+    """Return the frames of the built-in DBC that carry these rows.
+
+    The fastest and the slowest module's clocks differ by `clock_ppm` parts per million.
+    """
     rows, modules = pir.shape
     row = first_row + np.arange(rows)[:, None]
     module = np.arange(modules)
     period_ns = NS / RATE_HZ * (1 + 1e-6 * clock_ppm * np.linspace(-0.5, 0.5, modules))
+    # The modules send 0.3 ms apart, and stamps are rounded to microseconds as in a log.
     stamps = origin_ns + np.rint((row * period_ns + module * 300_000) / 1000).astype(int) * 1000
-    at_rest = 900 << 16 | 2048 << 28 | 2048 << 40 | 2867 << 52  # light, and 1 g along z
+    # The other signals are constant: some light, and 1 g along z. The bits are those of
+    # modules.dbc.
+    at_rest = 900 << 16 | 2048 << 28 | 2048 << 40 | 2867 << 52
     words = pir.astype(np.uint64) | (row % 16 << 12).astype(np.uint64) | np.uint64(at_rest)
     order = np.argsort(stamps, axis=None, kind="stable")
     return Frames(

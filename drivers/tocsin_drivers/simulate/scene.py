@@ -10,6 +10,8 @@ from scipy import signal
 
 @dataclass(frozen=True, slots=True)
 class Happening:
+    """Something that a simulator acts out, such as a walk. `kind` is one of its `KINDS`."""
+
     kind: str
     start_s: float
     length_s: float

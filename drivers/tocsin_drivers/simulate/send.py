@@ -20,17 +20,23 @@ Sender = Callable[[Block], None]
 
 
 class Scene(Protocol):
+    """A simulator, which gives the samples of one source."""
+
     rate_hz: float
 
-    def draw(self, rows: int) -> NDArray[Any]: ...
+    def draw(self, rows: int) -> NDArray[Any]:
+        """Return the next rows, as `[time, channel]`."""
 
 
 class NamedScene(Scene, Protocol):
+    """A simulator whose channels have names."""
+
     @property
     def names(self) -> tuple[str, ...]: ...
 
 
 def scene_blocks(scene: Scene, seconds: float, origin_ns: int, block_s: float) -> Iterator[Block]:
+    """Yield `seconds` of a scene as one stream, in blocks of about `block_s` each."""
     rows, step = round(seconds * scene.rate_hz), max(1, round(block_s * scene.rate_hz))
     for first in range(0, rows, step):
         yield Block(origin_ns, first, scene.rate_hz, scene.draw(min(step, rows - first)))
@@ -64,6 +70,8 @@ def udp_sender(host: str, port: int) -> Iterator[Sender]:
     with socket.socket(family, kind) as udp:
 
         def send(block: Block) -> None:
+            # Large datagrams keep the packet rate of a wide fibre low. These still fit a jumbo
+            # frame.
             for packet in encode_packets(block, 8000):
                 udp.sendto(packet, address)
 

@@ -27,12 +27,12 @@ _PLAIN = TableOptions()
 
 
 def is_table(path: Path) -> bool:
-    """A CAN log is none, whatever its name."""
+    """Return whether the file has a table's suffix and is not a CAN log, as a `.csv` may be."""
     return format_suffix(path) in SUFFIXES and not log_format(path)
 
 
 def table_layout(path: Path, options: TableOptions = _PLAIN) -> Layout:
-    """Its rate is 0 if it has no times."""
+    """Return a table's channels and rate. The rate is 0 if the table has no times."""
     with reading(path, "a table"):
         if format_suffix(path) == ".npy":
             return Layout(npy_channels(path), 0)
@@ -48,7 +48,11 @@ def read_tables(
     counts: Counter[str] | None = None,
     progress: Progress | None = None,
 ) -> Iterator[Block]:
-    """Without times the first starts at the Unix epoch, and each further one as a new stream."""
+    """Yield the rows of several tables as blocks.
+
+    Tables with times are put on a grid at the layout's rate. Without times, the first table starts
+    at the Unix epoch, and each further one is a new stream that starts where the last ended.
+    """
     tables = [_fitted(path, layout, options) for path in paths]
     timed = [table for table in tables if table and table.clock]
     if timed and len(timed) < len(tables):
@@ -71,7 +75,10 @@ def read_tables(
 
 
 def _fitted(path: Path, layout: Layout, options: TableOptions) -> CsvTable | None:
-    """With its columns in the source's order, if it has the source's names. None for `.npy`."""
+    """Check that a table fits the source, and return it opened, or None for a `.npy` file.
+
+    If the table has the source's column names, its columns are put in the source's order.
+    """
     with reading(path, "a table"):
         table = None if format_suffix(path) == ".npy" else open_csv(path, options)
         count = len(table.channels) if table else npy_channels(path)
@@ -101,6 +108,7 @@ def _fitted(path: Path, layout: Layout, options: TableOptions) -> CsvTable | Non
 def _on_a_grid(
     tables: list[CsvTable], layout: Layout, counts: Counter[str], progress: Progress | None
 ) -> Iterator[Block]:
+    """Yield tables that have times, earliest first, as rows at the layout's rate."""
     for table in tables:
         with reading(table.sheet.path, "a table"):
             _check_times(table, layout.rate_hz, counts)
@@ -119,12 +127,16 @@ def _on_a_grid(
 
 
 def _in_order(table: CsvTable, progress: Progress | None) -> Iterator[tuple[Times, Values]]:
-    """Only a table that is not in order is held whole."""
+    """Yield a table's times and values in pieces, sorted by time.
+
+    Only a table that is out of order has to be held in memory whole.
+    """
     times, first = table.times, 0
     pieces = table.values(progress)
     if (np.diff(times) < 0).any():
         order = np.argsort(times, kind="stable")
         whole, times = np.vstack(list(pieces))[order], times[order]
+        # The sorted table is split again into pieces of about the size that it was read in.
         pieces = iter(np.array_split(whole, min(len(whole), 1 + whole.size // 2**16)))
     for values in pieces:
         yield times[first : first + len(values)], values
@@ -132,12 +144,15 @@ def _in_order(table: CsvTable, progress: Progress | None) -> Iterator[tuple[Time
 
 
 def _check_times(table: CsvTable, rate_hz: float, counts: Counter[str]) -> None:
+    """Refuse times that would give misleading rows at this rate, and warn of repeated ones."""
     path, times, options = table.sheet.path, table.times, table.options
     if not len(times):
         raise InputError(f"{path}: the table has a header but no rows")
     own_hz = usual_rate_hz(times) or rate_hz
     if repeats := len(times) - len(np.unique(times)):
         counts["repeated_times"] += repeats
+        # A few repeats are ordinary. Over a third suggests stamps that are coarser than the rate,
+        # and averaging those readings would hide detail.
         if repeats > len(times) / 3 and options.combine == "mean" and _repeats_differ(table):
             raise InputError(
                 f"{path}: most of its times come more than once, with different readings; if they "
@@ -149,16 +164,19 @@ def _check_times(table: CsvTable, rate_hz: float, counts: Counter[str]) -> None:
             else "; if they are local and the clocks went back, set time_zone"
         )
         log.warning(f"rows with the same time are combined{hint}", file=str(path), rows=repeats)
+    # The factor allows for jitter. Beyond it, a third of the rows or more would be missing.
     if own_hz < rate_hz / 1.5 and options.stale_s is None:
         raise InputError(
             f"{path}: has a row every {1 / own_hz:.4g} s, but the source expects one every "
             f"{1 / rate_hz:.4g} s; mend its rate or time_format, or set stale to hold each reading"
         )
+    # So many rows in so short a time suggest that the times were read in the wrong unit.
     if len(times) > 10 and (times.max() - times.min()) * rate_hz < 2 * NS:
         raise InputError(f"{path}: all of its times fall within two samples; check time_format")
 
 
 def _repeats_differ(table: CsvTable) -> bool:
+    """Return whether rows with the same time hold different readings, in the first piece."""
     times, values = next(_in_order(table, None))
     same = np.flatnonzero(np.diff(times) == 0)
     return bool((np.abs(values[same] - values[same + 1]) > 0).any())

@@ -10,7 +10,7 @@ Row = tuple[int, list[str]]  # its line's number, and its cells
 
 
 def column_key(name: str) -> str:
-    """Letter case, spaces and underscores do not tell columns apart."""
+    """Return a name in the form for comparing: without letter case, spaces or underscores."""
     return re.sub(r"[\s_]+", "", name).casefold()
 
 
@@ -19,9 +19,11 @@ def is_blank(cells: Sequence[str]) -> bool:
 
 
 def is_value(cell: str) -> bool:
+    """Return whether a cell holds a number or a time, and not a mark for a missing value."""
     cell = cell.strip().strip('"')
     return cell.lower() not in MISSING and (is_number(cell) or looks_like_time(cell))
 
 
 def is_text(cell: str) -> bool:
+    """Return whether a cell holds words: neither a value nor a mark for a missing one."""
     return cell.strip().lower() not in MISSING and not is_value(cell)

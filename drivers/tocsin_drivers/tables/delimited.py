@@ -20,9 +20,11 @@ from tocsin_drivers.tables.options import TableOptions
 from tocsin_drivers.tables.sheet import Sheet, describe_names, open_sheet
 from tocsin_drivers.tables.times import EXCEL_EPOCH_DAYS, TimeError, looks_like_time, parse_times
 
+# Column names that surely mean a time, with an optional unit, as in "time (ms)".
 _TIME_NAME = re.compile(
     r"(time|timestamp|date|datetime|timetag|epoch|unixtime)\W?(?P<unit>[a-zµμ]{0,12})\W?"
 )
+# Names that may mean a time, or may mean a reading. `_is_time_name` also looks at the numbers.
 _MAYBE_TIME = re.compile(
     r"(.*time(stamp)?|t|ts|seconds|elapsed|(?=m))\W?(?P<unit>[a-zµμ]{0,12})\W?"
 )
@@ -35,15 +37,20 @@ _UNIT_NAMES = {
     "h": ("h", "hours"),
 }
 _UNITS = {name: unit for unit, names in _UNIT_NAMES.items() for name in names}
+# A first column with one of these names, whose numbers are in order, is an index and not a channel.
 _ROW_NUMBERS = {"", "index", "unnamed:0", "row", "sample", "id", "n", "no", "no.", "nr"}
-_PIECE_VALUES = 2**16
+_PIECE_VALUES = 2**16  # cells parsed at once; each is a Python string, so more would cost memory
+# Guesses about columns look at this much of a table. More would be surer, but slow on a wide one.
+_JUDGED_ROWS, _JUDGED_COLUMNS = 20, 200
 
 
 @dataclass(frozen=True)
 class CsvTable:
+    """A CSV file whose columns have been sorted into channels and time."""
+
     sheet: Sheet
     options: TableOptions
-    channels: tuple[int, ...]
+    channels: tuple[int, ...]  # the columns that hold readings, in the order wanted
     clock: tuple[int, ...]  # the columns that together give a row's time
 
     @property
@@ -53,7 +60,7 @@ class CsvTable:
 
     @functools.cached_property
     def times(self) -> Times:
-        """Of each row, in the file's order."""
+        """Each row's time in UTC nanoseconds, in the file's order."""
         form = self.options.time_format or _time_format(self.sheet, self.clock[0])
 
         def cells() -> Iterator[tuple[int, str]]:
@@ -67,6 +74,7 @@ class CsvTable:
             raise InputError(f"{self.sheet.path}, {error}") from None
 
     def values(self, progress: Progress | None = None) -> Iterator[Values]:
+        """Yield the readings as `[row, channel]` pieces, with NaN for missing ones."""
         self._refuse_ambiguity()
         rows, step = (
             self._rows(progress or (lambda count: None)),
@@ -90,7 +98,11 @@ class CsvTable:
             yield values.reshape(len(piece), -1)
 
     def _rows(self, progress: Progress | None = None) -> Iterator[Row]:
-        """Without times an empty row is a missing sample, unless only such rows follow it."""
+        """Yield the rows that stand for samples.
+
+        In a table with times, empty rows are skipped. Without times an empty row is a missing
+        sample, unless only empty rows follow it.
+        """
         empty = 0
         for line, cells in self.sheet.rows(progress):
             nothing = self.clock and all(cell.strip().lower() in MISSING for cell in cells)
@@ -102,8 +114,9 @@ class CsvTable:
             yield line, cells
 
     def _refuse_ambiguity(self) -> None:
+        """Refuse numbers that could be read in two ways, since a guess could be silently wrong."""
         sheet = self.sheet
-        for index in self.channels[:200]:
+        for index in self.channels[:_JUDGED_COLUMNS]:
             cells = _filled(sheet, index)
             if sheet.width == 1 and any(" " in cell for cell in cells):
                 raise InputError(f"{sheet.path}: spaces do not separate cells; save it with commas")
@@ -121,6 +134,7 @@ class CsvTable:
                 )
 
     def _decimal(self, cells: list[str]) -> str | None:
+        """Return the decimal mark that the cells show, if any, and raise if it is in doubt."""
         mark, doubtful = decimal_mark(cells)
         if doubtful:
             raise InputError(
@@ -140,6 +154,7 @@ class CsvTable:
 
 
 def _plain_numbers(cells: list[str]) -> Values | None:
+    """Parse cells the quick way, or return None if any of them needs `parse_number`."""
     try:
         return np.array([float(cell) if cell else math.nan for cell in cells])
     except ValueError:
@@ -147,12 +162,15 @@ def _plain_numbers(cells: list[str]) -> Values | None:
 
 
 def open_csv(path: Path, options: TableOptions) -> CsvTable:
+    """Work out a file's columns. The result is reused until the file changes."""
     status = path.stat()
     return _open_csv(path.absolute(), path, options, status.st_mtime_ns, status.st_size)
 
 
-@functools.lru_cache(64)  # its times take a pass through the file
+# A table is opened several times, and finding its times takes a pass through the whole file.
+@functools.lru_cache(64)
 def _open_csv(where: Path, path: Path, options: TableOptions, *version: int) -> CsvTable:
+    """Do the work of `open_csv`. `where` and `version` serve only as keys of the cache."""
     sheet = open_sheet(path, options)
     found = _find_clock(sheet)
     stated = options.time_column
@@ -180,16 +198,27 @@ def _open_csv(where: Path, path: Path, options: TableOptions, *version: int) -> 
 
 
 def _filled(sheet: Sheet, index: int) -> list[str]:
-    cells = (row[index].strip().strip('"') for row in sheet.sample[:20] if index < len(row))
+    """Return a column's cells in the first rows, leaving out the missing ones."""
+    cells = (
+        row[index].strip().strip('"') for row in sheet.sample[:_JUDGED_ROWS] if index < len(row)
+    )
     return [cell for cell in cells if cell.lower() not in MISSING]
 
 
 def _holds_times(sheet: Sheet, index: int) -> bool:
+    """Return whether any of a column's first three cells is a written date or time of day."""
     return any(map(looks_like_time, _filled(sheet, index)[:3]))
 
 
 def _find_clock(sheet: Sheet) -> tuple[int, ...]:
-    written = [index for index in range(min(sheet.width, 200)) if _holds_times(sheet, index)]
+    """Return the columns that give a row's time, or none if the table has no times.
+
+    In order of preference, these are a date with a time of day, one column of written times, a
+    column named like a time, or a first column that looks like Unix time.
+    """
+    written = [
+        index for index in range(min(sheet.width, _JUDGED_COLUMNS)) if _holds_times(sheet, index)
+    ]
     dates = [index for index in written if ":" not in _filled(sheet, index)[0]]
     clocks = [
         index
@@ -203,6 +232,7 @@ def _find_clock(sheet: Sheet) -> tuple[int, ...]:
         index for index, name in enumerate(sheet.names or ()) if _is_time_name(sheet, index, name)
     ]
     first = _numbers(sheet, 0)
+    # Unix time passed 1e9 seconds in 2001, and few readings are both so large and in order.
     since_1970 = sheet.width > 1 and len(first) > 2 and first[0] > 1e9 and _rises(sheet, 0)
     if found := written or named:
         return (found[0],)
@@ -214,11 +244,13 @@ def _numbers(sheet: Sheet, index: int) -> list[float]:
 
 
 def _rises(sheet: Sheet, index: int) -> bool:
+    """Return whether a column's first numbers strictly rise, or fall as when newest comes first."""
     numbers = _numbers(sheet, index)
     return numbers in (sorted(set(numbers)), sorted(set(numbers), reverse=True))
 
 
 def _named_unit(pattern: re.Pattern[str], name: str) -> str | None:
+    """Return the unit in a time column's name: "" if it has none, None if it does not match."""
     match = pattern.fullmatch(column_key(name))
     return match["unit"] if match and match["unit"] in _UNITS else None
 
@@ -231,11 +263,15 @@ def _is_time_name(sheet: Sheet, index: int, name: str) -> bool:
 
 
 def _time_format(sheet: Sheet, index: int) -> str | None:
-    """What its name, or the row of units, says of a column of numbers."""
+    """Return the unit of a column of numeric times, going by its name or the row of units.
+
+    None leaves it to the size of the numbers, which are usually seconds.
+    """
     name = sheet.names[index] if sheet.names else ""
     stated = _named_unit(_TIME_NAME, name) or _named_unit(_MAYBE_TIME, name)
     unit = _UNITS.get(stated or "".join(sheet.units[index : index + 1]), "s")
     numbers = _numbers(sheet, index)
+    # As a spreadsheet's day numbers, this range covers the years from 1970 to about 2119.
     if unit == "s" and not stated and all(EXCEL_EPOCH_DAYS < n < 80_000 for n in numbers):
         if "date" in column_key(name):
             return "excel"
@@ -248,6 +284,7 @@ def _time_format(sheet: Sheet, index: int) -> str | None:
 
 
 def _chosen(sheet: Sheet, wanted: Sequence[str], clock: Sequence[int]) -> Iterator[int]:
+    """Yield the columns that these names or patterns select. A pattern never selects the time."""
     keys = [column_key(name) for name in sheet.names or ()]
     for name in wanted:
         if column_key(name) in keys or not set(name) & set("*?"):

@@ -1,4 +1,4 @@
-"""Readings that come at any times, to rows that come at even ones."""
+"""Resamples readings that come at any times into rows that come at even intervals."""
 
 import math
 from collections import Counter
@@ -13,15 +13,20 @@ from tocsin_drivers.tables.options import Combine
 Times = NDArray[np.int64]
 Values = NDArray[np.float64]
 
-_PIECE_VALUES = 2**18
+_PIECE_VALUES = 2**18  # the most samples in one block, which bounds the memory for a long span
+# Beyond this backlog new readings are dropped and counted, so that a flood cannot fill the memory.
 _MOST_WAITING_VALUES = 2**23
-_AFRESH_ROWS = 1000  # after so long a gap, rows fall where the next reading does
+# After a gap of this many rows a new stream starts, with its first row at the next reading. A
+# shorter gap keeps the stream, although the sender may have come back out of step with the rows.
+_AFRESH_ROWS = 1000
 
 
 class Grid:
-    """A row takes the readings nearest to it, or else the last one, until that is stale.
+    """Collects timed readings, and releases them as rows at a fixed rate.
 
-    By default a reading is stale within one period, so only jitter is covered and no loss is.
+    Each reading goes to the nearest row, and several in one row are merged as `combine` says. A row
+    without a reading repeats the last one, until that is `stale_s` old. By default this is just
+    under one period, which covers jitter but never hides a lost reading.
     """
 
     def __init__(
@@ -44,12 +49,15 @@ class Grid:
         self._next_row = 0
         self._times: list[Times] = []
         self._values: list[Values] = []
-        self._waiting = 0
-        self._last = np.full(channels, np.nan)
-        self._last_ns = np.zeros(channels, np.int64)
+        self._waiting = 0  # the size of the backlog, in values
+        self._last = np.full(channels, np.nan)  # each channel's newest reading in a released row
+        self._last_ns = np.zeros(channels, np.int64)  # its time, or 0 if there has been none
 
     def add(self, times: Times, values: Values) -> None:
-        """`values` is `[reading, channel]`, with NaN for the channels that one does not have."""
+        """Queue readings, dropping and counting any whose row has already been released.
+
+        `values` is `[reading, channel]`, with NaN for the channels that a reading does not have.
+        """
         if self._origin_ns is not None and (late := self._rows(times) < self._next_row).any():
             self._counts["late_readings"] += int(late.sum())
             times, values = times[~late], values[~late]
@@ -58,10 +66,13 @@ class Grid:
         elif len(times):
             self._times.append(times)
             self._values.append(values)
-            self._waiting += values.size + 32
+            self._waiting += values.size + 32  # 32 values stand for the arrays' own overhead
 
     def release(self, until_ns: int | None = None) -> Iterator[Block]:
-        """The rows that no reading from `until_ns` on can fall in, or else all that have one."""
+        """Yield the rows that no reading at or after `until_ns` could fall in.
+
+        Without `until_ns`, yield the rows up to the newest reading.
+        """
         if (
             self._origin_ns is not None
             and until_ns is not None
@@ -86,6 +97,7 @@ class Grid:
         self.add(times, values)
 
     def skip_to(self, time_ns: int) -> None:
+        """Give up the rows before this time, and count their waiting readings as late."""
         if self._origin_ns is not None:
             self._next_row = max(self._next_row, self._row(time_ns))
             waiting, self._times, self._values, self._waiting = (
@@ -98,6 +110,7 @@ class Grid:
                 self.add(times, values)
 
     def _rows(self, times: Times) -> Times:
+        """Return the number of the row nearest to each time."""
         assert self._origin_ns is not None
         return np.floor((times - self._origin_ns) / self.period_ns + 0.5).astype(np.int64)
 
@@ -105,8 +118,8 @@ class Grid:
         return int(self._rows(np.array([int(time_ns)]))[0])
 
     def _next_piece(self, times: Times, until_ns: int) -> int | None:
-        """Skip the rows that would be empty. Returns where the next piece ends, if there is one."""
-        reach = math.ceil(self._stale_ns / self.period_ns) + 1
+        """Skip the rows that would be empty, and return the next block's end row, or None."""
+        reach = math.ceil(self._stale_ns / self.period_ns) + 1  # rows that one reading can fill
         started = self._origin_ns is not None and self._last_ns.any()
         if not started or self._row(self._last_ns.max()) + reach <= self._next_row:
             if not len(times):
@@ -124,11 +137,14 @@ class Grid:
         return end if end > self._next_row else None
 
     def _fill(self, times: Times, values: Values, end: int) -> Block:
+        """Make the block that ends before row `end`, from the sorted readings that fall in it."""
         assert self._origin_ns is not None
         first, self._next_row = self._next_row, end
         reading, channel = np.nonzero(~np.isnan(values))
         cell = (self._rows(times)[reading] - first, channel)
         shape, given = (end - first, self._channels), values[reading, channel]
+        # For each cell, `newest` is the index of its own last reading, and `latest` that of the
+        # last one up to it. Where there is none they hold -1, which picks `self._last` below.
         newest = np.full(shape, -1)
         np.maximum.at(newest, cell, reading)
         latest = np.maximum.accumulate(newest)
@@ -141,7 +157,7 @@ class Grid:
         )
         age_ns = np.arange(first, end)[:, None] * self.period_ns - (held_ns - self._origin_ns)
         rows = np.where((newest >= 0) | (age_ns <= self._stale_ns), held, np.nan)
-        if self._combine == "sum":  # a count is not counted again
+        if self._combine == "sum":  # repeating a count would count it twice
             rows[~np.isnan(rows)] = 0
         if self._combine != "last":
             total, count = (
@@ -156,13 +172,19 @@ class Grid:
 
 
 def usual_rate_hz(times: Times) -> float | None:
-    """The roundest rate or period that the commonest step between the times allows."""
+    """Estimate the rate from the usual step between times, or return None if there is no step.
+
+    The result is the roundest rate or period that fits, since people set those to round numbers.
+    """
     steps = np.diff(np.unique(times)).astype(float) / NS
     if not len(steps):
         return None
     middle = float(np.quantile(steps, 0.5, method="lower"))
+    # Steps far from the median are gaps or bursts. One lost reading already doubles a step.
     steps = steps[(steps > middle / 2) & (steps < 1.6 * middle)]
     period = float(steps.mean())
+    # The relative tolerance is three standard errors of the mean step. Its floor of 20 ppm allows
+    # for a clock that is steady but slightly off.
     slack = max(2e-5, 3 * float(steps.std()) / period / math.sqrt(len(steps)))
     candidates = (
         rate

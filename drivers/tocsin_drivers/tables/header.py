@@ -9,20 +9,28 @@ from tocsin_drivers.errors import InputError
 from tocsin_drivers.tables.cells import Row, column_key, is_blank, is_text, is_value
 from tocsin_drivers.tables.options import TableOptions
 
+# Guesses look at this many rows, and this many cells of each. More would be surer, but slow on a
+# wide table.
 _JUDGED_ROWS, _JUDGED_CELLS = 40, 200
+# A cell that looks like a unit, by which a row of units is told from the row of names.
 _UNIT = re.compile(
     r"|[\[(].*[\])]|\S{1,4}/\S{1,5}|[mµunkM]?(s|V|A|W|g|m|Pa|Hz|T|bar)|(°|deg ?)?[CFK]|%\w{0,2}"
     r"|dBm?|counts?|UTC|-|rpm|sec|min|h|psi|ppm|lux"
 )
-_KEY_NAMES = re.compile(r"(date)?time(stamp)?|date|start|end")
+_KEY_NAMES = re.compile(r"(date)?time(stamp)?|date|start|end")  # names that mark a header
 
 
 def last_rows(rows: list[Row]) -> list[list[str]]:
+    """Return the last rows that are not blank, which are the least likely to be preamble."""
     return [cells for _, cells in rows if not is_blank(cells)][-_JUDGED_ROWS:]
 
 
 def fitness(rows: list[Row]) -> tuple[float, int]:
-    """The share of rows that agree on a width, times the share of their cells that are values."""
+    """Score how much the rows look like a table, so that the best separator can be chosen.
+
+    The score is the share of rows that agree on a width, times the share of their filled cells that
+    are values. In a tie, several columns beat a single one.
+    """
     last = last_rows(rows)
     if not last:
         return 0.0, 0
@@ -34,8 +42,10 @@ def fitness(rows: list[Row]) -> tuple[float, int]:
 
 
 def _usual_width(last: list[list[str]]) -> int:
+    """Return the number of cells that the rows of data have."""
     widths: Counter[int] = Counter()
     for cells in last:
+        # A value weighs as much as 100 rows, so that lines of text cannot outvote a short table.
         widths[len(cells)] += 1 + 100 * sum(map(is_value, cells[:_JUDGED_CELLS]))
     return widths.most_common(1)[0][0]
 
@@ -43,7 +53,11 @@ def _usual_width(last: list[list[str]]) -> int:
 def find_table(
     path: Path, options: TableOptions, separator: str, rows: list[Row]
 ) -> tuple[tuple[str, ...] | None, tuple[str, ...], int, int]:
-    """Its names, their units, its width, and the index of its first row."""
+    """Find the table among a file's first rows.
+
+    Returns its column names (None without a header), their units, its width, and the index in
+    `rows` of its first row of data.
+    """
     last = last_rows(rows)
     width = _usual_width(last) if last else 0
     whole = [
@@ -73,8 +87,14 @@ def find_table(
 
 
 def _first_data(rows: list[Row], whole: list[list[str]]) -> int:
-    """`whole` are rows from the end, which show the columns that hold values."""
+    """Return the index of the first row of data.
+
+    `whole` are full-width rows from the end of the sample. They show which columns hold values, and
+    the data begins at the first row with no text in those columns.
+    """
     judged, width = whole[-max(1, len(whole) - 1) :], len(whole[0])  # the first may be the header
+    # A column holds values if they outnumber its texts by over four to one, which allows a few bad
+    # cells.
     plain = [
         index
         for index in range(min(width, _JUDGED_CELLS))
@@ -96,7 +116,10 @@ def _is_all_text(cells: list[str]) -> bool:
 
 
 def _is_numbering(cells: list[str], later: list[list[str]]) -> bool:
-    """As pandas names columns, and as a row of these readings would not look."""
+    """Return whether a row is the header 0, 1, 2, … that pandas gives to unnamed columns.
+
+    If the `later` rows hold only such small numbers too, it may be data, and is taken as that.
+    """
     numbers = list(map(str, range(len(cells))))
     if len(cells) > 1 and cells == ["", *numbers[:-1]]:
         return True
@@ -105,10 +128,12 @@ def _is_numbering(cells: list[str], later: list[list[str]]) -> bool:
 
 
 def _header(options: TableOptions, above: list[Row], data: list[list[str]]) -> Row | None:
-    """Of the lines above the rows, the one that names the columns."""
+    """Return the line above the data that names the columns, or None if none does."""
+    # The number of columns in use, not counting empty ones at the end.
     used = max(
         len("".join("x" if cell.strip() else " " for cell in row).rstrip()) for row in data[:20]
     )
+    # If the rows are numbered from 1, the header may have no cell for that column.
     numbered = used > 2 and [row[0].strip() for row in data[:3]] == ["1", "2", "3"][: len(data)]
 
     def fills(row: Row, least: int) -> bool:
@@ -136,10 +161,12 @@ def _header(options: TableOptions, above: list[Row], data: list[list[str]]) -> R
     wanted = {column_key(name) for name in (*(options.columns or ()), *(options.time_column or ()))}
 
     def merit(row: Row) -> tuple[bool, bool, int]:
+        """Rank a line: known names first, then not being units, then its position."""
         keys = [column_key(cell) for cell in row[1]]
         known = any(key in wanted or _KEY_NAMES.fullmatch(key) for key in keys)
         units = 2 * sum(bool(_UNIT.fullmatch(cell.strip())) for cell in row[1]) > len(keys)
-        # A preamble's "key, value" fills a narrow table, and hardly a wide one.
+        # A preamble's "key, value" lines are as wide as a narrow table, so there the line nearest
+        # to the data wins. In a wider table the first line does.
         return known, not units, row[0] if used <= 2 else -row[0]
 
     return max(texts, key=merit)
@@ -148,7 +175,10 @@ def _header(options: TableOptions, above: list[Row], data: list[list[str]]) -> R
 def _refuse_ambiguity(
     path: Path, options: TableOptions, separator: str, above: list[Row], data: Row, width: int
 ) -> None:
-    """The line above the rows is no header. It must then be plainly a title."""
+    """Refuse a table with no header, unless the line above its data is plainly a title.
+
+    That line could otherwise be a damaged row or a misread header, and would be silently lost.
+    """
     if not above:
         return
     line, cells = above[-1]

@@ -20,6 +20,7 @@ from tocsin_drivers.tables.times import (
     parse_times,
 )
 
+# The column names that are accepted for an event's start and end, as `_key` gives them.
 _NAMES = {
     "start": ("start", "starttime", "timestart", "starts", "begin", "from"),
     "end": ("end", "endtime", "timeend", "ends", "stop", "to"),
@@ -29,12 +30,17 @@ _DAY_NS = 86_400 * NS
 
 @dataclass(frozen=True, slots=True)
 class Labels:
+    """The true events of a recording, against which a detector's alarms are judged."""
+
     path: Path
     spans: list[tuple[int, int]]  # each event's start and end, in order
-    counted: bool  # they were written as mere numbers
+    counted: bool  # whether the times were plain numbers, and not dates or times of day
 
     def placed(self, first_ns: int, last_ns: int) -> list[tuple[int, int]]:
-        """On the clock of a recording that runs between these times."""
+        """Return the spans on the clock of a recording that runs between these times.
+
+        If the recording has dates and the labels are small numbers, they count from its start.
+        """
         if first_ns < RELATIVE_NS or not self.spans or self.spans[-1][1] >= RELATIVE_NS:
             return self.spans
         if not self.counted:
@@ -49,7 +55,9 @@ class Labels:
 
 
 def read_labels(path: Path, options: TableOptions) -> Labels:
+    """Read a table of starts and ends. An end that is only a date includes that whole day."""
     with reading(path, "labels"):
+        # A file with only a header is short, so 50 lines are enough to recognise one.
         text = "".join(itertools.islice(text_lines(path, options.encoding), 50)).strip(" \t\r\n,;")
         header = [_key(cell) for cell in re.split(r"[,;\t]", text.rpartition("\n")[2])]
         if all(set(names) & set(header) for names in _NAMES.values()):
@@ -76,11 +84,15 @@ def read_labels(path: Path, options: TableOptions) -> Labels:
 
 
 def _key(name: str) -> str:
+    """Return a column's name in the form for comparing, without a unit such as "(s)"."""
     return column_key(re.sub(r"[(\[](s|sec|seconds|UTC)[)\]]|\"", "", name))
 
 
 def _cells(sheet: Sheet) -> Iterator[tuple[int, str]]:
-    """Each start and end in turn, with any date that stands in another column."""
+    """Yield the line and text of each start and end in turn.
+
+    A time of day is joined to its date, if that stands in another column.
+    """
     keys = [_key(name) for name in sheet.names or ()]
     if not keys and (sheet.width < 2 or any(map(is_value, sheet.sample[0][2:]))):
         raise InputError(f"{sheet.path}: needs a header that names the columns start and end")

@@ -31,6 +31,10 @@ def write_npy(path: Path, rows: int, pieces: Iterable[NDArray[Any]]) -> None:
 
 
 def _npy_header(path: Path, file: BinaryIO) -> tuple[int, int, bool, np.dtype[Any]]:
+    """Check the header, and leave the file at its first value.
+
+    Returns the numbers of rows and channels, whether it is stored by column, and the type.
+    """
     old = npy.read_magic(file) == (1, 0)
     read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
     shape, by_column, dtype = read_header(file)
@@ -41,7 +45,8 @@ def _npy_header(path: Path, file: BinaryIO) -> tuple[int, int, bool, np.dtype[An
     if 0 in shape:
         raise InputError(f"{path}: the table is empty")
     rows, channels, start = shape[0], math.prod(shape[1:]), file.tell()
-    # Buffers and detectors are sized by the shape, so a first row (by column, all) must be there.
+    # Buffers and detectors are sized by the shape, so the file must really hold a first row. If it
+    # is stored by column, that row reaches into the last column, so all of it is required.
     values = channels * rows if by_column else channels
     if not _holds(file, start + values * dtype.itemsize):
         raise _cut_short(path, rows)
@@ -50,6 +55,7 @@ def _npy_header(path: Path, file: BinaryIO) -> tuple[int, int, bool, np.dtype[An
 
 
 def _holds(file: BinaryIO, size: int) -> bool:
+    """Return whether the file has at least `size` bytes. Seeking works for a gzipped file too."""
     try:
         file.seek(size - 1)
     except (OSError, OverflowError, ValueError):  # beyond what any file can hold
@@ -62,6 +68,7 @@ def _cut_short(path: Path, rows: int) -> InputError:
 
 
 def read_npy(path: Path, progress: Progress | None) -> Iterator[NDArray[Any]]:
+    """Yield a table in `[time, channel]` pieces, without holding all of it in memory."""
     with open_bytes(path, progress) as file:
         rows, channels, by_column, dtype = _npy_header(path, file)
         # Column order costs a seek for each channel, so it takes taller pieces.

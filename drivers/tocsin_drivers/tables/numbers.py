@@ -4,10 +4,13 @@ import math
 import re
 from collections.abc import Iterable
 
+# What spreadsheets and statistics programs write for a missing value, in lower case.
 MISSING = {"", "-", "na", "n/a", "nan", "null", "none", "#n/a", "#div/0!", "#value!", "#num!"}
 STATES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 _WORDS = STATES | dict.fromkeys(MISSING, math.nan)
+# A number with spaces or apostrophes between its thousands, as in 1 234,5.
 _SPACED = re.compile(r"[+-]?\d{1,3}([ \u00a0\u202f'\u2019]\d{3})+([.,]\d*)?")
+# For each decimal mark: a number without, and a number with, the other mark between thousands.
 _PLAIN = {mark: re.compile(rf"[+-]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][+-]?\d+)?") for mark in ".,"}
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}]\d{{3}})+([{mark}]\d*)?")
@@ -16,12 +19,13 @@ _GROUPED = {
 
 
 def _tidy(cell: str) -> str:
+    """Replace a typographic minus, and remove spaces or apostrophes between thousands."""
     text = cell.strip().replace("\u2212", "-")
     return re.sub(r"[^\d.,+-]", "", text) if _SPACED.fullmatch(text) else text
 
 
 def parse_number(cell: str, decimal: str) -> float | None:
-    """NaN for a missing value, and None for what is no number."""
+    """Read a cell with this decimal mark. A missing value gives NaN, and other text None."""
     text = _tidy(cell)
     if _PLAIN[decimal].fullmatch(text) or _GROUPED[decimal].fullmatch(text):
         return float(text.replace("." if decimal == "," else ",", "").replace(",", "."))
@@ -35,7 +39,11 @@ def is_number(cell: str) -> bool:
 
 
 def decimal_mark(cells: Iterable[str]) -> tuple[str | None, str | None]:
-    """The mark that these cells show, if they do, and otherwise one that could be read two ways."""
+    """Work out the decimal mark from the first cell that can be read in only one way.
+
+    Returns the mark and None. If no cell settles it, returns None and the first cell whose comma
+    could be read either way, such as "1,234", if there is one.
+    """
     doubtful = None
     for cell in cells:
         if "," in cell or "." in cell:

@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 from typing import Literal
 
+# How several readings that fall in one row are merged.
 Combine = Literal["mean", "last", "max", "sum"]
 
 
 @dataclass(frozen=True, slots=True)
 class TableOptions:
+    """The settings of docs/tables.md. Most are worked out from the file if they are None."""
+
     columns: tuple[str, ...] | None = None  # names or patterns; None for all
     time_column: tuple[str, ...] | None = None  # one, or a date and a time; () for none
     time_format: str | None = None

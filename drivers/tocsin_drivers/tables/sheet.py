@@ -13,23 +13,30 @@ from tocsin_drivers.tables.cells import Row, column_key, is_blank
 from tocsin_drivers.tables.header import find_table, fitness, last_rows
 from tocsin_drivers.tables.options import TableOptions
 
+# A file's structure is worked out from this much of its start. That is enough to get past a long
+# preamble, without parsing a large file once for every possible separator.
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 3000, 2**20
 
 
 @dataclass(frozen=True, slots=True)
 class Sheet:
+    """The structure of a CSV file: its separator, its header, and where its data begins."""
+
     path: Path
     encoding: str | None
     separator: str
     names: tuple[str, ...] | None
     units: tuple[str, ...]
     width: int
-    first_line: int  # of the rows
-    sample: tuple[list[str], ...]  # the first of them
-    ragged: bool  # a row may leave off its last cells
+    first_line: int  # the line on which the data begins, counted from 1
+    sample: tuple[list[str], ...]  # the first rows of data, from which column types are guessed
+    ragged: bool  # whether a row may leave off its last cells
 
     def rows(self, progress: Progress | None = None) -> Iterator[Row]:
-        """Each with `width` cells. A blank line is an empty cell if there is only one column."""
+        """Yield the rows of data, each with exactly `width` cells.
+
+        A blank line is skipped, unless the table has only one column, where it is an empty cell.
+        """
         lines = itertools.islice(
             text_lines(self.path, self.encoding, progress), self.first_line - 1, None
         )
@@ -46,15 +53,17 @@ class Sheet:
                 if not is_blank(cells[self.width :]):
                     raise problem
                 if cells and len(cells) < self.width and not self.ragged:
-                    short = problem  # unless it is the last: a cut line, or a footer
+                    # This is raised only if a row follows. A last one is a cut line or a footer.
+                    short = problem
                     continue
                 cells = (cells + [""] * self.width)[: self.width]
             yield line, cells
+        # Only the pass that reads the values has a `progress`, so the warning is not repeated.
         if short and progress:
             log.warning(f"{short}; this last line was left out")
 
     def find(self, name: str, key: str) -> int:
-        """The column that the setting `key` names."""
+        """Return the index of the column called `name`. Errors cite the setting `key`."""
         found = [
             i for i, each in enumerate(self.names or ()) if column_key(each) == column_key(name)
         ]
@@ -75,10 +84,12 @@ def describe_names(names: Sequence[str], most: int = 30) -> str:
 
 
 def open_sheet(path: Path, options: TableOptions, *, ragged: bool = False) -> Sheet:
+    """Work out a file's structure from its first lines, trying each likely separator."""
     lines, size = [], 0
     for line in text_lines(path, options.encoding):
         lines.append(line)
         size += len(line)
+        # However long the lines are, a few are needed to see both a header and data.
         if len(lines) >= _SAMPLE_LINES or (size > _SAMPLE_CHARACTERS and len(lines) > 5):
             break
     marks = [mark for mark in "\t;,|" if any(mark in line for line in lines)] or [";"]
@@ -103,7 +114,11 @@ def open_sheet(path: Path, options: TableOptions, *, ragged: bool = False) -> Sh
 
 
 def _sample_rows(lines: list[str], separator: str) -> Iterator[Row]:
-    """A quoted cell may hold a line end, but a stray quote in a preamble must not swallow rows."""
+    """Split the sampled lines into rows.
+
+    A quoted cell may span lines, but a stray quote in a preamble must not swallow the table. So
+    lines are joined only if the quote closes within 40 of them.
+    """
     index = 0
     while index < len(lines):
         opens = lines[index].count('"') % 2 and f'{separator}"' in separator + lines[index]
@@ -126,6 +141,7 @@ def _sample_rows(lines: list[str], separator: str) -> Iterator[Row]:
 
 
 def _split(lines: Iterable[str], separator: str, before: int) -> Iterator[Row]:
+    """Split lines into numbered rows, given how many of the file's lines came `before` them."""
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     for cells in reader:
         yield before + reader.line_num, cells

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from tocsin_drivers.block import LATEST_NS, NS
 
 _DAY_NS = 86_400 * NS
+# Nanoseconds in each unit that `time_format` may name for a column of numbers.
 UNITS = {
     "s": NS,
     "ms": 10**6,
@@ -23,10 +24,12 @@ UNITS = {
     "excel": _DAY_NS,
 }
 ORDERS = ("dmy", "mdy", "ymd")
-RELATIVE_NS = 10**8 * NS  # a smaller time is no date, but counts from some start
+# A time before this, in 1973, is taken to count from some start and not to be a date.
+RELATIVE_NS = 10**8 * NS
 _EPOCH = datetime(1970, 1, 1)
-EXCEL_EPOCH_DAYS = 25_569
+EXCEL_EPOCH_DAYS = 25_569  # a spreadsheet's day number for 1 January 1970
 _MONTHS = "january february march april may june july august september october november december"
+# A time of day, with any date before it and any zone after it. C's `ctime` puts the year last.
 _CLOCK = re.compile(
     r"(?P<date>.*?)[ ,T_]*(?<!\d)(?P<hour>\d{1,2}):(?P<minute>\d\d)"
     r"(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?\s*(?P<half>[ap]\.?m\.?)?"
@@ -34,18 +37,21 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _NUMBER = re.compile(r"-?(\d+[.,]?\d*|\.\d+)(e[+-]?\d{1,3})?", re.IGNORECASE)
+# A date without separators, such as 20240131 or 20240131T120000Z.
 _COMPACT = re.compile(
     r"(19[7-9]\d|20\d\d)(0[1-9]|1[0-2])([0-2]\d|3[01])(?:[T_ ]?(\d\d)(\d\d)(\d\d)(Z?))?"
 )
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s*", re.IGNORECASE)
 
-# Nanoseconds since 1970 on some clock, and that clock: an offset, a zone's short name, or None.
+# A time as written: nanoseconds since 1970 on some clock, and which clock that is. The clock is a
+# UTC offset, a zone's short name such as "CET", or None if the text does not say.
 Reading = tuple[int, timezone | str | None]
-Cells = Callable[[], Iterable[tuple[int, str]]]  # line numbers and texts, as often as asked
+# A function that gives each cell's line number and text. It is called anew for every pass.
+Cells = Callable[[], Iterable[tuple[int, str]]]
 
 
 class TimeError(ValueError):
-    """The message names the line, the cause and the option that settles it."""
+    """A time that cannot be used. The message names the line, the cause and the remedy."""
 
     def __init__(self, line: int, text: str, problem: object) -> None:
         super().__init__(f"line {line}: {text!r} {problem}")
@@ -53,7 +59,8 @@ class TimeError(ValueError):
 
 
 def looks_like_time(text: str) -> bool:
-    """A date or a time of day, and not a mere number."""
+    """Return whether the text is a date or a time of day, and not a mere number."""
+    # No written time is this long, and the limit keeps the patterns quick on long text.
     if len(text) > 60 or _NUMBER.fullmatch(text := text.strip()) or not re.search(r"\d", text):
         return False
     for order in ORDERS:
@@ -68,7 +75,12 @@ def looks_like_time(text: str) -> bool:
 def parse_times(
     cells: Cells, stated: str | None, zone: str | None, *, in_order: bool = True
 ) -> NDArray[np.int64]:
-    """UTC nanoseconds. `in_order`: the rows' order may settle an hour that came twice."""
+    """Read a column of times as UTC nanoseconds.
+
+    Without a `stated` format, each order of day, month and year is tried, and all those that fit
+    must agree. `in_order` says that the rows follow each other in time, so that their order can
+    settle the hour that comes twice when the clocks go back.
+    """
     results, problems = [], []
     for form in [stated] if stated else ORDERS:
         try:
@@ -90,26 +102,29 @@ def parse_times(
     if zone and in_order and len(times) and times[0] > times[-1]:  # newest first
         backwards = list(cells())[::-1]
         return parse_times(lambda: backwards, stated, zone)[::-1]
-    return np.asarray(times - times.min(initial=0))  # an oscilloscope's begin before its trigger
+    # An oscilloscope's times are negative before its trigger. Such times are shifted to start at 0.
+    return np.asarray(times - times.min(initial=0))
 
 
 def parse_time(text: str) -> int:
-    """One that stands alone, in UTC unless it says otherwise."""
+    """Read a single time as nanoseconds. It is taken as UTC unless it gives an offset."""
     return int(parse_times(lambda: [(1, text)], None, None)[0])
 
 
 def is_count(text: str) -> bool:
-    """A mere number, rather than a date or a time of day."""
+    """Return whether the text is a mere number, rather than a date or a time of day."""
     return bool(_NUMBER.fullmatch(text.strip()) and not _COMPACT.fullmatch(text.strip()))
 
 
 def _is_doubtful(text: str) -> bool:
+    """Return whether the text has a date, such as 01/02/03, whose order is open to doubt."""
     return bool(re.search(r"(?<![\d:])\d{1,2}([-./ ])\s?\d{1,2}\1\s?\d{2}", text)) and not re.match(
         r"\s*\d{4}", text
     )
 
 
 def _to_utc(cells: Cells, form: str, zone: str | None, in_order: bool) -> NDArray[np.int64]:
+    """Read every cell in one format, and raise `TimeError` at the first that does not fit."""
     times, converter = array("q"), _UtcConverter(ZoneInfo(zone) if zone else None, in_order)
     earliest_ns = -RELATIVE_NS if in_order else 0
     for line, text in cells():
@@ -118,6 +133,7 @@ def _to_utc(cells: Cells, form: str, zone: str | None, in_order: bool) -> NDArra
             if not earliest_ns <= time_ns < LATEST_NS:
                 raise ValueError("is not between 1970 and 2116")
         except (ValueError, ArithmeticError) as error:
+            # This module's own messages begin so. Python's would mean little to the user.
             known = str(error).startswith(("is ", "has "))
             cause = error if known else "is not a time that can be read; see time_format"
             raise TimeError(line, text, cause) from None
@@ -126,6 +142,7 @@ def _to_utc(cells: Cells, form: str, zone: str | None, in_order: bool) -> NDArra
 
 
 def _read(text: str, form: str) -> Reading:
+    """Read one time. `form` is a `strptime` pattern, one of `UNITS`, or one of `ORDERS`."""
     if "%" in form:
         moment = datetime.strptime(text, form)
         offset = moment.utcoffset()
@@ -144,7 +161,7 @@ def _read(text: str, form: str) -> Reading:
         if not 1 <= hour <= 12:
             raise ValueError
         hour = hour % 12 + (12 if clock["half"][0] in "pP" else 0)
-    if hour > 24 or minute > 59 or second > 60:
+    if hour > 24 or minute > 59 or second > 60:  # 24:00 and leap seconds are allowed
         raise ValueError
     written = clock["date"] + (clock["year"] or "")
     days = (_date(written, form) - _EPOCH.date()).days if written else 0
@@ -153,7 +170,9 @@ def _read(text: str, form: str) -> Reading:
 
 
 def _counted(number: Decimal, form: str) -> Reading:
+    """Read a time that is a plain number, in the unit `form` or else the one its size suggests."""
     if form == "excel":
+        # A spreadsheet's days are rounded to milliseconds, as finer digits are rounding error.
         return round((number - EXCEL_EPOCH_DAYS) * 86_400_000) * 10**6, None
     # Since 1973 and until 5138, a count's size shows its unit.
     sizes = zip(("ns", "us", "ms"), (10**17, 10**14, 10**11), strict=True)
@@ -162,6 +181,7 @@ def _counted(number: Decimal, form: str) -> Reading:
 
 
 def _zone(clock: re.Match[str]) -> timezone | str | None:
+    """Return the UTC offset or the zone's name that a match of `_CLOCK` holds, if any."""
     name = (clock["zone"] or "").upper()
     if offset := clock["offset"]:
         digits = offset[1:].replace(":", "")
@@ -171,6 +191,7 @@ def _zone(clock: re.Match[str]) -> timezone | str | None:
 
 
 def _date(text: str, order: str) -> date:
+    """Read a date in this order, unless a month's name or a leading year shows another."""
     parts = re.findall(
         r"\d+|[^\W\d_]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", _WEEKDAY.sub("", text))
     )
@@ -194,6 +215,7 @@ def _date(text: str, order: str) -> date:
     fields = dict(zip(order if order in ORDERS else "ymd", parts, strict=True))
     if len(fields["y"]) not in (2, 4) or len(fields["d"]) > 2:
         raise ValueError
+    # A two-digit year is placed between 1970 and 2069, since no time may be before the Unix epoch.
     year = int(fields["y"])
     return date(
         year + (1900 if 70 <= year < 100 else 2000 if year < 70 else 0),
@@ -211,13 +233,16 @@ class _UtcConverter:
 
     def __init__(self, zone: ZoneInfo | None, in_order: bool) -> None:
         self._zone, self._in_order = zone, in_order
-        self._last_ns, self._days_ns = 0, 0
-        self._second_time = False  # round the hour that comes twice
+        self._last_ns, self._days_ns = 0, 0  # the last reading, and the midnights passed so far
+        self._second_time = False  # whether the hour that comes twice is being repeated
 
     def utc(self, time_ns: int, clock: timezone | str | None) -> int:
+        """Convert the next `Reading` to UTC nanoseconds."""
         if isinstance(clock, timezone):
             return time_ns - _nanoseconds(clock.utcoffset(None))
-        if time_ns < _DAY_NS and clock is None:  # a time of day alone, which passes midnight
+        # This is a time of day with no date. A step back of over half a day means that midnight has
+        # passed.
+        if time_ns < _DAY_NS and clock is None:
             if time_ns < self._last_ns - _DAY_NS // 2:
                 self._days_ns += _DAY_NS
             self._last_ns = time_ns
@@ -235,6 +260,7 @@ class _UtcConverter:
             raise ValueError(f"has the zone {clock}, but time_zone is {self._zone}")
         if first > second and not clock and not self._in_order:
             raise ValueError(f"is in the hour that {self._zone} has twice; add its UTC offset")
+        # The repeat begins when the time goes back or, with hourly rows, when a full hour recurs.
         back = time_ns < self._last_ns or (time_ns == self._last_ns and time_ns % (3600 * NS) == 0)
         self._second_time = first > second and (self._second_time or back)
         self._last_ns = time_ns

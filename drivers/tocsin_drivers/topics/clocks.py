@@ -7,15 +7,23 @@ T = TypeVar("T")
 
 
 class Clocks(Generic[T]):
-    """The sender whose stamps are nearest to this machine's clock is believed."""
+    """Checks each sender's stamps, and works out a common time from all of them.
+
+    The sender whose stamps are nearest to this machine's clock is believed. Readings that lie more
+    than `jump_ns` from the common time are dropped and counted.
+    """
 
     def __init__(self, jump_ns: int, counts: Counter[str]) -> None:
         self._jump_ns, self._counts = jump_ns, counts
-        self._heard: dict[str, tuple[int, int]] = {}  # each one's last stamp, and when it came
-        self._suspects: dict[str, tuple[int, T]] = {}
+        # For each sender: its last accepted stamp, and this machine's time when that came.
+        self._heard: dict[str, tuple[int, int]] = {}
+        self._suspects: dict[str, tuple[int, T]] = {}  # readings whose jump is not yet confirmed
 
     def take(self, sender: str, stamp_ns: int, now_ns: int, reading: T) -> list[tuple[int, T]]:
-        """The readings that can now be used. One that jumps waits for the next to confirm it."""
+        """Take in a reading, and return the stamped readings that can now be used.
+
+        A reading whose stamp jumps is held until the sender's next one confirms the jump.
+        """
         suspect, readings = self._suspects.pop(sender, None), [(stamp_ns, reading)]
         last_ns, came_ns = self._heard.get(sender, (stamp_ns, now_ns))
         follows = -self._jump_ns <= stamp_ns - last_ns <= self._jump_ns + max(0, now_ns - came_ns)
@@ -33,7 +41,12 @@ class Clocks(Generic[T]):
         return readings
 
     def now(self, now_ns: int) -> int | None:
-        """Stamps that are not of the present may be a recording's, so they move only with it."""
+        """Return the senders' common time, or None if none has been heard.
+
+        If some sender is near this machine's clock, the time runs on between messages. Otherwise
+        the stamps may come from a recording that is being played, so the time is the median of the
+        last stamps and moves only with them.
+        """
         if not self._heard:
             return None
         offsets = [stamp_ns - came_ns for stamp_ns, came_ns in self._heard.values()]

@@ -1,4 +1,4 @@
-"""A subscription, as a live source."""
+"""An MQTT subscription as a live source."""
 
 import ssl
 import time
@@ -13,13 +13,19 @@ from tocsin_drivers.block import Block
 from tocsin_drivers.receiver import POLL_S
 from tocsin_drivers.topics.decode import TopicDecoder
 
-_KEEPALIVE_S = 5
-_ANSWER_S = 5.0
+_KEEPALIVE_S = 5  # short, so that a dead connection is noticed within seconds
+_ANSWER_S = 5.0  # a longer wait would suit a slow broker, but would report a dead one later
 
 Access = tuple[str | None, str | None, ssl.SSLContext | None]  # user name, password, TLS
 
 
 class TopicLink:
+    """A `Link` that subscribes to topics on a broker.
+
+    It drives the MQTT client from the receiver's thread, and leaves reconnecting to the receiver.
+    `access` is called for every connection, so that it can give fresh credentials.
+    """
+
     def __init__(
         self,
         address: tuple[str, int],
@@ -52,7 +58,7 @@ class TopicLink:
         client.connect(*self._address, _KEEPALIVE_S)
         self._await(answers, ["the connection"])
         self._decoder.resume(time.time_ns())
-        client.subscribe([(topic, 1) for topic in self._topics])
+        client.subscribe([(topic, 1) for topic in self._topics])  # QoS 1: at least once
         self._await(answers, self._topics)
 
     def read(self) -> list[Block] | None:
@@ -76,11 +82,13 @@ class TopicLink:
                 line.close()
 
     def _poll(self, wait_s: float) -> None:
+        """Let the client handle network traffic, which calls `_take` for each message."""
         assert self._client is not None
         if self._client.loop(wait_s):
             raise ConnectionError("the connection to the broker was lost")
 
     def _await(self, answers: list[list[Any]], asked: Sequence[str]) -> None:
+        """Wait for the broker's answer, and raise if it refuses any of the things `asked` for."""
         deadline = time.monotonic() + _ANSWER_S
         while not answers:
             if time.monotonic() > deadline:
@@ -95,7 +103,8 @@ class TopicLink:
                 raise ConnectionError(f"the broker refuses {what}: {code}")
 
     def _take(self, message: paho.MQTTMessage) -> None:
-        # A retained reading is of unknown age, and is no newer for being sent again.
+        # A retained reading is of unknown age, and the broker sends it again on each connection. So
+        # it is used only if that is allowed, and it differs from the topic's last payload.
         digest = hash(bytes(message.payload))
         news = self._take_retained and digest != self._last_heard.get(message.topic)
         self._last_heard[message.topic] = digest
