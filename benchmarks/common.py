@@ -65,9 +65,9 @@ class Trial:
     def push(self, block: Block) -> None:
         for event in self.pipeline.push(block):
             self.decisions += event.type == "score"
-            if event.type == "alarm" and event.body["state"] == "start":
+            if event.type == "alarm" and event.state == "start":
                 self.starts.append(event.time_ns / NS)
-                self.promised += event.body["guarantee"] != "unsupported"
+                self.promised += event.guarantee != "unsupported"
 
     def summary(self) -> str:
         doubted = len(self.starts) - self.promised

@@ -10,7 +10,7 @@ from scipy import io, signal, stats
 
 from benchmarks.common import EXPECTED, Trial, budget_for, table
 from tests.support import ROOT, engine_events, of_type, seconds, starts
-from tocsin_detectors.entropy.density import entropy_interval
+from tocsin_detectors.methods.entropy.density import entropy_interval
 from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.simulate.radio import KINDS, Radio
 from tocsin_drivers.simulate.scene import Happening

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import signal
 
 from benchmarks.common import EXPECTED, MOST, Trial, budget_for, onsets, table
-from tocsin_detectors.aca.procedure import Procedure
+from tocsin_detectors.methods.aca.procedure import Procedure
 from tocsin_drivers.block import NS, Block, Layout
 from tocsin_drivers.simulate.scene import ColouredNoise
 

@@ -3,9 +3,10 @@
 import numpy as np
 
 from benchmarks.common import table
-from tocsin_detectors.aca.detector import Aca
-from tocsin_detectors.base import Decision
+from tocsin_detectors.decisions import Decisions
 from tocsin_detectors.guarantee.budget import Budget
+from tocsin_detectors.lifecycle import Lifecycle
+from tocsin_detectors.methods.aca.detector import Aca
 from tocsin_drivers.simulate.fence import Fence
 from tocsin_drivers.simulate.scene import Happening
 
@@ -30,13 +31,13 @@ def errors(kind: str, distance_m: float, noise: str, seed: int, rounds: int) -> 
         place = CHANNELS / 2 + rng.uniform(-10, 10) - 60 * (kind == "train")
         happenings.append(Happening(kind, index * ROUND_S + START_S, LENGTH_S, place, distance_m))
     fence = Fence(seed, happenings, channels=CHANNELS, rate_hz=RATE_HZ, site_seed=seed)
-    detector = Aca(CHANNELS, RATE_HZ, Budget(0.05, 30 * 86_400), bands=BANDS, log=True)
+    detector = Lifecycle(Aca(CHANNELS, RATE_HZ, bands=BANDS, log=True), Budget(0.05, 30 * 86_400))
     detector.push(fence.draw(ROUND_S * RATE_HZ))
-    detector.arm(detector.fit())
+    detector.watch(detector.fit())
     quiet, disturbed = [], []
     for _ in range(rounds):
         output = detector.push(fence.draw(ROUND_S * RATE_HZ))
-        over = [bool(item.findings) for item in output if isinstance(item, Decision)]
+        over = np.hstack([item.have_findings() for item in output if isinstance(item, Decisions)])
         cycles = np.reshape(over[: 20 * (START_S + LENGTH_S)], (-1, round(20 * CYCLE_S))).any(
             axis=1
         )

@@ -17,8 +17,9 @@ from numpy.typing import NDArray
 from benchmarks.common import Trial, table
 from tests.support import ROOT
 from tocsin.site.values import parse_duration
-from tocsin_detectors import words
-from tocsin_detectors.base import Calibration, Floats
+from tocsin_detectors import formatting
+from tocsin_detectors.arrays import Floats
+from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.ranges import runs
 from tocsin_drivers.block import NS, Block, Layout
 from tocsin_drivers.simulate.floor import KINDS, READING_S, Floor
@@ -51,10 +52,10 @@ class Run:
     @staticmethod
     def of(layout: Layout, settings: dict[str, Any], learnt: Calibration, *blocks: Block) -> "Run":
         pipeline = Trial.of(layout, **settings).pipeline
-        pipeline.runners[0].arm(learnt)
+        pipeline.runners[0].watch(learnt)
         alarms, scores, promised = [], [], False
         for event in [e for block in blocks for e in pipeline.push(block)] + pipeline.finish():
-            body, time_s = event.body, event.time_ns / NS
+            body, time_s = event.to_dict(), event.time_ns / NS
             if event.type == "alarm":
                 alarms.append((time_s, body))
             elif event.type == "state":
@@ -161,7 +162,7 @@ def six_cases(seed: int) -> Iterator[list[object]]:
                 f"{len(known)} ({placed})" + (f", {np.median(known):.1f} min" if known else "")
             )
         allowed = -math.log1p(-stated[0]) * SEEDS * quiet_s / parse_duration(stated[1])
-        yield ["{:g} in {}".format(*stated), *cells, f"{count} ({words.number(allowed)})"]
+        yield ["{:g} in {}".format(*stated), *cells, f"{count} ({formatting.number(allowed)})"]
 
 
 def roc(seed: int) -> Iterator[list[object]]:

@@ -11,12 +11,12 @@ import numpy as np
 
 from benchmarks.common import Trial, table
 from tests.support import ROOT
-from tocsin.engine.events import Event
-from tocsin_detectors.base import Floats, Mask
-from tocsin_detectors.prediction import forecast
-from tocsin_detectors.prediction.method import Prediction
-from tocsin_detectors.prediction.options import PREDICTORS, Options
-from tocsin_detectors.prediction.scaling import scaled
+from tocsin.events import Event
+from tocsin_detectors.arrays import Floats, Mask
+from tocsin_detectors.methods.prediction import forecast
+from tocsin_detectors.methods.prediction.method import Prediction
+from tocsin_detectors.methods.prediction.options import PREDICTORS, Options
+from tocsin_detectors.methods.prediction.scaling import scaled
 from tocsin_drivers.block import NS, Block, Layout
 from tocsin_drivers.simulate.plant import KINDS, Plant
 from tocsin_drivers.simulate.scene import Happening
@@ -61,12 +61,12 @@ def in_alarm(events: Sequence[Event], rows: int, rate_hz: float) -> Mask:
     alarm = np.zeros(rows, bool)
     for event in events:
         if event.type == "state":
-            alarm[round(event.time_ns / NS * rate_hz) :] = event.body["state"] == "alarm"
+            alarm[round(event.time_ns / NS * rate_hz) :] = event.state == "alarm"
     return alarm
 
 
 def alarms(events: Sequence[Event], state: str) -> list[Event]:
-    return [each for each in events if each.type == "alarm" and each.body["state"] == state]
+    return [each for each in events if each.type == "alarm" and each.state == state]
 
 
 def plant(seed: int) -> Iterator[list[object]]:
@@ -80,7 +80,7 @@ def plant(seed: int) -> Iterator[list[object]]:
         during = states[:, int(fault.start_s) : int(fault.start_s + fault.length_s)]
         found = during[during.any(axis=1)]
         named = [
-            "+".join(end.body["sensors"])
+            "+".join(end.sensors)
             for events in runs
             for end in alarms(events, "end")
             if 0 <= end.time_ns / NS - fault.start_s < 1000
@@ -155,9 +155,9 @@ def goes_alarms(rates: Floats, detector: Detector) -> list[object]:
     for storm in map(march, STORMS):
         row = int(storm // GOES_PERIOD_S)
         near = [each for each in told if abs(each.time_ns / NS - storm) < 3 * 3600]
-        first = next((e for e in near if e.body["state"] == "start"), near[0] if near else None)
+        first = next((e for e in near if e.state == "start"), near[0] if near else None)
         clock = datetime.fromtimestamp(first.time_ns / NS if first else 0, UTC)
-        news = f"`{first.body['state']}` at {clock:%H:%M}" if first else "no event"
+        news = f"`{first.state}` at {clock:%H:%M}" if first else "no event"
         cells.append(f"{news}; {state[row : row + int(6 * 3600 / GOES_PERIOD_S)].mean():.0%}")
     starts = [each.time_ns / NS for each in alarms(events, "start")]
     return [*cells, sum(time < march("2012-03-05") for time in starts), len(starts)]

@@ -23,7 +23,7 @@ from benchmarks.processes import (
     scratch,
     write_site,
 )
-from tocsin_detectors.aca.frames import BandEnergies
+from tocsin_detectors.methods.aca.frames import BandEnergies
 from tocsin_drivers.canbus.dbc import BUILT_IN
 from tocsin_drivers.simulate.room import Room, module_frames
 from tocsin_drivers.simulate.scene import Happening

@@ -82,9 +82,7 @@ def days(seed: int):
                 return buses[0]
 
         source = Fast(type="can", silence="1m")
-        daemon = Daemon(
-            replace(site, sources={"pir": source}), lambda e: last.update({e["type"]: e})
-        )
+        daemon = Daemon(replace(site, sources={"pir": source}), lambda e: last.update({e.type: e}))
         done = threading.Event()
 
         async def serve() -> None:
@@ -102,7 +100,7 @@ def days(seed: int):
                     broker.start()
                 buses[0].allowed_rows = rows = (day + 1) * DAY_S * 100
                 wait_until(lambda rows=rows: buses[0].rows >= rows, "a day", 3600)
-                yield day_row(day, site, last["alarm"]["seq"])
+                yield day_row(day, site, last["alarm"].seq)
         finally:
             done.set()
             thread.join()

@@ -8,12 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from tocsin.engine.events import to_json
 from tocsin.engine.ledger import Ledger
 from tocsin.engine.pipeline import Pipeline
-from tocsin.schemas.events import EVENT
+from tocsin.events import EVENT, to_json
 from tocsin.site.load import parse_site
-from tocsin_detectors.base import Condition, Decision
+from tocsin_detectors.decisions import Condition, Decisions
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_drivers.block import Block, Layout
 
@@ -37,7 +36,8 @@ def seconds(event):
 def checked(event):
     """Every event that a test sees must fit the schema, and have no key that it lacks."""
     if event["type"] not in ("calibration", "evaluation"):
-        assert not EVENT.validate_python(event).model_extra, event
+        assert not (typed := EVENT.validate_python(event, strict=True)).model_extra, event
+        assert typed.to_dict() == event
     return event
 
 
@@ -64,17 +64,17 @@ def states(events):
 
 
 def decisions(output):
-    return [item for item in output if isinstance(item, Decision)]
+    return [item.at(i) for item in output if isinstance(item, Decisions) for i in range(len(item))]
 
 
 def conditions(output):
     return [item for item in output if isinstance(item, Condition)]
 
 
-def armed(detector, quiet):
-    detector.push(quiet)
-    detector.arm(detector.fit())
-    return detector
+def fitted(lifecycle, quiet):
+    lifecycle.push(quiet)
+    lifecycle.watch(lifecycle.fit())
+    return lifecycle
 
 
 def joined(blocks):
@@ -101,4 +101,18 @@ def engine_events(samples, rate_hz, cuts=(), spacing_m=1.0, **detector):
     layout = Layout(blocks[0].samples.shape[1], rate_hz, spacing_m=spacing_m)
     pipeline = Pipeline(parse_site(document, ROOT), "rig", layout)
     events = [event for block in blocks for event in pipeline.push(block)] + pipeline.finish()
-    return [checked(json.loads(to_json(each))) for each in map(Ledger("test").enter, events)]
+    return [checked(json.loads(to_json(each.to_dict()))) for each in map(Ledger().enter, events)]
+
+
+def write_file_site(folder, rate_hz, settings):
+    """A site `lab`, whose detector `d` has these settings and reads tables as the source `rig`."""
+
+    def toml(value):
+        if isinstance(value, dict):
+            return "{" + ", ".join(f"{json.dumps(k)} = {toml(v)}" for k, v in value.items()) + "}"
+        return f"[{', '.join(map(toml, value))}]" if isinstance(value, list) else json.dumps(value)
+
+    site = {"site": "lab", "state_dir": "state"}
+    site["sources"] = {"rig": {"type": "file", "rate_hz": rate_hz}}
+    site["detectors"] = {"d": {"source": "rig", **settings}}
+    (folder / "tocsin.toml").write_text("\n".join(f"{k} = {toml(v)}" for k, v in site.items()))

@@ -1,8 +1,54 @@
 """Tocsin: alarms from sensor buses, under a stated false-alarm budget.
 
-The command line, the site file and the MQTT topics are the interface. In Python only the names
-in `__all__` are public; every module below this one is internal.
+The names in `__all__` are the Python interface, which docs/python.md explains. `tocsin.plugin`
+is for adding a detector or a source. Every other module is internal.
 """
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tocsin.api.detectors import Aca, Divergence, Entropy, Fusion, Markov, Prediction
+    from tocsin.api.replay import replay
+    from tocsin.api.subscribe import subscribe
+    from tocsin.errors import UsageError
+    from tocsin.events import Alarm, Event, Health, Score, State
+
 __version__ = "0.1.0"
-__all__ = ["__version__"]
+__all__ = [
+    "Aca",
+    "Alarm",
+    "Divergence",
+    "Entropy",
+    "Event",
+    "Fusion",
+    "Health",
+    "Markov",
+    "Prediction",
+    "Score",
+    "State",
+    "UsageError",
+    "__version__",
+    "replay",
+    "subscribe",
+]
+
+# Each name is imported when it is first used, so that `import tocsin` costs next to nothing.
+_MODULES = {
+    "api.detectors": ("Aca", "Divergence", "Entropy", "Fusion", "Markov", "Prediction"),
+    "api.replay": ("replay",),
+    "api.subscribe": ("subscribe",),
+    "errors": ("UsageError",),
+    "events": ("Alarm", "Event", "Health", "Score", "State"),
+}
+
+if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
+
+    def __getattr__(name: str) -> object:
+        for module, names in _MODULES.items():
+            if name in names:
+                return getattr(import_module(f"tocsin.{module}"), name)
+        raise AttributeError(f"module 'tocsin' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

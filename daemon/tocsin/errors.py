@@ -5,5 +5,5 @@ class TocsinError(Exception):
     """Something went wrong that is not the user's doing: exit status 1."""
 
 
-class UsageError(TocsinError):
-    """A wrong call, site file or input: exit status 2."""
+class UsageError(TocsinError, ValueError):
+    """A wrong call, site file or input: exit status 2. The message says how to mend it."""

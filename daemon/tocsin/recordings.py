@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from tocsin.engine.events import Event
 from tocsin.engine.pipeline import Pipeline
 from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
+from tocsin.events import Event
 from tocsin.site.model import Site
 from tocsin.site.sources.can import CanSource
 from tocsin.state.calibrations import load_calibration
-from tocsin_detectors import words
+from tocsin_detectors import formatting
 from tocsin_drivers.block import NS, Block
 from tocsin_drivers.canbus.formats import log_format
 from tocsin_drivers.capture import SUFFIX
@@ -64,8 +64,8 @@ def _open(site: Site, name: str, paths: list[Path]) -> Recording:
     return Recording(Pipeline(site, name, captured.layout), paths, captured)
 
 
-def arm(site: Site, recordings: Sequence[Recording], stored: bool) -> None:
-    """As in the live run that a capture is of, unless the `stored` calibrations are wanted."""
+def load_calibrations(site: Site, recordings: Sequence[Recording], stored: bool) -> None:
+    """A capture brings the calibrations of its live run, unless the `stored` ones are wanted."""
     for recording in recordings:
         for runner in recording.pipeline.runners:
             if stored or not (recording.captured and recording.captured.restore(runner)):
@@ -75,14 +75,21 @@ def arm(site: Site, recordings: Sequence[Recording], stored: bool) -> None:
 def why_undecided(runner: Runner) -> str:
     if runner.calibration is not None:
         return "too little usable data for a single decision"
-    if runner.failure:
-        return f"never armed, so it could not alarm: {runner.failure}"
-    learn = words.duration((runner.learn_rows or 0) / runner.layout.rate_hz)
+    if runner.lifecycle.failure:
+        return f"never armed, so it could not alarm: {runner.lifecycle.failure}"
+    learn = formatting.duration((runner.learn_rows or 0) / runner.layout.rate_hz)
     return (
         f"never armed, so it could not alarm: it has no calibration, and did not get {learn} "
         "of usable data to learn from; run `tocsin calibrate` on a quiet recording, "
         "or shorten learn"
     )
+
+
+def warn_of_undecided(recordings: Sequence[Recording]) -> None:
+    """No alarm from a detector that made no decision must not be read as a quiet recording."""
+    for runner in (runner for each in recordings for runner in each.pipeline.runners):
+        if not runner.has_decided:
+            log.warning(why_undecided(runner), detector=runner.name)
 
 
 def total_bytes(recordings: Sequence[Recording]) -> int:

@@ -1,7 +1,5 @@
 """Runs of neighbouring indices."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -17,10 +15,6 @@ def runs(mask: NDArray[np.bool_], reach: int = 1) -> tuple[Range, ...]:
     firsts = [int(indices[0]), *indices[breaks + 1].tolist()]
     lasts = [*indices[breaks].tolist(), int(indices[-1])]
     return tuple(zip(firsts, lasts, strict=True))
-
-
-def named_runs(masks: dict[str, NDArray[Any]]) -> dict[str, tuple[Range, ...]]:
-    return {name: found for name, mask in masks.items() if (found := runs(mask))}
 
 
 def widen(mask: NDArray[np.bool_], by: int) -> NDArray[np.bool_]:

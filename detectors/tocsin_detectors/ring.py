@@ -1,8 +1,10 @@
-"""A preallocated ring of rows."""
+"""The most recent rows of a stream."""
+
+from collections import deque
 
 import numpy as np
 
-from tocsin_detectors.base import Floats, Samples
+from tocsin_detectors.arrays import Floats, Samples
 
 
 class Ring:
@@ -32,3 +34,36 @@ class Ring:
 
     def clear(self) -> None:
         self._rows.fill(np.nan)
+
+
+class RecentValues:
+    """The last `memory` values of a stream or a few more, kept to prime a new scorer.
+
+    They begin a multiple of `step` after the last gap, so that the scorer decides at the rows
+    where one that had always run would.
+    """
+
+    def __init__(self, memory: int, step: int) -> None:
+        self._most, self._step = memory + step, step
+        self._parts: deque[Samples] = deque()
+        self._held = self._since_gap = 0
+
+    def push(self, values: Samples) -> None:
+        self._since_gap += len(values)
+        self._parts.append(values[-self._most :].copy())
+        self._held += len(self._parts[-1])
+        while self._held - len(self._parts[0]) >= self._most:
+            self._held -= len(self._parts.popleft())
+
+    def take(self) -> Samples | None:
+        """Hand them over and forget them. None if there are none."""
+        if not self._parts:
+            return None
+        values = np.concatenate(self._parts)[-self._most :]
+        values = values[(len(values) - self._since_gap) % self._step :]
+        self.clear()
+        return values
+
+    def clear(self) -> None:
+        self._parts.clear()
+        self._held = self._since_gap = 0

@@ -11,7 +11,7 @@ NS = 1_000_000_000
 # Later times (the year 2116) are corrupt, and would overflow 64-bit arithmetic.
 LATEST_NS = 2**62
 RATE_TOLERANCE = 1e-4  # files round their sample period to nanoseconds
-_SPACING_TOLERANCE = 1e-3
+_SPACING_TOLERANCE = 1e-3  # people write a spacing to three or four digits
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,14 +28,14 @@ class Layout:
 
     @property
     def width(self) -> int:
-        """Of the rows as they are sent."""
+        """The columns in each row as it is sent, before any are skipped."""
         return self.channels + sum(self.skipped)
 
     def crop(self, rows: NDArray[Any]) -> NDArray[Any]:
         return rows[:, self.skipped[0] : self.skipped[0] + self.channels]
 
     def number(self, channel: int) -> int:
-        """Of a kept channel, on the whole fibre."""
+        """A kept channel's number on the whole fibre."""
         return self.skipped[0] + channel
 
     def name(self, channel: int) -> str:
@@ -84,9 +84,19 @@ class Block:
     def end_ns(self) -> int:
         return self.time_ns(len(self.samples))
 
+    @property
+    def last_ns(self) -> int:
+        """The time of the last row. `end_ns` is that of the row after it."""
+        return self.time_ns(len(self.samples) - 1)
+
     def time_ns(self, index: int) -> int:
-        """Of one of this block's rows."""
+        """The time of one of this block's rows."""
         return row_time(self.origin_ns, self.first_row + index, self.rate_hz)
+
+    def times_ns(self, indices: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The same for many rows, to the very same nanosecond."""
+        since_ns = (self.first_row + indices).astype(float) * NS / self.rate_hz
+        return np.asarray(self.origin_ns + np.rint(since_ns).astype(np.int64))
 
     def rows(self, start: int, stop: int) -> "Block":
         """A part of this block, without copying."""
@@ -101,7 +111,7 @@ class Silence:
 
 
 def row_time(origin_ns: int, row: int, rate_hz: float) -> int:
-    return origin_ns + round(row * NS / rate_hz)
+    return origin_ns + round(float(row) * NS / rate_hz)
 
 
 def as_samples(values: NDArray[Any]) -> NDArray[Any]:

@@ -149,7 +149,7 @@ class Receiver:
             if self._queued_bytes > MAX_QUEUED_BYTES or len(self._queue) > MAX_QUEUED_ITEMS:
                 self._drop_backlog()
             self._queue.extend(items)
-            self._queued_bytes += sum(i.samples.nbytes for i in items if isinstance(i, Block))
+            self._queued_bytes += sum(map(_size_of, items))
         self._wake()
 
     def _drop_backlog(self) -> None:
@@ -166,3 +166,9 @@ class Receiver:
     def _wake(self) -> None:
         with contextlib.suppress(RuntimeError):  # the loop has closed
             self._loop.call_soon_threadsafe(self._ready.set)
+
+
+def _size_of(item: Received) -> int:
+    if isinstance(item, LinkChange):
+        return 0
+    return item.samples.nbytes if isinstance(item, Block) else item.data.nbytes

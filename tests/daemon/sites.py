@@ -71,10 +71,10 @@ def send_udp(port, blocks):
 
 
 @contextmanager
-def daemon_thread(path, series=None):
+def daemon_thread(path, capture=None):
     """In this process, since python-can's virtual bus reaches no other. Gives what it prints."""
     printed, done = [], threading.Event()
-    daemon = Daemon(load_site(path), printed.append, series)
+    daemon = Daemon(load_site(path), lambda event: printed.append(event.to_dict()), capture)
 
     async def serve():
         stop = asyncio.Event()

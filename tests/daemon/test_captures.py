@@ -22,7 +22,7 @@ from tests.daemon.sites import (
     write_site,
 )
 from tests.support import ends, of_type, starts, wait_until
-from tocsin.captures.series import Series
+from tocsin.captures.rotating import RotatingCapture
 from tocsin.mqtt.embedded import free_port
 from tocsin_drivers.capture.reader import read_preface
 from tocsin_drivers.simulate import send
@@ -48,7 +48,7 @@ def test_a_live_run_replays_to_the_same_alarms(tmp_path, tocsin):
     site = write_site(tmp_path, None, ROOM.format(bus=bus), udp_fibre(udp))
     runs = {}
     for name in ("learning.mcap", "resumed.mcap"):  # the second starts from a checkpoint
-        with daemon_thread(site, Series(tmp_path / name)) as runs[name]:
+        with daemon_thread(site, RotatingCapture(tmp_path / name)) as runs[name]:
             printed, blocks = runs[name], fence_blocks(40, dig_s=30, dig_for_s=4)
             walk(bus, 33, 25)
             # A pause that leaves no trace in the samples' times still ends the live alarm.

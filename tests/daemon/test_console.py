@@ -12,7 +12,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from tests.daemon.sites import daemon_thread, patient_fence, wait_for_log
 from tests.support import ends, wait_until
-from tocsin.engine.strips import Strip, narrowed, shades
+from tocsin.engine.plots import PeakHoldBuffer, narrowed, shades
 from tocsin.mqtt.embedded import free_port
 
 # The metres at which the waterfall is orange or red, read from its pixels.
@@ -199,7 +199,7 @@ def test_a_replay_serves_it_at_its_speed(tmp_path, tocsin, spawn):
 
 def test_one_channel_of_twenty_thousand_for_one_frame_stays_visible():
     for whole in (False, True):
-        strip = Strip(600, 100, 20_000, np.uint8, whole)
+        strip = PeakHoldBuffer(600, 100, 20_000, np.uint8, whole)
         for frame in range(2500):
             ratios = np.full(20_000, 0.2, np.float32)
             ratios[12_345], ratios[:100] = 1.01 if frame == 2001 else 0.2, np.nan

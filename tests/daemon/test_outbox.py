@@ -10,28 +10,22 @@ import threading
 import pytest
 
 from tests.daemon.sites import patient_fence
-from tocsin.engine.events import timestamp
+from tocsin.events import Alarm
+from tocsin.faults import ActiveFaults
 from tocsin.live import outbox as outbox_module
 from tocsin.live.outbox import Outbox
 from tocsin.state.history import History, Row, past_alarms
-from tocsin.troubles import Troubles
 
 
 def event(seq, state="end", detector="room", key=None):
     fields = {"seq": seq, "state": state, "detector": detector, "id": key or f"id{seq}"}
-    fields |= {"schema": 1, "site": "lab", "channels": [0, 7], "guarantee_reason": ""}
-    return fields | {
-        "guarantee": "modelled",
-        "type": "alarm",
-        "time": timestamp(seq * 10**9),
-        "score": 9,
-        "threshold": 5,
-    }
+    fields |= {"site": "lab", "channels": [0, 7], "guarantee": "modelled", "guarantee_reason": ""}
+    return Alarm(**fields, time_ns=seq * 10**9, score=9, threshold=5)
 
 
 @contextlib.asynccontextmanager
 async def running(history, **limits):
-    troubles = Troubles()
+    troubles = ActiveFaults()
     outbox = Outbox(history, troubles, **limits)
     writing = asyncio.create_task(outbox.keep_writing())
     yield outbox, troubles
@@ -57,7 +51,7 @@ def test_a_long_backlog_comes_back_from_the_disk_in_order_and_only_once(tmp_path
         async with running(History(tmp_path)) as (outbox, _):
             assert await drain(outbox) == list(range(1, 2501))
         async with running(History(tmp_path)) as (outbox, _):
-            assert not len(outbox) and [e["seq"] for e in outbox.past_events] == [2499, 2500, 2501]
+            assert not len(outbox) and [e.seq for e in outbox.past_events] == [2499, 2500, 2501]
 
     asyncio.run(runs())
 
@@ -98,7 +92,7 @@ def test_a_disk_that_hangs_holds_up_one_alarm_briefly_and_no_other(tmp_path, mon
                 await asyncio.sleep(0.01)
 
     asyncio.run(run())
-    assert [(e["seq"], waiting) for e, waiting in past_alarms(tmp_path)] == [(2, False), (1, False)]
+    assert [(e.seq, waiting) for e, waiting in past_alarms(tmp_path)] == [(2, False), (1, False)]
 
 
 def test_a_slow_read_reorders_nothing_and_holds_up_no_other_detector(tmp_path, monkeypatch):
@@ -144,7 +138,7 @@ def test_history_is_bounded_but_keeps_what_is_open_waiting_or_latest(tmp_path):
         history.write([Row.of(event(seq), False) for seq in range(first, first + 50)], ())
         history.close()
         sizes.append(history.path.stat().st_size)
-    assert [e["seq"] for e, _ in past_alarms(tmp_path)] == [*range(4003, 3903, -1), 3, 2, 1]
+    assert [e.seq for e, _ in past_alarms(tmp_path)] == [*range(4003, 3903, -1), 3, 2, 1]
     assert sizes[-1] <= 1.2 * sizes[10]
 
 
@@ -166,8 +160,9 @@ def test_the_history_command(tmp_path, tocsin, monkeypatch):
     assert "No alarms" in tocsin("history").err and not (tmp_path / "state").exists()
     history = History(tmp_path / "state")
     events = [event(1, "start", key="a"), event(2, key="a"), event(3, "start", "fence")]
-    events[1] |= {"started": events[0]["time"], "duration_s": 1.0, "reason": "quiet"}
-    history.write([Row.of(each, each["seq"] == 3) for each in events], ())
+    ending = {"started_ns": events[0].time_ns, "duration_s": 1.0, "reason": "quiet"}
+    events[1] = events[1].model_copy(update=ending)
+    history.write([Row.of(each, each.seq == 3) for each in events], ())
 
     def listed(*options):
         return [each["seq"] for each in tocsin("history", *options).events]

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tests.support import ends, engine_events, of_type, seconds, starts, states
+import tocsin as api
+from tests.support import ends, engine_events, of_type, seconds, starts, states, write_file_site
 from tocsin_drivers.block import Block
 
 
@@ -15,6 +16,7 @@ class Contract:
     rate_hz: float
     learn_rows: int
     budget_rows: int  # of quiet data, to count false alarms in
+    may_rest = False  # a working sensor may keep one value for ever, as a count of nobody does
 
     def quiet(self, rows, seed):
         """`[time, channel]`. The seed changes the noise, and not the site."""
@@ -63,6 +65,23 @@ class Contract:
         assert not starts(events)
         assert [0, 0] in [each["channels"] for each in of_type(events, "state")[-1]["faulty"]]
 
+    def test_too_few_sensors_while_it_learns_is_a_fault_only_until_they_come(self):
+        rows = self.learn_rows
+        samples = np.vstack([self.quiet(rows, seed) for seed in (0, 2, 3)]).astype(float)
+        samples[:rows, 1:] = np.nan
+        events = self.events(samples[: 2 * rows + rows // 4], min_sensors=min(3, samples.shape[1]))
+        assert states(events) == ["learning", "fault", "clear"]
+        assert of_type(events, "state", "fault")[0]["reason"].startswith("cannot learn")
+
+    def test_a_sensor_that_is_stuck_from_the_start_is_named_unless_it_may_rest(self):
+        samples = np.vstack([self.quiet(self.learn_rows, 0), self.quiet(self.learn_rows // 4, 2)])
+        samples[:, 0] = samples[0, 0]
+        last = of_type(self.events(samples), "state")[-1]
+        assert last["state"] == "clear"
+        assert [each["channels"] for each in last["faulty"]][:1] == (
+            [] if self.may_rest else [[0, 0]]
+        )
+
     def test_a_gap_in_time_raises_no_alarm(self):
         rows = self.learn_rows
         parts = [
@@ -90,22 +109,10 @@ class Contract:
         events = self.events(samples)
         assert not starts(events) and states(events)[0] == "learning"
 
-    def test_a_stored_calibration_arms_it_at_once(self, tocsin, tmp_path):
-        def toml(value):
-            if isinstance(value, dict):
-                return (
-                    "{" + ", ".join(f"{json.dumps(k)} = {toml(v)}" for k, v in value.items()) + "}"
-                )
-            return (
-                f"[{', '.join(map(toml, value))}]" if isinstance(value, list) else json.dumps(value)
-            )
-
-        source = {"type": "file", "rate_hz": self.rate_hz}
-        site = {"site": "lab", "state_dir": "state", "sources": {"rig": source}}
-        site["detectors"] = {"d": {"source": "rig", **self.settings}}
-        (tmp_path / "tocsin.toml").write_text(
-            "\n".join(f"{k} = {toml(v)}" for k, v in site.items())
-        )
+    def test_a_stored_calibration_gives_the_same_alarm_on_the_command_line_and_in_python(
+        self, tocsin, tmp_path
+    ):
+        write_file_site(tmp_path, self.rate_hz, self.settings)
         np.save("quiet.npy", self.quiet(self.learn_rows, 0))
         np.save("event.npy", self.disturbed(self.learn_rows, 1))
         (calibration,) = tocsin("calibrate", "quiet.npy", "--json").events
@@ -114,6 +121,16 @@ class Contract:
         events = tocsin("replay", "event.npy").events
         assert len(starts(events)) == 1 and "learning" not in states(events)
         assert tocsin("replay", "event.npy").events == events
+        assert [event.to_dict() for event in api.replay("tocsin.toml", ["event.npy"])] == events
+        if kind := getattr(api, self.settings["type"].capitalize(), None):
+            keys = {key: value for key, value in self.settings.items() if key != "type"}
+            detector = kind(rate_hz=self.rate_hz, site="lab", source="rig", name="d", **keys)
+            detector.fit(np.load("quiet.npy"))
+            pushed = [
+                e for part in np.array_split(np.load("event.npy"), 7) for e in detector.push(part)
+            ]
+            assert [event.to_dict() for event in pushed + detector.finish()] == events
+            assert detector.explain() == calibration["explanation"]
 
     def test_the_budget_is_kept_or_the_alarms_say_that_it_is_not(self):
         expected = 10

@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 
-from tests.support import MONTHLY, armed, conditions, decisions
-from tocsin_detectors.aca.detector import Aca
-from tocsin_detectors.aca.procedure import Procedure
-from tocsin_detectors.base import CalibrationError
+from tests.support import MONTHLY, conditions, decisions, fitted
+from tocsin_detectors.calibration.result import CalibrationError
+from tocsin_detectors.decisions import Decisions
 from tocsin_detectors.guarantee.budget import Budget
+from tocsin_detectors.lifecycle import Lifecycle
+from tocsin_detectors.methods.aca.detector import Aca
+from tocsin_detectors.methods.aca.procedure import Procedure
 
 # Each has a mean of 0 and a deviation of 1, which is L_N.
 NOISES = {
@@ -19,9 +21,13 @@ def gaussian(seconds, channels=200, seed=0):
     return np.random.default_rng(seed).standard_normal((20 * seconds, channels)).astype(np.float32)
 
 
+def aca(channels, budget=MONTHLY, **options):
+    return Lifecycle(Aca(channels, 20, **options), budget)
+
+
 def watch(frames, **options):
     """Learn from the first ten seconds. The output's rows count from the first frame."""
-    detector = armed(Aca(frames.shape[1], 20, MONTHLY, **options), frames[:200])
+    detector = fitted(aca(frames.shape[1], **options), frames[:200])
     return detector.push(frames[200:])
 
 
@@ -51,14 +57,14 @@ def test_alpha_and_beta_hold(law, margin):
     frames = NOISES[law](rng, (200 + 2 * procedure.z, channels * apart))
     signal = 2 * procedure.delta + margin + NOISES[law](rng, (procedure.z, channels))
     frames[-procedure.z :, ::apart] += signal
-    detector = armed(Aca(channels * apart, 20, Budget(0.999, 1e-3), **options), frames[:200])
-    assert detector.threshold() == pytest.approx(
+    detector = fitted(aca(channels * apart, Budget(0.999, 1e-3), **options), frames[:200])
+    assert detector.scorer.threshold == pytest.approx(
         procedure.least_shift / procedure.error(procedure.z)
     )
 
     def flagged(cycle):
-        detector.push(cycle)
-        return detector._watch._scanner.deviations[0, 0] >= detector._limits.by_scale[0, 0]
+        last = [item for item in detector.push(cycle) if isinstance(item, Decisions)][-1]
+        return last.profiles[-1] >= 1
 
     assert flagged(frames[200 : -procedure.z]).mean() <= procedure.alpha
     assert 1 - flagged(frames[-procedure.z :])[::apart].mean() <= procedure.beta
@@ -72,7 +78,7 @@ def test_a_whole_quiet_fibre_stays_quiet(law):
 
 
 def test_the_threshold_rises_with_the_number_of_channels():
-    few, many = (armed(Aca(n, 20, MONTHLY), gaussian(120, n)).threshold() for n in (300, 3000))
+    few, many = (fitted(aca(n), gaussian(120, n)).scorer.threshold for n in (300, 3000))
     assert few < many
 
 
@@ -83,8 +89,8 @@ def test_correlated_frames_raise_the_limit_and_no_alarm():
 
 def test_it_catches_the_rise_that_it_says_it_will():
     frames = gaussian(40, 1200)
-    detector = armed(Aca(1200, 20, MONTHLY), frames[:200])
-    rise = float(dict(detector.explain())["should catch"].split()[3])
+    detector = fitted(aca(1200), frames[:200])
+    rise = float(dict(detector.scorer.explain())["should catch"].split()[3])
     channels = range(20, 1200, 40)
     for index, channel in enumerate(channels):
         frames[220 + 18 * index : 244 + 18 * index, channel] += rise
@@ -141,8 +147,8 @@ def test_a_generator_is_masked_until_it_stops():
 
 def test_a_quick_ramp_alarms_and_a_slow_one_is_published_as_drift():
     frames = gaussian(400)
-    detector = armed(Aca(200, 20, MONTHLY), frames[:200])
-    slowest = float(dict(detector.explain())["slowest ramp"].split()[0])
+    detector = fitted(aca(200), frames[:200])
+    slowest = float(dict(detector.scorer.explain())["slowest ramp"].split()[0])
     minutes = np.arange(len(frames) - 200) / 1200
     frames[200:, 30] += 1.2 * slowest * minutes
     frames[200:, 130] += 0.1 * slowest * minutes
@@ -169,12 +175,12 @@ def test_an_event_during_learning_does_not_deafen_its_channels():
     frames = gaussian(20)
     frames[40:140, 80:90] += 20
     frames[300:, 80:90] += 3
-    detector = Aca(200, 20, MONTHLY)
+    detector = aca(200)
     detector.push(frames[:200])
     calibration = detector.fit()
     (stretch,) = calibration.disturbances
     assert stretch.first_row <= 48 and stretch.last_row >= 139
-    detector.arm(calibration)
+    detector.watch(calibration)
     assert min(found(detector.push(frames[200:])))[0] == pytest.approx(15.6, abs=0.6)
 
 
@@ -216,8 +222,8 @@ def test_dead_channels_do_not_make_the_weather_an_event():
 
 
 def test_heavy_tailed_frames_are_not_vouched_for():
-    detector = armed(Aca(64, 20, MONTHLY), np.random.default_rng(0).standard_t(3, (200, 64)))
-    assert dict(detector.explain())["guarantee"].startswith("unsupported")
+    detector = fitted(aca(64), np.random.default_rng(0).standard_t(3, (200, 64)))
+    assert dict(detector.scorer.explain())["guarantee"].startswith("unsupported")
 
 
 def test_ignored_channels_raise_nothing():
@@ -230,16 +236,16 @@ def test_ignored_channels_raise_nothing():
 
 def test_a_checkpoint_carries_the_adapted_baselines_over():
     frames = gaussian(300) + np.linspace(0, 4, 6000, dtype=np.float32)[:, None]
-    first = Aca(200, 20, MONTHLY)
+    first = aca(200)
     first.push(frames[:200])
     calibration = first.fit()
-    first.arm(calibration)
+    first.watch(calibration)
     assert not found(first.push(frames[200:5800]))
-    for checkpoint, alarms in ((first.checkpoint(), False), (None, True)):
-        second = Aca(200, 20, MONTHLY)
-        second.arm(calibration)
+    for checkpoint, alarms in ((first.scorer.checkpoint(), False), (None, True)):
+        second = aca(200)
+        second.watch(calibration)
         if checkpoint:
-            second.resume(checkpoint)
+            second.scorer.resume(checkpoint)
         assert bool(found(second.push(frames[5800:]))) == alarms
 
 

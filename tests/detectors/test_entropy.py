@@ -7,11 +7,12 @@ from scipy import signal, stats
 from benchmarks.entropy import LEARNT, Run, michigan, michigan_folder
 from tests.detectors.contract import Contract
 from tests.support import (
+    MONTHLY,
     ROOT,
-    armed,
     decisions,
     ends,
     engine_events,
+    fitted,
     of_type,
     seconds,
     starts,
@@ -19,7 +20,8 @@ from tests.support import (
 )
 from tocsin.site.detectors import DETECTORS
 from tocsin.site.values import SettingError
-from tocsin_detectors.entropy import density, distances, neighbours, readings
+from tocsin_detectors.lifecycle import Lifecycle
+from tocsin_detectors.methods.entropy import density, distances, neighbours, readings
 from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.simulate.radio import Radio
 from tocsin_drivers.simulate.room import Room
@@ -236,11 +238,14 @@ def test_the_level_outlives_a_gap_and_a_restart_and_a_shift_in_the_gap_is_seen()
         after = Block(0, 4000, 1.0, samples[3000:] + shift)
         assert len(starts(run([before, after], "divergence", step=4))) == alarms
     old, new, stale = (
-        armed(settings_of("divergence", step=4).build(Layout(40, 1.0)), samples[:1000])
+        fitted(
+            Lifecycle(settings_of("divergence", step=4).build(Layout(40, 1.0)), MONTHLY),
+            samples[:1000],
+        )
         for _ in range(3)
     )
     old.push(samples[1000:3000])
-    new.resume(old.checkpoint())
+    new.scorer.resume(old.scorer.checkpoint())
     assert not any(each.findings for each in decisions(new.push(samples[3000:])))
     assert any(each.findings for each in decisions(stale.push(samples[3000:])))
 

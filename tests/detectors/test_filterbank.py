@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from tocsin_detectors.aca.frames import BandEnergies, Logarithm, ReadyEnergies
+from tocsin_detectors.methods.aca.frames import BandEnergies, Logarithm, ReadyEnergies
 
 BANDS = [(5, 40), (40, 150), (150, 300)]
 
 
 def frames(samples, rate_hz, bands=BANDS):
-    return np.array([f for _, f in BandEnergies(samples.shape[1], rate_hz, bands).push(samples)])
+    return np.vstack([f for _, f in BandEnergies(samples.shape[1], rate_hz, bands).push(samples)])
 
 
 def oracle(samples, rate_hz, bands=BANDS):
@@ -74,11 +74,11 @@ def test_a_dead_channel_has_no_energy_and_returns_without_a_spike():
 
 
 def test_ready_energies_have_adjacent_columns_for_each_channel():
-    ((_, frame),) = ReadyEnergies(6, 20, 3).push(np.array([[0, 1, 2, 10, 11, 12]]))
-    assert frame.tolist() == [[0, 10], [1, 11], [2, 12]]
+    ((_, frame),) = ReadyEnergies(6, 3).push(np.array([[0, 1, 2, 10, 11, 12]]))
+    assert frame[0].tolist() == [[0, 10], [1, 11], [2, 12]]
 
 
 def test_a_count_of_zero_is_floored_at_a_half():
     logarithm = Logarithm((1, 2))
-    logarithm(np.array([[1, 3]], np.float32))
-    assert np.exp(logarithm(np.array([[0, 4]], np.float32)))[0] == pytest.approx([0.5, 4])
+    logarithm(np.array([[[1, 3]]], np.float32))
+    assert np.exp(logarithm(np.array([[[0, 4]]], np.float32)))[0, 0] == pytest.approx([0.5, 4])

@@ -7,20 +7,21 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from tests.support import YEARLY, armed, conditions, decisions
-from tocsin_detectors.base import CalibrationError
-from tocsin_detectors.fusion import learn, paper
-from tocsin_detectors.fusion.detector import Fusion
-from tocsin_detectors.fusion.model import fourier_matrix
+from tests.support import YEARLY, conditions, decisions, fitted
+from tocsin_detectors.calibration.result import CalibrationError
 from tocsin_detectors.guarantee.tail import Tail
+from tocsin_detectors.lifecycle import Lifecycle
+from tocsin_detectors.methods.fusion import learn, paper
+from tocsin_detectors.methods.fusion.detector import Fusion
+from tocsin_detectors.methods.fusion.model import fourier_matrix
 from tocsin_detectors.ring import Ring
 from tocsin_drivers.simulate.room import Room
 from tocsin_drivers.simulate.scene import Happening
 
 
-def fuser(quiet=None, **options):
+def fuser(quiet=None, min_sensors=1, **options):
     quiet = Room(1).draw(60_000) if quiet is None else quiet
-    return armed(Fusion(quiet.shape[1], 100, YEARLY, **options), quiet)
+    return fitted(Lifecycle(Fusion(quiet.shape[1], 100, **options), YEARLY, min_sensors), quiet)
 
 
 def scores(output):
@@ -72,7 +73,7 @@ def test_method_paper_is_algorithm_2():
         dof += kept
     detector = fuser(quiet, method="paper")
     np.testing.assert_allclose(scores(detector.push(later)), expected, rtol=1e-6)
-    assert detector.threshold() == pytest.approx(stats.chi2.isf(YEARLY.tail(100 / 128), dof))
+    assert detector.scorer.threshold == pytest.approx(stats.chi2.isf(YEARLY.tail(100 / 128), dof))
 
 
 def test_it_decides_every_eight_samples_once_a_window_is_full():
@@ -133,15 +134,15 @@ def test_a_bridge_across_mains_hum_is_no_signal():
 def test_too_few_sensors_give_no_decision():
     samples = Room(2).draw(400).astype(float)
     samples[:, :3] = np.nan
-    assert np.isnan(scores(fuser(min_sensors=6).push(samples))[20:]).all()
-    assert np.isfinite(scores(fuser(min_sensors=5).push(samples))).all()
+    assert not decisions(fuser(min_sensors=6).push(samples))
+    assert len(decisions(fuser(min_sensors=5).push(samples))) == 400 / 8
 
 
 def test_less_data_gives_a_more_cautious_threshold_and_says_so():
     short, long = (fuser(Room(1).draw(rows)) for rows in (300, 60_000))
-    assert short.threshold() > 5 * long.threshold()
-    assert dict(short.explain())["guarantee"].startswith("unsupported: too little data")
-    assert dict(long.explain())["guarantee"].startswith("modelled")
+    assert short.scorer.threshold > 5 * long.scorer.threshold
+    assert dict(short.scorer.explain())["guarantee"].startswith("unsupported: too little data")
+    assert dict(long.scorer.explain())["guarantee"].startswith("modelled")
     assert alarmed(short.push(Room(1, [Happening("walk", 1, 6)]).draw(800)))
 
 
@@ -149,20 +150,21 @@ def test_less_data_gives_a_more_cautious_threshold_and_says_so():
 @pytest.mark.parametrize("start_s", [100, 500])
 def test_a_walk_through_the_calibration_is_left_out(monkeypatch, strength, start_s):
     monkeypatch.setattr(learn, "CHUNK_VALUES", 8 * 30_000)  # the later walk is in the second chunk
-    detector = Fusion(8, 100, YEARLY)
+    detector = Lifecycle(Fusion(8, 100), YEARLY)
     detector.push(Room(1, [Happening("walk", start_s, 6, strength=strength)]).draw(60_000))
     calibration = detector.fit()
     (stretch,) = calibration.disturbances
     assert (
         start_s - 6 < stretch.first_row / 100 < start_s + 1 < start_s + 5 < stretch.last_row / 100
     )
-    assert detector.arm(calibration).verdict.grade == "modelled"
-    assert detector.threshold() == pytest.approx(fuser().threshold(), rel=0.05)
+    detector.watch(calibration)
+    assert detector.condition.verdict.grade == "modelled"
+    assert detector.scorer.threshold == pytest.approx(fuser().scorer.threshold, rel=0.05)
 
 
 def test_a_longer_calibration_takes_no_more_memory(monkeypatch):
     monkeypatch.setattr(learn, "CHUNK_VALUES", 8 * 10_000)
-    detector, room, held = Fusion(8, 100, YEARLY), Room(), []
+    detector, room, held = Lifecycle(Fusion(8, 100), YEARLY), Room(), []
     tracemalloc.start()
     for _ in range(120):
         detector.push(room.draw(10_000))
@@ -175,7 +177,7 @@ def test_a_longer_calibration_takes_no_more_memory(monkeypatch):
 def test_a_calibration_that_is_mostly_people_is_not_trusted():
     walks = [Happening("walk", start, 8) for start in range(0, 600, 12)]
     detector = fuser(Room(1, walks).draw(60_000))
-    assert dict(detector.explain())["guarantee"].startswith("unsupported")
+    assert dict(detector.scorer.explain())["guarantee"].startswith("unsupported")
 
 
 def test_a_sensor_that_was_absent_from_the_calibration_is_named_and_unused():

@@ -3,10 +3,9 @@ import pytest
 from scipy import stats
 
 from tests.support import YEARLY
-from tocsin_detectors.base import Disturbance
-from tocsin_detectors.guarantee.audit import Audit
+from tocsin_detectors.guarantee.audit import Audit, AuditedTest, AuditEntries
 from tocsin_detectors.guarantee.budget import Budget
-from tocsin_detectors.guarantee.quiet import QuietScores
+from tocsin_detectors.guarantee.quiet import Disturbance, QuietScores
 from tocsin_detectors.guarantee.tail import Tail
 from tocsin_detectors.guarantee.threshold import set_threshold
 from tocsin_drivers.simulate.scene import ColouredNoise
@@ -76,13 +75,13 @@ def test_days_of_scores_take_no_more_room_than_an_hour():
     assert quiet.levels.mean() == pytest.approx(np.sqrt(clean(10**5)).mean(), rel=0.01)
 
 
-def audited(scores):
+def audited(scores, cuts=()):
     found = threshold(clean())
-    audit, verdicts = Audit(found, 40, 1), []
-    for score in scores:
-        audit.add(score / 40, score / found.value)
-        verdicts.append(audit.verdict)
-    return verdicts
+    audit, changes = Audit(AuditedTest(found, 40, 1)), {}
+    for rows in np.split(np.arange(len(scores)), cuts):
+        changes |= audit.add(AuditEntries(rows, scores[rows] / 40, scores[rows] / found.value))
+    verdict = found.verdict
+    return [verdict := changes.get(row, verdict) for row in range(len(scores))]
 
 
 def test_the_audit_leaves_unchanged_noise_and_visitors_alone():
@@ -99,6 +98,7 @@ def test_the_audit_notices_a_change_and_its_end(factor, word):
     verdicts = audited(scores)
     assert [verdicts[i].grade for i in (499, 1199, -1)] == ["modelled", "unsupported", "modelled"]
     assert word in verdicts[1199].reason
+    assert audited(scores, [*range(1, 700), 1500]) == verdicts
 
 
 @pytest.mark.parametrize("height", [120, 5000])

@@ -1,7 +1,11 @@
+from itertools import groupby
+
 import numpy as np
 import pytest
 
-from tocsin_detectors.health import SensorHealth
+from tocsin_detectors.health.fast import FastScreen
+from tocsin_detectors.health.flags import published
+from tocsin_detectors.health.screen import FaultChange, Screened
 from tocsin_drivers.simulate.room import Room
 from tocsin_drivers.simulate.scene import Happening
 
@@ -20,7 +24,13 @@ FAULTS = {
 
 
 def screen(samples):
-    return SensorHealth(8, 100, [(0, 4095)] * 8).screen(samples)
+    items = list(FastScreen(8, 100, [(0, 4095)] * 8).push(samples))
+    changes = [
+        (each.row, published(each.faults)) for each in items if isinstance(each, FaultChange)
+    ]
+    # A symptom that another one explains changes nothing that is published.
+    changes = [next(same) for _, same in groupby(changes, key=lambda change: change[1])]
+    return np.vstack([each.values for each in items if isinstance(each, Screened)]), changes
 
 
 @pytest.mark.parametrize("kind", FAULTS)

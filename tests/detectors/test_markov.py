@@ -14,9 +14,9 @@ from tests.detectors.contract import Contract
 from tests.support import ROOT, engine_events, of_type, seconds, starts, states
 from tocsin.site.load import parse_site
 from tocsin.site.values import SettingError
-from tocsin_detectors.markov import empirical, flows, levels
-from tocsin_detectors.markov.periods import Calendar, Profiler
-from tocsin_detectors.markov.windows import accumulate
+from tocsin_detectors.methods.markov import empirical, flows, levels
+from tocsin_detectors.methods.markov.periods import Calendar, Profiler
+from tocsin_detectors.methods.markov.windows import accumulate
 from tocsin_drivers.block import NS, Block, Layout
 from tocsin_drivers.simulate.floor import KINDS, Floor
 from tocsin_drivers.simulate.room import Room
@@ -46,6 +46,7 @@ def settings(top=(), **keys):
 
 
 class TestSemiEmpirical(Contract):
+    may_rest = True
     settings: ClassVar = THREE | {"neighbours": [["hall", "lab"]]}
     rate_hz, learn_rows, budget_rows = 1 / 60, 1500, 6000
 

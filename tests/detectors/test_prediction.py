@@ -10,8 +10,8 @@ from tests.detectors.contract import Contract
 from tests.support import ROOT, ends, engine_events, of_type, seconds, starts
 from tocsin.site.load import load_site, parse_site
 from tocsin.site.values import SettingError
-from tocsin_detectors.prediction import forecast, fuzzy, lms
-from tocsin_detectors.prediction.options import PREDICTORS, Options
+from tocsin_detectors.methods.prediction import forecast, fuzzy, lms
+from tocsin_detectors.methods.prediction.options import PREDICTORS, Options
 from tocsin_drivers.block import Layout
 from tocsin_drivers.simulate.plant import KINDS, Plant
 from tocsin_drivers.simulate.scene import Happening

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 
-from tests.support import MONTHLY, armed, conditions, decisions
-from tocsin_detectors.base import CalibrationError, Finding
+from tests.support import MONTHLY, conditions, decisions, fitted
+from tocsin_detectors.calibration.result import CalibrationError
+from tocsin_detectors.decisions import Finding
 from tocsin_detectors.guarantee.budget import Budget
+from tocsin_detectors.lifecycle import Lifecycle
 from tocsin_detectors.series.detector import SeriesDetector
 from tocsin_detectors.series.method import Family
 
@@ -42,15 +44,15 @@ def noise(rows, seed=0):
 
 
 def detector(**method):
-    return SeriesDetector(Squares(**method), 1.0, MONTHLY)
+    return Lifecycle(SeriesDetector(Squares(**method), 1.0), MONTHLY)
 
 
 def test_the_threshold_is_near_the_exact_one_and_more_cautious_on_less_data():
     exact = 33.7  # chi-squared at one degree, for 3 tests a second
-    long, short = (armed(detector(), noise(rows)) for rows in (50_000, 60))
-    assert exact < long.threshold() < 1.5 * exact < short.threshold()
-    assert dict(long.explain())["guarantee"].startswith("modelled")
-    assert dict(short.explain())["guarantee"].startswith("unsupported: too little")
+    long, short = (fitted(detector(), noise(rows)) for rows in (50_000, 60))
+    assert exact < long.scorer.threshold < 1.5 * exact < short.scorer.threshold
+    assert dict(long.scorer.explain())["guarantee"].startswith("modelled")
+    assert dict(short.scorer.explain())["guarantee"].startswith("unsupported: too little")
     output = long.push(noise(20_000, 1))
     assert not conditions(output) and not any(each.findings for each in decisions(output))
     assert "louder" in conditions(long.push(1.5 * noise(3000, 2)))[0].verdict.reason
@@ -65,10 +67,12 @@ def test_a_visit_is_left_out_and_a_spike_withdraws_the_guarantee(most_rows):
     calibration = learning.fit()
     ((first, last, brief),) = [(d.first_row, d.last_row, d.brief) for d in calibration.disturbances]
     assert (first, last, brief) == (1999, 2020, False)
-    assert learning.arm(calibration).verdict.grade == "modelled" and learning.threshold() < 100
+    learning.watch(calibration)
+    assert learning.condition.verdict.grade == "modelled" and learning.scorer.threshold < 100
     rows[500, 0] = 60
     assert (
-        "1 brief spike" in dict(armed(detector(most_rows=most_rows), rows).explain())["guarantee"]
+        "1 brief spike"
+        in dict(fitted(detector(most_rows=most_rows), rows).scorer.explain())["guarantee"]
     )
 
 
@@ -76,7 +80,7 @@ def test_faulty_channels_are_named_and_taken_back():
     quiet, rows = noise(1000), noise(400, 1)
     quiet[:, 2] = np.nan
     rows[10:30, 0], rows[100:300, 1] = np.nan, 0.5
-    found = [(c.row, c.flags) for c in conditions(armed(detector(), quiet).push(rows))]
+    found = [(c.row, c.flags) for c in conditions(fitted(detector(), quiet).push(rows))]
     unused = {"uncalibrated": ((2, 2),)}
     assert found == [
         (0, unused),
@@ -88,18 +92,18 @@ def test_faulty_channels_are_named_and_taken_back():
 
 
 def test_the_beat_of_decisions_carries_on_through_arming():
-    ready = armed(detector(step=4), noise(102))
+    ready = fitted(detector(step=4), noise(102))
     assert [each.row for each in decisions(ready.push(noise(10)))] == [1, 5, 9]
 
 
 @pytest.mark.parametrize(("per_s", "least", "most"), [(300, 0, 0.0023), (10, 0.01, 0.03)])
 def test_a_loose_budget_is_used_but_never_so_that_the_alarm_stays_on(per_s, least, most):
     rows = np.random.default_rng(0).uniform(-1, 1, (60_000, 3))  # far from the model's tail
-    ready = armed(SeriesDetector(Squares(), 1.0, Budget(0.5, per_s)), rows[:30_000])
+    ready = fitted(Lifecycle(SeriesDetector(Squares(), 1.0), Budget(0.5, per_s)), rows[:30_000])
     over = np.mean([bool(each.findings) for each in decisions(ready.push(rows[30_000:]))])
     assert least < over < most
 
 
 def test_too_little_data_is_refused():
     with pytest.raises(CalibrationError, match="needs 20 samples, and got 19"):
-        armed(detector(), noise(19))
+        fitted(detector(), noise(19))

@@ -9,12 +9,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
+from tocsin.captures.quota import CaptureQuota
 from tocsin.captures.recorder import Limit, Recorder
-from tocsin.captures.shelf import Shelf
-from tocsin.engine.events import Event, timestamp
 from tocsin.engine.pipeline import Pipeline
-from tocsin.site.model import Captures
-from tocsin.troubles import Troubles
+from tocsin.events import Alarm, Event
+from tocsin.faults import ActiveFaults
+from tocsin.site.model import CaptureSettings
+from tocsin.times import timestamp
 from tocsin_drivers.block import NS, Block, Silence
 from tocsin_drivers.capture.messages import Item, Preface, size_of
 
@@ -23,9 +24,11 @@ _MOST_UNFINISHED = 4
 _NAME = re.compile(r"\d{8}T\d{6}Z-.+-[0-9a-f]{16}\.mcap")
 
 
-def clip_shelf(folder: Path, quota: int) -> Shelf:
+def clip_quota(folder: Path, size: int) -> CaptureQuota:
     """Other files in the folder are not Tocsin's to delete."""
-    return Shelf(quota, lambda: [path for path in folder.iterdir() if _NAME.fullmatch(path.name)])
+    return CaptureQuota(
+        size, lambda: [path for path in folder.iterdir() if _NAME.fullmatch(path.name)]
+    )
 
 
 class _Kept(NamedTuple):
@@ -51,33 +54,34 @@ class Clips:
     def __init__(
         self,
         pipeline: Pipeline,
-        settings: Captures,
+        settings: CaptureSettings,
         folder: Path,
-        shelf: Shelf,
+        quota: CaptureQuota,
         preface: Callable[[], Preface],
-        troubles: Troubles,
+        faults: ActiveFaults,
     ) -> None:
         self._pipeline, self._settings, self._folder = pipeline, settings, folder
-        self._shelf, self._preface, self._troubles = shelf, preface, troubles
+        self._quota, self._preface, self._faults = quota, preface, faults
         self._recent: deque[_Kept] = deque()
         self._recent_bytes = 0
         self._clip: _Clip | None = None
         self._closed: list[Recorder] = []
         self._paths: dict[str, Path] = {}  # of each open alarm
 
-    def add(self, item: Item | None, events: list[Event]) -> list[Event]:
-        """`events`, which `item` caused, with each alarm's capture named."""
+    def add(self, item: Item | None, events: list[Event]) -> dict[str, Path]:
+        """Take an input and the events that it caused. Returns their alarms' files, by id."""
         now_ns = self._pipeline.last_ns or 0
         if item is not None:
             self._remember(item, now_ns)
             if self._clip:
                 self._clip.recorder.put(self._pipeline.source, item, self._pipeline.counts)
-        events = [self._name(event) if event.type == "alarm" else event for event in events]
+        alarms = (event for event in events if isinstance(event, Alarm))
+        paths = {alarm.id: path for alarm in alarms if (path := self._follow(alarm))}
         if clip := self._clip:
             over = not clip.alarms and (now_ns >= clip.until_ns or isinstance(item, Silence))
             if over or not clip.began_ns <= now_ns < clip.latest_ns:  # time may step back
                 self._end_clip()
-        return events
+        return paths
 
     def close(self) -> list[Recorder]:
         """Returns those that may still be writing."""
@@ -98,15 +102,16 @@ class Clips:
         ):
             self._recent_bytes -= size_of(recent.popleft().item)
 
-    def _name(self, alarm: Event) -> Event:
-        key = alarm.body["id"]
-        if alarm.body["state"] == "start":
+    def _follow(self, alarm: Alarm) -> Path | None:
+        """Begin, lengthen or wind up a clip for this event. Returns the file of its alarm."""
+        key = alarm.id
+        if alarm.state == "start":
             if self._clip and self._clip.recorder.wait(0):  # it is full, or has failed
                 self._end_clip()
             self._closed = [each for each in self._closed if not each.wait(0)]
             if not self._clip and len(self._closed) >= _MOST_UNFINISHED:
-                self._troubles.report("captures", "the disk is too slow: an alarm has no capture")
-                return alarm
+                self._faults.report("captures", "the disk is too slow: an alarm has no capture")
+                return None
             self._clip = self._clip or self._start_clip(alarm)
             self._clip.alarms.add(key)
             # A late alarm gets its own aftermath too.
@@ -115,20 +120,18 @@ class Clips:
             )
             self._paths[key] = self._clip.path
         path = self._paths.get(key)
-        if alarm.body["state"] == "end":
+        if alarm.state == "end":
             self._paths.pop(key, None)
             if self._clip and key in self._clip.alarms:
                 self._clip.alarms.remove(key)
                 self._clip.until_ns = alarm.time_ns + round(self._settings.after * NS)
-        return replace(alarm, body=alarm.body | {"capture": str(path)}) if path else alarm
+        return path
 
-    def _start_clip(self, alarm: Event) -> _Clip:
+    def _start_clip(self, alarm: Alarm) -> _Clip:
         moment = re.sub(r"[-:]|\.\d+", "", timestamp(alarm.time_ns))
-        path = self._folder / f"{moment}-{alarm.subject}-{alarm.body['id']}.mcap"
+        path = self._folder / f"{moment}-{alarm.detector}-{alarm.id}.mcap"
         files = iter([(path, replace(self._preface(), order=(alarm.time_ns, 1)))])
-        recorder = Recorder(
-            files, Limit(size=self._settings.quota / 2), self._shelf, self._troubles
-        )
+        recorder = Recorder(files, Limit(size=self._settings.quota / 2), self._quota, self._faults)
         for item in self._in_step():
             recorder.put(self._pipeline.source, item, self._pipeline.counts)
         latest_ns = alarm.time_ns + round(self._settings.longest * NS)
@@ -138,7 +141,7 @@ class Clips:
         """The recent items, from a row that makes a replay decide at the live run's moments."""
         rate_hz = self._pipeline.layout.rate_hz
         period = math.lcm(
-            *(max(1, round(r.detector.period_s * rate_hz)) for r in self._pipeline.runners)
+            *(max(1, round(r.timing.period_s * rate_hz)) for r in self._pipeline.runners)
         )
         items: list[Item] = []
         begun = False

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from tocsin.captures.shelf import Shelf, require_room
+from tocsin.captures.quota import CaptureQuota, require_room
+from tocsin.faults import ActiveFaults, cause
 from tocsin.state.files import make_folder, sync_folder
-from tocsin.troubles import Troubles, cause
 from tocsin_drivers.block import Block
 from tocsin_drivers.capture.messages import Item, Preface, size_of
 from tocsin_drivers.capture.writer import CaptureWriter
@@ -33,9 +33,13 @@ class Recorder:
     """Fills the `files` one after another, and then records no more."""
 
     def __init__(
-        self, files: Iterator[tuple[Path, Preface]], limit: Limit, shelf: Shelf, troubles: Troubles
+        self,
+        files: Iterator[tuple[Path, Preface]],
+        limit: Limit,
+        quota: CaptureQuota,
+        faults: ActiveFaults,
     ) -> None:
-        self._files, self._limit, self._shelf, self._troubles = files, limit, shelf, troubles
+        self._files, self._limit, self._quota, self._faults = files, limit, quota, faults
         self._next = next(files)  # now, so that its preface is of this moment
         self._queue: deque[tuple[str, Item, Counter[str]] | None] = deque()  # None: a new file
         self._queued_bytes = 0
@@ -50,7 +54,7 @@ class Recorder:
             if self._queued_bytes > MOST_QUEUED_BYTES or not self._thread.is_alive():
                 counts["unrecorded_samples"] += item.samples.size if isinstance(item, Block) else 0
                 if self._thread.is_alive():
-                    self._troubles.report("captures", "the disk is too slow: a capture has gaps")
+                    self._faults.report("captures", "the disk is too slow: a capture has gaps")
                 return
             self._queue.append((source, item, counts))
             self._queued_bytes += size_of(item)
@@ -77,7 +81,7 @@ class Recorder:
             try:
                 self._record(path, preface)
             except OSError as error:
-                self._troubles.report(
+                self._faults.report(
                     "captures", f"cannot write captures in {path.parent}: {cause(error)}"
                 )
                 if not self._closing and (following := next(self._files, None)):
@@ -90,15 +94,15 @@ class Recorder:
 
     def _record(self, path: Path, preface: Preface) -> None:
         make_folder(path.parent)
-        self._shelf.begin(path)
+        self._quota.begin(path)
         try:
             require_room(path.parent)
-            if not self._shelf.allow(path, sum(map(len, preface.attachments.values())) + 8192):
+            if not self._quota.allow(path, sum(map(len, preface.attachments.values())) + 8192):
                 raise OSError("the quota is too small")
             writer = CaptureWriter(path, preface)
             try:
                 sync_folder(path.parent)
-                self._troubles.clear("captures")
+                self._faults.clear("captures")
                 self._fill(path, writer)
                 writer.close()
             except OSError:
@@ -106,7 +110,7 @@ class Recorder:
                     writer.abandon()
                 raise
         finally:
-            self._shelf.finish(path)
+            self._quota.finish(path)
 
     def _fill(self, path: Path, writer: CaptureWriter) -> None:
         began = synced = time.monotonic()
@@ -121,7 +125,7 @@ class Recorder:
             else:
                 size = writer.size + size_of(entry[1])
                 full = size > self._limit.size or time.monotonic() - began > self._limit.seconds
-                if (full and not empty) or not self._shelf.allow(path, size):
+                if (full and not empty) or not self._quota.allow(path, size):
                     if empty:
                         raise OSError("the quota is too small")
                     return

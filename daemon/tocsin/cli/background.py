@@ -4,7 +4,7 @@ import queue
 import threading
 from collections.abc import Callable
 
-from tocsin.engine.events import Payload
+from tocsin.events import Event
 from tocsin_drivers.logs import log
 
 _MOST_WAITING = 10_000
@@ -13,16 +13,16 @@ _MOST_WAITING = 10_000
 class BackgroundPrinter:
     """Prints from a thread, so that a reader who stalls cannot hold up detection."""
 
-    def __init__(self, show: Callable[[Payload], None], on_closed: Callable[[], object]) -> None:
+    def __init__(self, show: Callable[[Event], None], on_closed: Callable[[], object]) -> None:
         self._show, self._on_closed = show, on_closed
-        self._queue: queue.SimpleQueue[Payload | None] = queue.SimpleQueue()
+        self._queue: queue.SimpleQueue[Event | None] = queue.SimpleQueue()
         self._dropped = 0
         self._thread = threading.Thread(target=self._run, name="printer", daemon=True)
         self._thread.start()
 
-    def __call__(self, payload: Payload) -> None:
+    def __call__(self, event: Event) -> None:
         if self._queue.qsize() < _MOST_WAITING:
-            self._queue.put(payload)
+            self._queue.put(event)
         else:
             self._drop("standard output is not being read")
 
@@ -38,9 +38,9 @@ class BackgroundPrinter:
         return not self._thread.is_alive()
 
     def _run(self) -> None:
-        while (payload := self._queue.get()) is not None:
+        while (event := self._queue.get()) is not None:
             try:
-                self._show(payload)
+                self._show(event)
             except BrokenPipeError:
                 self._on_closed()
             except OSError as error:  # a full disk must not end detection

@@ -10,10 +10,10 @@ from tocsin.cli.options import option
 from tocsin.cli.printing import print_section
 from tocsin.cli.progress import progress
 from tocsin.cli.reporting import check_report, write_report
-from tocsin.engine.events import SCHEMA, to_json
 from tocsin.engine.pipeline import Pipeline
 from tocsin.engine.runner import Runner
 from tocsin.errors import TocsinError, UsageError
+from tocsin.events import SCHEMA, to_json
 from tocsin.live.feed import Feed, live_pipelines
 from tocsin.recordings import Recording, open_recordings, play, total_bytes
 from tocsin.reports import page
@@ -24,8 +24,8 @@ from tocsin.site.model import Site
 from tocsin.site.values import parse_duration
 from tocsin.state.calibrations import save_calibration
 from tocsin.state.files import require_writable
-from tocsin_detectors import words
-from tocsin_detectors.base import CalibrationError
+from tocsin_detectors import formatting
+from tocsin_detectors.calibration.result import CalibrationError
 
 _GIVE_UP_S = 10.0  # on a live source, beyond its silence
 _SHOWN_STRETCHES = 5
@@ -57,8 +57,8 @@ def calibrate(
     failures, cards = [], []
     for runner in runners:  # one detector's failure must not cost the others their data
         try:
-            if not recordings and runner.learnt_rows < wanted_rows[runner.name]:
-                got = words.duration(runner.learnt_rows / runner.layout.rate_hz)
+            if not recordings and runner.lifecycle.learnt_rows < wanted_rows[runner.name]:
+                got = formatting.duration(runner.lifecycle.learnt_rows / runner.layout.rate_hz)
                 raise CalibrationError(f"its source was silent after {got}; nothing was stored")
             runner.finish_learning()
         except CalibrationError as error:
@@ -102,7 +102,7 @@ async def _listen(
         while rows < wanted and time.monotonic() - heard < pipeline.silence_s + _GIVE_UP_S:
             if (await asyncio.wait([running], timeout=0.1))[0]:
                 break
-            if more := pipeline.runners[0].learnt_rows - rows:
+            if more := pipeline.runners[0].lifecycle.learnt_rows - rows:
                 rows, heard = rows + more, time.monotonic()
                 advance(more / wanted / len(pipelines))
         feed.stop()
@@ -113,7 +113,7 @@ async def _listen(
 
 def _lines(runner: Runner) -> list[tuple[str, str]]:
     assert runner.calibration is not None
-    lines = runner.detector.explain()
+    lines = runner.lifecycle.scorer.explain()
     if stretches := runner.calibration.facts["disturbed"]:
         shown = "; ".join(f"{start} to {end}" for start, end in stretches[:_SHOWN_STRETCHES])
         more = len(stretches) - _SHOWN_STRETCHES
@@ -134,9 +134,9 @@ def _show(site: Site, runner: Runner, path: Path, as_json: bool) -> None:
         "detector": runner.name,
         "guarantee": runner.verdict.grade,
         "guarantee_reason": runner.verdict.reason,
-        "threshold": runner.detector.threshold(),
+        "threshold": runner.lifecycle.scorer.threshold,
         "left_out": runner.calibration.facts["disturbed"],
         "path": str(path),
-        "explanation": dict(runner.detector.explain()),
+        "explanation": dict(runner.lifecycle.scorer.explain()),
     }
     print(to_json(payload))

@@ -7,7 +7,7 @@ from tocsin.errors import UsageError
 from tocsin.site.load import load_site
 from tocsin.site.model import Site
 from tocsin.state.calibrations import calibration_path, load_calibration
-from tocsin_detectors import words
+from tocsin_detectors import formatting
 
 
 def check(config: Path) -> None:
@@ -28,7 +28,9 @@ def check(config: Path) -> None:
     for name, source in site.sources.items():
         layout = source.layout()
         channels = (
-            words.count(layout.channels, "channel") if layout.channels else "the file's channels"
+            formatting.count(layout.channels, "channel")
+            if layout.channels
+            else "the file's channels"
         )
         rate = f"{layout.rate_hz:g} Hz" if layout.rate_hz else "the file's rate"
         lines += [f"source {name}", f"  {source.describe()}: {channels} at {rate}"]
@@ -49,11 +51,11 @@ def _readiness(site: Site, name: str) -> str:
     layout = source.layout()
     if not calibration_path(site.state_dir, name).exists():
         timed = layout.rate_hz or settings.learn or settings.default_learn_s
-        learn = words.duration(settings.learn_s(layout)) if timed else "1,000 samples"
+        learn = formatting.duration(settings.learn_s(layout)) if timed else "1,000 samples"
         return f"not calibrated: it will learn from its first {learn}, which must be quiet"
     if not layout.channels:
         return "calibrated; whether that fits is checked against each recording"
     runner = Runner(site.name, name, settings, layout, source.silence_s(layout))
     load_calibration(site.state_dir, runner)
-    lines = dict(runner.detector.explain())
+    lines = dict(runner.lifecycle.scorer.explain())
     return f"calibrated on {lines['data']}; guarantee {lines['guarantee']}"

@@ -13,8 +13,8 @@ from pathlib import Path
 
 from tocsin.cli.options import option
 from tocsin.cli.printing import printer
-from tocsin.engine.events import Payload
 from tocsin.errors import TocsinError
+from tocsin.events import Payload
 from tocsin.live.daemon import Daemon
 from tocsin.live.feed import live_pipelines
 from tocsin.mqtt.connection import TIMEOUT_S
@@ -107,7 +107,8 @@ async def _run(
     async with nullcontext(given) if given else embedded_broker() as broker:
         if broker is None:
             _say("No broker, as the `demo` extra is not installed: alarms are only printed.")
-            await _play(Daemon(site, _only_alarms(show)), port, seconds, interrupted)
+            alone = Daemon(site, lambda event: _only_alarms(show)(event.to_dict()))
+            await _play(alone, port, seconds, interrupted)
             return
         subscribed, finished = asyncio.Event(), asyncio.Event()
         stopped: set[str] = set()
@@ -119,7 +120,7 @@ async def _run(
                 if stopped == set(site.detectors):
                     finished.set()
 
-        daemon = Daemon(replace(site, mqtt=Mqtt.at(broker)), lambda payload: None)
+        daemon = Daemon(replace(site, mqtt=Mqtt.at(broker)), lambda event: None)
 
         async def perform() -> None:
             await wait_for_any(subscribed.wait(), timeout_s=TIMEOUT_S)
@@ -154,8 +155,8 @@ async def _play(daemon: Daemon, port: int, seconds: float, interrupted: asyncio.
 
     async def hardware() -> None:
         await daemon.online.wait()
-        if daemon.front.console:
-            _say(f"Watch it in a browser: {daemon.front.console.url}")
+        if daemon.console_supervisor.console:
+            _say(f"Watch it in a browser: {daemon.console_supervisor.console.url}")
         await asyncio.gather(
             asyncio.to_thread(play, scenes["pir"], send.can_sender("virtual", "demo")),
             asyncio.to_thread(play, scenes["fibre"], send.udp_sender("127.0.0.1", port)),

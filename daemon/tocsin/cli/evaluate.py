@@ -8,17 +8,19 @@ from tocsin.cli.options import option
 from tocsin.cli.printing import print_section
 from tocsin.cli.progress import progress
 from tocsin.cli.reporting import check_report, write_report
-from tocsin.engine.events import SCHEMA, Payload, timestamp, to_json
 from tocsin.engine.pipeline import Pipeline
-from tocsin.engine.strips import Scope
+from tocsin.engine.plots import PlotBuffers
 from tocsin.errors import UsageError
-from tocsin.evaluation import metrics, wording
+from tocsin.evaluation import metrics
+from tocsin.evaluation.formatting import describe
 from tocsin.evaluation.trace import Trace
-from tocsin.recordings import arm, open_recordings, play, total_bytes, why_undecided
+from tocsin.events import SCHEMA, Payload, to_json
+from tocsin.recordings import load_calibrations, open_recordings, play, total_bytes, why_undecided
 from tocsin.reports.evaluation import evaluation_card
 from tocsin.site.load import load_site
 from tocsin.site.sources.base import check_time_format
 from tocsin.site.values import check_time_zone, parse_duration
+from tocsin.times import timestamp
 from tocsin_drivers.block import NS
 from tocsin_drivers.tables.labels import Labels, read_labels
 from tocsin_drivers.tables.options import TableOptions
@@ -49,8 +51,8 @@ def evaluate(
     zone = zone or site.sources[recordings[0].pipeline.source].time_zone
     events = read_labels(labels.path, TableOptions(time_format=form, time_zone=zone))
     check_report(report)
-    arm(site, recordings, stored)
-    scopes = {each.pipeline: Scope(each.pipeline, whole=True) for each in recordings if report}
+    load_calibrations(site, recordings, stored)
+    plots = {each.pipeline: PlotBuffers(each.pipeline, whole=True) for each in recordings if report}
     traces = [
         (each.pipeline, Trace(runner)) for each in recordings for runner in each.pipeline.runners
     ]
@@ -62,7 +64,7 @@ def evaluate(
     failures, cards = [], []
     for pipeline, trace in traces:
         runner = trace.runner
-        if not len(trace.decisions()[0]):
+        if not runner.has_decided:
             failures.append(f"cannot evaluate {runner.name!r}: {why_undecided(runner)}")
             continue
         result = {
@@ -75,9 +77,9 @@ def evaluate(
         if as_json:
             print(to_json(result))
         else:
-            print_section(runner, wording.describe(result))
+            print_section(runner, describe(result))
         if report:
-            cards.append(evaluation_card(scopes[pipeline], runner, result))
+            cards.append(evaluation_card(plots[pipeline], runner, result))
     if report and cards:
         write_report(report, f"Evaluation of {site.name}", [*files, str(labels.path)], cards)
     if failures:
@@ -87,12 +89,12 @@ def evaluate(
 def _result(
     pipeline: Pipeline, trace: Trace, spans: list[metrics.Span], delay_s: float | None
 ) -> Payload:
-    runner, detector = trace.runner, trace.runner.detector
+    runner, timing = trace.runner, trace.runner.timing
     first_ns, last_ns = pipeline.extent_ns
-    armed_ns = runner.armed_ns or first_ns + round(detector.warm_up_s * NS)
+    watching_ns = runner.learnt_ns or first_ns + round(timing.warm_up_s * NS)
     if delay_s is None:  # a score goes on showing an event for as long as it remembers it
-        delay_s = max(detector.warm_up_s, detector.period_s)
-    watched = (min(armed_ns, int(trace.decisions()[0][0])), last_ns)
+        delay_s = max(timing.warm_up_s, timing.period_s)
+    watched = (min(watching_ns, int(trace.decisions()[0][0])), last_ns)
     return {"guarantee": runner.verdict.grade} | metrics.evaluate(trace, spans, watched, delay_s)
 
 

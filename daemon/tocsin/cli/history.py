@@ -4,16 +4,15 @@ import contextlib
 import itertools
 import sys
 import time
-from datetime import UTC, datetime
 from pathlib import Path
 
 from tocsin.cli.options import option
 from tocsin.cli.printing import describe_past, printer
-from tocsin.engine.events import parse_timestamp
 from tocsin.site.load import load_site
 from tocsin.site.values import parse_duration
 from tocsin.state.history import past_alarms
-from tocsin_detectors import words
+from tocsin.times import parse_timestamp
+from tocsin_detectors import formatting
 from tocsin_drivers.block import NS
 
 
@@ -28,9 +27,9 @@ def history(
     site = load_site(config)
     since_ns = option("--since", _moment, since) if since else 0
     found = (
-        event | ({"waiting": True} if waiting else {})
-        for event, waiting in past_alarms(site.state_dir, every_event=events)
-        if detector in (None, event["detector"]) and parse_timestamp(event["time"]) >= since_ns
+        alarm.model_copy(update={"waiting": waiting or None}).to_dict()
+        for alarm, waiting in past_alarms(site.state_dir, every_event=events)
+        if detector in (None, alarm.detector) and alarm.time_ns >= since_ns
     )
     # Read first: a reader who pauses would keep the daemon's log file from being folded in.
     chosen = list(itertools.islice(found, last))
@@ -40,13 +39,14 @@ def history(
     if not chosen:
         print(f"No {'such ' * bool(since or detector)}alarms in {site.state_dir}.", file=sys.stderr)
     elif waiting := sum("waiting" in event for event in chosen):
-        print(f"The broker has yet to accept {words.count(waiting, 'event')}.", file=sys.stderr)
+        print(
+            f"The broker has yet to accept {formatting.count(waiting, 'event')}.", file=sys.stderr
+        )
 
 
 def _moment(text: str) -> int:
     with contextlib.suppress(ValueError):
         return time.time_ns() - round(parse_duration(text) * NS)
     with contextlib.suppress(ValueError):
-        moment = datetime.fromisoformat(text)
-        return round(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() * NS)
+        return parse_timestamp(text)
     raise ValueError(f"{text!r} is neither a duration, as in 12h, nor a date, as in 2026-03-01")

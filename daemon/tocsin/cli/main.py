@@ -155,10 +155,16 @@ def run(
     from tocsin.stopping import signals_while_starting
 
     with signals_while_starting() as hangup:
-        from tocsin.cli.record import series_of
+        from tocsin.cli.record import rotating_capture
         from tocsin.cli.run import run
 
-        run(config, series_of(record, rotate, quota) if record else None, hangup, scores, json)
+        run(
+            config,
+            rotating_capture(record, rotate, quota) if record else None,
+            hangup,
+            scores,
+            json,
+        )
 
 
 @app.command()

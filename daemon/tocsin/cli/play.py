@@ -10,7 +10,7 @@ from tocsin.cli.progress import progress
 from tocsin.errors import UsageError
 from tocsin.site.load import load_site
 from tocsin.site.sources.can import CanSource
-from tocsin_detectors import words
+from tocsin_detectors import formatting
 from tocsin_drivers.canbus import LOG_SUFFIXES, logs
 from tocsin_drivers.canbus.formats import log_format
 from tocsin_drivers.canbus.frames import Frames
@@ -39,7 +39,7 @@ def play(config: Path, arguments: list[str], bus: str, speed: float, allow_real:
         )
         sent = play_frames(batches, interface, bus, speed=speed, allow_real=allow_real)
     skipped = "".join(f"; {count:,} {name.replace('_', ' ')}" for name, count in counts.items())
-    print(f"Played {words.count(sent, 'frame')} onto {bus}{skipped}.", file=sys.stderr)
+    print(f"Played {formatting.count(sent, 'frame')} onto {bus}{skipped}.", file=sys.stderr)
 
 
 def _file(argument: str) -> tuple[str | None, Path]:

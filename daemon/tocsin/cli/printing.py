@@ -1,12 +1,15 @@
-"""Events on standard output: readable on a terminal, JSON Lines otherwise."""
+"""Events on standard output: readable on a terminal, JSON Lines otherwise.
+
+This works on the published JSON, since `watch` also prints what a newer daemon sends.
+"""
 
 import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from tocsin.engine.events import CHANNEL_LISTS, Payload, to_json
-from tocsin.engine.phrases import describe_place, stretch
-from tocsin_detectors.words import number
+from tocsin.events import Event, Payload, to_json
+from tocsin.formatting import describe_place, stretch
+from tocsin_detectors.formatting import number
 
 if TYPE_CHECKING:
     from tocsin.engine.runner import Runner
@@ -56,6 +59,12 @@ def printer(
     return show
 
 
+def event_printer(as_json: bool, scores: bool = True) -> Callable[[Event], None]:
+    """The same for typed events."""
+    show = printer(as_json)
+    return lambda event: show(event.to_dict()) if scores or event.type != "score" else None
+
+
 def _alarm(event: Payload) -> list[str]:
     details = describe_place(event)
     if "score" in event and "threshold" in event:
@@ -76,7 +85,7 @@ def _condition(event: Payload) -> list[str]:
             details.append(f"guarantee {event.get('guarantee')}{why}")
         return details
     kinds: dict[str, list[str]] = {}
-    for key in CHANNEL_LISTS:
+    for key in ("faulty", "warnings", "drift", "masked"):
         for entry in event.get(key, ()):
             kinds.setdefault(entry["kind"], []).append(entry.get("sensor") or stretch(entry))
     for kind, places in kinds.items():

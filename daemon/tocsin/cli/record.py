@@ -6,30 +6,30 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+from tocsin.captures.live import Captures
 from tocsin.captures.recorder import Limit
-from tocsin.captures.series import Series
-from tocsin.captures.tapes import Tapes
+from tocsin.captures.rotating import RotatingCapture
 from tocsin.cli.options import option
 from tocsin.engine.pipeline import Pipeline
 from tocsin.errors import TocsinError, UsageError
+from tocsin.faults import ActiveFaults
 from tocsin.live.feed import Feed
 from tocsin.site.load import load_site
 from tocsin.site.values import parse_duration, parse_size
 from tocsin.stopping import stop_on_signals, wait_for_any
-from tocsin.troubles import Troubles
-from tocsin_detectors import words
+from tocsin_detectors import formatting
 
 _FINISH_S = 60.0
 
 
-def series_of(path: Path, rotate: str | None, quota: str | None) -> Series:
-    series = Series(
+def rotating_capture(path: Path, rotate: str | None, quota: str | None) -> RotatingCapture:
+    capture = RotatingCapture(
         path,
         option("--rotate", _limit, rotate) if rotate else None,
         option("--quota", parse_size, quota) if quota else None,
     )
-    series.check()
-    return series
+    capture.check()
+    return capture
 
 
 def _limit(text: str) -> Limit:
@@ -44,41 +44,41 @@ def record(
     site = replace(load_site(config), detectors={}, captures=None)
     seconds = option("--duration", parse_duration, duration) if duration else None
     out = out or Path(f"{site.name}-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}.mcap")
-    series, troubles = series_of(out, rotate, quota), Troubles()
-    tapes = Tapes(series, lambda detector: {}, troubles)
+    capture, faults = rotating_capture(out, rotate, quota), ActiveFaults()
+    captures = Captures(capture, lambda detector: {}, faults)
     feeds = [
-        Feed(source, Pipeline(site, name, source.layout()), tape=tapes.add)
+        Feed(source, Pipeline(site, name, source.layout()), record=captures.add)
         for name, source in site.sources.items()
         if source.live
     ]
     if not feeds:
         raise UsageError(f"{config} has no live source to record")
-    earlier = series.numbers()
-    tapes.arrange(site, [feed.pipeline for feed in feeds])
+    earlier = capture.numbers()
+    captures.arrange(site, [feed.pipeline for feed in feeds])
     print(f"Recording to {out}. Ctrl-C stops.", file=sys.stderr, flush=True)
-    asyncio.run(_listen(feeds, seconds, troubles))
-    finished = tapes.close(_FINISH_S)
+    asyncio.run(_listen(feeds, seconds, faults))
+    finished = captures.close(_FINISH_S)
 
-    files = sorted(series.numbers().keys() - earlier.keys(), key=series.numbers().__getitem__)
-    problems = list(troubles.now().values()) + ["the disk did not take it all"] * (not finished)
+    files = sorted(capture.numbers().keys() - earlier.keys(), key=capture.numbers().__getitem__)
+    problems = list(faults.now().values()) + ["the disk did not take it all"] * (not finished)
     lengths = []
     for pipeline in (feed.pipeline for feed in feeds):
         samples = pipeline.counts["samples"] - pipeline.counts["unrecorded_samples"]
         length_s = max(0, samples) / pipeline.layout.channels / pipeline.layout.rate_hz
         lengths.append(
-            f"{words.duration(length_s) if length_s else 'nothing'} of {pipeline.source}"
+            f"{formatting.duration(length_s) if length_s else 'nothing'} of {pipeline.source}"
         )
     if not any(feed.pipeline.counts["samples"] for feed in feeds):
         problems.append("no source gave a sample")
-    where = files[0] if len(files) == 1 else words.count(len(files), "file")
+    where = files[0] if len(files) == 1 else formatting.count(len(files), "file")
     print(f"Recorded {', '.join(lengths)} in {where}.", file=sys.stderr)
     if problems:
         raise TocsinError("; ".join(problems))
 
 
-async def _listen(feeds: list[Feed], seconds: float | None, troubles: Troubles) -> None:
+async def _listen(feeds: list[Feed], seconds: float | None, faults: ActiveFaults) -> None:
     async def failure() -> None:
-        while not troubles.now():  # noqa: ASYNC110 (another thread sets it)
+        while not faults.now():  # noqa: ASYNC110 (another thread sets it)
             await asyncio.sleep(0.2)
 
     stop = stop_on_signals()

@@ -8,10 +8,10 @@ import sys
 import threading
 from pathlib import Path
 
-from tocsin.captures.series import Series
+from tocsin.captures.rotating import RotatingCapture
 from tocsin.cli.background import BackgroundPrinter
 from tocsin.cli.logs import logging_in_background
-from tocsin.cli.printing import printer
+from tocsin.cli.printing import event_printer
 from tocsin.live.daemon import Daemon
 from tocsin.site.load import load_site
 from tocsin.stopping import stop_on_signals, wait_for_any
@@ -21,10 +21,14 @@ _STOP_S = 4.5
 
 
 def run(
-    config: Path, series: Series | None, early_hangup: threading.Event, scores: bool, as_json: bool
+    config: Path,
+    capture: RotatingCapture | None,
+    early_hangup: threading.Event,
+    scores: bool,
+    as_json: bool,
 ) -> None:
-    show = BackgroundPrinter(printer(as_json, scores), _stop_quietly)
-    daemon = Daemon(load_site(config), show, series)
+    show = BackgroundPrinter(event_printer(as_json, scores), _stop_quietly)
+    daemon = Daemon(load_site(config), show, capture)
     gc.freeze()  # or a full collection would stall the readers until their sockets overflow
     with logging_in_background():
         asyncio.run(_serve(daemon, config, early_hangup))

@@ -10,11 +10,11 @@ from pathlib import Path
 
 from tocsin.cli.options import option
 from tocsin.cli.progress import progress
-from tocsin.engine.events import timestamp
 from tocsin.errors import UsageError
-from tocsin.mqtt.guest import publishing
+from tocsin.mqtt.blocking import publishing
 from tocsin.site.broker import Mqtt
 from tocsin.site.values import parse_address, parse_broker, parse_duration
+from tocsin.times import timestamp
 from tocsin_drivers.block import NS, Block
 from tocsin_drivers.canbus.logs import write_log
 from tocsin_drivers.simulate import fence, floor, plant, radio, room, send

@@ -1,61 +1,62 @@
 """`/metrics`, for Prometheus."""
 
 from collections.abc import Iterator
+from typing import get_args
 
 from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from tocsin.console.board import Board
+from tocsin.console.status import LatestStatus
+from tocsin.events import Grade, StateName
 
-_STATES = ("learning", "clear", "alarm", "fault")
-_GRADES = ("observed", "modelled", "unsupported")
+_STATES, _GRADES = get_args(StateName), get_args(Grade)
 _HEALTH = ("ok", "degraded", "fault")
 
 Samples = dict[tuple[str, ...], float]
 
 
-def render(board: Board) -> bytes:
+def render(status: LatestStatus) -> bytes:
     registry = CollectorRegistry()
-    registry.register(_BoardCollector(board))
+    registry.register(_StatusCollector(status))
     return generate_latest(registry)
 
 
-class _BoardCollector(Collector):
-    def __init__(self, board: Board) -> None:
-        self._board = board
+class _StatusCollector(Collector):
+    def __init__(self, status: LatestStatus) -> None:
+        self._status = status
 
     def collect(self) -> Iterator[Metric]:
-        for name, meaning, labels, samples in _table(self._board):
+        for name, meaning, labels, samples in _table(self._status):
             kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
             family = kind(f"tocsin_{name}", meaning, labels=["site", *labels])
             for values, number in samples.items():
-                family.add_metric([self._board.site.name, *values], float(number))
+                family.add_metric([self._status.site.name, *values], float(number))
             yield family
 
 
-def _table(board: Board) -> list[tuple[str, str, list[str], Samples]]:
-    states, health, vitals = board.states.copy(), board.health.copy(), board.vitals()
+def _table(status: LatestStatus) -> list[tuple[str, str, list[str], Samples]]:
+    states, health, vitals = status.states.copy(), status.health.copy(), status.vitals()
     # A blind detector's last score would pass for a quiet one.
     scores = {
         n: s
-        for n, s in board.scores.copy().items()
-        if states.get(n, {}).get("state") in ("clear", "alarm")
+        for n, s in status.scores.copy().items()
+        if n in states and states[n].state in ("clear", "alarm")
     }
-    counts = {scope.pipeline.source: scope.pipeline.counts.copy() for scope in board.scopes}
+    counts = {plot.pipeline.source: plot.pipeline.counts.copy() for plot in status.plots}
     return [
         ("detector_state", "1 for the state that it is in.", ["detector", "state"],
-         {(n, state): s["state"] == state for n, s in states.items() for state in _STATES}),
+         {(n, state): s.state == state for n, s in states.items() for state in _STATES}),
         ("detector_guarantee", "1 for its guarantee.", ["detector", "guarantee"],
-         {(n, grade): s["guarantee"] == grade for n, s in states.items() for grade in _GRADES}),
+         {(n, grade): s.guarantee == grade for n, s in states.items() for grade in _GRADES}),
         ("score", "The last interval's peak.", ["detector"],
-         {(n,): s["score"] for n, s in scores.items()}),
+         {(n,): s.score for n, s in scores.items()}),
         ("threshold", "That score's threshold.", ["detector"],
-         {(n,): s["threshold"] for n, s in scores.items()}),
+         {(n,): s.threshold for n, s in scores.items()}),
         ("alarms_total", "Alarms that have started.", ["detector"],
-         {(n,): board.started[n] for n in states}),
+         {(n,): status.started[n] for n in states}),
         ("source_state", "1 for its health.", ["source", "state"],
-         {(n, state): h["state"] == state for n, h in health.items() for state in _HEALTH}),
+         {(n, state): h.state == state for n, h in health.items() for state in _HEALTH}),
         ("source_counts_total", "The counts of the health events.", ["source", "kind"],
          {(n, kind): count for n, each in counts.items() for kind, count in each.items()}),
         ("broker_connected", "Absent without a broker.", [],

@@ -15,8 +15,8 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from tocsin.console import metrics, views
-from tocsin.console.board import Board
 from tocsin.console.guard import HEADERS, guard
+from tocsin.console.status import LatestStatus
 from tocsin.site.values import Address
 from tocsin.site.web import Web
 from tocsin_drivers.logs import log
@@ -30,9 +30,9 @@ _TYPES = {
 
 
 class Console:
-    def __init__(self, board: Board, settings: Web) -> None:
+    def __init__(self, status: LatestStatus, settings: Web) -> None:
         """Raises `OSError` if it cannot listen."""
-        self.settings, self.token, self._board = settings, settings.read_token(), board
+        self.settings, self.token, self._status = settings, settings.read_token(), status
         family, _, _, _, address = socket.getaddrinfo(*settings.listen, type=socket.SOCK_STREAM)[0]
         listener = socket.create_server(address[:2], family=family)
         self.url = f"http://{Address(settings.listen.host, listener.getsockname()[1])}/"
@@ -59,7 +59,7 @@ class Console:
             self._loop.run_until_complete(serve())
 
     def _application(self) -> web.Application:
-        board = self._board
+        status = self._status
         files = {
             each.name: each.read_bytes()
             for each in (resources.files(__package__) / "static").iterdir()
@@ -76,29 +76,29 @@ class Console:
             make = {"plan": views.plan, "now": views.now, "alarms": views.alarms}[
                 request.match_info["view"]
             ]
-            return web.json_response(make(board))
+            return web.json_response(make(status))
 
         async def strip(request: web.Request) -> web.Response:
             try:
-                return web.json_response(views.strip(board, request.query))
+                return web.json_response(views.strip(status, request.query))
             except (LookupError, ValueError, OverflowError):
                 raise web.HTTPNotFound from None
 
         async def capture(request: web.Request) -> web.StreamResponse:
             """Only a file that an alarm names."""
-            named = board.alarms.get(request.match_info["id"], {}).get("capture")
-            if not named or not (path := Path(named)).is_file():
+            alarm = status.alarms.get(request.match_info["id"])
+            if not (alarm and alarm.capture and (path := Path(alarm.capture)).is_file()):
                 raise web.HTTPNotFound(text="This capture is gone, or has not been written.\n")
             disposition = f"attachment; filename*=UTF-8''{quote(path.name)}"
             return web.FileResponse(path, headers={"Content-Disposition": disposition})
 
         async def scrape(request: web.Request) -> web.Response:
             return web.Response(
-                body=metrics.render(board), headers={"Content-Type": CONTENT_TYPE_LATEST}
+                body=metrics.render(status), headers={"Content-Type": CONTENT_TYPE_LATEST}
             )
 
         async def healthz(request: web.Request) -> web.Response:
-            problems = board.problems()
+            problems = status.problems()
             return web.Response(
                 text="\n".join(problems or ["ok"]) + "\n", status=503 if problems else 200
             )

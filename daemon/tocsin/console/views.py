@@ -5,49 +5,47 @@ from collections.abc import Mapping
 from dataclasses import asdict
 
 from tocsin import __version__
-from tocsin.console.board import STALLED_S, Board
-from tocsin.engine.events import Payload
+from tocsin.console.status import STALLED_S, LatestStatus
+from tocsin.engine.plots import PlotBuffers, narrowed
 from tocsin.engine.runner import Runner
-from tocsin.engine.strips import Scope, narrowed
+from tocsin.events import Event, Payload
 
 _WIDEST = 4096
 
 
-def plan(board: Board) -> Payload:
+def plan(status: LatestStatus) -> Payload:
     """What there is to show. It changes only with a reload."""
-    site = board.site
+    site = status.site
     return {
         "site": site.name,
         "version": __version__,
-        "replay": board.replay,
-        "broker": str(site.mqtt.url) if site.mqtt and not board.replay else None,
+        "replay": status.replay,
+        "broker": str(site.mqtt.url) if site.mqtt and not status.replay else None,
         "sources": [
             {
-                "name": scope.pipeline.source,
+                "name": plot.pipeline.source,
                 "kind": "recording"
-                if board.replay
-                else site.sources[scope.pipeline.source].describe(),
+                if status.replay
+                else site.sources[plot.pipeline.source].describe(),
             }
-            for scope in board.scopes
+            for plot in status.plots
         ],
-        "detectors": [
-            _detector(scope, runner) for scope in board.scopes for runner in scope.runners
-        ],
+        "detectors": [_detector(plot, runner) for plot in status.plots for runner in plot.runners],
     }
 
 
-def _detector(scope: Scope, runner: Runner) -> Payload:
+def _detector(plot: PlotBuffers, runner: Runner) -> Payload:
     settings, layout = runner.settings, runner.layout
     fields: Payload = {"name": runner.name, "type": settings.type, "source": settings.source}
     fields["budget"] = str(settings.budget)
-    if scope.traces is not None and runner is scope.runners[0]:
+    if plot.traces is not None and runner is plot.runners[0]:
         fields["traces"] = [layout.name(channel) for channel in range(layout.channels)]
-    if runner.name in scope.waterfalls:
+    if runner.name in plot.waterfalls:
         fibre = settings.channels_of(layout)
         zones = settings.zone_channels(fibre).items()
         fields["fibre"] = {
             "metres": [fibre.metres(-0.5), fibre.metres(fibre.channels - 0.5)],
-            "columns": scope.waterfalls[runner.name].columns,
+            "columns": plot.waterfalls[runner.name].columns,
             "zones": [
                 {"name": name, "metres": [fibre.metres(a - 0.5), fibre.metres(b + 0.5)]}
                 for name, ((a, b),) in zones
@@ -56,30 +54,35 @@ def _detector(scope: Scope, runner: Runner) -> Payload:
     return fields
 
 
-def now(board: Board) -> Payload:
-    vitals = board.vitals()
+def now(status: LatestStatus) -> Payload:
+    vitals = status.vitals()
     return asdict(vitals) | {
         "stalled": vitals.idle_s > STALLED_S,
-        "states": board.states.copy(),
-        "scores": board.scores.copy(),
-        "health": board.health.copy(),
-        "arrangements": board.arrangements,
-        "alarm_events": board.alarm_events,
+        "states": _as_json(status.states),
+        "scores": _as_json(status.scores),
+        "health": _as_json(status.health),
+        "arrangements": status.arrangements,
+        "alarm_events": status.alarm_events,
     }
 
 
-def alarms(board: Board) -> list[Payload]:
-    return list(reversed(board.alarms.copy().values()))
+def _as_json(events: Mapping[str, Event]) -> dict[str, Payload]:
+    """The daemon's thread may be adding to them, so they are copied first."""
+    return {name: event.to_dict() for name, event in dict(events).items()}
 
 
-def strip(board: Board, query: Mapping[str, str]) -> Payload:
+def alarms(status: LatestStatus) -> list[Payload]:
+    return list(reversed(_as_json(status.alarms).values()))
+
+
+def strip(status: LatestStatus, query: Mapping[str, str]) -> Payload:
     """Raises `LookupError` or `ValueError` for a wrong query."""
     name, kind = query["detector"], query["kind"]
-    (scope,) = (scope for scope in board.scopes if name in scope.scores)
+    (plot,) = (plot for plot in status.plots if name in plot.scores)
     found = {
-        "score": scope.scores[name],
-        "traces": scope.traces,
-        "waterfall": scope.waterfalls.get(name),
+        "score": plot.scores[name],
+        "traces": plot.traces,
+        "waterfall": plot.waterfalls.get(name),
     }[kind]
     if found is None:
         raise LookupError(kind)

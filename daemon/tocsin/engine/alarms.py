@@ -3,43 +3,46 @@
 import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tocsin.engine.events import Event, Payload, place, rounded, timestamp
 from tocsin.engine.motion import Track
-from tocsin.site.detectors.base import DetectorSettings
-from tocsin_detectors.base import NOT_CALIBRATED, Decision, Finding
+from tocsin.engine.places import Places
+from tocsin.engine.summary import AlarmSummary
+from tocsin.events import Alarm, EndReason, rounded
+from tocsin.times import timestamp
+from tocsin_detectors.decisions import Decision, Finding
+from tocsin_detectors.guarantee.verdict import NOT_CALIBRATED
 from tocsin_detectors.ranges import Range, touch
-from tocsin_drivers.block import NS, Layout
+from tocsin_drivers.block import NS
 
-HOLD_DECISIONS = 5
-_UPDATE_NS = NS  # at most this often
-_BLAMED = 0.25  # of the score
-_PARTED = 3  # times the reach
-_LOUDER = 1.5  # than the last report, to be worth an update
+HOLD_DECISIONS = 5  # as well as the hold time, which on a slow source is less than one decision
+_UPDATE_NS = NS  # at most this often, so that one alarm cannot flood its subscribers
+_BLAMED = 0.25  # a sensor with this share of the score is one that the alarm rests on
+_PARTED = 3  # times the reach; any less, and parts at the edge would split and merge by turns
+_LOUDER = 1.5  # times the last report's score, to be worth an update
 
 
 @dataclass(slots=True)
 class _Alarm:
+    """One open alarm."""
+
     id: str
-    started_ns: int
+    summary: AlarmSummary
     peak: Finding
-    threshold: float
-    extent: Range  # all that it has covered
-    reported: Finding
+    reported: Finding  # in its last event
     reported_ns: int
-    seen_ns: int = 0
-    quiet_decisions: int = 0
-    witnesses: NDArray[np.intp] = field(default_factory=lambda: np.zeros(0, np.intp))
+    reported_ratio: float  # the highest reported score, over its threshold
+    reported_speed: float = 0.0
+    seen_ns: int = 0  # when it was last over the threshold
+    quiet_decisions: int = 0  # since then
+    key_channels: NDArray[np.intp] = field(default_factory=lambda: np.zeros(0, np.intp))
     widest: int = 0  # the most channels that it has covered in one piece
     recent: dict[Range, int] = field(default_factory=dict)  # where it was lately, and when
-    zones: dict[str, int] = field(default_factory=dict)  # likewise
-    named: dict[str, None] = field(default_factory=dict)  # every zone that a finding has named
+    zones: dict[str, int] = field(default_factory=dict)  # the same for zones
     track: Track = field(default_factory=Track)
-    reported_speed: float = 0.0
-    reported_ratio: float = 0.0  # of the score to its threshold
 
 
 def _hull(ranges: Iterable[Range]) -> Range:
@@ -51,31 +54,27 @@ def _around(finding: Finding) -> Range:
     return finding.skirt or finding.channels
 
 
-def _witnesses(finding: Finding, decision: Decision) -> NDArray[np.intp]:
+def _key_channels(finding: Finding, decision: Decision) -> NDArray[np.intp]:
     """If one of these fails, a falling score does not mean that the disturbance is over."""
     blamed = [channel for channel, share in (finding.shares or {}).items() if share >= _BLAMED]
     channels = np.array(blamed or range(finding.channels[0], finding.channels[1] + 1), np.intp)
-    return channels if decision.unusable is None else channels[~decision.unusable[channels]]
+    return channels[~decision.unusable[channels]]
 
 
 class Alarms:
     """The open alarms of one detector."""
 
-    def __init__(
-        self, site: str, name: str, settings: DetectorSettings, layout: Layout, reach: int
-    ) -> None:
-        self._site, self._name, self._settings = site, name, settings
-        self._layout, self._reach = layout, reach
-        self._zone_channels = settings.zone_channels(layout)
-        self._hold_ns = round(settings.hold * NS)
+    def __init__(self, site: str, name: str, places: Places, hold_s: float, reach: int) -> None:
+        self._site, self._name, self._places, self._reach = site, name, places, reach
+        self._hold_ns = round(hold_s * NS)
         self._open: list[_Alarm] = []  # oldest first
         self.verdict = NOT_CALIBRATED
 
     def __bool__(self) -> bool:
         return bool(self._open)
 
-    def step(self, time_ns: int, decision: Decision) -> list[Event]:
-        events: list[Event] = []
+    def step(self, time_ns: int, decision: Decision) -> list[Alarm]:
+        events: list[Alarm] = []
         claimed: dict[str, list[Finding]] = {}
         fresh = []
         for finding in decision.findings:
@@ -100,7 +99,7 @@ class Alarms:
             if any(self._touches(alarm, channels) for channels in decision.absorbed):
                 events.append(self._end(alarm, time_ns, "masked"))
             elif not held:
-                blinded = decision.unusable is not None and decision.unusable[alarm.witnesses].any()
+                blinded = decision.unusable[alarm.key_channels].any()
                 events.append(self._end(alarm, time_ns, "fault" if blinded else "quiet"))
         return events + [self._start(time_ns, finding, decision) for finding in fresh]
 
@@ -108,7 +107,7 @@ class Alarms:
         """Those that an open alarm is in, or was in within the hold time."""
         return {zone for alarm in self._open for zone in alarm.zones}
 
-    def end_all(self, time_ns: int, reason: str) -> list[Event]:
+    def end_all(self, time_ns: int, reason: EndReason) -> list[Alarm]:
         return [self._end(alarm, time_ns, reason) for alarm in list(self._open)]
 
     def _touches(self, alarm: _Alarm, channels: Range) -> bool:
@@ -127,36 +126,34 @@ class Alarms:
             }
         return [part for part in parts if part not in strays], strays
 
-    def _start(self, time_ns: int, finding: Finding, decision: Decision) -> Event:
+    def _start(self, time_ns: int, finding: Finding, decision: Decision) -> Alarm:
         threshold = decision.threshold
-        where = map(self._layout.number, finding.channels)
+        where = self._places.numbers(finding.channels)
         key = "/".join(map(str, (self._site, self._name, timestamp(time_ns), *where)))
         identifier = hashlib.sha256(key.encode()).hexdigest()[:16]
-        alarm = _Alarm(identifier, time_ns, finding, threshold, finding.channels, finding, time_ns)
-        alarm.reported_ratio = finding.score / threshold
+        ratio = finding.score / threshold
+        alarm = _Alarm(identifier, AlarmSummary(time_ns), finding, finding, time_ns, ratio)
         self._open.append(alarm)
         self._continue(alarm, time_ns, [finding], decision)
         return self._event("start", alarm, time_ns, finding, threshold)
 
     def _continue(
         self, alarm: _Alarm, time_ns: int, parts: list[Finding], decision: Decision
-    ) -> list[Event]:
+    ) -> list[Alarm]:
         threshold = decision.threshold
         strongest = max(parts, key=lambda part: part.score)
         channels = _hull(part.channels for part in parts)
         named = tuple(dict.fromkeys(zone for part in parts for zone in part.zones))
         now = replace(strongest, channels=channels, zones=named)
-        alarm.named |= dict.fromkeys(named)
         alarm.seen_ns, alarm.quiet_decisions = time_ns, 0
-        alarm.witnesses = _witnesses(now, decision)
+        alarm.key_channels = _key_channels(now, decision)
         alarm.recent = {r: t for r, t in alarm.recent.items() if time_ns - t <= self._hold_ns}
         alarm.recent |= {_around(part): time_ns for part in parts}
         alarm.zones = {z: t for z, t in alarm.zones.items() if time_ns - t <= self._hold_ns}
         alarm.zones |= dict.fromkeys(self._zones(now), time_ns)
         alarm.widest = max(alarm.widest, *(b - a for a, b in map(_around, parts)))
-        alarm.extent = _hull([alarm.extent, channels])
-        if now.score / threshold > alarm.peak.score / alarm.threshold:  # tests' thresholds differ
-            alarm.peak, alarm.threshold = now, threshold
+        if alarm.summary.add(now.score, threshold, channels, named):
+            alarm.peak = now
         if now.centre is not None:
             alarm.track.add(time_ns, now.centre)
         if time_ns - alarm.reported_ns < _UPDATE_NS:
@@ -172,61 +169,55 @@ class Alarms:
             return []
         alarm.reported, alarm.reported_ratio = now, max(now.score / threshold, alarm.reported_ratio)
         alarm.reported_speed = speed or alarm.reported_speed
-        return [self._event("update", alarm, time_ns, now, threshold, self._motion(speed))]
+        return [self._event("update", alarm, time_ns, now, threshold, speed)]
 
-    def _end(self, alarm: _Alarm, time_ns: int, reason: str, **more: str) -> Event:
+    def _end(
+        self, alarm: _Alarm, time_ns: int, reason: EndReason, merged_into: str | None = None
+    ) -> Alarm:
         self._open.remove(alarm)
-        whole = replace(alarm.peak, channels=alarm.extent, zones=tuple(alarm.named))
-        fields = {
+        summary, (first, last) = alarm.summary, alarm.summary.channels
+        whole = replace(alarm.peak, channels=(first, last), zones=tuple(summary.zones))
+        event = self._event("end", alarm, time_ns, whole, summary.threshold, alarm.track.typical)
+        ending = {
             "reason": reason,
-            "started": timestamp(alarm.started_ns),
-            "duration_s": round((alarm.seen_ns - alarm.started_ns) / NS, 3),
-            **self._motion(alarm.track.typical),
-            **more,
+            "started_ns": summary.started_ns,
+            "duration_s": round((alarm.seen_ns - summary.started_ns) / NS, 3),
+            "merged_into": merged_into,
         }
-        return self._event("end", alarm, time_ns, whole, alarm.threshold, fields)
+        return event.model_copy(update=ending)
 
     def _event(
         self,
-        state: str,
+        state: Literal["start", "update", "end"],
         alarm: _Alarm,
         time_ns: int,
         finding: Finding,
         threshold: float,
-        more: Payload | None = None,
-    ) -> Event:
-        body: Payload = {
-            "state": state,
-            "id": alarm.id,
-            "score": rounded(finding.score),
-            "threshold": rounded(threshold),
-            "guarantee": self.verdict.grade,
-            "guarantee_reason": self.verdict.reason,
-            **place(finding.channels, self._layout, self._settings.in_a_line),
-        }
-        if finding.centre is not None:
-            body["centre_m"] = round(self._layout.metres(finding.centre), 1)
-        if self._zone_channels:
-            body["zones"] = self._zones(finding)
-        if finding.shares:
-            shares = finding.shares.items()
-            body["sensors"] = {self._layout.name(s): round(share, 4) for s, share in shares}
-        return Event(
-            "alarm", self._name, time_ns, {**body, **(finding.details or {}), **(more or {})}
+        speed: float | None = None,
+    ) -> Alarm:
+        """`speed` is in channels a second."""
+        places, layout = self._places, self._places.layout
+        shares = {layout.name(s): round(share, 4) for s, share in (finding.shares or {}).items()}
+        return Alarm(
+            site=self._site,
+            detector=self._name,
+            time_ns=time_ns,
+            state=state,
+            id=alarm.id,
+            seq=0,  # until the ledger numbers it among the site's other alarms
+            score=rounded(finding.score),
+            threshold=rounded(threshold),
+            guarantee=self.verdict.grade,
+            guarantee_reason=self.verdict.reason,
+            channels=places.numbers(finding.channels),
+            position_m=places.metres(finding.channels),
+            centre_m=None if finding.centre is None else round(layout.metres(finding.centre), 1),
+            direction=None if speed is None else "increasing" if speed > 0 else "decreasing",
+            speed_mps=None if speed is None else round(abs(speed) * layout.spacing_m, 1),
+            zones=self._zones(finding) if places.zones else None,
+            sensors=shares or None,
+            **(finding.details or {}),
         )
 
     def _zones(self, finding: Finding) -> list[str]:
-        touched = (
-            n
-            for n, zone in self._zone_channels.items()
-            if any(touch(part, finding.channels) for part in zone)
-        )
-        return list(finding.zones or touched)
-
-    def _motion(self, speed: float | None) -> Payload:
-        if speed is None:
-            return {}
-        return {
-            "direction": "increasing" if speed > 0 else "decreasing",
-            "speed_mps": round(abs(speed) * self._layout.spacing_m, 1),
-        }
+        return list(finding.zones) or self._places.zones_at(finding.channels)

@@ -1,65 +1,70 @@
-"""Events from every pipeline, in one numbered series, as the payloads that users see."""
+"""Events from every pipeline, completed into the one numbered series that users see."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from pathlib import Path
 
-from tocsin.engine.events import SCHEMA, Event, Payload, parse_timestamp, timestamp
+from tocsin.engine.summary import AlarmSummary
+from tocsin.events import Alarm, EndReason, Event, State
+from tocsin.times import from_datetime
 from tocsin_drivers.block import NS
 
 
 class Ledger:
-    def __init__(self, site: str, past: Iterable[Payload] = (), *, replay: bool = False) -> None:
-        """`past`: an earlier run's latest alarm events, and those of the alarms it left open."""
-        self._site, self._replay = site, replay
-        self._last_seq = 0
-        self._latest: dict[str, Payload] = {}  # each detector's last alarm event
-        self._open: dict[str, dict[str, Payload]] = defaultdict(dict)
-        self._so_far: dict[str, Payload] = {}  # what each open alarm's end would sum up
-        for payload in past:
-            self._note(payload)
+    """Adds what no single pipeline knows. It is the only place where a made event is changed.
 
-    def abandon(self, reason: str, time_ns: int = 0) -> list[Event]:
+    An alarm gets its `seq` and its capture, and a state the alarm events that it refers to.
+    """
+
+    def __init__(self, past: Iterable[Alarm] = (), *, replay: bool = False) -> None:
+        """`past`: an earlier run's latest alarm events, and those of the alarms it left open."""
+        self._marks = {"replay": True} if replay else {}
+        self._last_seq = 0
+        self._latest: dict[str, Alarm] = {}  # each detector's last alarm event
+        self._open: dict[str, dict[str, Alarm]] = defaultdict(dict)  # by detector and id
+        self._summaries: dict[str, AlarmSummary] = {}  # of the open alarms, by id
+        for alarm in past:
+            self._note(alarm)
+
+    def enter(self, event: Event, captures: Mapping[str, Path] | None = None) -> Event:
+        """`captures` are the files that hold alarms' signals, by the alarms' ids."""
+        if isinstance(event, Alarm):
+            added: dict[str, object] = {"seq": self._last_seq + 1, **self._marks}
+            if captures and event.id in captures:
+                added["capture"] = str(captures[event.id])
+            self._note(alarm := event.model_copy(update=added))
+            return alarm
+        if isinstance(event, State):
+            alarms = {
+                "open_alarms": list(self._open[event.detector].values()),
+                "latest_alarm": self._latest.get(event.detector),
+            }
+            return event.model_copy(update=alarms | self._marks)
+        return event.model_copy(update=self._marks) if self._marks else event
+
+    def abandon(self, reason: EndReason, time_ns: int = 0) -> list[Event]:
         """Ends for the alarms that have been announced, when their pipelines cannot give them."""
-        ends = []
-        for name, alarms in self._open.items():
-            for last in alarms.values():
-                whole, seen_ns = self._so_far[last["id"]], parse_timestamp(last["time"])
-                lasted_s = (seen_ns - parse_timestamp(whole["started"])) / NS
-                body = last | whole | {"state": "end", "reason": reason, "duration_s": lasted_s}
-                del body["time"]
-                ends.append(Event("alarm", name, max(time_ns, seen_ns), body))
+        ends: list[Event] = []
+        for last in (alarm for alarms in self._open.values() for alarm in alarms.values()):
+            whole, seen_ns = self._summaries[last.id], from_datetime(last.time)
+            ending = {
+                "state": "end",
+                "time_ns": max(time_ns, seen_ns),
+                "reason": reason,
+                "duration_s": (seen_ns - whole.started_ns) / NS,
+                "channels": whole.channels,
+                "position_m": whole.position_m or None,
+                "zones": None if last.zones is None else whole.zones,
+            }
+            ends.append(whole.with_peak(last).model_copy(update=ending))
         return ends
 
-    def enter(self, event: Event) -> Payload:
-        payload: Payload = {"schema": SCHEMA, "type": event.type}
-        payload |= {key: event.body[key] for key in ("state", "id") if key in event.body}
-        payload["site"] = self._site
-        payload["source" if event.type == "health" else "detector"] = event.subject
-        payload["time"] = timestamp(event.time_ns)
-        payload |= event.body
-        if self._replay:
-            payload["replay"] = True
-        if event.type == "alarm":
-            payload["seq"] = self._last_seq + 1
-            self._note(payload)
-        elif event.type == "state":
-            payload["open_alarms"] = list(self._open[event.subject].values())
-            payload["latest_alarm"] = self._latest.get(event.subject)
-        return payload
-
-    def _note(self, alarm: Payload) -> None:
-        name, key = alarm["detector"], alarm["id"]
-        self._last_seq, self._latest[name] = alarm["seq"], alarm
-        if alarm["state"] == "end":
-            self._open[name].pop(key, None)
-            self._so_far.pop(key, None)
+    def _note(self, alarm: Alarm) -> None:
+        self._last_seq, self._latest[alarm.detector] = alarm.seq, alarm
+        if alarm.state == "end":
+            self._open[alarm.detector].pop(alarm.id, None)
+            self._summaries.pop(alarm.id, None)
             return
-        self._open[name][key] = alarm
-        whole = self._so_far.setdefault(key, {"started": alarm["time"]})
-        if alarm["score"] / alarm["threshold"] >= whole.get("score", 0) / whole.get("threshold", 1):
-            whole |= {"score": alarm["score"], "threshold": alarm["threshold"]}
-        for span in alarm.keys() & {"channels", "position_m"}:
-            ends = [*whole.get(span, ()), *alarm[span]]
-            whole[span] = [min(ends), max(ends)]
-        if "zones" in alarm:
-            whole["zones"] = list(dict.fromkeys([*whole.get("zones", ()), *alarm["zones"]]))
+        self._open[alarm.detector][alarm.id] = alarm
+        summary = self._summaries.setdefault(alarm.id, AlarmSummary(from_datetime(alarm.time)))
+        summary.add_event(alarm)

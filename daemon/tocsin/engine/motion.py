@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from tocsin_detectors.base import Floats
+from tocsin_detectors.arrays import Floats
 from tocsin_drivers.block import NS
 
 _EVERY_NS = NS // 4

@@ -1,19 +1,19 @@
 """One source and its detectors: the path that live data and recordings both take."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from tocsin.engine.events import CHANNEL_LISTS, Event, Payload
 from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
+from tocsin.events import EndReason, Event, Flag, Health, State
 from tocsin.site.model import Site
 from tocsin.site.values import SettingError
 from tocsin_detectors.ranges import runs
 from tocsin_drivers.block import LATEST_NS, NS, Block, Layout, Silence
 
-_FILL_VALUES = 2**22
+_FILL_VALUES = 2**22  # missing samples that are filled in at once, which bounds their memory
 _STARTING = "starting: no data yet"
 SILENT = "the source is silent"
 RELOADING = "reloading: no decision yet"
@@ -26,7 +26,7 @@ class Pipeline:
     """
 
     def __init__(self, site: Site, source: str, layout: Layout) -> None:
-        self.source, self.layout = source, layout
+        self.source, self.layout, self._site = source, layout, site.name
         self.silence_s = site.sources[source].silence_s(layout)
         self.runners: list[Runner] = []
         for name, settings in site.detectors_of(source).items():
@@ -43,8 +43,8 @@ class Pipeline:
         self._silence_ns = round(self.silence_s * NS)
         self._next: tuple[int, int] | None = None  # the origin and row that would follow on
         self._silent: str | None = None  # why, if it is
-        self._states: dict[str, Payload] = {}
-        self._health: Payload = {}
+        self._states: dict[str, State] = {}  # each detector's latest
+        self._health: Health | None = None  # as last reported, but without its time
 
     def take(self, item: Block | Silence, now_ns: int = 0) -> list[Event]:
         return self.push(item) if isinstance(item, Block) else self.fall_silent(item.reason, now_ns)
@@ -52,17 +52,18 @@ class Pipeline:
     def push(self, block: Block) -> list[Event]:
         events: list[Event] = []
         if len(block.samples):
-            (first_ns, last_ns), end_ns = self.extent_ns, block.time_ns(len(block.samples) - 1)
+            (first_ns, last_ns), end_ns = self.extent_ns, block.last_ns
             self.extent_ns = min(first_ns, block.start_ns), max(last_ns, end_ns)
         for part in self._parts_with_data(block):
             for listen in self.listeners:
                 listen(part)
             events += self._bridge(part)
-            self._silent = None
-            events += self._report_health(part.start_ns)
+            if self._silent or self._health is None:
+                self._silent = None
+                events += self._report_health(part.start_ns)
             events += self._run(part)
-            self.last_ns = part.time_ns(len(part.samples) - 1)
-        if len(block.samples) and self._is_silence(block.time_ns(len(block.samples) - 1)):
+            self.last_ns = part.last_ns
+        if len(block.samples) and self._is_silence(block.last_ns):
             events += self.fall_silent()
         return events
 
@@ -82,7 +83,7 @@ class Pipeline:
         time_ns = self._now_ns(0)
         return [*self._interrupt(time_ns, "end_of_input", None), self.health(time_ns)]
 
-    def stop(self, now_ns: int, ending: str, reason: str) -> list[Event]:
+    def stop(self, now_ns: int, ending: EndReason, reason: str) -> list[Event]:
         """The daemon reads this source no more. `now_ns` serves only if nothing ever came."""
         time_ns, self._silent = self._now_ns(now_ns), reason
         return self._interrupt(time_ns, ending, reason) + self._report_health(time_ns)
@@ -91,10 +92,10 @@ class Pipeline:
         """What to say of a live source before its first sample, in place of stale states."""
         self._silent = _STARTING
         self._health = self._health_now()
-        return [*self._interrupt(now_ns, "silent", _STARTING), self.health(now_ns)]
+        return self._interrupt(now_ns, "silent", _STARTING)
 
     def replace_runners(self, runners: list[Runner], now_ns: int) -> list[Event]:
-        """Those that stay lose nothing."""
+        """After a reload. A runner that is in both lists goes on undisturbed."""
         time_ns, events = self._now_ns(now_ns), []
         for runner in self.runners:
             if runner not in runners:
@@ -111,10 +112,13 @@ class Pipeline:
             return otherwise_ns
         return self.last_ns + (self._silence_ns if self._silent else 0)
 
-    def health(self, time_ns: int) -> Event:
+    def health(self, time_ns: int) -> Health:
         """The health now, with the totals so far. Those depend on when they are asked for."""
-        counts = dict(sorted(self.counts.copy().items()))
-        return Event("health", self.source, time_ns, self._health_now() | {"counts": counts})
+        return self._health_now().model_copy(update={"time_ns": time_ns, "counts": self.totals()})
+
+    def totals(self) -> dict[str, int]:
+        """A copy of the counts, which the driver's thread may be adding to."""
+        return {str(name): count for name, count in sorted(self.counts.copy().items())}
 
     def _parts_with_data(self, block: Block) -> Iterator[Block]:
         """Rows with nothing in them are a gap, whether a driver sends them or leaves them out."""
@@ -169,25 +173,40 @@ class Pipeline:
         events = []
         for event in sorted(found, key=lambda event: event.time_ns):
             events.append(event)
-            if event.type == "state":
-                self._states[event.subject] = event.body
+            if isinstance(event, State):
+                self._states[event.detector] = event
                 events += self._report_health(event.time_ns)
         return events
 
-    def _interrupt(self, time_ns: int, ending: str, fault: str | None) -> list[Event]:
+    def _interrupt(self, time_ns: int, ending: EndReason, fault: str | None) -> list[Event]:
         return [e for runner in self.runners for e in runner.interrupt(time_ns, ending, fault)]
 
-    def _health_now(self) -> Payload:
-        lists: dict[str, list[Payload]] = {key: [] for key in CHANNEL_LISTS}
-        for state in self._states.values():
-            for key, entries in lists.items():
-                entries += [entry for entry in state[key] if entry not in entries]
-        status = "fault" if self._silent else "degraded" if lists["faulty"] else "ok"
-        reason = {"reason": self._silent} if self._silent else {}
-        return {"state": status, **reason, "rate_hz": self.layout.rate_hz, **lists}
+    def _health_now(self) -> Health:
+        states = self._states.values()
+        faulty = _distinct(state.faulty for state in states)
+        return Health(
+            site=self._site,
+            source=self.source,
+            time_ns=0,
+            state="fault" if self._silent else "degraded" if faulty else "ok",
+            reason=self._silent,
+            rate_hz=self.layout.rate_hz,
+            faulty=faulty,
+            warnings=_distinct(state.warnings for state in states),
+            drift=_distinct(state.drift for state in states),
+            masked=_distinct(state.masked for state in states),
+        )
 
     def _report_health(self, time_ns: int) -> list[Event]:
         if (health := self._health_now()) == self._health:
             return []
         self._health = health
-        return [Event("health", self.source, time_ns, health)]
+        return [health.model_copy(update={"time_ns": time_ns})]
+
+
+def _distinct(lists: Iterable[list[Flag]]) -> list[Flag]:
+    """Several detectors may have noticed the same thing."""
+    flags: list[Flag] = []
+    for each in lists:
+        flags += [flag for flag in each if flag not in flags]
+    return flags

@@ -1,4 +1,4 @@
-"""One detector's life: learning, then clear or alarm, and fault whenever it cannot see."""
+"""One detector on a timed stream: its life cycle's rows become times, and its decisions events."""
 
 import bisect
 import math
@@ -7,71 +7,76 @@ from collections.abc import Callable
 import numpy as np
 
 from tocsin.engine.alarms import Alarms
-from tocsin.engine.events import CHANNEL_LISTS, Event, Payload, flagged, timestamp
+from tocsin.engine.places import Places
 from tocsin.engine.scores import PeakScores
+from tocsin.events import EndReason, Event, State, StateName
 from tocsin.site.detectors.base import DetectorSettings
-from tocsin_detectors.base import (
-    FAULTS,
-    MASKED,
-    NOT_CALIBRATED,
-    Calibration,
-    CalibrationError,
-    Condition,
-    Decision,
-    Verdict,
-)
-from tocsin_detectors.ranges import Range
+from tocsin.times import timestamp
+from tocsin_detectors.arrays import Indices
+from tocsin_detectors.calibration.result import Calibration, CalibrationError
+from tocsin_detectors.decisions import Condition, Decisions
+from tocsin_detectors.guarantee.verdict import Verdict
+from tocsin_detectors.health.flags import DRIFTS, FAULTS, WARNINGS, Flag
+from tocsin_detectors.lifecycle import Lifecycle, Phase, Trigger
 from tocsin_drivers.block import NS, Block, Layout, row_time
 
-_MOST_ANCHORS = 100_000
+# Sees every decision, in runs through which `Runner.in_alarm` stays the same.
+DecisionListener = Callable[["Runner", Indices, Decisions], None]
+
+_MOST_ANCHORS = 100_000  # gaps in one calibration; after that, left-out stretches are timed roughly
+_NEVER_NS = 2**63
 
 
 class Runner:
+    """Fires the life cycle's triggers, since it knows the time and the open alarms."""
+
     def __init__(
         self, site: str, name: str, settings: DetectorSettings, layout: Layout, silence_s: float
     ) -> None:
-        self.name, self.settings, self.layout = name, settings, layout
-        self.detector = settings.build(layout)
-        self.calibration: Calibration | None = None
+        self.name, self.settings, self.layout, self._site = name, settings, layout, site
+        detector = settings.build(layout)
+        self.lifecycle = Lifecycle(detector, settings.budget, settings.min_sensors)
+        self.timing, self.places = detector.timing, Places(settings, layout)
         self.on_learnt: Callable[[Runner], None] = lambda runner: None
-        self.listeners: list[Callable[[Runner, int, Decision], None]] = []  # to decisions
-        self.armed_ns: int | None = None  # when it finished learning by itself
-        # Rows that it learns from before it arms itself; None to wait for `finish_learning`.
-        learn_s = max(settings.learn_s(layout), self.detector.least_learn_s)
+        self.listeners: list[DecisionListener] = []
+        self.learnt_ns: int | None = None  # when it finished learning by itself
+        # Rows that it learns from before it starts to watch; None to wait for `finish_learning`.
+        learn_s = max(settings.learn_s(layout), self.timing.least_learn_s)
         self.learn_rows: int | None = math.ceil(round(learn_s * layout.rate_hz, 6))
-        self.learnt_rows = 0
         self.fitting = False
+        self.has_decided = False
         self._anchors: list[tuple[int, int]] = []  # a learnt row, and its time, after each gap
-        self._channels = settings.channels_of(layout)
-        self._alarms = Alarms(site, name, settings, self._channels, self.detector.reach)
-        self._scores = PeakScores(name, settings.score_interval)
-        self._condition = Condition(0, NOT_CALIBRATED, {})
-        self._patience_ns = round((silence_s + self.detector.period_s) * NS)
-        self._warm_up_ns = round(self.detector.warm_up_s * NS)
-        self._blind_at_ns: int | None = None  # unless it has made a decision by then
-        self._state: tuple[str, str | None] | None = None
-        self.failure: str | None = None  # of the last attempt to learn
         self._after_gap = True
+        self._alarms = Alarms(site, name, self.places, settings.hold, detector.reach)
+        self._scores = PeakScores(site, name, settings.score_interval)
+        self._condition = self.lifecycle.condition  # as far as its output has been dealt with
+        self._patience_ns = round((silence_s + self.timing.period_s) * NS)
+        self._warm_up_ns = round(self.timing.warm_up_s * NS)
+        self._overdue_ns: int | None = None  # it is blind unless it has made a decision by then
 
     @property
     def verdict(self) -> Verdict:
         return self._condition.verdict
 
     @property
+    def calibration(self) -> Calibration | None:
+        return self.lifecycle.calibration
+
+    @property
     def in_alarm(self) -> bool:
         return bool(self._alarms)
 
-    def arm(self, calibration: Calibration) -> None:
-        self._condition = self.detector.arm(calibration)
-        self._alarms.verdict = self._condition.verdict
-        self.calibration = calibration
+    def watch(self, calibration: Calibration) -> None:
+        """Decide by this calibration from the next sample on."""
+        self.lifecycle.watch(calibration)
+        self._take_condition(self.lifecycle.condition)
 
     def finish_learning(self) -> None:
         """Raises `CalibrationError` if the data will not do, and then learns afresh."""
-        anchors, self._anchors, self.learnt_rows, self._after_gap = self._anchors, [], 0, True
+        anchors, self._anchors, self._after_gap = self._anchors, [], True
         self.fitting = True
         try:
-            calibration = self.detector.fit()
+            calibration = self.lifecycle.fit()
         finally:
             self.fitting = False
 
@@ -81,113 +86,139 @@ class Runner:
 
         stretches = [[moment(d.first_row), moment(d.last_row)] for d in calibration.disturbances]
         calibration.facts["disturbed"] = stretches
-        self.arm(calibration)
+        self.watch(calibration)
         self.on_learnt(self)
 
     def push(self, block: Block) -> list[Event]:
         events: list[Event] = []
-        while self.calibration is None and len(block.samples):
+        while self.lifecycle.phase is not Phase.WATCHING and len(block.samples):
             rows = len(block.samples)
             if self.learn_rows is not None:
-                rows = min(rows, self.learn_rows - self.learnt_rows)
+                rows = min(rows, self.learn_rows - self.lifecycle.learnt_rows)
             events += self._learn(block.rows(0, rows))
             block = block.rows(rows, len(block.samples))
         if len(block.samples):
-            if self._blind_at_ns is None:
-                self._blind_at_ns = block.start_ns + self._warm_up_ns + self._patience_ns
+            if self._overdue_ns is None:
+                self._overdue_ns = block.start_ns + self._warm_up_ns + self._patience_ns
             events += self._process(block)
-            events += self._check_sight(block.time_ns(len(block.samples) - 1))
+            events += self._check_overdue(block.last_ns)
         return events
 
     def gap(self) -> None:
-        self.detector.gap()
+        self.lifecycle.gap()
         self._after_gap = True
 
-    def interrupt(self, time_ns: int, ending: str, fault: str | None) -> list[Event]:
+    def interrupt(self, time_ns: int, ending: EndReason, fault: str | None) -> list[Event]:
         """Input has stopped: end the alarms with `ending`, and say why it is blind, if asked."""
-        self._blind_at_ns = None
-        events = self._scores.flush(time_ns) + self._alarms.end_all(time_ns, ending)
-        return events + (self._enter(time_ns, "fault", fault) if fault else [])
+        self._overdue_ns = None
+        events = self._end_everything(time_ns, ending)
+        return events + (self._fire(time_ns, Trigger.INPUT_STOPPED, fault) if fault else [])
+
+    def _end_everything(self, time_ns: int, ending: EndReason) -> list[Event]:
+        return [*self._scores.flush(time_ns), *self._alarms.end_all(time_ns, ending)]
 
     def _learn(self, block: Block) -> list[Event]:
         if self._after_gap and len(self._anchors) < _MOST_ANCHORS:
-            self._anchors.append((self.learnt_rows, block.start_ns))
+            self._anchors.append((self.lifecycle.learnt_rows, block.start_ns))
         self._after_gap = False
-        # After a failure it learns afresh, but goes on saying why it is not armed.
-        state = ("fault", self.failure) if self.failure else ("learning", None)
-        events = self._enter(block.start_ns, *state)
-        events += self._process(block)
-        self.learnt_rows += len(block.samples)
-        if self.learnt_rows == self.learn_rows:
+        events = self._fire(block.start_ns, Trigger.SAMPLES_TO_LEARN) + self._process(block)
+        if self.lifecycle.learnt_rows == self.learn_rows:
             try:
                 self.finish_learning()
-                self.armed_ns = block.end_ns
-            except CalibrationError as error:
-                last_ns = block.time_ns(len(block.samples) - 1)
-                self.failure = f"cannot learn: {error}"
-                events += self._enter(last_ns, "fault", self.failure)
+                self.learnt_ns = block.end_ns
+            except CalibrationError:
+                events += self._fire(block.last_ns, Trigger.LEARNING_FAILED)
         return events
 
     def _process(self, block: Block) -> list[Event]:
         events: list[Event] = []
-        for item in self.detector.push(self.settings.inputs(block)):
-            time_ns = block.time_ns(item.row)
-            events += self._check_sight(time_ns)
+        for item in self.lifecycle.push(self.settings.inputs(block)):
             if isinstance(item, Condition):
-                self._condition, self._alarms.verdict = item, item.verdict
-                if self._state is not None:
-                    events += self._enter(time_ns, *self._state, again=True)
-            elif not math.isnan(item.score):
-                events += self._decide(time_ns, item)
-                for listen in self.listeners:
-                    listen(self, time_ns, item)
+                events += self._check_overdue(time_ns := block.time_ns(item.row))
+                self._take_condition(item)
+                events += self._state_event(time_ns)
+            else:
+                events += self._decide(block.times_ns(item.rows), item)
         return events
 
-    def _decide(self, time_ns: int, decision: Decision) -> list[Event]:
-        self._blind_at_ns = time_ns + self._patience_ns
-        if not decision.findings and self._state == ("clear", None):  # nearly always
-            return self._scores.add(time_ns, decision)
-        zones = self._alarms.zones()
-        events = self._alarms.step(time_ns, decision)
-        changed = any(event.body["state"] != "update" for event in events)
-        changed |= zones != self._alarms.zones()
-        events += self._enter(time_ns, "alarm" if self._alarms else "clear", again=changed)
-        return events + self._scores.add(time_ns, decision)
+    def _take_condition(self, condition: Condition) -> None:
+        self._condition, self._alarms.verdict = condition, condition.verdict
 
-    def _check_sight(self, time_ns: int) -> list[Event]:
-        if self._blind_at_ns is None:
+    def _decide(self, times_ns: Indices, decisions: Decisions) -> list[Event]:
+        """While all is clear, whole runs of quiet decisions are dealt with at once."""
+        self.has_decided = True
+        notable = decisions.have_findings()
+        notable[1:] |= np.diff(times_ns) > self._patience_ns
+        stops = np.append(np.flatnonzero(notable), len(decisions))
+        events: list[Event] = []
+        start = 0
+        while start < len(decisions):
+            time_ns = int(times_ns[start])
+            events += self._check_overdue(time_ns)
+            if self.lifecycle.state == "clear" and not notable[start]:
+                stop = int(stops[stops.searchsorted(start)])
+            else:
+                stop = start + 1
+                events += self._step_alarms(time_ns, decisions, start)
+            times, part = times_ns[start:stop], decisions.part(slice(start, stop))
+            self._overdue_ns = int(times[-1]) + self._patience_ns
+            events += self._scores.add(times, part)
+            for listen in self.listeners:
+                listen(self, times, part)
+            start = stop
+        return events
+
+    def _step_alarms(self, time_ns: int, decisions: Decisions, index: int) -> list[Event]:
+        zones = self._alarms.zones()
+        alarms = self._alarms.step(time_ns, decisions.at(index))
+        trigger = Trigger.ALARM_DECISION if self._alarms else Trigger.QUIET_DECISION
+        changed = self.lifecycle.fire(trigger) or zones != self._alarms.zones()
+        if changed or any(alarm.state != "update" for alarm in alarms):
+            return [*alarms, *self._state_event(time_ns)]
+        return [*alarms]
+
+    def _check_overdue(self, time_ns: int) -> list[Event]:
+        if self._overdue_ns is None:
             return []
         # An open alarm outlasts one refill of the window, so a brief dropout does not split it.
-        deadline = self._blind_at_ns + (self._warm_up_ns if self._alarms else 0)
+        deadline = self._overdue_ns + (self._warm_up_ns if self._alarms else 0)
         if time_ns <= deadline:
             return []
-        events = self.interrupt(deadline, "fault", "too few sensors are giving usable data")
-        self._blind_at_ns = 2**63
-        return events
+        self._overdue_ns = _NEVER_NS
+        events = self._end_everything(deadline, "fault")
+        reason = "too few sensors are giving usable data"
+        return events + self._fire(deadline, Trigger.DECISION_OVERDUE, reason)
 
-    def _enter(
-        self, time_ns: int, state: str, reason: str | None = None, *, again: bool = False
-    ) -> list[Event]:
-        if (state, reason) == self._state and not again:
+    def _fire(self, time_ns: int, trigger: Trigger, reason: str | None = None) -> list[Event]:
+        return self._state_event(time_ns) if self.lifecycle.fire(trigger, reason) else []
+
+    def _state_event(self, time_ns: int) -> list[Event]:
+        """The state as it stands, unless there is none yet."""
+        if self.lifecycle.state is None:
             return []
-        self._state = (state, reason)
-        verdict, flags = self._condition.verdict, self._condition.flags
-        body: Payload = {"state": state, **({"reason": reason} if reason else {})}
-        body |= {"guarantee": verdict.grade, "guarantee_reason": verdict.reason}
-        for key, kinds in CHANNEL_LISTS.items():
-            body[key] = flagged(flags, kinds, self._channels, self.settings.in_a_line)
-        if zones := self.settings.zone_channels(self._channels):
-            body["zones"] = {name: self._zone_state(state, name, zones[name]) for name in zones}
-        return [Event("state", self.name, time_ns, body)]
+        state, flags = self.lifecycle.state, self._condition.flags
+        event = State(
+            site=self._site,
+            detector=self.name,
+            time_ns=time_ns,
+            state=state,
+            reason=self.lifecycle.reason,
+            guarantee=self.verdict.grade,
+            guarantee_reason=self.verdict.reason,
+            faulty=self.places.flagged(flags, FAULTS),
+            warnings=self.places.flagged(flags, WARNINGS),
+            drift=self.places.flagged(flags, DRIFTS),
+            masked=self.places.flagged(flags, [Flag.MASKED]),
+            zones=self._zone_states(state) if self.places.zones else None,
+            open_alarms=[],  # the ledger fills these two in, since it numbers the alarms
+            latest_alarm=None,
+        )
+        return [event]
 
-    def _zone_state(self, state: str, name: str, zone: tuple[Range, ...]) -> str:
-        if name in self._alarms.zones():
-            return "alarm"
-        if state not in ("clear", "alarm"):
-            return state
-        blind = np.zeros(self._channels.channels, bool)
-        for kind in (*FAULTS, MASKED):
-            for first, last in self._condition.flags.get(kind, ()):
-                blind[first : last + 1] = True
-        share = np.concatenate([blind[first : last + 1] for first, last in zone]).mean()
-        return "fault" if share > self.settings.blind_share else "clear"
+    def _zone_states(self, state: StateName) -> dict[str, StateName]:
+        states = dict.fromkeys(self.places.zones, state)
+        if state in ("clear", "alarm"):
+            blind, alarmed = self.places.blind_zones(self._condition.flags), self._alarms.zones()
+            for name in states:
+                states[name] = "alarm" if name in alarmed else "fault" if name in blind else "clear"
+        return states

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from tocsin.engine.events import Payload, rounded, timestamp
 from tocsin.evaluation import intervals
 from tocsin.evaluation.trace import Trace
+from tocsin.events import Payload, rounded
+from tocsin.times import timestamp
 from tocsin_drivers.block import NS
 
 Span = tuple[int, int]
@@ -25,7 +26,7 @@ def evaluate(trace: Trace, labels: Sequence[Span], watched: Span, delay_s: float
     scored = [(a, b) for a, b in labels if b + delay_ns >= watched[0] and a <= watched[1]]
     allowed = [(start, end + delay_ns) for start, end in labels]
     inside, excused = _within(times, labels), _within(times, allowed)
-    period_s = trace.runner.detector.period_s
+    period_s = trace.runner.timing.period_s
     false = [alarm for alarm in trace.alarms if not any(_overlap(alarm, each) for each in allowed)]
     return {
         "allowed_delay_s": delay_s,
@@ -55,12 +56,12 @@ def _pair(interval: tuple[float, float] | None, scale: float = 1.0) -> list[floa
 
 
 def _events(
-    alarms: Sequence[Span], labels: Sequence[Span], delay_ns: int, armed_ns: int
+    alarms: Sequence[Span], labels: Sequence[Span], delay_ns: int, watching_ns: int
 ) -> Payload:
     each, delays = [], []
     for start, end in labels:
         first = min((a[0] for a in alarms if _overlap(a, (start, end + delay_ns))), default=None)
-        delay = None if first is None else round(max(0, first - max(start, armed_ns)) / NS, 3)
+        delay = None if first is None else round(max(0, first - max(start, watching_ns)) / NS, 3)
         each.append({"start": timestamp(start), "end": timestamp(end), "delay_s": delay})
         delays += [] if delay is None else [delay]
     found, total = len(delays), len(labels)

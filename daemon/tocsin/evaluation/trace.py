@@ -5,9 +5,10 @@ from array import array
 import numpy as np
 from numpy.typing import NDArray
 
-from tocsin.engine.events import Event
 from tocsin.engine.runner import Runner
-from tocsin_detectors.base import Decision
+from tocsin.events import Alarm, Event
+from tocsin_detectors.arrays import Indices
+from tocsin_detectors.decisions import Decisions
 from tocsin_drivers.block import NS
 
 
@@ -16,17 +17,14 @@ class Trace:
         self.runner = runner
         self.alarms: list[tuple[int, int]] = []  # the first and last moments over the threshold
         self._times, self._ratios, self._alarmed = array("q"), array("f"), array("b")
-        self._started: dict[str, int] = {}
         runner.listeners.append(self._note)
 
     def add(self, event: Event) -> None:
-        if event.type != "alarm" or event.subject != self.runner.name:
+        if not isinstance(event, Alarm) or event.detector != self.runner.name:
             return
-        if event.body["state"] == "start":
-            self._started[event.body["id"]] = event.time_ns
-        elif event.body["state"] == "end":
-            start_ns = self._started.pop(event.body["id"])
-            self.alarms.append((start_ns, start_ns + round(event.body["duration_s"] * NS)))
+        if event.started_ns is not None:  # which only an end has
+            lasted_ns = round((event.duration_s or 0) * NS)
+            self.alarms.append((event.started_ns, event.started_ns + lasted_ns))
 
     def decisions(self) -> tuple[NDArray[np.int64], NDArray[np.float32], NDArray[np.bool_]]:
         """In time order: when, the score over the threshold, and whether an alarm was open."""
@@ -38,7 +36,8 @@ class Trace:
             np.array(self._alarmed, bool)[order],
         )
 
-    def _note(self, runner: Runner, time_ns: int, decision: Decision) -> None:
-        self._times.append(time_ns)
-        self._ratios.append(min(decision.score / decision.threshold, 1e38))
-        self._alarmed.append(runner.in_alarm)
+    def _note(self, runner: Runner, times_ns: Indices, decisions: Decisions) -> None:
+        ratios = np.minimum(decisions.scores / decisions.thresholds, 1e38)
+        self._times.frombytes(times_ns.tobytes())
+        self._ratios.frombytes(ratios.astype(np.float32).tobytes())
+        self._alarmed.frombytes(np.full(len(ratios), runner.in_alarm).tobytes())

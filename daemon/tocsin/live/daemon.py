@@ -3,26 +3,25 @@
 import asyncio
 import contextlib
 import time
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 from tocsin import systemd
-from tocsin.captures.series import Series
-from tocsin.captures.tapes import Tapes
-from tocsin.console.board import Board, Vitals
-from tocsin.engine.events import Event, Payload
-from tocsin.engine.pipeline import RELOADING
+from tocsin.captures.live import Captures
+from tocsin.captures.rotating import RotatingCapture
+from tocsin.console.status import DaemonHealth, LatestStatus
+from tocsin.engine.pipeline import RELOADING, Pipeline
 from tocsin.engine.runner import Runner
 from tocsin.errors import TocsinError, UsageError
-from tocsin.live.feed import Feed, live_pipelines
-from tocsin.live.front import Front
-from tocsin.live.keeper import Keeper, Kept
+from tocsin.events import Event
+from tocsin.faults import ActiveFaults
+from tocsin.live.console import ConsoleSupervisor
+from tocsin.live.feed import Batch, Feed, live_pipelines
 from tocsin.live.outputs import Outputs
+from tocsin.live.saver import CalibrationSaver, SavedState
 from tocsin.site.model import Site
 from tocsin.state.files import sole_daemon
-from tocsin.troubles import Troubles
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.logs import log
 
@@ -36,40 +35,40 @@ class _Plan:
 
     site: Site
     feeds: dict[str, Feed]
-    kept: dict[str, Kept]
+    saved: dict[str, SavedState]
 
     def runners(self, source: str) -> list[Runner]:
-        return [self.kept[name].runner for name in self.site.detectors_of(source)]
+        return [self.saved[name].runner for name in self.site.detectors_of(source)]
 
 
 class Daemon:
     def __init__(
-        self, site: Site, show: Callable[[Payload], None], series: Series | None = None
+        self, site: Site, show: Callable[[Event], None], capture: RotatingCapture | None = None
     ) -> None:
         """Does all that is slow or can be refused: locking, compiling, loading calibrations."""
-        self._site, self._troubles = site, Troubles()
+        self._site, self._faults = site, ActiveFaults()
         self._feeds: dict[str, Feed] = {}
         self._running: dict[Feed, asyncio.Task[None]] = {}
         self._changing = asyncio.Lock()
         self.online = asyncio.Event()
-        self._board = Board(site, self._vitals)
-        self.front = Front(self._board, self._troubles)
+        self._status = LatestStatus(site, self._vitals)
+        self.console_supervisor = ConsoleSupervisor(self._status, self._faults)
         with contextlib.ExitStack() as stack:
             stack.enter_context(sole_daemon(site.state_dir))
-            self._keeper = Keeper(site.state_dir, self._troubles)
-            self._tapes = Tapes(series, self._keeper.state_of, self._troubles)
+            self._saver = CalibrationSaver(site.state_dir, self._faults)
+            self._captures = Captures(capture, self._saver.state_of, self._faults)
             self._first = self._plan(site)
-            self._outputs = Outputs(site, show, self._board, self._troubles)
+            self._outputs = Outputs(site, show, self._status, self._faults)
             self._held = stack.pop_all()
 
     async def run(self, stop: asyncio.Event) -> None:
         with self._held:
-            self._held.callback(self.front.serve, None)
+            self._held.callback(self.console_supervisor.serve, None)
             async with self._outputs.running(), asyncio.TaskGroup() as self._tasks:
                 await self._take_over(self._first)
                 del self._first
-                self._arrange_board()
-                self.front.serve(self._site.web)
+                self._arrange_status()
+                self.console_supervisor.serve(self._site.web)
                 chores = [
                     self._tasks.create_task(w) for w in (self._keep_watch(), self._keep_state())
                 ]
@@ -81,8 +80,8 @@ class Daemon:
                         chore.cancel()
                     await self._retire(list(self._feeds.values()))
                 finishing = asyncio.gather(
-                    asyncio.to_thread(self._tapes.close, _FINISH_CAPTURES_S),
-                    asyncio.to_thread(self._keeper.close),
+                    asyncio.to_thread(self._captures.close, _FINISH_CAPTURES_S),
+                    asyncio.to_thread(self._saver.close),
                 )
             await finishing
 
@@ -97,7 +96,7 @@ class Daemon:
         except Exception as error:  # whatever it is, it must not end detection
             expected = isinstance(error, TocsinError | InputError)
             why = str(error) if expected else f"{type(error).__name__}: {error}"
-            self._troubles.report(
+            self._faults.report(
                 "reload", f"reload refused, so the old site still runs: {why}", again=True
             )
         else:
@@ -106,11 +105,11 @@ class Daemon:
                     return
                 await self._take_over(plan)
                 await self._outputs.change_site(plan.site)
-                self._arrange_board()
-                await asyncio.to_thread(self.front.serve, plan.site.web)
-            self._troubles.forget("reload")
+                self._arrange_status()
+                await asyncio.to_thread(self.console_supervisor.serve, plan.site.web)
+            self._faults.forget("reload")
             log.info("reloaded", site=plan.site.name)
-        systemd.notify(READY=1, STATUS=self._status())
+        systemd.notify(READY=1, STATUS=self._status_line())
 
     def _plan(self, site: Site) -> _Plan:
         if (site.name, site.state_dir) != (self._site.name, self._site.state_dir):
@@ -125,56 +124,59 @@ class Daemon:
             if stays := feed is not None and feed.identity == source.identity():
                 plan.feeds[pipeline.source] = self._feeds[pipeline.source]
             else:
-                emit = partial(self._emit, pipeline.counts)
-                plan.feeds[pipeline.source] = Feed(source, pipeline, emit, self._tapes.add)
+                emit = partial(self._emit, pipeline)
+                plan.feeds[pipeline.source] = Feed(source, pipeline, emit, self._captures.add)
             for runner in pipeline.runners:
-                old = self._keeper.kept.get(runner.name)
+                old = self._saver.saved.get(runner.name)
                 if (
                     stays
                     and old
                     and old.runner.settings == runner.settings
-                    and self._keeper.is_current(runner.name)
+                    and self._saver.is_current(runner.name)
                 ):
-                    plan.kept[runner.name] = old
+                    plan.saved[runner.name] = old
                 else:
-                    plan.kept[runner.name] = self._keeper.load(runner)
+                    plan.saved[runner.name] = self._saver.load(runner)
         return plan
 
     async def _take_over(self, plan: _Plan) -> None:
         staying = [feed for feed in self._feeds.values() if feed in plan.feeds.values()]
         leaving = [feed for feed in self._feeds.values() if feed not in staying]
-        await self._retire(leaving, "reloaded", RELOADING)  # first, to free their ports
-        self._site, self._feeds, self._keeper.kept = plan.site, plan.feeds, plan.kept
+        await self._retire(leaving, reloading=True)  # first, to free their ports
+        self._site, self._feeds, self._saver.saved = plan.site, plan.feeds, plan.saved
         for feed in staying:
             runners = plan.runners(feed.pipeline.source)
             await feed.step(partial(feed.pipeline.replace_runners, runners, time.time_ns()))
-        self._tapes.arrange(plan.site, [feed.pipeline for feed in plan.feeds.values()])
+        self._captures.arrange(plan.site, [feed.pipeline for feed in plan.feeds.values()])
         for feed in plan.feeds.values():
             if feed not in staying:
-                self._emit(feed.pipeline.counts, feed.pipeline.starting(time.time_ns()))
+                feed.announce_start()
                 self._running[feed] = self._tasks.create_task(feed.run())
 
-    async def _retire(self, feeds: list[Feed], *why: str) -> None:
+    async def _retire(self, feeds: list[Feed], *, reloading: bool = False) -> None:
         for feed in feeds:
-            feed.stop(*why)
+            if reloading:
+                feed.stop("reloaded", RELOADING)
+            else:
+                feed.stop()
         for feed in feeds:
             await self._running[feed]
             del self._running[feed]
             await self._checkpoint(feed)
 
-    def _arrange_board(self) -> None:
+    def _arrange_status(self) -> None:
         pipelines = [feed.pipeline for feed in self._feeds.values()]
-        self._board.arrange(self._site, pipelines, pictures=self._site.web is not None)
+        self._status.arrange(self._site, pipelines, pictures=self._site.web is not None)
 
-    def _vitals(self) -> Vitals:
+    def _vitals(self) -> DaemonHealth:
         turned = min(feed.turned for feed in self._feeds.values())
         return replace(self._outputs.vitals(), idle_s=time.monotonic() - turned)
 
-    def _emit(self, counts: Counter[str], events: list[Event]) -> None:
-        self._outputs.emit(events, counts)
+    def _emit(self, pipeline: Pipeline, batch: Batch) -> None:
+        self._outputs.emit(batch, pipeline)
 
     async def _checkpoint(self, feed: Feed) -> None:
-        await feed.call(lambda: self._keeper.checkpoint(feed.pipeline.runners))
+        await feed.call(lambda: self._saver.checkpoint(feed.pipeline.runners))
 
     async def _keep_state(self) -> None:
         while True:
@@ -187,25 +189,29 @@ class Daemon:
             await feed.tried.wait()
         await self._outputs.announce_online()
         log.info("online", site=self._site.name)
-        systemd.notify(READY=1, STATUS=(status := self._status()))
+        systemd.notify(READY=1, STATUS=(status := self._status_line()))
         self.online.set()
         patience_s, fed = systemd.watchdog_s(), 0.0
-        troubles: dict[str, str] = {}
+        faults: dict[str, str] = {}
         while True:
             self._outputs.check()
-            if self._site.web and not self.front.console and not self._changing.locked():
-                self.front.serve(self._site.web)
+            if (
+                self._site.web
+                and not self.console_supervisor.console
+                and not self._changing.locked()
+            ):
+                self.console_supervisor.serve(self._site.web)
             # Only when every engine has taken a step since the last time.
             if patience_s and all(feed.has_turned(fed) for feed in self._running):
                 systemd.notify(WATCHDOG=1)
                 fed = time.monotonic()
-            if troubles != (troubles := self._troubles.now()):
+            if faults != (faults := self._faults.now()):
                 for feed in self._feeds.values():
                     feed.health_wanted = True
-            if status != (status := self._status()):
+            if status != (status := self._status_line()):
                 systemd.notify(STATUS=status)
             await asyncio.sleep(min(1.0, (patience_s or 4) / 4))
 
-    def _status(self) -> str:
-        states = ", ".join(f"{name} {each['state']}" for name, each in self._board.states.items())
-        return "; ".join([states, *self._troubles.now().values()])[:2000]
+    def _status_line(self) -> str:
+        states = ", ".join(f"{name} {each.state}" for name, each in self._status.states.items())
+        return "; ".join([states, *self._faults.now().values()])[:2000]

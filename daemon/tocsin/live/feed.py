@@ -3,15 +3,16 @@
 import asyncio
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from typing import TypeVar
 
-from tocsin.engine.events import Event, rounded
 from tocsin.engine.pipeline import SILENT, Pipeline
 from tocsin.errors import UsageError
+from tocsin.events import EndReason, Event, rounded
 from tocsin.site.model import Site
 from tocsin.site.sources.base import Source
 from tocsin_drivers.block import Block, Silence
@@ -21,13 +22,22 @@ from tocsin_drivers.receiver import LinkChange, Received, Receiver
 from tocsin_drivers.rejects import diagnose_silence
 
 T = TypeVar("T")
-# Sees each input with the events that it caused, and may add to them.
-Tape = Callable[[Pipeline, Item | None, list[Event]], list[Event]]
+# Sees each input with the events that it caused. Returns the files of their alarms, by id.
+Record = Callable[[Pipeline, Item | None, list[Event]], Mapping[str, Path]]
 
 HEALTH_S = 10.0
 _TICK_S = 0.2
 _DRAIN_S = 1.0
 _LONGEST_FIT_S = 600.0
+
+
+@dataclass(slots=True)
+class Batch:
+    """What one step of a pipeline gave, on its way to the outputs."""
+
+    events: list[Event] = field(default_factory=list)
+    captures: dict[str, Path] = field(default_factory=dict)  # of its alarms, by id
+    heartbeat: bool = False  # it only repeats how things stand, so it is published but not printed
 
 
 class Feed:
@@ -37,15 +47,15 @@ class Feed:
         self,
         source: Source,
         pipeline: Pipeline,
-        emit: Callable[[list[Event]], None] = lambda events: None,
-        tape: Tape = lambda pipeline, item, events: events,
+        emit: Callable[[Batch], None] = lambda batch: None,
+        record: Record = lambda pipeline, item, events: {},
     ) -> None:
-        self.pipeline, self._source, self._emit, self._tape = pipeline, source, emit, tape
+        self.pipeline, self._source, self._emit, self._record = pipeline, source, emit, record
         self.identity = source.identity()
         self._worker = ThreadPoolExecutor(1, f"engine-{pipeline.source}")
-        cadence = math.gcd(*(runner.detector.cadence for runner in pipeline.runners))
+        cadence = math.gcd(*(runner.timing.cadence for runner in pipeline.runners))
         self._link = source.link(pipeline.counts, cadence)
-        self._ending: tuple[str, str] | None = None
+        self._ending: tuple[EndReason, str] | None = None
         self._link_error: str | None = None
         self._counts_when_heard: dict[str, int] = {}
         self._reported_rows = 0.0
@@ -60,8 +70,15 @@ class Feed:
         return await asyncio.get_running_loop().run_in_executor(self._worker, work)
 
     async def step(self, work: Callable[[], list[Event]]) -> None:
-        """Likewise, for work that makes events."""
-        self._emit(await self.call(lambda: self._tape(self.pipeline, None, work())))
+        """The same for work that makes events, which are then sent on."""
+        batch = Batch()
+        await self.call(lambda: self._gather(batch, None, work()))
+        self._emit(batch)
+
+    def announce_start(self) -> None:
+        """Replace whatever an earlier run left retained, before the first sample comes."""
+        self._emit(Batch(self.pipeline.starting(time.time_ns())))
+        self._heartbeat()
 
     def has_turned(self, since_s: float) -> bool:
         """A fit may be slow on a small machine. Restarting would only begin the learning again."""
@@ -70,7 +87,7 @@ class Feed:
             fitting and time.monotonic() - self.turned < _LONGEST_FIT_S
         )
 
-    def stop(self, ending: str = "stopped", reason: str = "the daemon has stopped") -> None:
+    def stop(self, ending: EndReason = "stopped", reason: str = "the daemon has stopped") -> None:
         self._ending = (ending, reason)
 
     async def run(self) -> None:
@@ -99,7 +116,7 @@ class Feed:
                     self._report_rate(now - reported)
                     reported = now
                 elif self.health_wanted:
-                    self._emit([self._health()])
+                    self._heartbeat()
                 if overruns != (overruns := self.pipeline.counts["overrun_samples"]):
                     self._log.error("overloaded: samples were dropped", total=overruns)
                 if now > deadline:  # an adapter that hangs must not keep the alarms open
@@ -109,16 +126,17 @@ class Feed:
         finally:
             receiver.stop()
 
-    def _health(self) -> Event:
+    def _heartbeat(self, measured_rate_hz: float | None = None) -> None:
         self.health_wanted = False
-        return self.pipeline.health(self.pipeline.last_ns or time.time_ns())
+        health = self.pipeline.health(self.pipeline.last_ns or time.time_ns())
+        health = health.model_copy(update={"measured_rate_hz": measured_rate_hz})
+        self._emit(Batch([health], heartbeat=True))
 
     def _report_rate(self, elapsed_s: float) -> None:
         layout = self.pipeline.layout
         rows = self.pipeline.counts["samples"] / layout.channels
         measured, self._reported_rows = (rows - self._reported_rows) / elapsed_s, rows
-        health = self._health()
-        self._emit([replace(health, body=health.body | {"measured_rate_hz": rounded(measured)})])
+        self._heartbeat(rounded(measured))
         odd = measured and abs(measured - layout.rate_hz) > layout.rate_hz / 5 + 2 / elapsed_s
         self._odd_reports = self._odd_reports + 1 if odd else 0
         if self._odd_reports == 3:  # two may only hold a start and a gap
@@ -132,27 +150,27 @@ class Feed:
             self._log.info(f"reading {self._source.describe()}")
         self.tried.set()
 
-    def _process(self, items: list[Received], overdue: bool) -> list[Event]:
-        events: list[Event] = []
-        before = self.pipeline.last_ns
+    def _process(self, items: list[Received], overdue: bool) -> Batch:
+        batch, before = Batch(), self.pipeline.last_ns
         for item in items:
             if isinstance(item, Block):
-                events += self._take(item)
+                self._take(batch, item)
             elif not isinstance(item, LinkChange):
-                self._tape(self.pipeline, item, [])
+                self._gather(batch, item, [])
             elif item.error:
-                events += self._take(
-                    Silence(f"cannot read {self._source.describe()}: {item.error}")
-                )
+                self._take(batch, Silence(f"cannot read {self._source.describe()}: {item.error}"))
         if overdue and self.pipeline.last_ns == before and not self._link_error:
             cause = diagnose_silence(self.pipeline.counts, self._counts_when_heard)
-            events += self._take(Silence(cause or SILENT))
-        return events
+            self._take(batch, Silence(cause or SILENT))
+        return batch
 
-    def _take(self, item: Block | Silence) -> list[Event]:
-        if isinstance(item, Silence) and self.pipeline.is_silent(item.reason):
-            return []
-        return self._tape(self.pipeline, item, self.pipeline.take(item, time.time_ns()))
+    def _take(self, batch: Batch, item: Block | Silence) -> None:
+        if not (isinstance(item, Silence) and self.pipeline.is_silent(item.reason)):
+            self._gather(batch, item, self.pipeline.take(item, time.time_ns()))
+
+    def _gather(self, batch: Batch, item: Item | None, events: list[Event]) -> None:
+        batch.events += events
+        batch.captures |= self._record(self.pipeline, item, events)
 
 
 def live_pipelines(site: Site) -> list[Pipeline]:

@@ -9,9 +9,9 @@ from collections.abc import Container, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
-from tocsin.engine.events import Payload
+from tocsin.events import Alarm
+from tocsin.faults import ActiveFaults, cause
 from tocsin.state.history import History, Past, Row
-from tocsin.troubles import Troubles, cause
 
 MOST_WAITING = 100_000
 DISK_PATIENCE_S = 1.5  # a disk that takes longer must not hold an alarm back
@@ -23,8 +23,8 @@ _READ_AHEAD = 200
 class Outbox:
     """Each detector has a lane, so that a topic which the broker refuses holds up no other."""
 
-    def __init__(self, history: History, troubles: Troubles, most: int = MOST_WAITING) -> None:
-        self._history, self._troubles, self._most = history, troubles, most
+    def __init__(self, history: History, faults: ActiveFaults, most: int = MOST_WAITING) -> None:
+        self._history, self._faults, self._most = history, faults, most
         self._disk = ThreadPoolExecutor(1, "outbox")
         self._lanes: defaultdict[str, deque[int]] = defaultdict(deque)
         self._texts: dict[int, str] = {}  # of the first few; the others are read back when due
@@ -48,10 +48,10 @@ class Outbox:
     def __len__(self) -> int:
         return sum(map(len, list(self._lanes.values())))
 
-    async def add(self, events: Sequence[Payload], *, for_broker: bool) -> None:
+    async def add(self, events: Sequence[Alarm], *, for_broker: bool) -> None:
         # An update only repeats that the alarm is open, so those make way first.
         crowded = len(self) >= self._most // 2
-        rows = [Row.of(e, for_broker and not (crowded and e["state"] == "update")) for e in events]
+        rows = [Row.of(e, for_broker and not (crowded and e.state == "update")) for e in events]
         self._unstored |= {row.seq: row for row in rows}
         await self.save()
         for row in rows:
@@ -103,7 +103,7 @@ class Outbox:
         if not self._failing:
             self._changed.set()
         if not len(self):
-            self._troubles.clear("outbox")
+            self._faults.clear("outbox")
 
     async def save(self) -> None:
         self._changed.set()
@@ -146,7 +146,7 @@ class Outbox:
             rows = [row for row in rows[:-_IN_MEMORY] if not row.waiting or row.seq in settled]
             settled = {row.seq for row in rows}
         else:
-            self._troubles.clear("history")
+            self._faults.clear("history")
         for row in rows:
             del self._unstored[row.seq]
         self._settled -= settled
@@ -177,9 +177,9 @@ class Outbox:
         detector = max(self._lanes, key=lambda name: len(self._lanes[name]))
         self.settle(detector, self._lanes[detector][0])
         self.dropped += 1
-        self._troubles.report("outbox", "the outbox is full: its oldest alarm events are dropped")
+        self._faults.report("outbox", "the outbox is full: its oldest alarm events are dropped")
 
     def _report(self, problem: str) -> None:
-        self._troubles.report(
+        self._faults.report(
             "history", f"alarms still go out, but cannot be kept in {self._history.path}: {problem}"
         )

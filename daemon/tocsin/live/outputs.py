@@ -8,36 +8,41 @@ import socket
 from collections import Counter
 from collections.abc import AsyncIterator, Callable
 
-from tocsin.console.board import MOST_ALARMS, Board, Vitals
-from tocsin.engine.events import Event, Payload
+from tocsin.console.status import MOST_ALARMS, DaemonHealth, LatestStatus
 from tocsin.engine.ledger import Ledger
+from tocsin.engine.pipeline import Pipeline
 from tocsin.errors import UsageError
+from tocsin.events import Alarm, Event, Health, Score
+from tocsin.faults import ActiveFaults
+from tocsin.live.feed import Batch
 from tocsin.live.outbox import Outbox
 from tocsin.mqtt.homeassistant import discovery
 from tocsin.mqtt.publisher import Publisher
 from tocsin.site.model import Site
 from tocsin.state.history import History, past_alarms
-from tocsin.troubles import Troubles
 from tocsin_drivers.logs import log
 
-_FLUSH_S = 2.0
+_FLUSH_S = 2.0  # for the broker to take what is left, which keeps a stop under its 5 s
+# Events wait here only while the outbox waits for the disk. Past this many, scores are dropped and
+# counted. The other kinds are few, and must not be lost.
+_MOST_QUEUED = 10_000
 
 
 class Outputs:
     def __init__(
-        self, site: Site, show: Callable[[Payload], None], board: Board, troubles: Troubles
+        self, site: Site, show: Callable[[Event], None], status: LatestStatus, faults: ActiveFaults
     ) -> None:
-        self._site, self._show, self._troubles = site, show, troubles
-        self._outbox = Outbox(History(site.state_dir), troubles)
-        self._ledger = Ledger(site.name, self._outbox.past_events)
-        self._publisher = Publisher(site.name, _client_id(site), self._outbox, troubles)
-        # Bounded by the outbox's patience with the disk, which is all that this ever waits for.
-        self._queue: asyncio.Queue[list[tuple[Payload, bool]]] = asyncio.Queue()
-        self._board = board
+        self._site, self._show, self._faults = site, show, faults
+        self._outbox = Outbox(History(site.state_dir), faults)
+        self._ledger = Ledger(self._outbox.past_events)
+        self._publisher = Publisher(site.name, _client_id(site), self._outbox, faults)
+        self._queue: asyncio.Queue[tuple[Event, bool]] = asyncio.Queue()  # and whether to print it
+        self._dropped_scores = 0
+        self._status = status
         with contextlib.suppress(UsageError):  # the outbox has reported it
             recent = itertools.islice(past_alarms(site.state_dir), MOST_ALARMS)
             for alarm, _ in reversed(list(recent)):
-                board.remember(alarm)
+                status.remember(alarm)
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -46,7 +51,7 @@ class Outputs:
             self._connect(self._site, None)
             if ends := self._ledger.abandon("crash"):
                 log.warning("the last run left alarms open; ending them", alarms=len(ends))
-                self.emit(ends)
+                self.emit(Batch(ends))
             try:
                 yield
                 await self._queue.join()
@@ -61,17 +66,15 @@ class Outputs:
         if self._site.mqtt and (waiting := len(self._outbox) - lost):
             log.warning("alarm events wait in the outbox for the next run", events=waiting)
 
-    def emit(self, events: list[Event], counts: Counter[str] | None = None) -> None:
-        """`counts` are the source's, for its health events."""
-        entries = []
-        for event in events:
-            payload = self._ledger.enter(event)
-            routine = event.type == "health" and "counts" in payload
-            if event.type == "health":
-                payload |= {"counts": dict((counts or Counter()).copy())} | self._condition()
-            entries.append((payload, routine))
-        if entries:
-            self._queue.put_nowait(entries)
+    def emit(self, batch: Batch, pipeline: Pipeline | None = None) -> None:
+        """Health events get the counts of their `pipeline`, and the daemon's own condition."""
+        for event in batch.events:
+            if isinstance(event, Score) and self._queue.qsize() >= _MOST_QUEUED:
+                self._dropped_scores += 1
+                continue
+            if isinstance(event, Health) and pipeline:
+                event = self._with_condition(event, pipeline)
+            self._queue.put_nowait((self._ledger.enter(event, batch.captures), not batch.heartbeat))
 
     async def announce_online(self) -> None:
         await self._queue.join()  # so that no state of the last run is trusted
@@ -100,31 +103,32 @@ class Outputs:
         if site.mqtt and not (before and before.mqtt == site.mqtt):
             self._publisher.open(site.mqtt)
 
-    def vitals(self) -> Vitals:
+    def vitals(self) -> DaemonHealth:
         """From any thread."""
-        dropped = Counter(alarm=self._outbox.dropped, score=self._publisher.dropped_scores)
+        scores = self._dropped_scores + self._publisher.dropped_scores
+        dropped = Counter(alarm=self._outbox.dropped, score=scores)
         connected = self._publisher.connected if self._site.mqtt else None
-        troubles = list(self._troubles.now().values())
-        return Vitals(0, connected, len(self._outbox), dict(+dropped), troubles)
+        faults = list(self._faults.now().values())
+        return DaemonHealth(0, connected, len(self._outbox), dict(+dropped), faults)
 
-    def _condition(self) -> Payload:
-        vitals = self.vitals()
-        sending = {"waiting_events": vitals.waiting, "dropped_messages": vitals.dropped}
-        return (sending if self._site.mqtt else {}) | {"troubles": vitals.troubles}
+    def _with_condition(self, health: Health, pipeline: Pipeline) -> Health:
+        daemon = self.vitals()
+        added: dict[str, object] = {"counts": pipeline.totals(), "troubles": daemon.troubles}
+        if self._site.mqtt:
+            added |= {"waiting_events": daemon.waiting, "dropped_messages": daemon.dropped}
+        return health.model_copy(update=added)
 
     async def _pass_on(self) -> None:
         while True:
-            batches = [await self._queue.get()]
-            batches += [self._queue.get_nowait() for _ in range(self._queue.qsize())]
-            entries = [entry for batch in batches for entry in batch]
-            if alarms := [payload for payload, _ in entries if payload["type"] == "alarm"]:
+            entries = [await self._queue.get()]
+            entries += [self._queue.get_nowait() for _ in range(self._queue.qsize())]
+            if alarms := [event for event, _ in entries if isinstance(event, Alarm)]:
                 await self._outbox.add(alarms, for_broker=self._site.mqtt is not None)
-            for payload, routine in entries:
-                self._publisher.submit(payload)
-                self._board.show(payload)
-                if not routine:
-                    self._show(payload)
-            for _ in batches:
+            for event, printed in entries:
+                self._publisher.submit(event)
+                self._status.show(event)
+                if printed:
+                    self._show(event)
                 self._queue.task_done()
 
 

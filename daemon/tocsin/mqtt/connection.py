@@ -11,9 +11,9 @@ import aiomqtt
 from aiomqtt import ProtocolVersion
 
 from tocsin.errors import UsageError
+from tocsin.faults import ActiveFaults
 from tocsin.mqtt.client import Client, Unanswered
 from tocsin.site.broker import Mqtt
-from tocsin.troubles import Troubles
 from tocsin_drivers.logs import log
 
 TIMEOUT_S = 5.0
@@ -75,21 +75,21 @@ async def _speaks_5(new_client: Callable[[ProtocolVersion], Client]) -> bool:
 async def stay_connected(
     broker: Mqtt,
     session: Callable[[Client], Awaitable[None]],
-    troubles: Troubles | None = None,
+    faults: ActiveFaults | None = None,
     **options: Any,
 ) -> None:
     """Run `session` on one connection after another, until it returns."""
-    wait_s, troubles = _RETRY_S[0], troubles or Troubles()
+    wait_s, faults = _RETRY_S[0], faults or ActiveFaults()
     while True:
         began = asyncio.get_running_loop().time()
         try:
             async with connected(broker, **options) as client:
-                troubles.clear("broker")
+                faults.clear("broker")
                 log.info("connected to the broker", broker=str(broker.url))
                 await session(client)
                 return
         except (aiomqtt.MqttError, UsageError) as error:
-            troubles.report("broker", f"no broker at {broker.url}; retrying: {explain(error)}")
+            faults.report("broker", f"no broker at {broker.url}; retrying: {explain(error)}")
         if asyncio.get_running_loop().time() - began > 2 * _RETRY_S[1]:
             wait_s = _RETRY_S[0]
         await asyncio.sleep(wait_s)

@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 from tocsin import __version__
-from tocsin.engine.events import to_json
+from tocsin.events import to_json
 from tocsin.site.model import Site
 
 Entity = dict[str, Any]

@@ -8,12 +8,12 @@ from typing import Protocol
 
 import aiomqtt
 
-from tocsin.engine.events import Payload, to_json
+from tocsin.events import Event, Health, Score, State, to_json
+from tocsin.faults import ActiveFaults
 from tocsin.mqtt.client import Client, Refused
 from tocsin.mqtt.connection import stay_connected
 from tocsin.site.broker import Mqtt
 from tocsin.stopping import wait_for_any
-from tocsin.troubles import Troubles
 
 _MOST_SCORES = 1000
 _ASK_AGAIN_S = 2.0  # after a refusal
@@ -29,19 +29,18 @@ class Alarms(Protocol):
     def settle(self, detector: str, seq: int) -> None: ...
 
 
-def topic_of(payload: Payload) -> str:
-    kind = payload["type"]
-    return (
-        f"tocsin/{payload['site']}/{kind}/{payload['source' if kind == 'health' else 'detector']}"
-    )
+def message_of(event: Event) -> tuple[str, str]:
+    """The topic that an event goes to, and its text."""
+    subject = event.source if isinstance(event, Health) else event.detector
+    return f"tocsin/{event.site}/{event.type}/{subject}", to_json(event.to_dict())
 
 
 class Publisher:
     """Nothing here waits. Alarms go in order, states keep their newest, scores may drop."""
 
-    def __init__(self, site: str, client_id: str, alarms: Alarms, troubles: Troubles) -> None:
+    def __init__(self, site: str, client_id: str, alarms: Alarms, faults: ActiveFaults) -> None:
         self._prefix, self._client_id = f"tocsin/{site}/", client_id
-        self._alarms, self._troubles = alarms, troubles
+        self._alarms, self._faults = alarms, faults
         self._scores: deque[tuple[str, str]] = deque()
         self._retained: dict[str, str] = {}
         self._stale: dict[str, None] = {}  # retained topics to send, in order
@@ -59,7 +58,7 @@ class Publisher:
         will = aiomqtt.Will(self._prefix + "status", "offline", 1, retain=True)
         options = {"answers": True, "identifier": self._client_id, "will": will}
         self._task = asyncio.create_task(
-            stay_connected(broker, self._session, self._troubles, **options)
+            stay_connected(broker, self._session, self._faults, **options)
         )
 
     async def close(self, wait_s: float) -> None:
@@ -73,7 +72,7 @@ class Publisher:
         task.cancel()
         await asyncio.wait([task], timeout=0.3)
         for part in ("broker", *self._refused):
-            self._troubles.forget(part)
+            self._faults.forget(part)
         self._refused.clear()
 
     def check(self) -> None:
@@ -81,13 +80,13 @@ class Publisher:
         if self._task and self._task.done():
             self._task.result()
 
-    def submit(self, payload: Payload) -> None:
-        """An alarm is in the outbox already."""
-        if payload["type"] in ("state", "health"):
-            self.retain(topic_of(payload), to_json(payload))
-        elif payload["type"] == "score" and self._task:
+    def submit(self, event: Event) -> None:
+        """An alarm only wakes the sender, since it is in the outbox already."""
+        if isinstance(event, State | Health):
+            self.retain(*message_of(event))
+        elif isinstance(event, Score) and self._task:
             if self.connected and len(self._scores) < _MOST_SCORES:
-                self._scores.append((topic_of(payload), to_json(payload)))
+                self._scores.append(message_of(event))
             else:
                 self.dropped_scores += 1
         self._work.set()
@@ -186,9 +185,9 @@ class Publisher:
         except Refused as refusal:
             del self._hangups[topic]
             self._refused[topic] = asyncio.get_running_loop().time() + _ASK_AGAIN_S
-            self._troubles.report(topic, f"{refusal}; it is kept, and tried again")
+            self._faults.report(topic, f"{refusal}; it is kept, and tried again")
             return False
         del self._hangups[topic]
         self._refused.pop(topic, None)
-        self._troubles.clear(topic)
+        self._faults.clear(topic)
         return True

@@ -2,11 +2,11 @@
 
 import asyncio
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 
 import aiomqtt
 
-from tocsin.engine.events import Payload
+from tocsin.events import Payload
 from tocsin.mqtt.connection import stay_connected
 from tocsin.site.broker import Mqtt
 from tocsin_drivers.logs import log
@@ -16,7 +16,7 @@ async def follow(
     broker: Mqtt,
     site: str,
     kinds: Sequence[str],
-    show: Callable[[Payload], None],
+    show: Callable[[Payload], Awaitable[None] | None],
     *,
     client_id: str | None = None,
     subscribed: asyncio.Event | None = None,
@@ -39,7 +39,7 @@ async def follow(
             elif (payload := _event(text)) is None:
                 log.warning("not a Tocsin event", topic=topic)
             elif payload["type"] in kinds:  # a kept session may hold other subscriptions
-                show(payload)
+                await (show(payload) or asyncio.sleep(0))
 
     await stay_connected(broker, session, identifier=client_id, clean_session=client_id is None)
 

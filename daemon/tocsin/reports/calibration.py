@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from tocsin.engine.plots import MOST_TRACES, narrowed
 from tocsin.engine.runner import Runner
-from tocsin.engine.strips import MOST_TRACES, narrowed
 from tocsin.reports import axes, page
 from tocsin.reports.chart import Chart
 from tocsin.reports.spectra import Spectra
-from tocsin_detectors import words
-from tocsin_detectors.base import Floats
+from tocsin_detectors import formatting
+from tocsin_detectors.arrays import Floats
 from tocsin_detectors.guarantee.quiet import BIN_SCORES
 from tocsin_detectors.guarantee.threshold import Threshold
 
@@ -25,11 +25,13 @@ _VERDICTS = {
 
 
 def calibration_card(runner: Runner, lines: list[tuple[str, str]], spectra: Spectra) -> str:
-    grade, portrait = runner.verdict.grade, runner.detector.portrait()
+    grade, plot_data = runner.verdict.grade, runner.lifecycle.scorer.plot_data()
     sentence = _VERDICTS[grade].format(budget=runner.settings.budget, reason=runner.verdict.reason)
-    figures = [_tail(name, threshold) for name, threshold in portrait.tails.items()]
+    figures = [_tail(name, threshold) for name, threshold in plot_data.tails.items()]
     figures += [_spectra(runner, spectra)]
-    figures += [_by_channel(runner, title, values) for title, values in portrait.by_channel.items()]
+    figures += [
+        _by_channel(runner, title, values) for title, values in plot_data.by_channel.items()
+    ]
     told = page.verdict(f"{grade.capitalize()}. {sentence}", grade != "unsupported")
     return page.detector_card(runner, told, page.facts(lines), page.pair(*filter(None, figures)))
 
@@ -61,7 +63,9 @@ def _tail(name: str, threshold: Threshold) -> str:
     chart.line(scores, [threshold.tail.chance(score) for score in scores], "model")
     chart.dots(BIN_SCORES[seen], above[seen])
     chart.line([threshold.value] * 2, [floor, 1.5], "limit")
-    chart.note(threshold.value, 1.5, f"threshold {words.number(threshold.value)}", "alarm", "end")
+    chart.note(
+        threshold.value, 1.5, f"threshold {formatting.number(threshold.value)}", "alarm", "end"
+    )
     chart.level(threshold.chance, "what the budget allows each test", "guide")
     caption = (
         "The share of held-out quiet scores above each value (dots), and the cautious model (line)."
@@ -82,7 +86,7 @@ def _spectra(runner: Runner, spectra: Spectra) -> str:
         chart.box((1.02 * low, high / 1.02), None, "shaded")
     for density in densities.T:
         chart.line(hertz, density, "faint" if densities.shape[1] > 3 else "signal")
-    which = f"{densities.shape[1]} of {words.count(runner.layout.channels, 'channel')}"
+    which = f"{densities.shape[1]} of {formatting.count(runner.layout.channels, 'channel')}"
     shading = " The pass bands are shaded." * bool(bands)
     return page.figure("Spectra", f"Power in squared units a hertz, of {which}.{shading}", chart)
 

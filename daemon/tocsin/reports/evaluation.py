@@ -2,22 +2,23 @@
 
 import numpy as np
 
-from tocsin.engine.events import Payload, parse_timestamp
+from tocsin.engine.plots import PlotBuffers
 from tocsin.engine.runner import Runner
-from tocsin.engine.strips import Scope
-from tocsin.evaluation import wording
+from tocsin.evaluation.formatting import describe
+from tocsin.events import Payload
 from tocsin.reports import axes, page
 from tocsin.reports.chart import Chart
 from tocsin.reports.timeline import score_chart
-from tocsin_detectors import words
+from tocsin.times import parse_timestamp
+from tocsin_detectors import formatting
 from tocsin_drivers.block import NS
 
 
-def evaluation_card(scope: Scope, runner: Runner, result: Payload) -> str:
+def evaluation_card(plot: PlotBuffers, runner: Runner, result: Payload) -> str:
     events, false = result["events"], result["false_alarms"]["count"]
     summary = (
-        f"It found {events['found']} of {words.count(events['total'], 'event')}, with"
-        f" {words.count(false, 'false alarm')}."
+        f"It found {events['found']} of {formatting.count(events['total'], 'event')}, with"
+        f" {formatting.count(false, 'false alarm')}."
     )
     labels = [
         (parse_timestamp(e["start"]) / NS, parse_timestamp(e["end"]) / NS) for e in events["each"]
@@ -25,12 +26,12 @@ def evaluation_card(scope: Scope, runner: Runner, result: Payload) -> str:
     return page.detector_card(
         runner,
         page.verdict(summary, not events["missed"] and not false),
-        page.facts(wording.describe(result)),
+        page.facts(describe(result)),
         page.pair(_roc(result["roc"]), _delays(events)),
         page.figure(
             "Score",
             "On a log scale. The labelled events are shaded.",
-            score_chart(scope, runner, {"shaded": labels}),
+            score_chart(plot, runner, {"shaded": labels}),
         ),
     )
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tocsin.engine.pipeline import Pipeline
-from tocsin_detectors.base import Floats
+from tocsin_detectors.arrays import Floats
 from tocsin_drivers.block import Block
 
 _MOST_CHANNELS = 32

@@ -4,9 +4,8 @@ from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
-from tocsin.site.detectors import DETECTORS
+from tocsin.site.kinds import DETECTOR_KINDS, SOURCE_KINDS
 from tocsin.site.load import Top
-from tocsin.site.sources import SOURCES
 from tocsin.site.values import Settings
 
 
@@ -21,11 +20,11 @@ class Plain(GenerateJsonSchema):
 
 
 def site_schema() -> dict[str, Any]:
-    models: list[type[Settings]] = [Top, *SOURCES.values(), *DETECTORS.values()]
+    models: list[type[Settings]] = [Top, *SOURCE_KINDS.values(), *DETECTOR_KINDS.values()]
     _, whole = models_json_schema([(each, "validation") for each in models], schema_generator=Plain)
     parts = whole["$defs"]
     top = parts.pop(Top.__name__)
-    for section, kinds in (("sources", SOURCES), ("detectors", DETECTORS)):
+    for section, kinds in (("sources", SOURCE_KINDS), ("detectors", DETECTOR_KINDS)):
         # "If" rather than "one of", so that an editor complains only of the type that was meant.
         rules = [
             {

@@ -13,9 +13,8 @@ from pydantic_core import ErrorDetails
 
 from tocsin.errors import UsageError
 from tocsin.site.broker import Mqtt
-from tocsin.site.detectors import DETECTORS
-from tocsin.site.model import Captures, Site
-from tocsin.site.sources import SOURCES
+from tocsin.site.kinds import DETECTOR_KINDS, SOURCE_KINDS
+from tocsin.site.model import CaptureSettings, Site
 from tocsin.site.values import Name, SettingError, Settings, SitePath, TimeZone, check_name
 from tocsin.site.web import Web
 from tocsin_drivers.errors import InputError
@@ -32,7 +31,7 @@ class Top(Settings):
     time_zone: TimeZone | None = None
     mqtt: Mqtt | None = None
     web: Web | None = None
-    captures: Captures | None = None
+    captures: CaptureSettings | None = None
     sources: dict[str, dict[str, Any]]
     detectors: dict[str, dict[str, Any]]
 
@@ -67,10 +66,10 @@ def _text(path: Path) -> str:
 
 def parse_site(document: dict[str, Any], folder: Path) -> Site:
     context: dict[str, object] = {"folder": folder.absolute()}
-    top = _validate(Top, document, "", context)
+    top = validate(Top, document, "", context)
     context |= {"time_zone": top.time_zone, "mqtt": top.mqtt}
-    sources = _section("sources", top.sources, SOURCES, context)
-    detectors = _section("detectors", top.detectors, DETECTORS, context)
+    sources = _section("sources", top.sources, SOURCE_KINDS, context)
+    detectors = _section("detectors", top.detectors, DETECTOR_KINDS, context)
     layouts = {}
     for name, source in sources.items():
         try:
@@ -79,7 +78,7 @@ def parse_site(document: dict[str, Any], folder: Path) -> Site:
             raise SettingError(f"sources.{name}", str(error)) from None
     for name, detector in detectors.items():
         if detector.source not in sources:
-            problem = f"there is no source {detector.source!r}; {_mend(detector.source, sources)}"
+            problem = f"there is no source {detector.source!r}; {suggest(detector.source, sources)}"
             raise SettingError(f"detectors.{name}.source", problem)
         try:
             detector.check(layouts[detector.source])
@@ -108,14 +107,19 @@ def _section(
         except ValueError as error:
             raise SettingError(title, str(error)) from None
         if "type" not in table:
-            raise SettingError(f"{key}.type", f"is missing; {_mend('', kinds)}")
-        if (kind := str(table["type"])) not in kinds:
-            raise SettingError(f"{key}.type", f"unknown type {kind!r}; {_mend(kind, kinds)}")
-        section[name] = _validate(kinds[kind], table, key, context)
+            raise SettingError(f"{key}.type", f"is missing; {suggest('', kinds)}")
+        try:
+            model = kinds.get(kind := str(table["type"]))
+        except SettingError as error:
+            raise error.under(key) from None
+        if model is None:
+            raise SettingError(f"{key}.type", f"unknown type {kind!r}; {suggest(kind, kinds)}")
+        section[name] = validate(model, table, key, context)
     return section
 
 
-def _validate(model: type[S], table: dict[str, Any], key: str, context: object) -> S:
+def validate(model: type[S], table: dict[str, Any], key: str, context: object) -> S:
+    """Raises `SettingError` for the first mistake in the table, which stands under `key`."""
     try:
         return model.model_validate(table, context=context)
     except ValidationError as invalid:
@@ -126,11 +130,11 @@ def _validate(model: type[S], table: dict[str, Any], key: str, context: object) 
 
 
 def _problem(model: type[BaseModel], error: ErrorDetails) -> str:
-    kind, name = error["type"], str(error["loc"][-1])
+    kind, name = error["type"], str(error["loc"][-1]) if error["loc"] else ""
     if kind == "extra_forbidden" and name == "password":
         return "keep it out of the site file: use password_file or password_credential"
     if kind == "extra_forbidden":
-        return f"unknown key; {_mend(name, _keys(model, error['loc'][:-1]))}"
+        return f"unknown key; {suggest(name, _keys(model, error['loc'][:-1]))}"
     if kind == "missing":
         table = name in ("sources", "detectors")
         return f"is missing; add {f'a table such as [{name}.name]' if table else f'{name} = …'}"
@@ -150,7 +154,8 @@ def _keys(model: type[BaseModel], path: tuple[int | str, ...]) -> list[str]:
     return list(model.model_fields)
 
 
-def _mend(word: str, choices: Iterable[str]) -> str:
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """What to write instead of an unknown word."""
     if near := difflib.get_close_matches(word.lower(), choices, 1):
         return f"did you mean {near[0]!r}?"
     return f"use one of {', '.join(choices)}"

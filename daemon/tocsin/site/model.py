@@ -10,7 +10,7 @@ from tocsin.site.values import Duration, Settings, SitePath, Size
 from tocsin.site.web import Web
 
 
-class Captures(Settings):
+class CaptureSettings(Settings):
     """Each alarm saves the signal around it."""
 
     before: Duration = 10.0
@@ -27,7 +27,7 @@ class Site:
     mqtt: Mqtt | None
     sources: dict[str, Source]
     detectors: dict[str, DetectorSettings]
-    captures: Captures | None = None
+    captures: CaptureSettings | None = None
     web: Web | None = None
 
     @property

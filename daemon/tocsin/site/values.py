@@ -3,7 +3,7 @@
 import math
 import re
 from dataclasses import dataclass
-from datetime import time
+from datetime import time, timedelta
 from pathlib import Path
 from typing import Annotated, NamedTuple
 from urllib.parse import unquote, urlsplit
@@ -50,6 +50,8 @@ class SettingError(ValueError):
 
 def parse_duration(text: object, *, allow_zero: bool = False) -> float:
     """Seconds, from `90s`, `1.5 hours`, `1h30m`, `01:30:00` or `PT1H30M`."""
+    if isinstance(text, timedelta):  # from the Python interface
+        text = f"{text.total_seconds():f}s"
     plain = _in_terms(
         text.isoformat() if isinstance(text, time) else text if isinstance(text, str) else ""
     )

@@ -9,7 +9,8 @@ from typing import Any
 from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
 from tocsin.state.files import pack_arrays, replace_file, unpack_arrays
-from tocsin_detectors.base import Calibration, Disturbance
+from tocsin_detectors.calibration.result import Calibration
+from tocsin_detectors.guarantee.quiet import Disturbance
 from tocsin_drivers.block import RATE_TOLERANCE
 from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.logs import log
@@ -35,7 +36,7 @@ def _made_for(runner: Runner) -> dict[str, Any]:
         "first channel": layout.skipped[0],
         "rate_hz": layout.rate_hz,
         "channel names": list(layout.names) if layout.names else None,
-        **runner.detector.structure(),
+        **runner.lifecycle.detector.structure(),
     }
 
 
@@ -88,7 +89,7 @@ def unpack_calibration(content: bytes, runner: Runner, path: Path) -> None:
                     f"but {runner.name!r} now has {_brief(wanted)}"
                 )
         disturbances = tuple(Disturbance(*each) for each in header["disturbances"])
-        runner.arm(Calibration(arrays, header["facts"], disturbances))
+        runner.watch(Calibration(arrays, header["facts"], disturbances))
 
 
 def _agree(key: str, stored: Any, wanted: Any) -> bool:
@@ -112,7 +113,7 @@ def _fingerprint(calibration: Calibration) -> str:
 
 
 def pack_checkpoint(runner: Runner) -> bytes | None:
-    if runner.calibration is None or not (arrays := runner.detector.checkpoint()):
+    if runner.calibration is None or not (arrays := runner.lifecycle.scorer.checkpoint()):
         return None
     return pack_arrays(FORMAT, {"calibration": _fingerprint(runner.calibration)}, arrays)
 
@@ -123,6 +124,6 @@ def unpack_checkpoint(content: bytes, runner: Runner, path: Path) -> None:
         with reading(path, "a checkpoint"):
             header, arrays = unpack_arrays(content, FORMAT, path)
             if runner.calibration and header["calibration"] == _fingerprint(runner.calibration):
-                runner.detector.resume(arrays)
+                runner.lifecycle.scorer.resume(arrays)
     except InputError as error:
         log.warning("starting from the calibrated baselines", cause=str(error))

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from tocsin.errors import UsageError
-from tocsin_detectors.base import Arrays
+from tocsin_detectors.arrays import Arrays
 from tocsin_drivers.errors import InputError, newer_format
 
 

@@ -1,7 +1,6 @@
 """Every alarm event, in SQLite. Those that the broker has yet to accept are the outbox."""
 
 import contextlib
-import json
 import sqlite3
 import time
 from collections.abc import Collection, Iterator, Sequence
@@ -9,8 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from tocsin.engine.events import Payload, to_json
 from tocsin.errors import UsageError
+from tocsin.events import Alarm, to_json
 from tocsin.state.files import adopt, make_folder
 from tocsin_drivers.errors import newer_format
 from tocsin_drivers.logs import log
@@ -48,16 +47,16 @@ class Row(NamedTuple):
     payload: str
 
     @staticmethod
-    def of(event: Payload, waiting: bool) -> "Row":
-        keys = event["seq"], event["detector"], event["id"], event["state"]
-        return Row(*keys, waiting, to_json(event))
+    def of(alarm: Alarm, waiting: bool) -> "Row":
+        text = to_json(alarm.to_dict())
+        return Row(alarm.seq, alarm.detector, alarm.id, alarm.state, waiting, text)
 
 
 @dataclass(slots=True)
 class Past:
     """What a new run takes over."""
 
-    events: list[Payload] = field(default_factory=list)  # of open alarms, and the latest ones
+    events: list[Alarm] = field(default_factory=list)  # of open alarms, and the latest ones
     waiting: list[tuple[int, str]] = field(default_factory=list)  # seq and detector
     topics: frozenset[str] = frozenset()  # that were retained
 
@@ -130,7 +129,7 @@ class History:
             kept = db.execute(f"SELECT payload FROM events WHERE open OR {_LATEST} ORDER BY seq")
             waiting = db.execute("SELECT seq, detector FROM events WHERE waiting ORDER BY seq")
             topics = frozenset(topic for (topic,) in db.execute("SELECT topic FROM retained"))
-            return Past([json.loads(text) for (text,) in kept], waiting.fetchall(), topics)
+            return Past([_alarm(text) for (text,) in kept], waiting.fetchall(), topics)
 
     def _start_afresh(self) -> None:
         """With what can still be read, from either end. The damaged file is kept."""
@@ -143,7 +142,7 @@ class History:
                 for text, waiting in db.execute(
                     f"SELECT payload, waiting FROM events ORDER BY seq {order}"
                 ):
-                    row = Row.of(json.loads(text), waiting)
+                    row = Row.of(_alarm(text), waiting)
                     rows[row.seq] = row
         aside = f"{self.path}.damaged-{time.time_ns() // 10**9}"
         for ending in ("-wal", "-shm", ""):
@@ -170,7 +169,7 @@ class History:
         return self._connection
 
 
-def past_alarms(state_dir: Path, *, every_event: bool = False) -> Iterator[tuple[Payload, bool]]:
+def past_alarms(state_dir: Path, *, every_event: bool = False) -> Iterator[tuple[Alarm, bool]]:
     """Each alarm's last event, newest first, and whether it still waits for the broker."""
     path = history_path(state_dir)
     try:
@@ -181,9 +180,17 @@ def past_alarms(state_dir: Path, *, every_event: bool = False) -> Iterator[tuple
             chosen = "1" if every_event else last
             query = f"SELECT payload, waiting FROM events WHERE {chosen} ORDER BY seq DESC"
             for text, waiting in db.execute(query) if _version(db) else ():
-                yield json.loads(text), bool(waiting)
+                yield _alarm(text), bool(waiting)
     except (sqlite3.Error, ValueError) as error:
         raise UsageError(f"{path}: cannot be read as an alarm history: {error}") from None
+
+
+def _alarm(text: str) -> Alarm:
+    """Raises `ValueError`, with a message of one line."""
+    try:
+        return Alarm.model_validate_json(text)
+    except ValueError:
+        raise ValueError("it holds something that is not an alarm event") from None
 
 
 def _version(db: sqlite3.Connection) -> int:

@@ -1,95 +1,205 @@
-"""Is the noise still the noise that was calibrated?"""
+"""The running check that the noise is still the noise that was calibrated."""
 
 import math
-from collections import deque
-from itertools import islice
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
 
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
-from tocsin_detectors.base import Verdict
+from tocsin_detectors.arrays import Floats, Indices, Mask, run_lengths
 from tocsin_detectors.guarantee.tail import Tail
-from tocsin_detectors.guarantee.threshold import Threshold
+from tocsin_detectors.guarantee.threshold import Threshold, weakest
+from tocsin_detectors.guarantee.verdict import Verdict
 
-SPELLS = (24, 96, 480)  # entries: a big change shows soon, a small one later
+# The level is averaged over these numbers of entries, so that a big change shows soon and a small
+# one later. For `fusion` they are half a minute, two minutes and ten minutes.
+SPANS = (24, 96, 480)
+# A level that wanders as it did in the calibration passes this many of its deviations about once
+# in 4,000 independent looks, so that much change is no news.
+WANDER_DEVIATIONS = 3.5
+# A mean is this many standard errors off by chance once in 300,000 looks. The audit looks at every
+# entry, so a smaller margin would withdraw the guarantee daily.
+CHANCE_ERRORS = 4.5
+# A complaint ends only under this share of the limit that began it, so that it does not flicker.
+HYSTERESIS = 0.7
 _GUARD = 2  # entries on either side of an alarm that are not quiet either
-_ENDLESS = 240
-_SPIKES = 5
-_LEAST_FALL = math.log(1.25)
-_RETURN = 0.7  # of the tolerance, so that the guarantee does not flicker
+_ENDLESS = 240  # entries of unbroken alarm: five minutes for `fusion`, longer than most visits
+_LEAST_SPIKES = 5  # fewer, in the longest span, could be as many brief visits
+_LEAST_FALL = math.log(1.25)  # a smaller fall in the noise costs no sensitivity worth reporting
+
+
+@dataclass(frozen=True, slots=True)
+class AuditedTest:
+    """A threshold, with what its audit must know about the entries that it will get."""
+
+    threshold: Threshold
+    dof_per_entry: float  # how many independent squares an entry's level is the mean of
+    trials_per_entry: float
+    local: bool = False  # an alarm disturbs only some channels, and levels come from the others
+
+
+class AuditEntries(NamedTuple):
+    """One entry for each stretch of scores that shares no samples with the last one."""
+
+    rows: Indices  # at which each stretch ended
+    levels: Floats  # the mean score, for each degree of freedom
+    peaks: Floats  # the top score, over the threshold
+
+
+class _Complaint(IntEnum):
+    NONE = 0
+    LOUDER = 1
+    QUIETER = 2
+    SPIKIER = 3
+    ENDLESS = 4
+
+
+_REASONS = {
+    _Complaint.LOUDER: "the noise is louder than at calibration: scores are {change}",
+    _Complaint.QUIETER: (
+        "the noise is quieter than at calibration: scores are {change}; "
+        "a sensor may be covered or deaf"
+    ),
+    _Complaint.SPIKIER: "the noise has more brief, high peaks than at calibration",
+    _Complaint.ENDLESS: "it has been in alarm too long to tell noise from people",
+}
 
 
 class Audit:
-    """Takes an entry for each stretch of scores that shares no samples with the last one."""
+    """Compares one test's quiet scores with those of its calibration."""
 
-    def __init__(
-        self,
-        threshold: Threshold,
-        dof_per_entry: float,
-        trials_per_entry: float,
-        *,
-        local: bool = False,
-    ) -> None:
-        """`local`: an alarm disturbs only some channels, and levels are taken from the others."""
-        self._local = local
-        self._threshold = threshold
-        self._dof = dof_per_entry
-        tail = threshold.tail
-        # How much louder the noise can be before the threshold's caution is used up.
+    def __init__(self, test: AuditedTest) -> None:
+        self._test, threshold, tail = test, test.threshold, test.threshold.tail
+        # The mean of logarithms resists one loud entry, and lies this far under the plain mean's.
+        self._bias = 1 / test.dof_per_entry + 1 / (3 * test.dof_per_entry**2)
+        errors = CHANCE_ERRORS * np.sqrt(2 * self._bias / np.array(SPANS))
+        wander = WANDER_DEVIATIONS * tail.spread
+        # The noise may grow until the threshold's own caution is used up.
         plain = Tail(tail.dof, threshold.level).threshold(threshold.chance)
-        self._allowance = max(0.0, min(math.log(threshold.value / plain), 3.5 * tail.spread))
-        trials = SPELLS[-1] * trials_per_entry
+        self._most_rise = max(0.0, min(math.log(threshold.value / plain), wander)) + errors
+        self._most_fall = max(_LEAST_FALL, wander) + errors
+        # A spike is a peak that the model expects in only one of twenty longest spans.
+        trials = SPANS[-1] * test.trials_per_entry
         chance = max(threshold.chance, 0.05 / trials)
         self._rare = tail.threshold(chance) / threshold.value
-        self._most_spikes = max(_SPIKES, float(special.pdtrik(1 - 1e-6, chance * trials)) + 1)
-        self._waiting: deque[tuple[float, float]] = deque(maxlen=2 * _GUARD + 1)
-        self._levels: deque[float] = deque(maxlen=SPELLS[-1])
-        self._spikes: deque[bool] = deque(maxlen=SPELLS[-1])
-        self._disturbed_for = 0
-        self._complaint: str | None = None
-        self.verdict = threshold.verdict
+        self._most_spikes = max(_LEAST_SPIKES, float(special.pdtrik(1 - 1e-6, chance * trials)) + 1)
+        self._waiting = np.zeros((2, 0))  # the levels and peaks that await their later neighbours
+        self._levels: Floats = np.zeros(0)
+        self._spikes: Floats = np.zeros(0)
+        self._disturbed_for = np.zeros(1, np.int64)
+        self._complaint = _Complaint.NONE
 
-    def add(self, level: float, peak: float) -> None:
-        """The mean score for each degree of freedom, and the top score over the threshold."""
-        self._waiting.append((level, peak))
-        peaks = [peak for _, peak in self._waiting]
-        if len(peaks) <= 2 * _GUARD:
-            return
+    def add(self, entries: AuditEntries) -> dict[int, Verdict]:
+        """Returns each change of verdict, by the row at which it came."""
+        joined = np.hstack([self._waiting, np.array([entries.levels, entries.peaks], float)])
+        self._waiting = joined[:, -2 * _GUARD :]
+        if joined.shape[1] <= 2 * _GUARD:
+            return {}
+        levels, peaks = joined[:, _GUARD:-_GUARD]
+        around = sliding_window_view(joined[1], 2 * _GUARD + 1)
+        highest = around.max(axis=1)
+        quiet = (highest < 1) | self._test.local
+        disturbed_for = run_lengths(~quiet[:, None], self._disturbed_for)
+        self._disturbed_for = disturbed_for[-1]
         # A spike is a high peak with calm on both sides, whether or not it raised an alarm.
-        level, peak = self._waiting[_GUARD]
-        self._spikes.append(peak == max(peaks) and max(peaks[0], peaks[-1]) < self._rare < peak)
-        if self._local or max(peaks) < 1:
-            self._disturbed_for = 0
-            self._levels.append(math.log(max(level, 1e-12) / self._threshold.level))
-        else:
-            self._disturbed_for += 1
-        if self._disturbed_for >= _ENDLESS:
-            self._conclude("endless", "it has been in alarm too long to tell noise from people")
-        else:
-            self._conclude(*self._examine())
+        calm_around = np.maximum(around[:, 0], around[:, -1]) < self._rare
+        spikes = self._count_spikes((peaks == highest) & calm_around & (peaks > self._rare))
+        shifts = self._shifts(levels, quiet)
+        return self._conclude(
+            entries.rows[-len(peaks) :], shifts, spikes, disturbed_for[:, 0] >= _ENDLESS
+        )
 
-    def _examine(self) -> tuple[str | None, str]:
-        strictness = _RETURN if self._complaint else 1.0
-        # The mean of logarithms resists one loud entry, and lies this far under the plain mean's.
-        bias = 1 / self._dof + 1 / (3 * self._dof**2)
-        for spell in SPELLS:
-            if len(self._levels) < spell:
+    def _count_spikes(self, is_spike: Mask) -> Floats:
+        """For each entry, the spikes in the longest span that ends with it."""
+        joined = np.concatenate([self._spikes, is_spike.astype(float)])
+        self._spikes = joined[-SPANS[-1] :]
+        totals = np.concatenate([[0], np.cumsum(joined)])
+        ends = np.arange(len(totals) - len(is_spike), len(totals))
+        return np.asarray(totals[ends] - totals[np.maximum(ends - SPANS[-1], 0)])
+
+    def _shifts(self, levels: Floats, quiet: Mask) -> Floats:
+        """`[entry, span]`: the log of the recent level over the calibrated one, or NaN as yet."""
+        logs = np.log(np.maximum(levels[quiet], 1e-12) / self._test.threshold.level)
+        ends = (len(self._levels) + np.cumsum(quiet))[:, None]
+        joined = np.concatenate([self._levels, logs])
+        self._levels = joined[-SPANS[-1] :]
+        totals, starts = np.concatenate([[0], np.cumsum(joined)]), ends - SPANS
+        means = (totals[ends] - totals[np.maximum(starts, 0)]) / SPANS
+        return np.where(starts >= 0, means + self._bias, np.nan)
+
+    def _conclude(
+        self, rows: Indices, shifts: Floats, spikes: Floats, endless: Mask
+    ) -> dict[int, Verdict]:
+        changes, first = {}, 0
+        while first < len(rows):
+            share = HYSTERESIS if self._complaint else 1.0
+            louder = shifts[first:] > share * self._most_rise
+            moved = louder | (-shifts[first:] > share * self._most_fall)
+            span = moved.argmax(axis=1)  # the shortest that shows a change
+            found = np.where(spikes[first:] >= share * self._most_spikes, _Complaint.SPIKIER, 0)
+            way = np.where(
+                louder[np.arange(len(span)), span], _Complaint.LOUDER, _Complaint.QUIETER
+            )
+            found = np.where(moved.any(axis=1), way, found)
+            found[endless[first:]] = _Complaint.ENDLESS
+            if not len(different := np.flatnonzero(found != self._complaint)):
                 break
-            shift = sum(islice(reversed(self._levels), spell)) / spell + bias
-            error = 4.5 * math.sqrt(2 * bias / spell)
-            change = f"{math.exp(shift):.3g} times what they were"
-            if shift > strictness * (self._allowance + error):
-                return "louder", f"the noise is louder than at calibration: scores are {change}"
-            fall = max(_LEAST_FALL, 3.5 * self._threshold.tail.spread) + error
-            if -shift > strictness * fall:
-                return "quieter", (
-                    f"the noise is quieter than at calibration: scores are {change}; "
-                    "a sensor may be covered or deaf"
-                )
-        if sum(self._spikes) >= strictness * self._most_spikes:
-            return "spikier", "the noise has more brief, high peaks than at calibration"
-        return None, ""
+            index = first + int(different[0])
+            self._complaint = _Complaint(found[different[0]])
+            changes[int(rows[index])] = self._verdict(float(shifts[index, span[different[0]]]))
+            first = index + 1
+        return changes
 
-    def _conclude(self, complaint: str | None, reason: str) -> None:
-        if complaint != self._complaint:
-            self._complaint = complaint
-            self.verdict = Verdict("unsupported", reason) if complaint else self._threshold.verdict
+    def _verdict(self, shift: float) -> Verdict:
+        if not self._complaint:
+            return self._test.threshold.verdict
+        change = f"{math.exp(shift):.3g} times what they were"
+        return Verdict("unsupported", _REASONS[self._complaint].format(change=change))
+
+
+class RunningGrade:
+    """Audits each of a detector's tests. The weakest of their verdicts is the detector's."""
+
+    def __init__(self, tests: Sequence[AuditedTest]) -> None:
+        self._audits = [Audit(test) for test in tests]
+        self._thresholds = [test.threshold for test in tests]
+        self._verdicts = [threshold.verdict for threshold in self._thresholds]
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """None if there is no test to audit."""
+        return self._verdicts[weakest(self._thresholds, self._verdicts)] if self._audits else None
+
+    def add(self, entries: Sequence[AuditEntries]) -> dict[int, Verdict | None]:
+        """Takes each test's entries. Returns the verdict at each row where it may have changed."""
+        changes = [
+            (row, test, verdict)
+            for test, each in enumerate(entries)
+            if len(each.rows)
+            for row, verdict in self._audits[test].add(each).items()
+        ]
+        verdicts = {}
+        for row, test, verdict in sorted(changes, key=lambda change: change[0]):
+            self._verdicts[test] = verdict
+            verdicts[row] = self.verdict
+        return verdicts
+
+
+class Stretches:
+    """Gathers decisions into the equal stretches of which audit entries are made."""
+
+    def __init__(self, length: int) -> None:
+        self._length = length
+        self._waiting: Floats | None = None
+
+    def push(self, values: Floats) -> tuple[Indices, Floats]:
+        """The indices in `values` that end a stretch, and `[stretch, decision, ...]`."""
+        joined = values if self._waiting is None else np.concatenate([self._waiting, values])
+        whole = len(joined) // self._length * self._length
+        self._waiting = joined[whole:].copy()
+        ends = np.arange(self._length - 1, whole, self._length) - (len(joined) - len(values))
+        return ends, joined[:whole].reshape(-1, self._length, *values.shape[1:])

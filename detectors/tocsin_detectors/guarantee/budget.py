@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from tocsin_detectors import words
+from tocsin_detectors import formatting
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +26,5 @@ class Budget:
         return -math.log1p(-self.probability) / self.per_s
 
     def __str__(self) -> str:
-        return (
-            f"a {100 * self.probability:g}% chance of a false alarm in {words.duration(self.per_s)}"
-        )
+        period = formatting.duration(self.per_s)
+        return f"a {100 * self.probability:g}% chance of a false alarm in {period}"

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tocsin_detectors.base import Arrays, Floats
+from tocsin_detectors.arrays import Arrays, Floats
 
 _LOG_LEAST, _LOG_STEP, _BINS = -16.0, 0.005, 9600
 _MOST_LEVELS = 4096
@@ -15,6 +15,15 @@ BIN_SCORES = np.exp(_LOG_LEAST + _LOG_STEP * (np.arange(_BINS) + 0.5))
 def _histogram(scores: Floats) -> Floats:
     bins = (np.log(np.maximum(scores, 1e-30)) - _LOG_LEAST) / _LOG_STEP
     return np.bincount(np.clip(bins, 0, _BINS - 1).astype(np.intp), minlength=_BINS).astype(float)
+
+
+@dataclass(frozen=True, slots=True)
+class Disturbance:
+    """A stretch of a calibration's rows that was not quiet, and was left out."""
+
+    first_row: int
+    last_row: int
+    brief: bool  # too short for a person: such spikes may be part of the noise
 
 
 @dataclass(slots=True)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from tocsin_detectors.base import Floats
+from tocsin_detectors.arrays import Floats
 from tocsin_detectors.guarantee.quiet import BIN_SCORES, QuietScores
 
 CONFIDENCE = 0.95

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import special
 
-from tocsin_detectors import words
-from tocsin_detectors.base import Disturbance, Verdict
+from tocsin_detectors import formatting
 from tocsin_detectors.guarantee.budget import Budget
-from tocsin_detectors.guarantee.quiet import BIN_SCORES, QuietScores
+from tocsin_detectors.guarantee.quiet import BIN_SCORES, Disturbance, QuietScores
 from tocsin_detectors.guarantee.tail import CONFIDENCE, Prior, Tail, fit_tail
+from tocsin_detectors.guarantee.verdict import WEAKEST_FIRST, Verdict
 
 LEAST_INDEPENDENT = 100  # held-out scores, below which no check means anything
 MOST_DISTURBED = 0.25  # of a calibration
@@ -33,11 +33,27 @@ class Threshold:
     quiet: QuietScores = field(compare=False, repr=False)
     advice: str = ""
 
+    @property
+    def nearness(self) -> float:
+        """The largest held-out quiet score, over the threshold."""
+        return float(BIN_SCORES[self.quiet.scores > 0].max(initial=0)) / self.value
+
     def for_dof(self, dof: float) -> float:
         """With some sensors left out. Fewer sensors average less of their wander away."""
         spread = self.tail.spread * math.sqrt(self.tail.dof / dof)
         limit = max(self.tail.spread, _WILDEST_SPREAD)
         return Tail(dof, self.tail.scale, min(spread, limit)).threshold(self.chance)
+
+
+def weakest(thresholds: Sequence[Threshold], verdicts: Sequence[Verdict] = ()) -> int:
+    """Which test has the lowest grade and, among those, came nearest to a false alarm.
+
+    `verdicts` take the place of the thresholds' own, once an audit has had its say.
+    """
+    grades = [
+        WEAKEST_FIRST.index(each.grade) for each in verdicts or [t.verdict for t in thresholds]
+    ]
+    return min(range(len(thresholds)), key=lambda i: (grades[i], -thresholds[i].nearness))
 
 
 def set_threshold(
@@ -76,7 +92,7 @@ def set_threshold(
     most_alarms = float(special.gammaincinv(alarms + 1, CONFIDENCE))
     held_out_s = quiet.count / trials_per_s
     if shown is not None:
-        seen = f"{words.count(int(alarms), 'alarm')} in {words.duration(held_out_s)}"
+        seen = f"{formatting.count(int(alarms), 'alarm')} in {formatting.duration(held_out_s)}"
         verdict, advice = Verdict("observed", f"{seen} of held-out data shows the budget"), ""
     else:
         verdict, advice = _extrapolated(quiet, failure, disturbances, disturbed)
@@ -116,7 +132,7 @@ def _extrapolated(
     if failure:
         return Verdict("unsupported", f"the tail check failed: {failure}"), interference
     if spikes := sum(disturbance.brief for disturbance in disturbances):
-        reason = f"{words.count(spikes, 'brief spike')} in the calibration would have alarmed"
+        reason = f"{formatting.count(spikes, 'brief spike')} in the calibration would have alarmed"
         return Verdict("unsupported", reason), interference
     return Verdict("modelled", "extrapolated from a tail model that passed its held-out check"), ""
 
@@ -130,7 +146,7 @@ def _check(quiet: QuietScores, tail: Tail) -> str | None:
         # Twice the count: a misfit that small moves no threshold, however sure we are of it.
         allowed = 2 * quiet.count * tail.chance(BIN_SCORES[index])
         if special.pdtrc(above[index] - 1, allowed) < _CHECK_LEVEL:
-            peaks = words.count(int(above[index]), "high peak")
+            peaks = formatting.count(int(above[index]), "high peak")
             return f"{peaks} where the model expects {allowed / 2:.2g}"
     return None
 
@@ -156,8 +172,8 @@ def explain(threshold: Threshold, budget: Budget) -> list[tuple[str, str]]:
     lines = [("tail check", threshold.check)]
     if threshold.shown_s:
         shown = (
-            f"at most one false alarm in {words.duration(threshold.shown_s)}; "
-            f"the budget asks for one in {words.duration(1 / budget.alarms_per_s)}"
+            f"at most one false alarm in {formatting.duration(threshold.shown_s)}; "
+            f"the budget asks for one in {formatting.duration(1 / budget.alarms_per_s)}"
         )
         lines.append(("shown directly", shown))
     lines.append(("guarantee", f"{threshold.verdict.grade}: {threshold.verdict.reason}"))

@@ -1,1 +1,1 @@
-"""What the prediction, Markov and entropy detectors share: all but their statistics."""
+"""A detector from a plain fit and score: what prediction, Markov and entropy are built on."""

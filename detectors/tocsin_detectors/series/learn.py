@@ -4,32 +4,47 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
-from tocsin_detectors.base import Arrays, Calibration, CalibrationError, Disturbance, Floats, Mask
-from tocsin_detectors.guarantee.quiet import QuietScores
+from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask
+from tocsin_detectors.calibration.buffer import ChunkBuffer
+from tocsin_detectors.calibration.disturbances import find_disturbances
+from tocsin_detectors.calibration.folds import contiguous_folds
+from tocsin_detectors.calibration.result import Calibration, CalibrationError
+from tocsin_detectors.guarantee.audit import Stretches
+from tocsin_detectors.guarantee.quiet import Disturbance, QuietScores
 from tocsin_detectors.guarantee.tail import Tail
 from tocsin_detectors.guarantee.threshold import MOST_DISTURBED
-from tocsin_detectors.ranges import runs, widen
-from tocsin_detectors.series.faults import longest_rests
-from tocsin_detectors.series.method import Family, Method
-from tocsin_detectors.series.stream import Stream, family_columns
-from tocsin_detectors.series.watch import log_level
+from tocsin_detectors.health.slow import longest_rests, never_changed
+from tocsin_detectors.ranges import runs
+from tocsin_detectors.series.method import Family, Method, family_columns
+from tocsin_detectors.series.stream import Stream
 
-FOLDS = 5
 MODEL = "model_"  # begins the names of the method's own arrays in a calibration
-_MOST_VALUES = 2**23
-_BATCH = 4096  # rows past the fitted ones are scored this many at a time
-_VISIT_CHANCE, _VISIT_MARGIN = 1e-7, 3.0  # a visit is this far past what the bulk makes so rare
+_MOST_VALUES = 2**23  # that a model is fitted to: 64 MB
+_BATCH = 4096  # decisions past the fitted rows that are scored at once
+# A visit scores this many times what the bulk of the scores reaches with this chance. Noise with
+# a somewhat heavier tail than the bulk's stays under that, and so stays in the calibration.
+_VISIT_MARGIN, _VISIT_CHANCE = 3.0, 1e-7
+_LEAST_LEVEL = 0.01  # counts of nobody score zero, which has no logarithm
 
 
-class Learner:
+def log_levels(stretches: Floats, family: Family) -> Floats:
+    """The log of the mean score of each of `[stretch, decision, test]`. None may be all NaN."""
+    known = np.count_nonzero(~np.isnan(stretches), axis=(1, 2))
+    means = np.nansum(stretches, axis=(1, 2)) / known
+    return np.asarray(np.log(np.maximum(means / family.dof, _LEAST_LEVEL)))
+
+
+class SeriesLearner:
+    """The first chunk of rows fits the model, in folds. All that follows is held out whole."""
+
     def __init__(self, method: Method) -> None:
         self._method = method
-        self._most = max(method.least_rows, min(method.most_rows, _MOST_VALUES // method.channels))
-        self._pieces: list[Floats] = []
-        self._waiting = self._rows = 0
+        self._buffer = ChunkBuffer(
+            max(method.least_rows, min(method.most_rows, _MOST_VALUES // method.channels))
+        )
+        self._rows = 0
         self._gaps = {0}  # rows that begin a stretch
         self._model: Arrays | None = None
         self._failure: CalibrationError | None = None
@@ -41,18 +56,15 @@ class Learner:
         self._seen = np.zeros(method.channels, np.int64)
         self._rests = np.zeros(method.channels, np.int64)
 
-    def push(self, rows: Floats) -> None:
-        while len(rows) and not self._failure:
-            room = (_BATCH * self._method.step if self._model else self._most) - self._waiting
-            piece, rows = rows[:room], rows[room:]
-            self._pieces.append(piece.copy())
-            self._waiting += len(piece)
-            if len(piece) == room:
+    def push(self, values: Floats, rows: Indices) -> None:
+        while len(values) and not self._failure:
+            values, rows = self._buffer.fill(values, rows)
+            if self._buffer.full:
                 self._digest()
 
     def gap(self) -> None:
         if self._model is None:
-            self._gaps.add(self._waiting)
+            self._gaps.add(len(self._buffer))
         else:
             self._digest()
             self._stream = None
@@ -67,14 +79,17 @@ class Learner:
         for index, quiet in enumerate(self._quiet):
             arrays |= quiet.arrays(f"quiet{index}")
         arrays |= {"seen": self._seen, "rests": self._rests, "log_levels": self._log_levels}
+        if not self._method.can_rest and (never_changed(arrays) | (self._seen == 0)).all():
+            raise CalibrationError("every sensor was stuck at one value")
         left_out = sum(each.last_row + 1 - each.first_row for each in self._disturbances)
         facts = {"rows": self._rows, "left_out": left_out}
         return Calibration(arrays, facts, tuple(self._disturbances))
 
     def _digest(self) -> None:
-        if not self._waiting:
+        if not len(self._buffer):
             return
-        rows, self._pieces, self._waiting = np.concatenate(self._pieces), [], 0
+        rows, _ = self._buffer.take()
+        self._buffer = ChunkBuffer(_BATCH * self._method.step)  # a model may keep a view of these
         channels = rows[:, : self._method.channels]
         self._rests = np.maximum(self._rests, longest_rests(channels))
         try:
@@ -126,13 +141,11 @@ class Learner:
                 (start + first, start + last + 1) for first, last in runs(wanted[start:end])
             )
 
-    def _held_out(
-        self, rows: Floats, usable: Mask, whole: Arrays
-    ) -> tuple[NDArray[np.intp], Floats]:
+    def _held_out(self, rows: Floats, usable: Mask, whole: Arrays) -> tuple[Indices, Floats]:
         method = self._method
         dues, scored = [np.zeros(0, np.intp)], [np.zeros((0, family_columns(method)[-1].stop))]
-        edges = np.linspace(0, len(rows), FOLDS + 1).astype(int)
-        for low, high in pairwise(edges.tolist()):
+        for fold in contiguous_folds(len(rows)):
+            low, high = fold.start, fold.stop
             others = usable.copy()
             others[low:high] = False
             try:
@@ -147,25 +160,26 @@ class Learner:
                     scored.append(scores[first + due >= low])
         return np.concatenate(dues), np.concatenate(scored)
 
-    def _visits(self, due: NDArray[np.intp], scores: Floats, length: int) -> Mask:
+    def _visits(self, due: Indices, scores: Floats, length: int) -> Mask:
         """Note the stretches that were not quiet. Returns their rows."""
         step, span = self._method.step, max(family.span for family in self._method.families)
         loud = np.zeros(length, bool)
         loud[due[(scores > self._limits).any(axis=1)]] = True
-        visited = widen(loud, span * step)
-        for first, last in runs(visited):
-            # One bad sample raises every score that it is part of, and no others.
-            brief = bool(loud[first : last + 1].sum() <= span + 1)
-            self._disturbances.append(Disturbance(self._rows + first, self._rows + last, brief))
+        visited = np.zeros(length, bool)
+        # One bad sample raises every score that it is part of, and no others.
+        for each in find_disturbances(loud, span * step, longest_brief=span + 1):
+            visited[each.first_row : each.last_row + 1] = True
+            first, last = self._rows + each.first_row, self._rows + each.last_row
+            self._disturbances.append(Disturbance(first, last, each.brief))
         return visited
 
     def _take(self, scores: Floats) -> None:
         for index, columns in enumerate(family_columns(self._method)):
             family = self._method.families[index]
             self._quiet[index].add_tests(scores[:, columns], family.span)
-            for first in range(0, len(scores) - family.entry + 1, family.entry):
-                if not np.isnan(entry := scores[first : first + family.entry, columns]).all():
-                    self._log_levels[index] += (log_level(entry, family), 1)
+            _, stretches = Stretches(family.entry).push(scores[:, columns])
+            levels = log_levels(stretches[~np.isnan(stretches).all(axis=(1, 2))], family)
+            self._log_levels[index] += (levels.sum(), len(levels))
 
 
 def _visit_limit(family: Family, scores: Floats) -> float:

@@ -3,9 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Any, Protocol, runtime_checkable
 
-from tocsin_detectors.base import Arrays, Finding, Floats, Mask
+import numpy as np
+from numpy.typing import NDArray
+
+from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask
+from tocsin_detectors.decisions import Finding
 from tocsin_detectors.guarantee.tail import Prior
 
 
@@ -22,7 +27,7 @@ class Family:
 
     @property
     def entry(self) -> int:
-        """Decisions in one entry of the audit: enough for their mean to say something."""
+        """Decisions in one entry of the audit: enough for a mean of six squares."""
         return self.span * math.ceil(6 / self.dof)
 
 
@@ -46,16 +51,16 @@ class Scorer(Protocol):
 class Doubter(Protocol):
     """A scorer that can tell when its calibration does not cover the present."""
 
-    def doubt(self, row: int) -> str | None:
-        """For a deciding row of the last push: why the guarantee does not hold there."""
+    def doubts(self, rows: Indices) -> NDArray[np.str_]:
+        """For deciding rows of the last push: why the guarantee does not hold there, or ""."""
 
 
 @runtime_checkable
 class Absorber(Protocol):
     """A scorer that in the end takes a lasting change for normal."""
 
-    def has_absorbed(self, row: int) -> bool:
-        """For a deciding row of the last push: whether it has just done so."""
+    def absorbed(self, rows: Indices) -> Mask:
+        """For deciding rows of the last push: whether it has just done so."""
 
 
 @runtime_checkable
@@ -92,3 +97,14 @@ class Method(Protocol):
     def scorer(self, model: Arrays) -> Scorer: ...
 
     def explain(self, model: Arrays) -> list[tuple[str, str]]: ...
+
+
+def covers_of(method: Method) -> Mask:
+    """`[test, channel]`, for the tests of all the families in order."""
+    return np.vstack([family.covers for family in method.families])
+
+
+def family_columns(method: Method) -> list[slice]:
+    """Where each family's tests are among a scorer's columns."""
+    edges = accumulate((len(family.covers) for family in method.families), initial=0)
+    return [slice(first, stop) for first, stop in pairwise(edges)]

@@ -1,7 +1,7 @@
 // The states at the top of the page. Without `now`, nothing is known, and each says so.
 
 import { byId, element, fill, setText } from "./dom.js";
-import { channelNotes, number, place, stateWord } from "./words.js";
+import { channelNotes, number, place, stateWord } from "./formatting.js";
 
 const badge = (state, word = stateWord(state)) => element("span", { class: "state", "data-state": state ?? "unknown" }, word);
 const note = (text) => element("p", { class: "muted" }, text);

@@ -1,7 +1,7 @@
 // The table of alarms, newest first.
 
 import { byId, element, fill } from "./dom.js";
-import { duration, moment, number, place } from "./words.js";
+import { duration, moment, number, place } from "./formatting.js";
 
 const RECENT = 15;
 

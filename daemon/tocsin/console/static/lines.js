@@ -1,7 +1,7 @@
 // The sensors' traces, and a score against its threshold.
 
 import { colour, label, rule, spanOf, surface, timeAxis } from "./plot.js";
-import { number } from "./words.js";
+import { number } from "./formatting.js";
 
 const QUIET_SHARE = 0.1; // of a lane, that its usual noise fills
 

@@ -4,7 +4,7 @@ import { Strip } from "./api.js";
 import { element, setText } from "./dom.js";
 import { drawScore, drawTraces } from "./lines.js";
 import { Waterfall } from "./waterfall.js";
-import { stateWord } from "./words.js";
+import { stateWord } from "./formatting.js";
 
 export class Panel {
   constructor(detector) {

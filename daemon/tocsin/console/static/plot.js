@@ -1,6 +1,6 @@
 // What the charts share.
 
-import { duration } from "./words.js";
+import { duration } from "./formatting.js";
 
 export const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
 

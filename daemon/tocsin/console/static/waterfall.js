@@ -3,7 +3,7 @@
 import { Strip } from "./api.js";
 import { element, setText } from "./dom.js";
 import { ages, colour, label, rule, spanOf, surface, ticks } from "./plot.js";
-import { number, stretch } from "./words.js";
+import { number, stretch } from "./formatting.js";
 
 const MARGINS = { left: 56, right: 8, top: 20, bottom: 20 };
 const STOPS = [1, 55, 127, 128, 190, 255]; // the shades that the theme's colours stand for

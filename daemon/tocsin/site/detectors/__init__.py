@@ -1,4 +1,4 @@
-"""The kinds of detector. To add one, write its settings class and enter it in `DETECTORS`."""
+"""Tocsin's own kinds of detector. Other packages add theirs through an entry point."""
 
 from tocsin.site.detectors.aca import AcaSettings
 from tocsin.site.detectors.base import DetectorSettings

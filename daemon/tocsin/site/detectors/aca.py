@@ -16,7 +16,7 @@ from tocsin.site.values import (
     Probability,
     SettingError,
 )
-from tocsin_detectors.base import Detector
+from tocsin_detectors.protocols import Detector
 from tocsin_detectors.ranges import Range
 from tocsin_drivers.block import Layout
 
@@ -89,13 +89,12 @@ class AcaSettings(DetectorSettings):
                 raise SettingError(f"zones.{name}", "lies within ignore_m, so it could never alarm")
 
     def build(self, layout: Layout) -> Detector:
-        from tocsin_detectors.aca.detector import Aca  # brings in numba
+        from tocsin_detectors.methods.aca.detector import Aca  # brings in numba
 
         ignored = [_channels_within(each, self.channels_of(layout)) for each in self.ignore_m]
         return Aca(
             layout.channels,
             layout.rate_hz,
-            self.budget,
             bands=self.bands_hz or self.bands or 1,
             log=self.scale == "log" if self.scale else bool(self.bands_hz),
             adapt_s=self.learn_s(layout),
@@ -108,7 +107,6 @@ class AcaSettings(DetectorSettings):
             },
             mask_after_s=self.mask_after,
             reach=max(2, round(self.merge_m / layout.spacing_m)),
-            min_channels=self.min_sensors,
             pool=self.pool,
             ignore=[(first, last) for first, last in ignored if first <= last],
         )

@@ -9,8 +9,9 @@ from tocsin.site.values import (
     SettingError,
     Settings,
 )
-from tocsin_detectors.base import Detector, Samples
+from tocsin_detectors.arrays import Samples
 from tocsin_detectors.guarantee.budget import Budget
+from tocsin_detectors.protocols import Detector
 from tocsin_detectors.ranges import Range
 from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.tables.cells import column_key
@@ -103,7 +104,4 @@ class SeriesSettings(DetectorSettings):
     def build(self, layout: Layout) -> Detector:
         from tocsin_detectors.series.detector import SeriesDetector
 
-        method = self.make_method(layout)
-        return SeriesDetector(
-            method, layout.rate_hz, self.budget, min_sensors=self.min_sensors, rails=layout.rails
-        )
+        return SeriesDetector(self.make_method(layout), layout.rate_hz, layout.rails)

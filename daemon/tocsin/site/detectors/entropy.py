@@ -10,7 +10,7 @@ from tocsin.site.values import Duration, Interval, Length, Positive, Probability
 from tocsin_drivers.block import Layout
 
 if TYPE_CHECKING:
-    from tocsin_detectors.entropy.plan import Plan
+    from tocsin_detectors.methods.entropy.plan import Plan
     from tocsin_detectors.series.method import Method
 
 _MANY_SENSORS = 32
@@ -78,7 +78,7 @@ class _SetSettings(SeriesSettings):
             )
 
     def plan(self, layout: Layout) -> "Plan":
-        from tocsin_detectors.entropy.plan import Plan
+        from tocsin_detectors.methods.entropy.plan import Plan
 
         many = layout.channels // self.dimensions >= _MANY_SENSORS
         across = self.mode == "across" if self.mode else many
@@ -108,7 +108,7 @@ class EntropySettings(_SetSettings):
         return 4 if across else max(1, window // 4)
 
     def make_method(self, layout: Layout) -> "Method":
-        from tocsin_detectors.entropy.spread import Entropy
+        from tocsin_detectors.methods.entropy.spread import Entropy
 
         return Entropy(self.plan(layout), self.change, self.confidence)
 
@@ -128,7 +128,7 @@ class DivergenceSettings(_SetSettings):
             )
 
     def make_method(self, layout: Layout) -> "Method":
-        from tocsin_detectors.entropy.divergence import MEASURES, Divergence
+        from tocsin_detectors.methods.entropy.divergence import MEASURES, Divergence
 
         measures = MEASURES if self.measure == "both" else (self.measure,)
         rows = (

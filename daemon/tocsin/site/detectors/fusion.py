@@ -8,9 +8,9 @@ from tocsin.site.values import (
     SettingError,
     Span,
 )
-from tocsin_detectors.base import Detector
-from tocsin_detectors.fusion.detector import MOST_SENSORS, Fusion
 from tocsin_detectors.guarantee.budget import Budget
+from tocsin_detectors.methods.fusion.detector import MOST_SENSORS, Fusion
+from tocsin_detectors.protocols import Detector
 from tocsin_drivers.block import Layout
 
 
@@ -40,10 +40,8 @@ class FusionSettings(DetectorSettings):
         return Fusion(
             layout.channels,
             layout.rate_hz,
-            self.budget,
             window=self.window.rows(layout.rate_hz),
             step=self.step.rows(layout.rate_hz) if self.step else None,
             method=self.method,
-            min_sensors=self.min_sensors,
             rails=layout.rails,
         )

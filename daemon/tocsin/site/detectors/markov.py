@@ -18,8 +18,8 @@ from tocsin.site.detectors.floor_plan import (
     zone_columns,
 )
 from tocsin.site.values import Duration, Length, Name, SettingError, Settings, SiteTimeZone, Span
-from tocsin_detectors.base import Samples
-from tocsin_detectors.markov.plan import TESTS, Known, Place, Plan, Test
+from tocsin_detectors.arrays import Samples
+from tocsin_detectors.methods.markov.plan import TESTS, Known, Place, Plan, Test
 from tocsin_detectors.ranges import Range
 from tocsin_drivers.block import NS, Block, Layout
 
@@ -123,8 +123,8 @@ class MarkovSettings(SeriesSettings):
             raise SettingError("window", problem)
 
     def make_method(self, layout: Layout) -> "Method":
-        from tocsin_detectors.markov.method import Markov
-        from tocsin_detectors.markov.periods import Calendar
+        from tocsin_detectors.methods.markov.method import Markov
+        from tocsin_detectors.methods.markov.periods import Calendar
 
         calendar = Calendar(1, ("any day",), (0,) * 7)
         if self.daily:

@@ -7,7 +7,7 @@ from pydantic import Field, PlainValidator
 
 from tocsin.site.detectors.base import SeriesSettings, require_channel
 from tocsin.site.values import SettingError, Settings, Span
-from tocsin_detectors.prediction.options import (
+from tocsin_detectors.methods.prediction.options import (
     LASTING,
     MOST_NETWORKS,
     MOST_TARGETS,
@@ -103,7 +103,7 @@ class PredictionSettings(SeriesSettings):
             self._check_size(self._options(layout), layout.rate_hz)
 
     def make_method(self, layout: Layout) -> "Method":
-        from tocsin_detectors.prediction.method import Prediction
+        from tocsin_detectors.methods.prediction.method import Prediction
 
         return Prediction([layout.name(c) for c in range(layout.channels)], self._options(layout))
 

@@ -1,4 +1,4 @@
-"""The kinds of source. To add one, write its settings class and enter it in `SOURCES`."""
+"""Tocsin's own kinds of source. Other packages add theirs through an entry point."""
 
 from tocsin.site.sources.base import Source
 from tocsin.site.sources.can import CanSource

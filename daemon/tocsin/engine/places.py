@@ -1,0 +1,75 @@
+"""Channels as events name them: by their numbers, sensors' names, metres and zones."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from tocsin.events import Flag
+from tocsin.site.detectors.base import DetectorSettings
+from tocsin_detectors.health import flags as health
+from tocsin_detectors.ranges import Range, touch
+from tocsin_drivers.block import Layout
+
+_MOST_RANGES = 50  # of one kind in one event, so that a ragged fibre cannot flood the broker
+
+
+class Places:
+    """Translates one detector's channel indices."""
+
+    def __init__(self, settings: DetectorSettings, source: Layout) -> None:
+        self.layout = settings.channels_of(source)
+        self.zones = settings.zone_channels(self.layout)
+        self._in_a_line, self._blind_share = settings.in_a_line, settings.blind_share
+
+    def numbers(self, channels: Range) -> list[int]:
+        return [self.layout.number(channel) for channel in channels]
+
+    def metres(self, channels: Range) -> list[float] | None:
+        if not self._in_a_line:
+            return None
+        return [round(self.layout.metres(channel), 2) for channel in channels]
+
+    def zones_at(self, channels: Range) -> list[str]:
+        zones = self.zones.items()
+        return [name for name, parts in zones if any(touch(part, channels) for part in parts)]
+
+    def blind_zones(self, flags: health.Flags) -> set[str]:
+        """Those in which too many channels are faulty or masked."""
+        blind = np.zeros(self.layout.channels, bool)
+        for kind in (*health.FAULTS, health.Flag.MASKED):
+            for first, last in flags.get(kind, ()):
+                blind[first : last + 1] = True
+        return {
+            name
+            for name, parts in self.zones.items()
+            if np.concatenate([blind[a : b + 1] for a, b in parts]).mean() > self._blind_share
+        }
+
+    def flagged(self, flags: health.Flags, kinds: Iterable[health.Flag]) -> list[Flag]:
+        """An entry for each named sensor, or each stretch of fibre, that has one of these flags."""
+        entries = []
+        for kind in kinds:
+            found = flags.get(kind, ())
+            if not self._in_a_line:
+                sensors = (channel for first, last in found for channel in range(first, last + 1))
+                entries += [self._flag(kind, (s, s), sensor=self.layout.name(s)) for s in sensors]
+                continue
+            entries += [self._flag(kind, run) for run in found[:_MOST_RANGES]]
+            if rest := found[_MOST_RANGES:]:
+                entries.append(self._flag(kind, (rest[0][0], rest[-1][1]), stretches=len(rest)))
+        return entries
+
+    def _flag(
+        self,
+        kind: health.Flag,
+        channels: Range,
+        sensor: str | None = None,
+        stretches: int | None = None,
+    ) -> Flag:
+        return Flag(
+            kind=kind.value,
+            sensor=sensor,
+            channels=self.numbers(channels),
+            position_m=self.metres(channels),
+            stretches=stretches,
+        )

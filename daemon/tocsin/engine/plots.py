@@ -1,0 +1,155 @@
+"""Signals and scores over time, reduced to what a picture can hold."""
+
+import itertools
+import threading
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tocsin.engine.pipeline import Pipeline
+from tocsin.engine.runner import Runner
+from tocsin_detectors.arrays import Indices
+from tocsin_detectors.decisions import Decisions
+from tocsin_drivers.block import NS, Block
+
+MOST_TRACES = 16
+LOUDEST = 30.0  # times the threshold: the waterfall's last shade
+THRESHOLD_SHADE = 128
+_EPOCHS = itertools.count()
+
+
+class PeakHoldBuffer:
+    """The largest value in each bin of time, so that a brief event is never averaged away.
+
+    When time outruns its bins it forgets the oldest or, to keep the `whole`, makes them wider.
+    """
+
+    def __init__(self, bins: int, bin_ns: int, columns: int, dtype: type, whole: bool) -> None:
+        self.bin_ns, self.columns, self._whole = bin_ns, columns, whole
+        self._empty = 0 if dtype is np.uint8 else np.nan
+        self._rows: NDArray[Any] = np.full((bins, columns), self._empty, dtype)
+        self._first, self._end = 0, 0
+        self._lock = threading.Lock()
+        self.epoch = next(_EPOCHS)  # changes when what was read earlier no longer holds
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def add_rows(self, times_ns: Indices, rows: NDArray[Any]) -> None:
+        """Many rows at once, in the order of their times."""
+        starts = np.flatnonzero(np.diff(times_ns // self.bin_ns, prepend=-1))
+        peaks = rows if len(starts) == len(rows) else np.fmax.reduceat(rows, starts)
+        for time_ns, values in zip(times_ns[starts].tolist(), peaks, strict=True):
+            self.add(time_ns, values)
+
+    def add(self, time_ns: int, values: NDArray[Any]) -> None:
+        with self._lock:
+            if not self._first <= time_ns // self.bin_ns < self._end:
+                self._reach(time_ns)
+            row = self._rows[time_ns // self.bin_ns % len(self._rows)]
+            np.fmax(row, values, out=row)
+
+    def read(self, since: int = 0, columns: slice = slice(None)) -> tuple[int, NDArray[Any]]:
+        """The first bin's number, and the rows from it on."""
+        with self._lock:
+            first = max(self._first, min(since, self._end - 1))
+            return first, self._rows[:, columns][np.arange(first, self._end) % len(self._rows)]
+
+    def _reach(self, time_ns: int) -> None:
+        size = len(self._rows)
+        if self._first == self._end or (not self._whole and time_ns // self.bin_ns < self._first):
+            self._rows.fill(self._empty)
+            self._first = self._end = time_ns // self.bin_ns
+            self.epoch = next(_EPOCHS)
+        while (
+            self._whole
+            and max(self._end, time_ns // self.bin_ns + 1)
+            - min(self._first, time_ns // self.bin_ns)
+            > size
+        ):
+            bins = np.arange(self._first, self._end)
+            rows = self._rows[bins % size]
+            self._rows.fill(self._empty)
+            for parity in (0, 1):
+                places = bins[parity::2] // 2 % size
+                self._rows[places] = np.fmax(self._rows[places], rows[parity::2])
+            self.bin_ns, self._first, self._end = (
+                2 * self.bin_ns,
+                self._first // 2,
+                (self._end + 1) // 2,
+            )
+        place = time_ns // self.bin_ns
+        self._rows[np.arange(max(self._end, place + 1 - size), place + 1) % size] = self._empty
+        self._end = max(self._end, place + 1)
+        self._first = max(min(self._first, place), self._end - size)
+
+
+def narrowed(rows: NDArray[Any], width: int) -> NDArray[Any]:
+    """At most `width` columns, each the largest of its share, so that a narrow event stays."""
+    count = rows.shape[-1]
+    if count <= width or not rows.size:
+        return rows[..., :width]
+    return np.asarray(np.maximum.reduceat(rows, np.arange(width) * count // width, axis=-1))
+
+
+def shades(ratios: NDArray[np.float32]) -> NDArray[np.uint8]:
+    """0 is no data. From 1 they rise evenly to the threshold, and then by its logarithm."""
+    known = np.clip(np.nan_to_num(ratios), 0, LOUDEST)
+    over = np.log(np.maximum(known, 1)) * np.float32(127 / np.log(LOUDEST))
+    return np.asarray(
+        (1 + (THRESHOLD_SHADE - 1) * np.minimum(known, 1) + over) * ~np.isnan(ratios), np.uint8
+    )
+
+
+class PlotBuffers:
+    """Listens to one pipeline. It holds the last minute, or 600 decisions; or else the `whole`."""
+
+    def __init__(self, pipeline: Pipeline, *, whole: bool = False) -> None:
+        self.pipeline, self.runners, layout = pipeline, list(pipeline.runners), pipeline.layout
+        period_s = max(runner.timing.period_s for runner in self.runners)
+        bins, bin_ns = (
+            (1000, round(period_s * NS)) if whole else (600, round(max(0.1, period_s) * NS))
+        )
+        self._width = 1000 if whole else 40_000
+        self.traces: PeakHoldBuffer | None = (
+            None  # each channel's highest values, then its lowest negated
+        )
+        self.scores: dict[
+            str, PeakHoldBuffer
+        ] = {}  # the score over the threshold, and the threshold
+        self.waterfalls: dict[str, PeakHoldBuffer] = {}
+        if layout.channels <= MOST_TRACES:
+            finer = 2 if bin_ns * layout.rate_hz >= 2 * NS else 1
+            self.traces = PeakHoldBuffer(
+                finer * bins, bin_ns // finer, 2 * layout.channels, np.float32, whole
+            )
+            pipeline.listeners.append(self._block)
+        for runner in self.runners:
+            self.scores[runner.name] = PeakHoldBuffer(bins, bin_ns, 2, np.float32, whole)
+            if runner.settings.in_a_line:
+                columns = min(self._width, runner.settings.channels_of(layout).channels)
+                self.waterfalls[runner.name] = PeakHoldBuffer(
+                    bins, bin_ns, columns, np.uint8, whole
+                )
+            runner.listeners.append(self._decisions)
+
+    def close(self) -> None:
+        if self.traces is not None:
+            self.pipeline.listeners.remove(self._block)
+        for runner in self.runners:
+            runner.listeners.remove(self._decisions)
+
+    def _block(self, block: Block) -> None:
+        assert self.traces is not None
+        samples = np.clip(block.samples.astype(float), -1e38, 1e38).astype(np.float32)
+        self.traces.add_rows(
+            block.times_ns(np.arange(len(samples))), np.hstack([samples, -samples])
+        )
+
+    def _decisions(self, runner: Runner, times_ns: Indices, decisions: Decisions) -> None:
+        pairs = np.column_stack([decisions.scores / decisions.thresholds, decisions.thresholds])
+        self.scores[runner.name].add_rows(times_ns, np.minimum(pairs, 1e30).astype(np.float32))
+        if decisions.profiles is not None:
+            rows = narrowed(shades(decisions.profiles), self._width)
+            self.waterfalls[runner.name].add_rows(times_ns, rows)

@@ -1,0 +1,71 @@
+"""An evaluation, as labelled lines of plain words."""
+
+from tocsin.events import Payload
+from tocsin_detectors import formatting
+
+_LISTED = 5
+_FALSE_SHARES = (0.001, 0.01, 0.05)
+
+
+def describe(result: Payload) -> list[tuple[str, str]]:
+    events, delay, false = result["events"], result["delay_s"], result["false_alarms"]
+    blind = f", and blind for {formatting.duration(result['blind_s'])}" * (
+        result["blind_s"] > result["watched_s"] / 1000
+    )
+    lines = [
+        (
+            "watched",
+            f"{formatting.duration(result['watched_s'])}{blind}; guarantee {result['guarantee']}",
+        )
+    ]
+    found = f"{events['found']} of {events['total']}"
+    if events["total"]:
+        low, high = events["interval"]
+        found += f" ({events['share_found']:.0%}; {low:.0%} to {high:.0%})"
+    if unscored := result["unscored_events"]:
+        found += f"; {unscored} more lie before it was armed, or outside the recording"
+    lines.append(("events found", found))
+    if missed := [each["start"] for each in events["each"] if each["delay_s"] is None]:
+        lines.append(("missed", _some(missed)))
+    if delay["median"] is not None:
+        interval = (
+            " to ".join(map(formatting.duration, delay["interval"] or ()))
+            or "too few for an interval"
+        )
+        middle, longest = (
+            formatting.duration(delay["median"]),
+            formatting.duration(delay["longest"]),
+        )
+        lines.append(("delay", f"median {middle} ({interval}); longest {longest}"))
+    rate = ""
+    if false["interval"]:
+        low, high = map(formatting.number, false["interval"])
+        quiet = formatting.duration(3600 * false["quiet_hours"])
+        rate = f" in {quiet}: {formatting.number(false['per_hour'])} an hour ({low} to {high})"
+    lines.append(("false alarms", f"{false['count']}{rate}"))
+    if false["starts"]:
+        lines.append(("at", _some(false["starts"])))
+    lines.append(("allowed delay", formatting.duration(result["allowed_delay_s"])))
+    return [*lines, ("ROC", _roc(result["roc"])), ("point-wise", _pointwise(result["pointwise"]))]
+
+
+def _some(times: list[str]) -> str:
+    return ", ".join(times[:_LISTED]) + f" and {len(times) - _LISTED} more" * (len(times) > _LISTED)
+
+
+def _roc(curve: Payload | None) -> str:
+    if curve is None:
+        return "needs decisions both inside and outside the events"
+    points = list(zip(curve["false"], curve["found"], strict=True))
+    best = (
+        f"{max((y for x, y in points if x <= most), default=0):.0%} at {100 * most:g}%"
+        for most in _FALSE_SHARES
+    )
+    return f"area {curve['area']:.3f}; finds {', '.join(best)} false"
+
+
+def _pointwise(shares: Payload) -> str:
+    known = {name: share for name, share in shares.items() if share is not None}
+    return ", ".join(
+        f"F1 {s:.3f}" if name == "f1" else f"{name} {s:.1%}" for name, s in known.items()
+    )

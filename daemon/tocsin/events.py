@@ -1,0 +1,213 @@
+"""The events, as types. The published JSON and its schema are both made from these.
+
+docs/events.md explains each key. A field that is None is left out of the JSON.
+"""
+
+import json
+import math
+from datetime import datetime
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    SerializerFunctionWrapHandler,
+    TypeAdapter,
+    WithJsonSchema,
+    model_serializer,
+)
+
+from tocsin.times import parse_timestamp, timestamp, to_datetime
+
+SCHEMA = 1
+Payload = dict[str, Any]  # plain JSON
+
+Grade = Literal["observed", "modelled", "unsupported"]
+StateName = Literal["learning", "clear", "alarm", "fault"]
+EndReason = Literal[
+    "quiet",
+    "merged",
+    "masked",
+    "silent",
+    "fault",
+    "restart",
+    "reloaded",
+    "crash",
+    "end_of_input",
+    "stopped",
+]
+_Time = Annotated[
+    int,
+    BeforeValidator(lambda value: parse_timestamp(value) if isinstance(value, str) else value),
+    PlainSerializer(timestamp),
+    WithJsonSchema({"type": "string", "format": "date-time"}),
+]
+_Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
+_Channels = Annotated[list[int], Field(min_length=2, max_length=2)]
+
+_LEADING_KEYS = ("schema", "type", "state", "id", "site", "detector", "source", "time")
+_MAY_BE_NULL = frozenset({"latest_alarm", "changed_range", "emptied_range"})
+
+
+class _Object(BaseModel):
+    # Other keys are kept, since later releases and other packages' detectors add their own.
+    model_config = ConfigDict(extra="allow", frozen=True, populate_by_name=True)
+
+    @model_serializer(mode="wrap")
+    def _without_unused_keys(self, serialise: SerializerFunctionWrapHandler) -> Payload:
+        null = self.model_fields_set & _MAY_BE_NULL
+        fields = {k: v for k, v in serialise(self).items() if v is not None or k in null}
+        return {key: fields[key] for key in _LEADING_KEYS if key in fields} | fields
+
+    def __repr_args__(self) -> list[tuple[str | None, Any]]:
+        return [(name, value) for name, value in super().__repr_args__() if value is not None]
+
+
+class _Event(_Object):
+    version: Annotated[Literal[1], Field(alias="schema", repr=False)] = 1
+    site: str
+    time_ns: Annotated[_Time, Field(alias="time")]
+    replay: Literal[True] | None = None
+
+    @property
+    def time(self) -> datetime:
+        """The data's time at the decision, in UTC."""
+        return to_datetime(self.time_ns)
+
+    def to_dict(self) -> Payload:
+        """The JSON that is published."""
+        return self.model_dump(by_alias=True)
+
+
+class Flag(_Object):
+    """Something that is wrong with one sensor, or with one stretch of a fibre."""
+
+    kind: str
+    sensor: str | None = None
+    channels: _Channels
+    position_m: _Pair | None = None
+    stretches: int | None = None
+
+
+class Oddity(_Object):
+    """What `markov` found odd in one zone or group of zones."""
+
+    anomalies: list[str]
+    count: float
+    usual: float
+
+
+class Alarm(_Event):
+    """The start of a disturbance, an update on it, or its end. All three share its `id`."""
+
+    type: Literal["alarm"] = "alarm"
+    state: Literal["start", "update", "end"]
+    id: str
+    detector: str
+    score: float
+    threshold: float
+    guarantee: Grade
+    guarantee_reason: str
+    channels: _Channels
+    # Along a fibre.
+    position_m: _Pair | None = None
+    centre_m: float | None = None
+    direction: Literal["increasing", "decreasing"] | None = None
+    speed_mps: float | None = None
+    # Where the detector has named zones or sensors.
+    zones: list[str] | None = None
+    sensors: dict[str, float] | None = None
+    # Of prediction.
+    tests: list[str] | None = None
+    # Of markov.
+    anomaly: str | None = None
+    odd: dict[str, Oddity] | None = None
+    slot: str | None = None
+    # Of entropy and divergence.
+    sensor: str | None = None
+    entropy: float | None = None
+    entropy_interval: _Pair | None = None
+    confidence: float | None = None
+    usual_entropy: float | None = None
+    changed_range: _Pair | None = None
+    emptied_range: _Pair | None = None
+    dimension: int | None = None
+    bhattacharyya: float | None = None
+    bhattacharyya_normal: float | None = None
+    kl: float | None = None
+    # On an end.
+    reason: str | None = None
+    started_ns: Annotated[_Time | None, Field(alias="started")] = None
+    duration_s: float | None = None
+    merged_into: str | None = None
+    # Added on the way out of the engine.
+    capture: str | None = None
+    waiting: Literal[True] | None = None
+    seq: int
+
+    @property
+    def started(self) -> datetime | None:
+        """On an end, when the alarm began."""
+        return None if self.started_ns is None else to_datetime(self.started_ns)
+
+
+class Score(_Event):
+    """A detector's peak score in one interval."""
+
+    type: Literal["score"] = "score"
+    detector: str
+    score: float
+    threshold: float
+
+
+class State(_Event):
+    """How a detector stands. It says `clear` only while it is making decisions."""
+
+    type: Literal["state"] = "state"
+    state: StateName
+    detector: str
+    reason: str | None = None
+    guarantee: Grade
+    guarantee_reason: str
+    faulty: list[Flag]
+    warnings: list[Flag]
+    drift: list[Flag]
+    masked: list[Flag]
+    zones: dict[str, StateName] | None = None
+    open_alarms: list[Alarm]
+    latest_alarm: Alarm | None
+
+
+class Health(_Event):
+    """How a source stands, with the flags that any of its detectors has raised."""
+
+    type: Literal["health"] = "health"
+    state: Literal["ok", "degraded", "fault"]
+    source: str
+    reason: str | None = None
+    rate_hz: float
+    faulty: list[Flag]
+    warnings: list[Flag]
+    drift: list[Flag]
+    masked: list[Flag]
+    counts: dict[str, int] | None = None
+    measured_rate_hz: float | None = None
+    waiting_events: int | None = None
+    dropped_messages: dict[str, int] | None = None
+    troubles: list[str] | None = None
+
+
+Event = Alarm | Score | State | Health
+EVENT: TypeAdapter[Event] = TypeAdapter(Annotated[Event, Field(discriminator="type")])
+
+
+def rounded(value: float) -> float:
+    """Five digits, and always a number that JSON can hold."""
+    return float(f"{min(value, 1e300):.5g}") if not math.isnan(value) else 0.0
+
+
+def to_json(payload: Payload) -> str:
+    return json.dumps(payload, allow_nan=False)

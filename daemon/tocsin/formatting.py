@@ -1,0 +1,21 @@
+"""Where an alarm is, in words."""
+
+from tocsin.events import Payload
+
+
+def describe_place(event: Payload) -> list[str]:
+    places = [stretch(event)] if "position_m" in event else []
+    details = [", ".join([*places, *event.get("zones", ())])]
+    if shares := event.get("sensors"):
+        top = sorted(shares, key=shares.get, reverse=True)[:3]
+        details.append(
+            ", ".join(f"{name} {shares[name]:.0%}" for name in top if shares[name] >= 0.1)
+        )
+    if "speed_mps" in event:
+        details.append(f"{event['speed_mps']} m/s, {event['direction']}")
+    return list(filter(None, details))
+
+
+def stretch(event: Payload) -> str:
+    first, last = event["position_m"]
+    return f"{first:g} m" if first == last else f"{first:g}–{last:g} m"

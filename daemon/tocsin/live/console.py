@@ -1,0 +1,34 @@
+"""Keeping the daemon's console up, as the site file wants it. Detection does not depend on it."""
+
+from typing import TYPE_CHECKING
+
+from tocsin.console.status import LatestStatus
+from tocsin.errors import UsageError
+from tocsin.faults import ActiveFaults, cause
+from tocsin.site.web import Web
+
+if TYPE_CHECKING:
+    from tocsin.console.server import Console
+
+
+class ConsoleSupervisor:
+    def __init__(self, status: LatestStatus, faults: ActiveFaults) -> None:
+        self._status, self._faults = status, faults
+        self.console: Console | None = None
+
+    def serve(self, settings: Web | None) -> None:
+        """Start, move or stop it. After a failure, another call tries again."""
+        try:
+            token = settings.read_token() if settings else None
+            if self.console and (self.console.settings, self.console.token) != (settings, token):
+                self.console.close()
+                self.console = None
+            if settings and not self.console:
+                from tocsin.console.server import Console  # a quarter of a second, and 15 MB
+
+                self.console = Console(self._status, settings)
+        except (OSError, ValueError, UsageError) as error:
+            assert settings is not None
+            self._faults.report("console", f"no console on {settings.listen}: {cause(error)}")
+        else:
+            self._faults.clear("console")

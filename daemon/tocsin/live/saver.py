@@ -1,0 +1,99 @@
+"""What the daemon's detectors have learnt, saved in the state folder."""
+
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+from tocsin.engine.runner import Runner
+from tocsin.faults import ActiveFaults, cause
+from tocsin.state import calibrations
+from tocsin.state.calibrations import calibration_path, checkpoint_path
+from tocsin.state.files import replace_file
+from tocsin_drivers.logs import log
+
+
+@dataclass(slots=True)
+class SavedState:
+    """One detector's state, packed."""
+
+    runner: Runner
+    stored: bytes | None  # the calibration on the disk, when last looked at
+    calibration: bytes | None
+    checkpoint: bytes | None = None
+    writing: Future[None] | None = None
+
+
+class CalibrationSaver:
+    """Packs on the engine's thread and writes on its own, so a bad disk cannot stop detection."""
+
+    def __init__(self, state_dir: Path, faults: ActiveFaults) -> None:
+        self._state_dir, self._faults = state_dir, faults
+        self._disk = ThreadPoolExecutor(1, "calibrations")
+        self.saved: dict[str, SavedState] = {}
+
+    def load(self, runner: Runner) -> SavedState:
+        """Arm a new runner with what is stored. It is looked after once it is in `saved`."""
+        runner.on_learnt = self._learnt
+        stored = calibrations.load_calibration(self._state_dir, runner)
+        saved, path = (
+            SavedState(runner, stored, stored),
+            checkpoint_path(self._state_dir, runner.name),
+        )
+        if stored:
+            running = self.saved.get(runner.name)
+            if content := (running and running.checkpoint) or calibrations.read_stored(path):
+                calibrations.unpack_checkpoint(content, runner, path)
+                saved.checkpoint = content
+        return saved
+
+    def is_current(self, name: str) -> bool:
+        """Has nobody replaced or deleted its calibration?"""
+        return self.saved[name].stored == calibrations.read_stored(
+            calibration_path(self._state_dir, name)
+        )
+
+    def state_of(self, name: str) -> dict[str, bytes]:
+        """By each file's name in the state folder."""
+        saved = self.saved.get(name)
+        files = (
+            {calibration_path: saved.calibration, checkpoint_path: saved.checkpoint}
+            if saved
+            else {}
+        )
+        return {str(path(Path(), name)): content for path, content in files.items() if content}
+
+    def checkpoint(self, runners: list[Runner]) -> None:
+        for saved in [each for each in self.saved.values() if each.runner in runners]:
+            saved.checkpoint = calibrations.pack_checkpoint(saved.runner)
+            if saved.writing is None or saved.writing.done():
+                saved.writing = self._disk.submit(self._write, saved)
+
+    def close(self) -> None:
+        self._disk.shutdown()
+
+    def _learnt(self, runner: Runner) -> None:
+        lines = dict(runner.lifecycle.scorer.explain())
+        told = {key: lines[key] for key in ("data", "threshold", "guarantee")}
+        log.info("learnt the background", detector=runner.name, **told)
+        if (saved := self.saved.get(runner.name)) and saved.runner is runner:
+            saved.calibration = calibrations.pack_calibration(runner)
+            saved.writing = self._disk.submit(self._write, saved)
+
+    def _write(self, saved: SavedState) -> None:
+        name = saved.runner.name
+        try:
+            # What somebody has calibrated meanwhile is not overwritten.
+            if (
+                saved.calibration
+                and not saved.stored
+                and not calibration_path(self._state_dir, name).exists()
+            ):
+                replace_file(calibration_path(self._state_dir, name), saved.calibration)
+                saved.stored = saved.calibration
+            if saved.checkpoint:
+                replace_file(checkpoint_path(self._state_dir, name), saved.checkpoint)
+        except OSError as error:
+            problem = f"cannot store what {name!r} has learnt in {self._state_dir}: {cause(error)}"
+            self._faults.report(f"calibration/{name}", problem)
+        else:
+            self._faults.clear(f"calibration/{name}")

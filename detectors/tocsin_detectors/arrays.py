@@ -1,0 +1,36 @@
+"""The kinds of array that detectors pass around, and small operations that several need."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Samples = NDArray[Any]  # [time, channel] of int16, float32 or float64; not finite means missing
+Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.int64]
+Arrays = dict[str, NDArray[Any]]
+
+_LARGEST_SAMPLE = 1e100  # no instrument reads more, and its square would come close to overflowing
+
+
+def readable(samples: Samples) -> Floats:
+    """A float64 copy, in which infinite and absurdly large values are missing."""
+    plausible = np.abs(samples, dtype=np.float64) < _LARGEST_SAMPLE
+    return np.where(plausible, samples, np.float64("nan"))
+
+
+def run_lengths(holds: Mask, before: Indices) -> Indices:
+    """For how many rows on end something has held, as `[row, column]`.
+
+    `before` is the last row of the previous result, so that runs carry on from push to push.
+    """
+    row = np.arange(1, len(holds) + 1)[:, None]
+    return np.asarray(row - np.maximum.accumulate(np.where(holds, -before, row), axis=0))
+
+
+def changed_rows(rows: NDArray[Any], before: NDArray[Any]) -> list[int]:
+    """The rows that differ from the row above them. `before` is above the first."""
+    differs = rows != np.concatenate([before[None], rows[:-1]])
+    changed: list[int] = np.flatnonzero(differs.any(axis=tuple(range(1, rows.ndim)))).tolist()
+    return changed

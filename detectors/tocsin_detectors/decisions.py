@@ -1,0 +1,94 @@
+"""What a detector tells the engine: its decisions, and changes in its condition."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tocsin_detectors.arrays import Floats, Indices, Mask
+from tocsin_detectors.guarantee.verdict import Verdict
+from tocsin_detectors.health.flags import Flags
+from tocsin_detectors.ranges import Range
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    """One place that is over the threshold."""
+
+    channels: Range
+    score: float
+    centre: float | None = None  # the channel where it is strongest, if channels lie in a line
+    shares: Mapping[int, float] | None = None  # each sensor's part of the score
+    skirt: Range | None = None  # with the channels around it that are raised, but not over
+    zones: tuple[str, ...] = ()  # where a detector knows them by name rather than by place
+    details: Mapping[str, Any] | None = None  # further keys for the alarm, as plain JSON
+
+
+class Decision(NamedTuple):
+    """One of `Decisions`, taken out to be looked at while an alarm is open."""
+
+    row: int
+    score: float
+    threshold: float
+    unusable: Mask
+    findings: tuple[Finding, ...]
+    absorbed: tuple[Range, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Decisions:
+    """A block's decisions, in order. The first axis of each array is the decision.
+
+    What only a few decisions have is kept by row, so that quiet ones cost no Python objects.
+    """
+
+    rows: Indices  # the deciding rows, among the samples just pushed
+    scores: Floats
+    thresholds: Floats
+    unusable: Mask  # [decision, channel]: channels that had no say
+    findings: Mapping[int, tuple[Finding, ...]] = field(default_factory=dict)
+    # Channels that have just been masked, which ends their alarm without calling it quiet.
+    absorbed: Mapping[int, tuple[Range, ...]] = field(default_factory=dict)
+    # [decision, channel]: each one's score over its limit, where channels lie in a line.
+    profiles: NDArray[np.float32] | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def part(self, which: slice | Mask) -> "Decisions":
+        return Decisions(
+            self.rows[which],
+            self.scores[which],
+            self.thresholds[which],
+            self.unusable[which],
+            self.findings,
+            self.absorbed,
+            None if self.profiles is None else self.profiles[which],
+        )
+
+    def at(self, index: int) -> Decision:
+        row = int(self.rows[index])
+        return Decision(
+            row,
+            float(self.scores[index]),
+            float(self.thresholds[index]),
+            self.unusable[index],
+            self.findings.get(row, ()),
+            self.absorbed.get(row, ()),
+        )
+
+    def have_findings(self) -> Mask:
+        if not self.findings:
+            return np.zeros(len(self), bool)
+        return np.isin(self.rows, list(self.findings))
+
+
+@dataclass(frozen=True, slots=True)
+class Condition:
+    """The guarantee, and what is wrong with which channels, from `row` on."""
+
+    row: int = field(compare=False)
+    verdict: Verdict
+    flags: Flags

@@ -1,0 +1,22 @@
+"""How far a false-alarm budget can be trusted."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Grade = Literal["observed", "modelled", "unsupported"]
+WEAKEST_FIRST: tuple[Grade, ...] = ("unsupported", "modelled", "observed")
+
+
+@dataclass(frozen=True, slots=True)
+class Verdict:
+    """A grade, with the reason for it in words for the user."""
+
+    grade: Grade
+    reason: str
+
+    @property
+    def supported(self) -> bool:
+        return self.grade != "unsupported"
+
+
+NOT_CALIBRATED = Verdict("unsupported", "not calibrated yet")

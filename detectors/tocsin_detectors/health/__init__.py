@@ -1,0 +1,1 @@
+"""Which channels cannot be trusted, judged apart from any intrusion."""

@@ -1,0 +1,69 @@
+"""What can be said of a channel, and which of two overlapping statements is published."""
+
+from collections.abc import Mapping
+from enum import StrEnum
+
+from tocsin_detectors.arrays import Mask
+from tocsin_detectors.ranges import Range, runs
+
+FAULT_S = 5.0  # a fault must last this long, since a person can hold a sensor at its rail briefly
+
+
+class Flag(StrEnum):
+    """The values are published as each entry's `kind`."""
+
+    SILENT = "silent"
+    STUCK = "stuck"
+    RAILED = "railed"
+    REPEATING = "repeating"
+    LOSSY = "lossy"
+    UNCALIBRATED = "uncalibrated"
+    PARTIAL_REPEATS = "partial_repeats"
+    LOUDER = "louder"
+    QUIETER = "quieter"
+    LEVEL = "level"
+    MASKED = "masked"
+
+
+FAULTS = (Flag.SILENT, Flag.STUCK, Flag.RAILED, Flag.REPEATING, Flag.LOSSY, Flag.UNCALIBRATED)
+WARNINGS = (Flag.PARTIAL_REPEATS,)
+DRIFTS = (Flag.LOUDER, Flag.QUIETER, Flag.LEVEL)
+
+Masks = Mapping[Flag, Mask]  # for each flag, the channels that have it
+Flags = Mapping[Flag, tuple[Range, ...]]  # the same as runs of channels, without unused flags
+
+# One cause often has several symptoms: a sensor at its rail is also stuck. The user is told the
+# cause, so each flag here is dropped from a channel that has one of the flags beside it.
+_EXPLAINED_BY = {
+    Flag.STUCK: (Flag.SILENT, Flag.RAILED),
+    Flag.RAILED: (Flag.SILENT,),
+    Flag.REPEATING: (Flag.RAILED,),
+    Flag.LOSSY: (Flag.SILENT, Flag.STUCK, Flag.RAILED, Flag.REPEATING),
+    Flag.UNCALIBRATED: (Flag.SILENT,),
+    Flag.PARTIAL_REPEATS: (Flag.REPEATING,),
+}
+
+
+def published(*sources: Masks) -> Flags:
+    """What all the sources say together, without the flags that another one explains."""
+    masks: dict[Flag, Mask] = {}
+    for source in sources:
+        for flag, mask in source.items():
+            masks[flag] = masks[flag] | mask if flag in masks else mask
+    flags = {}
+    for flag, mask in masks.items():
+        for cause in masks.keys() & _EXPLAINED_BY.get(flag, ()):
+            mask = mask & ~masks[cause]
+        if found := runs(mask):
+            flags[flag] = found
+    return flags
+
+
+def raised(masks: Masks) -> Masks:
+    """Without the flags that no channel has."""
+    return {flag: mask for flag, mask in masks.items() if mask.any()}
+
+
+def same(one: Masks, other: Masks) -> bool:
+    """Both must have come through `raised`."""
+    return one.keys() == other.keys() and all((one[flag] == other[flag]).all() for flag in one)

@@ -1,0 +1,206 @@
+"""The life of every detector: it learns a background, and then it watches."""
+
+from collections.abc import Iterator
+from enum import Enum, auto
+from itertools import zip_longest
+from typing import Literal
+
+import numpy as np
+
+from tocsin_detectors.arrays import Samples
+from tocsin_detectors.calibration.result import Calibration, CalibrationError
+from tocsin_detectors.decisions import Condition, Decisions
+from tocsin_detectors.guarantee.audit import RunningGrade
+from tocsin_detectors.guarantee.budget import Budget
+from tocsin_detectors.guarantee.verdict import NOT_CALIBRATED, Verdict
+from tocsin_detectors.health.flags import Masks, published
+from tocsin_detectors.health.screen import FaultChange, Screened
+from tocsin_detectors.protocols import Detector, Learner, Remarks, Scored, Scorer
+from tocsin_detectors.ring import RecentValues
+
+State = Literal["learning", "clear", "alarm", "fault"]  # what subscribers are told
+
+
+class Phase(Enum):
+    """What the detector does with its samples."""
+
+    LEARNING = auto()
+    RETRYING = auto()  # learning again, after an attempt that failed
+    WATCHING = auto()
+
+
+class Trigger(Enum):
+    """What can happen to a detector."""
+
+    SAMPLES_TO_LEARN = auto()
+    LEARNING_FAILED = auto()
+    CALIBRATED = auto()  # by learning, or from a stored calibration
+    QUIET_DECISION = auto()  # after which no alarm is open
+    ALARM_DECISION = auto()  # after which one is
+    DECISION_OVERDUE = auto()
+    INPUT_STOPPED = auto()
+
+
+# For each phase and trigger: the next phase, and the state to publish (None: leave it as it is).
+# A trigger that a phase does not list is a mistake in the program. The invariants:
+#
+# 1. Only a decision leads to `clear`, and a decision needs `min_sensors` working channels.
+#    Being calibrated is not enough, and nor is the return of the input.
+# 2. When decisions stop, for whatever cause, the state becomes `fault`, with a reason.
+# 3. No fault is for ever. Each ends with the next decision, and learning that fails, or that
+#    finds fewer than `min_sensors` channels, starts again by itself.
+# 4. A failure to learn stays in view: the next attempt is published as `fault`, not `learning`.
+# 5. An alarm is open only in the state `alarm`. Whoever fires a fault ends the open alarms first.
+TRANSITIONS: dict[Phase, dict[Trigger, tuple[Phase, State | None]]] = {
+    Phase.LEARNING: {
+        Trigger.SAMPLES_TO_LEARN: (Phase.LEARNING, "learning"),
+        Trigger.LEARNING_FAILED: (Phase.RETRYING, "fault"),
+        Trigger.CALIBRATED: (Phase.WATCHING, None),
+        Trigger.INPUT_STOPPED: (Phase.LEARNING, "fault"),
+    },
+    Phase.RETRYING: {
+        Trigger.SAMPLES_TO_LEARN: (Phase.RETRYING, "fault"),
+        Trigger.LEARNING_FAILED: (Phase.RETRYING, "fault"),
+        Trigger.CALIBRATED: (Phase.WATCHING, None),
+        Trigger.INPUT_STOPPED: (Phase.RETRYING, "fault"),
+    },
+    Phase.WATCHING: {
+        Trigger.CALIBRATED: (Phase.WATCHING, None),
+        Trigger.QUIET_DECISION: (Phase.WATCHING, "clear"),
+        Trigger.ALARM_DECISION: (Phase.WATCHING, "alarm"),
+        Trigger.DECISION_OVERDUE: (Phase.WATCHING, "fault"),
+        Trigger.INPUT_STOPPED: (Phase.WATCHING, "fault"),
+    },
+}
+
+
+class Lifecycle:
+    """Takes one detector through its phases, on one stream.
+
+    It counts in rows and has no clock. Whoever knows the time and the alarms fires the triggers
+    that depend on them, and says when learning has gone on long enough.
+    """
+
+    def __init__(self, detector: Detector, budget: Budget, min_sensors: int = 1) -> None:
+        self.detector, self.budget, self._min_sensors = detector, budget, min_sensors
+        self.phase = Phase.LEARNING
+        self.state: State | None = None  # None until something has happened
+        self.reason: str | None = None  # for a fault
+        self.failure: str | None = None  # of the last attempt to learn
+        self.condition = Condition(0, NOT_CALIBRATED, {})
+        self.calibration: Calibration | None = None
+        self.learnt_rows = 0
+        self._screen = detector.screen()
+        self._learner: Learner | None = None
+        self._scorer: Scorer | None = None
+        self._recent = RecentValues(detector.timing.memory, detector.timing.step)
+        self._grade = RunningGrade(())
+        self._faults: Masks = {}
+        self._remarks = Remarks(0, {})
+        self._audited: Verdict | None = NOT_CALIBRATED
+
+    @property
+    def scorer(self) -> Scorer:
+        assert self._scorer is not None, "there is a scorer only while it watches"
+        return self._scorer
+
+    def fire(self, trigger: Trigger, reason: str | None = None) -> bool:
+        """Make a transition. Returns whether the state or its reason has changed."""
+        self.phase, state = TRANSITIONS[self.phase][trigger]
+        if state is None:
+            return False
+        before = self.state, self.reason
+        self.state, self.reason = state, (reason or self.failure) if state == "fault" else None
+        return (self.state, self.reason) != before
+
+    def push(self, samples: Samples) -> list[Decisions | Condition]:
+        """The decisions that these samples complete, and any changes of condition, in order."""
+        items = list(self._run(samples))
+        if self.phase is not Phase.WATCHING:
+            self.learnt_rows += len(samples)
+        output: list[Decisions | Condition] = []
+        for item, following in zip_longest(items, items[1:]):
+            if isinstance(item, Condition):
+                superseded = isinstance(following, Condition) and following.row == item.row
+                if superseded or item == self.condition:
+                    continue
+                self.condition = item
+            output.append(item)
+        return output
+
+    def gap(self) -> None:
+        """The next samples do not follow on from the last."""
+        self._recent.clear()
+        for part in (self._screen, self._learner, self._scorer):
+            if part is not None:
+                part.gap()
+
+    def fit(self) -> Calibration:
+        """End this attempt to learn. After a `CalibrationError` the next push begins another."""
+        learner, self._learner, self.learnt_rows = self._learner, None, 0
+        try:
+            calibration = (learner or self.detector.learner()).fit()
+            self._require_enough_sensors(calibration)
+        except CalibrationError as error:
+            self.failure = f"cannot learn: {error}"
+            raise
+        return calibration
+
+    def watch(self, calibration: Calibration) -> None:
+        """Decide by this calibration from the next sample on."""
+        self._scorer = scorer = self.detector.scorer(calibration, self.budget)
+        self._screen.expect(calibration)
+        if (recent := self._recent.take()) is not None:
+            scorer.prime(recent)  # so that the end of learning leaves no blind moment
+        self.calibration, self._learner, self.failure = calibration, None, None
+        self._grade, self._remarks = RunningGrade(scorer.tests), scorer.remarks
+        self._audited = self._grade.verdict
+        self.condition = self._condition_at(0)
+        self.fire(Trigger.CALIBRATED)
+
+    def _require_enough_sensors(self, calibration: Calibration) -> None:
+        learnt = np.count_nonzero(self.detector.learnt_channels(calibration))
+        if learnt < self._min_sensors:
+            raise CalibrationError(
+                f"only {learnt} of the sensors gave usable data; min_sensors is {self._min_sensors}"
+            )
+
+    def _run(self, samples: Samples) -> Iterator[Decisions | Condition]:
+        for item in self._screen.push(samples):
+            if isinstance(item, FaultChange):
+                self._faults = item.faults
+                yield self._condition_at(item.row)
+            elif self._scorer is None:
+                self._learn(item)
+            else:
+                for scored in self._scorer.push(item):
+                    yield from self._decide(scored)
+
+    def _learn(self, screened: Screened) -> None:
+        self._learner = self._learner or self.detector.learner()
+        self._learner.push(screened.values, self.learnt_rows + screened.rows)
+        self._recent.push(screened.values)
+
+    def _decide(self, scored: Scored) -> Iterator[Decisions | Condition]:
+        """The decisions that count, cut wherever the condition changes."""
+        decisions = scored.decisions
+        if not (enough := scored.working >= self._min_sensors).all():
+            decisions = decisions.part(enough)
+        verdicts = self._grade.add(scored.entries)
+        remarks = {each.row: each for each in scored.remarks}
+        for row in sorted(verdicts.keys() | remarks.keys()):
+            if earlier := int(decisions.rows.searchsorted(row)):
+                yield decisions.part(slice(earlier))
+                decisions = decisions.part(slice(earlier, None))
+            self._audited = verdicts.get(row, self._audited)
+            self._remarks = remarks.get(row, self._remarks)
+            yield self._condition_at(row)
+        if len(decisions):
+            yield decisions
+
+    def _condition_at(self, row: int) -> Condition:
+        """A scorer's doubt withdraws a guarantee, but never hides why the audit withdrew it."""
+        verdict, doubt = self._audited, self._remarks.doubt
+        if verdict is None or (doubt and verdict.supported):
+            verdict = Verdict("unsupported", doubt or "its threshold is not checked")
+        return Condition(row, verdict, published(self._faults, self._remarks.flags))

@@ -1,0 +1,1 @@
+"""The published methods. Each holds its own mathematics, and none of the life cycle."""

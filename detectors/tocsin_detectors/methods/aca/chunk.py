@@ -1,0 +1,103 @@
+"""A few seconds of a calibration, summed by cycles, with any event in them found."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from tocsin_detectors.arrays import Floats, Mask
+from tocsin_detectors.methods.aca.frames import Frame
+
+_EVENT, _SKIRT = 8.0, 3.0  # deviations of a cycle's mean: an event, and what belongs to it
+_NEIGHBOURS = 4
+_SAMPLE = 4096  # channels that suffice for a median
+
+
+@dataclass(frozen=True, slots=True)
+class Moments:
+    """Of each band and channel."""
+
+    count: Floats
+    mean: Floats
+    scatter: Floats  # the sum of squares about the mean
+
+
+class CalibrationChunk:
+    """Every channel is summed as it arrives. Only those in `kept` keep their frames too."""
+
+    def __init__(self, shape: tuple[int, int], cycle: int, kept: NDArray[np.intp]) -> None:
+        self.cycle, self.kept = cycle, kept
+        self.frames: list[Frame] = []
+        self.rows: list[int] = []
+        self._shape = shape
+        self._origin = np.full(shape, np.nan, np.float32)  # keeps the squares small
+        self._sums: list[NDArray[np.float32]] = []  # for each cycle: count, sum, sum of squares
+
+    def add(self, row: int, frame: Frame) -> None:
+        if len(self.frames) % self.cycle == 0:
+            self._sums.append(np.zeros((3, *self._shape), np.float32))
+        self.frames.append(frame[:, self.kept])
+        self.rows.append(row)
+        deviation = frame - self._origin
+        missing = np.isnan(deviation)
+        if missing.any():
+            np.copyto(self._origin, frame, where=missing & np.isnan(self._origin))
+            deviation[missing] = 0
+            missing = np.isnan(frame)
+        count, total, squares = self._sums[-1]
+        count += ~missing
+        total += deviation
+        with np.errstate(over="ignore"):
+            squares += deviation * deviation
+
+    def moments(self, quiet: Mask) -> Moments:
+        """Over the cycles and channels marked in `quiet`."""
+        count, total, squares = np.zeros((3, *self._shape))
+        for sums, use in zip(self._sums, quiet, strict=True):
+            for moment, part in zip((count, total, squares), sums, strict=True):
+                np.add(moment, part, out=moment, where=use)
+        with np.errstate(invalid="ignore"):
+            shift = total / count
+            return Moments(count, self._origin + shift, np.fmax(squares - total * shift, 0))
+
+    def events(self, level: Floats) -> tuple[Mask, Mask]:
+        """As `[cycle, channel]`: where events are, and that with their surroundings.
+
+        `level` is the quiet level so far, or NaN where the chunk must be its own measure.
+        """
+        count, total, squares = np.moveaxis(np.array(self._sums), 1, 0)
+        with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+            means = np.where(count >= self.cycle / 2, total / count, np.nan)
+            # Low quantiles, so that an event may fill most of the chunk.
+            noise = np.sqrt(_quantile((squares - total * means) / (count - 1), 0.35))
+            own = _quantile(means, 0.25)
+            base = np.where(np.isnan(level), own, level - self._origin).astype(np.float32)
+            excess = (means - base) / np.where(noise > 0, noise, np.nan)
+        for band in np.moveaxis(excess, 1, 0):
+            band /= self._spread(band)
+        peak = np.fmax.reduce(excess, axis=1)
+        events = peak > _EVENT
+        # A fade is no event, but it would pass for noise and leave its channel deaf.
+        disturbed = np.fmin.reduce(excess, axis=1) < -_EVENT
+        if events.any():
+            labels, _ = ndimage.label(peak > _SKIRT, np.ones((3, 3)))
+            disturbed |= np.isin(labels, np.unique(labels[events]))
+        elif not disturbed.any():
+            return events, events
+        return events, ndimage.maximum_filter(disturbed, (3, 2 * _NEIGHBOURS + 1))
+
+    def _spread(self, excess: NDArray[np.float32]) -> float:
+        """How much a quiet cycle's mean differs from the next, in deviations of a frame."""
+        sample = excess[:, :: max(1, excess.shape[1] // _SAMPLE)]
+        steps = np.abs(np.diff(sample, axis=0))
+        steps = steps[np.isfinite(steps)]
+        measured = float(np.median(steps)) / 0.954 if len(steps) else 0.0
+        # A quarter more, as the base is a low quantile and the noise a rough estimate.
+        return 1.25 * max(measured, float(self.cycle**-0.5))
+
+
+def _quantile(values: NDArray[np.float32], share: float) -> NDArray[np.float32]:
+    """Along the first axis, without the NaNs. `np.nanquantile` would loop in Python."""
+    rank = (share * np.isfinite(values).sum(axis=0, keepdims=True)).astype(np.intp)
+    return np.asarray(np.take_along_axis(np.sort(values, axis=0), rank, axis=0)[0])

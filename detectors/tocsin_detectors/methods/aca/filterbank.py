@@ -1,0 +1,158 @@
+"""Band-pass filters and their energies, compiled, for many channels at once."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from tocsin_detectors.arrays import Floats, Indices, Samples
+from tocsin_detectors.methods.aca import kernels
+from tocsin_detectors.methods.aca.kernels import PARTS, TILE
+
+Band = tuple[float, float]
+
+_SETTLED = 7.0  # time constants: 60 dB
+_CACHE_LINE = 64
+_FOREVER = 2**30  # missed samples: a gap longer than any filter remembers
+_NO_STOPS, _NO_ENERGIES = np.zeros(0, np.int64), np.zeros((0, 1, 1), np.float32)
+_SLOWEST_FOR_FLOAT32 = 0.005  # radians a sample; below it the poles need more digits
+
+
+def butterworth(band: Band, rate_hz: float) -> tuple[Floats, float, int]:
+    """`scipy.signal.butter(2, band, "band")` as `gain (1 − z⁻²)²` over two quadratics.
+
+    Returns their four feedback terms, the gain, and the samples that a transient takes to die.
+    Designed here because importing scipy.signal takes longer than most replays.
+    """
+    low, high = (math.tan(math.pi * edge / rate_hz) for edge in band)
+    half = (high - low) / 2 * np.exp(0.75j * np.pi)
+    analog = half + np.array([1, -1]) * np.sqrt(half**2 - low * high)
+    analog = analog[np.argsort(-np.abs(analog))]
+    poles = (1 + analog) / (1 - analog)
+    feedback = np.column_stack([2 * poles.real, -(np.abs(poles) ** 2)]).ravel()
+    gain = (high - low) ** 2 / float(np.prod(np.abs(1 - analog) ** 2))
+    return feedback, gain, math.ceil(-_SETTLED / math.log(np.abs(poles).max()))
+
+
+def _aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """Zeros that start on a cache line, so that no vector of them straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -room.ctypes.data % _CACHE_LINE
+    return room[start : start + size].view(dtype).reshape(shape)
+
+
+class FilterBank:
+    """A missing sample is skipped, and frames that its splice may still ring in are withheld."""
+
+    def __init__(self, channels: int, rate_hz: float, bands: Sequence[Band]) -> None:
+        feedback, gains, settle = zip(*(butterworth(band, rate_hz) for band in bands), strict=True)
+        slowest = 2 * math.pi * min(low for low, _ in bands) / rate_hz
+        dtype = np.float32 if slowest > _SLOWEST_FOR_FLOAT32 else np.float64
+        self._feedback = np.array(feedback, dtype)
+        self._gains = np.array(gains)
+        self._settle = np.array([*settle, max(settle)])  # of each band, then the longest
+        self._states = _aligned((-(-channels // TILE), (1 + len(bands)) * PARTS * TILE), dtype)
+        self._drive = _aligned((kernels.ROWS * TILE,), dtype)
+        self._missed = np.zeros(channels, np.int64)  # samples in each channel's present gap
+        self._trusted_from = np.zeros((len(bands), channels), np.int64)
+        self._row = self._frame_start = 0
+        self.gap()
+
+    def gap(self) -> None:
+        self._missed.fill(_FOREVER)
+        self._states.fill(0)
+        self._trusted_from.fill(0)
+        self._frame_start = self._row
+
+    def compile(self) -> None:
+        """Spare the first live samples the wait for the compiler."""
+        for kind in (np.int16, np.float32):
+            self.frames(np.zeros((1, len(self._missed)), kind), np.ones(1, np.int64))
+        self.gap()
+
+    def frames(self, samples: Samples, stops: Indices) -> NDArray[np.float32]:
+        """Filter the samples, and end a frame before each of the rows in `stops`.
+
+        Returns the mean energies as `[frame, band, channel]`: NaN where they cannot be trusted,
+        and 0 for a flat channel.
+        """
+        if samples.itemsize > self._states.itemsize:  # its offset may be too large for float32
+            self._states, self._drive = self._states.astype(float), self._drive.astype(float)
+        samples = np.require(samples, requirements=["C", "A", "W"])
+        energies = np.empty((len(stops), *self._trusted_from.shape), np.float32)
+        start = 0
+        if len(stops) > 1 and not self._missed.any() and _is_whole(samples):
+            start = int(stops[-1])
+            self._filter(samples[:start], stops, energies)
+            self._row = self._frame_start = self._row + start
+        else:
+            for stop, energy in zip(stops.tolist(), energies, strict=True):
+                self._push(samples[start:stop])
+                self._end_frame(energy)
+                start = stop
+        if start < len(samples):
+            self._push(samples[start:])
+        return energies
+
+    def _filter(self, samples: Samples, stops: Indices, energies: NDArray[np.float32]) -> Samples:
+        """Advance as if nothing were missing. Returns how many samples each channel lacked."""
+        lacks = np.zeros(len(self._missed), np.int32)
+        kernels.filter_frames(
+            samples,
+            stops,
+            energies,
+            self._frame_start,
+            self._row,
+            self._feedback,
+            self._gains,
+            self._settle,
+            self._states,
+            self._drive,
+            lacks,
+            self._missed,
+            self._trusted_from,
+        )
+        return lacks
+
+    def _push(self, samples: Samples) -> None:
+        """Advance within one frame, and redo the channels that lack samples."""
+        in_gap = self._missed > 0
+        before = self._states.copy() if samples.dtype.kind == "f" or in_gap.any() else self._states
+        lacks = self._filter(samples, _NO_STOPS, _NO_ENERGIES)
+        redo = in_gap | (lacks > 0)
+        if redo.any():
+            # A channel that is long gone will start afresh, so its state does not matter.
+            gone = (lacks == len(samples)) & (kernels.BLANK * self._missed >= self._settle[-1])
+            channels = np.flatnonzero(redo & ~gone)
+            kernels.filter_across_gaps(
+                np.ascontiguousarray(samples[:, channels].T, self._states.dtype),
+                channels,
+                self._row,
+                self._feedback,
+                self._settle,
+                before,
+                self._states,
+                self._missed,
+                self._trusted_from,
+            )
+        self._row += len(samples)
+
+    def _end_frame(self, energy: NDArray[np.float32]) -> None:
+        kernels.collect(
+            energy,
+            self._frame_start,
+            self._row,
+            self._gains,
+            self._settle,
+            self._states,
+            self._missed,
+            self._trusted_from,
+        )
+        self._frame_start = self._row
+
+
+def _is_whole(samples: Samples) -> bool:
+    return samples.dtype.kind != "f" or bool(np.abs(samples).max() < kernels.HUGE)

@@ -1,0 +1,77 @@
+"""How far sets of points lie from a quiet reference."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tocsin_detectors.arrays import Floats
+from tocsin_detectors.methods.entropy.density import entropy, known_mean, neighbour_counts, surprise
+from tocsin_detectors.methods.entropy.neighbours import counts, radii
+
+
+def kullback_leibler(
+    sets: Floats, references: Floats, k: int | None = None, bounds: Floats | None = None
+) -> Floats:
+    """Of sets `[test, set, point, dimension]` from references `[test, point, dimension]`.
+
+    It is the mean surprise under the reference's density, less that under the set's own.
+    """
+    tests, each, points, dimensions = sets.shape
+    flat, known = sets.reshape(-1, points, dimensions), counts(references)
+    # As many neighbours as the set has of its own: more would blur the reference's tails.
+    ranks = np.full(tests, neighbour_counts(np.array(points // 2), k))
+    radius = radii(sets.reshape(tests, -1, dimensions), references, ranks).reshape(-1, points)
+    cross = surprise(flat, radius, np.repeat(known, each), np.repeat(ranks, each), bounds)
+    return (known_mean(cross) - entropy(flat, k, bounds)).reshape(tests, each)
+
+
+def normal_bhattacharyya(one: Floats, other: Floats) -> float:
+    """Equation 15, with its square root, for two sets `[point, dimension]` taken as normal."""
+    one, other = (each[~np.isnan(each[:, 0])] for each in (one, other))
+    spreads = [np.atleast_2d(np.cov(each.T)) for each in (one, other)]
+    joint, apart = (spreads[0] + spreads[1]) / 2, one.mean(axis=0) - other.mean(axis=0)
+    first, second, both = (max(np.linalg.slogdet(each)[1], -700) for each in (*spreads, joint))
+    return float(apart @ np.linalg.pinv(joint) @ apart / 8 + (both - (first + second) / 2) / 2)
+
+
+def window_edges(references: Floats, points: int) -> Floats:
+    """`[test, edge, dimension]`: windows along the values, for sets of this many points.
+
+    Each holds as much of the reference as a ball of k holds of a set. The outermost are split
+    again, since strange readings land there.
+    """
+    windows = int(np.clip(round(math.sqrt(points / 2)), 3, 16))
+    shares = np.array([0.15, *range(1, windows), windows - 0.15]) / windows
+    ranks = (counts(references)[:, None] * shares).astype(np.intp)
+    return np.take_along_axis(np.sort(references, axis=1), ranks[..., None], axis=1)
+
+
+def windows_of(sets: Floats, edges: Floats) -> NDArray[np.intp]:
+    """The window that each value of `[test, set, point, dimension]` is in."""
+    window = np.zeros(sets.shape, np.intp)
+    for edge in range(edges.shape[1]):
+        window += sets >= edges[:, None, None, edge]
+    return window
+
+
+def window_shares(sets: Floats, edges: Floats) -> Floats:
+    """`[test, set, dimension, window]`: each set's density, summed over each window."""
+    tests, each, _, dimensions = sets.shape
+    shape = (tests, each, dimensions, edges.shape[1] + 1)
+    first = np.arange(0, math.prod(shape), shape[-1]).reshape(tests, each, 1, dimensions)
+    cells = (first + windows_of(sets, edges))[~np.isnan(sets)]
+    # The root of a small count is steadier with a little added, as Anscombe showed.
+    found = np.bincount(cells, minlength=math.prod(shape)).reshape(shape) + 0.375
+    return np.asarray(found / found.sum(axis=-1, keepdims=True))
+
+
+def bhattacharyya(shares: Floats, usual: Floats) -> Floats:
+    """Over all windows, and the mean over the dimensions."""
+    return np.asarray(-np.log(np.minimum(np.sqrt(shares * usual).sum(axis=-1), 1)).mean(axis=-1))
+
+
+def window_changes(shares: Floats, usual: Floats) -> Floats:
+    """Each window's part in the distance: positive where it gained, and negative where it lost."""
+    change = np.sqrt(shares) - np.sqrt(usual)
+    return np.asarray(change * np.abs(change) / 2)

@@ -1,0 +1,110 @@
+"""Which readings make up the sets whose densities are estimated."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from tocsin_detectors.arrays import Floats, Mask
+from tocsin_detectors.methods.entropy.neighbours import Counts, counts
+
+LEAST_POINTS = 8
+_FITTED_VALUES = 2**19  # in all the sets of one fit
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """Across sensors there is one test, whose set is a moment's readings, and a decision takes
+    the mean of the last `window` such estimates. Along time each sensor is a test, whose set is
+    its last `window` readings.
+    """
+
+    names: tuple[str, ...]  # of the channels
+    across: bool
+    window: int
+    step: int = 1
+    trend: int = 0  # rows; 0 for no detrending
+    dimensions: int = 1  # adjacent channels that make one sensor's point
+    k: int | None = None
+    bounds: tuple[tuple[float, float], ...] | None = None  # for each dimension
+    resolution: float | None = None
+
+    @property
+    def channels(self) -> int:
+        return len(self.names)
+
+    @property
+    def sensors(self) -> int:
+        return self.channels // self.dimensions
+
+    @property
+    def tests(self) -> int:
+        return 1 if self.across else self.sensors
+
+    @property
+    def points(self) -> int:
+        """In a whole set."""
+        return self.sensors if self.across else self.window
+
+    @property
+    def least_points(self) -> int:
+        return max(LEAST_POINTS, self.points // (4 if self.across else 2))
+
+    @property
+    def rows(self) -> int:
+        """That one decision covers."""
+        return self.window * self.step if self.across else self.window
+
+    @property
+    def least_rows(self) -> int:
+        return max(4 * self.rows, 32 * self.step)
+
+    @property
+    def most_rows(self) -> int:
+        per_row = self.tests * self.points * self.dimensions**2 / self.step
+        return max(self.least_rows, min(20_000, math.ceil(_FITTED_VALUES / per_row)))
+
+    @property
+    def covers(self) -> Mask:
+        if self.across:
+            return np.ones((1, self.channels), bool)
+        return np.repeat(np.eye(self.sensors, dtype=bool), self.dimensions, axis=1)
+
+    def structure(self) -> dict[str, Any]:
+        keys = ("across", "window", "step", "trend", "dimensions", "k", "resolution")
+        bounds = self.bounds and [list(pair) for pair in self.bounds]
+        return {key: getattr(self, key) for key in keys} | {"bounds": bounds}
+
+    def describe(self) -> str:
+        shape = f", in {self.dimensions} dimensions" * (self.dimensions > 1)
+        if self.across:
+            return f"across {self.sensors:,} sensors{shape}; the mean of {self.window} moments"
+        return f"along each sensor's last {self.window:,} readings{shape}"
+
+
+class Sets:
+    """Gathers the set of each test at each decision, from a stream of rows."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._before = np.full((0 if plan.across else plan.window - 1, plan.channels), np.nan)
+        self._rows = 0
+
+    def push(self, rows: Floats) -> tuple[Counts, Floats]:
+        """The deciding rows, and `[test, decision, point, dimension]`. Thin sets are all NaN."""
+        plan = self._plan
+        due = np.arange((-1 - self._rows) % plan.step, len(rows), plan.step)
+        self._rows += len(rows)
+        rows = np.vstack([self._before, rows])
+        self._before = rows[len(rows) - len(self._before) :]
+        points = rows.reshape(len(rows), plan.sensors, plan.dimensions)
+        points = np.where(np.isnan(points).any(axis=2, keepdims=True), np.nan, points)
+        if plan.across:
+            sets = points[None, due]
+        else:
+            sets = sliding_window_view(points, plan.window, axis=0)[due].transpose(1, 0, 3, 2)
+        sets = np.ascontiguousarray(sets)
+        sets[counts(sets) < plan.least_points] = np.nan
+        return due, sets

@@ -1,0 +1,130 @@
+"""From readings to points that can be compared: detrended, on one scale, and without ties."""
+
+import numpy as np
+
+from tocsin_detectors.arrays import Arrays, Floats
+from tocsin_detectors.methods.entropy.density import known_mean
+from tocsin_detectors.methods.entropy.plan import LEAST_POINTS, Plan
+
+_LEAST_DITHER = 0.1  # deviations: a reading that is held ties, however fine its steps
+_CLIPPED_NORMAL = 0.756  # a normal's mean size, with the largest tenth cut down
+_FURTHEST = 1e6  # deviations, so that the dither is never lost in rounding
+
+
+class Trailing:
+    """The mean of the known values among the last `length` rows."""
+
+    def __init__(self, length: int, columns: int) -> None:
+        self._length = length
+        self._before = np.full((length, columns), np.nan)
+
+    def push(self, rows: Floats) -> tuple[Floats, Floats]:
+        """The means and their counts, before these rows and then after each."""
+        rows = np.vstack([self._before, rows])
+        self._before = rows[-self._length :]
+        known = ~np.isnan(rows)
+        total, count = (self._sums(each) for each in (np.where(known, rows, 0), known * 1.0))
+        return total / np.where(count, count, np.nan), count
+
+    def _sums(self, rows: Floats) -> Floats:
+        """By doubling. A running sum would round differently for each way to cut the stream."""
+        total, first = np.zeros((len(rows) - self._length + 1, rows.shape[1])), 0
+        for power in range(self._length.bit_length()):
+            size = 1 << power
+            if self._length & size:
+                total += rows[first : first + len(total)]
+                first += size
+            rows = rows[:-size] + rows[size:]
+        return total
+
+
+class Units:
+    """Turns departures from a level into dithered deviations."""
+
+    def __init__(self, model: Arrays) -> None:
+        self._scale, self._dither = model["scale"], model["dither"]
+        self._values = 0
+
+    def push(self, departures: Floats) -> Floats:
+        noise = _uniform(self._values, departures.size).reshape(departures.shape)
+        self._values += departures.size
+        furthest = _FURTHEST * self._scale
+        return np.asarray(
+            np.clip(departures, -furthest, furthest) / self._scale + self._dither * noise
+        )
+
+
+def _uniform(first: int, count: int) -> Floats:
+    """From -0.5 to 0.5, as a function of the position alone (SplitMix64)."""
+    bits = np.arange(first + 1, first + count + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return np.asarray((bits >> np.uint64(11)) / 2.0**53 - 0.5)
+
+
+def quantile(rows: Floats, share: float) -> Floats:
+    """Of each column's known values. NaN if it has none."""
+    rank = np.count_nonzero(~np.isnan(rows), axis=0) * share
+    return np.asarray(np.take_along_axis(np.sort(rows, axis=0), rank[None].astype(np.intp), 0)[0])
+
+
+def fixed_level(plan: Plan, rows: Floats) -> Floats:
+    """What readings depart from when they are not detrended."""
+    if plan.bounds:
+        return np.tile(np.array(plan.bounds)[:, 0], plan.sensors)
+    return quantile(rows, 0.5)
+
+
+def fit_units(plan: Plan, rows: Floats, departures: Floats, whole: Arrays | None) -> Arrays:
+    """Each channel's `resolution`, its `scale`, and its `dither` on that scale."""
+    steps = _resolutions(plan, rows) if whole is None else whole["resolution"]
+    if plan.bounds:  # the sensors share one support, which scaling each would undo
+        scale = np.tile(np.diff(plan.bounds)[:, 0], plan.sensors)
+        return {"resolution": steps, "scale": scale, "dither": steps / scale}
+    scale = _scale(departures, steps)
+    return {"resolution": steps, "scale": scale, "dither": np.maximum(steps / scale, _LEAST_DITHER)}
+
+
+def _scale(departures: Floats, steps: Floats) -> Floats:
+    sizes = np.abs(departures)
+    usual = known_mean(np.minimum(sizes, quantile(sizes, 0.9)).T)
+    scale = np.hypot(usual / _CLIPPED_NORMAL, steps / np.sqrt(12))
+    return np.where(np.count_nonzero(~np.isnan(sizes), axis=0) < LEAST_POINTS, np.nan, scale)
+
+
+def _resolutions(plan: Plan, rows: Floats) -> Floats:
+    if plan.resolution:
+        return np.full(plan.channels, plan.resolution)
+    steps = np.array([resolution(column) for column in rows.T]).reshape(-1, plan.dimensions)
+    if plan.across:  # a sensor that took few values may have skipped steps that its like show
+        shared = quantile(steps, 0.25)
+        multiple = np.minimum(steps / shared, 1e6 + 0.5)
+        steps = np.where(
+            (multiple > 1) & (np.abs(multiple - np.rint(multiple)) < 1e-3), shared, steps
+        )
+    return steps.ravel()
+
+
+def resolution(readings: Floats) -> float:
+    """The step in which a channel is quantised. It is next to nothing if it is not."""
+    values, times = np.unique(readings[~np.isnan(readings)], return_counts=True)
+    if times[times > 1].sum() > times.sum() / 2:
+        values = values[times > 1]  # a few interpolated readings must not hide the grid
+    if len(values) > 1:
+        return max(float(np.diff(values).min()), 1e-100)
+    level = float(values.sum())
+    return 1.0 if level.is_integer() else max(abs(level) / 1000, 1e-100)
+
+
+def scaled_bounds(plan: Plan, model: Arrays) -> Floats | None:
+    """As the points have them, with room for the dither."""
+    if not plan.bounds:
+        return None
+    room = np.median(model["dither"].reshape(-1, plan.dimensions), axis=0) / 2
+    return np.array([-room, 1 + room])
+
+
+def typical(plan: Plan, values: Floats, test: int) -> Floats:
+    """`[dimension]`: of some value for each channel, a sensor's own, or the median sensor's."""
+    each = values.reshape(-1, plan.dimensions)
+    return quantile(each, 0.5) if plan.across else np.asarray(each[test])

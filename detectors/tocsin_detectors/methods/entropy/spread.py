@@ -1,0 +1,135 @@
+"""`entropy`: have the readings become more scattered, or less?"""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from tocsin_detectors.arrays import Arrays, Floats
+from tocsin_detectors.decisions import Finding
+from tocsin_detectors.methods.entropy import null
+from tocsin_detectors.methods.entropy.density import entropy, entropy_interval
+from tocsin_detectors.methods.entropy.findings import finding, plain
+from tocsin_detectors.methods.entropy.method import SetMethod
+from tocsin_detectors.methods.entropy.neighbours import Counts, counts
+from tocsin_detectors.methods.entropy.plan import Plan, Sets
+from tocsin_detectors.methods.entropy.readings import (
+    Trailing,
+    Units,
+    fit_units,
+    fixed_level,
+    scaled_bounds,
+    typical,
+)
+
+Direction = Literal["rise", "fall", "either"]
+
+_LEAST_SPREAD = 0.7  # a normal density's is the root of a half
+
+
+class Entropy(SetMethod):
+    def __init__(self, plan: Plan, direction: Direction = "rise", confidence: float = 0.95) -> None:
+        super().__init__(plan)
+        self.direction, self.confidence = direction, confidence
+        self.warm_up = plan.rows + 1
+        self.memory = plan.rows + plan.trend
+        self.families = [
+            null.family("entropy", plan, plan.rows + min(plan.trend, plan.rows) * plan.across)
+        ]
+
+    def structure(self) -> dict[str, Any]:
+        return self.plan.structure() | {"direction": self.direction}
+
+    def fit(self, stretches: Sequence[Floats], whole: Arrays | None) -> Arrays:
+        plan, rows = self.plan, self.joined(stretches)
+        level = fixed_level(plan, rows)
+        departures = [_Departures(plan, level).push(each) for each in stretches]
+        model = {"level": level, **fit_units(plan, rows, np.vstack(departures), whole)}
+        units = Units(model)
+        pooled = [_Estimates(plan, model).push(units.push(each))[2] for each in departures]
+        # A bounded density can be flat, and its estimate then varies much less.
+        least = _LEAST_SPREAD / (2 if plan.bounds else 1)
+        return model | {"null": null.fit_null(plan, np.concatenate(pooled, axis=1), least)}
+
+    def scorer(self, model: Arrays) -> "_Scorer":
+        return _Scorer(self, model)
+
+    def explain(self, model: Arrays) -> list[tuple[str, str]]:
+        middle, spread, _ = model["null"]
+        usual = middle + [_log_unit(self.plan, model, test) for test in range(self.plan.tests)]
+        line = f"{np.nanmedian(usual):.3g} nats, give or take {np.nanmedian(spread):.2g}"
+        line += " (the median sensor)" * (self.plan.tests > 1)
+        return [*super().explain(model), ("usual entropy", line)]
+
+
+def _log_unit(plan: Plan, model: Arrays, test: int) -> float:
+    """Turns an entropy of deviations into one of readings."""
+    return float(np.log(typical(plan, model["scale"], test)).sum())
+
+
+class _Departures:
+    """Each reading less the mean of the few before it, or less a fixed level."""
+
+    def __init__(self, plan: Plan, level: Floats) -> None:
+        self._length, self._level = plan.trend, level
+        self._trailing = Trailing(plan.trend, plan.channels)
+
+    def push(self, rows: Floats) -> Floats:
+        if not self._length:
+            return rows - self._level
+        means, known = (each[:-1] for each in self._trailing.push(rows))
+        # A mean of fewer readings is noisier, which must not pass for more entropy.
+        excess = (1 + 1 / np.maximum(known, 1)) / (1 + 1 / self._length)
+        return np.asarray((rows - means) / np.sqrt(excess))
+
+
+class _Estimates:
+    def __init__(self, plan: Plan, model: Arrays) -> None:
+        self._k, self._bounds = plan.k, scaled_bounds(plan, model)
+        self._sets, self._pooled = Sets(plan), null.Pooled(plan)
+
+    def push(self, points: Floats) -> tuple[Counts, Floats, Floats]:
+        """The deciding rows, their sets, and their pooled entropies."""
+        due, sets = self._sets.push(points)
+        values = entropy(sets.reshape(-1, *sets.shape[2:]), self._k, self._bounds)
+        return due, sets, self._pooled.push(values.reshape(sets.shape[:2]).T, counts(sets).T)
+
+
+class _Scorer:
+    def __init__(self, method: Entropy, model: Arrays) -> None:
+        self._method, self._plan, self._model = method, method.plan, model
+        plan = method.plan
+        self._departures, self._units = _Departures(plan, model["level"]), Units(model)
+        self._estimates = _Estimates(plan, model)
+        self._earlier = plan.window - 1 if plan.across else 0  # sets that a decision also uses
+        self._sets = np.full((plan.tests, self._earlier, plan.points, plan.dimensions), np.nan)
+
+    def push(self, rows: Floats) -> Floats:
+        self._due, sets, pooled = self._estimates.push(
+            self._units.push(self._departures.push(rows))
+        )
+        kept = self._sets[:, self._sets.shape[1] - self._earlier :]
+        self._sets = np.concatenate([kept, sets], axis=1)
+        rise = null.deviations(pooled, self._model["null"])
+        scores = np.full((len(rows), self._plan.tests), np.nan)
+        if self._method.direction == "either":
+            scores[self._due] = null.score(null.either_way(rise))
+        else:
+            scores[self._due] = null.score(rise if self._method.direction == "rise" else -rise)
+        return scores
+
+    def findings(self, row: int, ratios: Floats) -> tuple[Finding, ...]:
+        plan, model, confidence = self._plan, self._model, self._method.confidence
+        test, decision = int(ratios.argmax()), int(self._due.searchsorted(row))
+        sets = self._sets[test, decision : decision + self._earlier + 1]
+        # The mean of the moments' limits holds however closely the moments are related.
+        each = entropy_interval(sets, plan.k, scaled_bounds(plan, model), confidence)
+        unit = _log_unit(plan, model, test)
+        value, low, high = map(plain, np.nanmean(each, axis=1) + unit)
+        details = {
+            "entropy": value,
+            "entropy_interval": [low, high],
+            "confidence": confidence,
+            "usual_entropy": plain(model["null"][0, test] + unit),
+        }
+        return (finding(plan, ratios, sets[-1], details),)

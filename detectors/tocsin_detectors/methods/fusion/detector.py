@@ -1,0 +1,75 @@
+"""The fusion detector: many sensors, one distance, one threshold."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from tocsin_detectors.arrays import Mask
+from tocsin_detectors.calibration.result import Calibration
+from tocsin_detectors.guarantee.budget import Budget
+from tocsin_detectors.health.fast import FastScreen
+from tocsin_detectors.methods.fusion.learn import FusionLearner
+from tocsin_detectors.methods.fusion.paper import PaperLearner
+from tocsin_detectors.methods.fusion.scoring import FusionScorer
+from tocsin_detectors.methods.fusion.thresholds import FusionThresholds, set_thresholds
+from tocsin_detectors.protocols import Timing
+
+MOST_SENSORS = 512  # the joint covariance grows as their square
+_STEP = 8  # samples: sixteen times as prompt as the paper, for a threshold 5% higher
+
+
+class Fusion:
+    """Pugh, Brewer and Kvam, "Sensor Fusion for Intrusion Detection Under False Alarm Constraints".
+
+    Each sensor's last `window` samples are reduced to a few components, and their joint
+    Mahalanobis distance from the quiet background is the score. `method="paper"` is the paper's
+    Algorithm 2, with only its equation 2 mended.
+    """
+
+    def __init__(
+        self,
+        sensors: int,
+        rate_hz: float,
+        *,
+        window: int = 128,
+        step: int | None = None,
+        method: Literal["joint", "paper"] = "joint",
+        rails: Sequence[tuple[float, float]] | None = None,
+    ) -> None:
+        self._sensors, self._rate_hz, self._rails = sensors, rate_hz, rails
+        self._window, self._method = window, method
+        self._step = step or (window if method == "paper" else _STEP)
+        self.reach = sensors
+        self.timing = Timing(
+            period_s=self._step / rate_hz,
+            warm_up_s=window / rate_hz,
+            least_learn_s=2 * window / rate_hz,
+            cadence=math.gcd(window, self._step),
+            step=self._step,
+            memory=window,
+        )
+
+    def structure(self) -> dict[str, Any]:
+        return {"window": self._window, "method": self._method}
+
+    def screen(self) -> FastScreen:
+        return FastScreen(self._sensors, self._rate_hz, self._rails)
+
+    def learner(self) -> FusionLearner | PaperLearner:
+        if self._method == "paper":
+            return PaperLearner(self._sensors, self._window)
+        return FusionLearner(self._sensors, self._window, self._step)
+
+    def learnt_channels(self, calibration: Calibration) -> Mask:
+        return np.asarray(calibration.arrays["counts"] > 0)
+
+    def scorer(self, calibration: Calibration, budget: Budget) -> FusionScorer:
+        decisions_per_s = self._rate_hz / self._step
+        thresholds = (
+            FusionThresholds(budget, budget.tail(decisions_per_s))
+            if self._method == "paper"
+            else set_thresholds(calibration, budget, decisions_per_s)
+        )
+        return FusionScorer(calibration, thresholds, self._step, self._rate_hz)

@@ -1,0 +1,176 @@
+"""Windows to decisions, with whichever sensors are usable at the moment."""
+
+import functools
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask, changed_rows
+from tocsin_detectors.calibration.result import Calibration
+from tocsin_detectors.decisions import Decision, Decisions, Finding
+from tocsin_detectors.guarantee.audit import AuditedTest, AuditEntries, Stretches
+from tocsin_detectors.health.flags import Flag, same
+from tocsin_detectors.health.screen import Screened
+from tocsin_detectors.methods.fusion.drift import SensorDrift
+from tocsin_detectors.methods.fusion.explain import explain
+from tocsin_detectors.methods.fusion.model import FAR, Metric, Model
+from tocsin_detectors.methods.fusion.paper import UNCHECKED
+from tocsin_detectors.methods.fusion.thresholds import FusionThresholds
+from tocsin_detectors.methods.fusion.windows import Batch, WindowStream
+from tocsin_detectors.protocols import PlotData, Remarks, Scored
+
+_CACHED_METRICS = 32  # sets of working sensors; each holds a matrix, and few recur
+
+
+class FusionScorer:
+    """A sensor whose window has a gap is left out, with the matching covariance and threshold."""
+
+    def __init__(
+        self, calibration: Calibration, thresholds: FusionThresholds, step: int, rate_hz: float
+    ) -> None:
+        self._model = model = Model.from_arrays(calibration.arrays)
+        self._facts, self._thresholds, self._rate_hz = calibration.facts, thresholds, rate_hz
+        sensors, window = model.basis.shape[:2]
+        self._windows = WindowStream(sensors, window, step)
+        self._limits = functools.cache(thresholds.for_dofs)
+        self._metric = functools.lru_cache(_CACHED_METRICS)(self._metric_of)
+        self._separate = model.separate_whitener()
+        self._membership = (model.owners[:, None] == np.arange(sensors)).astype(float)
+        self._alarming: Decision | None = None  # the last decision, if it had a finding
+        span, whole = math.ceil(window / step), thresholds.whole
+        self._stretches = Stretches(span)
+        self._drift = SensorDrift(model, whole) if whole else None
+        self.tests = [AuditedTest(whole, whole.tail.dof, span)] if whole else []
+        self.threshold = self._limits((len(model.slow), int(model.slow.sum())))[0]
+        self._uncalibrated = {Flag.UNCALIBRATED: model.counts == 0}
+        self.remarks = Remarks(0, self._uncalibrated, None if whole else UNCHECKED.reason)
+
+    def prime(self, values: Floats) -> None:
+        for _ in self._windows.push(values):
+            pass
+
+    def push(self, screened: Screened) -> Iterator[Scored]:
+        for batch in self._windows.push(screened.values):
+            yield self._decide(batch, screened.rows[batch.ends])
+
+    def gap(self) -> None:
+        self._windows.gap()
+        self._alarming = None
+
+    def checkpoint(self) -> Arrays:
+        return {}
+
+    def resume(self, checkpoint: Arrays) -> None:
+        """Nothing adapts."""
+
+    def explain(self) -> list[tuple[str, str]]:
+        return explain(self._model, self._facts, self._thresholds, self._rate_hz)
+
+    def plot_data(self) -> PlotData:
+        whole, slow = self._thresholds.whole, self._thresholds.slow
+        tails = {"the score": whole, "the slow components' score": slow}
+        components = {"Components kept": self._model.counts.astype(float)}
+        return PlotData({name: tail for name, tail in tails.items() if tail}, components)
+
+    def _decide(self, batch: Batch, rows: Indices) -> Scored:
+        usable = batch.usable & (self._model.counts > 0)
+        components = self._model.components(batch.windows)
+        scores, limits, levels = self._distances(batch, usable, components)
+        own = np.where(usable, (components @ self._separate) ** 2 @ self._membership, np.nan)
+        over = scores >= limits
+        findings = {
+            int(rows[index]): (_finding(float(scores[index]), own[index]),)
+            for index in np.flatnonzero(over)
+        }
+        decisions = Decisions(rows, scores, limits, ~usable, findings)
+        if findings or self._alarming:
+            self._keep_up_while_pinned(decisions, findings, batch.windows)
+        working = np.count_nonzero(~decisions.unusable, axis=1)
+        if self._drift is None:
+            return Scored(decisions, working)
+
+        made = np.flatnonzero(working)
+        ends, ratios = self._stretches.push(scores[made] / limits[made])
+        ends, peaks = made[ends], ratios.max(axis=1)
+        remarks = []
+        for end in ends[peaks < 1].tolist():
+            before = self._drift.flags
+            self._drift.add(own[end], batch.windows[end])
+            if not same(self._drift.flags, before):
+                flags = {**self._uncalibrated, **self._drift.flags}
+                self.remarks = Remarks(int(rows[end]), flags, self._drift.doubt)
+                remarks.append(self.remarks)
+        return Scored(decisions, working, [AuditEntries(rows[ends], levels[ends], peaks)], remarks)
+
+    def _distances(self, batch: Batch, usable: Mask, components: Floats) -> Floats:
+        """Each window's score, its threshold, and its distance for each degree of freedom."""
+        results = np.full((3, len(usable)), np.nan)
+        edges = [0, *changed_rows(usable, usable[0]), len(usable)]
+        for first, stop in pairwise(edges):
+            if not usable[first].any():
+                continue
+            metric = self._metric(usable[first].tobytes())
+            limit, slow_limit = self._limits(metric.dofs)
+            whole, slow = metric.distances(components[first:stop]).T
+            for index in np.flatnonzero((whole >= limit) | (slow >= slow_limit)).tolist():
+                missing = np.isnan(batch.given[first + index]) & usable[first, :, None]
+                if missing.any():
+                    whole[index], slow[index] = self._doubting(
+                        metric, components[first + index], missing
+                    )
+            results[0, first:stop] = np.maximum(whole, slow * (limit / slow_limit))
+            results[1, first:stop], results[2, first:stop] = limit, whole / metric.dofs[0]
+        return results
+
+    def _keep_up_while_pinned(
+        self, decisions: Decisions, findings: dict[int, tuple[Finding]], windows: Floats
+    ) -> None:
+        """Repeat an alarming decision, in place, for as long as a sensor stays at its rail."""
+        for index, row in enumerate(decisions.rows.tolist()):
+            last = self._alarming
+            if row in findings:
+                self._alarming = decisions.at(index)
+            elif last and self._pinned(windows[index], ~decisions.unusable[index]):
+                decisions.scores[index], decisions.thresholds[index] = last.score, last.threshold
+                decisions.unusable[index], findings[row] = last.unusable, (last.findings[0],)
+            else:
+                self._alarming = None
+
+    def _metric_of(self, sensors: bytes) -> Metric:
+        return self._model.metric(np.frombuffer(sensors, bool))
+
+    def _doubting(self, metric: Metric, components: Floats, missing: Mask) -> list[float]:
+        """Both distances, if each filled-in sample may be wrong by twice its sensor's noise.
+
+        A straight line is a poor guess at mains hum, and its error would look like a signal.
+        """
+        model, (sensors, places) = self._model, missing.nonzero()
+        errors = np.zeros((len(sensors), len(components)))
+        for error, sensor, place in zip(errors, sensors, places, strict=True):
+            error[model.owners == sensor] = model.basis[sensor, place, : model.counts[sensor]]
+        white, errors = (
+            components @ metric.matrix,
+            2 * model.noise[sensors, None] * errors @ metric.matrix,
+        )
+        distances = []
+        for dof in metric.dofs:
+            along, gram = errors[:, :dof] @ white[:dof], errors[:, :dof] @ errors[:, :dof].T
+            explained = along @ np.linalg.solve(gram + np.eye(len(gram)), along)
+            distances.append(float(white[:dof] @ white[:dof] - explained))
+        return distances
+
+    def _pinned(self, window: Floats, usable: Mask) -> bool:
+        """A sensor that is held at its rail is flat and scores nothing, yet nobody has left."""
+        far = np.abs(window[:, 0] - self._model.level) > FAR * self._model.noise
+        return bool((usable & far & (np.ptp(window, axis=1) == 0)).any())
+
+
+def _finding(score: float, own: Floats) -> Finding:
+    sensors = np.flatnonzero(np.isfinite(own))
+    shares = own[sensors] / own[sensors].sum()
+    # The alarm's channels span the sensors that did at least a quarter as much as the strongest.
+    moved = sensors[shares >= shares.max() / 4]
+    by_sensor = dict(zip(sensors.tolist(), shares.tolist(), strict=True))
+    return Finding((int(moved[0]), int(moved[-1])), score, shares=by_sensor)

@@ -1,0 +1,90 @@
+"""Windows of samples, with small gaps filled in."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from tocsin_detectors.arrays import Floats, Indices, Mask
+from tocsin_detectors.health.fast import unbridgeable
+from tocsin_detectors.ring import Ring
+
+_BATCH_VALUES = 2**18  # small enough to stay in the processor's cache
+
+
+def cut(rows: Floats, starts: NDArray[np.intp], length: int) -> tuple[Floats, Mask]:
+    """Windows as `[window, sensor, time]`, and which are usable. The others hold zeros."""
+    windows: Floats = sliding_window_view(rows, length, axis=0)[starts]
+    usable = np.ones(windows.shape[:2], bool)
+    holed = np.isnan(windows.sum(axis=2))
+    if holed.any():
+        gappy = windows[holed]
+        lost = unbridgeable(np.isnan(gappy))
+        gappy[lost] = 0
+        windows[holed] = _bridge(gappy)
+        usable[holed] = ~lost
+    return windows, usable
+
+
+def _bridge(windows: Floats) -> Floats:
+    """Straight lines across gaps, and the nearest sample at either end."""
+    missing = np.isnan(windows)
+    window, place = missing.nonzero()
+    before, after, last = place.copy(), place.copy(), windows.shape[1] - 1
+    while (move := (before > 0) & missing[window, before]).any():
+        before -= move
+    while (move := (after < last) & missing[window, after]).any():
+        after += move
+    left, right = windows[window, before], windows[window, after]
+    line = left + (right - left) * (place - before) / np.maximum(after - before, 1)
+    windows[window, place] = np.where(np.isnan(line), np.fmax(left, right), line)
+    return windows
+
+
+def batch_size(sensors: int, length: int) -> int:
+    return max(1, _BATCH_VALUES // (sensors * length))
+
+
+def cut_in_batches(
+    rows: Floats, starts: NDArray[np.intp], length: int
+) -> Iterator[tuple[Floats, Mask]]:
+    size = batch_size(rows.shape[1], length)
+    for first in range(0, len(starts), size):
+        yield cut(rows, starts[first : first + size], length)
+
+
+class Batch(NamedTuple):
+    """Some windows, as `cut` gives them."""
+
+    ends: Indices  # the rows that end each window
+    windows: Floats
+    usable: Mask
+    given: Floats  # the windows before their gaps were filled
+
+
+class WindowStream:
+    """A window of the last `length` rows, every `step` rows."""
+
+    def __init__(self, sensors: int, length: int, step: int) -> None:
+        self._length, self._step = length, step
+        self._piece = step * batch_size(sensors, length)
+        self._ring = Ring(length + self._piece, sensors)
+        self._due = length  # rows until the next window
+
+    def push(self, rows: Floats) -> Iterator[Batch]:
+        for first in range(0, len(rows), self._piece):
+            piece = rows[first : first + self._piece]
+            self._ring.push(piece)
+            if self._due > len(piece):
+                self._due -= len(piece)
+                continue
+            ends = np.arange(self._due - 1, len(piece), self._step)
+            self._due = int(ends[-1]) + 1 + self._step - len(piece)
+            recent = self._ring.last(len(piece) + self._length - 1)
+            given = sliding_window_view(recent, self._length, axis=0)[ends[0] :: self._step]
+            yield Batch(first + ends, *cut(recent, ends, self._length), given)
+
+    def gap(self) -> None:
+        self._due = self._length

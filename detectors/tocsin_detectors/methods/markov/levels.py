@@ -1,0 +1,114 @@
+"""The i.i.d. tests on a model of the count itself: negative binomial, with a mean for each period.
+
+The universal test tries every other mean. A known anomaly is one given alternative.
+"""
+
+from itertools import product
+
+import numpy as np
+from scipy import special
+
+from tocsin_detectors.arrays import Arrays, Floats
+from tocsin_detectors.methods.markov.periods import Profiler
+from tocsin_detectors.methods.markov.plan import Plan
+from tocsin_detectors.methods.markov.steps import Steps, mean_known
+from tocsin_detectors.methods.markov.windows import accumulate
+
+_MORE = np.array([0.5, 1, 1.5, 2.2, 3.2, 5, 8, 20])  # deviations
+_FEWER = np.array([0.8, 0.55, 0.3, 0.1, 0.01])  # times the mean
+CROWDING, EMPTINESS = ("crowding",) * len(_MORE), ("emptiness",) * len(_FEWER)
+# The variance is the mean, plus a multiple of it because people come in parties, plus a multiple
+# of its square because days differ. These are the multiples that are tried.
+_PARTIES, _DAYS = np.array(
+    list(product((0, 0.25, 0.5, 1, 2, 4, 8), (0.001, 0.03, 0.06, 0.12, 0.25, 0.5, 1, 2, 5, 20)))
+).T
+_POISSON = np.array(1000.0)  # a shape
+_MOST_FITTED = 3000  # steps
+_OUTLYING = 4.0  # deviations
+_LEAST_INFLATION = 0.5
+_STRAY = 1e-3  # the chance, in a known anomaly, of a count that its distribution rules out
+
+
+def log_chance(count: Floats, mean: Floats, shape: Floats) -> Floats:
+    return _ways(count, shape) + _kernel(count, mean, shape)
+
+
+def _ways(count: Floats, shape: Floats) -> Floats:
+    return np.asarray(
+        special.gammaln(count + shape) - special.gammaln(shape) - special.gammaln(count + 1)
+    )
+
+
+def _kernel(count: Floats, mean: Floats, shape: Floats) -> Floats:
+    return np.asarray(count * np.log(mean / (mean + shape)) - shape * np.log1p(mean / shape))
+
+
+def _deviation(mean: Floats, shape: Floats) -> Floats:
+    return np.asarray(np.sqrt(mean + mean**2 / shape))
+
+
+def fit(plan: Plan, steps: Steps, profiler: Profiler) -> Arrays:
+    least = 0.5 / (np.count_nonzero(~np.isnan(steps.counts), axis=0) + 1)
+    some = slice(None, None, 1 + len(steps.counts) // _MOST_FITTED)
+    counts = steps.counts
+    for _ in range(2):  # the second time, a crowd in the calibration counts for less
+        usual = profiler.rates(counts) + least
+        mean = usual[steps.periods]
+        parties, days = np.transpose(
+            [_scatter(*each) for each in zip(counts[some].T, mean[some].T, strict=True)]
+        )
+        shapes = 1 / (parties / usual + days)
+        shape = shapes[steps.periods]
+        counts = np.minimum(steps.counts, np.ceil(mean + _OUTLYING * _deviation(mean, shape)))
+    # People stay, so a window holds fewer independent counts than steps. Its mean tells how many.
+    residuals = np.clip((steps.counts - mean) / _deviation(mean, shape), -_OUTLYING, _OUTLYING)
+    sums = accumulate(residuals, plan.window, cusum=False)
+    inflation = mean_known(np.where(np.isnan(residuals), np.nan, sums**2)) / plan.window
+    return {"usual": usual, "shape": shapes, "inflation": np.maximum(inflation, _LEAST_INFLATION)}
+
+
+def _scatter(counts: Floats, means: Floats) -> tuple[float, float]:
+    pairs = (counts + 1j * means.round(6))[~np.isnan(counts)]
+    pairs, repeats = np.unique(pairs[:, None], return_counts=True)
+    count, mean = pairs.real[:, None], pairs.imag[:, None] + 1e-6
+    best = (repeats @ log_chance(count, mean, 1 / (_PARTIES / mean + _DAYS))).argmax()
+    return _PARTIES[best], _DAYS[best]
+
+
+def evidence(plan: Plan, steps: Steps, model: Arrays, *, fewer: bool) -> Floats:
+    """`[step, place, other mean]`."""
+    count = steps.counts[..., None]
+    mean, shape = (model[name][steps.periods][..., None] for name in ("usual", "shape"))
+    others = mean * _FEWER if fewer else mean + _MORE * np.maximum(_deviation(mean, shape), 0.25)
+    # Where a zone is nearly always empty, even one person who stays is an alternative.
+    steady = shape if fewer else np.maximum(shape, 1)
+    ratios = _kernel(count, others, steady) + (
+        _ways(count, steady) - log_chance(count, mean, shape)
+    )
+    if fewer:
+        ratios[model["unsure"][steps.periods]] = 0
+    return accumulate(ratios / model["inflation"][:, None], plan.window, cusum=plan.cusum)
+
+
+def known_evidence(plan: Plan, steps: Steps, model: Arrays) -> Floats:
+    """`[step, known anomaly, 1]`. Equation 2."""
+    ratios = np.zeros((len(steps.counts), len(plan.known), 1))
+    for index, known in enumerate(plan.known):
+        place = known.place
+        count, shape = steps.counts[:, place], model["shape"][steps.periods, place]
+        mean = model["usual"][steps.periods, place]
+        usual = log_chance(count, mean, shape)
+        if known.distribution:
+            chances = np.append(known.distribution, 0) / sum(known.distribution)
+            people = np.clip(np.nan_to_num(steps.readings[:, place]), 0, len(chances) - 1)
+            with np.errstate(divide="ignore"):
+                given = np.log(chances)[np.rint(people).astype(int)]
+            odd = np.maximum(given, usual + np.log(_STRAY))
+        elif known.extra:  # they are Poisson, so they add as much to the variance as to the mean
+            more = mean + known.extra / model["unit"][place]
+            odd = log_chance(count, more, np.minimum(shape * (more / mean) ** 2, _POISSON))
+        else:
+            mean = (known.occupancy - model["origin"][place]) / model["unit"][place]
+            odd = log_chance(count, np.maximum(mean, 0.01), _POISSON)
+        ratios[:, index, 0] = (odd - usual) / model["inflation"][place]
+    return accumulate(ratios, plan.window, cusum=plan.cusum)

@@ -1,0 +1,89 @@
+"""All the tests of a plan, and their log-likelihood ratios through a stream."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tocsin_detectors.arrays import Arrays, Floats, Indices
+from tocsin_detectors.methods.markov import empirical, flows, habits, levels, scale
+from tocsin_detectors.methods.markov.plan import Plan
+from tocsin_detectors.methods.markov.steps import Steps
+
+_OF_CHANGES = ("transitions", "idleness", "loitering")  # the others need only one reading
+
+
+@dataclass(frozen=True, slots=True)
+class Probe:
+    """One test at one place, or at the door between two."""
+
+    family: str
+    places: tuple[int, ...]
+    kinds: tuple[str, ...]  # what each of its alternatives would mean
+
+
+def probes(plan: Plan) -> list[Probe]:
+    binned = plan.model == "empirical"
+    kinds = {
+        "transitions": ("transitions",) if binned else flows.KINDS,
+        "occupancy": ("occupancy",) if binned else levels.CROWDING,
+        "emptiness": levels.EMPTINESS,
+        "idleness": ("idleness",),
+    }
+    found = []
+    for test in plan.tests:
+        if test == "loitering":
+            found += [Probe(test, tuple(sorted({*door})), (test,) * 3) for door in plan.doors()]
+        else:  # a group's count stays put while people move within it, so it is never idle
+            places = plan.zones if test == "idleness" else len(plan.places)
+            found += [Probe(test, (place,), kinds[test]) for place in range(places)]
+    return found + [Probe("known", (known.place,), (known.name,)) for known in plan.known]
+
+
+class Likelihoods:
+    def __init__(self, plan: Plan, model: Arrays) -> None:
+        self._plan, self._model = plan, model
+        each = probes(plan)
+        self._ends = np.array([(probe.places[0], probe.places[-1]) for probe in each]).T
+        self._of_changes = np.array([probe.family in _OF_CHANGES for probe in each])
+        self._readings = np.zeros((0, len(plan.places)))
+        self._periods = np.zeros(0, np.int64)
+        self._idle = np.zeros(len(plan.places))
+        self._steps = 0
+
+    def push(self, readings: Floats, periods: Indices) -> tuple[Floats, Indices]:
+        """`[step, probe]`: the evidence for the likeliest alternative, and which that is."""
+        plan, model, old = self._plan, self._model, len(self._periods)
+        fresh = len(periods)
+        readings = np.vstack([self._readings, readings])
+        periods = np.concatenate([self._periods, periods])
+        kept = slice(-habits.loitering_memory(plan), None)
+        self._readings, self._periods = readings[kept], periods[kept]
+        steps = Steps.of(readings, periods, model)
+        new = Steps(readings[old:], steps.counts[old:], steps.changes[old:], periods[old:])
+        inflow, outflow = flows.expected(plan, steps, model)
+
+        parts = []
+        for test in plan.tests:
+            if test == "idleness":
+                idle = habits.idleness(new, inflow[old:], outflow[old:], model, self._idle)
+                self._idle = idle[-1]
+                parts.append(idle[:, : plan.zones, None])
+            elif test == "loitering":
+                parts.append(habits.loitering(plan, steps, model))
+            elif test == "emptiness":
+                parts.append(levels.evidence(plan, steps, model, fewer=True))
+            elif plan.model == "empirical":
+                parts.append(empirical.evidence(plan, steps, model, int(test == "transitions")))
+            elif test == "transitions":
+                parts.append(flows.evidence(plan, steps, inflow, outflow))
+            else:
+                parts.append(levels.evidence(plan, steps, model, fewer=False))
+        if plan.known:
+            parts.append(levels.known_evidence(plan, steps, model))
+
+        best = np.hstack([part[-fresh:].max(axis=2) for part in parts])
+        for places in self._ends:
+            needed = np.where(self._of_changes, new.changes[:, places], new.counts[:, places])
+            best[np.isnan(needed)] = np.nan
+        best, self._steps = scale.dithered(best, self._steps), self._steps + fresh
+        return best, np.hstack([part[-fresh:].argmax(axis=2) for part in parts])

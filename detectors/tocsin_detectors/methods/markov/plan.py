@@ -1,0 +1,63 @@
+"""The building, and what to look for in it."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from tocsin_detectors.arrays import Floats
+
+Test = Literal["transitions", "occupancy", "emptiness", "idleness", "loitering"]
+TESTS: tuple[Test, ...] = ("transitions", "occupancy", "emptiness", "idleness", "loitering")
+
+
+@dataclass(frozen=True, slots=True)
+class Place:
+    """A zone, or a group of zones that is counted as one."""
+
+    name: str
+    zones: tuple[str, ...]
+    columns: tuple[int, ...]  # its count is their sum
+    neighbours: tuple[int, ...] = ()  # the places of the zones that open onto it
+
+
+@dataclass(frozen=True, slots=True)
+class Known:
+    """An anomaly with a model, which is one of the last three fields."""
+
+    name: str
+    place: int
+    occupancy: float | None = None  # the mean count
+    extra: float | None = None  # people, on top of the usual ones
+    distribution: tuple[float, ...] = ()  # the chance of each count, from nobody up
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    places: tuple[Place, ...]  # the zones, and then the groups
+    known: tuple[Known, ...] = ()
+    tests: tuple[Test, ...] = TESTS
+    model: Literal["semi-empirical", "empirical"] = "semi-empirical"
+    cusum: bool = True  # or else a moving horizon
+    window: int = 10  # steps: the paper's δ₀
+    bins: int = 4
+
+    def totals(self, rows: Floats) -> Floats:
+        """`[row, place]`. Missing where any of a place's columns is."""
+        nobody = np.zeros(len(rows))
+        return np.column_stack(
+            [sum((rows[:, column] for column in place.columns), nobody) for place in self.places]
+        )
+
+    @property
+    def zones(self) -> int:
+        return sum(place.zones == (place.name,) for place in self.places)
+
+    def doors(self) -> list[tuple[int, int]]:
+        """Each pair of neighbours. A zone that has none is paired with itself."""
+        return [
+            (index, other)
+            for index, place in enumerate(self.places[: self.zones])
+            for other in place.neighbours or (index,)
+            if other >= index
+        ]

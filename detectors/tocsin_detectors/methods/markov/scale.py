@@ -1,0 +1,45 @@
+"""Every test's evidence on one scale: minus twice the log of its chance in the calibration.
+
+The paper compares raw statistics, but their bias and spread differ with each zone's traffic.
+"""
+
+import numpy as np
+
+from tocsin_detectors.arrays import Arrays, Floats
+
+_SURPRISES = np.linspace(0, 3, 13)  # minus the log of the share that lies above each knot
+_DITHER = 1e-3
+_GOLDEN, _SILVER = (5**0.5 - 1) / 2, 2**0.5 - 1
+_MOST_CREDIT = 1.5  # by which a chance may be less than the likelihood ratio alone makes it
+_OUTLYING = 6.0  # times the median excess
+
+
+def dithered(evidence: Floats, first_step: int) -> Floats:
+    """Counts tie, above all at no evidence. This parts the ties, and is too small to alarm."""
+    step, test = np.ogrid[first_step : first_step + len(evidence), : evidence.shape[1]]
+    return np.asarray(np.maximum(evidence, 0) + _DITHER * ((step * _GOLDEN + test * _SILVER) % 1))
+
+
+def fit(evidence: Floats, window: int) -> Arrays:
+    knots = np.full((evidence.shape[1], len(_SURPRISES)), np.nan)
+    decays = np.ones(evidence.shape[1])
+    for test, column in enumerate(evidence.T):
+        if len(values := column[~np.isnan(column)]) < 2:
+            continue
+        knots[test] = np.quantile(values, -np.expm1(-_SURPRISES))
+        excess = values[values >= knots[test, -1]] - knots[test, -1]
+        mean = np.minimum(excess, _OUTLYING * np.median(excess)).mean()
+        # A true model's log-likelihood ratio has a tail that decays by e in each unit. A slower
+        # decay is believed as far as it exceeds its own standard error.
+        decays[test] = max(1.0, mean / (1 + np.sqrt(window / max(len(excess), window))))
+    return {"knots": knots, "decays": decays}
+
+
+def scores(evidence: Floats, model: Arrays) -> Floats:
+    knots, top = model["knots"], _SURPRISES[-1]
+    tail = top + (evidence - knots[:, -1]) / model["decays"]
+    tail = np.minimum(tail, np.maximum(evidence + _MOST_CREDIT, top))
+    bulk = [
+        np.interp(column, each, _SURPRISES) for column, each in zip(evidence.T, knots, strict=True)
+    ]
+    return 2 * np.where(evidence <= knots[:, -1], np.transpose(bulk), tail)

@@ -1,0 +1,91 @@
+"""What a predictor sees: principal components of the lags of its target and its companions."""
+
+import numpy as np
+
+from tocsin_detectors.arrays import Arrays, Floats
+from tocsin_detectors.methods.prediction.null import effective_size, mean
+from tocsin_detectors.methods.prediction.options import Options
+from tocsin_detectors.methods.prediction.windows import Window, dot, middle_mean
+
+_COMPANIONS = 3
+_SURE = 4.5  # standard errors, for a correlation to be believed
+_LEAST_EFFECTIVE_SIZE = 10  # at its mean, for a channel to be taken to have one
+_RIDGE = 1e-4
+
+
+def _standard(columns: Floats) -> Floats:
+    centred = columns - mean(columns)
+    return np.nan_to_num(centred / np.sqrt(np.maximum(mean(centred**2), 1e-18)))
+
+
+def choose_sources(options: Options, values: Floats) -> Arrays:
+    """`sources` is `[target, slot]`: the target, its companions, and the target again as filler."""
+    targets = np.array(options.targets)
+    if options.inputs is None:
+        strength = _relatedness(options, values)
+    else:
+        given = np.isin(np.arange(values.shape[1]), options.inputs) & ~np.isnan(values).all(axis=0)
+        strength = np.tile(given.astype(float), (len(targets), 1))
+    strength[np.arange(len(targets)), targets] = 0
+    slots = _COMPANIONS if options.inputs is None else len(options.inputs)
+    slots = min(slots, int(np.count_nonzero(strength, axis=1).max()))
+    best = np.argsort(-strength, axis=1, kind="stable")[:, :slots]
+    companions = np.where(np.take_along_axis(strength, best, axis=1) > 0, best, targets[:, None])
+    return {
+        "sources": np.column_stack([targets, companions]),
+        "wanders": (effective_size(values) < _LEAST_EFFECTIVE_SIZE) & (options.lags > 1),
+    }
+
+
+def _relatedness(options: Options, values: Floats) -> Floats:
+    """`[target, channel]`, or zero. It compares changes, since any two drifts are correlated."""
+
+    def changes(series: Floats) -> Floats:
+        means = middle_mean(Window(options.window).push(series))
+        return _standard(np.diff(Window(2, options.window).push(means))[..., 0])
+
+    targets, plain = list(options.targets), changes(values)
+    strength = np.zeros((len(targets), values.shape[1]))
+    for others in (plain, changes(np.abs(values))):  # the second finds U-shaped relations
+        for lag in range(0, min(options.past + 1, len(values)), options.horizon):
+            correlations = plain[lag:, targets].T @ others[: len(values) - lag] / len(values)
+            strength = np.maximum(strength, np.abs(correlations))
+    independent = np.minimum(effective_size(plain), len(values) / options.window)
+    error = 1 / np.sqrt(np.maximum(np.maximum.outer(independent[targets], independent) - 3, 1))
+    return np.where(strength > np.tanh(_SURE * error), strength, 0)
+
+
+def lagged(model: Arrays, past: Floats) -> Floats:
+    """From `[row, channel, lag]` to `[row, target, input]`.
+
+    A wandering channel will leave the range that was learnt, so only its movements are used.
+    """
+    past, wanders = past[:, model["sources"]], model["wanders"][model["sources"]]
+    past = np.where(wanders[..., None], past - past[..., :1], past)
+    return past.reshape(*past.shape[:2], -1)
+
+
+def fit_components(options: Options, inputs: Floats, wanted: Floats, real: int) -> Arrays:
+    """For one target, from complete rows. Inputs past the first `real` are filler.
+
+    Each input is first weighed by its bearing on what is wanted. Unweighed, a few components would
+    describe whatever varies most, however useless.
+    """
+    middle = inputs.mean(axis=0)
+    centred = (inputs - middle)[:, :real]
+    sizes = np.maximum(centred.std(axis=0), 1e-9)
+    columns, wanted = centred / sizes, (wanted - wanted.mean()) / max(float(wanted.std()), 1e-9)
+    covariance = columns.T @ columns / len(columns)
+    slopes = np.linalg.solve(covariance + _RIDGE * np.eye(real), wanted @ columns / len(columns))
+    bends = wanted @ np.abs(columns) / len(columns)
+    weights = np.abs(slopes) + 2 * np.abs(bends) + 0.01
+    variances, directions = np.linalg.eigh(covariance * np.outer(weights, weights))
+    kept = np.flatnonzero(variances > max(1e-12, 1e-9 * variances[-1]))[::-1][: options.components]
+    basis = np.zeros((options.components, len(middle)))
+    basis[: len(kept), :real] = (directions[:, kept] / np.sqrt(variances[kept])).T * weights / sizes
+    return {"middle": middle, "basis": basis}
+
+
+def components(model: Arrays, inputs: Floats) -> Floats:
+    """Uncorrelated and of variance 1 in the calibration. One missing input makes all missing."""
+    return dot((inputs - model["middle"])[..., None, :], model["basis"])

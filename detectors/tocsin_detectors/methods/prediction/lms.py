@@ -1,0 +1,27 @@
+"""The linear predictor, trained by Widrow and Hoff's least-mean-square rule."""
+
+import numpy as np
+
+from tocsin_detectors.arrays import Arrays, Floats
+from tocsin_detectors.methods.prediction.options import Options
+from tocsin_detectors.methods.prediction.windows import dot
+
+_BLOCKS, _PASSES = 8, 4
+
+
+def blank(options: Options) -> Arrays:
+    return {"lms_weights": np.zeros(options.components)}
+
+
+def fit(options: Options, inputs: Floats, wanted: Floats) -> Arrays:
+    """The inputs are white, so steps of 1 / n reach the least-squares weights in a few passes."""
+    weights, blocks = np.zeros(inputs.shape[1]), min(_BLOCKS, 1 + len(inputs) // 100)
+    for step in range(_PASSES * blocks):
+        block = slice(step % blocks, None, blocks)
+        errors = wanted[block] - inputs[block] @ weights
+        weights += errors @ inputs[block] / len(errors) / (step + 1)
+    return {"lms_weights": weights}
+
+
+def predict(options: Options, model: Arrays, inputs: Floats) -> Floats:
+    return dot(inputs, model["lms_weights"])

@@ -1,0 +1,73 @@
+"""The statistics that show a channel to have strayed.
+
+A predictor follows a lasting fault within a few samples, and its error dies away. So beside that
+error and its mean (`bias`) and size (`noise`), a channel is held against two predictions that never
+look at its own past: the calibration's mean (`level`), and its companions' values (`balance`).
+"""
+
+import numpy as np
+
+from tocsin_detectors.arrays import Arrays, Floats
+from tocsin_detectors.methods.prediction import expert
+from tocsin_detectors.methods.prediction.forecast import predict
+from tocsin_detectors.methods.prediction.null import LEAST_VALUES
+from tocsin_detectors.methods.prediction.options import Options
+from tocsin_detectors.methods.prediction.windows import Window, dot, middle_mean
+
+ERRORS = ("ruled", "predicted", "previous", "mean")  # the first that is known is the one used
+LONG = 4  # windows in the longer span
+_MOST_LEFT = 0.5  # of a channel's variance, for its companions to be worth asking
+_REACH = 5.0  # deviations of the companions, at which a balance is half as trusted
+
+
+def fit_balance(model: Arrays, values: Floats) -> Floats:
+    """`[target, slot]`: an offset, and then each companion's slope. NaN if they explain little."""
+    balance = np.full(model["sources"].shape, np.nan)
+    for column, sources in enumerate(model["sources"]):
+        rows = values[:, sources[: len(set(sources))]]
+        rows = rows[~np.isnan(rows).any(axis=1)]
+        if rows.shape[1] > 1 and len(rows) >= LEAST_VALUES * rows.shape[1]:
+            design = np.column_stack([np.ones(len(rows)), rows[:, 1:]])
+            weights = np.linalg.lstsq(design, rows[:, 0], rcond=1e-6)[0]
+            if np.var(rows[:, 0] - design @ weights) < _MOST_LEFT * np.var(rows[:, 0]):
+                balance[column] = np.pad(weights, (0, len(sources) - len(weights)))
+    return balance
+
+
+class Residuals:
+    """For one unbroken stretch."""
+
+    def __init__(self, options: Options, model: Arrays) -> None:
+        self._options, self._model = options, model
+        self._lags = Window(options.lags + 1, options.horizon)
+        self._says = Window(options.lags + 1, options.horizon)
+        self._short, self._long = Window(options.window), Window(LONG, options.window)
+
+    def push(self, values: Floats) -> tuple[Floats, Floats]:
+        """`[row, error, target]`, and `[row, short or long, lasting test, target]`."""
+        options, model = self._options, self._model
+        past, now = self._lags.push(values)[..., 1:], values[:, options.targets]
+        predicted = predict(options, model, past)
+        error, step = now - predicted, now - past[:, options.targets, 0]
+        ruled, level, balance = np.full_like(now, np.nan), now, self._imbalance(values)
+        if options.rules:
+            say, centroid = expert.opinion(options, model, past[..., 0])
+            ruled, level = now - expert.overruled(predicted, say, centroid), now - say * centroid
+            # What was learnt may not hold where the expert has spoken, nor while that is a lag.
+            spoken = (self._says.push(say) > 0).any(axis=-1)
+            error, step, balance = (np.where(spoken, np.nan, x) for x in (error, step, balance))
+        errors = np.stack([ruled, error, step, level], axis=1)
+        if not options.lasting:
+            return errors, np.zeros((len(now), 2, 0, now.shape[1]))
+        series = {"bias": error, "noise": np.abs(error), "level": level, "balance": balance}
+        chosen = np.stack([series[name] for name in options.lasting], axis=1)
+        short = middle_mean(self._short.push(chosen))
+        lasting = np.stack([short, middle_mean(self._long.push(short))], axis=1)
+        return errors, np.where(np.isnan(now)[:, None, None], np.nan, lasting)
+
+    def _imbalance(self, values: Floats) -> Floats:
+        sources, weights = self._model["sources"], self._model["balance"]
+        terms = np.where(sources == sources[:, :1], 0, values[:, sources])
+        expected = weights[:, 0] + dot(terms, weights)
+        doubt = np.sqrt(1 + dot(terms, terms) / _REACH**2)
+        return np.asarray((values[:, sources[:, 0]] - expected) / doubt)

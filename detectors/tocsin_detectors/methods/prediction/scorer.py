@@ -1,0 +1,76 @@
+"""From evidence to scores, and from scores to the channels that strayed."""
+
+import numpy as np
+
+from tocsin_detectors.arrays import Arrays, Floats
+from tocsin_detectors.decisions import Finding
+from tocsin_detectors.methods.prediction import null
+from tocsin_detectors.methods.prediction.options import Options
+from tocsin_detectors.methods.prediction.residuals import ERRORS, Residuals
+from tocsin_detectors.methods.prediction.scaling import scaled
+from tocsin_detectors.methods.prediction.windows import Window
+
+_CALMEST = 3.0  # deviations: less noise than usual is for the audit to report
+_OWN_STEP = 25.0  # the score of a move from the previous value that no other channel can excuse
+
+
+class PredictionScorer:
+    """Its columns are `[test, target]`: the sudden test, the short lasting ones, and the long."""
+
+    def __init__(self, options: Options, model: Arrays) -> None:
+        self._options, self._model = options, model
+        self._residuals = Residuals(options, model)
+        self._tests = np.array(["sudden", *options.lasting * 2])
+        centre, scale = model["lasting_laws"][:2]
+        noise = (np.array(options.lasting, str) == "noise")[:, None]
+        self._least = np.where(noise, centre - _CALMEST * scale, -np.inf)
+        self._recent_steps = Window(options.window)
+        self._steps = np.zeros((0, len(options.targets), options.window))
+        self._first_row = 0  # of the last push
+        self._named: dict[int, int] = {}  # a column, and the last row at which it was
+
+    def push(self, rows: Floats) -> Floats:
+        errors, lasting = self._residuals.push(scaled(self._model, rows))
+        scores = null.score(self._model["error_laws"], errors)
+        self._first_row += len(self._steps)
+        self._steps = self._recent_steps.push(scores[:, ERRORS.index("previous")])
+        sudden = np.take_along_axis(scores, np.isnan(scores).argmin(axis=1)[:, None], axis=1)
+        lasting = null.score(self._model["lasting_laws"], np.maximum(lasting, self._least))
+        return np.hstack([sudden[:, 0], lasting.reshape(len(rows), -1)])
+
+    def findings(self, row: int, ratios: Floats) -> tuple[Finding, ...]:
+        ratios = ratios.reshape(len(self._tests), -1)
+        best, now = ratios.max(axis=0), self._first_row + row
+        # A name stays for a window, so that it does not flicker.
+        self._named = {c: at for c, at in self._named.items() if now - at < self._options.window}
+        strayed = self._strayed(ratios, self._steps[row])
+        self._named |= dict.fromkeys(strayed, now)
+        total = best[list(self._named)].sum()
+        shares = {self._options.targets[c]: float(best[c] / total) for c in sorted(self._named)}
+        tests = dict.fromkeys(self._tests[(ratios[:, strayed] > 1).any(axis=1)].tolist())
+        finding = Finding(
+            (min(shares), max(shares)),
+            float(best.max()),
+            shares=shares,
+            skirt=(0, len(self._model["centre"]) - 1),  # all is one alarm, wherever it spreads
+            details={"tests": list(tests)},
+        )
+        return (finding,)
+
+    def _strayed(self, ratios: Floats, steps: Floats) -> list[int]:
+        """A faulty channel spoils the predictions of those that lean on it. They are not named."""
+        best = ratios.max(axis=0)
+        own = (ratios[self._tests == "level"] > 1).any(axis=0) | (steps > _OWN_STEP).any(axis=1)
+        own[list(self._named)] = True
+        # Of related channels, the one at fault is the furthest out of balance.
+        imbalance = ratios[self._tests == "balance"].max(axis=0, initial=0)
+        named = np.flatnonzero((best > 1) & own).tolist()
+        suspects = {self._options.targets[column] for column in named}
+        for column in sorted(
+            np.flatnonzero((best > 1) & ~own).tolist(),
+            key=lambda c: (-imbalance[c], -best[c]),
+        ):
+            if suspects.isdisjoint(self._model["sources"][column].tolist()):
+                named.append(column)
+                suspects.add(self._options.targets[column])
+        return named

@@ -1,0 +1,47 @@
+"""Arithmetic along a stream, whose results do not depend on how the stream is cut."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from tocsin_detectors.arrays import Floats
+
+
+class Window:
+    """For each row, `count` rows that are `spacing` apart and end with it."""
+
+    def __init__(self, count: int, spacing: int = 1) -> None:
+        self._kept, self._spacing = (count - 1) * spacing, spacing
+        self._tail: Floats | None = None
+
+    def push(self, rows: Floats) -> Floats:
+        """With one more axis, the newest first. What came before the stream is missing."""
+        if self._tail is None:
+            self._tail = np.full((self._kept, *rows.shape[1:]), np.nan)
+        joined = np.concatenate([self._tail, rows])
+        self._tail = joined[len(rows) :].copy()
+        return sliding_window_view(joined, self._kept + 1, axis=0)[..., :: -self._spacing]
+
+
+def dot(left: Floats, right: Floats) -> Floats:
+    """Over the last axis, in a fixed order: BLAS rounds differently for different batches."""
+    total = left[..., 0] * right[..., 0]
+    for index in range(1, left.shape[-1]):
+        total += left[..., index] * right[..., index]
+    return total
+
+
+def middle_mean(windows: Floats) -> Floats:
+    """The mean of the last axis without its highest and lowest quarter, so that no spike moves it.
+
+    With values missing it shrinks towards zero, so that its variance does not grow.
+    """
+    size = windows.shape[-1]
+    ordered = np.sort(windows, axis=-1)  # the missing come last
+    means = dot(ordered[..., size // 4 : size - size // 4], np.ones(size)) / (size - size // 4 * 2)
+    if (holed := np.isnan(ordered[..., -1]) & ~np.isnan(ordered[..., 0])).any():
+        ordered, place = ordered[holed], np.arange(size)
+        known = np.count_nonzero(~np.isnan(ordered), axis=-1)[:, None]
+        inner = (place >= known // 4) & (place < known - known // 4)
+        total = dot(np.where(inner, ordered, 0), np.ones(size))
+        means[holed] = total / inner.sum(axis=-1) * np.sqrt(known[:, 0] / size)
+    return np.asarray(means)

@@ -1,0 +1,131 @@
+"""What a detector supplies to the life cycle: a screen, a learner and a scorer, on plain arrays.
+
+    samples -> Screen -> Learner -> Calibration          while it learns
+    samples -> Screen -> Scorer  -> Scored               from then on
+
+None of the three may depend on how the samples are cut into pushes. Most new methods need not
+implement these: `series.detector.SeriesDetector` does so for anything with a fit and a score.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+from numpy.typing import NDArray
+
+from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask
+from tocsin_detectors.calibration.result import Calibration
+from tocsin_detectors.decisions import Decisions
+from tocsin_detectors.guarantee.audit import AuditedTest, AuditEntries
+from tocsin_detectors.guarantee.budget import Budget
+from tocsin_detectors.guarantee.threshold import Threshold
+from tocsin_detectors.health.flags import Masks
+from tocsin_detectors.health.screen import Screen, Screened
+
+
+class Learner(Protocol):
+    """Learns a quiet background from any amount of data, in bounded memory."""
+
+    def push(self, values: NDArray[Any], rows: Indices) -> None:
+        """`rows` numbers the screened values by the samples, from the start of learning."""
+
+    def gap(self) -> None:
+        """The next values do not follow on from the last."""
+
+    def fit(self) -> Calibration:
+        """Finish, or raise `CalibrationError`."""
+
+
+class Remarks(NamedTuple):
+    """What a scorer has noticed about its channels, from the decision at `row` on."""
+
+    row: int
+    flags: Masks
+    doubt: str | None = None  # why the budget cannot be promised, whatever the audit says
+
+
+@dataclass(frozen=True, slots=True)
+class Scored:
+    """What a scorer makes of some values."""
+
+    decisions: Decisions
+    working: Indices  # for each decision, how many channels it rests on
+    entries: Sequence[AuditEntries] = ()  # for the audit of each of the scorer's `tests`
+    remarks: Sequence[Remarks] = ()  # only those that differ from the last
+
+
+@dataclass(frozen=True, slots=True)
+class PlotData:
+    """What a report can draw of a calibration."""
+
+    tails: dict[str, Threshold]  # by what their scores are
+    by_channel: dict[str, Floats] = field(default_factory=dict)  # by title
+
+
+class Scorer(Protocol):
+    """Scores a stream against one calibration."""
+
+    @property
+    def tests(self) -> Sequence[AuditedTest]:
+        """The thresholds that the guarantee rests on."""
+
+    @property
+    def remarks(self) -> Remarks:
+        """The latest ones. Before any push, those that the calibration itself calls for."""
+
+    @property
+    def threshold(self) -> float:
+        """The one to tell the user: the first test's, with every calibrated channel working."""
+
+    def prime(self, values: NDArray[Any]) -> None:
+        """Take in the values that came just before the first push, without deciding on them."""
+
+    def push(self, screened: Screened) -> Iterator[Scored]: ...
+
+    def gap(self) -> None:
+        """The next values do not follow on from the last."""
+
+    def checkpoint(self) -> Arrays:
+        """Whatever has adapted since the calibration, and should outlast a restart."""
+
+    def resume(self, checkpoint: Arrays) -> None: ...
+
+    def explain(self) -> list[tuple[str, str]]:
+        """The calibration as labelled lines of plain words."""
+
+    def plot_data(self) -> PlotData: ...
+
+
+@dataclass(frozen=True, slots=True)
+class Timing:
+    """How a detector's decisions fall in time."""
+
+    period_s: float  # between decisions
+    warm_up_s: float  # from a gap to the next decision
+    least_learn_s: float
+    cadence: int  # decisions come only after multiples of this many samples since a gap
+    step: int  # screened values from one decision to the next
+    memory: int  # screened values that a new scorer is primed with
+
+
+class Detector(Protocol):
+    """One method with its settings. It holds no state of a stream, and makes the parts that do."""
+
+    @property
+    def timing(self) -> Timing: ...
+
+    @property
+    def reach(self) -> int:
+        """Findings this many channels apart, or fewer, belong to one alarm."""
+
+    def structure(self) -> dict[str, Any]:
+        """The settings that a calibration is tied to, as plain JSON."""
+
+    def screen(self) -> Screen: ...
+
+    def learner(self) -> Learner: ...
+
+    def learnt_channels(self, calibration: Calibration) -> Mask:
+        """The channels that a decision could rest on, under this calibration."""
+
+    def scorer(self, calibration: Calibration, budget: Budget) -> Scorer: ...
