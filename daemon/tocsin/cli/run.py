@@ -17,7 +17,7 @@ from tocsin.site.load import load_site
 from tocsin.stopping import stop_on_signals, wait_for_any
 from tocsin_drivers.logs import log
 
-_STOP_S = 4.5
+_STOP_S = 4.5  # the manual promises a stop within 5 s
 
 
 def run(

@@ -29,7 +29,7 @@ def watch(
         broker.access()
     watcher = f"{getpass.getuser()}@{socket.gethostname()}/{name}"
     client_id = client_id or "tocsin-watch-" + hashlib.sha256(watcher.encode()).hexdigest()[:10]
-    kinds = ["alarm", "state"] + ["score"] * scores
+    kinds = ["alarm", "state", "score"] if scores else ["alarm", "state"]
 
     async def listen() -> None:
         following = follow(broker, name, kinds, printer(as_json), client_id=client_id)

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 
 class ConsoleSupervisor:
+    """Owns the console's server, and reports a failure to start it as a fault."""
+
     def __init__(self, status: LatestStatus, faults: ActiveFaults) -> None:
         self._status, self._faults = status, faults
         self.console: Console | None = None
@@ -24,7 +26,8 @@ class ConsoleSupervisor:
                 self.console.close()
                 self.console = None
             if settings and not self.console:
-                from tocsin.console.server import Console  # a quarter of a second, and 15 MB
+                # Imported only when wanted, since it takes a quarter of a second and 15 MB.
+                from tocsin.console.server import Console
 
                 self.console = Console(self._status, settings)
         except (OSError, ValueError, UsageError) as error:

@@ -25,8 +25,8 @@ from tocsin.state.files import sole_daemon
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.logs import log
 
-CHECKPOINT_S = 60.0
-_FINISH_CAPTURES_S = 3.0
+CHECKPOINT_S = 60.0  # a crash loses no more learning than this, and a memory card is not worn out
+_FINISH_CAPTURES_S = 3.0  # which keeps a stop under its 5 s
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +42,8 @@ class _Plan:
 
 
 class Daemon:
+    """Runs a site: a feed for each live source, and the outputs that they share."""
+
     def __init__(
         self, site: Site, show: Callable[[Event], None], capture: RotatingCapture | None = None
     ) -> None:
@@ -191,7 +193,7 @@ class Daemon:
         log.info("online", site=self._site.name)
         systemd.notify(READY=1, STATUS=(status := self._status_line()))
         self.online.set()
-        patience_s, fed = systemd.watchdog_s(), 0.0
+        watchdog_s, last_ping = systemd.watchdog_s(), 0.0
         faults: dict[str, str] = {}
         while True:
             self._outputs.check()
@@ -201,16 +203,16 @@ class Daemon:
                 and not self._changing.locked()
             ):
                 self.console_supervisor.serve(self._site.web)
-            # Only when every engine has taken a step since the last time.
-            if patience_s and all(feed.has_turned(fed) for feed in self._running):
+            # The watchdog hears from us only if every engine has taken a step since the last ping.
+            if watchdog_s and all(feed.has_turned(last_ping) for feed in self._running):
                 systemd.notify(WATCHDOG=1)
-                fed = time.monotonic()
+                last_ping = time.monotonic()
             if faults != (faults := self._faults.now()):
                 for feed in self._feeds.values():
                     feed.health_wanted = True
             if status != (status := self._status_line()):
                 systemd.notify(STATUS=status)
-            await asyncio.sleep(min(1.0, (patience_s or 4) / 4))
+            await asyncio.sleep(min(1.0, (watchdog_s or 4) / 4))
 
     def _status_line(self) -> str:
         states = ", ".join(f"{name} {each.state}" for name, each in self._status.states.items())

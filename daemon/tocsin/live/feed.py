@@ -25,10 +25,10 @@ T = TypeVar("T")
 # Sees each input with the events that it caused. Returns the files of their alarms, by id.
 Record = Callable[[Pipeline, Item | None, list[Event]], Mapping[str, Path]]
 
-HEALTH_S = 10.0
-_TICK_S = 0.2
-_DRAIN_S = 1.0
-_LONGEST_FIT_S = 600.0
+HEALTH_S = 10.0  # between periodic health events, which subscribers take as a heartbeat
+_TICK_S = 0.2  # the longest wait for input, so that silence and a stop are noticed promptly
+_DRAIN_S = 1.0  # for the input that is still queued at a stop, which must take under 5 s
+_LONGEST_FIT_S = 600.0  # a fit that takes longer has hung, even on a small machine
 
 
 @dataclass(slots=True)

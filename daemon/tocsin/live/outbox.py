@@ -13,11 +13,11 @@ from tocsin.events import Alarm
 from tocsin.faults import ActiveFaults, cause
 from tocsin.state.history import History, Past, Row
 
-MOST_WAITING = 100_000
+MOST_WAITING = 100_000  # about 80 MB on the disk, and weeks of a busy site's alarms
 DISK_PATIENCE_S = 1.5  # a disk that takes longer must not hold an alarm back
-_RETRY_S = 5.0
-_IN_MEMORY = 1000
-_READ_AHEAD = 200
+_RETRY_S = 5.0  # between writes to a disk that fails, which is seldom mended any sooner
+_IN_MEMORY = 1000  # events whose text is kept at hand, so that a long outage costs little memory
+_READ_AHEAD = 200  # events read back with one query, well within SQLite's limit on parameters
 
 
 class Outbox:
@@ -27,7 +27,7 @@ class Outbox:
         self._history, self._faults, self._most = history, faults, most
         self._disk = ThreadPoolExecutor(1, "outbox")
         self._lanes: defaultdict[str, deque[int]] = defaultdict(deque)
-        self._texts: dict[int, str] = {}  # of the first few; the others are read back when due
+        self._texts: dict[int, str] = {}  # the first few events; the rest are read back when due
         self._unstored: dict[int, Row] = {}
         self._settled: set[int] = set()  # no longer waiting, which the disk has yet to learn
         self._changed, self._written = asyncio.Event(), asyncio.Event()
@@ -66,7 +66,7 @@ class Outbox:
 
     @property
     def only_in_memory(self) -> int:
-        """Of the waiting events."""
+        """How many of the waiting events the disk does not have."""
         return sum(row.waiting and seq not in self._settled for seq, row in self._unstored.items())
 
     async def first(self, but: Container[str]) -> tuple[str, int, str] | None:
@@ -92,7 +92,7 @@ class Outbox:
         return None
 
     def note_topics(self, topics: frozenset[str]) -> None:
-        """The retained ones, so that a later run can remove those that it does not have."""
+        """Store the retained topics, so that a later run can remove those that it does not have."""
         if topics != self.topics:
             self.topics, self._topics_stored = topics, False
             self._changed.set()

@@ -29,6 +29,8 @@ _MOST_QUEUED = 10_000
 
 
 class Outputs:
+    """Numbers the events of all sources, stores the alarms, and passes every event on."""
+
     def __init__(
         self, site: Site, show: Callable[[Event], None], status: LatestStatus, faults: ActiveFaults
     ) -> None:
@@ -104,7 +106,7 @@ class Outputs:
             self._publisher.open(site.mqtt)
 
     def vitals(self) -> DaemonHealth:
-        """From any thread."""
+        """How the outputs stand. Any thread may ask."""
         scores = self._dropped_scores + self._publisher.dropped_scores
         dropped = Counter(alarm=self._outbox.dropped, score=scores)
         connected = self._publisher.connected if self._site.mqtt else None

@@ -14,7 +14,7 @@ from tocsin_drivers.logs import log
 
 @dataclass(slots=True)
 class SavedState:
-    """One detector's state, packed."""
+    """One detector's calibration and checkpoint, packed as they are written to the disk."""
 
     runner: Runner
     stored: bytes | None  # the calibration on the disk, when last looked at
@@ -47,13 +47,13 @@ class CalibrationSaver:
         return saved
 
     def is_current(self, name: str) -> bool:
-        """Has nobody replaced or deleted its calibration?"""
+        """Whether the calibration on the disk is still the one that this detector runs on."""
         return self.saved[name].stored == calibrations.read_stored(
             calibration_path(self._state_dir, name)
         )
 
     def state_of(self, name: str) -> dict[str, bytes]:
-        """By each file's name in the state folder."""
+        """The detector's stored files, by their paths within the state folder."""
         saved = self.saved.get(name)
         files = (
             {calibration_path: saved.calibration, checkpoint_path: saved.checkpoint}
@@ -82,7 +82,7 @@ class CalibrationSaver:
     def _write(self, saved: SavedState) -> None:
         name = saved.runner.name
         try:
-            # What somebody has calibrated meanwhile is not overwritten.
+            # A calibration that somebody has stored meanwhile is not overwritten.
             if (
                 saved.calibration
                 and not saved.stored

@@ -18,6 +18,8 @@ class Unanswered(aiomqtt.MqttError):
 
 
 class Client(aiomqtt.Client):
+    """A client that tells when the broker refuses a message, and does not wait on a dead line."""
+
     _answer: ReasonCode | None = None
 
     async def deliver(self, topic: str, text: str, *, retain: bool = False) -> None:
@@ -62,7 +64,7 @@ class Client(aiomqtt.Client):
         error: BaseException | None,
         trace: TracebackType | None,
     ) -> None:
-        """No goodbye after a failure: the will goes out, and no frozen broker is awaited."""
+        """After a failure, send no DISCONNECT: the broker then publishes the will."""
         try:
             if kind is None:
                 await super().__aexit__(kind, error, trace)

@@ -16,10 +16,11 @@ from tocsin.mqtt.client import Client, Unanswered
 from tocsin.site.broker import Mqtt
 from tocsin_drivers.logs import log
 
-TIMEOUT_S = 5.0
-_KEEPALIVE_S = 10
-_RETRY_S = (0.1, 2.0)  # the first wait, and the longest
-_UNSUPPORTED_VERSION = (1, 132)
+TIMEOUT_S = 5.0  # a broker that takes longer to answer is taken as frozen
+_KEEPALIVE_S = 10  # the broker sends the will after one and a half of these without a packet
+# The first wait before reconnecting, and the longest. Both are short, since alarms may be waiting.
+_RETRY_S = (0.1, 2.0)
+_UNSUPPORTED_VERSION = (1, 132)  # the CONNACK codes for it in MQTT 3.1.1 and in MQTT 5
 
 
 @asynccontextmanager
@@ -45,7 +46,7 @@ async def connected(
             **options,
         )
 
-    # Asked without the will, which some older brokers stumble on before they can refuse.
+    # The trial connection has no will, since some older brokers fail on one of MQTT 5.
     modern = answers and await _speaks_5(partial(new_client, identifier=options.get("identifier")))
     async with new_client(
         ProtocolVersion.V5 if modern else ProtocolVersion.V311, **options
@@ -56,7 +57,7 @@ async def connected(
 
 
 async def _speaks_5(new_client: Callable[[ProtocolVersion], Client]) -> bool:
-    """No answer means no only if it comes twice, around an answer in the older version."""
+    """A broker that ignores MQTT 5 twice, and answers 3.1.1 in between, is taken to lack it."""
     for first_try in (True, False):
         try:
             async with new_client(ProtocolVersion.V5):

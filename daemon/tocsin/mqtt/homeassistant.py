@@ -52,7 +52,7 @@ def _entities(site: Site) -> dict[str, Entity]:
         }
 
     def sighted(topic: str, state: str) -> Entity:
-        """Blind or learning is unavailable, never "off"."""
+        """A detector that is blind or learning must show as unavailable, never as "off"."""
         template = f"{{{{ 'online' if {state} in ('clear', 'alarm') else 'offline' }}}}"
         return {"topic": prefix + topic, "value_template": template}
 

@@ -15,12 +15,12 @@ from tocsin.mqtt.connection import stay_connected
 from tocsin.site.broker import Mqtt
 from tocsin.stopping import wait_for_any
 
-_MOST_SCORES = 1000
-_ASK_AGAIN_S = 2.0  # after a refusal
+_MOST_SCORES = 1000  # that wait for a slow broker; older ones would be of no use to anybody
+_ASK_AGAIN_S = 2.0  # after a refusal, so that a mended ACL takes effect without a restart
 
 
 class Alarms(Protocol):
-    """The outbox."""
+    """What the publisher needs of the outbox."""
 
     def __len__(self) -> int: ...
 
@@ -36,7 +36,10 @@ def message_of(event: Event) -> tuple[str, str]:
 
 
 class Publisher:
-    """Nothing here waits. Alarms go in order, states keep their newest, scores may drop."""
+    """Takes events without making its caller wait, and sends them when the broker allows.
+
+    Alarms go first and in order. Only the newest of each state is sent, and scores may be dropped.
+    """
 
     def __init__(self, site: str, client_id: str, alarms: Alarms, faults: ActiveFaults) -> None:
         self._prefix, self._client_id = f"tocsin/{site}/", client_id
@@ -49,7 +52,7 @@ class Publisher:
         self._task: asyncio.Task[None] | None = None
         self._hangups: Counter[str] = Counter()  # connections lost in a row over each topic
         self._online = self._closing = False
-        self._status: str | None = None  # as this connection has told it
+        self._status: str | None = None  # what this connection last published on `status`
         self.connected = False
         self.dropped_scores = 0
 
@@ -93,7 +96,7 @@ class Publisher:
 
     @property
     def topics(self) -> frozenset[str]:
-        """Those that are retained, or are yet to be removed."""
+        """The topics that are retained, or are yet to be removed."""
         return frozenset(self._retained)
 
     def go_online(self) -> None:

@@ -11,6 +11,8 @@ from tocsin.site.values import Broker, BrokerUrl, Name, Settings, SitePath
 
 
 class Access(NamedTuple):
+    """What a client needs to be let in, read from the files that the table names."""
+
     username: str | None
     password: str | None
     tls_context: ssl.SSLContext | None
@@ -20,6 +22,8 @@ class Access(NamedTuple):
 
 
 class Mqtt(Settings):
+    """The broker that events are published to."""
+
     url: BrokerUrl
     username: str | None = None
     password_file: SitePath | None = None

@@ -22,10 +22,12 @@ from tocsin_drivers.files import encoding_of
 
 S = TypeVar("S", bound=Settings)
 
-_LARGEST = 16 * 2**20
+_LARGEST = 16 * 2**20  # a larger file is a recording that was named by mistake
 
 
 class Top(Settings):
+    """The top level of a site file. Sources and detectors are checked later, by their types."""
+
     site: Name
     state_dir: SitePath | None = None
     time_zone: TimeZone | None = None
@@ -44,9 +46,9 @@ def load_site(path: Path) -> Site:
     except OSError as error:
         raise UsageError(f"{path}: {error.strerror}") from None
     except tomllib.TOMLDecodeError as error:
-        hint = '; text and durations need plain quotes, as in learn = "10m"'
         quoting = str(error).startswith(("Invalid value", "Expected newline"))
-        raise UsageError(f"{path}: not valid TOML: {error}{hint * quoting}") from None
+        hint = '; text and durations need plain quotes, as in learn = "10m"' if quoting else ""
+        raise UsageError(f"{path}: not valid TOML: {error}{hint}") from None
     except SettingError as error:
         raise UsageError(f"{path}: {error}") from None
 
@@ -142,7 +144,9 @@ def _problem(model: type[BaseModel], error: ErrorDetails) -> str:
         return error["msg"].removeprefix("Value error, ")
     if kind in ("model_type", "dict_type"):
         keys = ", ".join(_keys(model, error["loc"]))
-        return f"must be a table{f' with the keys {keys}' * (kind == 'model_type')}"
+        return (
+            f"must be a table with the keys {keys}" if kind == "model_type" else "must be a table"
+        )
     return f"{error['msg'].replace('Input should', 'must')}, not {error['input']!r}"
 
 

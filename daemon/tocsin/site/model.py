@@ -22,6 +22,8 @@ class CaptureSettings(Settings):
 
 @dataclass(frozen=True, slots=True)
 class Site:
+    """Everything that a site file says, with its defaults filled in."""
+
     name: str
     state_dir: Path
     mqtt: Mqtt | None
@@ -38,7 +40,7 @@ class Site:
         return {name: each for name, each in self.detectors.items() if each.source == source}
 
     def live_sources(self) -> list[str]:
-        """Those that the daemon reads."""
+        """The names of the sources that the daemon reads."""
         return [
             name for name, each in self.sources.items() if each.live and self.detectors_of(name)
         ]

@@ -17,6 +17,8 @@ def is_loopback(host: str) -> bool:
 
 
 class Web(Settings):
+    """Where the console listens, and who may look at it."""
+
     listen: HostAndPort = Address("127.0.0.1", 8080)
     token: Annotated[str | None, Field(min_length=1, repr=False)] = None
     token_file: SitePath | None = None

@@ -15,7 +15,7 @@ from tocsin_drivers.errors import newer_format
 from tocsin_drivers.logs import log
 
 FORMAT = 1
-MOST_EVENTS = 100_000
+MOST_EVENTS = 100_000  # about 80 MB, which a small machine can spare
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE events (
@@ -39,6 +39,8 @@ _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
 class Row(NamedTuple):
+    """One alarm event, as the `events` table holds it."""
+
     seq: int
     detector: str
     id: str
@@ -106,7 +108,7 @@ class History:
             raise
 
     def payloads(self, seqs: Sequence[int]) -> dict[int, str]:
-        """From any thread, and while another writes."""
+        """The JSON of these events. Any thread may ask, even while another writes."""
         with _reading(self.path) as db:
             query = f"SELECT seq, payload FROM events WHERE seq IN ({', '.join('?' * len(seqs))})"
             return dict(db.execute(query, seqs))
@@ -132,7 +134,7 @@ class History:
             return Past([_alarm(text) for (text,) in kept], waiting.fetchall(), topics)
 
     def _start_afresh(self) -> None:
-        """With what can still be read, from either end. The damaged file is kept."""
+        """Move the damaged file aside, and carry over what can be read from either end of it."""
         rows: dict[int, Row] = {}
         for order in ("ASC", "DESC"):
             with (
@@ -199,7 +201,7 @@ def _version(db: sqlite3.Connection) -> int:
 
 @contextlib.contextmanager
 def _reading(path: Path) -> Iterator[sqlite3.Connection]:
-    """Even from a disk that is full or read-only, where SQLite cannot make its side files."""
+    """Open for reading, even on a full or read-only disk, where SQLite can make no side files."""
     db = sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)
     try:
         try:
