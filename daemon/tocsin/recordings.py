@@ -1,8 +1,8 @@
-"""Recordings through the engine: what `replay` and `calibrate` share."""
+"""Matches recordings to their sources, and runs them through the engine."""
 
 import heapq
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from tocsin.captures.captured import Captured
 
 
+# A paced replay feeds the engine in steps of this much real time, so the console moves smoothly.
 _PACE_S = 0.1
 
 
@@ -41,13 +42,31 @@ class Recording:
 
 
 def open_recordings(site: Site, arguments: Sequence[str]) -> list[Recording]:
-    """`arguments` are `FILE` or `SOURCE=FILE`."""
+    """Group arguments of the form `FILE` or `SOURCE=FILE` by the source that will read them."""
     by_source: dict[str, list[Path]] = {}
     for argument in arguments:
         sources, path = _assign(site, argument)
         for source in sources:
             by_source.setdefault(source, []).append(path)
     return [_open(site, name, by_source[name]) for name in site.sources if name in by_source]
+
+
+def split_argument(argument: str, sources: Container[str]) -> tuple[str | None, Path]:
+    """Split `SOURCE=FILE` or `FILE` into the name, if there is one, and the path.
+
+    A file's own name may hold "=", so an existing file is not split unless it begins with the name
+    of one of the `sources`.
+    """
+    name, equals, rest = argument.partition("=")
+    if equals and (name in sources or not Path(argument).exists()):
+        return name, Path(rest)
+    return None, Path(argument)
+
+
+def check_readable(path: Path) -> None:
+    """Raise an `InputError` that says why, if the file is absent, empty or forbidden."""
+    with reading(path, "a recording"):
+        path.open("rb").close()
 
 
 def _open(site: Site, name: str, paths: list[Path]) -> Recording:
@@ -73,6 +92,7 @@ def load_calibrations(site: Site, recordings: Sequence[Recording], stored: bool)
 
 
 def why_undecided(runner: Runner) -> str:
+    """Explain to the user why a detector made no decision in a whole recording."""
     if runner.calibration is not None:
         return "too little usable data for a single decision"
     if runner.lifecycle.failure:
@@ -124,7 +144,11 @@ def _timed(events: list[Event]) -> list[tuple[int, Event | None]]:
 def _events(
     site: Site, recording: Recording, progress: Progress, speed: float | None
 ) -> Iterator[tuple[int, Event | None]]:
-    """At a speed, a time with no event holds the engine back too, for the console's sake."""
+    """Yield one source's events, each with its time.
+
+    With a `speed`, times without an event are yielded too. The caller waits for each, which keeps
+    the engine, and so the console, from running ahead between events.
+    """
     pipeline, paths = recording.pipeline, recording.paths
     source, counts = site.sources[pipeline.source], pipeline.counts
     items = (
@@ -139,7 +163,8 @@ def _events(
                 for first in range(0, len(item.samples), step):
                     yield item.time_ns(first), None
                     yield from _timed(pipeline.push(item.rows(first, first + step)))
-            elif isinstance(item, Block) or pipeline.last_ns is not None:  # or it has no time
+            # A silence before the first sample is skipped, since there is no time to give it.
+            elif isinstance(item, Block) or pipeline.last_ns is not None:
                 yield from _timed(pipeline.take(item))
     except Exception:
         if pipeline.last_ns is not None:  # a file that breaks off must not leave an alarm open
@@ -154,21 +179,20 @@ def _events(
 
 
 def _assign(site: Site, argument: str) -> tuple[list[str], Path]:
+    """Return an argument's file, and the sources that read it. Only a capture can have several."""
     watched = [name for name in site.sources if site.detectors_of(name)]
-    name, equals, rest = argument.partition("=")
-    named = bool(equals) and (name in site.sources or not Path(argument).exists())
-    if named and name not in watched:
+    name, path = split_argument(argument, site.sources)
+    if name is not None and name not in watched:
         raise UsageError(
             f"{argument}: no detector reads a source {name!r}; use {', '.join(watched)}"
         )
-    path = Path(rest if named else argument)
-    with reading(path, "a recording"):
-        path.open("rb").close()
+    check_readable(path)
+    candidates = watched if name is None else [name]
     if format_suffix(path) == SUFFIX:
         from tocsin.captures.captured import sources_in
 
-        return sources_in(path, [name] if named else watched), path
-    fitting = [each for each in ([name] if named else watched) if site.sources[each].reads(path)]
+        return sources_in(path, candidates), path
+    fitting = [each for each in candidates if site.sources[each].reads(path)]
     if not fitting:
         raise UsageError(
             f"{path}: no source here reads such a file; "
@@ -186,6 +210,7 @@ def _assign(site: Site, argument: str) -> tuple[list[str], Path]:
 
 
 def _narrow(site: Site, path: Path, names: list[str]) -> list[str]:
+    """Of several sources that could read a file, keep those that its content fits, if any."""
     if log_format(path):
         return [name for name in names if isinstance(site.sources[name], CanSource)] or names
     if not is_table(path):

@@ -1,4 +1,4 @@
-"""`tocsin init`."""
+"""`tocsin init`, which writes a first site file."""
 
 import shlex
 import sys

@@ -1,4 +1,4 @@
-"""`tocsin replay --to`."""
+"""`tocsin replay --to`, which plays recorded frames onto a CAN bus."""
 
 import sys
 from collections import Counter
@@ -8,6 +8,7 @@ from pathlib import Path
 
 from tocsin.cli.progress import progress
 from tocsin.errors import UsageError
+from tocsin.recordings import check_readable, split_argument
 from tocsin.site.load import load_site
 from tocsin.site.sources.can import CanSource
 from tocsin_detectors import formatting
@@ -16,24 +17,25 @@ from tocsin_drivers.canbus.formats import log_format
 from tocsin_drivers.canbus.frames import Frames
 from tocsin_drivers.canbus.play import play_frames
 from tocsin_drivers.capture import SUFFIX, reader
-from tocsin_drivers.errors import reading
 from tocsin_drivers.files import Progress, format_suffix
 from tocsin_drivers.tables import is_table
 
 
 def play(config: Path, arguments: list[str], bus: str, speed: float, allow_real: bool) -> None:
-    files = [_file(argument) for argument in arguments]
+    sources = _can_sources(config)
+    files = [split_argument(argument, sources) for argument in arguments]
+    for _, path in files:
+        _check_playable(path)
     if all(format_suffix(path) == SUFFIX for _, path in files):
         files.sort(key=lambda file: reader.read_preface(file[1]).order)
     counts: Counter[str] = Counter()
-    sources = _can_sources(config)
     with progress("Playing", sum(path.stat().st_size for _, path in files)) as advance:
         batches = (
             each
             for name, path in files
             for each in _frames(name, path, _source_of(name, sources, bus), counts, advance)
         )
-        # A site that reads this very bus says how it is reached.
+        # If one of the site's sources reads this bus, its interface is used to reach the bus.
         interface = next(
             (each.interface for each in sources.values() if str(each.channel) == bus), "socketcan"
         )
@@ -42,16 +44,11 @@ def play(config: Path, arguments: list[str], bus: str, speed: float, allow_real:
     print(f"Played {formatting.count(sent, 'frame')} onto {bus}{skipped}.", file=sys.stderr)
 
 
-def _file(argument: str) -> tuple[str | None, Path]:
-    name, equals, rest = argument.partition("=")
-    named = bool(equals) and not Path(argument).exists()
-    path = Path(rest if named else argument)
-    with reading(path, "a recording"):
-        path.open("rb").close()
+def _check_playable(path: Path) -> None:
+    check_readable(path)
     named_so = format_suffix(path) in (*LOG_SUFFIXES, SUFFIX) and not is_table(path)
     if not (named_so or log_format(path)):
         raise UsageError(f"{path}: --to plays CAN frames, so it needs a CAN log or a capture")
-    return name if named else None, path
 
 
 def _can_sources(config: Path) -> dict[str, CanSource]:
@@ -60,7 +57,10 @@ def _can_sources(config: Path) -> dict[str, CanSource]:
 
 
 def _source_of(name: str | None, sources: dict[str, CanSource], bus: str) -> CanSource:
-    """Whose settings choose among a log's buses. A name that is no source's is a bus's."""
+    """Return the source whose settings choose among a log's buses.
+
+    A `name` that is not a source's is taken as the name of a bus in the log.
+    """
     if name in sources:
         return sources[name]
     likely = [each for each in sources.values() if str(each.channel) == bus] or [*sources.values()]
@@ -71,6 +71,7 @@ def _source_of(name: str | None, sources: dict[str, CanSource], bus: str) -> Can
 def _frames(
     name: str | None, path: Path, source: CanSource, counts: Counter[str], advance: Progress
 ) -> Iterator[Frames]:
+    """Yield the frames of one bus in a log or a capture, and raise if there are none."""
     if format_suffix(path) != SUFFIX:
         choice = replace(source.bus_choice(), playing=True)
         batches = logs.read_frames(path, counts, advance, choice, source.time_zone)

@@ -21,11 +21,14 @@ from tocsin_drivers.tables import is_table, read_tables
 from tocsin_drivers.tables.options import Combine, TableOptions
 from tocsin_drivers.tables.times import ORDERS, UNITS
 
+# Far more than any interrogator has. A larger count is a mistake, and would fill the memory.
 MOST_CHANNELS = 2_000_000
+# The upper limit keeps a sample period at 100 ns or more, since times are whole nanoseconds.
 Rate = Annotated[float, Field(gt=0, le=1e7, strict=True)]
 
 
 def rate_of(rate_hz: float | None, period_s: float | None) -> float | None:
+    """Return the rate that one of the keys `rate_hz` and `period` states, if either does."""
     if rate_hz and period_s:
         raise InputError("period: give it or rate_hz, not both")
     return 1 / period_s if period_s else rate_hz
@@ -39,13 +42,25 @@ def check_time_format(form: str) -> str:
 
 
 class Source(Settings):
-    """Every source can be replayed from tables."""
+    """A `[sources.NAME]` table of the site file, and the way to that source's samples.
 
-    live: ClassVar[bool] = True
+    To add a kind of source, subclass this, and declare its own keys as pydantic fields. Then
+    implement three methods:
+
+    - `layout`, which says what the channels are and how often a row of them comes;
+    - `describe`, which names the source in the log and in faults;
+    - `link`, which returns the `Link` that reads it live.
+
+    The subclass can then already be replayed from captures and tables. To replay a format of its
+    own, also override `reads` and `read_own`. Instances are frozen, so keep any state in the link.
+    docs/extending.md has a whole example, with the entry point that registers it.
+    """
+
+    live: ClassVar[bool] = True  # False for a source that can only be replayed, and has no `link`
 
     type: str
     silence: Duration | None = None
-    # For tables.
+    # The remaining keys say how readings are understood. docs/tables.md describes them.
     time_column: str | tuple[str, str] | Literal[False] | None = None
     time_format: str | None = None
     time_zone: SiteTimeZone = None
@@ -71,6 +86,7 @@ class Source(Settings):
         return name
 
     def table_options(self) -> TableOptions:
+        """Return the keys that say how this source's tables are read."""
         stated = self.time_column
         clock = () if stated is False else (stated,) if isinstance(stated, str) else stated
         return TableOptions(
@@ -87,29 +103,42 @@ class Source(Settings):
         )
 
     def layout(self, recording: Path | None = None) -> Layout:
-        """Channels and rate that only a recording can tell are 0 without one."""
+        """Return the source's channels and rate, or raise `InputError` if its keys conflict.
+
+        `recording` is the first file of a replay. Without one, a count or a rate that only a
+        recording could tell is 0.
+        """
         raise NotImplementedError
 
     def describe(self) -> str:
+        """Return a few words that can follow "cannot read", such as "UDP on 127.0.0.1:5600"."""
         raise NotImplementedError
 
     def link(self, counts: Counter[str], cadence: int) -> Link:
-        """Decisions come only every `cadence` rows, so the link may hold rows back until then."""
+        """Return the live connection, not yet opened. Tocsin opens it, and again if it fails.
+
+        The link may add to `counts`, which health events publish. Detectors decide only every
+        `cadence` rows, so it may save work by holding rows back until then.
+        """
         raise NotImplementedError
 
     def identity(self) -> object:
-        """If a reload leaves this the same, the source is not opened again."""
+        """Return a value to compare on a reload. If it is unchanged, the link stays open."""
         return self.model_dump(warnings=False)
 
     def silence_s(self, layout: Layout) -> float:
+        """Return how long the source may give no samples before its detectors are in fault."""
+        # Five periods ride out a few lost rows, and a second rides out a stall of the machine.
         return self.silence or max(1.0, 5 / layout.rate_hz)
 
     def reads(self, path: Path) -> bool:
+        """Return whether this source can be replayed from the file, going by its format."""
         return is_table(path)
 
     def read(
         self, paths: Sequence[Path], layout: Layout, counts: Counter[str], progress: Progress
     ) -> Iterator[Block]:
+        """Yield the samples of recordings, and tell `progress` of the bytes that are read."""
         tables = [is_table(path) for path in paths]
         if all(tables):
             return read_tables(paths, layout, self.table_options(), counts, progress)
@@ -122,5 +151,5 @@ class Source(Settings):
     def read_own(
         self, paths: Sequence[Path], layout: Layout, counts: Counter[str], progress: Progress
     ) -> Iterator[Block]:
-        """Recordings in the formats that only this kind of source `reads`."""
+        """Do the work of `read` for the files that `reads` accepts and that are not tables."""
         raise NotImplementedError

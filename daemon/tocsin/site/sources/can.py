@@ -1,4 +1,4 @@
-"""`type = "can"`."""
+"""The settings of a CAN bus: `type = "can"`."""
 
 import difflib
 from collections import Counter
@@ -28,7 +28,11 @@ if TYPE_CHECKING:
 
 
 class CanSource(Source):
-    """python-can and cantools take half a second to import, so only a site with CAN does."""
+    """Signals on a CAN bus, which a DBC describes.
+
+    python-can and cantools take half a second to import. So they are imported inside the methods,
+    and a site without CAN does not wait for them.
+    """
 
     interface: str = "socketcan"
     channel: str | int = "can0"
@@ -69,6 +73,7 @@ class CanSource(Source):
         return super().identity(), self.dbc and self.dbc.read_bytes()
 
     def decode(self, batches: "Iterable[Frames]", counts: Counter[str]) -> Iterator[Block]:
+        """Yield the samples in frames that were recorded, such as those of a capture."""
         from tocsin_drivers.canbus.align import Aligner
         from tocsin_drivers.canbus.decode import Decoder
 
@@ -92,6 +97,7 @@ class CanSource(Source):
         return format_suffix(path) in LOG_SUFFIXES or bool(log_format(path)) or is_table(path)
 
     def bus_choice(self) -> "BusChoice":
+        """Return what tells this source's bus from the others in a log."""
         from tocsin_drivers.canbus.buses import BusChoice
 
         stated = None if self.log_bus is None else str(self.log_bus)

@@ -1,4 +1,4 @@
-"""`type = "udp"`, `"serial"` and `"optodas"`."""
+"""The settings of evenly spaced channels: `type = "udp"`, `"serial"` and `"optodas"`."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -28,7 +28,7 @@ from tocsin_drivers.tables import is_table
 
 
 class ArraySource(Source):
-    """Evenly spaced channels. These can be replayed from interrogators' files too."""
+    """A source of evenly spaced channels, which can also be replayed from interrogators' files."""
 
     spacing_m: Positive = 1.0
     start_m: Annotated[float, Field(strict=True)] = 0.0
@@ -43,6 +43,7 @@ class ArraySource(Source):
         return read_vendor_files(paths, layout, progress)
 
     def _placed(self, whole: Layout) -> Layout:
+        """Apply `start_m` and `channel_range` to the layout of all the columns that are sent."""
         layout = replace(whole, start_m=self.start_m)
         if self.channel_range is None or not whole.channels:
             return layout
@@ -57,6 +58,8 @@ class ArraySource(Source):
 
 
 class FibreSource(ArraySource):
+    """A live array, whose size and rate the site file must state before any data has come."""
+
     channels: Annotated[int, Field(ge=1, le=MOST_CHANNELS, strict=True)]
     rate_hz: Rate
 
@@ -68,6 +71,8 @@ Sender = Annotated[Network, PlainValidator(parse_sender, json_schema_input_type=
 
 
 class UdpSource(FibreSource):
+    """A sender of UDP datagrams."""
+
     listen: HostAndPort = Address("127.0.0.1", 5600)
     senders: list[Sender] | None = None
 
@@ -82,25 +87,29 @@ class UdpSource(FibreSource):
         return f"UDP on {self.listen}"
 
     def link(self, counts: Counter[str], cadence: int) -> Link:
-        from tocsin_drivers.fibre.links import UdpLink  # brings in numba
+        from tocsin_drivers.fibre.links import UdpLink  # imports numba, which is slow
 
         return UdpLink(*self.listen, self.layout(), counts, self.senders)
 
 
 class SerialSource(FibreSource):
+    """A sender on a serial port."""
+
     port: str
-    baud: Count = 921_600
+    baud: Count = 921_600  # the fastest rate that common USB adapters all offer
 
     def describe(self) -> str:
         return f"serial on {self.port} at {self.baud} baud"
 
     def link(self, counts: Counter[str], cadence: int) -> Link:
-        from tocsin_drivers.fibre.links import SerialLink  # brings in numba
+        from tocsin_drivers.fibre.links import SerialLink  # imports numba, which is slow
 
         return SerialLink(self.port, self.baud, self.layout(), counts)
 
 
 class OptoDasSource(FibreSource):
+    """The ZeroMQ stream of an ASN OptoDAS interrogator."""
+
     connect: HostAndPort
 
     def describe(self) -> str:

@@ -1,4 +1,4 @@
-"""`type = "file"`."""
+"""The settings of a source that exists only as recordings: `type = "file"`."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -19,6 +19,8 @@ from tocsin_drivers.tables.options import TableOptions
 
 
 class FileSource(ArraySource):
+    """Tables or interrogators' files. The first file tells the channels, and usually the rate."""
+
     live: ClassVar[bool] = False
 
     rate_hz: Rate | None = None
@@ -42,7 +44,7 @@ class FileSource(ArraySource):
             raise UsageError(
                 f"{recording}: has {found.channels:,} channels; the limit is {MOST_CHANNELS:,}"
             )
-        # What the site states stands, so that a file which disagrees is refused.
+        # A spacing in the site file overrides the recording's, so that reading refuses a mismatch.
         spacing_m = (stated if "spacing_m" in self.model_fields_set else found).spacing_m
         return self._placed(Layout(found.channels, rate_hz, found.names, spacing_m))
 

@@ -1,4 +1,4 @@
-"""`type = "mqtt"`."""
+"""The settings of readings that come from a broker: `type = "mqtt"`."""
 
 from collections import Counter
 from pathlib import Path
@@ -14,7 +14,8 @@ from tocsin_drivers.errors import InputError
 from tocsin_drivers.receiver import Link
 from tocsin_drivers.topics.decode import Channel, TopicDecoder
 
-_STALE_ROWS = 2.5  # so that one lost or late message leaves no hole
+# By default a reading is held for this many periods, so that one lost message leaves no hole.
+_STALE_ROWS = 2.5
 
 
 def _plain_topic(topic: str) -> str:
@@ -24,12 +25,16 @@ def _plain_topic(topic: str) -> str:
 
 
 class Topic(Settings):
+    """One entry of `topics`, which is one channel."""
+
     topic: Annotated[str, AfterValidator(_plain_topic)]
     name: str | None = None
     field: str | None = None
 
 
 def _as_list(topics: Any) -> Any:
+    """Turn the short forms of `topics` into a list of tables. Anything else is left to fail."""
+
     def table(entry: Any) -> Any:
         return {"topic": entry} if isinstance(entry, str) else entry
 
@@ -42,6 +47,8 @@ def _as_list(topics: Any) -> Any:
 
 
 class MqttSource(Source):
+    """Readings that sensors publish to a broker, each at its own times."""
+
     topics: Annotated[
         list[Topic],
         Field(min_length=1),
@@ -104,5 +111,5 @@ class MqttSource(Source):
             decoder,
             counts,
             take_retained=bool(self.stale or self.time_field),
-            poll_s=0.25 / rate_hz,
+            poll_s=0.25 / rate_hz,  # so that a row leaves at most a quarter of a period late
         )
