@@ -15,15 +15,27 @@ from tocsin_detectors.ranges import Range
 
 @dataclass(frozen=True, slots=True)
 class Finding:
-    """One place that is over the threshold."""
+    """One place that is over the threshold at one decision. Alarms are made from findings.
+
+    Attributes:
+        channels: The first and last channel of the place, inclusive and counted from 0.
+        score: How strong it is. A `Method`'s scorer gives its best test's score divided by that
+            test's threshold.
+        centre: The channel, which may be fractional, where it is strongest, if the channels lie in
+            a line.
+        shares: Each sensor's part of the score, by its channel.
+        skirt: `channels` widened by the neighbours that are raised, but not over the threshold.
+        zones: The names of its zones, if the detector knows them by name rather than by place.
+        details: Further keys for the alarm event, as plain JSON.
+    """
 
     channels: Range
     score: float
-    centre: float | None = None  # the channel where it is strongest, if channels lie in a line
-    shares: Mapping[int, float] | None = None  # each sensor's part of the score
-    skirt: Range | None = None  # with the channels around it that are raised, but not over
-    zones: tuple[str, ...] = ()  # where a detector knows them by name rather than by place
-    details: Mapping[str, Any] | None = None  # further keys for the alarm, as plain JSON
+    centre: float | None = None
+    shares: Mapping[int, float] | None = None
+    skirt: Range | None = None
+    zones: tuple[str, ...] = ()
+    details: Mapping[str, Any] | None = None
 
 
 class Decision(NamedTuple):

@@ -2,6 +2,7 @@
 
 
 def duration(seconds: float) -> str:
+    """A time in the largest unit of which it holds a few, such as "90 s" or "36 h"."""
     for unit, size, least in (
         ("years", 365 * 86_400, 3),
         ("days", 86_400, 2),
@@ -14,9 +15,11 @@ def duration(seconds: float) -> str:
 
 
 def number(value: float) -> str:
+    """Three significant digits, or a whole number with thousands separators from 100 up."""
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
 def count(how_many: int, noun: str) -> str:
+    """A number with its noun, in the plural where needed: "1 alarm", "2 stretches"."""
     plural = "" if how_many == 1 else "es" if noun.endswith("ch") else "s"
     return f"{how_many:,} {noun}{plural}"

@@ -18,7 +18,7 @@ def runs(mask: NDArray[np.bool_], reach: int = 1) -> tuple[Range, ...]:
 
 
 def widen(mask: NDArray[np.bool_], by: int) -> NDArray[np.bool_]:
-    """Also True within `by` of any True."""
+    """A copy of the mask that is also True within `by` places of any True."""
     wide = np.zeros_like(mask)
     for first, last in runs(mask, 2 * by + 1):
         wide[max(0, first - by) : last + by + 1] = True
@@ -26,4 +26,5 @@ def widen(mask: NDArray[np.bool_], by: int) -> NDArray[np.bool_]:
 
 
 def touch(one: Range, other: Range, reach: int = 0) -> bool:
+    """Whether two ranges overlap, once one of them is extended by `reach` at both ends."""
     return one[0] - reach <= other[1] and other[0] - reach <= one[1]

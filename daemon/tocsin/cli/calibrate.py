@@ -1,4 +1,4 @@
-"""`tocsin calibrate`."""
+"""`tocsin calibrate`: learn the quiet background from recordings or live, and store it."""
 
 import asyncio
 import math
@@ -7,13 +7,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 from tocsin.cli.options import option
-from tocsin.cli.printing import print_section
+from tocsin.cli.printing import print_section, result_envelope
 from tocsin.cli.progress import progress
 from tocsin.cli.reporting import check_report, write_report
 from tocsin.engine.pipeline import Pipeline
 from tocsin.engine.runner import Runner
 from tocsin.errors import TocsinError, UsageError
-from tocsin.events import SCHEMA, to_json
+from tocsin.events import to_json
 from tocsin.live.feed import Feed, live_pipelines
 from tocsin.recordings import Recording, open_recordings, play, total_bytes
 from tocsin.reports import page
@@ -27,13 +27,14 @@ from tocsin.state.files import require_writable
 from tocsin_detectors import formatting
 from tocsin_detectors.calibration.result import CalibrationError
 
-_GIVE_UP_S = 10.0  # on a live source, beyond its silence
-_SHOWN_STRETCHES = 5
+_GIVE_UP_S = 10.0  # how long to wait for a live source after it has counted as silent
+_SHOWN_STRETCHES = 5  # more would swamp the line; `--json` lists them all
 
 
 def calibrate(
     config: Path, files: list[str], duration: str | None, report: Path | None, as_json: bool
 ) -> None:
+    """Calibrate every detector that can be, and only then raise an error for those that failed."""
     site = load_site(config)
     if files and duration:
         raise UsageError("--duration is for live sources; recordings are always used whole")
@@ -51,6 +52,7 @@ def calibrate(
         for runner in runners
     }
     for runner in runners:
+        # Learning must go on to the end of the data, and not stop by itself.
         runner.learn_rows = None
     _gather(site, recordings, pipelines, wanted_rows)
 
@@ -79,6 +81,7 @@ def calibrate(
 def _gather(
     site: Site, recordings: list[Recording], pipelines: list[Pipeline], wanted_rows: dict[str, int]
 ) -> None:
+    """Feed the learners with the recordings or, if there are none, from the live sources."""
     if recordings:
         with progress("Calibrating", total_bytes(recordings)) as advance:
             for _ in play(site, recordings, advance):
@@ -94,6 +97,8 @@ async def _listen(
     wanted_rows: dict[str, int],
     advance: Callable[[float], None],
 ) -> None:
+    """Read each live source until it has given the wanted rows, or has stayed silent too long."""
+
     async def listen(pipeline: Pipeline) -> None:
         feed = Feed(site.sources[pipeline.source], pipeline)
         running = asyncio.create_task(feed.run())
@@ -112,12 +117,14 @@ async def _listen(
 
 
 def _lines(runner: Runner) -> list[tuple[str, str]]:
+    """The calibration's explanation, with a line for the stretches that were left out."""
     assert runner.calibration is not None
     lines = runner.lifecycle.scorer.explain()
     if stretches := runner.calibration.facts["disturbed"]:
         shown = "; ".join(f"{start} to {end}" for start, end in stretches[:_SHOWN_STRETCHES])
         more = len(stretches) - _SHOWN_STRETCHES
-        shown += f"; and {more} more" * (more > 0)
+        if more > 0:
+            shown += f"; and {more} more"
         lines.insert(1, ("left out", f"not quiet, as if somebody was there: {shown}"))
     return lines
 
@@ -127,11 +134,7 @@ def _show(site: Site, runner: Runner, path: Path, as_json: bool) -> None:
     if not as_json:
         print_section(runner, [*_lines(runner), ("stored", str(path))])
         return
-    payload = {
-        "schema": SCHEMA,
-        "type": "calibration",
-        "site": site.name,
-        "detector": runner.name,
+    payload = result_envelope("calibration", site.name, runner.name) | {
         "guarantee": runner.verdict.grade,
         "guarantee_reason": runner.verdict.reason,
         "threshold": runner.lifecycle.scorer.threshold,

@@ -1,4 +1,4 @@
-"""`tocsin check`."""
+"""`tocsin check`: validate a site file, and say what it would run."""
 
 from pathlib import Path
 
@@ -46,6 +46,7 @@ def check(config: Path) -> None:
 
 
 def _readiness(site: Site, name: str) -> str:
+    """Say whether a detector is calibrated. A stored calibration that does not fit is an error."""
     settings = site.detectors[name]
     source = site.sources[settings.source]
     layout = source.layout()

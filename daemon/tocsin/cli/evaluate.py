@@ -1,11 +1,11 @@
-"""`tocsin evaluate`."""
+"""`tocsin evaluate`: replay recordings, and measure each detector against labelled events."""
 
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 from tocsin.cli.options import option
-from tocsin.cli.printing import print_section
+from tocsin.cli.printing import print_section, result_envelope
 from tocsin.cli.progress import progress
 from tocsin.cli.reporting import check_report, write_report
 from tocsin.engine.pipeline import Pipeline
@@ -14,7 +14,7 @@ from tocsin.errors import UsageError
 from tocsin.evaluation import metrics
 from tocsin.evaluation.formatting import describe
 from tocsin.evaluation.trace import Trace
-from tocsin.events import SCHEMA, Payload, to_json
+from tocsin.events import Payload, to_json
 from tocsin.recordings import load_calibrations, open_recordings, play, total_bytes, why_undecided
 from tocsin.reports.evaluation import evaluation_card
 from tocsin.site.load import load_site
@@ -28,6 +28,8 @@ from tocsin_drivers.tables.options import TableOptions
 
 @dataclass(frozen=True, slots=True)
 class LabelFile:
+    """The file of labelled events, and the options that say how to read its times."""
+
     path: Path
     time_format: str | None
     time_zone: str | None
@@ -67,12 +69,7 @@ def evaluate(
         if not runner.has_decided:
             failures.append(f"cannot evaluate {runner.name!r}: {why_undecided(runner)}")
             continue
-        result = {
-            "schema": SCHEMA,
-            "type": "evaluation",
-            "site": site.name,
-            "detector": runner.name,
-        }
+        result = result_envelope("evaluation", site.name, runner.name)
         result |= _result(pipeline, trace, _placed(events, pipeline), delay_s)
         if as_json:
             print(to_json(result))
@@ -89,6 +86,7 @@ def evaluate(
 def _result(
     pipeline: Pipeline, trace: Trace, spans: list[metrics.Span], delay_s: float | None
 ) -> Payload:
+    """One detector's measures, over the time for which it was watching."""
     runner, timing = trace.runner, trace.runner.timing
     first_ns, last_ns = pipeline.extent_ns
     watching_ns = runner.learnt_ns or first_ns + round(timing.warm_up_s * NS)
@@ -99,6 +97,7 @@ def _result(
 
 
 def _placed(labels: Labels, pipeline: Pipeline) -> list[metrics.Span]:
+    """The labels' spans on the recording's clock. It is an error if all lie outside it."""
     first_ns, last_ns = pipeline.extent_ns
     spans, path = labels.placed(first_ns, last_ns), labels.path
     if spans and not any(start <= last_ns and first_ns <= end for start, end in spans):

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from tocsin.events import Event, Payload, to_json
+from tocsin.events import SCHEMA, Event, Payload, to_json
 from tocsin.formatting import describe_place, stretch
 from tocsin_detectors.formatting import number
 
@@ -15,10 +15,17 @@ if TYPE_CHECKING:
     from tocsin.engine.runner import Runner
 
 
+# These are ANSI styles: bold red, bold yellow, yellow, green and dim.
 _COLOURS = {"ALARM": "1;31", "fault": "1;33", "degraded": "33", "clear": "32", "score": "2"}
 
 
+def result_envelope(kind: str, site: str, detector: str) -> Payload:
+    """The keys that begin a command's JSON result for one detector."""
+    return {"schema": SCHEMA, "type": kind, "site": site, "detector": detector}
+
+
 def print_section(runner: "Runner", lines: list[tuple[str, str]]) -> None:
+    """Print a detector's heading, and labelled lines under it."""
     print(f"{runner.name} ({runner.settings.type} on {runner.settings.source})")
     for label, text in lines:
         print(f"  {label:15} {text}")
@@ -33,14 +40,17 @@ def describe(payload: Payload, colour: bool = False) -> str:
     details = _alarm(payload) if kind in ("alarm", "score") else _condition(payload)
     subject = payload.get("detector") or payload.get("source")
     label = f"\x1b[{_COLOURS[word]}m{word:8}\x1b[0m" if colour and word in _COLOURS else f"{word:8}"
-    when = str(payload["time"]).replace("T", " ")[:21]
+    when = str(payload["time"]).replace("T", " ")[:21]  # to a tenth of a second
     return f"{when}  {subject!s:8} {label} {'; '.join(filter(None, details))}".rstrip()
 
 
 def describe_past(alarm: Payload, colour: bool = False) -> str:
     """A whole alarm on one line, from its last event."""
     when = str(alarm.get("started", alarm["time"])).replace("T", " ")[:21]
-    notes = ["still open" * (alarm["state"] != "end"), "not yet delivered" * ("waiting" in alarm)]
+    notes = [
+        "still open" if alarm["state"] != "end" else "",
+        "not yet delivered" if "waiting" in alarm else "",
+    ]
     details = filter(None, [*_alarm(alarm), *notes, alarm.get("capture")])
     return f"{when}  {alarm['detector']:8} {'; '.join(details)}"
 
@@ -48,6 +58,7 @@ def describe_past(alarm: Payload, colour: bool = False) -> str:
 def printer(
     as_json: bool, scores: bool = True, describe: Callable[[Payload, bool], str] = describe
 ) -> Callable[[Payload], None]:
+    """Make a function that prints an event's payload: as text on a terminal, else as JSON."""
     readable = sys.stdout.isatty() and not as_json
 
     def show(payload: Payload) -> None:
@@ -60,12 +71,13 @@ def printer(
 
 
 def event_printer(as_json: bool, scores: bool = True) -> Callable[[Event], None]:
-    """The same for typed events."""
+    """Like `printer`, but for typed events. A score that is not wanted is never converted."""
     show = printer(as_json)
     return lambda event: show(event.to_dict()) if scores or event.type != "score" else None
 
 
 def _alarm(event: Payload) -> list[str]:
+    """The phrases that describe an alarm or a score."""
     details = describe_place(event)
     if "score" in event and "threshold" in event:
         noun = "peak" if event.get("state") == "end" else "score"
@@ -78,10 +90,12 @@ def _alarm(event: Payload) -> list[str]:
 
 
 def _condition(event: Payload) -> list[str]:
+    """The phrases that describe a detector's state or a source's health. Some may be empty."""
     details = [event.get("reason", ""), *event.get("troubles", ())]
     if event["type"] == "state":
         if event.get("state") == "clear":
-            why = f" ({event.get('guarantee_reason')})" * (event.get("guarantee") == "unsupported")
+            unsupported = event.get("guarantee") == "unsupported"
+            why = f" ({event.get('guarantee_reason')})" if unsupported else ""
             details.append(f"guarantee {event.get('guarantee')}{why}")
         return details
     kinds: dict[str, list[str]] = {}
@@ -89,7 +103,7 @@ def _condition(event: Payload) -> list[str]:
         for entry in event.get(key, ()):
             kinds.setdefault(entry["kind"], []).append(entry.get("sensor") or stretch(entry))
     for kind, places in kinds.items():
-        more = f" and {len(places) - 4} more" * (len(places) > 4)
+        more = f" and {len(places) - 4} more" if len(places) > 4 else ""
         details.append(f"{kind.replace('_', ' ')}: {', '.join(places[:4])}{more}")
     counts = event.get("counts", {}).items()
     return [*details, ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in counts)]

@@ -1,4 +1,4 @@
-"""Who may look."""
+"""Access control for the console: its host names, its token and its security headers."""
 
 import hashlib
 import hmac
@@ -14,10 +14,15 @@ HEADERS = {
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-cache",
 }
+# The cookie's life, so that a display on a wall seldom needs the token again.
 _YEAR_S = 365 * 86_400
 
 
 def guard(settings: Web, token: str | None) -> Middleware:
+    """Make the middleware that refuses a request with an unknown host name or a wrong token.
+
+    Opening `/` with the token sets a cookie that holds its hash, for the page's later requests.
+    """
     cookie = f"tocsin-{settings.listen.port}"  # cookies are shared between a host's ports
     names = {name.lower() for name in settings.hosts}
 
@@ -26,7 +31,8 @@ def guard(settings: Web, token: str | None) -> Middleware:
 
     @web.middleware
     async def check(request: web.Request, handler: Handler) -> web.StreamResponse:
-        # Otherwise any web page could read it, by pointing a name of its own at this machine.
+        # The host name is checked against DNS rebinding: any web page could otherwise read the
+        # console, by pointing a name of its own at this machine.
         host = _host_name(request.headers.get("Host", ""))
         if (names or not token) and not (is_loopback(host) or host in names):
             raise web.HTTPForbidden(text="This host name is not among the site's web.hosts.\n")
@@ -47,5 +53,6 @@ def guard(settings: Web, token: str | None) -> Middleware:
 
 
 def _host_name(header: str) -> str:
+    """The name in a Host header, without its port or an IPv6 address's brackets."""
     header = header.lower()
     return header[1:].partition("]")[0] if header.startswith("[") else header.partition(":")[0]

@@ -17,12 +17,15 @@ Samples = dict[tuple[str, ...], float]
 
 
 def render(status: LatestStatus) -> bytes:
+    """The metrics in Prometheus' text format."""
     registry = CollectorRegistry()
     registry.register(_StatusCollector(status))
     return generate_latest(registry)
 
 
 class _StatusCollector(Collector):
+    """Makes the metrics from the latest status at each scrape, so they cost nothing in between."""
+
     def __init__(self, status: LatestStatus) -> None:
         self._status = status
 
@@ -36,6 +39,7 @@ class _StatusCollector(Collector):
 
 
 def _table(status: LatestStatus) -> list[tuple[str, str, list[str], Samples]]:
+    """Each metric's name, help text, label names, and values by their labels."""
     states, health, vitals = status.states.copy(), status.health.copy(), status.vitals()
     # A blind detector's last score would pass for a quiet one.
     scores = {

@@ -30,8 +30,10 @@ _TYPES = {
 
 
 class Console:
+    """Serves the page, its JSON, `/metrics` and `/healthz` from when it is made until `close`."""
+
     def __init__(self, status: LatestStatus, settings: Web) -> None:
-        """Raises `OSError` if it cannot listen."""
+        """Start serving. Raises `OSError` if the address cannot be listened on."""
         self.settings, self.token, self._status = settings, settings.read_token(), status
         family, _, _, _, address = socket.getaddrinfo(*settings.listen, type=socket.SOCK_STREAM)[0]
         listener = socket.create_server(address[:2], family=family)
@@ -44,6 +46,7 @@ class Console:
         log.info("the console is up", url=self.url)
 
     def close(self) -> None:
+        """Stop serving. It waits only briefly, so that a slow browser cannot delay a shutdown."""
         self._loop.call_soon_threadsafe(self._stop.set)
         self._thread.join(0.5)
 
@@ -78,14 +81,16 @@ class Console:
             ]
             return web.json_response(make(status))
 
-        async def strip(request: web.Request) -> web.Response:
+        async def plot_rows(request: web.Request) -> web.Response:
             try:
-                return web.json_response(views.strip(status, request.query))
+                return web.json_response(views.plot_rows(status, request.query))
             except (LookupError, ValueError, OverflowError):
                 raise web.HTTPNotFound from None
 
         async def capture(request: web.Request) -> web.StreamResponse:
-            """Only a file that an alarm names."""
+            """Serve an alarm's capture. A request names the alarm, so it can reach no other
+            file.
+            """
             alarm = status.alarms.get(request.match_info["id"])
             if not (alarm and alarm.capture and (path := Path(alarm.capture)).is_file()):
                 raise web.HTTPNotFound(text="This capture is gone, or has not been written.\n")
@@ -112,7 +117,7 @@ class Console:
             "/": static,
             "/static/{name}": static,
             "/api/{view:plan|now|alarms}": view,
-            "/api/strip": strip,
+            "/api/strip": plot_rows,
             "/captures/{id}": capture,
             "/metrics": scrape,
             "/healthz": healthz,

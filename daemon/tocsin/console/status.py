@@ -10,20 +10,27 @@ from tocsin.engine.summary import AlarmSummary
 from tocsin.events import Alarm, Event, Health, Score, State
 from tocsin.site.model import Site
 
-MOST_ALARMS = 200
-STALLED_S = 5.0
+MOST_ALARMS = 200  # past this many, the oldest that has ended is forgotten, to bound memory
+STALLED_S = 5.0  # an engine that takes no step for this long is reported as stalled
 
 
 @dataclass(frozen=True, slots=True)
 class DaemonHealth:
+    """The health of the daemon itself, apart from that of its sources and detectors."""
+
     idle_s: float = 0.0  # since the slowest engine took a step
     connected: bool | None = None  # to the broker, if there is one
-    waiting: int = 0
-    dropped: dict[str, int] = field(default_factory=dict)
-    troubles: list[str] = field(default_factory=list)
+    waiting: int = 0  # alarm events that the broker has not yet accepted
+    dropped: dict[str, int] = field(default_factory=dict)  # events never to be sent, by type
+    troubles: list[str] = field(default_factory=list)  # the active faults, in words
 
 
 class LatestStatus:
+    """The latest state, score and health events and the recent alarms, for the console to show.
+
+    It has no lock, so a reader on another thread copies a dictionary before going through it.
+    """
+
     def __init__(
         self, site: Site, vitals: Callable[[], DaemonHealth] = DaemonHealth, *, replay: bool = False
     ) -> None:
@@ -35,10 +42,15 @@ class LatestStatus:
         self.alarms: dict[str, Alarm] = {}  # each one's last event, by when it started
         self._summaries: dict[str, AlarmSummary] = {}  # of the open ones
         self.started: Counter[str] = Counter()
+        # The page watches these two counts to know when to fetch the plan or the alarms again.
         self.arrangements = self.alarm_events = 0
 
     def arrange(self, site: Site, pipelines: Iterable[Pipeline], *, pictures: bool) -> None:
-        """At the start, and after each reload. Pictures cost time, so they are optional."""
+        """Adopt the site's sources and detectors, at the start and after each reload.
+
+        A pipeline that has not changed keeps its plots. Plots cost time, so they are kept only with
+        `pictures`.
+        """
         before = {plot.pipeline: plot for plot in self.plots}
         pipelines = list(pipelines) if pictures else []
         for pipeline, plot in list(before.items()):
@@ -53,6 +65,7 @@ class LatestStatus:
         self.arrangements += 1
 
     def show(self, event: Event) -> None:
+        """Take an event as the latest of its kind."""
         if isinstance(event, Alarm):
             self.started[event.detector] += event.state == "start"
             self.remember(event)
@@ -64,7 +77,10 @@ class LatestStatus:
             self.scores[event.detector] = event
 
     def remember(self, alarm: Alarm) -> None:
-        """An open alarm is given what its end will have: its start, its peak and all it covered."""
+        """Keep an alarm's latest event.
+
+        An open alarm is given what its end will have: its start, its peak and all that it covered.
+        """
         if alarm.state == "end":
             self._summaries.pop(alarm.id, None)
         else:

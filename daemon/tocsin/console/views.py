@@ -10,7 +10,7 @@ from tocsin.engine.plots import PlotBuffers, narrowed
 from tocsin.engine.runner import Runner
 from tocsin.events import Event, Payload
 
-_WIDEST = 4096
+_WIDEST = 4096  # the most columns of a waterfall that are sent: about the pixels across a 4K screen
 
 
 def plan(status: LatestStatus) -> Payload:
@@ -35,6 +35,7 @@ def plan(status: LatestStatus) -> Payload:
 
 
 def _detector(plot: PlotBuffers, runner: Runner) -> Payload:
+    """What the page needs to lay out a detector. A source's traces go with its first detector."""
     settings, layout = runner.settings, runner.layout
     fields: Payload = {"name": runner.name, "type": settings.type, "source": settings.source}
     fields["budget"] = str(settings.budget)
@@ -55,6 +56,7 @@ def _detector(plot: PlotBuffers, runner: Runner) -> Payload:
 
 
 def now(status: LatestStatus) -> Payload:
+    """The present states, scores and health, which the page asks for again and again."""
     vitals = status.vitals()
     return asdict(vitals) | {
         "stalled": vitals.idle_s > STALLED_S,
@@ -67,16 +69,21 @@ def now(status: LatestStatus) -> Payload:
 
 
 def _as_json(events: Mapping[str, Event]) -> dict[str, Payload]:
-    """The daemon's thread may be adding to them, so they are copied first."""
+    """The events' payloads. They are copied first, as the daemon's thread may be adding more."""
     return {name: event.to_dict() for name, event in dict(events).items()}
 
 
 def alarms(status: LatestStatus) -> list[Payload]:
+    """The recent alarms, newest first."""
     return list(reversed(_as_json(status.alarms).values()))
 
 
-def strip(status: LatestStatus, query: Mapping[str, str]) -> Payload:
-    """Raises `LookupError` or `ValueError` for a wrong query."""
+def plot_rows(status: LatestStatus, query: Mapping[str, str]) -> Payload:
+    """The rows of one plot that the page does not have yet, as little-endian bytes in base64.
+
+    If the page's `epoch` is not the buffer's, what it has is out of date, and all rows are sent.
+    Raises `LookupError` or `ValueError` for a wrong query.
+    """
     name, kind = query["detector"], query["kind"]
     (plot,) = (plot for plot in status.plots if name in plot.scores)
     found = {

@@ -7,14 +7,20 @@ import numpy as np
 from tocsin_detectors.arrays import Floats
 from tocsin_drivers.block import NS
 
+# A track keeps four points a second for 12 s. A longer one would be steadier, but slower to follow
+# a change of pace.
 _EVERY_NS = NS // 4
 _POINTS = 48
+# Over less time or fewer channels than these, a jittering source could pass for a moving one.
 _LEAST_S = 2.0
 _LEAST_CHANNELS = 4.0
-_STRAIGHT = 10  # the distance covered, over the typical departure from a steady pace
+# The distance covered must be this many times the typical departure from a steady pace.
+_STRAIGHT = 10
 
 
 class Track:
+    """The recent positions of one alarm's strongest point, from which its speed is measured."""
+
     def __init__(self) -> None:
         self._points: deque[tuple[int, float]] = deque(maxlen=_POINTS)
         self._longest = 0.0

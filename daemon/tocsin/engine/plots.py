@@ -13,16 +13,17 @@ from tocsin_detectors.arrays import Indices
 from tocsin_detectors.decisions import Decisions
 from tocsin_drivers.block import NS, Block
 
-MOST_TRACES = 16
+MOST_TRACES = 16  # a source with more channels is too crowded to draw as one line each
 LOUDEST = 30.0  # times the threshold: the waterfall's last shade
-THRESHOLD_SHADE = 128
+THRESHOLD_SHADE = 128  # the middle of a byte, so that half of the shades are under the threshold
 _EPOCHS = itertools.count()
 
 
 class PeakHoldBuffer:
     """The largest value in each bin of time, so that a brief event is never averaged away.
 
-    When time outruns its bins it forgets the oldest or, to keep the `whole`, makes them wider.
+    When its bins are used up it forgets the oldest. With `whole` it doubles their width instead,
+    so as to keep the whole recording. One thread may read it while another adds to it.
     """
 
     def __init__(self, bins: int, bin_ns: int, columns: int, dtype: type, whole: bool) -> None:
@@ -37,7 +38,7 @@ class PeakHoldBuffer:
         return len(self._rows)
 
     def add_rows(self, times_ns: Indices, rows: NDArray[Any]) -> None:
-        """Many rows at once, in the order of their times."""
+        """Add many rows at once. Their times must be in order."""
         starts = np.flatnonzero(np.diff(times_ns // self.bin_ns, prepend=-1))
         peaks = rows if len(starts) == len(rows) else np.fmax.reduceat(rows, starts)
         for time_ns, values in zip(times_ns[starts].tolist(), peaks, strict=True):
@@ -46,17 +47,21 @@ class PeakHoldBuffer:
     def add(self, time_ns: int, values: NDArray[Any]) -> None:
         with self._lock:
             if not self._first <= time_ns // self.bin_ns < self._end:
-                self._reach(time_ns)
+                self._extend_to(time_ns)
             row = self._rows[time_ns // self.bin_ns % len(self._rows)]
             np.fmax(row, values, out=row)
 
     def read(self, since: int = 0, columns: slice = slice(None)) -> tuple[int, NDArray[Any]]:
-        """The first bin's number, and the rows from it on."""
+        """Copy the rows from bin number `since` on, and return the first one's number with them.
+
+        The newest bin is always included, since it may have grown since it was last read.
+        """
         with self._lock:
             first = max(self._first, min(since, self._end - 1))
             return first, self._rows[:, columns][np.arange(first, self._end) % len(self._rows)]
 
-    def _reach(self, time_ns: int) -> None:
+    def _extend_to(self, time_ns: int) -> None:
+        """Make room for this time. Unless `whole`, a time before the first bin starts afresh."""
         size = len(self._rows)
         if self._first == self._end or (not self._whole and time_ns // self.bin_ns < self._first):
             self._rows.fill(self._empty)
@@ -94,7 +99,10 @@ def narrowed(rows: NDArray[Any], width: int) -> NDArray[Any]:
 
 
 def shades(ratios: NDArray[np.float32]) -> NDArray[np.uint8]:
-    """0 is no data. From 1 they rise evenly to the threshold, and then by its logarithm."""
+    """Turn scores over their limits into the waterfall's shades, with 0 for no data.
+
+    Shades rise linearly from 1 to `THRESHOLD_SHADE` at the limit, and logarithmically above it.
+    """
     known = np.clip(np.nan_to_num(ratios), 0, LOUDEST)
     over = np.log(np.maximum(known, 1)) * np.float32(127 / np.log(LOUDEST))
     return np.asarray(
@@ -103,7 +111,11 @@ def shades(ratios: NDArray[np.float32]) -> NDArray[np.uint8]:
 
 
 class PlotBuffers:
-    """Listens to one pipeline. It holds the last minute, or 600 decisions; or else the `whole`."""
+    """Listens to one pipeline, and keeps its signals, scores and waterfalls for drawing.
+
+    For the console it holds the last minute or the last 600 decisions, whichever is longer. For a
+    report, with `whole`, it holds everything in 1,000 bins, which is about a page's width.
+    """
 
     def __init__(self, pipeline: Pipeline, *, whole: bool = False) -> None:
         self.pipeline, self.runners, layout = pipeline, list(pipeline.runners), pipeline.layout
@@ -112,12 +124,10 @@ class PlotBuffers:
             (1000, round(period_s * NS)) if whole else (600, round(max(0.1, period_s) * NS))
         )
         self._width = 1000 if whole else 40_000
-        self.traces: PeakHoldBuffer | None = (
-            None  # each channel's highest values, then its lowest negated
-        )
-        self.scores: dict[
-            str, PeakHoldBuffer
-        ] = {}  # the score over the threshold, and the threshold
+        # The columns are each channel's highest value, and then each one's lowest, negated.
+        self.traces: PeakHoldBuffer | None = None
+        # The two columns are the score divided by the threshold, and the threshold.
+        self.scores: dict[str, PeakHoldBuffer] = {}
         self.waterfalls: dict[str, PeakHoldBuffer] = {}
         if layout.channels <= MOST_TRACES:
             finer = 2 if bin_ns * layout.rate_hz >= 2 * NS else 1
@@ -142,6 +152,7 @@ class PlotBuffers:
 
     def _block(self, block: Block) -> None:
         assert self.traces is not None
+        # The clip keeps absurd values within the range of float32.
         samples = np.clip(block.samples.astype(float), -1e38, 1e38).astype(np.float32)
         self.traces.add_rows(
             block.times_ns(np.arange(len(samples))), np.hstack([samples, -samples])

@@ -1,4 +1,4 @@
-"""Why a threshold can be trusted, or cannot."""
+"""The report of `tocsin calibrate`, which shows why a threshold can be trusted, or cannot."""
 
 import numpy as np
 
@@ -25,6 +25,7 @@ _VERDICTS = {
 
 
 def calibration_card(runner: Runner, lines: list[tuple[str, str]], spectra: Spectra) -> str:
+    """One detector's card: its verdict, the `lines` that explain it, and its figures."""
     grade, plot_data = runner.verdict.grade, runner.lifecycle.scorer.plot_data()
     sentence = _VERDICTS[grade].format(budget=runner.settings.budget, reason=runner.verdict.reason)
     figures = [_tail(name, threshold) for name, threshold in plot_data.tails.items()]
@@ -37,10 +38,12 @@ def calibration_card(runner: Runner, lines: list[tuple[str, str]], spectra: Spec
 
 
 def _tail(name: str, threshold: Threshold) -> str:
+    """A figure of the held-out scores' tail beside the model's, or "" if there are no scores."""
     quiet = threshold.quiet
     if not quiet.count:
         return ""
     above = np.cumsum(quiet.scores[::-1])[::-1] / quiet.count
+    # At most 80 bins are drawn as dots, spaced evenly on the logarithmic axis of shares.
     seen = np.flatnonzero((quiet.scores > 0) & (above < 0.9))
     seen = (
         seen[
@@ -75,6 +78,7 @@ def _tail(name: str, threshold: Threshold) -> str:
 
 
 def _spectra(runner: Runner, spectra: Spectra) -> str:
+    """A figure of the channels' spectra, or "" if no channel has one that a log axis can show."""
     hertz, densities = spectra.densities()
     densities = densities[:, (densities > 0).all(axis=0)]
     if not densities.size:
@@ -83,15 +87,17 @@ def _spectra(runner: Runner, spectra: Spectra) -> str:
     chart = Chart("Spectra", axes.logarithmic(hertz[0], hertz[-1], " Hz", 4), heights, 240)
     bands = getattr(runner.settings, "bands_hz", None) or ()
     for low, high in bands:
+        # The box is drawn a little narrow, so that adjoining bands can be told apart.
         chart.box((1.02 * low, high / 1.02), None, "shaded")
     for density in densities.T:
         chart.line(hertz, density, "faint" if densities.shape[1] > 3 else "signal")
     which = f"{densities.shape[1]} of {formatting.count(runner.layout.channels, 'channel')}"
-    shading = " The pass bands are shaded." * bool(bands)
+    shading = " The pass bands are shaded." if bands else ""
     return page.figure("Spectra", f"Power in squared units a hertz, of {which}.{shading}", chart)
 
 
 def _by_channel(runner: Runner, title: str, values: Floats) -> str:
+    """A figure of one value for each channel: a line along a fibre, or else bars."""
     layout, values = runner.settings.channels_of(runner.layout), np.nan_to_num(values)
     heights = axes.linear(0, 1.15 * max(values.max(), 1e-30), count=4)
     if runner.settings.in_a_line and len(values) > MOST_TRACES:
@@ -106,4 +112,4 @@ def _by_channel(runner: Runner, title: str, values: Floats) -> str:
     for channel, value in enumerate(values):
         chart.box((channel - 0.3, channel + 0.3), (0, value), "bar")
     names = ", ".join(map(layout.name, range(len(values)))) if named and layout.names else ""
-    return page.figure(title, f"For each sensor{f': {names}' * bool(names)}.", chart)
+    return page.figure(title, f"For each sensor: {names}." if names else "For each sensor.", chart)

@@ -12,18 +12,24 @@ from numpy.typing import ArrayLike, NDArray
 from tocsin.reports.axes import Axis
 from tocsin.reports.page import theme
 
-_SIZE = 2000
-_SHADES = (1, 55, 127, 128, 190, 255)  # that the theme's colours stand for
+_SIZE = 2000  # the drawing's units on each side: fine enough to round coordinates to whole numbers
+_SHADES = (1, 55, 127, 128, 190, 255)  # the shade at which each of the theme's colours lies
 
 
 class Chart:
+    """Collects shapes, given in the units of its axes. `str` gives the chart as HTML.
+
+    Every `style` is a CSS class. A chart of the style "lane" is stacked above another, and so has
+    no labels on its x axis.
+    """
+
     def __init__(self, title: str, x: Axis, y: Axis, height: int = 200, style: str = "") -> None:
         self.x, self.y, self._title, self._height, self._style = x, y, title, height, style
         self._shapes: list[str] = []
         self._texts: list[str] = []
 
     def line(self, xs: ArrayLike, ys: ArrayLike, style: str = "signal") -> None:
-        """It breaks at each NaN."""
+        """Draw a line through the points, with a break at each NaN."""
         steps, drawing = [], False
         for x, y in self._points(xs, ys):
             if known := x == x and y == y:
@@ -35,16 +41,19 @@ class Chart:
         self._path("".join(f"M{x:.0f} {y:.0f}h0" for x, y in self._points(xs, ys)), style)
 
     def box(self, xs: tuple[float, float], ys: tuple[float, float] | None, style: str) -> None:
+        """Draw a rectangle, over the whole height if `ys` is None."""
         (left, bottom), (right, top) = self._points(xs, ys or (self.y.low, self.y.high))
         self._path(f"M{left:.0f} {bottom:.0f}H{right:.0f}V{top:.0f}H{left:.0f}z", style)
 
     def level(self, y: float, text: str, style: str = "limit") -> None:
+        """Draw a labelled horizontal line across the chart."""
         self.line([self.x.low, self.x.high], [y, y], style)
         self.note(self.x.low, y, text, "alarm" if style == "limit" else "ink")
 
     def note(
         self, x: float, y: float, text: str, style: str = "ink", anchor: str = "start"
     ) -> None:
+        """Write text just above a point."""
         place = f'x="{100 * self.x.share(x)[0]:.2f}%" y="{100 - 100 * self.y.share(y)[0]:.2f}%"'
         nudge = f'dx="{ {"start": 4, "middle": 0, "end": -4}[anchor] }" dy="-8"'
         self._texts.append(
@@ -52,7 +61,7 @@ class Chart:
         )
 
     def picture(self, shades: NDArray[np.uint8], xs: tuple[float, float]) -> None:
-        """`[row, column]`, over the whole height with the first row at the top."""
+        """Draw `[row, column]` shades over the whole height, with the first row at the top."""
         (left, _), (right, _) = self._points(xs, (0, 0))
         size = (
             f'x="{left:.1f}" width="{right - left:.1f}" height="{_SIZE}" preserveAspectRatio="none"'
@@ -64,7 +73,7 @@ class Chart:
         for rank, (place, text) in enumerate(self.x.ticks.items()):
             x, minor = (
                 f"{100 * self.x.share(place)[0]:.2f}%",
-                ' class="minor"' * (rank % 2 and len(self.x.ticks) > 5),
+                ' class="minor"' if rank % 2 and len(self.x.ticks) > 5 else "",
             )
             marks.append(f'<line class="grid" x1="{x}" x2="{x}" y2="100%"/>')
             if self._style != "lane":
@@ -86,6 +95,7 @@ class Chart:
         )
 
     def _points(self, xs: ArrayLike, ys: ArrayLike) -> list[tuple[float, float]]:
+        """Convert to the drawing's coordinates, in which y runs downwards."""
         return list(
             zip(
                 (_SIZE * self.x.share(xs)).tolist(),
@@ -99,7 +109,10 @@ class Chart:
 
 
 def _png(shades: NDArray[np.uint8]) -> str:
-    """In the console's colours, which fade to nothing where it is quiet so as to suit any theme."""
+    """Encode the shades as a PNG with a palette, in base64.
+
+    The colours are the console's. They fade to transparent where it is quiet, to suit any theme.
+    """
     light = re.findall(r"--shades: ([^;]+)", theme())[0].split()
     stops = np.array([list(bytes.fromhex(colour[1:])) for colour in light])
     stops[:2], stops[-1] = stops[2], stops[-2]

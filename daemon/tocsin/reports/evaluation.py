@@ -1,4 +1,4 @@
-"""A detector against the labels."""
+"""The report of `tocsin evaluate`, which shows a detector against the labelled events."""
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from tocsin_drivers.block import NS
 
 
 def evaluation_card(plot: PlotBuffers, runner: Runner, result: Payload) -> str:
+    """One detector's card, from the `result` that `tocsin evaluate --json` prints."""
     events, false = result["events"], result["false_alarms"]["count"]
     summary = (
         f"It found {events['found']} of {formatting.count(events['total'], 'event')}, with"
@@ -37,6 +38,7 @@ def evaluation_card(plot: PlotBuffers, runner: Runner, result: Payload) -> str:
 
 
 def _roc(curve: Payload | None) -> str:
+    """A figure of the ROC curve, or "" if there is none."""
     if curve is None:
         return ""
     false, found = np.array(curve["false"]), 100 * np.array(curve["found"])
@@ -57,6 +59,7 @@ def _roc(curve: Payload | None) -> str:
 
 
 def _delays(events: Payload) -> str:
+    """A figure of the share of events found within each delay, or "" if none was found."""
     delays = sorted(each["delay_s"] for each in events["each"] if each["delay_s"] is not None)
     if not delays:
         return ""

@@ -21,10 +21,14 @@ _PAGE = """<!doctype html>
 
 
 def theme() -> str:
+    """The console's style sheet, which reports share."""
     return (resources.files("tocsin.console") / "static/theme.css").read_text()
 
 
 def write_page(path: Path, title: str, about: str, cards: Iterable[str]) -> None:
+    """Write a report as one file, with its styles inside it. `cards` are HTML."""
+    # The console switches to its dark theme with a script. A report has none, so the dark rules go
+    # into a media query.
     light, dark = theme().split(':root[data-theme="dark"] {')
     dark, _, rest = dark.partition("}")
     own = (resources.files(__package__) / "report.css").read_text()
@@ -45,6 +49,7 @@ def write_page(path: Path, title: str, about: str, cards: Iterable[str]) -> None
 
 
 def card(title: str, subtitle: str, *parts: str) -> str:
+    """A titled section of the page. `parts` are HTML, and are not escaped."""
     heading = f'<h2>{escape(title)} <span class="muted">{escape(subtitle)}</span></h2>'
     return f'<section class="card">{heading}{"".join(parts)}</section>\n'
 
@@ -65,19 +70,22 @@ def figure(title: str, caption: str, *charts: object) -> str:
 
 
 def pair(*figures: str) -> str:
+    """Lay figures out side by side, where the page is wide enough."""
     return f'<div class="pair">{"".join(figures)}</div>'
 
 
 def facts(lines: Iterable[tuple[str, str]]) -> str:
+    """A table of (label, text) lines."""
     rows = (f'<tr><th plot="row">{escape(k)}</th><td>{escape(v)}</td></tr>' for k, v in lines)
     return f'<table class="facts"><tbody>{"".join(rows)}</tbody></table>'
 
 
 def table(columns: Sequence[str], rows: Sequence[Sequence[str]], most: int = 300) -> str:
+    """A table of the first `most` rows, which says how many more there are."""
     head = "".join(f"<th>{escape(name)}</th>" for name in columns)
     body = "".join(
         f"<tr>{''.join(f'<td>{escape(c)}</td>' for c in row)}</tr>" for row in rows[:most]
     )
-    more = f'<p class="muted">And {len(rows) - most:,} more.</p>' * (len(rows) > most)
+    more = f'<p class="muted">And {len(rows) - most:,} more.</p>' if len(rows) > most else ""
     whole = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
     return f'<div class="scroll">{whole}</div>{more}'

@@ -6,15 +6,19 @@ from tocsin.engine.pipeline import Pipeline
 from tocsin_detectors.arrays import Floats
 from tocsin_drivers.block import Block
 
-_MOST_CHANNELS = 32
+_MOST_CHANNELS = 32  # more lines could not be told apart, and would slow the calibration
 
 
 class Spectra:
-    """Welch's method, without overlap. Of a wide source it takes evenly spread channels."""
+    """Listens to a pipeline and averages its spectra, by Welch's method without overlap.
+
+    Of a source with many channels, it takes a few that are evenly spread.
+    """
 
     def __init__(self, pipeline: Pipeline) -> None:
         layout = pipeline.layout
         self._rate_hz = layout.rate_hz
+        # A slow source gets short segments, so that a calibration still holds several of them.
         self._length = 1024 if layout.rate_hz > 200 else 256 if layout.rate_hz > 5 else 64
         self.channels = np.unique(
             np.linspace(0, layout.channels - 1, _MOST_CHANNELS).round().astype(int)
@@ -31,6 +35,7 @@ class Spectra:
         return hertz[1:-1], (self._power / np.where(self._segments, self._segments, np.nan))[1:-1]
 
     def _add(self, block: Block) -> None:
+        """Add each whole segment that lacks no sample. No segment spans a break in the stream."""
         follows = self._next == (block.origin_ns, block.first_row)
         rows = np.vstack([self._rest[: None if follows else 0], block.samples[:, self.channels]])
         whole = len(rows) // self._length * self._length

@@ -19,7 +19,7 @@ Span = tuple[float, float]  # seconds
 
 
 def replay_card(plot: PlotBuffers, runner: Runner, events: Sequence[Alarm | State]) -> str:
-    """`events` are the ends of the detector's alarms, and its states."""
+    """One detector's card. `events` are the ends of its alarms, and its changes of state."""
     alarms = sorted((event for event in events if isinstance(event, Alarm)), key=span_of)
     unwatched = _unwatched(plot, [event for event in events if isinstance(event, State)])
     spans = [span_of(alarm) for alarm in alarms]
@@ -55,6 +55,7 @@ def replay_card(plot: PlotBuffers, runner: Runner, events: Sequence[Alarm | Stat
 
 
 def span_of(end: Alarm) -> Span:
+    """When an alarm started and ended, from its end event."""
     start = (end.started_ns or 0) / NS
     return start, start + (end.duration_s or 0)
 
@@ -62,10 +63,12 @@ def span_of(end: Alarm) -> Span:
 def _moment(time_ns: int) -> str:
     """A recording without times starts at zero, and its times are given as plain seconds."""
     seconds = time_ns / NS
-    return f"{seconds:,.1f} s" if seconds < 1e8 else timestamp(time_ns).replace("T", " ")[:21]
+    undated = seconds < axes.UNDATED_BELOW_S
+    return f"{seconds:,.1f} s" if undated else timestamp(time_ns).replace("T", " ")[:21]
 
 
 def score_chart(plot: PlotBuffers, runner: Runner, marks: dict[str, list[Span]]) -> Chart:
+    """A chart of the score over time. `marks` gives the spans to shade, by their CSS class."""
     times, rows = _read(plot.scores[runner.name])
     # Thresholds differ with the working sensors, so scores are put on the scale of the usual one.
     threshold = float(np.nanmedian(rows[:, 1]))
@@ -87,11 +90,13 @@ def _clock(plot: PlotBuffers) -> axes.Axis:
 
 
 def _read(buffer: PeakHoldBuffer) -> tuple[Floats, Floats]:
+    """The time in seconds at the middle of each bin, and the bins' rows."""
     first, rows = buffer.read()
     return (first + 0.5 + np.arange(len(rows))) * (buffer.bin_ns / NS), rows.astype(float)
 
 
 def _unwatched(plot: PlotBuffers, states: Sequence[State]) -> list[Span]:
+    """The spans in which the detector was learning or in fault, and so could not alarm."""
     times = [state.time_ns / NS for state in states]
     ends = [*times[1:], _clock(plot).high]
     return [
@@ -102,6 +107,7 @@ def _unwatched(plot: PlotBuffers, states: Sequence[State]) -> list[Span]:
 
 
 def _signals(plot: PlotBuffers, buffer: PeakHoldBuffer, alarms: list[Span]) -> str:
+    """A figure with a lane for each channel that has data, and with the alarms shaded."""
     layout, (times, rows) = plot.pipeline.layout, _read(buffer)
     lanes = []
     for channel in range(layout.channels):
@@ -129,6 +135,7 @@ def _signals(plot: PlotBuffers, buffer: PeakHoldBuffer, alarms: list[Span]) -> s
 
 
 def _waterfall(plot: PlotBuffers, runner: Runner, alarms: Sequence[Alarm]) -> str:
+    """A figure of the score by time and place, with the zones and the alarms outlined."""
     buffer, fibre = plot.waterfalls[runner.name], runner.settings.channels_of(runner.layout)
     first, rows = buffer.read()
     metres = axes.linear(fibre.metres(-0.5), fibre.metres(fibre.channels - 0.5), " m")

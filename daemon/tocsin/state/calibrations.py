@@ -16,7 +16,7 @@ from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.logs import log
 from tocsin_drivers.tables.cells import column_key
 
-FORMAT = 1
+FORMAT = 1  # the version of both kinds of file; one from a later version is refused
 
 
 def calibration_path(state_dir: Path, detector: str) -> Path:
@@ -41,6 +41,7 @@ def _made_for(runner: Runner) -> dict[str, Any]:
 
 
 def pack_calibration(runner: Runner) -> bytes:
+    """The content of a calibration's file, with a header that says what it was made for."""
     calibration = runner.calibration
     assert calibration is not None
     header = {
@@ -58,6 +59,7 @@ def save_calibration(state_dir: Path, runner: Runner) -> Path:
 
 
 def read_stored(path: Path) -> bytes | None:
+    """A file's content, or None if it does not exist. Any other failure is a `UsageError`."""
     try:
         return path.read_bytes()
     except (FileNotFoundError, NotADirectoryError):
@@ -67,7 +69,10 @@ def read_stored(path: Path) -> bytes | None:
 
 
 def load_calibration(state_dir: Path, runner: Runner) -> bytes | None:
-    """Arm the detector if it has a stored calibration. One that does not fit is refused."""
+    """Start the detector watching if it has a stored calibration, and return that file's bytes.
+
+    A calibration that does not fit the source or the settings is refused with a `UsageError`.
+    """
     path = calibration_path(state_dir, runner.name)
     if (content := read_stored(path)) is not None:
         try:
@@ -79,6 +84,7 @@ def load_calibration(state_dir: Path, runner: Runner) -> bytes | None:
 
 
 def unpack_calibration(content: bytes, runner: Runner, path: Path) -> None:
+    """Start the detector watching with this calibration. `path` only names it in errors."""
     with reading(path, "a calibration"):
         header, arrays = unpack_arrays(content, FORMAT, path)
         for key, wanted in _made_for(runner).items():
@@ -93,6 +99,7 @@ def unpack_calibration(content: bytes, runner: Runner, path: Path) -> None:
 
 
 def _agree(key: str, stored: Any, wanted: Any) -> bool:
+    """Whether a stored entry of `_made_for` is close enough to the present one."""
     if key == "rate_hz":
         return math.isclose(stored, wanted, rel_tol=RATE_TOLERANCE)
     if key == "channel names":  # a table may have none
@@ -101,11 +108,13 @@ def _agree(key: str, stored: Any, wanted: Any) -> bool:
 
 
 def _brief(value: object) -> str:
+    """A value for an error message, cut short since it may list thousands of channels."""
     text = f"{value:g}" if isinstance(value, float) else str(value)
     return text if len(text) <= 150 else f"{text[:150]}…"
 
 
 def _fingerprint(calibration: Calibration) -> str:
+    """A hash of the arrays, which ties a checkpoint to the calibration that it grew from."""
     digest = hashlib.sha256()
     for name in sorted(calibration.arrays):
         digest.update(calibration.arrays[name].tobytes())
@@ -113,6 +122,7 @@ def _fingerprint(calibration: Calibration) -> str:
 
 
 def pack_checkpoint(runner: Runner) -> bytes | None:
+    """The content of a checkpoint's file, or None if the detector has nothing that adapts."""
     if runner.calibration is None or not (arrays := runner.lifecycle.scorer.checkpoint()):
         return None
     return pack_arrays(FORMAT, {"calibration": _fingerprint(runner.calibration)}, arrays)

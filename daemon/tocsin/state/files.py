@@ -18,7 +18,7 @@ from tocsin_drivers.errors import InputError, newer_format
 
 
 def adopt(path: Path) -> None:
-    """What root makes goes to its folder's owner, or the service could not replace it."""
+    """When run as root, give a new file to its folder's owner, so the service can replace it."""
     if os.geteuid() == 0:
         with contextlib.suppress(OSError):
             folder = path.parent.stat()
@@ -26,6 +26,7 @@ def adopt(path: Path) -> None:
 
 
 def make_folder(folder: Path) -> None:
+    """Make a folder and any missing parents, each with the owner that `adopt` gives it."""
     if not folder.is_dir():
         make_folder(folder.parent)
         folder.mkdir(exist_ok=True)
@@ -34,7 +35,10 @@ def make_folder(folder: Path) -> None:
 
 @contextlib.contextmanager
 def sole_daemon(state_dir: Path) -> Iterator[None]:
-    """The lock is on the folder itself, which works on a full or read-only disk too."""
+    """Hold a lock that keeps a second daemon from using this state folder.
+
+    The lock is on the folder itself, which works on a full or read-only disk too.
+    """
     with contextlib.ExitStack() as stack:
         try:
             make_folder(state_dir)
@@ -52,6 +56,7 @@ def sole_daemon(state_dir: Path) -> Iterator[None]:
 
 
 def replace_file(path: Path, content: bytes) -> None:
+    """Write a file atomically, so that a power failure leaves either the old one or the new."""
     make_folder(path.parent)
     descriptor, name = tempfile.mkstemp(dir=path.parent, prefix=".new-")
     temporary = Path(name)
@@ -69,7 +74,7 @@ def replace_file(path: Path, content: bytes) -> None:
 
 
 def sync_folder(folder: Path) -> None:
-    """A new file's name outlasts a power failure only after this."""
+    """Flush a folder's entries, without which a new file's name may not outlast a power cut."""
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -86,6 +91,7 @@ def pack_arrays(version: int, header: dict[str, Any], arrays: Arrays) -> bytes:
 
 
 def unpack_arrays(content: bytes, version: int, path: Path) -> tuple[dict[str, Any], Arrays]:
+    """Read what `pack_arrays` wrote, and refuse a format newer than `version`."""
     with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as archive:
         arrays = dict(archive)
     header: dict[str, Any] = json.loads(arrays.pop("header").tobytes())
@@ -95,7 +101,7 @@ def unpack_arrays(content: bytes, version: int, path: Path) -> tuple[dict[str, A
 
 
 def require_writable(folder: Path, mend: str = "set state_dir to a folder that you can") -> None:
-    """Find out before the long work, not after it."""
+    """Raise `InputError` if the folder cannot be written, before long work is spent on it."""
     existing = next(path for path in (folder, *folder.parents) if path.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
         raise InputError(f"{folder}: cannot write here; {mend}")

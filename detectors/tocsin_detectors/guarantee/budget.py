@@ -1,4 +1,4 @@
-"""The user's promise to themselves."""
+"""The false-alarm budget: how rarely the user allows noise to raise an alarm."""
 
 import math
 from dataclasses import dataclass
@@ -14,15 +14,20 @@ class Budget:
     per_s: float
 
     def tail(self, trials_per_s: float) -> float:
-        """The chance that each trial may have. Pugh's equation 2, with 1 − α where it belongs."""
+        """The chance of a false alarm that each trial may have, if all are to keep the budget.
+
+        A trial is one comparison of a score with its threshold. This is Pugh's equation 2,
+        corrected to use 1 − α.
+        """
         return -math.expm1(math.log1p(-self.probability) / max(1.0, trials_per_s * self.per_s))
 
     def share(self, part: float) -> "Budget":
-        """For one of several tests, whose parts add up to 1."""
+        """The budget of one of several tests, whose `part`s must add up to 1."""
         return Budget(self.probability, self.per_s / part)
 
     @property
     def alarms_per_s(self) -> float:
+        """The mean rate of independent false alarms that would just use up the budget."""
         return -math.log1p(-self.probability) / self.per_s
 
     def __str__(self) -> str:

@@ -6,13 +6,16 @@ import numpy as np
 
 from tocsin_detectors.arrays import Arrays, Floats
 
+# The histogram's bins are half a percent wide, and cover scores from about 1e-7 to 8e13.
 _LOG_LEAST, _LOG_STEP, _BINS = -16.0, 0.005, 9600
+# Past this many levels, neighbouring ones are averaged in pairs so that memory stays bounded.
 _MOST_LEVELS = 4096
 # The score in the middle of each bin. These bins are part of the stored format.
 BIN_SCORES = np.exp(_LOG_LEAST + _LOG_STEP * (np.arange(_BINS) + 0.5))
 
 
 def _histogram(scores: Floats) -> Floats:
+    """Count the scores in each bin. Those out of range, such as 0, go in the nearest end bin."""
     bins = (np.log(np.maximum(scores, 1e-30)) - _LOG_LEAST) / _LOG_STEP
     return np.bincount(np.clip(bins, 0, _BINS - 1).astype(np.intp), minlength=_BINS).astype(float)
 
@@ -28,10 +31,14 @@ class Disturbance:
 
 @dataclass(slots=True)
 class QuietScores:
-    """Scores of data that the model was not fitted to."""
+    """A summary of the scores of quiet data that the model was not fitted to.
+
+    Thresholds are set from it. `scores` and `peaks` are histograms over `BIN_SCORES`, so that a
+    calibration of any length takes the same memory.
+    """
 
     scores: Floats = field(default_factory=lambda: np.zeros(_BINS))
-    peaks: Floats = field(default_factory=lambda: np.zeros(_BINS))  # one for each excursion
+    peaks: Floats = field(default_factory=lambda: np.zeros(_BINS))  # local maxima: possible alarms
     independent: float = 0.0  # how many unrelated scores they are worth
     levels: Floats = field(default_factory=lambda: np.zeros(0))  # mean root score, through time
     _merged: int = 1  # how many of the given levels each kept level stands for
@@ -42,6 +49,7 @@ class QuietScores:
         return float(self.scores.sum())
 
     def add(self, scores: Floats, peaks: Floats, independent: float, levels: Floats) -> None:
+        """Add scores with their local maxima, their effective sample size and their levels."""
         self.scores += _histogram(scores)
         self.peaks += _histogram(peaks)
         self.independent += independent
@@ -55,7 +63,7 @@ class QuietScores:
         del self._pending[:whole]
 
     def add_series(self, scores: Floats, span: int) -> None:
-        """Scores in time order, of which those `span` apart share no samples."""
+        """Add one test's scores, in time order. Scores `span` apart must share no samples."""
         if not len(scores):
             return
         starts = np.arange(0, len(scores), span)
@@ -66,7 +74,11 @@ class QuietScores:
         self.add(scores, peaks, len(scores) / span, levels)
 
     def add_tests(self, scores: Floats, span: int) -> None:
-        """Likewise, as `[time, test]` with NaN for none. The tests may be closely related."""
+        """Add the scores of several tests, as `[time, test]` with NaN where there is none.
+
+        Scores `span` apart must share no samples. The tests may be closely correlated, so together
+        they add no more to the effective sample size than one of them would.
+        """
         scores = scores[~np.isnan(scores).all(axis=1)]
         if not len(scores):
             return

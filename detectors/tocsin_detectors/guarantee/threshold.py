@@ -14,32 +14,41 @@ from tocsin_detectors.guarantee.tail import CONFIDENCE, Prior, Tail, fit_tail
 from tocsin_detectors.guarantee.verdict import WEAKEST_FIRST, Verdict
 
 LEAST_INDEPENDENT = 100  # held-out scores, below which no check means anything
-MOST_DISTURBED = 0.25  # of a calibration
+MOST_DISTURBED = 0.25  # the share of a calibration past which it cannot count as quiet
+# The significance level of the tail check; low, so that a good fit seldom fails.
 _CHECK_LEVEL = 1e-3
+# At this spread the noise power routinely changes by a factor of e, which is no steady background.
 _WILDEST_SPREAD = 1.0
+# When the tail check fails, these cap the spread, and the factor by which the threshold may rise to
+# clear the peaks. Larger values would trade sensitivity for fewer false alarms.
 _FALLBACK_SPREAD = 0.3
 _HEADROOM = 1.5
 
 
 @dataclass(frozen=True, slots=True)
 class Threshold:
+    """One test's threshold, with the grade of its guarantee and the evidence for that grade."""
+
     value: float
     verdict: Verdict
     tail: Tail
-    chance: float  # that each trial is allowed
+    chance: float  # the chance of a false alarm that each trial is allowed
     level: float  # the mean quiet score, for each degree of freedom
     check: str  # what the tail check found
     shown_s: float  # the held-out data can show no fewer than one false alarm in this time
     quiet: QuietScores = field(compare=False, repr=False)
-    advice: str = ""
+    advice: str = ""  # what the user can do about a poor grade
 
     @property
     def nearness(self) -> float:
-        """The largest held-out quiet score, over the threshold."""
+        """The largest held-out quiet score, divided by the threshold."""
         return float(BIN_SCORES[self.quiet.scores > 0].max(initial=0)) / self.value
 
     def for_dof(self, dof: float) -> float:
-        """With some sensors left out. Fewer sensors average less of their wander away."""
+        """The threshold for a score with fewer degrees of freedom, when sensors are left out.
+
+        The spread is widened, because fewer sensors average out less of their wandering noise.
+        """
         spread = self.tail.spread * math.sqrt(self.tail.dof / dof)
         limit = max(self.tail.spread, _WILDEST_SPREAD)
         return Tail(dof, self.tail.scale, min(spread, limit)).threshold(self.chance)
@@ -67,10 +76,15 @@ def set_threshold(
     *,
     most_over: float = 0.0,
 ) -> Threshold:
-    """`disturbances` were left out. `disturbed` is the share of the data that was not quiet.
+    """Set the threshold that keeps the budget, and grade how well the data supports it.
 
-    For scores that the model fits only roughly, the data may lower the threshold too, until
-    the share `most_over` is over it. One endless alarm would count as few.
+    `disturbances` are the stretches that were left out of `quiet`, and `disturbed` is the share of
+    the data that was not quiet.
+
+    Data that is long enough to show the budget normally only raises the threshold. For scores that
+    the model fits roughly, a positive `most_over` lets it lower the threshold too, but not so far
+    that more than that share of the quiet scores is over it. Without that bound one endless alarm
+    would count as few alarms, and so seem to keep the budget.
     """
     chance = budget.tail(trials_per_s)
     fit = fit_tail(quiet, dof, prior)
@@ -89,6 +103,7 @@ def set_threshold(
         tail, value = replace(tail, scale=tail.scale * wanted / value), wanted
 
     alarms = float(quiet.peaks[value <= BIN_SCORES].sum()) + len(disturbances)
+    # This is the upper confidence limit on the mean of a Poisson count.
     most_alarms = float(special.gammaincinv(alarms + 1, CONFIDENCE))
     held_out_s = quiet.count / trials_per_s
     if shown is not None:
@@ -119,6 +134,7 @@ def _least_shown(quiet: QuietScores, chance: float, known_alarms: int) -> float 
 def _extrapolated(
     quiet: QuietScores, failure: str | None, disturbances: Sequence[Disturbance], disturbed: float
 ) -> tuple[Verdict, str]:
+    """The verdict and advice for a budget that the held-out data cannot show directly."""
     interference = "look for interference or a loose contact, or calibrate again when it is quiet"
     if quiet.independent < LEAST_INDEPENDENT:
         reason = (
@@ -138,12 +154,17 @@ def _extrapolated(
 
 
 def _check(quiet: QuietScores, tail: Tail) -> str | None:
-    """Are there more high peaks than the tail allows? Only the upper tail can break a budget."""
+    """Say what is wrong if there are more high peaks than the tail allows, or return None.
+
+    Only the upper tail can break a budget, so only peaks in the model's top 1% are tested. Up to 24
+    heights are tried, most of them among the highest peaks.
+    """
     above = np.cumsum(quiet.peaks[::-1])[::-1]
     bins = np.flatnonzero((quiet.peaks > 0) & (tail.threshold(0.01) < BIN_SCORES))[::-1]
     ranks = np.unique(np.geomspace(1, len(bins), 24).astype(int)) - 1 if len(bins) else []
     for index in bins[ranks]:
-        # Twice the count: a misfit that small moves no threshold, however sure we are of it.
+        # Twice the expected count is allowed, because so small a misfit hardly moves a threshold,
+        # however significant a long calibration makes it.
         allowed = 2 * quiet.count * tail.chance(BIN_SCORES[index])
         if special.pdtrc(above[index] - 1, allowed) < _CHECK_LEVEL:
             peaks = formatting.count(int(above[index]), "high peak")
@@ -156,7 +177,7 @@ def _best_effort(quiet: QuietScores, dof: float, prior: Prior, chance: float) ->
 
     The budget is lost either way, and a missed intruder is worse than a false alarm.
     """
-    shares = np.array([0.5, 0.84])  # a deviation apart
+    shares = np.array([0.5, 0.84])  # the median, and one standard deviation above it
     middle, upper = BIN_SCORES[np.cumsum(quiet.scores).searchsorted(shares * quiet.count)]
     plain_middle, plain_upper = special.chdtri(dof, 1 - shares)
     variance = math.log(upper / middle) ** 2 - math.log(plain_upper / plain_middle) ** 2
@@ -169,6 +190,7 @@ def _best_effort(quiet: QuietScores, dof: float, prior: Prior, chance: float) ->
 
 
 def explain(threshold: Threshold, budget: Budget) -> list[tuple[str, str]]:
+    """The labelled lines about this threshold that `tocsin calibrate` prints."""
     lines = [("tail check", threshold.check)]
     if threshold.shown_s:
         shown = (

@@ -16,34 +16,56 @@ from tocsin_detectors.guarantee.tail import Prior
 
 @dataclass(frozen=True, slots=True)
 class Family:
-    """Tests whose quiet scores have one law. They share a threshold and a part of the budget."""
+    """A group of tests whose quiet scores have the same distribution.
+
+    A test is one column of a scorer's output, such as one channel's score. The tests of a family
+    share one threshold, and one part of the false-alarm budget.
+
+    Attributes:
+        name: What the family is called in a calibration's explanation.
+        covers: A boolean `[test, channel]` array that says which channels each test watches.
+        dof: A quiet score should be roughly chi-squared with this many degrees of freedom. The
+            square of a standard normal value has 1.
+        span: Decisions that are this many apart are roughly independent.
+        prior: How much the scale of the scores is expected to vary, before any data is seen.
+        steady: Whether the mean quiet score should stay constant. If so, the running audit takes a
+            change in it for a change in the noise.
+    """
 
     name: str
-    covers: Mask  # [test, channel]: what each test watches
-    dof: float  # a quiet score is about chi-squared with this many degrees of freedom
-    span: int  # decisions this far apart are about independent
+    covers: Mask
+    dof: float
+    span: int
     prior: Prior = Prior()  # noqa: RUF009 (it is frozen)
-    steady: bool = True  # the mean quiet score stays put, so that a change in it is news
+    steady: bool = True
 
     @property
     def entry(self) -> int:
-        """Decisions in one entry of the audit: enough for a mean of six squares."""
+        """How many decisions the running audit averages into one entry.
+
+        They hold at least six degrees of freedom, since a mean of fewer squares is very noisy.
+        """
         return self.span * math.ceil(6 / self.dof)
 
 
 class Scorer(Protocol):
-    """One unbroken stretch of rows. Its scores must not depend on how that is cut."""
+    """Scores one unbroken stretch of rows.
+
+    The scores must not depend on how the stretch is cut into pushes.
+    """
 
     def push(self, rows: Floats) -> Floats:
-        """`[row, test]`, with the families' tests in order. NaN is no opinion.
+        """Score the next rows, as `[row, test]` with the families' tests in order.
 
-        Only every `step`th row of the stretch is read, the first being row `step - 1`.
+        A score is NaN where its test has no opinion. Only the scores of every `step`th row of the
+        stretch are read, the first being row `step - 1`.
         """
 
     def findings(self, row: int, ratios: Floats) -> tuple[Finding, ...]:
-        """For a row of the last push at which some test's score over its threshold is above 1.
+        """Say where the alarm is, for a row of the last push at which a test is over its limit.
 
-        A finding's score is its best test's ratio. The detector turns that back into a score.
+        `ratios` holds each test's score divided by its threshold. Give each finding its best test's
+        ratio as its score; the detector turns that back into a score.
         """
 
 
@@ -52,7 +74,7 @@ class Doubter(Protocol):
     """A scorer that can tell when its calibration does not cover the present."""
 
     def doubts(self, rows: Indices) -> NDArray[np.str_]:
-        """For deciding rows of the last push: why the guarantee does not hold there, or ""."""
+        """For each of these rows of the last push, why the guarantee does not hold, or ""."""
 
 
 @runtime_checkable
@@ -60,47 +82,71 @@ class Absorber(Protocol):
     """A scorer that in the end takes a lasting change for normal."""
 
     def absorbed(self, rows: Indices) -> Mask:
-        """For deciding rows of the last push: whether it has just done so."""
+        """For each of these rows of the last push, whether a change has just become normal."""
 
 
 @runtime_checkable
 class Adaptive(Protocol):
-    """A scorer may also be this, if it follows something that must outlive a gap or a restart."""
+    """A scorer that tracks something, such as a level, that must outlive a gap or a restart."""
 
     def adapted(self) -> Arrays:
         """Arrays to take the place of the model's own, for the next scorer."""
 
 
 class Method(Protocol):
-    """Rows are float64, with NaN for missing, and may have further columns after the channels."""
+    """The mathematics of a detector: how to fit a model to quiet rows, and score new ones.
+
+    Tocsin adds the rest: held-out scoring, thresholds, sensor checks, storage and alarms. Rows are
+    float64 `[time, column]` arrays with NaN for what is missing. The first columns are the
+    channels, and any that the settings' `inputs` adds come after them.
+
+    Attributes:
+        channels: How many channels the source has.
+        families: The groups of tests, in the order of the scorer's columns.
+        step: The number of rows from one decision to the next.
+        warm_up: How many rows a new scorer needs before it gives a score.
+        memory: After this many rows, a new scorer scores as if it had always been running.
+        least_rows: The fewest rows that a calibration can be learnt from.
+        most_rows: The most rows to fit the model to. Any more are only scored, as held-out data.
+        reach: Findings that are at most this many channels apart are one alarm.
+        can_rest: Whether a working channel may keep one value for any length of time, as the head
+            count of an empty room does. If not, such a channel is taken to be stuck.
+    """
 
     channels: int
     families: Sequence[Family]
-    step: int  # rows between decisions
-    warm_up: int  # the rows that a scorer needs before it has an opinion
-    memory: int  # the rows after which it scores as if it had always run
-    least_rows: int  # to learn from
-    most_rows: int  # to fit to; any more are held out
-    reach: int  # findings this many channels apart, or fewer, are one alarm
-    can_rest: bool  # a channel may keep one value for any time, as a count of nobody does
+    step: int
+    warm_up: int
+    memory: int
+    least_rows: int
+    most_rows: int
+    reach: int
+    can_rest: bool
 
     def structure(self) -> dict[str, Any]:
-        """The settings that a calibration is tied to, as plain JSON."""
+        """The settings, as plain JSON, that must be unchanged for a stored calibration to fit."""
 
     def fit(self, stretches: Sequence[Floats], whole: Arrays | None) -> Arrays:
-        """Or raise `CalibrationError`.
+        """Fit a model to unbroken stretches of quiet rows, and return it as named arrays.
 
-        It is called on all the data, and then on all but each fold, with that first model as
-        `whole` so that a costly choice need not be made again.
+        It is called first on all the data, with `whole` as None. It is then called with each fold
+        left out, and with the first model as `whole` so that a costly choice need not be made
+        again. Raise `CalibrationError` if the data will not do.
         """
 
-    def scorer(self, model: Arrays) -> Scorer: ...
+    def scorer(self, model: Arrays) -> Scorer:
+        """Make a fresh scorer, for one unbroken stretch of rows, from a model that `fit` gave.
 
-    def explain(self, model: Arrays) -> list[tuple[str, str]]: ...
+        It needs `push(rows)`, which returns scores as `[row, test]`, and `findings(row, ratios)`,
+        which returns a tuple of `Finding`. `Scorer`, in this module, describes both.
+        """
+
+    def explain(self, model: Arrays) -> list[tuple[str, str]]:
+        """Describe the model as (label, text) lines, for `tocsin calibrate` to print."""
 
 
 def covers_of(method: Method) -> Mask:
-    """`[test, channel]`, for the tests of all the families in order."""
+    """Which channels each test watches, as `[test, channel]` over all the families in order."""
     return np.vstack([family.covers for family in method.families])
 
 

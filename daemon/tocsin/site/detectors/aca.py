@@ -1,4 +1,4 @@
-"""`type = "aca"`."""
+"""The settings of a detector with `type = "aca"`."""
 
 import math
 from dataclasses import replace
@@ -24,6 +24,8 @@ Pairs = Annotated[list[Interval], Field(min_length=1)]
 
 
 class AcaSettings(DetectorSettings):
+    """Alarms where the energy along a fibre rises over an adapting baseline. See docs/aca.md."""
+
     default_learn_s: ClassVar[float | None] = 10.0
     in_a_line: ClassVar[bool] = True
     blind_share: ClassVar[float] = 0.49  # a fibre always has a few faded channels
@@ -72,6 +74,7 @@ class AcaSettings(DetectorSettings):
             raise SettingError(
                 "bands", "the source's channel_range must start at a channel's first band"
             )
+        # The theorem divides by the room that this leaves, so a little must remain.
         if 1 - self.confidence >= min(self.alpha, self.beta) - 1e-3:
             least = 1 - min(self.alpha, self.beta)
             raise SettingError("confidence", f"must be above {least:g}, for this alpha and beta")
@@ -80,6 +83,7 @@ class AcaSettings(DetectorSettings):
             self._check_places(fibre)
 
     def _check_places(self, fibre: Layout) -> None:
+        """Refuse a zone that could never alarm, being off the fibre or wholly ignored."""
         ignored = [_channels_within(each, fibre) for each in self.ignore_m]
         for name, ((first, last),) in self.zone_channels(fibre).items():
             if first > last:
@@ -113,5 +117,7 @@ class AcaSettings(DetectorSettings):
 
 
 def _channels_within(metres: tuple[float, float], layout: Layout) -> Range:
+    """The first and last channel in a stretch. The first is the greater if there is none."""
+    # Rounding keeps a channel that lies exactly at an end from being lost to float error.
     first, last = (round((end - layout.metres(0)) / layout.spacing_m, 6) for end in metres)
     return max(0, math.ceil(first)), min(layout.channels - 1, math.floor(last))

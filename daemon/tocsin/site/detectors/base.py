@@ -24,7 +24,7 @@ DAY_S = 86_400.0
 
 
 def find_channel(name: int | str, layout: Layout) -> int | None:
-    """By its name, whatever the letter case and spaces, or else by its number."""
+    """Find a channel by its name, whatever the letter case and spaces, or else by its number."""
     names = [layout.name(channel) for channel in range(layout.channels)]
     for found in (
         [str(name) == each for each in names],
@@ -37,6 +37,7 @@ def find_channel(name: int | str, layout: Layout) -> int | None:
 
 
 def require_channel(key: str, name: int | str, layout: Layout) -> int:
+    """Like `find_channel`, but raise a `SettingError` for `key` if there is no such channel."""
     if (channel := find_channel(name, layout)) is None:
         known = describe_names([layout.name(each) for each in range(layout.channels)], 12)
         raise SettingError(key, f"the source has no channel {name!r}; it has {known}")
@@ -44,15 +45,19 @@ def require_channel(key: str, name: int | str, layout: Layout) -> int:
 
 
 class FalseAlarm(Settings):
+    """The budget: at most this `probability` of any false alarm in each period of length `per`."""
+
     probability: Probability
     per: Duration
 
 
 class DetectorSettings(Settings):
+    """The keys that every detector's table has. Each kind of detector adds its own."""
+
     default_budget: ClassVar[Budget] = Budget(0.05, 30 * DAY_S)
     default_learn_s: ClassVar[float | None] = None  # None: a thousand samples
     in_a_line: ClassVar[bool] = False  # its channels have a place in metres
-    blind_share: ClassVar[float] = 0.0  # a zone is blind when more of its channels are
+    blind_share: ClassVar[float] = 0.0  # a zone is blind when a greater share of its channels is
     device_class: ClassVar[str] = "problem"  # what Home Assistant calls its alarm
 
     type: str
@@ -69,13 +74,15 @@ class DetectorSettings(Settings):
         return Budget(stated.probability, stated.per) if stated else self.default_budget
 
     def learn_s(self, layout: Layout) -> float:
+        """For how many seconds the detector learns when it has no stored calibration."""
         return self.learn or self.default_learn_s or 1000 / layout.rate_hz
 
     def zone_names(self) -> list[str]:
+        """The names of the detector's zones, which are known before the source is opened."""
         return []
 
     def zone_channels(self, layout: Layout) -> dict[str, tuple[Range, ...]]:
-        """`layout` is as `channels_of` gives it."""
+        """Each zone's ranges of channels, in the layout that `channels_of` gives."""
         return {}
 
     def channels_of(self, layout: Layout) -> Layout:
@@ -83,22 +90,50 @@ class DetectorSettings(Settings):
         return layout
 
     def inputs(self, block: Block) -> Samples:
-        """What the detector is given. It has no clock, so the time of day would go in a column."""
+        """The rows that the detector is given for a block.
+
+        A detector has no clock, so one that needs the time of day adds it here as a last column.
+        """
         return block.samples
 
     def check(self, layout: Layout) -> None:
-        """Raise `SettingError` if these settings do not suit the source."""
+        """Raise `SettingError` if these settings do not suit the source.
+
+        The layout's channels or rate are 0 while they are unknown, as before a file is opened.
+        """
         if 0 < layout.channels < self.min_sensors:
             raise SettingError("min_sensors", f"the source has only {layout.channels} channels")
 
     def build(self, layout: Layout) -> Detector:
+        """Make the detector for a source with this layout."""
         raise NotImplementedError
 
 
 class SeriesSettings(DetectorSettings):
-    """For a detector that is a `Method`."""
+    """The base class for the settings of a detector that is written as a `Method`.
+
+    Declare the detector's own keys as pydantic fields, and implement `make_method`. To refuse
+    settings that do not suit the source, extend `check` and raise `SettingError`.
+
+    Attributes:
+        type: The name under which the detector is registered.
+        source: The name of the source that it reads.
+        false_alarm: The user's budget, or None for `default_budget`.
+        learn: The seconds to learn for without a stored calibration, or None for the default.
+        hold: The seconds without a finding after which an alarm ends.
+        score_interval: The seconds between published scores.
+        min_sensors: The fewest working channels with which it still decides.
+
+    Class variables that a subclass may set:
+        default_budget: The budget when the site file states none.
+        default_learn_s: The default of `learn`. None means the time of a thousand samples.
+        in_a_line: Whether the channels lie along a line, and so have a place in metres.
+        blind_share: A zone is blind when more than this share of its channels is.
+        device_class: The device class of its alarm in Home Assistant.
+    """
 
     def make_method(self, layout: Layout) -> "Method":
+        """Make the `Method` for a source with this layout. Every subclass must implement it."""
         raise NotImplementedError
 
     def build(self, layout: Layout) -> Detector:

@@ -1,4 +1,4 @@
-"""`type = "entropy"` and `type = "divergence"`."""
+"""The settings of detectors with `type = "entropy"` and `type = "divergence"`."""
 
 import math
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -13,18 +13,24 @@ if TYPE_CHECKING:
     from tocsin_detectors.methods.entropy.plan import Plan
     from tocsin_detectors.series.method import Method
 
+# From this many, one moment's readings make a density, so "across" is the default.
 _MANY_SENSORS = 32
-_LEAST_POINTS = 16
-_MASK_ROWS, _MASK_S = 2000, 300.0  # whichever is longer
-_MOST_ALONG = 1024  # channels
-_VALUES_PER_S = 250_000  # that the default step keeps to, across sensors
+_LEAST_POINTS = 16  # a smaller set says too little about its density
+# By default a change is masked after the longer of these. Sooner would absorb a lingering intruder,
+# and later would let a lasting change hide others for longer.
+_MASK_ROWS, _MASK_S = 2000, 300.0
+_MOST_ALONG = 1024  # channels; "along" estimates a density for each, so its cost grows with them
+_VALUES_PER_S = 250_000  # across sensors, the default step grows to keep the work under this rate
 
 
 def _rows(span: Length | None, layout: Layout) -> int:
+    """A span in samples, or 0 if it is not set."""
     return span.rows(layout.rate_hz) if span else 0
 
 
 class _SetSettings(SeriesSettings):
+    """The keys of both detectors that estimate the density of a set of readings."""
+
     mode: Literal["across", "along"] | None = None
     window: Span | None = None
     step: Span | None = None
@@ -36,6 +42,7 @@ class _SetSettings(SeriesSettings):
     resolution: Positive | None = None
 
     def default_trend(self, across: bool, window: int) -> int:
+        """The samples over which a sensor's level is followed, when `trend` is not set."""
         raise NotImplementedError
 
     def check(self, layout: Layout) -> None:
@@ -60,6 +67,7 @@ class _SetSettings(SeriesSettings):
             self._check_sets(self.plan(layout))
 
     def _check_sets(self, plan: "Plan") -> None:
+        """Refuse a plan whose sets of readings are too small, too many, or skip samples."""
         if plan.points < _LEAST_POINTS and plan.across:
             problem = f'"across" needs {_LEAST_POINTS} sensors, not {plan.sensors}; use "along"'
             raise SettingError("mode", problem)
@@ -78,10 +86,13 @@ class _SetSettings(SeriesSettings):
             )
 
     def plan(self, layout: Layout) -> "Plan":
+        """Resolve the settings for this source, with every default filled in and spans in rows."""
         from tocsin_detectors.methods.entropy.plan import Plan
 
         many = layout.channels // self.dimensions >= _MANY_SENSORS
         across = self.mode == "across" if self.mode else many
+        # The window of 3 across sensors was chosen after seeing results on the data that
+        # docs/entropy.md measures, so its figures there are not those of an unseen test.
         window = _rows(self.window, layout) or (3 if across else 64)
         load = layout.channels * self.dimensions * layout.rate_hz / _VALUES_PER_S
         bounds = self.bounds and self.bounds * (self.dimensions // len(self.bounds))
@@ -101,10 +112,14 @@ class _SetSettings(SeriesSettings):
 
 
 class EntropySettings(_SetSettings):
+    """Alarms when the entropy of a set of readings changes. See docs/entropy.md."""
+
     change: Literal["rise", "fall", "either"] = "rise"
     confidence: Probability = 0.95
 
     def default_trend(self, across: bool, window: int) -> int:
+        # The trend of 4 across sensors was chosen after comparing trends on the data that
+        # docs/entropy.md measures, where one recording needs a short trend.
         return 4 if across else max(1, window // 4)
 
     def make_method(self, layout: Layout) -> "Method":
@@ -114,6 +129,8 @@ class EntropySettings(_SetSettings):
 
 
 class DivergenceSettings(_SetSettings):
+    """Alarms when the density of the readings departs from the quiet one. See docs/entropy.md."""
+
     measure: Literal["bhattacharyya", "kl", "both"] = "both"
     mask_after: Duration | None = None
 

@@ -10,6 +10,7 @@ from tocsin_drivers.block import Layout
 
 
 def _listed(value: object) -> object:
+    """Let a single value stand for a list of one."""
     return value if isinstance(value, list | tuple) else [value]
 
 
@@ -20,11 +21,15 @@ def _column(value: object) -> object:
 
 
 def _text(value: object) -> object:
+    """Let a whole number, such as a room's, stand for a name."""
     return str(value) if type(value) is int else value
 
 
 def respell(table: Any, **spellings: str) -> Any:
-    """With each other spelling of a key made the usual one, unless both are there."""
+    """Rename a table's keys from other spellings to the usual ones.
+
+    A key is left as it is if the usual one is there too, so that validation refuses it.
+    """
     if not isinstance(table, dict):
         return table
     return {
@@ -42,6 +47,8 @@ _Column = Annotated[int | str, BeforeValidator(_column)]
 
 
 class Zone(Settings):
+    """One zone of a building: the columns that count its people, and the zones that it adjoins."""
+
     # None: the column of its own name, or else the one at its place in the list.
     columns: Annotated[list[_Column], BeforeValidator(_listed), Field(min_length=1)] | None = None
     neighbours: ZoneNames = Field(default_factory=list)
@@ -49,12 +56,14 @@ class Zone(Settings):
     @model_validator(mode="before")
     @classmethod
     def _from_columns(cls, value: object) -> object:
+        """Accept bare columns in place of a table, and other spellings of the keys."""
         table = value if isinstance(value, dict) else {"columns": value}
         others = dict.fromkeys(("column", "channel", "channels"), "columns")
         return respell(table, neighbors="neighbours", **others)
 
 
 def _zones(value: object) -> object:
+    """Turn a list of names, or of tables with a `name`, into a table by name."""
     if not value or not isinstance(value, dict | list | tuple):
         raise ValueError('name each zone, as in ["hall", "lab"] or { hall = 0, lab = [1, 2] }')
     if isinstance(value, dict):
@@ -72,6 +81,7 @@ def _zones(value: object) -> object:
 
 
 def _pairs(value: object) -> object:
+    """Turn a table of each zone's neighbours into a list of pairs."""
     if isinstance(value, dict):
         return [
             [zone, other]
@@ -86,6 +96,7 @@ def _pairs(value: object) -> object:
 
 
 def _groups(value: object) -> object:
+    """Turn a list of groups into a table, naming each group after its zones."""
     if isinstance(value, list) and all(isinstance(each, list) for each in value):
         return {" and ".join(map(str, each)): each for each in value}
     if not isinstance(value, dict):
@@ -103,7 +114,7 @@ Groups = Annotated[dict[str, ZoneNames], BeforeValidator(_groups, json_schema_in
 def zone_columns(zones: dict[str, Zone], layout: Layout) -> dict[str, tuple[int, ...]]:
     """Each zone's channels. The layout must know its columns."""
     names = [layout.name(channel) for channel in range(layout.channels)]
-    listing = ", ".join(names[:12]) + ", …" * (len(names) > 12)
+    listing = ", ".join(names[:12]) + (", …" if len(names) > 12 else "")
     bare = [name for name, zone in zones.items() if zone.columns is None]
     # Unnamed columns go by their numbers, which zones called 1, 2 and 3 do not mean.
     by_name = [

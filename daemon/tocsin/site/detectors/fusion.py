@@ -1,4 +1,4 @@
-"""`type = "fusion"`."""
+"""The settings of a detector with `type = "fusion"`."""
 
 from typing import ClassVar, Literal
 
@@ -15,6 +15,8 @@ from tocsin_drivers.block import Layout
 
 
 class FusionSettings(DetectorSettings):
+    """Alarms when the joint spectrum of a few sensors, such as PIRs, leaves the quiet one."""
+
     default_budget: ClassVar[Budget] = Budget(0.001, 365 * DAY_S)
     default_learn_s: ClassVar[float | None] = 600.0
     device_class: ClassVar[str] = "motion"
@@ -26,6 +28,8 @@ class FusionSettings(DetectorSettings):
     def check(self, layout: Layout) -> None:
         super().check(layout)
         window = self.window.rows(layout.rate_hz)
+        # A shorter window leaves little beside the slow components, and the memory to fit a longer
+        # one grows with its square.
         if layout.rate_hz and not 16 <= window <= 1024:
             raise SettingError("window", f"must hold 16 to 1,024 samples, not {window:,}")
         if layout.rate_hz and self.step and self.step.rows(layout.rate_hz) > window:

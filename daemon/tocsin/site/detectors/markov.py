@@ -1,4 +1,4 @@
-"""`type = "markov"`."""
+"""The settings of a detector with `type = "markov"`."""
 
 from collections.abc import Iterable
 from datetime import date, datetime
@@ -29,16 +29,21 @@ if TYPE_CHECKING:
 Day = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 _WEEK: tuple[Day, ...] = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _NotNegative = Annotated[float, Field(ge=0, le=1e12, strict=True)]
-_LEAST_STEP_S = 0.1
-_WINDOW_S, _WINDOW_STEPS = 300.0, (4, 32)  # the default, and its limits
-_MOST_WINDOW, _MOST_PLACES = 1000, 256
-_PERIOD_S = 1800.0
+_LEAST_STEP_S = 0.1  # the default step; head counts do not change faster than this
+# The default window is five minutes, but kept to this range of steps. A longer window hears a
+# fainter change, and a shorter one hears it sooner.
+_WINDOW_S, _WINDOW_STEPS = 300.0, (4, 32)
+_MOST_WINDOW, _MOST_PLACES = 1000, 256  # steps, and zones with groups; they bound time and memory
+_PERIOD_S = 1800.0  # the default slot; shorter ones follow the day better, but need more data
 _QUARTER_S = 900  # clocks change only on a quarter of an hour
 
 
 class Anomaly(Settings):
+    """A known anomaly to test for: a mean `occupancy`, `extra` people, or a `distribution`."""
+
     zones: ZoneNames | None = None  # None: in any zone
     occupancy: _NotNegative | None = None
+    # This kind was added after seeing the results on CalIt2 (see docs/markov.md).
     extra: Annotated[_NotNegative, Field(gt=0)] | None = None
     distribution: list[_NotNegative] | None = None
 
@@ -59,6 +64,8 @@ class Anomaly(Settings):
 
 
 class MarkovSettings(SeriesSettings):
+    """Alarms when the head counts of a building's zones leave their habits. See docs/markov.md."""
+
     device_class: ClassVar[str] = "occupancy"
 
     zones: Zones
@@ -142,25 +149,30 @@ class MarkovSettings(SeriesSettings):
         return Markov(self._plan(layout), calendar, layout.channels, self._step(layout), clock)
 
     def _step(self, layout: Layout) -> int:
+        """The rows in one step of the chain."""
         return (self.step or Length(seconds=_LEAST_STEP_S)).rows(layout.rate_hz)
 
     def _window(self, layout: Layout) -> int:
+        """The steps in one window. Only the default is clamped; `check` refuses a bad setting."""
         steps = round(
             (self.window or Length(seconds=_WINDOW_S)).rows(layout.rate_hz) / self._step(layout)
         )
         return steps if self.window else min(max(steps, _WINDOW_STEPS[0]), _WINDOW_STEPS[1])
 
-    def _doors(self) -> list[tuple[str, str]]:
+    def _neighbour_pairs(self) -> list[tuple[str, str]]:
+        """The pairs of adjoining zones, from `neighbours` and from each zone's own table."""
         own = [(name, other) for name, zone in self.zones.items() for other in zone.neighbours]
         return [*self.neighbours, *own]
 
     def _check_names(self) -> None:
+        """Refuse a neighbour, group or anomaly that names a zone which does not exist."""
+
         def require(key: str, names: Iterable[str], known: list[str]) -> None:
             if unknown := [name for name in names if name not in known]:
                 raise SettingError(key, f"there is no zone {unknown[0]!r}; use {', '.join(known)}")
 
         zones = self.zone_names()
-        require("neighbours", (name for door in self._doors() for name in door), zones)
+        require("neighbours", (name for pair in self._neighbour_pairs() for name in pair), zones)
         for name, members in self.groups.items():
             require(f"groups.{name}", members, zones)
             if name in zones or len(set(members)) < 2:
@@ -169,8 +181,9 @@ class MarkovSettings(SeriesSettings):
             require(f"anomalies.{name}.zones", anomaly.zones or (), [*zones, *self.groups])
 
     def _plan(self, layout: Layout) -> Plan:
+        """Resolve names to indices. The places are the zones, and then the groups."""
         columns, zones = zone_columns(self.zones, layout), self.zone_names()
-        doors = {*self._doors(), *(door[::-1] for door in self._doors())}
+        pairs = {*self._neighbour_pairs(), *(pair[::-1] for pair in self._neighbour_pairs())}
         members = {name: [name] for name in zones} | self.groups
         places = tuple(
             Place(
@@ -178,7 +191,7 @@ class MarkovSettings(SeriesSettings):
                 tuple(dict.fromkeys(inside)),
                 tuple(sorted({column for zone in inside for column in columns[zone]})),
                 tuple(
-                    sorted({zones.index(b) for a, b in doors if a in inside and b not in inside})
+                    sorted({zones.index(b) for a, b in pairs if a in inside and b not in inside})
                 ),
             )
             for name, inside in members.items()

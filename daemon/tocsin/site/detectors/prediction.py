@@ -1,4 +1,4 @@
-"""`type = "prediction"`."""
+"""The settings of a detector with `type = "prediction"`."""
 
 import re
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -21,6 +21,8 @@ from tocsin_drivers.block import Layout
 if TYPE_CHECKING:
     from tocsin_detectors.series.method import Method
 
+# These bound time and memory: the possible fuzzy rules, the rows of history that a forecast reads,
+# and the rows in a window of errors.
 _MOST_CELLS, _MOST_PAST, _MOST_WINDOW = 20_000, 20_000, 128
 _FAR = 1e100  # beyond any sample
 _WORDS = ", ".join(f'"{word}"' for word in WORDS)
@@ -37,6 +39,7 @@ def _channel(value: object) -> str:
 
 
 def _term(value: object) -> Term:
+    """Parse a rule's condition into one of `WORDS`, or a (low, high) range of values."""
     if isinstance(value, str):
         if value in WORDS:
             return value
@@ -55,6 +58,7 @@ def _term(value: object) -> Term:
 
 
 def _outcome(value: object) -> str | float:
+    """Check that a rule's outcome is one of `WORDS` or a number."""
     if isinstance(value, str | int | float) and (value in WORDS or _is_number(value)):
         return value
     raise ValueError(f"{value!r} is not an outcome; write a number or one of {_WORDS}")
@@ -69,15 +73,19 @@ Outcome = Annotated[str | float, PlainValidator(_outcome, json_schema_input_type
 
 
 class RuleSettings(Settings):
+    """An expert's fuzzy rule: `when` these channels are so, `then` expect these values."""
+
     when: Annotated[dict[str, Condition], Field(min_length=1)]
     then: Annotated[dict[str, Outcome], Field(min_length=1)]
     degree: Annotated[float, Field(gt=0, le=1, strict=True)] = 1.0
 
 
 class PredictionSettings(SeriesSettings):
+    """Alarms when channels stray from what was forecast for them. See docs/prediction.md."""
+
     predictor: Literal["best", "previous", "lms", "network", "fuzzy"] = "best"
     targets: Channels | None = None
-    # `inputs` is a method of every detector's settings.
+    # This key is not called `inputs`, since that is a method of every detector's settings.
     using: Annotated[Channels, Field(max_length=16)] | None = None
     horizon: Span | None = None
     lags: Annotated[int, Field(ge=1, le=16, strict=True)] = 4
@@ -108,6 +116,7 @@ class PredictionSettings(SeriesSettings):
         return Prediction([layout.name(c) for c in range(layout.channels)], self._options(layout))
 
     def _check_size(self, options: Options, rate_hz: float) -> None:
+        """Refuse a number of targets, a horizon or a window that is out of range."""
         count = len(options.targets)
         most = MOST_NETWORKS if self.predictor == "network" else MOST_TARGETS
         if count > most:
@@ -123,6 +132,7 @@ class PredictionSettings(SeriesSettings):
             raise SettingError("window", f"must hold 4 to {_MOST_WINDOW} samples, which is {span}")
 
     def _options(self, layout: Layout) -> Options:
+        """Resolve names to channels and spans to rows. A rule becomes one for each outcome."""
         if self.horizon and 0 < self.horizon.seconds * layout.rate_hz < 0.5:
             raise SettingError("horizon", f"is less than one sample, {1 / layout.rate_hz:g} s")
         targets = _find_all("targets", self.targets, layout) or tuple(range(layout.channels))
@@ -152,4 +162,5 @@ class PredictionSettings(SeriesSettings):
 
 
 def _find_all(key: str, names: list[str] | None, layout: Layout) -> tuple[int, ...] | None:
+    """The named channels in order and without repeats, or None if none is named."""
     return tuple(sorted({require_channel(key, name, layout) for name in names})) if names else None

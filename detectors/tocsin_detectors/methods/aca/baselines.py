@@ -9,15 +9,18 @@ from tocsin_detectors.methods.aca.frames import Frame
 from tocsin_detectors.methods.aca.procedure import Procedure
 from tocsin_detectors.ranges import widen
 
-_SAVED = ("level", "frames", "seen", "before_mask", "masked")
+_SAVED = ("level", "frames", "seen", "before_mask", "masked")  # the arrays of a checkpoint
 
 
 class Baselines:
-    """Of each band and channel, in frame deviations above the calibration.
+    """The adapting baseline of each band and channel, in frame deviations above the calibration.
 
-    Every h frames of quiet cycles renew a baseline. It rises by at most delta at a time, so a
-    quick ramp still alarms. A channel that alone falls quiet has more likely faded than gone
-    calm, and would alarm on its return, so its baseline waits `patience` frames before it follows.
+    Every h frames of quiet cycles renew a baseline. It rises by at most delta at a time, so a quick
+    ramp still alarms. A channel that alone falls quiet has more likely faded than gone calm, and
+    would alarm on its return, so its baseline waits `patience` frames before it follows.
+
+    A channel that has alarmed for `patience` frames is masked: its baseline jumps to its present
+    level, and it is reported as masked until it is back near the old one.
     """
 
     def __init__(
@@ -39,7 +42,7 @@ class Baselines:
         self._waiting: tuple[Frame, Frame] | None = None
 
     def end_cycle(self, sums: Floats, counts: Frame, flagged: Mask, varying: Mask) -> Mask | None:
-        """Returns the channels that have alarmed for too long and are now masked, if any."""
+        """Take in a cycle's sums. Returns the channels that have just been masked, if any."""
         # A cycle counts once the next is quiet too, since an event's start is flagged late.
         near = widen(flagged, self._reach)
         if self._waiting is not None:
@@ -54,6 +57,7 @@ class Baselines:
         self._waiting = None
 
     def _renew(self) -> None:
+        """Move each baseline that has gathered h quiet frames towards their mean, within limits."""
         due = self._count >= self._procedure.h
         if not due.any():
             return
@@ -61,6 +65,8 @@ class Baselines:
         np.copyto(self.frames, self._count, where=due)
         self._sum[due] = self._count[due] = 0
 
+        # A baseline may fall at once as far as the whole fibre has. About a thousand channels are
+        # enough for that median.
         sample = self.seen[:, :: max(1, len(self.masked) // 1024)]
         floor = np.minimum(np.median(sample, axis=1, keepdims=True), 0) - self._delta / 2
         cycles = math.ceil(self._procedure.h / self._procedure.z)
@@ -71,6 +77,7 @@ class Baselines:
         self.masked &= ~(self.seen <= self.before_mask + self._delta).all(axis=0)
 
     def _mask_lasting(self, sums: Floats, counts: Frame, flagged: Mask) -> Mask | None:
+        """Mask the channels that have alarmed for too long, with their raised neighbours."""
         self._calm_for = np.where(flagged, 0, self._calm_for + 1)
         pause = math.ceil(self._procedure.h / self._procedure.z)
         going = flagged | ((self._alarmed_for > 0) & (self._calm_for <= pause))

@@ -12,11 +12,16 @@ from tocsin_detectors.methods.aca.procedure import Procedure
 from tocsin_detectors.methods.aca.scales import WIDTHS
 from tocsin_detectors.methods.aca.scan import Scanner
 
-_LOSSY = 0.35  # of its frames; at a half it is blind
-_WIDE = 0.6  # of the wide limit: a source that alarms only now and then is under it
+# A channel that loses this share of its frames is flagged, as a warning: at a half it is blind.
+_LOSSY = 0.35
+# Drift over a wide stretch is flagged at this share of the rise that alarms there, because a source
+# that alarms only now and then stays under the full limit on average.
+_WIDE = 0.6
 
 
 class ChannelFlags:
+    """Flags the channels that are silent, stuck, lossy, uncalibrated, drifting or masked."""
+
     def __init__(
         self, calibrated: Mask, procedure: Procedure, limits: ScaleLimits, fault_frames: int
     ) -> None:
@@ -64,4 +69,5 @@ class ChannelFlags:
 
 
 def _over(ratio: Samples, was_over: Mask) -> Mask:
+    """Whether each ratio is over 1, with hysteresis so that a flag does not flicker."""
     return np.asarray(ratio > np.where(was_over, HYSTERESIS, 1))

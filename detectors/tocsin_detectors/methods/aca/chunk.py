@@ -9,14 +9,17 @@ from scipy import ndimage
 from tocsin_detectors.arrays import Floats, Mask
 from tocsin_detectors.methods.aca.frames import Frame
 
-_EVENT, _SKIRT = 8.0, 3.0  # deviations of a cycle's mean: an event, and what belongs to it
-_NEIGHBOURS = 4
+# In standard deviations of a cycle's mean. An event must pass the first, which noise should never
+# reach, and extends over the adjoining cycles and channels that pass the second.
+_EVENT, _SKIRT = 8.0, 3.0
+_NEIGHBOURS = 4  # channels left out on each side of a disturbance, which may reach them faintly
+_MEDIAN_STEP = 0.954  # the median distance between two independent standard normal values
 _SAMPLE = 4096  # channels that suffice for a median
 
 
 @dataclass(frozen=True, slots=True)
 class Moments:
-    """Of each band and channel."""
+    """The count, mean and scatter of the frames, each as `[band, channel]`."""
 
     count: Floats
     mean: Floats
@@ -24,7 +27,10 @@ class Moments:
 
 
 class CalibrationChunk:
-    """Every channel is summed as it arrives. Only those in `kept` keep their frames too."""
+    """A run of a calibration's frames, summed by cycles as they arrive.
+
+    Every channel is summed. To bound memory, only the channels in `kept` keep their frames too.
+    """
 
     def __init__(self, shape: tuple[int, int], cycle: int, kept: NDArray[np.intp]) -> None:
         self.cycle, self.kept = cycle, kept
@@ -52,7 +58,7 @@ class CalibrationChunk:
             squares += deviation * deviation
 
     def moments(self, quiet: Mask) -> Moments:
-        """Over the cycles and channels marked in `quiet`."""
+        """The moments of the cycles and channels that `quiet` marks, as `[cycle, channel]`."""
         count, total, squares = np.zeros((3, *self._shape))
         for sums, use in zip(self._sums, quiet, strict=True):
             for moment, part in zip((count, total, squares), sums, strict=True):
@@ -62,9 +68,10 @@ class CalibrationChunk:
             return Moments(count, self._origin + shift, np.fmax(squares - total * shift, 0))
 
     def events(self, level: Floats) -> tuple[Mask, Mask]:
-        """As `[cycle, channel]`: where events are, and that with their surroundings.
+        """Two `[cycle, channel]` masks: the events, and all that is too disturbed to learn from.
 
-        `level` is the quiet level so far, or NaN where the chunk must be its own measure.
+        The second also holds fades, and the surroundings of both. `level` is the quiet level so
+        far, or NaN where the chunk must be judged against itself.
         """
         count, total, squares = np.moveaxis(np.array(self._sums), 1, 0)
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
@@ -92,7 +99,7 @@ class CalibrationChunk:
         sample = excess[:, :: max(1, excess.shape[1] // _SAMPLE)]
         steps = np.abs(np.diff(sample, axis=0))
         steps = steps[np.isfinite(steps)]
-        measured = float(np.median(steps)) / 0.954 if len(steps) else 0.0
+        measured = float(np.median(steps)) / _MEDIAN_STEP if len(steps) else 0.0
         # A quarter more, as the base is a low quantile and the noise a rough estimate.
         return 1.25 * max(measured, float(self.cycle**-0.5))
 

@@ -13,8 +13,8 @@ from tocsin_detectors.methods.aca.kernels import PARTS, TILE
 
 Band = tuple[float, float]
 
-_SETTLED = 7.0  # time constants: 60 dB
-_CACHE_LINE = 64
+_SETTLED = 7.0  # time constants, after which a transient has fallen by 60 dB
+_CACHE_LINE = 64  # bytes, on common processors
 _FOREVER = 2**30  # missed samples: a gap longer than any filter remembers
 _NO_STOPS, _NO_ENERGIES = np.zeros(0, np.int64), np.zeros((0, 1, 1), np.float32)
 _SLOWEST_FOR_FLOAT32 = 0.005  # radians a sample; below it the poles need more digits
@@ -27,6 +27,8 @@ def butterworth(band: Band, rate_hz: float) -> tuple[Floats, float, int]:
     Designed here because importing scipy.signal takes longer than most replays.
     """
     low, high = (math.tan(math.pi * edge / rate_hz) for edge in band)
+    # A second-order Butterworth low-pass has a pole at 135°. It is turned into two band-pass poles,
+    # which the bilinear transform then makes digital.
     half = (high - low) / 2 * np.exp(0.75j * np.pi)
     analog = half + np.array([1, -1]) * np.sqrt(half**2 - low * high)
     analog = analog[np.argsort(-np.abs(analog))]
@@ -45,7 +47,11 @@ def _aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
 
 
 class FilterBank:
-    """A missing sample is skipped, and frames that its splice may still ring in are withheld."""
+    """Turns the raw samples of many channels into each band's mean energy in each frame.
+
+    A missing sample is skipped. The splice makes the filters ring, which would pass for a signal,
+    so that channel's frames are withheld until the ringing has died away.
+    """
 
     def __init__(self, channels: int, rate_hz: float, bands: Sequence[Band]) -> None:
         feedback, gains, settle = zip(*(butterworth(band, rate_hz) for band in bands), strict=True)
@@ -62,6 +68,7 @@ class FilterBank:
         self.gap()
 
     def gap(self) -> None:
+        """Start every channel afresh at its next sample, as after a very long gap."""
         self._missed.fill(_FOREVER)
         self._states.fill(0)
         self._trusted_from.fill(0)
@@ -141,6 +148,7 @@ class FilterBank:
         self._row += len(samples)
 
     def _end_frame(self, energy: NDArray[np.float32]) -> None:
+        """Write the finished frame's mean energies into `energy`, and begin the next frame."""
         kernels.collect(
             energy,
             self._frame_start,
@@ -155,4 +163,5 @@ class FilterBank:
 
 
 def _is_whole(samples: Samples) -> bool:
+    """Whether no sample is missing, or so large that it counts as missing."""
     return samples.dtype.kind != "f" or bool(np.abs(samples).max() < kernels.HUGE)

@@ -14,12 +14,19 @@ from tocsin_detectors.guarantee.quiet import QuietScores
 from tocsin_detectors.methods.aca.scales import WIDTHS, Scale, pooled
 
 Array = NDArray[Any]
-_WILD = 25  # times the typical square: beyond it, a value says nothing of the bulk
+# Squares are clipped at this many times the typical one (five deviations), so that a few outliers
+# cannot inflate the variance.
+_WILD = 25
+_MEDIAN_SQUARE = 0.455  # the median of the square of a standard normal value
+_MEDIAN_SAMPLE = 9973  # a median needs only about this many values, so longer arrays are thinned
 
 
 @dataclass(frozen=True, slots=True)
 class Baseline:
-    """Of each band and channel, in the units of the frames that are measured against it."""
+    """The level of each band and channel, and how many frames it is the mean of.
+
+    The level is in the units of the frames that are measured against it.
+    """
 
     level: Floats
     frames: Floats
@@ -27,8 +34,10 @@ class Baseline:
 
 @dataclass(slots=True)
 class ScaleRecord:
-    squares: Floats  # for each band
-    count: Floats
+    """What the held-out deviations at one scale have shown so far."""
+
+    squares: Floats  # the sum of the squared deviations in each band
+    count: Floats  # how many deviations are in that sum
     effective_size: float = 0.0  # independent deviations in each band
     quiet: QuietScores = field(default_factory=QuietScores)
 
@@ -48,14 +57,14 @@ class HeldOut:
         self._moments = np.zeros((3, bands))  # of single frames: count, and third and fourth powers
 
     def skew(self, scale: Scale) -> Floats:
-        """Of a scale's mean, in each band. Only a skew towards alarms is allowed for."""
+        """The skew of a scale's mean in each band. A skew away from alarms counts as none."""
         frames = np.clip(self._moments[1] / np.maximum(self._moments[0], 1), 0, None)
         terms = self._spans[scale.span] * WIDTHS[scale.width]
         return np.asarray(frames * self.factor(scale) / WIDTHS[scale.width] / math.sqrt(terms))
 
     @property
     def spikiness(self) -> float:
-        """The kurtosis of single frames, beyond that of a gamma law of the same skew."""
+        """The kurtosis of single frames, beyond that of a gamma distribution of the same skew."""
         skew, kurtosis = self._moments[1:] / np.maximum(self._moments[0], 1)
         return float(np.max(kurtosis - 3 - 1.5 * skew**2))
 
@@ -64,49 +73,61 @@ class HeldOut:
         return np.sqrt(np.maximum(self.records[scale].variance, WIDTHS[scale.width]))
 
     def add(self, frames: Array, before: Baseline | None) -> None:
-        """`frames` is `[time, band, channel]`, about its own mean and in its own deviations."""
+        """Measure a chunk at every scale, against the baseline `before` it or else itself.
+
+        `frames` is `[time, band, channel]`, about its own mean and in its own deviations.
+        """
         present = np.isfinite(frames)
         frames = np.where(present, frames, np.float32(0))
         squares = frames * frames
         powers = (present, squares * frames, squares * squares)
         self._moments += [power.sum(axis=(0, 2), dtype=float) for power in powers]
         totals = [_running(values) for values in (present, frames, squares)]
-        crowding = 1.0
+        correlated = 1.0
         for index, wanted in enumerate(self._spans):
             # A cycle too long for the data is judged by the longest that fits.
             span = min(wanted, len(frames) // 3) if index == 0 else wanted
             if not span or 2 * span > len(frames):
                 continue
-            stride = max(1, span // 3)
+            stride = max(1, span // 3)  # windows that overlap more would add little
             deviations = _deviations(totals, span, stride, before)
             sums = list(pooled(deviations))
             for width, values in enumerate(sums):
                 self._measure(self.records[Scale(index, width)], values)
-            # Neighbours that move together are fewer witnesses than they seem.
+            # Correlated neighbours count as fewer independent samples. How much faster the variance
+            # of their sum grows than their number says how many count as one.
             widest = len(sums) - 1
             ratio = self.factor(Scale(index, widest)) / self.factor(Scale(index, 0))
-            crowding = max(crowding, float(ratio.max()) ** 2 / WIDTHS[widest])
+            correlated = max(correlated, float(ratio.max()) ** 2 / WIDTHS[widest])
             for width, values in enumerate(sums):
                 times = max(1, stride * len(values) / span)
-                across = min(1.0, max(1, WIDTHS[width] / 2) / (WIDTHS[width] - 1 + crowding))
+                across = min(1.0, max(1, WIDTHS[width] / 2) / (WIDTHS[width] - 1 + correlated))
                 self._score(Scale(index, width), values, times, across)
 
     @staticmethod
     def _measure(record: ScaleRecord, deviations: Array) -> None:
+        """Add the deviations, `[window, band, stretch]`, to the record's variance of each band."""
         for band, values in enumerate(np.moveaxis(deviations, 1, 0)):
             squares = values[np.isfinite(values)] ** 2
             if len(squares):
-                typical = max(1.0, float(np.median(squares[:: 1 + len(squares) // 9973])) / 0.455)
+                sample = squares[:: 1 + len(squares) // _MEDIAN_SAMPLE]
+                typical = max(1.0, float(np.median(sample)) / _MEDIAN_SQUARE)
                 record.squares[band] += np.minimum(squares, _WILD * typical).sum(dtype=float)
                 record.count[band] += len(squares)
 
     def _score(self, scale: Scale, deviations: Array, times: float, across: float) -> None:
+        """Add the rising deviations, as squared normal scores, to the scale's quiet scores.
+
+        `times` is the number of independent windows in time, and `across` is the share of the
+        stretches of fibre that count as independent.
+        """
         record = self.records[scale]
         present = np.isfinite(deviations)
         effective_size = float(present.mean()) * times * max(1.0, across * deviations.shape[2])
         record.effective_size += effective_size
         standard = np.where(present, deviations, 0) / self.factor(scale)[:, None].astype(np.float32)
         rising = standard > 0
+        # A peak is the highest within two windows and one stretch on either side.
         tops = rising & (standard == ndimage.maximum_filter(standard, (5, 1, 3)))
         skews = np.broadcast_to(self.skew(scale)[:, None], standard.shape)
         scores = unskew(standard[rising], skews[rising]) ** 2
@@ -117,6 +138,7 @@ class HeldOut:
 
 
 def _running(values: Array) -> Array:
+    """Cumulative sums along the first axis, after a first row of zeros."""
     totals = np.zeros((len(values) + 1, *values.shape[1:]), np.float32)
     for index, row in enumerate(values):  # faster than cumsum along a first axis
         np.add(totals[index], row, out=totals[index + 1])

@@ -24,6 +24,7 @@ _TINY = 1e-25  # a dead channel's state would decay into denormals, which are ve
 
 @numba.njit(cache=True, forceinline=True)  # type: ignore[untyped-decorator]
 def _load(state: Array, c: int) -> Five:
+    """One channel's five parts, from a section of a tile's state."""
     return state[c], state[c + TILE], state[c + 2 * TILE], state[c + 3 * TILE], state[c + 4 * TILE]
 
 
@@ -42,6 +43,7 @@ def _difference(parts: Five, sample: float) -> tuple[Five, float]:
 
 @numba.njit(cache=True, forceinline=True, fastmath={"contract"})  # type: ignore[untyped-decorator]
 def _resonate(parts: Five, drive: float, feedback: tuple[float, float, float, float]) -> Five:
+    """Advance one band's two second-order sections by a sample, and add up the output's energy."""
     w1, w2, y1, y2, energy = parts
     w = drive + feedback[1] * w2 + feedback[0] * w1
     y = w + feedback[3] * y2 + feedback[2] * y1

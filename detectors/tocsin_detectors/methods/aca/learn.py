@@ -14,16 +14,24 @@ from tocsin_detectors.methods.aca.procedure import Procedure
 from tocsin_detectors.methods.aca.scales import MAIN, spans_of
 from tocsin_detectors.ranges import runs
 
-LEAST_FRAMES = 4
-_LONGEST_CHUNK = 1200
-_STRIPE, _STRIPES = 256, 8  # of a long fibre, the tails are judged on this many channels at once
+LEAST_FRAMES = 4  # the fewest from which a channel's level and deviation are estimated
+_LONGEST_CHUNK = 1200  # frames, or a minute at 20 a second; it bounds the memory of a chunk
+# To bound time and memory on a long fibre, each chunk's tails are judged on only `_STRIPES` evenly
+# spaced runs of `_STRIPE` neighbouring channels.
+_STRIPE, _STRIPES = 256, 8
 _PATIENCE = 30  # chunks after which a lasting event is taken for the new background
 
 
 class AcaLearner:
+    """Learns each band's level and noise in every channel, and the tails that they share.
+
+    Each chunk is scored against the level of the chunks before it, so its scores are held out.
+    """
+
     def __init__(self, shape: tuple[int, int], procedure: Procedure) -> None:
         self._shape, self._procedure = shape, procedure
         self._length = min(max(procedure.h, 2 * LEAST_FRAMES), _LONGEST_CHUNK)
+        # A chunk should hold five cycles for an event to stand out from, and a cycle three frames.
         self._cycle = max(3, min(procedure.z, self._length // 5))
         self._held_out = HeldOut(shape[0], spans_of(procedure))
         self._chunks = 0
@@ -39,7 +47,7 @@ class AcaLearner:
         present = ~np.isnan(values).all(axis=(1, 2))
         for index in np.flatnonzero(present).tolist():
             if len(self._chunk.frames) == self._length:
-                self._digest()
+                self._learn_chunk()
             self._chunk.add(int(rows[index]), values[index])
 
     def gap(self) -> None:
@@ -47,7 +55,7 @@ class AcaLearner:
 
     def fit(self) -> Calibration:
         if len(self._chunk.frames) >= (self._length // 2 if self._chunks else LEAST_FRAMES):
-            self._digest()
+            self._learn_chunk()
         noise = self._noise()
         if not np.isfinite(noise).any():
             raise CalibrationError(
@@ -62,6 +70,7 @@ class AcaLearner:
             "scales": np.array(scales),
             "factors": np.array([held_out.factor(scale) for scale in scales]),
             "skews": np.array([held_out.skew(scale) for scale in scales]),
+            # These are the effective sample sizes. The key is part of the stored format.
             "looks": np.array([held_out.records[scale].effective_size for scale in scales]),
         }
         for index, scale in enumerate(scales):
@@ -83,7 +92,8 @@ class AcaLearner:
             kept = (starts[:, None] + np.arange(_STRIPE)).ravel() % channels
         return CalibrationChunk(self._shape, self._cycle, kept)
 
-    def _digest(self) -> None:
+    def _learn_chunk(self) -> None:
+        """Leave out the chunk's disturbances, score and learn from the rest, and start another."""
         chunk, first = self._chunk, self._chunks == 0
         self._level[:, self._stale >= _PATIENCE] = np.nan
         events, disturbed = chunk.events(self._level)
@@ -106,6 +116,7 @@ class AcaLearner:
     def _test(
         self, chunk: CalibrationChunk, moments: Moments, quiet: Mask, varied: Mask, first: bool
     ) -> None:
+        """Score the chunk's quiet frames against the level from before it, as held-out data."""
         kept = np.s_[:, chunk.kept]
         mean, noise = moments.mean[kept], np.where(varied, self._noise(), np.nan)[kept]
         frames = (np.array(chunk.frames) - mean.astype(np.float32)) / noise.astype(np.float32)
@@ -115,7 +126,7 @@ class AcaLearner:
         self._held_out.add(frames, None if first else before)
 
     def _renew(self, moments: Moments, varied: Mask) -> None:
-        """The level follows the last h quiet frames."""
+        """Move the level towards the chunk's mean, so that it follows the last h quiet frames."""
         count = np.where(varied, moments.count, 0)
         known = np.where(np.isnan(self._level), 0, self._level_frames)
         self._level_frames = np.minimum(known + count, max(self._procedure.h, self._length))
@@ -138,6 +149,7 @@ class AcaLearner:
         return np.asarray(own)
 
     def _note(self, chunk: CalibrationChunk, events: Mask, disturbed: Mask) -> None:
+        """Record how much of the chunk was left out, and when its events were."""
         self._left_out += len(chunk.frames) * float(disturbed.mean())
         for first, last in runs(np.asarray(events.any(axis=1)), 2):
             start = chunk.rows[first * chunk.cycle]

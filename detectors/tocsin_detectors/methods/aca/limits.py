@@ -21,7 +21,7 @@ from tocsin_detectors.methods.aca.scales import MAIN, WIDTHS, Scale, spans_of, s
 # prior its confidence limit would leave a small fibre deaf. The tail check still has its say.
 # The doubt is for a cycle, and grows for a mean of fewer frames.
 _DOUBT = 0.02
-_SPIKIEST = 6.0  # of kurtosis: past it one frame can carry a mean over its limit
+_SPIKIEST = 6.0  # the most `HeldOut.spikiness`; past it one frame can carry a mean over its limit
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,7 +40,10 @@ class ScaleLimits:
         return self.by_scale[MAIN] * procedure.error(procedure.z)
 
     def wide_shift(self, procedure: Procedure) -> Floats:
-        """The same for the keenest scale, on a stretch of the greatest width."""
+        """The least rise that alarms at any scale, in frame deviations, for each band.
+
+        The rise is taken to cover the whole width and span of that scale.
+        """
         spans = spans_of(procedure)
         shifts = [
             limit * procedure.error(spans[scale.span]) / WIDTHS[scale.width]
@@ -60,6 +63,7 @@ class ScaleLimits:
 def set_limits(
     calibration: Calibration, procedure: Procedure, budget: Budget, frame_hz: float, pool: bool
 ) -> ScaleLimits:
+    """Set the limit of the paper's test and, with `pool`, of each other supported scale."""
     arrays = calibration.arrays
     bands, channels = arrays["level"].shape
     scales = [Scale(*scale) for scale in arrays["scales"].tolist()]
@@ -77,6 +81,7 @@ def set_limits(
         return ScoreModel(f"quiet{index}", 1, trials, Prior(known, doubt))
 
     def limit(index: int, found: Threshold, least_shift: float) -> Floats:
+        """The higher of the limits that the budget and the least shift ask for, by band."""
         scale = scales[index]
         error = procedure.error(spans[scale.span])
         by_shift = least_shift * factors[MAIN] * WIDTHS[scale.width] / error

@@ -11,13 +11,20 @@ from tocsin_detectors.ranges import Range, runs
 Ratios = NDArray[Any]
 
 _SKIRT = 0.5  # of the limit: noise is hardly ever this high, so it joins what lies on either side
-_CORE = 0.7  # of a place's peak
+_CORE = 0.7  # of a place's peak: only the channels above this decide where its centre is
 _MOST_PLACES = 32  # more at once are one thing that shakes the whole fibre
-_RAISED = 0.12  # of the limit, on four channels in five
-_LEAST_CROWD, _CROWD = 64, 256
+# The whole fibre counts as raised when four channels in five are at this share of their limit.
+_RAISED = 0.12
+_LEAST_CHANNELS = 64  # with fewer, one local source could pass for a rise of the whole fibre
+_SAMPLE = 256  # channels that suffice for the quantiles
 
 
 def findings(ratios: Ratios, threshold: float, reach: int) -> tuple[Finding, ...]:
+    """Group the channels that are over their limit into places.
+
+    `ratios` holds each channel's score divided by its limit. A place may have breaks of up to
+    `reach` channels. Very many places, or several that cover most of the fibre, become one.
+    """
     over = np.flatnonzero(ratios >= 1)
     if not len(over):
         return ()
@@ -37,12 +44,16 @@ def findings(ratios: Ratios, threshold: float, reach: int) -> tuple[Finding, ...
 
 
 def _raised_all_along(ratios: Ratios) -> Range | None:
-    """When the whole fibre rises, its keenest channels cross first, at scattered places."""
+    """The range of a rise along the whole fibre, or None if something local stands out.
+
+    When the whole fibre rises, its most sensitive channels cross first, at scattered places, and
+    would otherwise each raise an alarm.
+    """
     working = ratios[ratios != 0]
-    if len(working) < _LEAST_CROWD:
+    if len(working) < _LEAST_CHANNELS:
         return None
-    crowd = np.sort(working[:: max(1, len(working) // _CROWD)])
-    low, middle, high = (crowd[int(share * len(crowd))] for share in (0.2, 0.5, 0.9))
+    sample = np.sort(working[:: max(1, len(working) // _SAMPLE)])
+    low, middle, high = (sample[int(share * len(sample))] for share in (0.2, 0.5, 0.9))
     stands_out = ratios.max() > high + 4 * (high - middle)
     if low < _RAISED or high >= 1 or stands_out:
         return None
@@ -51,6 +62,7 @@ def _raised_all_along(ratios: Ratios) -> Range | None:
 
 
 def _finding(ratios: Ratios, channels: Range, skirt: Range, threshold: float) -> Finding:
+    """One place, whose centre is the weighted mean of the channels around its peak."""
     here = ratios[skirt[0] : skirt[1] + 1].astype(np.float64)
     peak = int(here.argmax())
     first, last = next(run for run in runs(here >= _CORE * here[peak], 2) if run[1] >= peak)

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True, slots=True)
 class Procedure:
-    """In one channel and cycle, a false alarm has a chance of at most `alpha`, and a shift of
-    `2 delta + margin` is missed with a chance of at most `beta`, whatever the noise's law.
+    """The parameters of the paper's test, and the constants that follow from them.
 
-    The paper's statement of the theorem swaps alpha and beta; this follows its proof.
+    In one channel and cycle, a false alarm has a chance of at most `alpha`, and a shift of `2 delta
+    + margin` is missed with a chance of at most `beta`, whatever the noise's distribution. The
+    paper's statement of the theorem swaps alpha and beta; this follows its proof. The one-letter
+    names are the paper's, and docs/aca.md gives the formulas.
     """
 
     h: int  # frames of adaptation
@@ -21,16 +23,19 @@ class Procedure:
 
     @property
     def delta(self) -> float:
+        """The width of the confidence interval of the adaptation mean, by Chebyshev's bound."""
         return 2 / math.sqrt((1 - self.confidence) * self.h)
 
     @property
     def b(self) -> float:
+        """The threshold on the paper's statistic Y, which balances `alpha` against `beta`."""
         m = self.delta / (self.delta + self.margin)
         c = math.sqrt((self.alpha - 1 + self.confidence) / (self.beta - 1 + self.confidence))
         return (c * m + 1) / (c + 1)
 
     @property
     def H(self) -> float:
+        """The frames that a cycle would need if the signal added no variance of its own."""
         width = (1 - self.b) * (self.delta + self.margin)
         return self.confidence / ((self.beta - 1 + self.confidence) * width**2)
 

@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 
 from tocsin_detectors.methods.aca.procedure import Procedure
 
+# How many neighbouring channels are summed. Each further width would take a part of the budget.
 WIDTHS = (1, 4, 16)
-_LONGEST_SPAN = 400
+_LONGEST_SPAN = 400  # frames; it bounds the history that is kept for every band and channel
 
 
 class Scale(NamedTuple):
@@ -25,7 +26,12 @@ def spans_of(procedure: Procedure) -> list[int]:
     """The cycle, a short span for a blow, and a long one for a faint, steady source."""
     z = procedure.z
     long = min(4 * z, procedure.h // 2, _LONGEST_SPAN)
-    return [z] + [z // 6] * (z >= 12) + [long] * (long >= 2 * z)
+    spans = [z]
+    if z >= 12:  # so that the short span holds at least two frames
+        spans.append(z // 6)
+    if long >= 2 * z:  # a span nearer to the cycle would only repeat its test
+        spans.append(long)
+    return spans
 
 
 def pooled(values: NDArray[Any]) -> Iterator[NDArray[Any]]:
@@ -44,4 +50,5 @@ def pooled(values: NDArray[Any]) -> Iterator[NDArray[Any]]:
 
 
 def stretches(channels: int, width: int) -> int:
+    """How many stretches of this width `pooled` gives for a fibre."""
     return channels if width == 1 else channels // (width // 2) - 1

@@ -14,7 +14,10 @@ _LARGEST = np.float32(1e6)  # deviations; the running sums must not lose the sma
 
 
 class Scanner:
-    """Works in each cell's frame deviations above its calibrated level."""
+    """Keeps the running mean of every band and channel, over each span of frames.
+
+    Values are measured from the calibrated level, in standard deviations of one frame.
+    """
 
     def __init__(self, level: Frame, noise: Frame, spans: list[int], stuck_after: int) -> None:
         self._level, self._noise = level.ravel(), noise.ravel()
@@ -67,6 +70,7 @@ class Scanner:
 
 
 def compile_scanner() -> None:
+    """Compile the kernel now, so that the first live frames need not wait for it."""
     ones = np.ones((1, 1), np.float32)
     Scanner(ones, ones, [1], 1).push(ones[None], ones, ones)
 
@@ -90,7 +94,7 @@ def _scan(
     deviations: Array,
     usable: Array,
 ) -> int:
-    """Returns the ring's next place."""
+    """The loop of `Scanner.push`, with bands and channels flat. Returns the ring's next place."""
     newest, channels = np.empty(len(level), np.float32), usable.shape[1]
     for t in range(len(frames)):
         _standardise(frames[t], level, noise, previous, unchanged, absent, stuck_after, newest)
@@ -128,6 +132,10 @@ def _standardise(
     stuck_after: int,
     out: Array,
 ) -> None:
+    """Write a frame's deviations to `out`, and count how long each is absent or unchanged.
+
+    A value that has been unchanged for `stuck_after` frames becomes NaN.
+    """
     # Separate loops, since the compiler does not vectorise one that writes to many arrays.
     for i in range(len(frame)):
         absent[i] = min(absent[i] + 1, stuck_after) if np.isnan(frame[i]) else 0
@@ -153,6 +161,7 @@ def _slide(
     counts: Array,
     deviations: Array,
 ) -> None:
+    """Move one span's running sums on by a frame, and write their deviations from the baseline."""
     zero, one = np.float32(0), np.float32(1)
     for i in range(len(newest)):
         comes, goes = not np.isnan(newest[i]), not np.isnan(oldest[i])

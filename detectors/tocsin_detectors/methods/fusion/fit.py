@@ -19,17 +19,21 @@ from tocsin_detectors.methods.fusion.windows import cut_in_batches
 
 SLOW_COMPONENTS = 8  # one to four cycles in a window: where a person shows
 MOST_COMPONENTS = 256  # beyond the slow ones, more would only raise the threshold
+# The most slow components over all sensors. With many sensors each keeps fewer, which trades some
+# of a person's frequencies for a covariance that is small enough to estimate and invert.
 MOST_SLOW = 1024
 
 
 @dataclass(frozen=True, slots=True)
 class Fit:
+    """A fitted model, with the held-out scores of its windows and facts for the explanation."""
+
     model: Model
     components: Floats  # of every window, fitted to or not
     scores: Floats  # both distances, held out; NaN where there was too little else to fit to
-    variance_kept: float
-    capped: bool
-    shrunk: bool
+    variance_kept: float  # the share of a sensor's variance in its components, on average
+    capped: bool  # some sensor got fewer components than `VARIANCE_KEPT` asks for
+    shrunk: bool  # there were so few windows that the covariance was shrunk
 
 
 def fit_model(
@@ -37,6 +41,7 @@ def fit_model(
 ) -> Fit:
     """Fit these sensors' quiet windows. Windows `span` apart in `starts` do not overlap."""
     independent = int(quiet.sum()) / span
+    # About four windows in each window's length choose the basis, since closer ones add little.
     sample = starts[quiet][:: max(1, span // 4)]
     products = np.zeros((len(sensors), length, length))
     levels = []
@@ -79,7 +84,12 @@ def _scatter(components: Floats) -> Floats:
 
 
 def _covariance(scatter: Floats, count: int, span: int, whole: Floats) -> Floats:
-    """Shrunk towards its diagonal where there are fewer than four windows to a dimension."""
+    """The covariance of `count` windows, from their scatter matrix.
+
+    With fewer than four independent windows for each dimension its correlations are unreliable, so
+    it is shrunk towards its diagonal, by up to a half. `whole` is the scatter of all the quiet
+    windows, and sets the size of the ridge.
+    """
     shrinkage = max(0.0, 1 - count / span / (4 * len(scatter))) ** 2 / 2
     # The ridge keeps two identical sensors, or a pure tone, from making it singular.
     ridge = 1e-6 * np.diag(whole) + 1e-12 * np.diag(whole).mean()

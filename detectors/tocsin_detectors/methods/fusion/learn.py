@@ -21,22 +21,27 @@ from tocsin_detectors.methods.fusion.windows import cut_in_batches
 from tocsin_detectors.ranges import widen
 
 CHUNK_VALUES = 2**22  # 87 minutes of eight sensors at 100 Hz
-MOST_SPIKES = 3  # more than this are no accident, but part of the noise
-_MAD = 1.4826
-_ROAR = 100  # in power
+MOST_SPIKES = 3  # more brief spikes than this are no accident, but part of the noise
+_MAD_TO_DEVIATION = 1.4826  # a normal standard deviation, in median absolute deviations
+_FAR_LOUDER = 100  # times the power of the calmest windows: ten times their amplitude
 _SEPARATOR = 2 * LONGEST_BRIDGE + 1  # missing rows that no window can bridge
 
 
 class FusionLearner:
-    """The first chunk of data fits the model, in folds. All that follows is held out whole."""
+    """Learns the quiet background for `fusion`, a chunk of rows at a time.
+
+    The first chunk fits the model, and is scored in folds. Later chunks are only scored, so all of
+    their scores are held out.
+    """
 
     def __init__(self, sensors: int, length: int, step: int) -> None:
         self._length = length
+        # Windows closer than a sixteenth of their length cost time and say almost the same.
         self._hop = max(step, length // 16)
         self._span = math.ceil(length / self._hop)
         self._sensors = sensors
         self._buffer = ChunkBuffer(max(CHUNK_VALUES // sensors, 64 * length))
-        self._source_rows = np.zeros(0, np.int64)  # of the chunk that is being digested
+        self._source_rows = np.zeros(0, np.int64)  # of the chunk that is being learnt
         self._next_row = 0
         self._model: Model | None = None
         self._quiet = {"quiet": QuietScores(), "slow_quiet": QuietScores()}
@@ -54,7 +59,7 @@ class FusionLearner:
         self._append(separator, np.full(_SEPARATOR, self._next_row))
 
     def fit(self) -> Calibration:
-        self._digest()
+        self._learn_chunk()
         if self._model is None:
             raise CalibrationError(self._problem)
         arrays = self._model.arrays()
@@ -66,9 +71,10 @@ class FusionLearner:
         while len(values):
             values, rows = self._buffer.fill(values, rows)
             if self._buffer.full:
-                self._digest()
+                self._learn_chunk()
 
-    def _digest(self) -> None:
+    def _learn_chunk(self) -> None:
+        """Empty the buffer: fit the model if there is none yet, and otherwise score the rows."""
         rows, self._source_rows = self._buffer.take()
         starts = np.arange(0, len(rows) - self._length + 1, self._hop)
         if not len(starts):
@@ -87,10 +93,12 @@ class FusionLearner:
         self._keep(scores[quiet])
 
     def _keep(self, scores: Floats) -> None:
+        """Add held-out scores, as `[window, 2]`, to the summaries of the full and slow tests."""
         for quiet, series in zip(self._quiet.values(), scores.T, strict=True):
             quiet.add_series(series[np.isfinite(series)], self._span)
 
     def _fit_first(self, rows: Floats, starts: NDArray[np.intp]) -> None:
+        """Fit the model, and fit it again if its scores show that other windows were quiet."""
         batches = cut_in_batches(rows, starts, self._length)
         energy = np.concatenate([np.where(ok, _variance(w), np.nan) for w, ok in batches])
         sensors = _choose_sensors(energy)
@@ -101,7 +109,8 @@ class FusionLearner:
         complete = np.isfinite(energy[:, sensors]).all(axis=1)
         starts, energy = starts[complete], energy[complete][:, sensors]
 
-        # A person would spoil the covariance that is to find them, so loud windows go first.
+        # A person would spoil the covariance that is to find them, so loud windows are left out
+        # first, unless that would leave no more than a fifth of the data.
         calm = ~widen(_loud(energy), self._span)
         calm = calm if calm.mean() > 0.2 else np.ones_like(calm)
         fit = fit_model(rows, starts, self._length, calm, sensors, self._span)
@@ -110,7 +119,7 @@ class FusionLearner:
             del fit  # its components are large
             fit = fit_model(rows, starts, self._length, quiet, sensors, self._span)
         self._model = fit.model
-        self._facts["windows_disturbed"] += int((quiet & _roaring(energy)).sum())
+        self._facts["windows_disturbed"] += int((quiet & _far_louder(energy)).sum())
         self._keep(fit.scores[quiet])
         self._facts |= {
             "variance_kept": fit.variance_kept,
@@ -120,7 +129,11 @@ class FusionLearner:
         }
 
     def _leave_out(self, starts: NDArray[np.intp], scores: Floats, model: Model) -> Mask:
-        """Note the stretches that would alarm, by far, if the rest is the background."""
+        """Record the stretches that would clearly alarm, and return which windows are quiet.
+
+        If they make up four fifths of the data, the rest is too little to stand for the background,
+        and nothing is left out.
+        """
         quiet = np.ones(len(scores), bool)
         found = _disturbed(scores, (len(model.slow), int(model.slow.sum())), self._span)
         if sum(each.brief for each in found) > MOST_SPIKES:
@@ -141,7 +154,11 @@ def _variance(windows: Floats) -> Floats:
 
 
 def _choose_sensors(energy: Floats) -> Mask:
-    """Those that vary, less any so lossy that they would leave too few complete windows."""
+    """Choose the sensors to calibrate, from each window's variance as `[window, sensor]`.
+
+    A sensor must vary in over a tenth of its windows. The lossiest are then dropped until the
+    windows that all have in common are at least a quarter of those of the best sensor.
+    """
     usable = np.isfinite(energy)
     windows = usable.sum(axis=0)
     sensors = np.asarray((energy > 0).sum(axis=0) > windows / 10)
@@ -151,27 +168,41 @@ def _choose_sensors(energy: Floats) -> Mask:
 
 
 def _loud(energy: Floats) -> Mask:
+    """Which windows have an outlying variance on some sensor.
+
+    The centre and spread come from low quantiles, which hold even if a visit fills half the data.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):  # a coarse sensor has flat windows
         logs = np.log(energy)
         low, middle = np.quantile(logs, [0.1, 0.4], axis=0, method="lower")
         return np.asarray((logs > middle + 6 * (middle - low)).any(axis=1))
 
 
-def _roaring(energy: Floats) -> Mask:
-    """Far louder than the calmest moments. If most of the data is, nothing stands out from it."""
+def _far_louder(energy: Floats) -> Mask:
+    """Which windows are far louder than the calmest tenth, on some sensor.
+
+    This shows a calibration that is mostly disturbed, in which no window is an outlier.
+    """
     calmest = [np.quantile(sensor[sensor > 0], 0.1) if sensor.any() else 0 for sensor in energy.T]
-    return np.asarray((energy > _ROAR * np.array(calmest)).any(axis=1))
+    return np.asarray((energy > _FAR_LOUDER * np.array(calmest)).any(axis=1))
 
 
 def _disturbed(scores: Floats, dofs: tuple[int, int], span: int) -> list[Disturbance]:
-    """Each disturbance, by the indices of its first and last window."""
+    """Find the disturbances, by the indices of their first and last windows.
+
+    The scores are judged against a tail fitted robustly to their own bulk. A disturbance must go
+    well past what noise reaches once in 10¹² windows, so that true noise is not trimmed from the
+    calibration. It then extends over the neighbouring scores in noise's top 0.1%.
+    """
     raised, alarming, beyond_doubt = np.zeros((3, len(scores)), bool)
     for series, dof in zip(scores.T, dofs, strict=True):
         logs = np.log(series[series > 0])
-        if len(logs) < 8 * span:
+        if len(logs) < 8 * span:  # too few independent windows to say what the bulk is
             return []
         middle = float(np.median(logs))
-        variance = (_MAD * np.median(np.abs(logs - middle))) ** 2 - special.polygamma(1, dof / 2)
+        deviation = _MAD_TO_DEVIATION * np.median(np.abs(logs - middle))
+        # The trigamma term is the variance that the log of a chi-squared score has by itself.
+        variance = deviation**2 - special.polygamma(1, dof / 2)
         bulk = Tail(dof, math.exp(middle) / special.chdtri(dof, 0.5), math.sqrt(max(variance, 0)))
         limit = bulk.threshold(1e-12)
         raised |= series > bulk.threshold(1e-3)
@@ -182,6 +213,7 @@ def _disturbed(scores: Floats, dofs: tuple[int, int], span: int) -> list[Disturb
 
 
 def _paper_tests(fit: Fit, quiet: Mask, span: int) -> dict[str, Any]:
+    """The paper's tests of fit, on quiet windows that do not overlap. They set no grade."""
     apart = np.flatnonzero(quiet & np.isfinite(fit.scores[:, 0]))[::span]
     if len(apart) < 5:
         return {}

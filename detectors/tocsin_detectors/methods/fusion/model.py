@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from tocsin_detectors.arrays import Arrays, Floats, Mask
 
-VARIANCE_KEPT = 0.95  # the paper's
+VARIANCE_KEPT = 0.95  # the share of variance that the paper's principal components keep
 FAR = 10  # noise deviations from the calibrated level, which noise alone never reaches
 
 
@@ -33,7 +33,7 @@ class Metric:
     """Two Mahalanobis distances at once: over the chosen components, and over their slow ones."""
 
     matrix: Floats  # takes every component, and ignores those that were not chosen
-    dofs: tuple[int, int]
+    dofs: tuple[int, int]  # how many components each of the two distances covers
 
     @staticmethod
     def of(covariance: Floats, chosen: Mask, slow: Mask) -> "Metric":
@@ -44,7 +44,7 @@ class Metric:
         return Metric(matrix, (len(order), int((chosen & slow).sum())))
 
     def distances(self, components: Floats) -> Floats:
-        """`[window, 2]`"""
+        """The squared distances as `[window, 2]`: over all chosen components, then the slow."""
         white = components @ self.matrix
         return np.array([squared_lengths(white[:, :dof]) for dof in self.dofs]).T
 
@@ -57,13 +57,15 @@ def project(windows: Floats, basis: Floats, counts: NDArray[np.intp]) -> Floats:
 
 @dataclass(frozen=True, slots=True)
 class Model:
+    """What `fusion` learns. Each field is stored in a calibration under its own name."""
+
     basis: Floats  # [sensor, time, component]: the FFT and the PCA in one matrix
     counts: NDArray[np.intp]  # components of each sensor; 0 if it was not calibrated
     slow: Mask  # which components are the lowest frequencies
-    centre: Floats
-    covariance: Floats
+    centre: Floats  # the mean of each component
+    covariance: Floats  # between the components of all the sensors
     level: Floats  # each sensor's mean
-    noise: Floats  # and standard deviation
+    noise: Floats  # each sensor's standard deviation
 
     @property
     def owners(self) -> NDArray[np.intp]:

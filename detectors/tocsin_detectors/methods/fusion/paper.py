@@ -11,12 +11,16 @@ from tocsin_detectors.guarantee.verdict import Verdict
 from tocsin_detectors.methods.fusion.model import VARIANCE_KEPT, Model, fourier_matrix, padded_basis
 from tocsin_detectors.methods.fusion.windows import WindowStream
 
-TEST_LEVEL = 0.001  # the paper's
+TEST_LEVEL = 0.001  # the significance level of the paper's tests of fit
 UNCHECKED = Verdict("unsupported", "the paper's threshold is not checked on held-out data")
 
 
 class PaperLearner:
-    """Windows that do not overlap, sensors taken as independent, and estimates taken as true."""
+    """Learns the background as the paper does.
+
+    Its windows do not overlap, it takes the sensors to be independent, and it treats its estimates
+    as exact, so nothing is held out.
+    """
 
     def __init__(self, sensors: int, length: int) -> None:
         self._windows = WindowStream(sensors, length, length)
@@ -68,14 +72,18 @@ class PaperLearner:
 
 
 def _distance(cdf: Floats) -> float:
-    """Kolmogorov's, between a sample and a law, given the law's value at each sample."""
+    """Kolmogorov's distance between a sample and a distribution, from the CDF at each value."""
     steps = np.arange(len(cdf) + 1) / len(cdf)
     ordered = np.sort(cdf)
     return float(max((steps[1:] - ordered).max(), (ordered - steps[:-1]).max()))
 
 
 def looks_normal(values: Floats) -> bool:
-    """Lilliefors' test, by Dallal and Wilkinson's approximation."""
+    """Whether the values pass Lilliefors' test of normality, at `TEST_LEVEL`.
+
+    The p-value and all its coefficients are Dallal and Wilkinson's approximation. That covers
+    samples of 5 to 100, and the distance of a larger sample is rescaled to one of 100.
+    """
     count = len(values)
     if count < 5 or not values.std():
         return False
@@ -91,4 +99,6 @@ def chi_squared_p(scores: Floats, dof: int) -> float:
     """The Kolmogorov-Smirnov test's p-value, for scores of windows that do not overlap."""
     root = math.sqrt(len(scores))
     distance = _distance(special.chdtr(dof, scores))
+    # The terms 0.12 and 0.11 are Stephens' correction of the limiting distribution for small
+    # samples.
     return float(special.kolmogorov((root + 0.12 + 0.11 / root) * distance))

@@ -29,7 +29,7 @@ def cut(rows: Floats, starts: NDArray[np.intp], length: int) -> tuple[Floats, Ma
 
 
 def _bridge(windows: Floats) -> Floats:
-    """Straight lines across gaps, and the nearest sample at either end."""
+    """Fill gaps in place: with a straight line, or with the nearest sample at a window's end."""
     missing = np.isnan(windows)
     window, place = missing.nonzero()
     before, after, last = place.copy(), place.copy(), windows.shape[1] - 1
@@ -44,6 +44,7 @@ def _bridge(windows: Floats) -> Floats:
 
 
 def batch_size(sensors: int, length: int) -> int:
+    """How many windows to work on at once, so that they stay in the processor's cache."""
     return max(1, _BATCH_VALUES // (sensors * length))
 
 
@@ -56,7 +57,7 @@ def cut_in_batches(
 
 
 class Batch(NamedTuple):
-    """Some windows, as `cut` gives them."""
+    """Consecutive windows of a stream, as `cut` gives them, with where each one ends."""
 
     ends: Indices  # the rows that end each window
     windows: Floats
@@ -87,4 +88,5 @@ class WindowStream:
             yield Batch(first + ends, *cut(recent, ends, self._length), given)
 
     def gap(self) -> None:
+        """Wait for a whole window of new rows, so that no window spans the gap."""
         self._due = self._length
