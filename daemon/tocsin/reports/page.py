@@ -76,7 +76,7 @@ def pair(*figures: str) -> str:
 
 def facts(lines: Iterable[tuple[str, str]]) -> str:
     """A table of (label, text) lines."""
-    rows = (f'<tr><th plot="row">{escape(k)}</th><td>{escape(v)}</td></tr>' for k, v in lines)
+    rows = (f'<tr><th scope="row">{escape(k)}</th><td>{escape(v)}</td></tr>' for k, v in lines)
     return f'<table class="facts"><tbody>{"".join(rows)}</tbody></table>'
 
 
