@@ -4,6 +4,10 @@ from tocsin.events import Payload
 
 
 def describe_place(event: Payload) -> list[str]:
+    """Phrases for an alarm's place, its main sensors and its speed, as far as it has them.
+
+    To keep the line short, it names at most three sensors, each with a tenth of the score or more.
+    """
     places = [stretch(event)] if "position_m" in event else []
     details = [", ".join([*places, *event.get("zones", ())])]
     if shares := event.get("sensors"):
@@ -17,5 +21,6 @@ def describe_place(event: Payload) -> list[str]:
 
 
 def stretch(event: Payload) -> str:
+    """An event's `position_m` as text, such as "120 m" or "120–135 m"."""
     first, last = event["position_m"]
     return f"{first:g} m" if first == last else f"{first:g}–{last:g} m"

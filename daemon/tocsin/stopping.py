@@ -10,7 +10,11 @@ from contextlib import contextmanager
 
 @contextmanager
 def signals_while_starting() -> Iterator[threading.Event]:
-    """SIGTERM leaves at once, as nothing is open yet. SIGHUP sets the event, for later."""
+    """Handle signals until the event loop can.
+
+    SIGTERM exits at once, as nothing is open yet. SIGHUP sets the event, so the reload can be done
+    once the daemon runs.
+    """
     hangup = threading.Event()
     before = {
         signal.SIGHUP: signal.signal(signal.SIGHUP, lambda *_: hangup.set()),
@@ -24,6 +28,7 @@ def signals_while_starting() -> Iterator[threading.Event]:
 
 
 def stop_on_signals() -> asyncio.Event:
+    """An event that SIGINT or SIGTERM sets. It must be called in the running event loop."""
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
@@ -31,7 +36,10 @@ def stop_on_signals() -> asyncio.Event:
 
 
 async def wait_for_any(*waits: Awaitable[object], timeout_s: float | None = None) -> None:
-    """Until the first finishes, raising what it raised. The others are cancelled."""
+    """Wait until the first finishes or the time is up, and cancel the rest.
+
+    If the one that finished raised an error, that is raised here.
+    """
     tasks = [asyncio.ensure_future(wait) for wait in waits]
     try:
         done, _ = await asyncio.wait(tasks, timeout=timeout_s, return_when=asyncio.FIRST_COMPLETED)

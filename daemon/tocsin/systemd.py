@@ -6,7 +6,10 @@ import socket
 
 
 def notify(**fields: object) -> None:
-    """Such as `notify(READY=1, STATUS="watching")`. Only READY is worth a wait."""
+    """Send fields to systemd, as in `notify(READY=1, STATUS="watching")`.
+
+    Only READY may wait for a busy socket, since the start fails without it. Others are dropped.
+    """
     address = os.environ.get("NOTIFY_SOCKET", "")
     if not address.startswith(("/", "@")):
         return
@@ -18,7 +21,7 @@ def notify(**fields: object) -> None:
 
 
 def watchdog_s() -> float | None:
-    """How long systemd waits for a sign of life from this process."""
+    """How long systemd waits for a sign of life from this process, or None if it does not."""
     micros, pid = os.environ.get("WATCHDOG_USEC", ""), str(os.getpid())
     if not micros.isdecimal() or os.environ.get("WATCHDOG_PID", pid) != pid:
         return None

@@ -34,3 +34,8 @@ def changed_rows(rows: NDArray[Any], before: NDArray[Any]) -> list[int]:
     differs = rows != np.concatenate([before[None], rows[:-1]])
     changed: list[int] = np.flatnonzero(differs.any(axis=tuple(range(1, rows.ndim)))).tolist()
     return changed
+
+
+def column_means(values: Floats) -> Floats:
+    """The mean down each column without its NaNs, or 0 (and no warning) if all are NaN."""
+    return np.asarray(np.nansum(values, axis=0) / np.maximum(1, (~np.isnan(values)).sum(axis=0)))

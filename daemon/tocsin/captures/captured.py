@@ -17,7 +17,10 @@ from tocsin_drivers.logs import log
 
 
 def sources_in(path: Path, wanted: Sequence[str]) -> list[str]:
-    """They go by name, unless there is only one on each side."""
+    """Which of the wanted sources a capture holds. Raises `UsageError` if it holds none.
+
+    Sources are matched by name, unless the capture and the site each have only one.
+    """
     held = reader.read_preface(path).layouts
     if found := [name for name in wanted if name in held or len(held) == len(wanted) == 1]:
         return found
@@ -26,6 +29,11 @@ def sources_in(path: Path, wanted: Sequence[str]) -> list[str]:
 
 
 class Captured:
+    """Reads one source from a run of capture files, as if they were one recording.
+
+    If a CAN source's signals have changed since, its raw frames are decoded again.
+    """
+
     def __init__(self, paths: Sequence[Path], name: str, source: Source) -> None:
         # In the order of recording, whatever order the shell put their names in.
         self._paths = sorted(paths, key=lambda path: reader.read_preface(path).order)
@@ -72,5 +80,6 @@ class Captured:
         return True
 
     def _name_in(self, path: Path) -> str:
+        """The source's name in this file, which may differ if it is the file's only source."""
         held = reader.read_preface(path).layouts
         return self._name if self._name in held else next(iter(held))

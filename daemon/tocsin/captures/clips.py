@@ -19,37 +19,45 @@ from tocsin.times import timestamp
 from tocsin_drivers.block import NS, Block, Silence
 from tocsin_drivers.capture.messages import Item, Preface, size_of
 
+# Of signal from before an alarm; a fast fibre gets a shorter lead-in.
 _MOST_KEPT_BYTES = 256 * 2**20
-_MOST_UNFINISHED = 4
+_MOST_UNFINISHED = 4  # clips that may wait for a slow disk, since each holds memory and a thread
 _NAME = re.compile(r"\d{8}T\d{6}Z-.+-[0-9a-f]{16}\.mcap")
 
 
 def clip_quota(folder: Path, size: int) -> CaptureQuota:
-    """Other files in the folder are not Tocsin's to delete."""
+    """The quota of a folder's clips. Files with other names are not Tocsin's to delete."""
     return CaptureQuota(
         size, lambda: [path for path in folder.iterdir() if _NAME.fullmatch(path.name)]
     )
 
 
 class _Kept(NamedTuple):
+    """A recent input, kept in case an alarm starts soon after it."""
+
     item: Item
-    time_ns: int  # of the newest sample, when it came
-    clock_s: float
+    time_ns: int  # the time of the newest sample when it arrived
+    clock_s: float  # the monotonic clock when it arrived
     stream_row: int
 
 
 @dataclass(slots=True)
 class _Clip:
+    """The capture that is being written, and what decides when it ends."""
+
     path: Path
     recorder: Recorder
     began_ns: int
     latest_ns: int  # when it must end
-    alarms: set[str]  # that are open
-    until_ns: int = 0  # when it may end, once there are none
+    alarms: set[str]  # the ids of its alarms that are still open
+    until_ns: int = 0  # when it may end, once no alarm is open
 
 
 class Clips:
-    """Alarms that overlap share a file. It runs on the source's engine thread."""
+    """Records a capture file around each alarm of one source, on that source's engine thread.
+
+    Alarms that overlap share a file.
+    """
 
     def __init__(
         self,
@@ -84,11 +92,12 @@ class Clips:
         return paths
 
     def close(self) -> list[Recorder]:
-        """Returns those that may still be writing."""
+        """End the open clip, and return the recorders that may still be writing."""
         self._end_clip()
         return self._closed
 
     def _remember(self, item: Item, now_ns: int) -> None:
+        """Keep an input, and forget those that are too old or too many for a clip's lead-in."""
         recent, before_s, clock_s = self._recent, self._settings.before, time.monotonic()
         recent.append(_Kept(item, now_ns, clock_s, self._pipeline.stream_row))
         self._recent_bytes += size_of(item)
@@ -98,7 +107,8 @@ class Clips:
         while len(recent) > 1 and (
             self._recent_bytes > most
             or not since_ns <= recent[0].time_ns <= now_ns
-            or recent[0].clock_s < clock_s - before_s - 10  # useless frames move no data's time
+            # Frames that give no samples do not advance the data's time, so the clock ages them.
+            or recent[0].clock_s < clock_s - before_s - 10
         ):
             self._recent_bytes -= size_of(recent.popleft().item)
 

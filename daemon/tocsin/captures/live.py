@@ -17,6 +17,12 @@ from tocsin_drivers.capture.messages import Item, Preface
 
 
 class Captures:
+    """Owns the daemon's recorders: the continuous capture, if any, and each source's clips.
+
+    `state_of` gives a detector's stored files, which go into each capture so that a replay can
+    start as the live run did.
+    """
+
     def __init__(
         self,
         capture: RotatingCapture | None,
@@ -32,7 +38,7 @@ class Captures:
         self._lock = threading.Lock()
 
     def arrange(self, site: Site, pipelines: list[Pipeline]) -> None:
-        """At the start, and after each reload."""
+        """Start, rotate or close recorders to suit the site, at the start and after a reload."""
         with self._lock:
             before, self._site = self._site, site
             changed, self._pipelines = pipelines != self._pipelines, pipelines
@@ -51,7 +57,7 @@ class Captures:
                 self._start_clips(site.captures, site.captures_dir, same)
 
     def add(self, pipeline: Pipeline, item: Item | None, events: list[Event]) -> dict[str, Path]:
-        """Called from a source's engine thread. Returns the files of the events' alarms, by id."""
+        """Record an input, from its source's engine thread. Returns its alarms' files, by id."""
         with self._lock:
             if self._recorder and item is not None:
                 self._recorder.put(pipeline.source, item, pipeline.counts)
@@ -59,7 +65,10 @@ class Captures:
             return clips.add(item, events) if clips else {}
 
     def close(self, wait_s: float) -> bool:
-        """Whether all was written. A file that is not finished in time can still be replayed."""
+        """Stop recording, and return whether everything was written within `wait_s`.
+
+        A file that is not finished in time can still be replayed.
+        """
         recorders = self._closing + [
             each for clips in self._clips.values() for each in clips.close()
         ]
@@ -80,6 +89,7 @@ class Captures:
                 )
 
     def _preface(self, pipelines: list[Pipeline]) -> Preface:
+        """What a new file begins with: these sources' layouts, and their detectors' state."""
         assert self._site is not None
         detectors = tuple(runner.name for pipeline in pipelines for runner in pipeline.runners)
         state = {

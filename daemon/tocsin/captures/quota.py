@@ -6,16 +6,20 @@ import threading
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-_SPARE_BYTES = 16 * 10**6  # of the disk, so that captures cannot crowd out the outbox
+_SPARE_BYTES = 16 * 10**6  # left free on the disk, so that captures cannot crowd out the outbox
 
 
 def require_room(folder: Path) -> None:
+    """Raise `OSError` if the folder's disk is too full to take more of a capture."""
     if shutil.disk_usage(folder).free < _SPARE_BYTES:
         raise OSError("the disk is nearly full")
 
 
 class CaptureQuota:
-    """The oldest finished file makes way for the newest. Any thread may use it."""
+    """Keeps a set of capture files within `quota` bytes, by deleting the oldest finished ones.
+
+    `existing` lists the files that it may delete. Any thread may use it.
+    """
 
     def __init__(self, quota: int | None, existing: Callable[[], Iterable[Path]]) -> None:
         self._quota, self._existing = quota, existing
@@ -25,7 +29,7 @@ class CaptureQuota:
         self._lock = threading.Lock()
 
     def begin(self, path: Path) -> None:
-        """Looks at the folder again, since people move and delete captures."""
+        """Count a new file. The folder is listed again, since people move and delete captures."""
         with self._lock:
             found = []
             for each in self._existing() if self._quota else ():
@@ -37,7 +41,7 @@ class CaptureQuota:
             self._growing[path] = 0
 
     def allow(self, path: Path, size: int) -> bool:
-        """Make room for a file to grow to `size`, if that can be done."""
+        """Make room for a file to grow to `size`, and return whether that could be done."""
         with self._lock:
             wanted = sum(self._growing.values()) - self._growing[path] + size
             if self._quota and wanted > self._quota:
@@ -48,6 +52,7 @@ class CaptureQuota:
             return True
 
     def finish(self, path: Path) -> None:
+        """Note that a file has stopped growing, so that it may be deleted to make room."""
         with self._lock:
             size = self._growing.pop(path, 0)
             if self._quota:

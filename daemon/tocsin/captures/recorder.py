@@ -16,21 +16,26 @@ from tocsin_drivers.block import Block
 from tocsin_drivers.capture.messages import Item, Preface, size_of
 from tocsin_drivers.capture.writer import CaptureWriter
 
-MOST_QUEUED_BYTES = 384 * 2**20
-_SYNC_S = 0.5
-_RETRY_S = 10.0
+MOST_QUEUED_BYTES = 384 * 2**20  # past this a capture gets gaps, rather than exhaust the memory
+_SYNC_S = 0.5  # between syncs to the disk, and so about what a power failure can lose
+_WAKE_BYTES = 2**20  # less than this waits for the thread's next turn, to be written in a batch
+_OVERHEAD_BYTES = 8192  # allowed for the start of a file, besides its attachments
+_RETRY_S = 10.0  # after a failure to write, so that a bad disk is not tried again at once
 
 
 @dataclass(frozen=True, slots=True)
 class Limit:
-    """Of one file."""
+    """The length in seconds, and the size in bytes, at which a file is ended."""
 
     seconds: float = math.inf
     size: float = math.inf
 
 
 class Recorder:
-    """Fills the `files` one after another, and then records no more."""
+    """Writes queued inputs from its own thread, filling the `files` one after another.
+
+    Once they are used up, it records no more.
+    """
 
     def __init__(
         self,
@@ -50,6 +55,7 @@ class Recorder:
         self._thread.start()
 
     def put(self, source: str, item: Item, counts: Counter[str]) -> None:
+        """Queue an input without waiting. Samples that cannot be kept are added to `counts`."""
         with self._lock:
             if self._queued_bytes > MOST_QUEUED_BYTES or not self._thread.is_alive():
                 counts["unrecorded_samples"] += item.samples.size if isinstance(item, Block) else 0
@@ -58,19 +64,20 @@ class Recorder:
                 return
             self._queue.append((source, item, counts))
             self._queued_bytes += size_of(item)
-        if self._queued_bytes > 2**20:
+        if self._queued_bytes > _WAKE_BYTES:
             self._wake.set()
 
     def rotate(self) -> None:
+        """Begin a new file, after what is already queued."""
         self._queue.append(None)
 
     def close(self) -> None:
-        """What is queued is still written."""
+        """Ask the thread to finish, without waiting. What is queued is still written."""
         self._closing = True
         self._wake.set()
 
     def wait(self, seconds: float | None) -> bool:
-        """Whether it has finished."""
+        """Wait up to `seconds` for the thread, and return whether it has finished."""
         self._thread.join(seconds)
         return not self._thread.is_alive()
 
@@ -93,11 +100,13 @@ class Recorder:
         self._discard(0)
 
     def _record(self, path: Path, preface: Preface) -> None:
+        """Write one file from start to end. Raises `OSError` if the disk or quota refuses it."""
         make_folder(path.parent)
         self._quota.begin(path)
         try:
             require_room(path.parent)
-            if not self._quota.allow(path, sum(map(len, preface.attachments.values())) + 8192):
+            attached = sum(map(len, preface.attachments.values()))
+            if not self._quota.allow(path, attached + _OVERHEAD_BYTES):
                 raise OSError("the quota is too small")
             writer = CaptureWriter(path, preface)
             try:
@@ -113,6 +122,7 @@ class Recorder:
             self._quota.finish(path)
 
     def _fill(self, path: Path, writer: CaptureWriter) -> None:
+        """Write from the queue until the file is full, or is to be rotated or closed."""
         began = synced = time.monotonic()
         empty = True
         while self._queue or not self._closing:
@@ -144,6 +154,7 @@ class Recorder:
         return entry
 
     def _discard(self, seconds: float) -> None:
+        """Drop inputs for this long, counting them as unrecorded. With 0, empty the queue."""
         until = time.monotonic() + seconds
         while self._queue or (time.monotonic() < until and not self._closing):
             if not self._queue:

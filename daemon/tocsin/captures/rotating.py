@@ -19,17 +19,20 @@ from tocsin_drivers.capture.messages import Preface
 from tocsin_drivers.capture.reader import read_preface
 from tocsin_drivers.errors import InputError
 
-_FILES_IN_A_QUOTA = 8
+_FILES_IN_A_QUOTA = 8  # without --rotate; deleting the oldest then loses only a small part
 
 
 @dataclass(frozen=True, slots=True)
 class RotatingCapture:
+    """Where a continuous capture goes, when it begins a new file, and its quota in bytes."""
+
     path: Path
     rotate: Limit | None = None
     quota: int | None = None
     _known: set[Path] = field(default_factory=set)
 
     def check(self) -> None:
+        """Refuse a path that cannot be recorded to, before any recording starts."""
         if self.path.suffix.lower() != SUFFIX:
             raise UsageError(f"{self.path}: a capture's name ends in {SUFFIX}")
         if not self.path.parent.is_dir():
@@ -39,6 +42,7 @@ class RotatingCapture:
             raise UsageError(f"{self.path}: exists; choose another name, or --rotate to add to it")
 
     def start(self, preface: Callable[[], Preface], faults: ActiveFaults) -> Recorder:
+        """Start recording. `preface` is called for each new file."""
         limit = self.rotate or Limit()
         if self.quota:  # only a finished file can be deleted
             limit = replace(
@@ -47,7 +51,11 @@ class RotatingCapture:
         return Recorder(self._files(preface), limit, CaptureQuota(self.quota, self.numbers), faults)
 
     def numbers(self) -> dict[Path, int]:
-        """The files that there are. One that only has such a name, with a date, is not of them."""
+        """The existing files of this capture, with their numbers.
+
+        A file counts only if its own preface has the number in its name. So one that merely looks
+        like part of the capture, such as `run-20260301.mcap`, is never deleted for the quota.
+        """
         pattern = re.compile(
             rf"{re.escape(self.path.stem)}(?:-(\d{{4,}}))?{re.escape(self.path.suffix)}"
         )
@@ -61,6 +69,7 @@ class RotatingCapture:
         return {path: numbered[path] for path in self._known}
 
     def _files(self, preface: Callable[[], Preface]) -> Iterator[tuple[Path, Preface]]:
+        """Endless new paths and prefaces, numbered on from the files that exist."""
         began_ns, first = time.time_ns(), max(self.numbers().values(), default=0) + 1
         for number in itertools.count(first):
             path = self.path.with_stem(f"{self.path.stem}-{number:04}") if number > 1 else self.path

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from tocsin.events import Event
 from tocsin_drivers.logs import log
 
-_MOST_WAITING = 10_000
+_MOST_WAITING = 10_000  # events; past this they are dropped, so that memory stays bounded
 
 
 class BackgroundPrinter:
@@ -27,12 +27,13 @@ class BackgroundPrinter:
             self._drop("standard output is not being read")
 
     def _drop(self, why: str) -> None:
+        """Count a lost event. The first and then every thousandth is logged, to spare the log."""
         self._dropped += 1
         if self._dropped % 1000 == 1:
             log.error(why, dropped_events=self._dropped)
 
     def close(self) -> bool:
-        """Returns whether everything was printed."""
+        """Wait up to a second for the queue, and return whether everything was printed."""
         self._queue.put(None)
         self._thread.join(1)
         return not self._thread.is_alive()

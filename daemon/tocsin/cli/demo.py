@@ -31,8 +31,8 @@ from tocsin_drivers.simulate.fence import Fence
 from tocsin_drivers.simulate.room import Room
 from tocsin_drivers.simulate.scene import Happening
 
-CHANNELS, RATE_HZ = 400, 1500
-_ROUND_S = 60
+CHANNELS, RATE_HZ = 400, 1500  # a small fibre, so that one machine can simulate and watch it
+_ROUND_S = 60  # the events below repeat with this period
 _WALKS = [Happening("walk", 3, 6), Happening("walk", 33, 5, strength=0.3)]
 _AT_THE_FENCE = [
     Happening("digging", 5, 6, position_m=120),
@@ -58,6 +58,7 @@ def _say(text: str) -> None:
 
 
 def _site(folder: Path, port: int) -> Site:
+    """The demo's site: a room on a virtual CAN bus, and a fibre on a loopback UDP port."""
     fibre = {"type": "udp", "listen": f"127.0.0.1:{port}", "channels": CHANNELS, "rate_hz": RATE_HZ}
     fence: dict[str, object] = {
         "type": "aca",
@@ -80,6 +81,8 @@ def _site(folder: Path, port: int) -> Site:
 
 
 def _scenes(seed: int, rounds: int) -> dict[str, send.Scene]:
+    """Each source's scene, with its events repeated `rounds` times. With 0 it stays quiet."""
+
     def repeated(happenings: list[Happening]) -> list[Happening]:
         starts = range(0, rounds * _ROUND_S, _ROUND_S)
         return [
@@ -91,6 +94,7 @@ def _scenes(seed: int, rounds: int) -> dict[str, send.Scene]:
 
 
 def _calibrate(site: Site) -> None:
+    """Calibrate each detector on a quiet scene, without waiting for real time, and store it."""
     quiet = _scenes(seed=1, rounds=0)
     for pipeline in live_pipelines(site):
         (runner,) = pipeline.runners
@@ -103,6 +107,7 @@ def _calibrate(site: Site) -> None:
 async def _run(
     site: Site, port: int, given: Broker | None, seconds: float, show: Callable[[Payload], None]
 ) -> None:
+    """Run the daemon, and show its alarms as they come back from the broker, if there is one."""
     interrupted = stop_on_signals()
     async with nullcontext(given) if given else embedded_broker() as broker:
         if broker is None:
@@ -146,6 +151,7 @@ def _only_alarms(show: Callable[[Payload], None]) -> Callable[[Payload], None]:
 
 
 async def _play(daemon: Daemon, port: int, seconds: float, interrupted: asyncio.Event) -> None:
+    """Run the daemon while the scenes are sent to it in real time, and then stop it."""
     scenes = _scenes(seed=2, rounds=min(1000, int(seconds // _ROUND_S) + 1))
     over, stop = threading.Event(), asyncio.Event()
 

@@ -1,4 +1,4 @@
-"""`tocsin history`."""
+"""`tocsin history`: list past alarms from the state folder."""
 
 import contextlib
 import itertools
@@ -31,13 +31,15 @@ def history(
         for alarm, waiting in past_alarms(site.state_dir, every_event=events)
         if detector in (None, alarm.detector) and alarm.time_ns >= since_ns
     )
-    # Read first: a reader who pauses would keep the daemon's log file from being folded in.
+    # Everything is read before any is printed. A paused pager would otherwise hold the database
+    # open, and keep the daemon from folding its write-ahead log back in.
     chosen = list(itertools.islice(found, last))
     show = printer(as_json) if events else printer(as_json, describe=describe_past)
     for event in reversed(chosen):
         show(event)
     if not chosen:
-        print(f"No {'such ' * bool(since or detector)}alarms in {site.state_dir}.", file=sys.stderr)
+        which = "such alarms" if since or detector else "alarms"
+        print(f"No {which} in {site.state_dir}.", file=sys.stderr)
     elif waiting := sum("waiting" in event for event in chosen):
         print(
             f"The broker has yet to accept {formatting.count(waiting, 'event')}.", file=sys.stderr
@@ -45,6 +47,7 @@ def history(
 
 
 def _moment(text: str) -> int:
+    """Parse `--since`, which is either a time ago or a date, into nanoseconds since the epoch."""
     with contextlib.suppress(ValueError):
         return time.time_ns() - round(parse_duration(text) * NS)
     with contextlib.suppress(ValueError):

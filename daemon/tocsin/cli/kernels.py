@@ -10,11 +10,14 @@ from pathlib import Path
 import tocsin_detectors
 import tocsin_drivers
 
-_ROOM_BYTES = 20 * 10**6
+_ROOM_BYTES = 20 * 10**6  # the free space that a disk must have to be trusted with the cache
 
 
 def place_kernel_cache() -> None:
-    """Where it would put them anyway, unless that disk is full or read-only."""
+    """Leave numba's cache where it would be, unless that disk is full or read-only.
+
+    In that case it goes to a temporary folder, and the kernels are compiled again at each start.
+    """
     stated = os.environ.get("NUMBA_CACHE_DIR")
     own = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "numba")  # noqa: PTH111
     packages = [Path(each.__file__ or "").parent for each in (tocsin_detectors, tocsin_drivers)]
@@ -37,7 +40,10 @@ def place_kernel_cache() -> None:
 
 
 def _remove_damaged(folder: Path) -> None:
-    """numba does not sync them, and after a power failure would stumble on them at every start."""
+    """Delete cache files that were cut short.
+
+    numba does not sync them, and after a power failure would fail on them at every start.
+    """
     with contextlib.suppress(OSError):
         for path in folder.rglob("*.nb[ic]"):
             if not path.read_bytes().endswith(b"."):  # as every pickle does
@@ -45,6 +51,6 @@ def _remove_damaged(folder: Path) -> None:
 
 
 def _writable(folder: Path) -> Path | None:
-    """The folder, or the one that it would be made in."""
+    """The folder, or its nearest parent that exists, if that can be written. Otherwise None."""
     existing = next((p for p in (folder, *folder.parents) if os.access(p, os.F_OK)), folder)
     return existing if os.access(existing, os.W_OK | os.X_OK) else None

@@ -10,12 +10,15 @@ from collections.abc import Iterator
 
 import structlog
 
-_MOST_WAITING = 1000
-_PRIORITIES = {"critical": 2, "error": 3, "warning": 4, "info": 6}
+_MOST_WAITING = 1000  # lines; past this they are dropped, so that a stalled reader costs no memory
+_PRIORITIES = {"critical": 2, "error": 3, "warning": 4, "info": 6}  # syslog's numbers
 
 
 class _Stderr:
-    """Looks up `sys.stderr` at each line, since a progress bar replaces it."""
+    """The logger that structlog writes to.
+
+    It looks up `sys.stderr` for each line, since a progress bar replaces that.
+    """
 
     waiting: "queue.Queue[str | None] | None" = None
 
@@ -32,6 +35,7 @@ class _Stderr:
 
 @contextlib.contextmanager
 def logging_in_background() -> Iterator[None]:
+    """Write logs from a thread, so that a reader who stalls cannot hold up detection."""
     waiting: queue.Queue[str | None] = queue.Queue(_MOST_WAITING)
 
     def write() -> None:
@@ -52,7 +56,10 @@ def logging_in_background() -> Iterator[None]:
 
 
 def _is_journal() -> bool:
-    """systemd names the stream, since a child inherits the variable but maybe not the stream."""
+    """Whether standard error goes to systemd's journal.
+
+    The stream itself is compared, since a child inherits the variable but maybe not the stream.
+    """
     try:
         stream = os.fstat(2)
     except OSError:
@@ -61,7 +68,7 @@ def _is_journal() -> bool:
 
 
 def _for_journal(logger: object, level: str, fields: structlog.typing.EventDict) -> str:
-    """The journal adds the time itself, and takes the priority from the prefix."""
+    """Format a line for the journal, which adds the time and reads the priority from a prefix."""
     line = " ".join(
         [str(fields.pop("event")), *(f"{key}={value}" for key, value in fields.items())]
     )
@@ -69,10 +76,12 @@ def _for_journal(logger: object, level: str, fields: structlog.typing.EventDict)
 
 
 def error_prefix() -> str:
+    """The prefix that marks a line as an error in the journal, or "" anywhere else."""
     return f"<{_PRIORITIES['error']}>" if _is_journal() else ""
 
 
 def configure_logs() -> None:
+    """Send logs to standard error, in a form for the journal or else for people."""
     for_people: list[structlog.typing.Processor] = [
         structlog.processors.add_log_level,
         structlog.processors.TimeStamper("%Y-%m-%dT%H:%M:%SZ"),

@@ -9,6 +9,7 @@ T = TypeVar("T")
 
 
 def option(name: str, parse: Callable[[str], T], text: str) -> T:
+    """Parse an option's text. A `ValueError` becomes a `UsageError` that names the option."""
     try:
         return parse(text)
     except ValueError as error:

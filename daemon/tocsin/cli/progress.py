@@ -5,12 +5,15 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-_LINE_S = 10.0
+_LINE_S = 10.0  # between lines when there is no terminal, so that a log is not flooded
 
 
 @contextmanager
 def progress(doing: str, total: float) -> Iterator[Callable[[float], None]]:
-    """Gives a function that takes each further amount done."""
+    """Show progress as a bar on a terminal, and otherwise as an occasional line.
+
+    It yields a function to call with each further amount that is done.
+    """
     if sys.stderr.isatty():
         from rich.console import Console
         from rich.progress import Progress

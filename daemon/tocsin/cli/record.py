@@ -1,4 +1,4 @@
-"""`tocsin record`."""
+"""`tocsin record`: save the live sources to a capture, without running any detector."""
 
 import asyncio
 import sys
@@ -19,10 +19,11 @@ from tocsin.site.values import parse_duration, parse_size
 from tocsin.stopping import stop_on_signals, wait_for_any
 from tocsin_detectors import formatting
 
-_FINISH_S = 60.0
+_FINISH_S = 60.0  # how long a slow disk is given to take what is still queued at the end
 
 
 def rotating_capture(path: Path, rotate: str | None, quota: str | None) -> RotatingCapture:
+    """Make and check a capture from the texts of `--rotate` and `--quota`."""
     capture = RotatingCapture(
         path,
         option("--rotate", _limit, rotate) if rotate else None,
@@ -33,6 +34,7 @@ def rotating_capture(path: Path, rotate: str | None, quota: str | None) -> Rotat
 
 
 def _limit(text: str) -> Limit:
+    """Parse `--rotate`, which is either a size, such as 500MB, or a duration."""
     if text.strip().lower().endswith("b"):
         return Limit(size=parse_size(text))
     return Limit(seconds=parse_duration(text))
@@ -60,7 +62,9 @@ def record(
     finished = captures.close(_FINISH_S)
 
     files = sorted(capture.numbers().keys() - earlier.keys(), key=capture.numbers().__getitem__)
-    problems = list(faults.now().values()) + ["the disk did not take it all"] * (not finished)
+    problems = list(faults.now().values())
+    if not finished:
+        problems.append("the disk did not take it all")
     lengths = []
     for pipeline in (feed.pipeline for feed in feeds):
         samples = pipeline.counts["samples"] - pipeline.counts["unrecorded_samples"]
@@ -77,6 +81,8 @@ def record(
 
 
 async def _listen(feeds: list[Feed], seconds: float | None, faults: ActiveFaults) -> None:
+    """Run the feeds until the time is up, a signal comes, or the capture has a fault."""
+
     async def failure() -> None:
         while not faults.now():  # noqa: ASYNC110 (another thread sets it)
             await asyncio.sleep(0.2)

@@ -1,4 +1,4 @@
-"""`tocsin replay`."""
+"""`tocsin replay`: run the detectors over recordings."""
 
 import signal
 import sys
@@ -37,7 +37,7 @@ Output = Callable[[Event], None]
 
 @dataclass(frozen=True, slots=True)
 class Wanted:
-    """Besides the alarms and states on standard output."""
+    """The outputs that the user asked for, besides the alarms and states on standard output."""
 
     scores: bool
     as_json: bool
@@ -71,6 +71,7 @@ def replay(
         if wanted.console or (speed and site.web):
             outputs.append(stack.enter_context(_console(site, recordings)))
         advance = stack.enter_context(progress("Replaying", total_bytes(recordings)))
+        # SIGTERM acts as Ctrl-C does during the replay, so that open alarms are ended.
         stack.callback(
             signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler)
         )
@@ -84,7 +85,10 @@ def replay(
 
 
 def _pass_on(events: Iterator[Event], ledger: Ledger, outputs: list[Output]) -> int:
-    """Returns how many alarms there were."""
+    """Send each event to every output, and return how many alarms there were.
+
+    On an interrupt the open alarms are ended first, so that no subscriber is left with one.
+    """
 
     def send(event: Event) -> None:
         entered = ledger.enter(event)
@@ -106,7 +110,10 @@ def _pass_on(events: Iterator[Event], ledger: Ledger, outputs: list[Output]) -> 
 
 @contextmanager
 def _publisher(broker: Mqtt) -> Iterator[Output]:
-    """Alarms and scores only: the retained topics belong to the site's daemon."""
+    """An output that publishes only alarms and scores.
+
+    The retained topics belong to the site's daemon, and a replay must not overwrite them.
+    """
     from tocsin.mqtt.blocking import publishing
     from tocsin.mqtt.publisher import message_of
 
@@ -121,6 +128,7 @@ def _publisher(broker: Mqtt) -> Iterator[Output]:
 
 @contextmanager
 def _console(site: Site, recordings: list[Recording]) -> Iterator[Output]:
+    """An output that feeds a console, on a free local port if the site's own is taken."""
     from tocsin.console.server import Console
 
     status, settings = LatestStatus(site, replay=True), site.web or Web()

@@ -1,4 +1,4 @@
-"""`--report`."""
+"""The `--report` option, which `calibrate`, `replay` and `evaluate` share."""
 
 import sys
 from collections.abc import Iterable, Sequence
@@ -8,11 +8,14 @@ from tocsin.errors import UsageError
 from tocsin.reports.page import write_page
 from tocsin.state.files import require_writable
 
-_NAMED_FILES = 4
+_NAMED_FILES = 4  # more would swamp the report's heading
 
 
 def check_report(path: Path | None) -> None:
-    """Before the long work. The name is checked so that a slip cannot overwrite a recording."""
+    """Refuse a bad path for the report before the long work starts.
+
+    The name must end in .html, so that a slip cannot overwrite a recording.
+    """
     if path is None:
         return
     if path.suffix.lower() not in (".html", ".htm") or path.is_dir():
@@ -24,6 +27,6 @@ def check_report(path: Path | None) -> None:
 
 def write_report(path: Path, title: str, files: Sequence[str], cards: Iterable[str]) -> None:
     names = ", ".join(Path(name).name for name in files[:_NAMED_FILES]) or "the live sources"
-    more = f" and {len(files) - _NAMED_FILES} more" * (len(files) > _NAMED_FILES)
+    more = f" and {len(files) - _NAMED_FILES} more" if len(files) > _NAMED_FILES else ""
     write_page(path, title, f"From {names}{more}.", cards)
     print(f"Wrote {path}.", file=sys.stderr)

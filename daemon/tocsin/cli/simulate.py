@@ -1,4 +1,4 @@
-"""`tocsin simulate`."""
+"""`tocsin simulate`: write a simulated scene to a file, or send it to a bus in real time."""
 
 import sys
 import time
@@ -37,12 +37,16 @@ _KINDS = {"room": room.KINDS, "fence": fence.KINDS} | {
 
 @dataclass(frozen=True, slots=True)
 class Fibre:
+    """The size and sample rate of the simulated fibre, whose channels are a metre apart."""
+
     channels: int
     rate_hz: float
 
 
 @dataclass(frozen=True, slots=True)
 class Target:
+    """Where the simulation goes: the file `out` or the bus `to`, and a file for its labels."""
+
     out: Path | None
     labels: Path | None
     to: str | None
@@ -83,6 +87,7 @@ def simulate(
 def _scene(
     name: str, seed: int, happenings: list[Happening], fibre: Fibre
 ) -> tuple[send.Scene, Sequence[str]]:
+    """The scene of this name, and its sensors' names if it is a table of named sensors."""
     if name == "room":
         return room.Room(seed, happenings), ()
     if name == "fence":
@@ -92,6 +97,10 @@ def _scene(
 
 
 def _happening(text: str, kinds: dict[str, float], seconds: float, metres: float) -> Happening:
+    """Parse an `--event`, written as KIND@START[+LENGTH][@POSITION].
+
+    `kinds` gives each kind's default length in seconds.
+    """
     kind, _, rest = text.partition("@")
     when, _, where = rest.partition("@")
     start, _, length = when.partition("+")
@@ -107,6 +116,7 @@ def _happening(text: str, kinds: dict[str, float], seconds: float, metres: float
 
 
 def _counted(blocks: Iterator[Block], advance: Callable[[float], None]) -> Iterator[Block]:
+    """Pass the blocks on, and report each one's rows as progress."""
     for block in blocks:
         yield block
         advance(len(block.samples))
@@ -115,6 +125,7 @@ def _counted(blocks: Iterator[Block], advance: Callable[[float], None]) -> Itera
 def _sender(
     name: str, names: Sequence[str], to: str, target: Target
 ) -> AbstractContextManager[send.Sender]:
+    """Open what the scene is sent to: MQTT for a table, CAN for the room, else UDP or serial."""
     if names:
         return _topic_sender(
             Mqtt.at(option("--to", parse_broker, to)), [f"{name}/{each}" for each in names]
@@ -130,6 +141,7 @@ def _sender(
 
 @contextmanager
 def _topic_sender(broker: Mqtt, topics: Sequence[str]) -> Iterator[send.Sender]:
+    """A sender that publishes each sensor's readings on a topic of its own."""
     with publishing(broker) as publish:
 
         def send_rows(block: Block) -> None:
@@ -141,6 +153,7 @@ def _topic_sender(broker: Mqtt, topics: Sequence[str]) -> Iterator[send.Sender]:
 
 
 def _write(name: str, names: Sequence[str], path: Path, rows: int, blocks: Iterator[Block]) -> None:
+    """Write the scene as a `.npy` array, a CAN log (the room) or a `.csv` table (named sensors)."""
     if path.suffix.lower() == ".npy":
         write_npy(path, rows, (block.samples for block in blocks))
     elif name == "room":
@@ -157,4 +170,5 @@ def _write(name: str, names: Sequence[str], path: Path, rows: int, blocks: Itera
                         file=file,
                     )
     else:
-        raise UsageError(f"--out: a {name} is written as a {'.csv or ' * bool(names)}.npy table")
+        suffixes = ".csv or .npy" if names else ".npy"
+        raise UsageError(f"--out: a {name} is written as a {suffixes} table")

@@ -3,15 +3,16 @@
 from tocsin.events import Payload
 from tocsin_detectors import formatting
 
-_LISTED = 5
-_FALSE_SHARES = (0.001, 0.01, 0.05)
+_LISTED = 5  # times on one line; `--json` gives them all
+_FALSE_SHARES = (0.001, 0.01, 0.05)  # the points of the ROC curve that are quoted
 
 
 def describe(result: Payload) -> list[tuple[str, str]]:
+    """The (label, text) lines for a result of `metrics.evaluate`, with its guarantee."""
     events, delay, false = result["events"], result["delay_s"], result["false_alarms"]
-    blind = f", and blind for {formatting.duration(result['blind_s'])}" * (
-        result["blind_s"] > result["watched_s"] / 1000
-    )
+    blind = ""
+    if result["blind_s"] > result["watched_s"] / 1000:  # less may be only rounding
+        blind = f", and blind for {formatting.duration(result['blind_s'])}"
     lines = [
         (
             "watched",
@@ -50,7 +51,8 @@ def describe(result: Payload) -> list[tuple[str, str]]:
 
 
 def _some(times: list[str]) -> str:
-    return ", ".join(times[:_LISTED]) + f" and {len(times) - _LISTED} more" * (len(times) > _LISTED)
+    more = f" and {len(times) - _LISTED} more" if len(times) > _LISTED else ""
+    return ", ".join(times[:_LISTED]) + more
 
 
 def _roc(curve: Payload | None) -> str:

@@ -1,4 +1,4 @@
-"""Alarms and scores against labels."""
+"""Measures of a detector's alarms and scores against labelled events."""
 
 import statistics
 from collections.abc import Sequence
@@ -15,12 +15,17 @@ from tocsin_drivers.block import NS
 Span = tuple[int, int]
 Times = NDArray[np.int64]
 
-_CURVE_POINTS = 200
-_ROUNDING_NS = 500_000  # events carry milliseconds
+_CURVE_POINTS = 200  # about the most in a ROC curve: smooth to draw, and still small as JSON
+# Events' times are rounded to milliseconds, so they may be off by half of one.
+_ROUNDING_NS = 500_000
 
 
 def evaluate(trace: Trace, labels: Sequence[Span], watched: Span, delay_s: float) -> Payload:
-    """`watched` runs from arming to the end. An event in it that a fault hid is missed."""
+    """Measure a detector against the labels, allowing it `delay_s` after each event.
+
+    `watched` runs from when the detector began to watch until the end. An event in that time counts
+    as missed even if a fault hid it.
+    """
     times, ratios, alarmed = trace.decisions()
     delay_ns = round(delay_s * NS) + _ROUNDING_NS
     scored = [(a, b) for a, b in labels if b + delay_ns >= watched[0] and a <= watched[1]]
@@ -45,6 +50,7 @@ def _overlap(one: Span, other: Span) -> bool:
 
 
 def _within(times: Times, spans: Sequence[Span]) -> NDArray[np.bool_]:
+    """Which of the sorted times lie in any of the spans."""
     mask = np.zeros(len(times), bool)
     for start, end in spans:
         mask[times.searchsorted(start) : times.searchsorted(end, "right")] = True
@@ -52,12 +58,14 @@ def _within(times: Times, spans: Sequence[Span]) -> NDArray[np.bool_]:
 
 
 def _pair(interval: tuple[float, float] | None, scale: float = 1.0) -> list[float] | None:
+    """An interval as rounded JSON, with both ends multiplied by `scale`."""
     return [rounded(end * scale) for end in interval] if interval else None
 
 
 def _events(
     alarms: Sequence[Span], labels: Sequence[Span], delay_ns: int, watching_ns: int
 ) -> Payload:
+    """Which labelled events an alarm overlapped, and how long after their start it came."""
     each, delays = [], []
     for start, end in labels:
         first = min((a[0] for a in alarms if _overlap(a, (start, end + delay_ns))), default=None)
@@ -95,7 +103,10 @@ def _false_alarms(alarms: Sequence[Span], hours: float) -> Payload:
 def _recent_peaks(
     times: Times, ratios: NDArray[np.float32], wanted: NDArray[np.bool_], delay_ns: int
 ) -> NDArray[np.float32]:
-    """Meyn's rule: a moment of an event is missed if no score in the delay before it is over."""
+    """For each `wanted` decision, the highest ratio in the allowed delay up to it.
+
+    This is Meyn's rule: a moment of an event is missed only if no score in that time is over.
+    """
     lasts = np.flatnonzero(wanted)
     if not len(lasts):
         return ratios[:0]
@@ -104,6 +115,11 @@ def _recent_peaks(
 
 
 def roc(positives: NDArray[np.float32], negatives: NDArray[np.float32]) -> Payload | None:
+    """The ROC curve and its area, from the score ratios inside and outside the events.
+
+    It is None if either kind is lacking. The area is exact, with ties counted as a half. The curve
+    is sampled, most densely where false alarms are rare, and includes the threshold in use.
+    """
     if not len(positives) or not len(negatives):
         return None
     positives, negatives = np.sort(positives), np.sort(negatives)
@@ -128,7 +144,10 @@ def roc(positives: NDArray[np.float32], negatives: NDArray[np.float32]) -> Paylo
 
 
 def pointwise(alarmed: NDArray[np.bool_], inside: NDArray[np.bool_]) -> Payload:
-    """Each decision, by whether an alarm was open. No delay is allowed."""
+    """Precision, recall and the like, judging each decision by whether an alarm was open.
+
+    No delay is allowed.
+    """
     hits, raised, wanted = (
         int(np.count_nonzero(each)) for each in (alarmed & inside, alarmed, inside)
     )

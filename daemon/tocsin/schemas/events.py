@@ -7,7 +7,10 @@ from tocsin.schemas.site import Plain
 
 
 class _AsPublished(Plain):
-    """`schema` and `type` have defaults in Python, but every published event has them."""
+    """Marks `schema` and `type` as required.
+
+    They have defaults in Python, but every published event has them.
+    """
 
     def field_is_required(self, field: Any, total: bool) -> bool:
         constant = field["schema"].get("default") is not None

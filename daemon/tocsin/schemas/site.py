@@ -10,7 +10,10 @@ from tocsin.site.values import Settings
 
 
 class Plain(GenerateJsonSchema):
-    """Without titles, which repeat the keys, or defaults, which are not as one writes them."""
+    """A schema generator that leaves out the fields' titles and defaults.
+
+    Titles only repeat the keys, and Python's defaults are not in the form that a user writes.
+    """
 
     def field_title_should_be_set(self, schema: Any) -> bool:
         return False
@@ -20,6 +23,7 @@ class Plain(GenerateJsonSchema):
 
 
 def site_schema() -> dict[str, Any]:
+    """The JSON Schema of a site file, in which each table's `type` selects its other keys."""
     models: list[type[Settings]] = [Top, *SOURCE_KINDS.values(), *DETECTOR_KINDS.values()]
     _, whole = models_json_schema([(each, "validation") for each in models], schema_generator=Plain)
     parts = whole["$defs"]

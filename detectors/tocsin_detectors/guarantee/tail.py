@@ -43,8 +43,6 @@ class Tail:
         def excess(log_score: float) -> float:
             return math.log(max(self.chance(math.exp(log_score)), 1e-300) / chance)
 
-        # X
-
         # The root is found by false position, in its Illinois variant. It is written out here
         # because importing scipy.optimize would slow every start.
         a, b = (math.log(plain) + self.spread * node for node in (_NODES[0], _NODES[-1]))

@@ -120,7 +120,7 @@ class SeriesSettings(DetectorSettings):
         source: The name of the source that it reads.
         false_alarm: The user's budget, or None for `default_budget`.
         learn: The seconds to learn for without a stored calibration, or None for the default.
-        hold: The seconds without a finding after which an alarm ends.
+        hold: An alarm ends after this many seconds, and at least 5 decisions, without a finding.
         score_interval: The seconds between published scores.
         min_sensors: The fewest working channels with which it still decides.
 

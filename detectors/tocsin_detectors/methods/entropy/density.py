@@ -17,7 +17,10 @@ _LEAST_RADIUS = 1e-12  # for ties that were not dithered
 
 
 def neighbour_counts(points: Counts, k: int | None) -> Counts:
-    """The root of the number of points, unless `k` is given and there are that many."""
+    """The k for each set: the root of its size, or else `k` as far as it has the points.
+
+    It is at least 2, since the density has a factor of k − 1.
+    """
     wanted = np.rint(np.sqrt(points)) if k is None else np.minimum(k, points)
     return np.asarray(np.maximum(wanted, 2), np.intp)
 
@@ -68,21 +71,21 @@ def split_surprises(sets: Floats, k: int | None, bounds: Floats | None) -> Float
 
 
 def known_mean(values: Floats) -> Floats:
-    """Along the last axis, without NaNs. It is NaN, and no warning, if there is nothing else."""
+    """The mean along the last axis without NaNs, or NaN (and no warning) if all are NaN."""
     known = np.count_nonzero(~np.isnan(values), axis=-1)
     total = np.ascontiguousarray(np.where(np.isnan(values), 0, values)).sum(axis=-1)
     return np.asarray(total / np.where(known, known, np.nan))
 
 
 def entropy(sets: Floats, k: int | None = None, bounds: Floats | None = None) -> Floats:
-    """Of each set, in nats."""
+    """The entropy of each set, in nats."""
     return known_mean(split_surprises(sets, k, bounds))
 
 
 def entropy_interval(
     sets: Floats, k: int | None = None, bounds: Floats | None = None, confidence: float = 0.95
 ) -> Floats:
-    """`[estimate or low or high, set]`.
+    """Each set's entropy with its confidence interval, as `[estimate or low or high, set]`.
 
     The estimate is a mean, and so about normal. But large balls smooth the density, and that bias
     can exceed the standard error. So the interval reaches on to where a second estimate, from
@@ -91,19 +94,22 @@ def entropy_interval(
     coarse_k, fine_k = (neighbour_counts(counts(sets) // 2, each) for each in (k, 2))
     value, margin = _mean_and_margin(split_surprises(sets, k, bounds), coarse_k, confidence)
     fine, fine_margin = _mean_and_margin(split_surprises(sets, 2, bounds), fine_k, confidence)
-    left = np.minimum((fine_k / coarse_k) ** (2 / sets.shape[2]), 0.6)  # of the bias
+    # This is the share of the bias that is left in the fine estimate. It is capped, because the
+    # extrapolation below would magnify noise without limit as it nears 1.
+    left = np.minimum((fine_k / coarse_k) ** (2 / sets.shape[2]), 0.6)
     unbiased = fine + (fine - value) * left / (1 - left)
     low = np.minimum(value - margin, unbiased - fine_margin)
     return np.array([value, low, np.maximum(value + margin, unbiased + fine_margin)])
 
 
 def _mean_and_margin(terms: Floats, k: Counts, confidence: float) -> tuple[Floats, Floats]:
+    """The mean of each set's terms, and half the width of its confidence interval."""
     mean = known_mean(terms)
     centred = terms - mean[:, None]
     variance = known_mean(centred**2)
-    # Readings that follow each other may be alike, and are then worth fewer.
+    # Readings that follow each other may be alike, and are then dof fewer.
     alike = known_mean(centred[:, 1:] * centred[:, :-1]) / np.maximum(variance, 1e-300)
     alike = np.clip(alike, 0, 0.9)
-    worth = np.maximum(counts(terms[..., None]) * (1 - alike) / (1 + alike) - 1, 1)
+    dof = np.maximum(counts(terms[..., None]) * (1 - alike) / (1 + alike) - 1, 1)
     variance += special.polygamma(1, k)  # a ball's own noise counts twice: each half sees the other
-    return mean, special.stdtrit(worth, (1 + confidence) / 2) * np.sqrt(variance / worth)
+    return mean, special.stdtrit(dof, (1 + confidence) / 2) * np.sqrt(variance / dof)

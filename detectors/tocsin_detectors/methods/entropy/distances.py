@@ -13,8 +13,9 @@ from tocsin_detectors.methods.entropy.neighbours import counts, radii
 def kullback_leibler(
     sets: Floats, references: Floats, k: int | None = None, bounds: Floats | None = None
 ) -> Floats:
-    """Of sets `[test, set, point, dimension]` from references `[test, point, dimension]`.
+    """The Kullback-Leibler divergence of each set from its test's reference, as `[test, set]`.
 
+    The sets are `[test, set, point, dimension]`, and the references `[test, point, dimension]`.
     It is the mean surprise under the reference's density, less that under the set's own.
     """
     tests, each, points, dimensions = sets.shape
@@ -31,12 +32,13 @@ def normal_bhattacharyya(one: Floats, other: Floats) -> float:
     one, other = (each[~np.isnan(each[:, 0])] for each in (one, other))
     spreads = [np.atleast_2d(np.cov(each.T)) for each in (one, other)]
     joint, apart = (spreads[0] + spreads[1]) / 2, one.mean(axis=0) - other.mean(axis=0)
+    # A singular covariance has a log determinant of minus infinity; e⁻⁷⁰⁰ is near the least float.
     first, second, both = (max(np.linalg.slogdet(each)[1], -700) for each in (*spreads, joint))
     return float(apart @ np.linalg.pinv(joint) @ apart / 8 + (both - (first + second) / 2) / 2)
 
 
 def window_edges(references: Floats, points: int) -> Floats:
-    """`[test, edge, dimension]`: windows along the values, for sets of this many points.
+    """The edges of windows along the values, as `[test, edge, dimension]`, for sets of `points`.
 
     Each holds as much of the reference as a ball of k holds of a set. The outermost are split
     again, since strange readings land there.
@@ -56,18 +58,18 @@ def windows_of(sets: Floats, edges: Floats) -> NDArray[np.intp]:
 
 
 def window_shares(sets: Floats, edges: Floats) -> Floats:
-    """`[test, set, dimension, window]`: each set's density, summed over each window."""
+    """The share of each set's points in each window, as `[test, set, dimension, window]`."""
     tests, each, _, dimensions = sets.shape
     shape = (tests, each, dimensions, edges.shape[1] + 1)
     first = np.arange(0, math.prod(shape), shape[-1]).reshape(tests, each, 1, dimensions)
     cells = (first + windows_of(sets, edges))[~np.isnan(sets)]
-    # The root of a small count is steadier with a little added, as Anscombe showed.
+    # The root of a small count is steadier with 3/8 added, as Anscombe showed.
     found = np.bincount(cells, minlength=math.prod(shape)).reshape(shape) + 0.375
     return np.asarray(found / found.sum(axis=-1, keepdims=True))
 
 
 def bhattacharyya(shares: Floats, usual: Floats) -> Floats:
-    """Over all windows, and the mean over the dimensions."""
+    """The Bhattacharyya distance between two sets of window shares, averaged over dimensions."""
     return np.asarray(-np.log(np.minimum(np.sqrt(shares * usual).sum(axis=-1), 1)).mean(axis=-1))
 
 

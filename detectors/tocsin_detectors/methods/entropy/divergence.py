@@ -27,11 +27,19 @@ from tocsin_detectors.methods.entropy.reference import Reference, thinned
 
 MEASURES = ("bhattacharyya", "kl")
 
-_DISTURBED = float(null.score(np.array(5.0)))  # holds the level still, before any alarm would
-_LEAST_SPREAD = 0.2  # of the root of either distance, for one point
+# A test that is five deviations up holds its level still, so that a shift is not absorbed while it
+# is still under the threshold.
+_DISTURBED = float(null.score(np.array(5.0)))
+_LEAST_SPREAD = 0.2  # the least deviation of the root of either distance, scaled to one point
 
 
 class Divergence(SetMethod):
+    """The `Method` that measures how far each set of readings is from stored quiet points.
+
+    A change that lasts for `absorb_rows` becomes the new level. How the level starts, and how the
+    quiet data is split, were chosen after seeing results on the data that docs/entropy.md measures.
+    """
+
     def __init__(
         self, plan: Plan, measures: Sequence[str] = MEASURES, absorb_rows: float = np.inf
     ) -> None:
@@ -62,7 +70,11 @@ class Divergence(SetMethod):
         return model | self._fit_nulls(points, scaled_bounds(plan, model))
 
     def _fit_nulls(self, points: Floats, bounds: Floats | None) -> Arrays:
-        """Each half is measured against the other, since a set is too like what contains it."""
+        """Learn the null distribution of each distance.
+
+        Each half of the quiet points is measured against the other, since a set would be too close
+        to a reference that contains it.
+        """
         plan = self.plan
         sixths = np.array_split(points[np.isfinite(points).any(axis=1)], 6)
         halves = [np.vstack(sixths[first::2]) for first in (0, 1)]  # so that both share any drift
@@ -91,7 +103,10 @@ class Divergence(SetMethod):
 
 
 def _root(name: str, distances: Floats, points: Counts, usual: Floats, plan: Plan) -> Floats:
-    """A distance grows as the square of a small change, so its root is nearer to normal."""
+    """The root of a distance, which is nearer to normal.
+
+    A distance grows as the square of a small change.
+    """
     if name == "bhattacharyya":  # by chance alone it is larger for fewer points
         return np.asarray(np.sqrt(distances * points / plan.points))
     # This estimate scatters to both sides of zero, and is first lifted clear of it.
@@ -99,6 +114,8 @@ def _root(name: str, distances: Floats, points: Counts, usual: Floats, plan: Pla
 
 
 class _Scorer:
+    """The scorer of `divergence`. It cuts each push where the level may move."""
+
     def __init__(self, method: Divergence, model: Arrays) -> None:
         plan = method.plan
         self._plan, self._model, self._covers = plan, model, plan.covers
@@ -117,7 +134,7 @@ class _Scorer:
         while first < len(rows):
             piece, level = rows[first : first + self._level.room], self._level.value
             # The scores fall only once the sets hold no reading from before.
-            self._absorbed[first : first + len(piece)] = self._level.blocks_since_giving_way < 3
+            self._absorbed[first : first + len(piece)] = self._level.blocks_since_absorbing < 3
             due, sets = self._sets.push(self._units.push(piece - level))
             if len(due):
                 scores[first + due] = self._scores(sets, counts(sets).T)
@@ -128,6 +145,7 @@ class _Scorer:
         return scores.reshape(len(rows), -1)
 
     def _scores(self, sets: Floats, points: Counts) -> Floats:
+        """The scores of these sets, as `[decision, measure, test]`."""
         scores = []
         for name, pooled in self._pooled.items():
             distances = self._reference.distance(name, sets)

@@ -8,15 +8,20 @@ from tocsin_detectors.arrays import Floats
 from tocsin_detectors.decisions import Finding
 from tocsin_detectors.methods.entropy.plan import Plan
 
-_MOST_NAMED = 8
+_MOST_NAMED = 8  # sensors in one alarm, so that a large mesh does not swamp the message
 
 
 def plain(value: float) -> float:
+    """Round to six significant digits, as a Python float that JSON can hold."""
     return float(f"{value:.6g}")
 
 
 def finding(plan: Plan, ratios: Floats, points: Floats, details: dict[str, Any]) -> Finding:
-    """`ratios` are each test's. `points` and `details` are those of the strongest."""
+    """Make the one finding of a decision, and name the sensors that have most part in it.
+
+    `ratios` holds each test's score over its threshold. `points` and `details` are those of the
+    strongest test.
+    """
     width = plan.dimensions
     if plan.across:
         weights = np.nansum((points - (0.5 if plan.bounds else 0)) ** 2, axis=1)

@@ -12,17 +12,23 @@ from tocsin_detectors.methods.entropy.density import known_mean
 from tocsin_detectors.methods.entropy.plan import Plan
 from tocsin_detectors.methods.entropy.readings import quantile
 
-_LEAST_BLOCK = 16
+_LEAST_BLOCK = 16  # rows; the mean of fewer would make the level itself noisy
 _MOST_PULL = 3.0  # deviations, so that a spike cannot drag the level away
 
 
 def block_rows(plan: Plan) -> int:
+    """The rows between moves of the level: at least those that one decision covers."""
     return max(_LEAST_BLOCK, plan.rows)
 
 
 class Level:
+    """The level of each channel, from which `divergence` measures its readings."""
+
     def __init__(self, plan: Plan, start: Floats, scale: Floats, patience: float) -> None:
-        """Where `start` is NaN, the first block sets it. After `patience` rows it gives way."""
+        """Where `start` is NaN, the first block sets the level.
+
+        A channel that has been disturbed for `patience` rows takes its present value as its level.
+        """
         self.value, self._plan, self._patience = start, plan, patience
         self._size = block_rows(plan)
         self._reach = _MOST_PULL * scale
@@ -31,11 +37,11 @@ class Level:
         self._waiting = np.full(plan.channels, np.nan)  # the mean of the block before
         self._disturbed = np.zeros(plan.channels, bool)
         self._held = np.zeros(plan.channels)  # rows for which it has stood still
-        self._blocks = np.where(np.isnan(start), 0, np.inf)  # that it has taken in
-        self.blocks_since_giving_way = np.inf
+        self._blocks = np.where(np.isnan(start), 0, np.inf)  # how many it has taken in
+        self.blocks_since_absorbing = np.inf
 
     def add(self, rows: Floats, disturbed: Mask) -> None:
-        """Up to `room` rows, and the channels whose tests they disturbed."""
+        """Take up to `room` rows, with a mask of the channels whose tests they disturbed."""
         self._block.append(rows)
         self._disturbed |= disturbed
         self.room -= len(rows)
@@ -48,12 +54,15 @@ class Level:
         self._disturbed[:] = False
 
     def _move(self, block: Floats) -> None:
+        """At the end of a block, take in the block before it if both were quiet, or start
+        afresh.
+        """
         known = ~np.isnan(block).all(axis=0)
         self._held = np.where(self._disturbed, self._held + self._size, self._held * ~known)
         unproven = self._disturbed & (self._blocks <= 1)  # it rests on one block, maybe a bad one
         afresh = known & (np.isnan(self.value) | unproven | (self._held > self._patience))
-        gave_way = (known & (self._held > self._patience)).any()
-        self.blocks_since_giving_way = 0 if gave_way else self.blocks_since_giving_way + 1
+        absorbed = (known & (self._held > self._patience)).any()
+        self.blocks_since_absorbing = 0 if absorbed else self.blocks_since_absorbing + 1
         taken = ~self._disturbed & ~np.isnan(self._waiting)
         self._blocks = np.where(afresh, 1, self._blocks + taken)
         gain = np.maximum(
@@ -66,11 +75,12 @@ class Level:
 
 
 def _mean_near(rows: Floats, centre: Floats, reach: Floats) -> Floats:
+    """Each column's mean, with its values clipped to within `reach` of `centre`."""
     return known_mean(np.clip(rows, centre - reach, centre + reach).T)
 
 
 def followed(plan: Plan, rows: Floats, scale: Floats) -> tuple[Floats, Floats]:
-    """The departures of quiet rows from their level, and where that ends."""
+    """Run a level through quiet rows. Returns their departures from it, and its last value."""
     size = block_rows(plan)
     opening = rows[: max(2 * plan.trend, size)]
     start = _mean_near(opening, quantile(opening, 0.5), _MOST_PULL * scale)

@@ -12,6 +12,8 @@ from tocsin_detectors.series.method import Family
 
 
 class SetMethod:
+    """The base of `Entropy` and `Divergence`, which both score sets of readings."""
+
     can_rest = False
     families: Sequence[Family]
 
@@ -21,6 +23,7 @@ class SetMethod:
         self.step, self.least_rows, self.most_rows = plan.step, plan.least_rows, plan.most_rows
 
     def joined(self, stretches: Sequence[Floats]) -> Floats:
+        """All the stretches as one array. Raises `CalibrationError` if there are no rows."""
         if not sum(map(len, stretches)):
             raise CalibrationError("there was no data")
         return np.vstack(stretches)

@@ -12,16 +12,17 @@ from tocsin_detectors.arrays import Floats
 
 Counts = NDArray[np.intp]
 
-_FEW_POINTS = 128  # up to which trying every pair beats building a tree
-_MOST_PAIRS = 2**18  # in memory at once
+_FEW_POINTS = 128  # up to this many, trying every pair is faster than building a tree
+_MOST_PAIRS = 2**18  # the most distances that are held in memory at once
 
 
 def counts(sets: Floats) -> Counts:
+    """How many points of each set are not missing."""
     return np.asarray(np.count_nonzero(~np.isnan(sets[..., 0]), axis=-1))
 
 
 def radii(queries: Floats, sets: Floats, k: Counts) -> Floats:
-    """From each query to the `k`th nearest point of its set. NaN if there is none."""
+    """The distance from each query to the `k`th nearest point of its set, or NaN if none."""
     if sets.shape[2] == 1:
         found = _on_a_line(queries[..., 0], np.sort(sets[..., 0]), k)
     else:
@@ -52,7 +53,10 @@ def nearest(queries: Floats, sets: Floats, k: Counts) -> tuple[Floats, Counts]:
 
 
 def _on_a_line(queries: Floats, ordered: Floats, k: Counts) -> Floats:
-    """The neighbours are a run of `k` sorted points, whose start is found by bisection."""
+    """`radii` for one dimension, where the neighbours are a run of `k` sorted points.
+
+    The start of that run is found by bisection.
+    """
     width = ordered.shape[1]
     # Padded, so that a run that overshoots its set is infinitely long.
     padded = np.full((len(ordered), 2 * width + int(k.max(initial=1))), np.inf)

@@ -13,26 +13,29 @@ from tocsin_detectors.methods.entropy.plan import Plan
 from tocsin_detectors.methods.entropy.readings import Trailing, quantile
 from tocsin_detectors.series.method import Family
 
-_LEAST_DECISIONS = 8
+_LEAST_DECISIONS = 8  # the fewest from which a test's middle and spread are estimated
 _STRAY = 4.0  # deviations, past which a learnt value is taken for a visit
 # These statistics are means of many terms. With many degrees of freedom, doubt about a score's
 # scale is doubt about their middle and spread. With few it would be an enormously long tail.
+# The value was chosen after seeing results on the data that docs/entropy.md measures.
 _DOF = 12
+_MAD_TO_DEVIATION = 1.4826  # a normal standard deviation, in median absolute deviations
 
 
 def family(name: str, plan: Plan, rows: int) -> Family:
-    """`rows` go into one decision."""
+    """The family of a plan's tests, when each decision depends on `rows` rows."""
     return Family(name, plan.covers, _DOF, math.ceil(rows / plan.step))
 
 
 class Pooled:
-    """A decision's statistic and the number of points behind it, both as `[decision, test]`."""
+    """Averages a statistic over the last `window` moments across sensors, and not along time."""
 
     def __init__(self, plan: Plan) -> None:
         moments = plan.window if plan.across else 1
         self._trailing = Trailing(moments, 2 * plan.tests)
 
     def push(self, values: Floats, points: Counts) -> Floats:
+        """The pooled statistic and the points behind it, as `[value or points, decision, test]`."""
         blind = np.isnan(values)
         means, known = self._trailing.push(np.hstack([values, np.where(blind, np.nan, points)]))
         tests = values.shape[1]
@@ -40,7 +43,9 @@ class Pooled:
 
 
 def fit_null(plan: Plan, pooled: Floats, least_spread: float) -> Floats:
-    """`[middle or spread or points, test]`, which a few visits hardly move.
+    """Fit each test's null distribution, robustly so that a few visits hardly move it.
+
+    The result is `[middle or spread or usual points, test]`.
 
     `least_spread` is about what independent points give, for one point. A short calibration
     often shows less by chance.
@@ -54,13 +59,16 @@ def fit_null(plan: Plan, pooled: Floats, least_spread: float) -> Floats:
         )
     middle, usual_points = quantile(values, 0.5), quantile(points, 0.5)
     sizes = np.abs(values - middle)
-    kept = np.where(sizes <= _STRAY * 1.4826 * quantile(sizes, 0.5), sizes, np.nan)
+    kept = np.where(sizes <= _STRAY * _MAD_TO_DEVIATION * quantile(sizes, 0.5), sizes, np.nan)
     spread = np.maximum(np.sqrt(known_mean(kept.T**2)), least_spread / np.sqrt(usual_points))
     return np.where(enough, [middle, spread, usual_points], np.nan)
 
 
 def deviations(pooled: Floats, null: Floats) -> Floats:
-    """Fewer points than usual make a statistic noisier."""
+    """How many quiet deviations each statistic is above its quiet middle.
+
+    With fewer points than usual a statistic is noisier, so its deviation counts for less.
+    """
     (values, points), (middle, spread, usual_points) = pooled, null
     return np.asarray((values - middle) / spread * np.sqrt(np.minimum(points / usual_points, 1)))
 

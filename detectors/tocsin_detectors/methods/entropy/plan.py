@@ -10,15 +10,17 @@ from numpy.lib.stride_tricks import sliding_window_view
 from tocsin_detectors.arrays import Floats, Mask
 from tocsin_detectors.methods.entropy.neighbours import Counts, counts
 
-LEAST_POINTS = 8
-_FITTED_VALUES = 2**19  # in all the sets of one fit
+LEAST_POINTS = 8  # a set with fewer is not scored, since each half must give a density
+_FITTED_VALUES = 2**19  # the most in all the sets of one fit, which bounds its time and memory
 
 
 @dataclass(frozen=True, slots=True)
 class Plan:
-    """Across sensors there is one test, whose set is a moment's readings, and a decision takes
-    the mean of the last `window` such estimates. Along time each sensor is a test, whose set is
-    its last `window` readings.
+    """The resolved settings, which say how readings are gathered into sets.
+
+    Across sensors there is one test, whose set is a moment's readings, and a decision takes the
+    mean of the last `window` such estimates. Along time each sensor is a test, whose set is its
+    last `window` readings.
     """
 
     names: tuple[str, ...]  # of the channels
@@ -45,16 +47,17 @@ class Plan:
 
     @property
     def points(self) -> int:
-        """In a whole set."""
+        """The number of points in a set from which nothing is missing."""
         return self.sensors if self.across else self.window
 
     @property
     def least_points(self) -> int:
+        """The fewest points with which a set is still scored."""
         return max(LEAST_POINTS, self.points // (4 if self.across else 2))
 
     @property
     def rows(self) -> int:
-        """That one decision covers."""
+        """The number of rows that one decision covers."""
         return self.window * self.step if self.across else self.window
 
     @property
@@ -78,7 +81,7 @@ class Plan:
         return {key: getattr(self, key) for key in keys} | {"bounds": bounds}
 
     def describe(self) -> str:
-        shape = f", in {self.dimensions} dimensions" * (self.dimensions > 1)
+        shape = f", in {self.dimensions} dimensions" if self.dimensions > 1 else ""
         if self.across:
             return f"across {self.sensors:,} sensors{shape}; the mean of {self.window} moments"
         return f"along each sensor's last {self.window:,} readings{shape}"
@@ -93,7 +96,10 @@ class Sets:
         self._rows = 0
 
     def push(self, rows: Floats) -> tuple[Counts, Floats]:
-        """The deciding rows, and `[test, decision, point, dimension]`. Thin sets are all NaN."""
+        """Return the deciding rows, and their sets as `[test, decision, point, dimension]`.
+
+        A set with too few points is made all NaN.
+        """
         plan = self._plan
         due = np.arange((-1 - self._rows) % plan.step, len(rows), plan.step)
         self._rows += len(rows)

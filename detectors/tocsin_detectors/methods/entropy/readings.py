@@ -6,9 +6,12 @@ from tocsin_detectors.arrays import Arrays, Floats
 from tocsin_detectors.methods.entropy.density import known_mean
 from tocsin_detectors.methods.entropy.plan import LEAST_POINTS, Plan
 
-_LEAST_DITHER = 0.1  # deviations: a reading that is held ties, however fine its steps
-_CLIPPED_NORMAL = 0.756  # a normal's mean size, with the largest tenth cut down
-_FURTHEST = 1e6  # deviations, so that the dither is never lost in rounding
+# The least dither, in deviations. A sensor that repeats its last reading gives ties, however fine
+# its steps are.
+_LEAST_DITHER = 0.1
+# The mean absolute value of a standard normal, once its largest tenth is clipped as in `_scale`.
+_CLIPPED_NORMAL = 0.756
+_FURTHEST = 1e6  # deviations at which readings are clipped, so that rounding never loses the dither
 
 
 class Trailing:
@@ -27,7 +30,10 @@ class Trailing:
         return total / np.where(count, count, np.nan), count
 
     def _sums(self, rows: Floats) -> Floats:
-        """By doubling. A running sum would round differently for each way to cut the stream."""
+        """The sum of each run of `length` rows, built from runs whose lengths are powers of two.
+
+        A running sum would round differently for each way of cutting the stream.
+        """
         total, first = np.zeros((len(rows) - self._length + 1, rows.shape[1])), 0
         for power in range(self._length.bit_length()):
             size = 1 << power
@@ -55,7 +61,10 @@ class Units:
 
 
 def _uniform(first: int, count: int) -> Floats:
-    """From -0.5 to 0.5, as a function of the position alone (SplitMix64)."""
+    """Uniform noise from -0.5 to 0.5 that depends only on the position in the stream.
+
+    So the dither is the same however the stream is cut. The constants are those of SplitMix64.
+    """
     bits = np.arange(first + 1, first + count + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
@@ -63,7 +72,7 @@ def _uniform(first: int, count: int) -> Floats:
 
 
 def quantile(rows: Floats, share: float) -> Floats:
-    """Of each column's known values. NaN if it has none."""
+    """A quantile of each column without its NaNs, or NaN if it has nothing else."""
     rank = np.count_nonzero(~np.isnan(rows), axis=0) * share
     return np.asarray(np.take_along_axis(np.sort(rows, axis=0), rank[None].astype(np.intp), 0)[0])
 
@@ -86,6 +95,12 @@ def fit_units(plan: Plan, rows: Floats, departures: Floats, whole: Arrays | None
 
 
 def _scale(departures: Floats, steps: Floats) -> Floats:
+    """Each channel's standard deviation, estimated robustly, with the noise of its dither.
+
+    A uniform dither of one step has a deviation of the step over √12. Having a scale for each
+    sensor, and the clipping, were chosen after seeing results on the data that docs/entropy.md
+    measures.
+    """
     sizes = np.abs(departures)
     usual = known_mean(np.minimum(sizes, quantile(sizes, 0.9)).T)
     scale = np.hypot(usual / _CLIPPED_NORMAL, steps / np.sqrt(12))
@@ -93,10 +108,16 @@ def _scale(departures: Floats, steps: Floats) -> Floats:
 
 
 def _resolutions(plan: Plan, rows: Floats) -> Floats:
+    """Each channel's quantisation step, as given or else as learnt.
+
+    Across sensors, one that took few values may have skipped steps, so a whole multiple of the
+    others' step is replaced by theirs. That was chosen after seeing results on the data that
+    docs/entropy.md measures.
+    """
     if plan.resolution:
         return np.full(plan.channels, plan.resolution)
     steps = np.array([resolution(column) for column in rows.T]).reshape(-1, plan.dimensions)
-    if plan.across:  # a sensor that took few values may have skipped steps that its like show
+    if plan.across:
         shared = quantile(steps, 0.25)
         multiple = np.minimum(steps / shared, 1e6 + 0.5)
         steps = np.where(
@@ -117,7 +138,7 @@ def resolution(readings: Floats) -> float:
 
 
 def scaled_bounds(plan: Plan, model: Arrays) -> Floats | None:
-    """As the points have them, with room for the dither."""
+    """The bounds on the points' own scale of 0 to 1, widened to leave room for the dither."""
     if not plan.bounds:
         return None
     room = np.median(model["dither"].reshape(-1, plan.dimensions), axis=0) / 2
@@ -125,6 +146,9 @@ def scaled_bounds(plan: Plan, model: Arrays) -> Floats | None:
 
 
 def typical(plan: Plan, values: Floats, test: int) -> Floats:
-    """`[dimension]`: of some value for each channel, a sensor's own, or the median sensor's."""
+    """From a value for each channel, the one that stands for a test in each dimension.
+
+    Along time it is the test's own sensor's, and across sensors it is the median sensor's.
+    """
     each = values.reshape(-1, plan.dimensions)
     return quantile(each, 0.5) if plan.across else np.asarray(each[test])

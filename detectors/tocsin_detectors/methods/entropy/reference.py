@@ -11,12 +11,17 @@ from tocsin_detectors.methods.entropy.plan import Plan
 from tocsin_detectors.methods.entropy.readings import quantile
 from tocsin_detectors.ranges import runs
 
-_ACROSS_POINTS, _ALONG_POINTS = 4096, 1024  # in one test's reference
-_GOLDEN = (5**0.5 - 1) / 2
+# The most points in one test's reference. More give a finer density, but slow every decision, and
+# along time each sensor has a reference of its own.
+_ACROSS_POINTS, _ALONG_POINTS = 4096, 1024
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and fall into step with no period
 
 
 def thinned(plan: Plan, rows: Floats) -> Floats:
-    """`[test, point, dimension]`, taken evenly and in step with no period of the rows."""
+    """An even sample of the quiet points for each test, as `[test, point, dimension]`.
+
+    Taking every nth row instead could fall into step with a periodic signal.
+    """
     points = rows.reshape(len(rows), plan.sensors, plan.dimensions).transpose(1, 0, 2)
     points = points.reshape(plan.tests, -1, plan.dimensions)
     size = min(points.shape[1], _ACROSS_POINTS if plan.across else _ALONG_POINTS)
@@ -31,16 +36,19 @@ def thinned(plan: Plan, rows: Floats) -> Floats:
 
 
 class Reference:
+    """Each test's quiet points, with what is needed to measure a set's distance from them."""
+
     def __init__(self, plan: Plan, points: Floats, bounds: Floats | None) -> None:
         self._plan, self._points, self._bounds = plan, points, bounds
         self._edges = distances.window_edges(points, plan.points)
         self._usual = distances.window_shares(points[:, None], self._edges)
         each = points.transpose(1, 0, 2)[:, :, None, None]
         self._lowest, self._highest = np.fmin.reduce(each), np.fmax.reduce(each)
+        # The 16th and 84th percentiles of a normal lie one standard deviation from its middle.
         self._deviation = np.maximum(quantile(each, 0.84) - quantile(each, 0.16), 1e-9) / 2
 
     def distance(self, measure: str, sets: Floats) -> Floats:
-        """`[decision, test]`, for sets as `Sets` gives them."""
+        """The distances as `[decision, test]`, for sets as `Sets` gives them."""
         if not sets.size:
             return np.zeros((0, len(sets)))
         # Both estimates level off once a set has left the reference, and a cautious threshold
@@ -67,7 +75,7 @@ class Reference:
         axis = int(np.abs(changes).sum(axis=1).argmax())
 
         def extent(of: Floats, change: Floats) -> list[float] | None:
-            """Of the values in the run of windows that changed most."""
+            """The lowest and highest value in the run of windows that changed most, if any."""
             stretches = runs(change >= change.max() / 10)
             first, last = max(
                 stretches, key=lambda run: change[run[0] : run[1] + 1].sum(), default=(1, 0)

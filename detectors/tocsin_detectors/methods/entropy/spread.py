@@ -24,10 +24,13 @@ from tocsin_detectors.methods.entropy.readings import (
 
 Direction = Literal["rise", "fall", "either"]
 
-_LEAST_SPREAD = 0.7  # a normal density's is the root of a half
+# The least deviation of one point's surprise. Under a normal density it is the root of a half.
+_LEAST_SPREAD = 0.7
 
 
 class Entropy(SetMethod):
+    """The `Method` that scores how far each set's entropy has moved from its quiet value."""
+
     def __init__(self, plan: Plan, direction: Direction = "rise", confidence: float = 0.95) -> None:
         super().__init__(plan)
         self.direction, self.confidence = direction, confidence
@@ -58,12 +61,13 @@ class Entropy(SetMethod):
         middle, spread, _ = model["null"]
         usual = middle + [_log_unit(self.plan, model, test) for test in range(self.plan.tests)]
         line = f"{np.nanmedian(usual):.3g} nats, give or take {np.nanmedian(spread):.2g}"
-        line += " (the median sensor)" * (self.plan.tests > 1)
+        if self.plan.tests > 1:
+            line += " (the median sensor)"
         return [*super().explain(model), ("usual entropy", line)]
 
 
 def _log_unit(plan: Plan, model: Arrays, test: int) -> float:
-    """Turns an entropy of deviations into one of readings."""
+    """What to add to the entropy of scaled points to get that of the readings themselves."""
     return float(np.log(typical(plan, model["scale"], test)).sum())
 
 
@@ -84,6 +88,8 @@ class _Departures:
 
 
 class _Estimates:
+    """Gathers a stream of points into sets, and estimates their entropies."""
+
     def __init__(self, plan: Plan, model: Arrays) -> None:
         self._k, self._bounds = plan.k, scaled_bounds(plan, model)
         self._sets, self._pooled = Sets(plan), null.Pooled(plan)
@@ -96,6 +102,8 @@ class _Estimates:
 
 
 class _Scorer:
+    """The scorer of `entropy`. It keeps the last push's sets, to describe an alarm from."""
+
     def __init__(self, method: Entropy, model: Arrays) -> None:
         self._method, self._plan, self._model = method, method.plan, model
         plan = method.plan

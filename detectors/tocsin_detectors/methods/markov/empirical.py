@@ -9,7 +9,9 @@ from tocsin_detectors.methods.markov.plan import Plan
 from tocsin_detectors.methods.markov.steps import Steps
 from tocsin_detectors.methods.markov.windows import accumulate, earlier
 
-_SMOOTHING = 0.5  # sightings, shared among all that might follow
+# This many made-up sightings are shared among all the states that might follow, so that one which
+# the calibration never saw does not score infinity.
+_SMOOTHING = 0.5
 
 
 def divergence(
@@ -29,7 +31,10 @@ def divergence(
 
 
 def fit(plan: Plan, steps: Steps, profiler: Profiler) -> Arrays:
-    """The bins hold like shares of the counts, and two more hold all below and all above them."""
+    """Choose each place's bins, and learn the log chances of its states and of its transitions.
+
+    The bins hold equal shares of the counts, and two more hold all that is below and above them.
+    """
     edges = np.full((len(plan.places), plan.bins + 1), np.inf)
     for place, column in enumerate(steps.counts.T):
         if len(counts := column[~np.isnan(column)]):
@@ -53,7 +58,10 @@ def fit(plan: Plan, steps: Steps, profiler: Profiler) -> Arrays:
 
 
 def evidence(plan: Plan, steps: Steps, model: Arrays, order: int) -> Floats:
-    """`[step, place, 1]`. For CUSUM, the best of the window, its half, its quarter and so on."""
+    """The universal test of this order, as `[step, place, 1]`.
+
+    For CUSUM it is the best over the window, its half, its quarter and so on.
+    """
     symbols = _symbols(steps, model["edges"], order)
     places: Indices = np.arange(len(plan.places))
     chosen = (steps.periods[:, None], places, np.nan_to_num(symbols).astype(int))
@@ -66,5 +74,6 @@ def evidence(plan: Plan, steps: Steps, model: Arrays, order: int) -> Floats:
 
 
 def _symbols(steps: Steps, edges: Floats, order: int) -> Floats:
+    """Each count's bin or, at order 1, one number for the pair of the last bin and this."""
     states = np.where(np.isnan(steps.counts), np.nan, (steps.counts[..., None] > edges).sum(axis=2))
     return earlier(states, 1) * (edges.shape[1] + 1) + states if order else states

@@ -12,10 +12,10 @@ from tocsin_detectors.methods.markov.plan import Plan
 from tocsin_detectors.methods.markov.steps import Steps
 from tocsin_detectors.methods.markov.windows import accumulate, earlier
 
-_ROUNDS = 30
-_MOST_FITTED = 6000  # steps
-_LARGEST_CHANGE = 200.0
-_CAUSES = 3  # of a flow, besides the neighbours
+_ROUNDS = 30  # of expectation-maximisation; a fixed number bounds the time of a fit
+_MOST_FITTED = 6000  # steps for each place; more are thinned, to bound the time of a fit
+_LARGEST_CHANGE = 200.0  # people; larger values are clipped, so that a glitch cannot rule the fit
+_CAUSES = 3  # the terms of a flow in `_causes`, besides the neighbours' counts
 # The refitted model is the best of these: so many deviations more inflow, and more outflow.
 _MORE = (0.3, 0.7, 1.5, 3.0, 8.0, 30.0)
 _REFITS = np.array([*((m, 0) for m in _MORE), *((0, m) for m in _MORE), (1, 1), (4, 4)])
@@ -23,12 +23,13 @@ KINDS = ("convergence",) * len(_MORE) + ("divergence",) * len(_MORE) + ("turnove
 
 
 def log_chance(change: Floats, inflow: Floats, outflow: Floats) -> Floats:
-    """Of a net change, given the two flows' means."""
+    """The log probability of a net change, given the means of the two flows."""
     mean = np.where(change > 0, inflow, outflow)
     return np.asarray(np.abs(change) * np.log(mean / (1 + mean)) - np.log1p(inflow + outflow))
 
 
 def fit(plan: Plan, steps: Steps, profiler: Profiler, model: Arrays) -> Arrays:
+    """Learn each period's usual rises and falls, and the weights of each place's two flows."""
     changes = np.clip(steps.changes, -_LARGEST_CHANGE, _LARGEST_CHANGE)
     profiles = {
         "rises": profiler.rates(np.maximum(changes, 0)),
@@ -40,6 +41,7 @@ def fit(plan: Plan, steps: Steps, profiler: Profiler, model: Arrays) -> Arrays:
     for place, causes in enumerate(_causes(plan, steps, model | profiles)):
         known = np.flatnonzero(~np.isnan(changes[:, place]))
         known = known[:: 1 + len(known) // _MOST_FITTED]
+        # Half a person in all the steps seen, so that no change is ever impossible.
         least[place] = 0.5 / (len(known) + 1)
         if len(known):
             chosen = [np.minimum([c[known] for c in each], _LARGEST_CHANGE) for each in causes]
@@ -59,7 +61,10 @@ def expected(plan: Plan, steps: Steps, model: Arrays) -> tuple[Floats, Floats]:
 
 
 def evidence(plan: Plan, steps: Steps, inflow: Floats, outflow: Floats) -> Floats:
-    """`[step, place, refit]`: the log-likelihood ratio to the learnt model. Equation 14."""
+    """Each refit's log-likelihood ratio to the learnt model, as `[step, place, refit]`.
+
+    This is the paper's equation 14.
+    """
     change, flows = steps.changes[..., None], (inflow[..., None], outflow[..., None])
     more_in, more_out = (
         flow + more * np.sqrt(flow * (1 + flow) + 0.01)
@@ -87,7 +92,11 @@ def _causes(plan: Plan, steps: Steps, model: Arrays) -> list[tuple[list[Floats],
 
 
 def _most_likely(changes: Floats, causes: list[Floats], least: float) -> list[Floats]:
-    """Expectation-maximisation. What is hidden is how many came in while as many went out."""
+    """The most likely weights of the inflow's and the outflow's causes.
+
+    They are found by expectation-maximisation, because a net change hides how many people came in
+    while as many went out.
+    """
     seen = (np.maximum(changes, 0), np.maximum(-changes, 0))
     weights = [
         flow.mean() / len(each) / (each.mean(axis=1) + 1e-9) * each.any(axis=1)

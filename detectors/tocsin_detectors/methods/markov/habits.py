@@ -2,17 +2,20 @@
 
 import numpy as np
 
-from tocsin_detectors.arrays import Arrays, Floats, Indices
+from tocsin_detectors.arrays import Arrays, Floats, Indices, column_means
 from tocsin_detectors.methods.markov.periods import Profiler
 from tocsin_detectors.methods.markov.plan import Plan
-from tocsin_detectors.methods.markov.steps import Steps, mean_known
+from tocsin_detectors.methods.markov.steps import Steps
 from tocsin_detectors.methods.markov.windows import accumulate, earlier
 
 _GRAIN = 2.0**-24  # sums of its multiples are exact, however the stream is cut
-_STILL, _ONWARD, _BACK, _PLAINLY_BACK = range(4)  # a step at a door, against the last move there
-_RECALL = 8  # steps for which that move is remembered
-_STATES = 8  # what the last move was, and whether it was in the last step
-# A loiterer crosses in some share of the steps. Other people blur a few of the crossings.
+# What a step shows at a door, compared with the last move there: nothing, a move the same way, a
+# move back, or a move back that is clearly one crossing (see `_moves`).
+_STILL, _ONWARD, _BACK, _PLAINLY_BACK = range(4)
+_RECALL = 8  # steps for which the last move at a door is remembered
+_STATES = 8  # the four kinds of last move, times whether it was in the very last step
+# The chance of each kind of move, as `[move, pace]`, for a loiterer who crosses in nearly every
+# step, in half of them or in a quarter. Other people's moves blur a fifth of the crossings.
 _LOITERING = np.array(
     [[1 - pace, 0.05 * pace, 0.15 * pace, 0.8 * pace] for pace in (0.95, 0.5, 0.25)]
 ).T
@@ -21,7 +24,10 @@ _LOITERING = np.array(
 def idleness(
     steps: Steps, inflow: Floats, outflow: Floats, model: Arrays, before: Floats
 ) -> Floats:
-    """Minus the log chance of no change since the last one. `before` is this, a step earlier."""
+    """How unlikely it is that each count has stayed the same for so long, as minus a log chance.
+
+    `before` is the last row of the previous result, so that a wait carries on from push to push.
+    """
     surprise = np.where(steps.changes == 0, np.log1p(inflow + outflow), 0)
     surprise[model["unsure"][steps.periods]] = 0
     totals = before + np.cumsum(np.rint(surprise / _GRAIN) * _GRAIN, axis=0)
@@ -30,24 +36,28 @@ def idleness(
 
 
 def loitering_window(plan: Plan) -> int:
+    """The steps that the loitering test looks back over: enough for several slow crossings."""
     return max(32, 2 * plan.window)
 
 
 def loitering_memory(plan: Plan) -> int:
+    """The steps that a loitering score depends on: its window, and the moves recalled before it."""
     return loitering_window(plan) + 2 * _RECALL + 1
 
 
 def fit(plan: Plan, steps: Steps, profiler: Profiler) -> Arrays:
+    """Learn each door's chance of each move in each state, and how much busier each period is."""
     moves, states, known = _moves(plan, steps)
+    # Every count starts at a half, so that a move that was never seen is not impossible.
     seen = np.full((moves.shape[1], _STATES, 4), 0.5)
     np.add.at(seen, (np.nonzero(known)[1], states[known > 0], moves[known > 0]), 1)
     moved = np.where(known, moves != _STILL, np.nan)
-    bustle = np.maximum(profiler.means(moved) / (mean_known(moved) + 1e-9), 1)
+    bustle = np.maximum(profiler.means(moved) / (column_means(moved) + 1e-9), 1)
     return {"moves": seen / seen.sum(axis=2, keepdims=True), "bustle": bustle}
 
 
 def loitering(plan: Plan, steps: Steps, model: Arrays) -> Floats:
-    """`[step, door, pace]`: the CUSUM of someone going to and fro, against the usual moves."""
+    """The CUSUM of someone going to and fro, against the usual moves, as `[step, door, pace]`."""
     moves, states, known = _moves(plan, steps)
     usual = model["moves"][np.arange(moves.shape[1]), states, moves]
     usual = np.where(moves == _STILL, usual, np.minimum(usual * model["bustle"][steps.periods], 1))
@@ -58,7 +68,7 @@ def loitering(plan: Plan, steps: Steps, model: Arrays) -> Floats:
 
 
 def _moves(plan: Plan, steps: Steps) -> tuple[Indices, Indices, Floats]:
-    """`[step, door]`: the move, the state before it, and whether it is known."""
+    """Each step's move, the state before it, and whether it is known, all as `[step, door]`."""
     here, there = np.array(plan.doors()).T
     gained = steps.changes[:, here]
     lost = np.where(here == there, gained, -steps.changes[:, there])
@@ -73,7 +83,7 @@ def _moves(plan: Plan, steps: Steps) -> tuple[Indices, Indices, Floats]:
 
 
 def _latest(values: Floats) -> Floats:
-    """The last value before each that was not 0, if it is recent."""
+    """For each step, the last value before it that was not 0, or 0 if none is recent."""
     latest = np.zeros_like(values)
     for age in range(1, _RECALL + 1):
         latest = np.where(latest == 0, earlier(values, age, 0), latest)

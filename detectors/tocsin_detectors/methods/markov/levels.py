@@ -8,38 +8,45 @@ from itertools import product
 import numpy as np
 from scipy import special
 
-from tocsin_detectors.arrays import Arrays, Floats
+from tocsin_detectors.arrays import Arrays, Floats, column_means
 from tocsin_detectors.methods.markov.periods import Profiler
 from tocsin_detectors.methods.markov.plan import Plan
-from tocsin_detectors.methods.markov.steps import Steps, mean_known
+from tocsin_detectors.methods.markov.steps import Steps
 from tocsin_detectors.methods.markov.windows import accumulate
 
-_MORE = np.array([0.5, 1, 1.5, 2.2, 3.2, 5, 8, 20])  # deviations
-_FEWER = np.array([0.8, 0.55, 0.3, 0.1, 0.01])  # times the mean
+# The alternative means. Crowding adds this many standard deviations to the usual mean, and
+# emptiness multiplies it by these factors. A finer grid would match a change better, but cost time.
+_MORE = np.array([0.5, 1, 1.5, 2.2, 3.2, 5, 8, 20])
+_FEWER = np.array([0.8, 0.55, 0.3, 0.1, 0.01])
 CROWDING, EMPTINESS = ("crowding",) * len(_MORE), ("emptiness",) * len(_FEWER)
 # The variance is the mean, plus a multiple of it because people come in parties, plus a multiple
-# of its square because days differ. These are the multiples that are tried.
+# of its square because days differ. These are the multiples that are tried. The term for parties
+# was added after seeing the results on CalIt2 (see docs/markov.md).
 _PARTIES, _DAYS = np.array(
     list(product((0, 0.25, 0.5, 1, 2, 4, 8), (0.001, 0.03, 0.06, 0.12, 0.25, 0.5, 1, 2, 5, 20)))
 ).T
-_POISSON = np.array(1000.0)  # a shape
-_MOST_FITTED = 3000  # steps
-_OUTLYING = 4.0  # deviations
+_POISSON = np.array(1000.0)  # a shape so large that the negative binomial is all but Poisson
+_MOST_FITTED = 3000  # steps; more are thinned, to bound the time of the search over the multiples
+_OUTLYING = 4.0  # deviations at which counts are clipped in a fit, so that a crowd cannot rule it
+# Evidence is divided by the inflation, so this floor keeps it from being more than doubled.
 _LEAST_INFLATION = 0.5
 _STRAY = 1e-3  # the chance, in a known anomaly, of a count that its distribution rules out
 
 
 def log_chance(count: Floats, mean: Floats, shape: Floats) -> Floats:
+    """The log probability of a count, under the negative binomial of this mean and shape."""
     return _ways(count, shape) + _kernel(count, mean, shape)
 
 
 def _ways(count: Floats, shape: Floats) -> Floats:
+    """The part of `log_chance` that does not depend on the mean: the binomial coefficient."""
     return np.asarray(
         special.gammaln(count + shape) - special.gammaln(shape) - special.gammaln(count + 1)
     )
 
 
 def _kernel(count: Floats, mean: Floats, shape: Floats) -> Floats:
+    """The part of `log_chance` that depends on the mean."""
     return np.asarray(count * np.log(mean / (mean + shape)) - shape * np.log1p(mean / shape))
 
 
@@ -48,6 +55,7 @@ def _deviation(mean: Floats, shape: Floats) -> Floats:
 
 
 def fit(plan: Plan, steps: Steps, profiler: Profiler) -> Arrays:
+    """Learn each period's mean and shape, and by how much correlation inflates a window's sum."""
     least = 0.5 / (np.count_nonzero(~np.isnan(steps.counts), axis=0) + 1)
     some = slice(None, None, 1 + len(steps.counts) // _MOST_FITTED)
     counts = steps.counts
@@ -63,11 +71,13 @@ def fit(plan: Plan, steps: Steps, profiler: Profiler) -> Arrays:
     # People stay, so a window holds fewer independent counts than steps. Its mean tells how many.
     residuals = np.clip((steps.counts - mean) / _deviation(mean, shape), -_OUTLYING, _OUTLYING)
     sums = accumulate(residuals, plan.window, cusum=False)
-    inflation = mean_known(np.where(np.isnan(residuals), np.nan, sums**2)) / plan.window
+    inflation = column_means(np.where(np.isnan(residuals), np.nan, sums**2)) / plan.window
     return {"usual": usual, "shape": shapes, "inflation": np.maximum(inflation, _LEAST_INFLATION)}
 
 
 def _scatter(counts: Floats, means: Floats) -> tuple[float, float]:
+    """The multiples from `_PARTIES` and `_DAYS` under which the counts are most likely."""
+    # Each count is packed with its mean as a complex number, so that repeats are scored only once.
     pairs = (counts + 1j * means.round(6))[~np.isnan(counts)]
     pairs, repeats = np.unique(pairs[:, None], return_counts=True)
     count, mean = pairs.real[:, None], pairs.imag[:, None] + 1e-6
@@ -76,7 +86,10 @@ def _scatter(counts: Floats, means: Floats) -> tuple[float, float]:
 
 
 def evidence(plan: Plan, steps: Steps, model: Arrays, *, fewer: bool) -> Floats:
-    """`[step, place, other mean]`."""
+    """The log-likelihood ratio of each higher mean, or with `fewer` of each lower one.
+
+    The result is `[step, place, alternative]`.
+    """
     count = steps.counts[..., None]
     mean, shape = (model[name][steps.periods][..., None] for name in ("usual", "shape"))
     others = mean * _FEWER if fewer else mean + _MORE * np.maximum(_deviation(mean, shape), 0.25)
@@ -91,7 +104,7 @@ def evidence(plan: Plan, steps: Steps, model: Arrays, *, fewer: bool) -> Floats:
 
 
 def known_evidence(plan: Plan, steps: Steps, model: Arrays) -> Floats:
-    """`[step, known anomaly, 1]`. Equation 2."""
+    """Each known anomaly's log-likelihood ratio (equation 2), as `[step, anomaly, 1]`."""
     ratios = np.zeros((len(steps.counts), len(plan.known), 1))
     for index, known in enumerate(plan.known):
         place = known.place

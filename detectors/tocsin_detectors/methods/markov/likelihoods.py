@@ -9,7 +9,7 @@ from tocsin_detectors.methods.markov import empirical, flows, habits, levels, sc
 from tocsin_detectors.methods.markov.plan import Plan
 from tocsin_detectors.methods.markov.steps import Steps
 
-_OF_CHANGES = ("transitions", "idleness", "loitering")  # the others need only one reading
+_OF_CHANGES = ("transitions", "idleness", "loitering")  # tests that need two readings in a row
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,6 +22,7 @@ class Probe:
 
 
 def probes(plan: Plan) -> list[Probe]:
+    """Every test at every place, in the order of the scorer's columns."""
     binned = plan.model == "empirical"
     kinds = {
         "transitions": ("transitions",) if binned else flows.KINDS,
@@ -40,6 +41,8 @@ def probes(plan: Plan) -> list[Probe]:
 
 
 class Likelihoods:
+    """Computes every probe's log-likelihood ratio through one unbroken stretch of steps."""
+
     def __init__(self, plan: Plan, model: Arrays) -> None:
         self._plan, self._model = plan, model
         each = probes(plan)
@@ -51,7 +54,10 @@ class Likelihoods:
         self._steps = 0
 
     def push(self, readings: Floats, periods: Indices) -> tuple[Floats, Indices]:
-        """`[step, probe]`: the evidence for the likeliest alternative, and which that is."""
+        """The evidence for each probe's likeliest alternative, and which alternative that is.
+
+        Both are `[step, probe]`. The evidence is NaN where a reading that it needs is missing.
+        """
         plan, model, old = self._plan, self._model, len(self._periods)
         fresh = len(periods)
         readings = np.vstack([self._readings, readings])

@@ -18,16 +18,20 @@ from tocsin_detectors.methods.markov.scorer import ZoneScorer
 from tocsin_detectors.methods.markov.steps import Steps, fit_units
 from tocsin_detectors.series.method import Family
 
-_LEAST_STEPS = 20
-_MOST_VALUES = {"semi-empirical": 500_000, "empirical": 120_000}  # steps times places, in a fit
-_MOST_SCALED = 40_000  # likewise, to learn the scale of the evidence from
-_PIECE = 256  # steps
+_LEAST_STEPS = 20  # the fewest to learn from; it is low so that a short trial still runs
+# The most steps times places in a fit, which bounds its time and memory.
+_MOST_VALUES = {"semi-empirical": 500_000, "empirical": 120_000}
+_MOST_SCALED = 40_000  # the most steps times places from which the scale of the evidence is learnt
+_PIECE = 256  # the fewest steps in each unbroken piece of that sample
 _IDLE_MEMORY = 24  # windows. A longer wait counts in full, but only from where a scorer began
 _PRIOR = Prior(doubt=0.03)  # the scores are already scaled to the calibration's own tail
 
 
 class Markov:
-    """Rows are the channels and then the site's wall-clock time, in seconds since the epoch."""
+    """The `Method` that tests each zone's head count against its habits.
+
+    Its rows are the channels and then the site's wall-clock time, in seconds since the epoch.
+    """
 
     can_rest = True
 
@@ -100,7 +104,7 @@ class Markov:
         return model | scale.fit(self._some_evidence(readings, periods, model), plan.window)
 
     def _some_evidence(self, readings: Floats, periods: Indices, model: Arrays) -> Floats:
-        """Of all the steps, or of pieces spread evenly through them."""
+        """The evidence at all the steps or, if they are many, in pieces spread evenly over them."""
         piece = max(_PIECE, 4 * self._plan.window)
         firsts = np.arange(0, len(readings), piece)
         most = max(2, _MOST_SCALED // (piece * readings.shape[1]))
@@ -119,9 +123,9 @@ class Markov:
     def explain(self, model: Arrays) -> list[tuple[str, str]]:
         plan, calendar = self._plan, self._calendar
         groups = len(plan.places) - plan.zones
-        what = formatting.count(
-            plan.zones, "zone"
-        ) + f" and {formatting.count(groups, 'group')}" * (groups > 0)
+        what = formatting.count(plan.zones, "zone")
+        if groups > 0:
+            what += f" and {formatting.count(groups, 'group')}"
         how = "CUSUM over up to" if plan.cusum else "a moving horizon of"
         lines = [
             ("model", f"{plan.model}, of {what}; {how} {formatting.count(plan.window, 'step')}")

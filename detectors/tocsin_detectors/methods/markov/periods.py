@@ -11,13 +11,16 @@ from tocsin_detectors.arrays import Floats, Indices, Mask
 DAY_S = 86_400
 _THURSDAY = 3  # the first day of the Unix epoch, counting from Monday
 _LEAST_REPEATS = 8  # periods seen again on another day, to tell a pattern from chance
-_CHANCE = 1e-3  # of taking chance for a pattern
-_LEAST_PRIOR = 0.1  # days, so that nothing is ever impossible
+_CHANCE = 1e-3  # the significance level: how often mere chance may be taken for a daily pattern
+_LEAST_PRIOR = 0.1  # the least weight, in days, of the coarser mean, so that nothing is impossible
 
 
 @dataclass(frozen=True, slots=True)
 class Calendar:
-    """Its times are seconds on the site's wall clock, so daylight saving is already in them."""
+    """Divides time into periods, each of which is one slot of the day on one kind of day.
+
+    Its times are seconds on the site's wall clock, so daylight saving is already in them.
+    """
 
     slots: int = 48  # in a day
     kinds: tuple[str, ...] = ("weekday", "weekend")
@@ -29,7 +32,7 @@ class Calendar:
         return self.slots * len(self.kinds)
 
     def locate(self, local_s: Floats) -> tuple[Indices, Indices]:
-        """Each time's day, and its period."""
+        """Each time's day since the epoch, and the index of its period."""
         day, slot = np.divmod(local_s.astype(np.int64) * self.slots // DAY_S, self.slots)
         weekday = np.where(np.isin(day, self.holidays), 6, (day + _THURSDAY) % 7)
         return day, np.array(self.week)[weekday] * self.slots + slot
@@ -56,13 +59,18 @@ class Profiler:
         self.seen = self._rows > 0
 
     def rates(self, counts: Floats) -> Floats:
-        """Means of counts. That nobody came in a period's few rows does not mean nobody will."""
+        """Like `means`, but for counts, with a floor wherever there is a daily pattern.
+
+        That nobody came in a period's few rows does not mean that nobody will, so each period is
+        credited with at least half a person. This floor was chosen after seeing the results on
+        CalIt2 (see docs/markov.md).
+        """
         means = self.means(counts)
         least = 0.5 / np.where(self.seen, self._rows, self._rows.sum())
         return np.where(varies(means), np.maximum(means, least[:, None]), means)
 
     def means(self, values: NDArray[np.floating]) -> Floats:
-        """`[period, column]`, of values that are missing or at least 0."""
+        """The means as `[period, column]`. The values must be missing or at least 0."""
         known = ~np.isnan(values)
         rows = self._by_visit @ known.astype(float)
         sums = self._by_visit @ np.where(known, values, 0)
@@ -92,6 +100,7 @@ def varies(means: Floats) -> Mask:
 
 
 def _summer(groups: Indices, count: int) -> sparse.csr_array:
+    """A matrix that sums the rows of each group when it multiplies an array."""
     ones = np.ones(len(groups))
     return sparse.csr_array((ones, (groups, np.arange(len(groups)))), (count, len(groups)))
 
@@ -111,7 +120,11 @@ def _prior_days(
     noise: tuple[Floats, Floats],
     weights: Floats,
 ) -> Floats:
-    """How many days the coarse mean is worth to a fine one, by an analysis of variance."""
+    """How many days of data the coarse mean is worth to a fine one, by an analysis of variance.
+
+    Each pair is from `_scatter`. If the fine groups differ no more than chance allows, the answer
+    is so large that they all get the coarse mean.
+    """
     between_dof, noise_dof = np.maximum(coarse[1] - fine[1], 1), np.maximum(noise[1], 1)
     ratio = np.maximum(coarse[0] - fine[0], 0) / between_dof / (noise[0] / noise_dof + 1e-12)
     real = (special.fdtrc(between_dof, noise_dof, ratio) < _CHANCE) & (noise[1] >= _LEAST_REPEATS)
@@ -123,5 +136,6 @@ def _prior_days(
 def _shrink(
     values: Floats, weights: Floats, groups: Indices, parent: Floats, prior: Floats
 ) -> Floats:
+    """Each group's mean, drawn towards `parent` as if that had been seen on `prior` more days."""
     summer = _summer(groups, len(parent))
     return np.asarray((summer @ (weights * values) + prior * parent) / (summer @ weights + prior))

@@ -8,6 +8,7 @@ import numpy as np
 from tocsin_detectors.arrays import Floats
 
 Test = Literal["transitions", "occupancy", "emptiness", "idleness", "loitering"]
+# `emptiness` was made a test of its own after seeing the results on CalIt2 (see docs/markov.md).
 TESTS: tuple[Test, ...] = ("transitions", "occupancy", "emptiness", "idleness", "loitering")
 
 
@@ -23,7 +24,7 @@ class Place:
 
 @dataclass(frozen=True, slots=True)
 class Known:
-    """An anomaly with a model, which is one of the last three fields."""
+    """An anomaly that the user has described, by exactly one of the last three fields."""
 
     name: str
     place: int
@@ -34,6 +35,8 @@ class Known:
 
 @dataclass(frozen=True, slots=True)
 class Plan:
+    """The resolved settings: the places, and the tests to run on each."""
+
     places: tuple[Place, ...]  # the zones, and then the groups
     known: tuple[Known, ...] = ()
     tests: tuple[Test, ...] = TESTS
@@ -43,7 +46,7 @@ class Plan:
     bins: int = 4
 
     def totals(self, rows: Floats) -> Floats:
-        """`[row, place]`. Missing where any of a place's columns is."""
+        """Each place's count as `[row, place]`. It is missing where any of its columns is."""
         nobody = np.zeros(len(rows))
         return np.column_stack(
             [sum((rows[:, column] for column in place.columns), nobody) for place in self.places]
@@ -51,6 +54,7 @@ class Plan:
 
     @property
     def zones(self) -> int:
+        """How many of the places are zones rather than groups."""
         return sum(place.zones == (place.name,) for place in self.places)
 
     def doors(self) -> list[tuple[int, int]]:

@@ -7,20 +7,29 @@ import numpy as np
 
 from tocsin_detectors.arrays import Arrays, Floats
 
-_SURPRISES = np.linspace(0, 3, 13)  # minus the log of the share that lies above each knot
-_DITHER = 1e-3
+# Minus the log of the share of the evidence that lies above each knot. The last knot leaves 5%
+# above it, and from there the tail is taken to be exponential.
+_SURPRISES = np.linspace(0, 3, 13)
+_DITHER = 1e-3  # enough to part ties, and far too little to raise an alarm
+# Multiples of these irrational numbers spread evenly, and give a dither that needs no generator.
 _GOLDEN, _SILVER = (5**0.5 - 1) / 2, 2**0.5 - 1
-_MOST_CREDIT = 1.5  # by which a chance may be less than the likelihood ratio alone makes it
-_OUTLYING = 6.0  # times the median excess
+# In the tail, minus the log chance may exceed the log-likelihood ratio by at most this, so that a
+# very calm calibration cannot make weak evidence look strong.
+_MOST_CREDIT = 1.5
+_OUTLYING = 6.0  # times the median excess; more is clipped, so one event cannot stretch the tail
 
 
 def dithered(evidence: Floats, first_step: int) -> Floats:
-    """Counts tie, above all at no evidence. This parts the ties, and is too small to alarm."""
+    """The evidence with a tiny dither, which depends only on the step and the test.
+
+    Whole counts give many ties, above all at no evidence, and ties would give equal quantiles.
+    """
     step, test = np.ogrid[first_step : first_step + len(evidence), : evidence.shape[1]]
     return np.asarray(np.maximum(evidence, 0) + _DITHER * ((step * _GOLDEN + test * _SILVER) % 1))
 
 
 def fit(evidence: Floats, window: int) -> Arrays:
+    """Learn each test's quantiles (`knots`), and the scale of the exponential tail above them."""
     knots = np.full((evidence.shape[1], len(_SURPRISES)), np.nan)
     decays = np.ones(evidence.shape[1])
     for test, column in enumerate(evidence.T):
@@ -36,6 +45,7 @@ def fit(evidence: Floats, window: int) -> Arrays:
 
 
 def scores(evidence: Floats, model: Arrays) -> Floats:
+    """Turn evidence into scores that are about chi-squared with two degrees of freedom."""
     knots, top = model["knots"], _SURPRISES[-1]
     tail = top + (evidence - knots[:, -1]) / model["decays"]
     tail = np.minimum(tail, np.maximum(evidence + _MOST_CREDIT, top))

@@ -12,10 +12,12 @@ from tocsin_detectors.methods.markov.plan import Plan
 
 
 class ZoneScorer:
+    """The scorer of `markov`. It reads every `step`th row, and has a column for each probe."""
+
     def __init__(self, plan: Plan, calendar: Calendar, model: Arrays, step: int) -> None:
         self._plan, self._calendar, self._model, self._step = plan, calendar, model, step
         self._probes = probes(plan)
-        self._evidence = Likelihoods(plan, model)
+        self._likelihoods = Likelihoods(plan, model)
         self._rows = 0
 
     def push(self, rows: Floats) -> Floats:
@@ -25,7 +27,7 @@ class ZoneScorer:
         if len(rows := rows[due]):
             self._readings = self._plan.totals(rows)
             _, self._periods = self._calendar.locate(rows[:, -1])
-            evidence, self._likeliest = self._evidence.push(self._readings, self._periods)
+            evidence, self._likeliest = self._likelihoods.push(self._readings, self._periods)
             scores[due] = scale.scores(evidence, self._model)
         return scores
 
@@ -38,7 +40,10 @@ class ZoneScorer:
         return np.where(self._model["seen"][periods], "", reasons[periods // self._calendar.slots])
 
     def findings(self, row: int, ratios: Floats) -> tuple[Finding, ...]:
-        """One for the building: people who leave one zone enter another. The oddest comes first."""
+        """One finding for the whole building, since people who leave one zone enter another.
+
+        Its zones and anomalies are listed with the strongest first.
+        """
         step, model, places = row // self._step, self._model, self._plan.places
         period = int(self._periods[step])
         over = [int(test) for test in np.argsort(-ratios, kind="stable") if ratios[test] > 1]

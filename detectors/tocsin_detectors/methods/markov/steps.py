@@ -7,15 +7,21 @@ import numpy as np
 from tocsin_detectors.arrays import Arrays, Floats, Indices
 from tocsin_detectors.methods.markov.windows import earlier
 
-_WIDEST = 30.0  # the deviation of whole numbers that are still counted one by one
+# Whole numbers with a standard deviation up to this are taken to be counts of people already.
+_WIDEST = 30.0
+# Other readings are rounded to this many units in a deviation. Finer units would keep more detail,
+# but make each change look like many people moving.
 _UNITS_IN_DEVIATION = 4.0
-_DEVIATIONS_ABOVE_NOBODY = 5.0
-_MOST = 1e6
+_DEVIATIONS_ABOVE_NOBODY = 5.0  # how far below the mean a count of 0 is put
+_MOST = 1e6  # counts are clipped here, so that an absurd reading cannot overflow a likelihood
 
 
 @dataclass(frozen=True, slots=True)
 class Steps:
-    """Each array is `[step, place]`, with NaN for missing."""
+    """A run of readings, and the counts and changes that they stand for.
+
+    The arrays are `[step, place]`, with NaN for what is missing.
+    """
 
     readings: Floats
     counts: Floats  # whole, and at least 0
@@ -42,8 +48,3 @@ def fit_units(readings: Floats) -> Arrays:
         origin = unit * np.floor((mean - _DEVIATIONS_ABOVE_NOBODY * max(deviation, unit)) / unit)
         origins[place], units[place] = max(origin, 0) if values.min() >= 0 else origin, unit
     return {"origin": origins, "unit": units}
-
-
-def mean_known(values: Floats) -> Floats:
-    """Down the rows, and 0 where none is known."""
-    return np.asarray(np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1))

@@ -10,20 +10,24 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from tocsin_detectors.arrays import Arrays, Floats
+from tocsin_detectors.arrays import Arrays, Floats, column_means
 from tocsin_detectors.methods.prediction import expert, fuzzy, lms, network
 from tocsin_detectors.methods.prediction.inputs import components, fit_components, lagged
-from tocsin_detectors.methods.prediction.null import LEAST_VALUES, mean
+from tocsin_detectors.methods.prediction.null import LEAST_VALUES
 from tocsin_detectors.methods.prediction.options import PREDICTORS, Options
 
 _LEARNT = {"lms": lms, "network": network, "fuzzy": fuzzy}
-_TRAINING = 0.7  # of the rows, in a comparison; the later ones are held out
+_TRAINING = 0.7  # the share of the rows that trains in a comparison; the later ones are held out
 
 
 def train(
     options: Options, model: Arrays, values: Floats, past: Floats, choice: NDArray[np.intp]
 ) -> Arrays:
-    """Each target's chosen predictor, as arrays whose first axis is the target."""
+    """Train each target's chosen predictor, and return arrays whose first axis is the target.
+
+    `choice` holds indices into `PREDICTORS`. A target with too few complete rows falls back on its
+    previous value.
+    """
     inputs, fitted = lagged(model, past), []
     blank = {"middle": np.zeros(inputs.shape[2]), "carry": np.ones(()), "output": np.zeros(2)}
     blank["basis"] = np.zeros((options.components, inputs.shape[2]))
@@ -39,6 +43,8 @@ def train(
             values[complete, target],
             past[complete, target, 0],
         )
+        # This is the share of the previous value that is carried forward. It is fitted by least
+        # squares, except for a wandering channel, which has no mean to return to.
         carry = 1.0 if model["wanders"][target] else now @ last / max(last @ last, 1e-9)
         wanted = now - carry * last
         output = np.array([wanted.mean(), max(wanted.std(), 1e-9)])
@@ -55,7 +61,7 @@ def train(
 
 
 def predict(options: Options, model: Arrays, past: Floats) -> Floats:
-    """`[row, target]`, with NaN where an input is missing or no learnt rule fires."""
+    """The learnt predictions as `[row, target]`: NaN if an input is missing or no rule fires."""
     predicted = past[:, options.targets, 0] * model["carry"]
     if model["choice"].any():
         inputs = components(model, lagged(model, past))
@@ -70,7 +76,7 @@ def predict(options: Options, model: Arrays, past: Floats) -> Floats:
 
 
 def forecast(options: Options, model: Arrays, past: Floats) -> Floats:
-    """With the expert's rules, and the previous value where there is nothing better."""
+    """Like `predict`, but with the expert's rules, and the previous value in place of NaN."""
     learnt = predict(options, model, past)
     ruled = expert.overruled(learnt, *expert.opinion(options, model, past[..., 0]))
     learnt = np.where(np.isnan(learnt), past[:, options.targets, 0], learnt)
@@ -81,12 +87,12 @@ def quality(actual: Floats, predicted: Floats) -> Floats:
     """The paper's normalised error and correlation, for each column. NaN if nothing varies."""
     unknown = np.isnan(actual + predicted)
     actual, predicted = (np.where(unknown, np.nan, each) for each in (actual, predicted))
-    error = mean((actual - predicted) ** 2)
-    actual, predicted = actual - mean(actual), predicted - mean(predicted)
-    variance = mean(actual**2)
+    error = column_means((actual - predicted) ** 2)
+    actual, predicted = actual - column_means(actual), predicted - column_means(predicted)
+    variance = column_means(actual**2)
     variance[variance < 1e-18] = np.nan
-    both = np.sqrt(variance * np.maximum(mean(predicted**2), 1e-18))
-    return np.array([error / variance, mean(actual * predicted) / both])
+    both = np.sqrt(variance * np.maximum(column_means(predicted**2), 1e-18))
+    return np.array([error / variance, column_means(actual * predicted) / both])
 
 
 def compare(

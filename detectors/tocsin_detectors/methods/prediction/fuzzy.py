@@ -13,6 +13,7 @@ from tocsin_detectors.methods.prediction.options import Options
 
 
 def blank(options: Options) -> Arrays:
+    """Placeholder arrays for a target that uses another predictor, so that all can be stacked."""
     return {
         "fuzzy_low": np.zeros(options.components),
         "fuzzy_width": np.ones(options.components),

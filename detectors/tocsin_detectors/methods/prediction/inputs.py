@@ -1,25 +1,34 @@
-"""What a predictor sees: principal components of the lags of its target and its companions."""
+"""A predictor's inputs: principal components of the lags of its target and its companions.
+
+A target's companions are the other channels that help to predict it.
+"""
 
 import numpy as np
 
-from tocsin_detectors.arrays import Arrays, Floats
-from tocsin_detectors.methods.prediction.null import effective_size, mean
+from tocsin_detectors.arrays import Arrays, Floats, column_means
+from tocsin_detectors.methods.prediction.null import effective_size
 from tocsin_detectors.methods.prediction.options import Options
 from tocsin_detectors.methods.prediction.windows import Window, dot, middle_mean
 
-_COMPANIONS = 3
-_SURE = 4.5  # standard errors, for a correlation to be believed
-_LEAST_EFFECTIVE_SIZE = 10  # at its mean, for a channel to be taken to have one
-_RIDGE = 1e-4
+_COMPANIONS = 3  # the most for one target; more would dilute its few components
+_SURE = 4.5  # standard errors for a correlation to count; high, as many pairs and lags are tried
+# A channel whose calibration is worth fewer independent values than this is said to wander: it has
+# shown no mean that it returns to.
+_LEAST_EFFECTIVE_SIZE = 10
+_RIDGE = 1e-4  # keeps the regression solvable when lags are nearly identical
 
 
 def _standard(columns: Floats) -> Floats:
-    centred = columns - mean(columns)
-    return np.nan_to_num(centred / np.sqrt(np.maximum(mean(centred**2), 1e-18)))
+    """Each column with a mean of 0 and a variance of 1, and with 0 for what is missing."""
+    centred = columns - column_means(columns)
+    return np.nan_to_num(centred / np.sqrt(np.maximum(column_means(centred**2), 1e-18)))
 
 
 def choose_sources(options: Options, values: Floats) -> Arrays:
-    """`sources` is `[target, slot]`: the target, its companions, and the target again as filler."""
+    """Choose each target's companions, and note which channels wander.
+
+    `sources` is `[target, slot]`: the target, its companions, and the target again as filler.
+    """
     targets = np.array(options.targets)
     if options.inputs is None:
         strength = _relatedness(options, values)
@@ -38,7 +47,10 @@ def choose_sources(options: Options, values: Floats) -> Arrays:
 
 
 def _relatedness(options: Options, values: Floats) -> Floats:
-    """`[target, channel]`, or zero. It compares changes, since any two drifts are correlated."""
+    """The strongest correlation at any lag as `[target, channel]`, or 0 if it may be chance.
+
+    It compares changes rather than values, since any two drifts are correlated.
+    """
 
     def changes(series: Floats) -> Floats:
         means = middle_mean(Window(options.window).push(series))
@@ -51,12 +63,13 @@ def _relatedness(options: Options, values: Floats) -> Floats:
             correlations = plain[lag:, targets].T @ others[: len(values) - lag] / len(values)
             strength = np.maximum(strength, np.abs(correlations))
     independent = np.minimum(effective_size(plain), len(values) / options.window)
+    # Fisher's transform of a correlation has a standard error of 1 / √(n − 3).
     error = 1 / np.sqrt(np.maximum(np.maximum.outer(independent[targets], independent) - 3, 1))
     return np.where(strength > np.tanh(_SURE * error), strength, 0)
 
 
 def lagged(model: Arrays, past: Floats) -> Floats:
-    """From `[row, channel, lag]` to `[row, target, input]`.
+    """Gather each target's inputs, turning `[row, channel, lag]` into `[row, target, input]`.
 
     A wandering channel will leave the range that was learnt, so only its movements are used.
     """
@@ -66,10 +79,10 @@ def lagged(model: Arrays, past: Floats) -> Floats:
 
 
 def fit_components(options: Options, inputs: Floats, wanted: Floats, real: int) -> Arrays:
-    """For one target, from complete rows. Inputs past the first `real` are filler.
+    """Fit one target's principal components to complete rows of its inputs.
 
-    Each input is first weighed by its bearing on what is wanted. Unweighed, a few components would
-    describe whatever varies most, however useless.
+    Inputs past the first `real` are filler. Each input is first weighted by its bearing on what is
+    wanted. Without that, a few components would describe whatever varies most, however useless.
     """
     middle = inputs.mean(axis=0)
     centred = (inputs - middle)[:, :real]
@@ -78,6 +91,7 @@ def fit_components(options: Options, inputs: Floats, wanted: Floats, real: int) 
     covariance = columns.T @ columns / len(columns)
     slopes = np.linalg.solve(covariance + _RIDGE * np.eye(real), wanted @ columns / len(columns))
     bends = wanted @ np.abs(columns) / len(columns)
+    # `bends` credits a U-shaped relation, which has no slope. The 0.01 keeps every input in play.
     weights = np.abs(slopes) + 2 * np.abs(bends) + 0.01
     variances, directions = np.linalg.eigh(covariance * np.outer(weights, weights))
     kept = np.flatnonzero(variances > max(1e-12, 1e-9 * variances[-1]))[::-1][: options.components]
@@ -87,5 +101,8 @@ def fit_components(options: Options, inputs: Floats, wanted: Floats, real: int) 
 
 
 def components(model: Arrays, inputs: Floats) -> Floats:
-    """Uncorrelated and of variance 1 in the calibration. One missing input makes all missing."""
+    """The inputs' principal components, which were uncorrelated and of variance 1 when fitted.
+
+    One missing input makes all of them missing.
+    """
     return dot((inputs - model["middle"])[..., None, :], model["basis"])

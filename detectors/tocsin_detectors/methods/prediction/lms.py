@@ -6,10 +6,13 @@ from tocsin_detectors.arrays import Arrays, Floats
 from tocsin_detectors.methods.prediction.options import Options
 from tocsin_detectors.methods.prediction.windows import dot
 
+# The rows are dealt into at most this many blocks, and gone through this many times. More of either
+# comes nearer to the least-squares weights, and takes longer.
 _BLOCKS, _PASSES = 8, 4
 
 
 def blank(options: Options) -> Arrays:
+    """Placeholder arrays for a target that uses another predictor, so that all can be stacked."""
     return {"lms_weights": np.zeros(options.components)}
 
 

@@ -8,25 +8,32 @@ from typing import Any
 import numpy as np
 
 from tocsin_detectors import formatting
-from tocsin_detectors.arrays import Arrays, Floats
+from tocsin_detectors.arrays import Arrays, Floats, column_means
 from tocsin_detectors.calibration.result import CalibrationError
 from tocsin_detectors.guarantee.tail import Prior
 from tocsin_detectors.methods.prediction import forecast, network, null
 from tocsin_detectors.methods.prediction.inputs import choose_sources
 from tocsin_detectors.methods.prediction.options import MOST_NETWORKS, PREDICTORS, Options
 from tocsin_detectors.methods.prediction.residuals import ERRORS, LONG, Residuals, fit_balance
-from tocsin_detectors.methods.prediction.scaling import fit_scaling, tamed
+from tocsin_detectors.methods.prediction.scaling import fit_scaling, scaled_inliers
 from tocsin_detectors.methods.prediction.scorer import PredictionScorer
 from tocsin_detectors.methods.prediction.windows import Window
 from tocsin_detectors.series.method import Family
 
-# Each test's own law has allowed for its tails and for a short calibration.
+# The doubt is small, because each test's own null distribution has already allowed for heavy tails
+# and for a short calibration.
 _PRIOR = Prior(doubt=0.1)
-_FITTED_VALUES = 2**16
-_MOST_LISTED = 16
+_FITTED_VALUES = 2**16  # rows times targets in one fit, which bounds the time to train
+_MOST_LISTED = 16  # channels in the explanation, so that it fits on a screen
 
 
 class Prediction:
+    """The `Method` that predicts each target channel, and scores how far it strays.
+
+    The "sudden" family tests each row's error. The "lasting" family tests the statistics in
+    `residuals`, over a short and a long span.
+    """
+
     step, warm_up, reach, can_rest = 1, 1, 0, False
 
     def __init__(self, names: Sequence[str], options: Options) -> None:
@@ -50,7 +57,7 @@ class Prediction:
         if sum(map(len, stretches)) < options.past + null.LEAST_VALUES:
             raise CalibrationError("there is too little data to predict from")
         model = fit_scaling(np.concatenate(stretches), options.log)
-        stretches = [tamed(model, stretch) for stretch in stretches]
+        stretches = [scaled_inliers(model, stretch) for stretch in stretches]
         values, past = np.concatenate(stretches), self.past(stretches)
         if whole is None:
             model |= choose_sources(options, values)
@@ -66,7 +73,7 @@ class Prediction:
         return model | self._fit_nulls(model, stretches)
 
     def past(self, stretches: Sequence[Floats]) -> Floats:
-        """`[row, channel, lag]`. No lag reaches over a gap."""
+        """Each row's lagged values, as `[row, channel, lag]`. No lag reaches over a gap."""
         count, spacing = self._options.lags + 1, self._options.horizon
         return np.concatenate([Window(count, spacing).push(each)[..., 1:] for each in stretches])
 
@@ -86,7 +93,7 @@ class Prediction:
         lines = [("predicts", about)]
         for index, name in enumerate(PREDICTORS):
             if not np.isnan(quality[index]).all():
-                error, correlation = null.mean(quality[index].T)
+                error, correlation = column_means(quality[index].T)
                 chosen = formatting.count(int(np.sum(model["choice"] == index)), "channel")
                 text = (
                     f"held-out error {error:.3g}, correlation {correlation:.3f}; used for {chosen}"
@@ -111,19 +118,22 @@ class Prediction:
         return lines
 
     def _no_network(self) -> str | None:
+        """Why the settings rule the network out, or None if they do not."""
         if self._options.predictor != "network" and len(self._options.targets) > MOST_NETWORKS:
             return f"it is trained for up to {MOST_NETWORKS} targets"
         return None
 
     def _candidates(self) -> list[str]:
+        """The predictors that can be compared. It is an error to ask for one that cannot be."""
         with_network = network.can_train() and not self._no_network()
         if self._options.predictor == "network" and not with_network:
             raise CalibrationError(network.NEEDS_EXTRA)
         return [name for name in PREDICTORS if name != "network" or with_network]
 
     def _fit_nulls(self, model: Arrays, stretches: Sequence[Floats]) -> Arrays:
-        evidence = [Residuals(self._options, model).push(stretch) for stretch in stretches]
-        errors, lasting = (null.fit_null(np.concatenate(x)) for x in zip(*evidence, strict=True))
+        """Fit the null distribution of each residual. The keys are part of the stored format."""
+        residuals = [Residuals(self._options, model).push(stretch) for stretch in stretches]
+        errors, lasting = (null.fit_null(np.concatenate(x)) for x in zip(*residuals, strict=True))
         ruled, mean = errors[:, ERRORS.index("ruled")], errors[:, ERRORS.index("mean")]
         if np.isnan(mean).all():
             raise CalibrationError("no channel that is to be predicted gave usable data")

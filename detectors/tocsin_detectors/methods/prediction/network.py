@@ -12,10 +12,11 @@ from tocsin_detectors.methods.prediction.options import Options
 from tocsin_detectors.methods.prediction.windows import dot
 
 NEEDS_EXTRA = "training the network needs Tocsin's `train` extra (scikit-learn)"
-_BATCH, _STEPS = 128, 200
+_BATCH, _STEPS = 128, 200  # rows in a step, and steps; more would fit closer but take longer
 
 
 def can_train() -> bool:
+    """Whether scikit-learn is installed. It is not imported here, since that is slow."""
     try:
         return find_spec("sklearn") is not None
     except ImportError:
@@ -23,6 +24,7 @@ def can_train() -> bool:
 
 
 def blank(options: Options) -> Arrays:
+    """Placeholder arrays for a target that uses another predictor, so that all can be stacked."""
     return {
         "network_inner": np.zeros((options.hidden, options.components)),
         "network_offsets": np.zeros(options.hidden),

@@ -1,11 +1,11 @@
-"""What the user chooses."""
+"""The user's choices for `prediction`, with channels as indices and times as rows."""
 
 from dataclasses import dataclass
 
 PREDICTORS = ("previous", "lms", "network", "fuzzy")  # the first wins a tie
 LASTING = ("bias", "noise", "level", "balance")
 WORDS = ("very low", "low", "medium", "high", "very high")
-# Training is by channel, and these keep it to some seconds.
+# Each target is trained separately, and these limits keep the training to some seconds.
 MOST_TARGETS, MOST_NETWORKS = 256, 16
 
 # One of WORDS, or the lowest and highest value in the channel's own units.
@@ -24,6 +24,8 @@ class Rule:
 
 @dataclass(frozen=True, slots=True)
 class Options:
+    """The resolved settings. docs/prediction.md explains each, and calls `inputs` `using`."""
+
     targets: tuple[int, ...]
     inputs: tuple[int, ...] | None = None  # None: each target finds its own
     predictor: str = "best"
@@ -39,5 +41,5 @@ class Options:
 
     @property
     def past(self) -> int:
-        """Rows from the oldest input to the predicted value."""
+        """The number of rows from the oldest input to the predicted value."""
         return self.lags * self.horizon

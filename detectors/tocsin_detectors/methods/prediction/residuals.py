@@ -15,13 +15,19 @@ from tocsin_detectors.methods.prediction.options import Options
 from tocsin_detectors.methods.prediction.windows import Window, dot, middle_mean
 
 ERRORS = ("ruled", "predicted", "previous", "mean")  # the first that is known is the one used
-LONG = 4  # windows in the longer span
-_MOST_LEFT = 0.5  # of a channel's variance, for its companions to be worth asking
-_REACH = 5.0  # deviations of the companions, at which a balance is half as trusted
+LONG = 4  # windows in the longer span, which finds a fainter fault but later
+_MOST_LEFT = 0.5  # a balance is used only if it leaves less than this share of the variance
+# A linear fit is less sure far from where it was made. With the companions this many deviations
+# out, an imbalance counts for half as much, in variance.
+_REACH = 5.0
 
 
 def fit_balance(model: Arrays, values: Floats) -> Floats:
-    """`[target, slot]`: an offset, and then each companion's slope. NaN if they explain little."""
+    """Regress each target on its companions' values at the same moment.
+
+    The result is `[target, slot]`: an offset, and then each companion's slope. It is NaN for a
+    target of which they explain little.
+    """
     balance = np.full(model["sources"].shape, np.nan)
     for column, sources in enumerate(model["sources"]):
         rows = values[:, sources[: len(set(sources))]]
@@ -35,27 +41,35 @@ def fit_balance(model: Arrays, values: Floats) -> Floats:
 
 
 class Residuals:
-    """For one unbroken stretch."""
+    """Computes the prediction errors and the lasting statistics through one unbroken stretch."""
 
     def __init__(self, options: Options, model: Arrays) -> None:
         self._options, self._model = options, model
         self._lags = Window(options.lags + 1, options.horizon)
-        self._says = Window(options.lags + 1, options.horizon)
+        self._strengths = Window(options.lags + 1, options.horizon)
         self._short, self._long = Window(options.window), Window(LONG, options.window)
 
     def push(self, values: Floats) -> tuple[Floats, Floats]:
-        """`[row, error, target]`, and `[row, short or long, lasting test, target]`."""
+        """Take scaled rows, and return their errors and their lasting statistics.
+
+        The first is `[row, kind, target]`, with the kinds in `ERRORS`. The second is `[row, short
+        or long span, lasting test, target]`.
+        """
         options, model = self._options, self._model
         past, now = self._lags.push(values)[..., 1:], values[:, options.targets]
         predicted = predict(options, model, past)
         error, step = now - predicted, now - past[:, options.targets, 0]
         ruled, level, balance = np.full_like(now, np.nan), now, self._imbalance(values)
         if options.rules:
-            say, centroid = expert.opinion(options, model, past[..., 0])
-            ruled, level = now - expert.overruled(predicted, say, centroid), now - say * centroid
-            # What was learnt may not hold where the expert has spoken, nor while that is a lag.
-            spoken = (self._says.push(say) > 0).any(axis=-1)
-            error, step, balance = (np.where(spoken, np.nan, x) for x in (error, step, balance))
+            strength, centroid = expert.opinion(options, model, past[..., 0])
+            ruled, level = (
+                now - expert.overruled(predicted, strength, centroid),
+                now - strength * centroid,
+            )
+            # What was learnt may not hold while a rule fires, nor while such a row is among the
+            # lags.
+            fired = (self._strengths.push(strength) > 0).any(axis=-1)
+            error, step, balance = (np.where(fired, np.nan, x) for x in (error, step, balance))
         errors = np.stack([ruled, error, step, level], axis=1)
         if not options.lasting:
             return errors, np.zeros((len(now), 2, 0, now.shape[1]))
@@ -66,6 +80,7 @@ class Residuals:
         return errors, np.where(np.isnan(now)[:, None, None], np.nan, lasting)
 
     def _imbalance(self, values: Floats) -> Floats:
+        """How far each target is from what its companions imply, as `[row, target]`."""
         sources, weights = self._model["sources"], self._model["balance"]
         terms = np.where(sources == sources[:, :1], 0, values[:, sources])
         expected = weights[:, 0] + dot(terms, weights)

@@ -1,4 +1,4 @@
-"""From evidence to scores, and from scores to the channels that strayed."""
+"""From residuals to scores, and from scores to the channels that strayed."""
 
 import numpy as np
 
@@ -10,12 +10,19 @@ from tocsin_detectors.methods.prediction.residuals import ERRORS, Residuals
 from tocsin_detectors.methods.prediction.scaling import scaled
 from tocsin_detectors.methods.prediction.windows import Window
 
-_CALMEST = 3.0  # deviations: less noise than usual is for the audit to report
-_OWN_STEP = 25.0  # the score of a move from the previous value that no other channel can excuse
+# A fall in noise counts only up to this many deviations, since the `noise` test looks for a rise.
+_CALMEST = 3.0
+# A channel whose move from its previous value scores this much (five deviations) has strayed
+# itself, whatever its companions did.
+_OWN_STEP = 25.0
 
 
 class PredictionScorer:
-    """Its columns are `[test, target]`: the sudden test, the short lasting ones, and the long."""
+    """The scorer of `prediction`.
+
+    Its columns are `[test, target]`, flattened: the sudden test, then the lasting tests over the
+    short span, and then those over the long span.
+    """
 
     def __init__(self, options: Options, model: Arrays) -> None:
         self._options, self._model = options, model
@@ -27,7 +34,7 @@ class PredictionScorer:
         self._recent_steps = Window(options.window)
         self._steps = np.zeros((0, len(options.targets), options.window))
         self._first_row = 0  # of the last push
-        self._named: dict[int, int] = {}  # a column, and the last row at which it was
+        self._named: dict[int, int] = {}  # the last row at which each target was named
 
     def push(self, rows: Floats) -> Floats:
         errors, lasting = self._residuals.push(scaled(self._model, rows))
@@ -58,7 +65,11 @@ class PredictionScorer:
         return (finding,)
 
     def _strayed(self, ratios: Floats, steps: Floats) -> list[int]:
-        """A faulty channel spoils the predictions of those that lean on it. They are not named."""
+        """The targets to name in the alarm, by their columns.
+
+        A faulty channel also spoils the predictions that use it. Their targets are not named,
+        unless they show a fault of their own.
+        """
         best = ratios.max(axis=0)
         own = (ratios[self._tests == "level"] > 1).any(axis=0) | (steps > _OWN_STEP).any(axis=1)
         own[list(self._named)] = True

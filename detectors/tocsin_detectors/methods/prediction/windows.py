@@ -7,14 +7,14 @@ from tocsin_detectors.arrays import Floats
 
 
 class Window:
-    """For each row, `count` rows that are `spacing` apart and end with it."""
+    """A sliding window: for each row, the `count` rows that are `spacing` apart and end with it."""
 
     def __init__(self, count: int, spacing: int = 1) -> None:
         self._kept, self._spacing = (count - 1) * spacing, spacing
         self._tail: Floats | None = None
 
     def push(self, rows: Floats) -> Floats:
-        """With one more axis, the newest first. What came before the stream is missing."""
+        """Each row's window along a new last axis, newest first, with NaN before the stream."""
         if self._tail is None:
             self._tail = np.full((self._kept, *rows.shape[1:]), np.nan)
         joined = np.concatenate([self._tail, rows])
@@ -23,7 +23,10 @@ class Window:
 
 
 def dot(left: Floats, right: Floats) -> Floats:
-    """Over the last axis, in a fixed order: BLAS rounds differently for different batches."""
+    """The dot product over the last axis, summed in a fixed order.
+
+    BLAS rounds differently for batches of different sizes, so scores would depend on the cuts.
+    """
     total = left[..., 0] * right[..., 0]
     for index in range(1, left.shape[-1]):
         total += left[..., index] * right[..., index]
