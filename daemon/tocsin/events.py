@@ -39,6 +39,7 @@ EndReason = Literal[
     "end_of_input",
     "stopped",
 ]
+Cause = Literal["cut", "covered", "looped"]
 _Time = Annotated[
     int,
     BeforeValidator(lambda value: parse_timestamp(value) if isinstance(value, str) else value),
@@ -92,6 +93,25 @@ class Flag(_Object):
     stretches: int | None = None
 
 
+class Hearing(_Object):
+    """What one sensor hears, or the least sensitive channel in one stretch of a fibre."""
+
+    sensor: str | None = None
+    channels: _Channels
+    position_m: _Pair | None = None
+    size: float
+    must_catch: float
+
+
+class Sensitivity(_Object):
+    """The size of a test signal that is found 9 times in 10, beside the size that must be."""
+
+    signal: str
+    unit: str | None = None
+    measured: bool
+    places: list[Hearing]
+
+
 class Oddity(_Object):
     """What `markov` found odd in one zone or group of zones."""
 
@@ -112,6 +132,8 @@ class Alarm(_Event):
     guarantee: Grade
     guarantee_reason: str
     channels: _Channels
+    cause: Cause | None = None
+    band_hz: _Pair | None = None
     # Along a fibre.
     position_m: _Pair | None = None
     centre_m: float | None = None
@@ -172,10 +194,13 @@ class State(_Event):
     reason: str | None = None
     guarantee: Grade
     guarantee_reason: str
+    false_alarms_per_day: float | None = None
+    sensitivity: Sensitivity | None = None
     faulty: list[Flag]
     warnings: list[Flag]
     drift: list[Flag]
     masked: list[Flag]
+    ignored: list[Flag] | None = None
     zones: dict[str, StateName] | None = None
     open_alarms: list[Alarm]
     latest_alarm: Alarm | None

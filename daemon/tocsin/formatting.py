@@ -4,12 +4,12 @@ from tocsin.events import Payload
 
 
 def describe_place(event: Payload) -> list[str]:
-    """Phrases for an alarm's place, its main sensors and its speed, as far as it has them.
+    """Phrases for an alarm's cause, place, main sensors and speed, as far as it has them.
 
     To keep the line short, it names at most three sensors, each with a tenth of the score or more.
     """
     places = [stretch(event)] if "position_m" in event else []
-    details = [", ".join([*places, *event.get("zones", ())])]
+    details = [event.get("cause", ""), ", ".join([*places, *event.get("zones", ())])]
     if shares := event.get("sensors"):
         top = sorted(shares, key=shares.get, reverse=True)[:3]
         details.append(

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tocsin_detectors.arrays import Floats, Indices, Mask
+from tocsin_detectors.guarantee.sensitivity import Sensitivity
 from tocsin_detectors.guarantee.verdict import Verdict
 from tocsin_detectors.health.flags import Flags
 from tocsin_detectors.ranges import Range
@@ -27,6 +28,7 @@ class Finding:
         skirt: `channels` widened by the neighbours that are raised, but not over the threshold.
         zones: The names of its zones, if the detector knows them by name rather than by place.
         details: Further keys for the alarm event, as plain JSON.
+        forced: It reached `must_catch`, but not the threshold that keeps the budget.
     """
 
     channels: Range
@@ -36,6 +38,7 @@ class Finding:
     skirt: Range | None = None
     zones: tuple[str, ...] = ()
     details: Mapping[str, Any] | None = None
+    forced: bool = False
 
 
 class Decision(NamedTuple):
@@ -99,8 +102,10 @@ class Decisions:
 
 @dataclass(frozen=True, slots=True)
 class Condition:
-    """The guarantee, and what is wrong with which channels, from `row` on."""
+    """Both sides of the promise, and what is wrong with which channels, from `row` on."""
 
     row: int = field(compare=False)
     verdict: Verdict
     flags: Flags
+    sensitivity: Sensitivity | None = None  # None until it is calibrated
+    impairment: str | None = None  # why it may not say `clear`, although it makes decisions

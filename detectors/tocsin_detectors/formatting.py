@@ -23,3 +23,11 @@ def count(how_many: int, noun: str) -> str:
     """A number with its noun, in the plural where needed: "1 alarm", "2 stretches"."""
     plural = "" if how_many == 1 else "es" if noun.endswith("ch") else "s"
     return f"{how_many:,} {noun}{plural}"
+
+
+def rate(alarms_per_s: float) -> str:
+    """A rate of false alarms, such as "about 12 false alarms an hour"."""
+    for unit, size in (("an hour", 3600), ("a day", 86_400)):
+        if alarms_per_s * size >= 1.5:
+            return f"about {float(f'{alarms_per_s * size:.2g}'):,g} false alarms {unit}"
+    return f"about one false alarm in {duration(1 / alarms_per_s)}"

@@ -14,6 +14,7 @@ from tocsin_detectors.guarantee.audit import RunningGrade
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.guarantee.verdict import NOT_CALIBRATED, Verdict
 from tocsin_detectors.health.flags import Masks, published
+from tocsin_detectors.health.impairment import impairment
 from tocsin_detectors.health.screen import FaultChange, Screened
 from tocsin_detectors.protocols import Detector, Learner, Remarks, Scored, Scorer
 from tocsin_detectors.ring import RecentValues
@@ -36,7 +37,8 @@ class Trigger(Enum):
     LEARNING_FAILED = auto()
     CALIBRATED = auto()  # by learning, or from a stored calibration
     QUIET_DECISION = auto()  # after which no alarm is open
-    ALARM_DECISION = auto()  # after which one is
+    IMPAIRED_DECISION = auto()  # the same, by a detector that might not have heard
+    ALARM_DECISION = auto()  # after which an alarm is open
     DECISION_OVERDUE = auto()
     INPUT_STOPPED = auto()
 
@@ -47,8 +49,9 @@ class Trigger(Enum):
 # 1. Only a decision leads to `clear`, and a decision needs `min_sensors` working channels.
 #    Being calibrated is not enough, and nor is the return of the input.
 # 2. When decisions stop, for whatever cause, the state becomes `fault`, with a reason.
-# 3. No fault is for ever. Each ends with the next decision, and learning that fails, or that
-#    finds fewer than `min_sensors` channels, starts again by itself.
+#    So it does while the detector is impaired (health/impairment.py), but alarms then still flow.
+# 3. No fault outlasts its cause. Each ends with the next sound decision, and learning that fails,
+#    or that finds fewer than `min_sensors` channels, starts again by itself.
 # 4. A failure to learn stays in view: the next attempt is published as `fault`, not `learning`.
 # 5. An alarm is open only in the state `alarm`. Whoever fires a fault ends the open alarms first.
 TRANSITIONS: dict[Phase, dict[Trigger, tuple[Phase, State | None]]] = {
@@ -67,6 +70,7 @@ TRANSITIONS: dict[Phase, dict[Trigger, tuple[Phase, State | None]]] = {
     Phase.WATCHING: {
         Trigger.CALIBRATED: (Phase.WATCHING, None),
         Trigger.QUIET_DECISION: (Phase.WATCHING, "clear"),
+        Trigger.IMPAIRED_DECISION: (Phase.WATCHING, "fault"),
         Trigger.ALARM_DECISION: (Phase.WATCHING, "alarm"),
         Trigger.DECISION_OVERDUE: (Phase.WATCHING, "fault"),
         Trigger.INPUT_STOPPED: (Phase.WATCHING, "fault"),
@@ -85,7 +89,7 @@ class Lifecycle:
         self.detector, self.budget, self._min_sensors = detector, budget, min_sensors
         self.phase = Phase.LEARNING
         self.state: State | None = None  # None until something has happened
-        self.reason: str | None = None  # for a fault
+        self.reason: str | None = None  # for a fault, or for an impairment during an alarm
         self.failure: str | None = None  # of the last attempt to learn
         self.condition = Condition(0, NOT_CALIBRATED, {})
         self.calibration: Calibration | None = None
@@ -110,7 +114,7 @@ class Lifecycle:
         if state is None:
             return False
         before = self.state, self.reason
-        self.state, self.reason = state, (reason or self.failure) if state == "fault" else None
+        self.state, self.reason = state, (reason or self.failure) if state == "fault" else reason
         return (self.state, self.reason) != before
 
     def push(self, samples: Samples) -> list[Decisions | Condition]:
@@ -199,8 +203,15 @@ class Lifecycle:
             yield decisions
 
     def _condition_at(self, row: int) -> Condition:
-        """A scorer's doubt withdraws a guarantee, but never hides why the audit withdrew it."""
+        flags = published(self._faults, self._remarks.flags)
+        if (scorer := self._scorer) is None:
+            return Condition(row, NOT_CALIBRATED, flags)
+        sensitivity = scorer.sensitivity
         verdict, doubt = self._audited, self._remarks.doubt
-        if verdict is None or (doubt and verdict.supported):
+        # A conflict comes first, since it tells the rate to expect and what to change. A scorer's
+        # doubt withdraws a guarantee, but never hides why the audit withdrew it.
+        if sensitivity and sensitivity.conflict:
+            verdict = sensitivity.conflict.verdict
+        elif verdict is None or (doubt and verdict.supported):
             verdict = Verdict("unsupported", doubt or "its threshold is not checked")
-        return Condition(row, verdict, published(self._faults, self._remarks.flags))
+        return Condition(row, verdict, flags, sensitivity, impairment(flags, scorer.expected))

@@ -18,6 +18,7 @@ from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.decisions import Decisions
 from tocsin_detectors.guarantee.audit import AuditedTest, AuditEntries
 from tocsin_detectors.guarantee.budget import Budget
+from tocsin_detectors.guarantee.sensitivity import Sensitivity
 from tocsin_detectors.guarantee.threshold import Threshold
 from tocsin_detectors.health.flags import Masks
 from tocsin_detectors.health.screen import Screen, Screened
@@ -76,6 +77,14 @@ class Scorer(Protocol):
     @property
     def threshold(self) -> float:
         """The one to tell the user: the first test's, with every calibrated channel working."""
+
+    @property
+    def sensitivity(self) -> Sensitivity | None:
+        """What it must catch, and what it was found to catch."""
+
+    @property
+    def expected(self) -> Mask:
+        """The channels that the user counts on. It is never `clear` without most of them."""
 
     def prime(self, values: NDArray[Any]) -> None:
         """Take in the values that came just before the first push, without deciding on them."""

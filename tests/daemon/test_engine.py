@@ -282,7 +282,8 @@ def test_a_frozen_sender_is_a_fault():
     samples = energies(60)
     samples[300:900] = np.tile(samples[280:300], (30, 1))
     events = engine_events(samples, 20, type="aca")
-    assert states(events) == ["learning", "clear", "fault", "clear"]
+    assert states(events) == ["learning", "clear", "alarm", "fault", "clear"]
+    assert [(end["cause"], end["reason"]) for end in ends(events)] == [("looped", "fault")]
     assert of_type(events, "health", "degraded")[0]["faulty"][0]["kind"] == "repeating"
 
 

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
+from tocsin.formatting import stretch
 from tocsin.site.load import load_site
 from tocsin.site.model import Site
 from tocsin.state.calibrations import calibration_path, load_calibration
@@ -42,6 +43,9 @@ def check(config: Path) -> None:
             f"  {detector.type} on {detector.source}, for at most {detector.budget}",
             f"  {_readiness(site, name)}",
         ]
+        if ignored := getattr(detector, "ignore_m", None):
+            stretches = ", ".join(stretch({"position_m": each}) for each in ignored)
+            lines.append(f"  ignores {stretches}, where nothing will alarm")
     print("\n".join(lines))
 
 

@@ -48,6 +48,11 @@ def _table(status: LatestStatus) -> list[tuple[str, str, list[str], Samples]]:
         if n in states and states[n].state in ("clear", "alarm")
     }
     counts = {plot.pipeline.source: plot.pipeline.counts.copy() for plot in status.plots}
+    heard = {
+        (n, place.sensor or "{}-{}".format(*place.channels)): place
+        for n, s in states.items()
+        for place in (s.sensitivity.places if s.sensitivity else ())
+    }
     return [
         ("detector_state", "1 for the state that it is in.", ["detector", "state"],
          {(n, state): s.state == state for n, s in states.items() for state in _STATES}),
@@ -57,6 +62,12 @@ def _table(status: LatestStatus) -> list[tuple[str, str, list[str], Samples]]:
          {(n,): s.score for n, s in scores.items()}),
         ("threshold", "That score's threshold.", ["detector"],
          {(n,): s.threshold for n, s in scores.items()}),
+        ("sensitivity", "The size of test signal that is found 9 times in 10.",
+         ["detector", "place"], {key: place.size for key, place in heard.items()}),
+        ("must_catch", "The size that alarms whatever the budget.", ["detector", "place"],
+         {key: place.must_catch for key, place in heard.items()}),
+        ("false_alarms_per_day", "To expect, where the budget cannot be kept.", ["detector"],
+         {(n,): rate for n, s in states.items() if (rate := s.false_alarms_per_day) is not None}),
         ("alarms_total", "Alarms that have started.", ["detector"],
          {(n,): status.started[n] for n in states}),
         ("source_state", "1 for its health.", ["source", "state"],

@@ -98,6 +98,4 @@ class LatestStatus:
         """Why an intruder could now go unseen."""
         stalled = ["the engine has stalled"] if self.vitals().idle_s > STALLED_S else []
         states = self.states.copy().items()
-        return stalled + [
-            f"{name}: {each.reason}" for name, each in states if each.state == "fault"
-        ]
+        return stalled + [f"{name}: {each.reason}" for name, each in states if each.reason]

@@ -14,7 +14,7 @@ from tocsin.engine.summary import AlarmSummary
 from tocsin.events import Alarm, EndReason, rounded
 from tocsin.times import timestamp
 from tocsin_detectors.decisions import Decision, Finding
-from tocsin_detectors.guarantee.verdict import NOT_CALIBRATED
+from tocsin_detectors.guarantee.verdict import NOT_CALIBRATED, Verdict
 from tocsin_detectors.ranges import Range, touch
 from tocsin_drivers.block import NS
 
@@ -22,6 +22,9 @@ HOLD_DECISIONS = 5  # as well as the hold time, which on a slow source is less t
 _UPDATE_NS = NS  # at most this often, so that one alarm cannot flood its subscribers
 _BLAMED = 0.25  # a sensor with this share of the score is one that the alarm rests on
 _PARTED = 3  # times the reach; any less, and parts at the edge would split and merge by turns
+# Tampering stays an alarm for this long, so that nobody can miss it, before it becomes a fault.
+_TAMPERING_NS = 5 * NS
+_FORCED = Verdict("unsupported", "it reached must_catch, which the budget does not cover")
 _LOUDER = 1.5  # times the last report's score, to be worth an update
 
 
@@ -43,6 +46,7 @@ class _Alarm:
     recent: dict[Range, int] = field(default_factory=dict)  # where it was lately, and when
     zones: dict[str, int] = field(default_factory=dict)  # the same for zones
     track: Track = field(default_factory=Track)
+    tampering: bool = False  # then it has no `recent` places, so no finding joins it
 
 
 def _hull(ranges: Iterable[Range]) -> Range:
@@ -95,13 +99,24 @@ class Alarms:
                 events += self._continue(alarm, time_ns, parts, decision)
                 continue
             alarm.quiet_decisions += 1
-            held = time_ns - alarm.seen_ns < self._hold_ns or alarm.quiet_decisions < HOLD_DECISIONS
+            hold_ns = _TAMPERING_NS if alarm.tampering else self._hold_ns
+            held = time_ns - alarm.seen_ns < hold_ns or alarm.quiet_decisions < HOLD_DECISIONS
             if any(self._touches(alarm, channels) for channels in decision.absorbed):
                 events.append(self._end(alarm, time_ns, "masked"))
             elif not held:
-                blinded = decision.unusable[alarm.key_channels].any()
+                blinded = alarm.tampering or decision.unusable[alarm.key_channels].any()
                 events.append(self._end(alarm, time_ns, "fault" if blinded else "quiet"))
         return events + [self._start(time_ns, finding, decision) for finding in fresh]
+
+    def tamper(self, time_ns: int, finding: Finding) -> list[Alarm]:
+        """Raise an alarm for tampering, or widen the open one that has the same cause."""
+        same = (a for a in self._open if a.tampering and a.peak.details == finding.details)
+        known = next(same, None)
+        alarm = known or self._new(time_ns, finding, 1.0, str((finding.details or {})["cause"]))
+        alarm.tampering, alarm.seen_ns, alarm.quiet_decisions = True, time_ns, 0
+        alarm.summary.add(finding.score, 1.0, finding.channels, ())
+        alarm.zones |= dict.fromkeys(self._zones(finding), time_ns)
+        return [self._event("update" if known else "start", alarm, time_ns, finding, 1.0)]
 
     def zones(self) -> set[str]:
         """Those that an open alarm is in, or was in within the hold time."""
@@ -127,15 +142,19 @@ class Alarms:
         return [part for part in parts if part not in strays], strays
 
     def _start(self, time_ns: int, finding: Finding, decision: Decision) -> Alarm:
-        threshold = decision.threshold
+        alarm = self._new(time_ns, finding, decision.threshold)
+        self._continue(alarm, time_ns, [finding], decision)
+        return self._event("start", alarm, time_ns, finding, decision.threshold)
+
+    def _new(self, time_ns: int, finding: Finding, threshold: float, *kind: str) -> _Alarm:
+        """`kind` sets its id apart from that of an ordinary alarm at the same time and place."""
         where = self._places.numbers(finding.channels)
-        key = "/".join(map(str, (self._site, self._name, timestamp(time_ns), *where)))
+        key = "/".join(map(str, (self._site, self._name, timestamp(time_ns), *where, *kind)))
         identifier = hashlib.sha256(key.encode()).hexdigest()[:16]
         ratio = finding.score / threshold
         alarm = _Alarm(identifier, AlarmSummary(time_ns), finding, finding, time_ns, ratio)
         self._open.append(alarm)
-        self._continue(alarm, time_ns, [finding], decision)
-        return self._event("start", alarm, time_ns, finding, threshold)
+        return alarm
 
     def _continue(
         self, alarm: _Alarm, time_ns: int, parts: list[Finding], decision: Decision
@@ -198,6 +217,7 @@ class Alarms:
         """`speed` is in channels a second."""
         places, layout = self._places, self._places.layout
         shares = {layout.name(s): round(share, 4) for s, share in (finding.shares or {}).items()}
+        verdict = _FORCED if finding.forced and self.verdict.supported else self.verdict
         return Alarm(
             site=self._site,
             detector=self._name,
@@ -207,8 +227,8 @@ class Alarms:
             seq=0,  # until the ledger numbers it among the site's other alarms
             score=rounded(finding.score),
             threshold=rounded(threshold),
-            guarantee=self.verdict.grade,
-            guarantee_reason=self.verdict.reason,
+            guarantee=verdict.grade,
+            guarantee_reason=verdict.reason,
             channels=places.numbers(finding.channels),
             position_m=places.metres(finding.channels),
             centre_m=None if finding.centre is None else round(layout.metres(finding.centre), 1),

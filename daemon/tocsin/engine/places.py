@@ -1,16 +1,20 @@
 """Channels as events name them: by their numbers, sensors' names, metres and zones."""
 
+import functools
 from collections.abc import Iterable
 
 import numpy as np
 
+from tocsin import events
 from tocsin.events import Flag
 from tocsin.site.detectors.base import DetectorSettings
+from tocsin_detectors.guarantee.sensitivity import Sensitivity
 from tocsin_detectors.health import flags as health
 from tocsin_detectors.ranges import Range, touch
 from tocsin_drivers.block import Layout
 
 _MOST_RANGES = 50  # of one kind in one event, so that a ragged fibre cannot flood the broker
+_MOST_PLACES = 32  # whose sensitivity a state gives, for the same reason
 
 
 class Places:
@@ -20,6 +24,10 @@ class Places:
         self.layout = settings.channels_of(source)
         self.zones = settings.zone_channels(self.layout)
         self._in_a_line, self._blind_share = settings.in_a_line, settings.blind_share
+        # Every state event holds it, and it seldom changes.
+        self.sensitivity = functools.lru_cache(1)(self._sensitivity)
+        ignored = {health.Flag.IGNORED: settings.ignored_channels(self.layout)}
+        self.ignored = self.flagged(ignored, ignored)
 
     def numbers(self, channels: Range) -> list[int]:
         return [self.layout.number(channel) for channel in channels]
@@ -35,10 +43,7 @@ class Places:
 
     def blind_zones(self, flags: health.Flags) -> set[str]:
         """Those in which too many channels are faulty or masked."""
-        blind = np.zeros(self.layout.channels, bool)
-        for kind in (*health.FAULTS, health.Flag.MASKED):
-            for first, last in flags.get(kind, ()):
-                blind[first : last + 1] = True
+        blind = health.unhearing(flags, self.layout.channels)
         return {
             name
             for name, parts in self.zones.items()
@@ -58,6 +63,27 @@ class Places:
             if rest := found[_MOST_RANGES:]:
                 entries.append(self._flag(kind, (rest[0][0], rest[-1][1]), stretches=len(rest)))
         return entries
+
+    def _sensitivity(self, heard: Sensitivity) -> events.Sensitivity:
+        """An entry for each sensor or, where there are many, for the worst in each stretch."""
+        places = []
+        for part in np.array_split(np.arange(len(heard.sizes)), _MOST_PLACES):
+            if not np.isfinite(heard.sizes[part]).any():
+                continue
+            worst, ends = part[np.nanargmax(heard.sizes[part])], (int(part[0]), int(part[-1]))
+            named = len(part) == 1 and not self._in_a_line
+            places.append(
+                events.Hearing(
+                    sensor=self.layout.name(worst) if named else None,
+                    channels=self.numbers(ends),
+                    position_m=self.metres(ends),
+                    size=float(f"{heard.sizes[worst]:.3g}"),
+                    must_catch=events.rounded(heard.must_catch[worst]),
+                )
+            )
+        return events.Sensitivity(
+            signal=heard.signal, unit=heard.unit or None, measured=heard.measured, places=places
+        )
 
     def _flag(
         self,

@@ -9,14 +9,16 @@ import numpy as np
 from tocsin.engine.alarms import Alarms
 from tocsin.engine.places import Places
 from tocsin.engine.scores import PeakScores
-from tocsin.events import EndReason, Event, State, StateName
+from tocsin.engine.states import StateEvents
+from tocsin.engine.tampering import tampering
+from tocsin.events import EndReason, Event, StateName
 from tocsin.site.detectors.base import DetectorSettings
 from tocsin.times import timestamp
 from tocsin_detectors.arrays import Indices
 from tocsin_detectors.calibration.result import Calibration, CalibrationError
 from tocsin_detectors.decisions import Condition, Decisions
 from tocsin_detectors.guarantee.verdict import Verdict
-from tocsin_detectors.health.flags import DRIFTS, FAULTS, WARNINGS, Flag
+from tocsin_detectors.health.flags import TAMPERING
 from tocsin_detectors.lifecycle import Lifecycle, Phase, Trigger
 from tocsin_drivers.block import NS, Block, Layout, row_time
 
@@ -48,11 +50,14 @@ class Runner:
         self._anchors: list[tuple[int, int]] = []  # a learnt row, and its time, after each gap
         self._after_gap = True
         self._alarms = Alarms(site, name, self.places, settings.hold, detector.reach)
+        self._states = StateEvents(site, name, self.places)
         self._scores = PeakScores(site, name, settings.score_interval)
         self._condition = self.lifecycle.condition  # as far as its output has been dealt with
         self._patience_ns = round((silence_s + self.timing.period_s) * NS)
         self._warm_up_ns = round(self.timing.warm_up_s * NS)
         self._overdue_ns: int | None = None  # it is blind unless it has made a decision by then
+        self._deciding = False  # its state comes from a decision, and not from the lack of one
+        self._source_fault: str | None = None
 
     @property
     def verdict(self) -> Verdict:
@@ -108,6 +113,11 @@ class Runner:
         self.lifecycle.gap()
         self._after_gap = True
 
+    def doubt_source(self, time_ns: int, reason: str | None) -> list[Event]:
+        """While there is a reason, such as a wrong rate, it alarms but is never `clear`."""
+        self._source_fault = reason
+        return self._state_event(time_ns) if self._deciding and self._settle() else []
+
     def interrupt(self, time_ns: int, ending: EndReason, fault: str | None) -> list[Event]:
         """Input has stopped: end the alarms with `ending`, and say why it is blind, if asked."""
         self._overdue_ns = None
@@ -115,6 +125,7 @@ class Runner:
         return events + (self._fire(time_ns, Trigger.INPUT_STOPPED, fault) if fault else [])
 
     def _end_everything(self, time_ns: int, ending: EndReason) -> list[Event]:
+        self._deciding = False
         return [*self._scores.flush(time_ns), *self._alarms.end_all(time_ns, ending)]
 
     def _learn(self, block: Block) -> list[Event]:
@@ -135,17 +146,30 @@ class Runner:
         for item in self.lifecycle.push(self.settings.inputs(block)):
             if isinstance(item, Condition):
                 events += self._check_overdue(time_ns := block.time_ns(item.row))
-                self._take_condition(item)
-                events += self._state_event(time_ns)
+                events += self._change_condition(time_ns, item)
             else:
                 events += self._decide(block.times_ns(item.rows), item)
         return events
+
+    def _change_condition(self, time_ns: int, condition: Condition) -> list[Event]:
+        before, channels = self._condition.flags, self.places.layout.channels
+        self._take_condition(condition)
+        events: list[Event] = []
+        if self.lifecycle.phase is Phase.WATCHING:
+            in_a_line = self.settings.in_a_line
+            for finding in tampering(before, condition.flags, channels, in_a_line=in_a_line):
+                events += self._alarms.tamper(time_ns, finding)
+                # Decisions may have stopped already, and then only this deadline ends the alarm.
+                self._overdue_ns = time_ns + self._patience_ns
+        if events or self._deciding:
+            self._settle()
+        return events + self._state_event(time_ns)
 
     def _take_condition(self, condition: Condition) -> None:
         self._condition, self._alarms.verdict = condition, condition.verdict
 
     def _decide(self, times_ns: Indices, decisions: Decisions) -> list[Event]:
-        """While all is clear, whole runs of quiet decisions are dealt with at once."""
+        """While no alarm is open, whole runs of quiet decisions are dealt with at once."""
         self.has_decided = True
         notable = decisions.have_findings()
         notable[1:] |= np.diff(times_ns) > self._patience_ns
@@ -155,7 +179,7 @@ class Runner:
         while start < len(decisions):
             time_ns = int(times_ns[start])
             events += self._check_overdue(time_ns)
-            if self.lifecycle.state == "clear" and not notable[start]:
+            if self._deciding and not self._alarms and not notable[start]:
                 stop = int(stops[stops.searchsorted(start)])
             else:
                 stop = start + 1
@@ -171,11 +195,18 @@ class Runner:
     def _step_alarms(self, time_ns: int, decisions: Decisions, index: int) -> list[Event]:
         zones = self._alarms.zones()
         alarms = self._alarms.step(time_ns, decisions.at(index))
-        trigger = Trigger.ALARM_DECISION if self._alarms else Trigger.QUIET_DECISION
-        changed = self.lifecycle.fire(trigger) or zones != self._alarms.zones()
+        changed = self._settle() or zones != self._alarms.zones()
         if changed or any(alarm.state != "update" for alarm in alarms):
             return [*alarms, *self._state_event(time_ns)]
         return [*alarms]
+
+    def _settle(self) -> bool:
+        """Bring the state into line with the alarms. Returns whether that has changed anything."""
+        reason = self._source_fault or self._condition.impairment
+        calm = Trigger.IMPAIRED_DECISION if reason else Trigger.QUIET_DECISION
+        resumed, self._deciding = not self._deciding, True
+        changed = self.lifecycle.fire(Trigger.ALARM_DECISION if self._alarms else calm, reason)
+        return changed or (resumed and bool(self.places.zones))
 
     def _check_overdue(self, time_ns: int) -> list[Event]:
         if self._overdue_ns is None:
@@ -186,7 +217,8 @@ class Runner:
             return []
         self._overdue_ns = _NEVER_NS
         events = self._end_everything(deadline, "fault")
-        reason = "too few sensors are giving usable data"
+        tampered = self._condition.flags.keys() & TAMPERING and self._condition.impairment
+        reason = tampered or "too few sensors are giving usable data"
         return events + self._fire(deadline, Trigger.DECISION_OVERDUE, reason)
 
     def _fire(self, time_ns: int, trigger: Trigger, reason: str | None = None) -> list[Event]:
@@ -194,31 +226,17 @@ class Runner:
 
     def _state_event(self, time_ns: int) -> list[Event]:
         """The state as it stands, unless there is none yet."""
-        if self.lifecycle.state is None:
+        if (state := self.lifecycle.state) is None:
             return []
-        state, flags = self.lifecycle.state, self._condition.flags
-        event = State(
-            site=self._site,
-            detector=self.name,
-            time_ns=time_ns,
-            state=state,
-            reason=self.lifecycle.reason,
-            guarantee=self.verdict.grade,
-            guarantee_reason=self.verdict.reason,
-            faulty=self.places.flagged(flags, FAULTS),
-            warnings=self.places.flagged(flags, WARNINGS),
-            drift=self.places.flagged(flags, DRIFTS),
-            masked=self.places.flagged(flags, [Flag.MASKED]),
-            zones=self._zone_states(state) if self.places.zones else None,
-            open_alarms=[],  # the ledger fills these two in, since it numbers the alarms
-            latest_alarm=None,
-        )
-        return [event]
+        reason, zones = self.lifecycle.reason, self._zone_states(state)
+        return [self._states.make(time_ns, state, reason, self._condition, zones)]
 
     def _zone_states(self, state: StateName) -> dict[str, StateName]:
+        """While it decides, each zone answers for itself: one before a cut is still `clear`."""
         states = dict.fromkeys(self.places.zones, state)
-        if state in ("clear", "alarm"):
+        if self._deciding and states:
             blind, alarmed = self.places.blind_zones(self._condition.flags), self._alarms.zones()
             for name in states:
-                states[name] = "alarm" if name in alarmed else "fault" if name in blind else "clear"
+                unsure = name in blind or self._source_fault
+                states[name] = "alarm" if name in alarmed else "fault" if unsure else "clear"
         return states

@@ -30,6 +30,9 @@ def calibration_card(runner: Runner, lines: list[tuple[str, str]], spectra: Spec
     sentence = _VERDICTS[grade].format(budget=runner.settings.budget, reason=runner.verdict.reason)
     figures = [_tail(name, threshold) for name, threshold in plot_data.tails.items()]
     figures += [_spectra(runner, spectra)]
+    if heard := runner.lifecycle.scorer.sensitivity:
+        unit = f", in {heard.unit}" if heard.unit else ""
+        figures += [_by_channel(runner, f"Smallest signal caught{unit}", heard.sizes)]
     figures += [
         _by_channel(runner, title, values) for title, values in plot_data.by_channel.items()
     ]

@@ -13,6 +13,7 @@ class Verdict:
 
     grade: Grade
     reason: str
+    alarms_per_s: float | None = None  # the false alarms to expect, where the budget is not kept
 
     @property
     def supported(self) -> bool:

@@ -1,7 +1,9 @@
 """What can be said of a channel, and which of two overlapping statements is published."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from enum import StrEnum
+
+import numpy as np
 
 from tocsin_detectors.arrays import Mask
 from tocsin_detectors.ranges import Range, runs
@@ -18,16 +20,26 @@ class Flag(StrEnum):
     REPEATING = "repeating"
     LOSSY = "lossy"
     UNCALIBRATED = "uncalibrated"
+    DEAF = "deaf"
+    CUT = "cut"
+    COVERED = "covered"
     PARTIAL_REPEATS = "partial_repeats"
+    LOUD = "loud"
     LOUDER = "louder"
     QUIETER = "quieter"
     LEVEL = "level"
     MASKED = "masked"
+    IGNORED = "ignored"
 
 
-FAULTS = (Flag.SILENT, Flag.STUCK, Flag.RAILED, Flag.REPEATING, Flag.LOSSY, Flag.UNCALIBRATED)
-WARNINGS = (Flag.PARTIAL_REPEATS,)
+FAULTS = (
+    *(Flag.SILENT, Flag.STUCK, Flag.RAILED, Flag.REPEATING, Flag.LOSSY, Flag.UNCALIBRATED),
+    *(Flag.DEAF, Flag.CUT, Flag.COVERED),
+)
+WARNINGS = (Flag.PARTIAL_REPEATS, Flag.LOUD)
 DRIFTS = (Flag.LOUDER, Flag.QUIETER, Flag.LEVEL)
+# The faults that somebody may have caused on purpose, each with the `cause` of its alarm.
+TAMPERING = {Flag.CUT: "cut", Flag.COVERED: "covered", Flag.REPEATING: "looped"}
 
 Masks = Mapping[Flag, Mask]  # for each flag, the channels that have it
 Flags = Mapping[Flag, tuple[Range, ...]]  # the same as runs of channels, without unused flags
@@ -35,12 +47,17 @@ Flags = Mapping[Flag, tuple[Range, ...]]  # the same as runs of channels, withou
 # One cause often has several symptoms: a sensor at its rail is also stuck. The user is told the
 # cause, so each flag here is dropped from a channel that has one of the flags beside it.
 _EXPLAINED_BY = {
-    Flag.STUCK: (Flag.SILENT, Flag.RAILED),
+    Flag.STUCK: (Flag.SILENT, Flag.RAILED, Flag.CUT),
     Flag.RAILED: (Flag.SILENT,),
     Flag.REPEATING: (Flag.RAILED,),
-    Flag.LOSSY: (Flag.SILENT, Flag.STUCK, Flag.RAILED, Flag.REPEATING),
+    Flag.LOSSY: (Flag.SILENT, Flag.STUCK, Flag.RAILED, Flag.REPEATING, Flag.CUT),
     Flag.UNCALIBRATED: (Flag.SILENT,),
+    Flag.DEAF: (Flag.SILENT, Flag.STUCK, Flag.RAILED, Flag.CUT, Flag.COVERED, Flag.MASKED),
+    Flag.COVERED: (Flag.SILENT, Flag.STUCK, Flag.RAILED, Flag.REPEATING),
     Flag.PARTIAL_REPEATS: (Flag.REPEATING,),
+    Flag.LOUDER: (Flag.CUT,),
+    Flag.QUIETER: (Flag.CUT, Flag.COVERED),
+    Flag.MASKED: (Flag.CUT,),
 }
 
 
@@ -57,6 +74,20 @@ def published(*sources: Masks) -> Flags:
         if found := runs(mask):
             flags[flag] = found
     return flags
+
+
+def channels_with(flags: Flags, kinds: Iterable[Flag], channels: int) -> Mask:
+    """The channels that have any of these flags."""
+    mask = np.zeros(channels, bool)
+    for kind in kinds:
+        for first, last in flags.get(kind, ()):
+            mask[first : last + 1] = True
+    return mask
+
+
+def unhearing(flags: Flags, channels: int) -> Mask:
+    """The channels that cannot be relied on to hear what must be caught."""
+    return channels_with(flags, (*FAULTS, Flag.MASKED), channels)
 
 
 def raised(masks: Masks) -> Masks:

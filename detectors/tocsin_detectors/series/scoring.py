@@ -77,7 +77,8 @@ class SeriesScorer:
         )
         self._columns, self._covers = family_columns(method), covers_of(method)
         self._uncalibrated = arrays["seen"] == 0
-        self._expected = self._covers.any(axis=0) & ~self._uncalibrated
+        self.sensitivity = None
+        self.expected = self._covers.any(axis=0) & ~self._uncalibrated
         # A channel is lossy once no test has used it for this many rows.
         self._lossy_after = method.warm_up + silent_after(rate_hz)
         self._unused_for = np.zeros(method.channels, np.int64)  # decisions
@@ -128,7 +129,7 @@ class SeriesScorer:
         known = ~np.isnan(scores)
         used = known.astype(np.float32) @ self._covers.astype(np.float32) > 0
         unused_for = run_lengths(~used, self._unused_for)
-        lossy = (unused_for * self._method.step > self._lossy_after) & self._expected
+        lossy = (unused_for * self._method.step > self._lossy_after) & self.expected
         faulty = lossy | named
         self._unused_for, self._faulty = unused_for[-1], faulty[-1]
 

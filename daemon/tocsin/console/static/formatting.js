@@ -29,9 +29,20 @@ export function place(alarm) {
   return (zones.length ? zones : sensors).join(", ") || "all sensors";
 }
 
+export const causeAndPlace = (alarm) => (alarm.cause && alarm.cause !== "unknown" ? `${alarm.cause}: ${place(alarm)}` : place(alarm));
+
+/** What the least sensitive place hears, beside what it must. */
+export function hearing({ signal, unit, places }) {
+  if (!places.length) return "";
+  const size = (value) => `${number(value)} ${unit ?? ""}`.trim();
+  const worst = places.reduce((a, b) => (b.size / b.must_catch > a.size / a.must_catch ? b : a));
+  const where = worst.sensor ?? (worst.position_m ? stretch(worst.position_m) : `channels ${worst.channels.join("–")}`);
+  return `Hears ${signal} of ${size(worst.size)} at worst (${where}); must catch ${size(worst.must_catch)}`;
+}
+
 export function channelNotes(event) {
   const kinds = new Map();
-  for (const entry of ["faulty", "masked", "drift", "warnings"].flatMap((list) => event[list] ?? [])) {
+  for (const entry of ["faulty", "masked", "drift", "warnings", "ignored"].flatMap((list) => event[list] ?? [])) {
     kinds.set(entry.kind, [...(kinds.get(entry.kind) ?? []), entry.sensor ?? stretch(entry.position_m)]);
   }
   return [...kinds].map(([kind, places]) => {

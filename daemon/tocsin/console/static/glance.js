@@ -1,7 +1,7 @@
 // The states at the top of the page. Without `now`, nothing is known, and each says so.
 
 import { byId, element, fill, setText } from "./dom.js";
-import { channelNotes, number, place, stateWord } from "./formatting.js";
+import { causeAndPlace, channelNotes, hearing, number, stateWord } from "./formatting.js";
 
 const badge = (state, word = stateWord(state)) => element("span", { class: "state", "data-state": state ?? "unknown" }, word);
 const note = (text) => element("p", { class: "muted" }, text);
@@ -9,10 +9,11 @@ const note = (text) => element("p", { class: "muted" }, text);
 function tile(detector, event, alarms) {
   const { state } = event ?? {};
   const open = alarms.filter((alarm) => alarm.detector === detector.name && alarm.state !== "end");
-  const notes = event ? [event.reason, ...open.slice(0, 3).map(place), ...channelNotes(event)] : [];
+  const notes = event ? [event.reason, ...open.slice(0, 3).map(causeAndPlace), ...channelNotes(event)] : [];
   const guarantee = event && state !== "learning" && [
     element("p", {}, "Guarantee ", element("strong", {}, event.guarantee), `, for ${detector.budget}`),
     note(event.guarantee_reason),
+    ...(event.sensitivity ? [element("p", {}, hearing(event.sensitivity))] : []),
   ];
   return element(
     "li", { class: "card tile", "data-state": state ?? "unknown" },

@@ -1,7 +1,7 @@
 // The table of alarms, newest first.
 
 import { byId, element, fill } from "./dom.js";
-import { duration, moment, number, place } from "./formatting.js";
+import { causeAndPlace, duration, moment, number } from "./formatting.js";
 
 const RECENT = 15;
 
@@ -11,7 +11,7 @@ function row(alarm) {
   const cells = {
     Started: moment(alarm.started),
     Detector: alarm.detector,
-    Place: place(alarm),
+    Place: causeAndPlace(alarm),
     Length: open ? "" : duration(alarm.duration_s),
     Peak: `${number(alarm.score / alarm.threshold)} × threshold`,
     Ended: open ? "▲ Still open" : alarm.reason.replaceAll("_", " "),

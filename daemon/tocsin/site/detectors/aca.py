@@ -51,6 +51,10 @@ class AcaSettings(DetectorSettings):
     def zone_channels(self, layout: Layout) -> dict[str, tuple[Range, ...]]:
         return {name: (_channels_within(metres, layout),) for name, metres in self.zones.items()}
 
+    def ignored_channels(self, layout: Layout) -> tuple[Range, ...]:
+        stretches = (_channels_within(each, layout) for each in self.ignore_m)
+        return tuple((first, last) for first, last in stretches if first <= last)
+
     def channels_of(self, layout: Layout) -> Layout:
         bands = self.bands or 1
         before, after = (columns // bands for columns in layout.skipped)
@@ -84,7 +88,7 @@ class AcaSettings(DetectorSettings):
 
     def _check_places(self, fibre: Layout) -> None:
         """Refuse a zone that could never alarm, being off the fibre or wholly ignored."""
-        ignored = [_channels_within(each, fibre) for each in self.ignore_m]
+        ignored = self.ignored_channels(fibre)
         for name, ((first, last),) in self.zone_channels(fibre).items():
             if first > last:
                 reach = f"{fibre.metres(0):g} to {fibre.metres(fibre.channels - 1):g} m"
@@ -95,7 +99,6 @@ class AcaSettings(DetectorSettings):
     def build(self, layout: Layout) -> Detector:
         from tocsin_detectors.methods.aca.detector import Aca  # brings in numba
 
-        ignored = [_channels_within(each, self.channels_of(layout)) for each in self.ignore_m]
         return Aca(
             layout.channels,
             layout.rate_hz,
@@ -112,7 +115,7 @@ class AcaSettings(DetectorSettings):
             mask_after_s=self.mask_after,
             reach=max(2, round(self.merge_m / layout.spacing_m)),
             pool=self.pool,
-            ignore=[(first, last) for first, last in ignored if first <= last],
+            ignore=self.ignored_channels(self.channels_of(layout)),
         )
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, ClassVar
 from tocsin.site.values import (
     Count,
     Duration,
+    Positive,
     Probability,
     SettingError,
     Settings,
@@ -63,6 +64,7 @@ class DetectorSettings(Settings):
     type: str
     source: str
     false_alarm: FalseAlarm | None = None
+    must_catch: Positive | None = None
     learn: Duration | None = None
     hold: Duration = 2.0
     score_interval: Duration = 1.0
@@ -84,6 +86,10 @@ class DetectorSettings(Settings):
     def zone_channels(self, layout: Layout) -> dict[str, tuple[Range, ...]]:
         """Each zone's ranges of channels, in the layout that `channels_of` gives."""
         return {}
+
+    def ignored_channels(self, layout: Layout) -> tuple[Range, ...]:
+        """The ranges that never alarm, in the layout that `channels_of` gives."""
+        return ()
 
     def channels_of(self, layout: Layout) -> Layout:
         """The source's columns as this detector numbers them."""
@@ -119,6 +125,7 @@ class SeriesSettings(DetectorSettings):
         type: The name under which the detector is registered.
         source: The name of the source that it reads.
         false_alarm: The user's budget, or None for `default_budget`.
+        must_catch: The size that alarms whatever the budget, or None to derive it.
         learn: The seconds to learn for without a stored calibration, or None for the default.
         hold: An alarm ends after this many seconds, and at least 5 decisions, without a finding.
         score_interval: The seconds between published scores.

@@ -55,6 +55,7 @@ class AcaScorer:
         trials = calibrated.size * procedure.z / 2 * min(2, len(limits.by_scale))
         self.tests = [AuditedTest(limits.main, limits.size_per_cycle / 2, trials, local=True)]
         self.threshold = limits.reported
+        self.sensitivity, self.expected = None, self._watched
         uncalibrated = ~calibrated.all(axis=0) & self._watched
         self.remarks = Remarks(0, raised({Flag.UNCALIBRATED: uncalibrated}))
         # In this cycle so far: its frames, its top score over the threshold, and where it alarmed.

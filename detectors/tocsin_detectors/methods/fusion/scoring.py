@@ -44,6 +44,7 @@ class FusionScorer:
         self._drift = SensorDrift(model, whole) if whole else None
         self.tests = [AuditedTest(whole, whole.tail.dof, span)] if whole else []
         self.threshold = self._limits((len(model.slow), int(model.slow.sum())))[0]
+        self.sensitivity, self.expected = None, model.counts > 0
         self._uncalibrated = {Flag.UNCALIBRATED: model.counts == 0}
         self.remarks = Remarks(0, self._uncalibrated, None if whole else UNCHECKED.reason)
 
