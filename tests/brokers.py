@@ -67,13 +67,26 @@ def embedded():
         thread.join(10)
 
 
+def retained(port):
+    """What the broker has retained just now, by topic."""
+    with Subscriber(port, topics="#") as late:
+        late.client.publish("end/of/retained", "mark")  # it comes back after all of them
+        wait_until(
+            lambda: any(not each.retain and each.payload == b"mark" for each in late.messages),
+            "the mark",
+        )
+        return {each.topic: each.payload.decode() for each in late.messages if each.retain}
+
+
 class Subscriber:
-    def __init__(self, port, client_id="", topics="tocsin/#"):
+    def __init__(self, port, client_id="", topics="tocsin/#", user=None):
         self.messages = []
         subscribed = threading.Event()
         self.client = paho.Client(
             paho.CallbackAPIVersion.VERSION2, client_id, clean_session=not client_id
         )
+        if user:
+            self.client.username_pw_set(*user)
         self.client.on_connect = lambda client, *_: client.subscribe(topics, 1)
         self.client.on_subscribe = lambda *_: subscribed.set()
         self.client.on_message = lambda _, __, message: self.messages.append(message)
@@ -89,7 +102,7 @@ class Subscriber:
         self.client.loop_stop()
 
     def on(self, topic):
-        return [m for m in list(self.messages) if m.topic.split("/", 2)[2].startswith(topic)]
+        return [m for m in list(self.messages) if m.topic.split("/", 2)[-1].startswith(topic)]
 
     def events(self, topic):
         return [checked(json.loads(each.payload)) for each in self.on(topic) if each.payload]

@@ -18,6 +18,9 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
 def main() -> None:
     if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:  # as it is for a background job
         signal.signal(signal.SIGINT, _interrupt)
+    if sys.argv[1:2] == ["run"]:
+        # A reload that is asked for before the site file has been read has nothing to do.
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
     try:
         from tocsin.cli.main import main
 

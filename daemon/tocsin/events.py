@@ -72,6 +72,7 @@ class _Event(_Object):
     site: str
     time_ns: Annotated[_Time, Field(alias="time")]
     replay: Literal[True] | None = None
+    shortened: Literal[True] | None = None  # to fit the broker's limit on a message's size
 
     @property
     def time(self) -> datetime:

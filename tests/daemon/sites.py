@@ -7,9 +7,11 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from tests.support import lines, wait_until
+from tocsin.events import Alarm
 from tocsin.live.daemon import Daemon
 from tocsin.mqtt.embedded import free_port
 from tocsin.site.load import load_site
+from tocsin.state.history import History, Row
 from tocsin_drivers.simulate import send
 from tocsin_drivers.simulate.fence import Fence
 from tocsin_drivers.simulate.scene import Happening
@@ -126,6 +128,26 @@ def patient_fence(folder, url, *more, mqtt=""):
     port = free_port(socket.SOCK_DGRAM)
     fibre = udp_fibre(port).replace("channels", 'silence = "10m"\nchannels')
     return write_site(folder, url, mqtt, fibre, *more), Fence40(port)
+
+
+def alarm_event(seq, state="start", detector="fence", **more):
+    """An alarm event such as the daemon stores, for tests that need many or odd ones."""
+    fields = {"id": f"id{seq}", "site": "lab", "channels": [0, 7], "score": 9, "threshold": 5}
+    fields |= {"guarantee": "modelled", "guarantee_reason": "", "time_ns": ORIGIN_NS + seq * 10**9}
+    return Alarm(**fields | more, seq=seq, state=state, detector=detector)
+
+
+def store_alarms(folder, events, waiting=True):
+    """As an earlier run of the site in this folder would have left them."""
+    history = History(folder / "state")
+    history.write([Row.of(event, waiting) for event in events], ())
+    history.close()
+
+
+def troubles_of(events):
+    """Those of the latest health event, as one text."""
+    health = [event for event in events if event["type"] == "health"]
+    return " ".join(health[-1]["troubles"]) if health else ""
 
 
 def printed_by(process):

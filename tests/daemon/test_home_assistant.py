@@ -1,16 +1,20 @@
-"""Discovery, read as Home Assistant reads it: Jinja templates over the retained topics."""
+"""Discovery, read as Home Assistant reads it. `make test-home-assistant` runs the real one."""
 
 import json
 import re
 
 import jinja2
+import pytest
 
-from tests.brokers import Subscriber
-from tests.daemon.sites import daemon_thread, patient_fence
+from tests.brokers import Subscriber, retained
+from tests.daemon.sites import TWIN, alarm_event, daemon_thread, patient_fence, store_alarms
 from tests.support import wait_until
-from tocsin.mqtt.homeassistant import discovery
+from tocsin.mqtt import homeassistant_service
+from tocsin.mqtt.homeassistant import components, discovery
 from tocsin.site.load import load_site
 
+CONFIG = "homeassistant/device/tocsin_lab/config"
+WANTED = "home_assistant = true\n"
 ZONES = 'zones = { gate = [20, 30], "Bob\'s \\"shed\\" }}" = [0, 3] }\n'
 
 
@@ -33,6 +37,7 @@ def shown(subscriber):
         )
         else "unavailable"
         for entity in config["cmps"].values()
+        if "availability" in entity
     }
 
 
@@ -58,7 +63,7 @@ def test_detectors_and_zones_are_on_off_or_unavailable(tmp_path, mosquitto):
             assistant.messages.clear()  # as when it restarts
             assistant.client.publish("homeassistant/status", "online")
             wait_for({"fence": "ON", "fence gate": "ON"})
-            assert assistant.messages[1].topic.endswith("/config")
+            assert any(message.topic.endswith("/config") for message in assistant.messages)
         wait_until(lambda: set(shown(assistant).values()) == {"unavailable"}, "the stop")
 
 
@@ -72,8 +77,64 @@ def test_ids_are_legal_and_distinct_and_what_a_reload_drops_is_removed(tmp_path)
     before = site('zones = { "a b" = [0, 3], "a-b" = [4, 6], "a_b" = [7, 9], "ä" = [10, 12] }\n')
     ((topic, text),) = discovery(before).items()
     entities = json.loads(text)["cmps"]
-    assert len({entity["unique_id"] for entity in entities.values()}) == 9
+    assert len({entity["unique_id"] for entity in entities.values()}) == 11
     assert all(re.fullmatch(r"[A-Za-z0-9_-]+", key) for key in entities)
-    after = json.loads(discovery(site(""), before)[topic])["cmps"]
+    after = json.loads(discovery(site(""), components(before))[topic])["cmps"]
     assert list(after.values()).count({"p": "binary_sensor"}) == 4
-    assert discovery(site("", "false"), before) == {}
+    assert discovery(site("", "false"), components(before)) == {}
+
+
+def fired(subscriber):
+    """The events that the fence's event entity fires for the messages so far."""
+    config = next(m for m in subscriber.messages if m.topic == CONFIG)
+    environment = jinja2.Environment(undefined=jinja2.StrictUndefined)
+    environment.filters["to_json"] = json.dumps
+    entity = json.loads(config.payload)["cmps"]["detector_fence_alarms"]
+    template, events = environment.from_string(entity["value_template"]), []
+    for message in subscriber.on("home-assistant/fence"):
+        this = {"attributes": events[-1] if events else {}}
+        if text := template.render(value_json=json.loads(message.payload), this=this):
+            events.append(json.loads(text))
+    return [(event["event_type"], event["id"]) for event in events]
+
+
+def test_alarms_are_offered_until_they_have_surely_arrived(tmp_path, mosquitto, monkeypatch):
+    site, fence = patient_fence(tmp_path, mosquitto.url, mqtt=WANTED)
+    store_alarms(tmp_path, [alarm_event(1, "start", id="old"), alarm_event(2, "end", id="old")])
+    with daemon_thread(site):  # what is older than the setting is no news
+        pass
+    cut = [
+        alarm_event(4, "update", id="a", cause="cut"),
+        alarm_event(5, "end", id="a", cause="cut"),
+    ]
+    store_alarms(tmp_path, [alarm_event(3, id="a"), *cut])
+    with Subscriber(mosquitto.port, topics="#") as assistant, daemon_thread(site):
+        wait_until(lambda: len(assistant.on("home-assistant/")) >= 2, "the first offer")
+        assistant.client.publish("homeassistant/status", "online")
+        wait_until(lambda: len(assistant.on("home-assistant/")) >= 4, "the offer after its birth")
+        fence.learn()
+        fence.whole_alarm()
+        new = assistant.wait_for("alarm/fence", state="start", seq=6)
+        wait_until(lambda: len(fired(assistant)) >= 3, "the new alarm")
+        assert fired(assistant) == [("alarm", "a"), ("tampering", "a"), ("alarm", new["id"])]
+        monkeypatch.setattr(homeassistant_service, "SURE_AFTER_S", 0)
+        memory = tmp_path / "state/home-assistant.json"
+        wait_until(lambda: json.loads(memory.read_text())["after"] == 6, "all to have arrived")
+
+
+@pytest.mark.parametrize("remembered_by", ["the state folder", "the broker"])
+def test_what_is_gone_after_a_restart_is_removed(tmp_path, mosquitto, remembered_by):
+    with daemon_thread(patient_fence(tmp_path, mosquitto.url, TWIN, mqtt=WANTED)[0]):
+        wait_until(lambda: CONFIG in retained(mosquitto.port), "the discovery")
+    if remembered_by == "the broker":
+        (tmp_path / "state/home-assistant.json").unlink()
+    else:
+        mosquitto.kill()
+        mosquitto.start()
+
+    def twin():
+        config = json.loads(retained(mosquitto.port).get(CONFIG, '{"cmps": {}}'))
+        return [list(entity) for key, entity in config["cmps"].items() if "twin" in key]
+
+    with daemon_thread(patient_fence(tmp_path, mosquitto.url, mqtt=WANTED)[0]):
+        wait_until(lambda: twin() == [["p"]] * 6, "each of its entities to be named as removed")

@@ -7,7 +7,7 @@ from typing import Any
 from tocsin.api.errors import as_usage_errors
 from tocsin.errors import UsageError
 from tocsin.events import EVENT, Event, Payload
-from tocsin.mqtt.subscriber import follow
+from tocsin.mqtt.subscriber import Denied, follow
 from tocsin.site.broker import Mqtt
 from tocsin.site.load import validate
 from tocsin.site.values import check_name
@@ -24,8 +24,10 @@ def subscribe(
 ) -> AsyncGenerator[Event, None]:
     """Follow a site's alarms, states and health on a broker; without `site`, every site's.
 
-    It reconnects by itself. With a `client_id`, the broker keeps alarms while the subscriber is
-    away. Further keywords are those of a site file's `[mqtt]` table, such as `ca_file`.
+    It reconnects by itself, and fetches the alarms that it has missed. While the daemon is offline
+    or unheard, every state is given as `fault`. With a `client_id`, a later call goes on from where
+    this one ended: an alarm counts as taken once the next event is asked for. Further keywords are
+    those of a site file's `[mqtt]` table, such as `ca_file`.
 
         async for event in tocsin.subscribe("mqtt://broker", site="lab"):
             if event.type == "alarm" and event.state == "start":
@@ -54,10 +56,13 @@ async def _events(
             log.warning("cannot read this event; is it from a newer Tocsin?", payload=payload)
         else:
             await handed_over.put(event)
+            await handed_over.join()  # the broker is told only when the caller has dealt with it
 
     async def listen() -> None:
         try:
             await follow(broker, site, kinds, hand_over, client_id=client_id)
+        except Denied as error:
+            await handed_over.put(UsageError(str(error)))
         except Exception as error:  # the caller must not wait for ever on a task that has died
             await handed_over.put(error)
 
@@ -65,6 +70,7 @@ async def _events(
     try:
         while not isinstance(item := await handed_over.get(), Exception):
             yield item
+            handed_over.task_done()
         raise item
     finally:
         listening.cancel()

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from tocsin.cli.notify import describe_destinations, send_test
 from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
 from tocsin.formatting import stretch
@@ -11,7 +12,7 @@ from tocsin.state.calibrations import calibration_path, load_calibration
 from tocsin_detectors import formatting
 
 
-def check(config: Path) -> None:
+def check(config: Path, notify: bool = False) -> None:
     site = load_site(config)
     broker = f"{site.mqtt.url}, under tocsin/{site.name}/" if site.mqtt else "standard output only"
     lines = [f"site {site.name}", f"  events: {broker}", f"  state: {site.state_dir}"]
@@ -22,6 +23,8 @@ def check(config: Path) -> None:
             if not site.mqtt.password_credential:  # which only the service may be able to read
                 raise
             lines.append(f"  not checked: {error}")
+    if site.notify:
+        lines.append(describe_destinations(site.notify))
     if site.web:
         lines.append(f"  console: http://{site.web.listen}/")
     if site.captures:
@@ -47,6 +50,8 @@ def check(config: Path) -> None:
             stretches = ", ".join(stretch({"position_m": each}) for each in ignored)
             lines.append(f"  ignores {stretches}, where nothing will alarm")
     print("\n".join(lines))
+    if notify:
+        send_test(site)
 
 
 def _readiness(site: Site, name: str) -> str:

@@ -114,11 +114,16 @@ def init(
 
 
 @app.command()
-def check(config: Config = DEFAULT_SITE) -> None:
+def check(
+    config: Config = DEFAULT_SITE,
+    notify: Annotated[
+        bool, typer.Option("--notify", help="Send a test to each URL of the [notify] table.")
+    ] = False,
+) -> None:
     """Validate a site file, and say what it would do."""
     from tocsin.cli.check import check
 
-    check(config)
+    check(config, notify)
 
 
 @app.command()

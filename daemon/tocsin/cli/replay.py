@@ -136,7 +136,7 @@ def _console(site: Site, recordings: list[Recording]) -> Iterator[Output]:
     try:
         console = Console(status, settings)
     except OSError:  # most likely the site's own daemon is there
-        console = Console(status, Web.model_construct(listen=Address("127.0.0.1", 0)))
+        console = Console(status, settings.model_copy(update={"listen": Address("127.0.0.1", 0)}))
     print(f"Watch it in a browser: {console.url}", file=sys.stderr, flush=True)
     with closing(console):
         yield status.show

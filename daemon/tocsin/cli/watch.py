@@ -28,7 +28,8 @@ def watch(
         broker, name = site.mqtt, site.name
         broker.access()
     watcher = f"{getpass.getuser()}@{socket.gethostname()}/{name}"
-    client_id = client_id or "tocsin-watch-" + hashlib.sha256(watcher.encode()).hexdigest()[:10]
+    digest = hashlib.sha256(watcher.encode()).hexdigest()[:10]
+    client_id = client_id or f"{broker.client_id or 'tocsin'}-watch-{digest}"
     kinds = ["alarm", "state", "score"] if scores else ["alarm", "state"]
 
     async def listen() -> None:

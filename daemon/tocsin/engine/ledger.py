@@ -16,7 +16,9 @@ class Ledger:
     An alarm gets its `seq` and its capture, and a state the alarm events that it refers to.
     """
 
-    def __init__(self, past: Iterable[Alarm] = (), *, replay: bool = False) -> None:
+    def __init__(
+        self, past: Iterable[Alarm] = (), *, last_seq: int = 0, replay: bool = False
+    ) -> None:
         """`past`: an earlier run's latest alarm events, and those of the alarms it left open."""
         self._marks = {"replay": True} if replay else {}
         self._last_seq = 0
@@ -25,6 +27,7 @@ class Ledger:
         self._summaries: dict[str, AlarmSummary] = {}  # of the open alarms, by id
         for alarm in past:
             self._note(alarm)
+        self._last_seq = max(self._last_seq, last_seq)  # the history may have lost the latest
 
     def enter(self, event: Event, captures: Mapping[str, Path] | None = None) -> Event:
         """`captures` are the files that hold alarms' signals, by the alarms' ids."""

@@ -20,12 +20,14 @@ from tocsin.live.console import ConsoleSupervisor
 from tocsin.live.feed import Batch, Feed, live_pipelines
 from tocsin.live.outputs import Outputs
 from tocsin.live.saver import CalibrationSaver, SavedState
+from tocsin.notify.destination import Destination, destinations_of
 from tocsin.site.model import Site
 from tocsin.state.files import sole_daemon
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.logs import log
 
 CHECKPOINT_S = 60.0  # a crash loses no more learning than this, and a memory card is not worn out
+STALLED_S = 30.0  # an engine that takes no step for so long has hung; the unit's watchdog agrees
 _FINISH_CAPTURES_S = 3.0  # which keeps a stop under its 5 s
 
 
@@ -36,6 +38,7 @@ class _Plan:
     site: Site
     feeds: dict[str, Feed]
     saved: dict[str, SavedState]
+    destinations: list[Destination]
 
     def runners(self, source: str) -> list[Runner]:
         return [self.saved[name].runner for name in self.site.detectors_of(source)]
@@ -66,7 +69,8 @@ class Daemon:
     async def run(self, stop: asyncio.Event) -> None:
         with self._held:
             self._held.callback(self.console_supervisor.serve, None)
-            async with self._outputs.running(), asyncio.TaskGroup() as self._tasks:
+            outputs = self._outputs.running(self._first.destinations)
+            async with outputs, asyncio.TaskGroup() as self._tasks:
                 await self._take_over(self._first)
                 del self._first
                 self._arrange_status()
@@ -106,7 +110,7 @@ class Daemon:
                 if not self.online.is_set():
                     return
                 await self._take_over(plan)
-                await self._outputs.change_site(plan.site)
+                await self._outputs.change_site(plan.site, plan.destinations)
                 self._arrange_status()
                 await asyncio.to_thread(self.console_supervisor.serve, plan.site.web)
             self._faults.forget("reload")
@@ -120,7 +124,7 @@ class Daemon:
             site.mqtt.access()
         if site.web:
             site.web.read_token()
-        plan = _Plan(site, {}, {})
+        plan = _Plan(site, {}, {}, destinations_of(site.notify))
         for pipeline in live_pipelines(site):
             source, feed = site.sources[pipeline.source], self._feeds.get(pipeline.source)
             if stays := feed is not None and feed.identity == source.identity():
@@ -196,7 +200,7 @@ class Daemon:
         watchdog_s, last_ping = systemd.watchdog_s(), 0.0
         faults: dict[str, str] = {}
         while True:
-            self._outputs.check()
+            self._outputs.check(stalled=self._report_stall())
             if (
                 self._site.web
                 and not self.console_supervisor.console
@@ -213,6 +217,14 @@ class Daemon:
             if status != (status := self._status_line()):
                 systemd.notify(STATUS=status)
             await asyncio.sleep(min(1.0, (watchdog_s or 4) / 4))
+
+    def _report_stall(self) -> bool:
+        since = time.monotonic() - STALLED_S
+        if stalled := [f.pipeline.source for f in self._running if not f.has_turned(since)]:
+            self._faults.report("engine", f"detection has stalled on {', '.join(stalled)}")
+        else:
+            self._faults.clear("engine")
+        return bool(stalled)
 
     def _status_line(self) -> str:
         states = ", ".join(f"{name} {each.state}" for name, each in self._status.states.items())

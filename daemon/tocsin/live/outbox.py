@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import itertools
 import sqlite3
+import time
 from collections import defaultdict, deque
 from collections.abc import Container, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -37,10 +38,14 @@ class Outbox:
         try:
             past = history.recover()
         except (sqlite3.Error, OSError, ValueError) as error:
-            # Events are now numbered from 1, and would overwrite those that are there.
-            past, self._writable = Past(), False
+            # Nobody knows what is in it, and new events could overwrite some of that.
+            past, self._writable = Past(last_seq=history.numbering.resume(0, intact=False)), False
             self._report(f"{cause(error)}; mend that, and restart")
         self.past_events, self.topics, self._topics_stored = past.events, past.topics, True
+        self.series, self.last_seq = history.numbering.series, past.last_seq
+        self._published: deque[tuple[float, int]] = deque(maxlen=most)  # when, and which seq
+        self._fetching = ThreadPoolExecutor(1, "catch-up")
+        self.report_damage()
         self._reading: asyncio.Task[None] | None = None
         for seq, detector in past.waiting:
             self._lanes[detector].append(seq)
@@ -63,6 +68,36 @@ class Outbox:
             self._lanes[row.detector].append(row.seq)
             if len(self._texts) < _IN_MEMORY:
                 self._texts[row.seq] = row.payload
+        self.last_seq = max([self.last_seq, *(row.seq for row in rows)])
+
+    def report_damage(self) -> None:
+        """A history that was found damaged stays a fault until somebody has removed its remains."""
+        if copies := self._history.damaged_copies():
+            self._faults.report(
+                "damage",
+                "the alarm history was damaged, and events may be lost; "
+                f"it is kept as {copies[-1]}: remove that and reload to clear this",
+            )
+        else:
+            self._faults.clear("damage")
+
+    def seq_before(self, within_s: float) -> int:
+        """The last seq before all that was published in the last seconds, or is yet to be."""
+        since = time.monotonic() - within_s
+        recent = itertools.takewhile(lambda each: each[0] >= since, reversed(self._published))
+        waiting = (lane[0] for lane in self._lanes.values() if lane)
+        return min([self.last_seq + 1, *waiting, *(seq for _, seq in recent)]) - 1
+
+    async def events_after(self, seq: int, most: int) -> dict[int, str] | None:
+        """The JSON of the first `most` events after `seq`, in order. None if the disk fails."""
+        found = {each: row.payload for each, row in self._unstored.items() if each > seq}
+        if seq + 1 not in found:
+            try:
+                read = partial(self._history.after, seq, most)
+                found |= await asyncio.get_running_loop().run_in_executor(self._fetching, read)
+            except (sqlite3.Error, OSError):
+                return None
+        return dict(sorted(found.items())[:most])
 
     @property
     def only_in_memory(self) -> int:
@@ -97,8 +132,11 @@ class Outbox:
             self.topics, self._topics_stored = topics, False
             self._changed.set()
 
-    def settle(self, detector: str, seq: int) -> None:
+    def settle(self, detector: str, seq: int, *, dropped: bool = False) -> None:
+        """The broker has accepted the event, or it is `dropped` and stays in the history only."""
         self._leave(detector, seq)
+        self.dropped += dropped
+        self._published.append((time.monotonic(), seq))
         self._settled.add(seq)
         if not self._failing:
             self._changed.set()
@@ -115,6 +153,14 @@ class Outbox:
             self._stalled = True
             self._report("the disk is not responding")
 
+    async def finish(self) -> None:
+        """Store what is left, and the last number that was given out."""
+        await self.save()
+        if self._writable and not self._stalled:
+            settling = self._disk.submit(self._history.numbering.settle, self.last_seq)
+            with contextlib.suppress(OSError):  # which includes a time-out
+                await asyncio.wait_for(asyncio.wrap_future(settling), DISK_PATIENCE_S)
+
     async def keep_writing(self) -> None:
         """Until cancelled. The first write shows a bad disk before any alarm needs it."""
         try:
@@ -129,6 +175,7 @@ class Outbox:
         finally:
             self._disk.submit(self._history.close)
             self._disk.shutdown(wait=False)
+            self._fetching.shutdown(wait=False)
 
     async def _write(self) -> None:
         rows, settled = list(self._unstored.values()), set(self._settled)
@@ -175,8 +222,7 @@ class Outbox:
 
     def _drop_oldest(self) -> None:
         detector = max(self._lanes, key=lambda name: len(self._lanes[name]))
-        self.settle(detector, self._lanes[detector][0])
-        self.dropped += 1
+        self.settle(detector, self._lanes[detector][0], dropped=True)
         self._faults.report("outbox", "the outbox is full: its oldest alarm events are dropped")
 
     def _report(self, problem: str) -> None:

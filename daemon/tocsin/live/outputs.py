@@ -6,7 +6,7 @@ import hashlib
 import itertools
 import socket
 from collections import Counter
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 
 from tocsin.console.status import MOST_ALARMS, DaemonHealth, LatestStatus
 from tocsin.engine.ledger import Ledger
@@ -16,13 +16,18 @@ from tocsin.events import Alarm, Event, Health, Score
 from tocsin.faults import ActiveFaults
 from tocsin.live.feed import Batch
 from tocsin.live.outbox import Outbox
-from tocsin.mqtt.homeassistant import discovery
+from tocsin.mqtt.catchup import CatchUpService
+from tocsin.mqtt.heartbeat import HeartbeatService
+from tocsin.mqtt.homeassistant_service import HomeAssistantService
 from tocsin.mqtt.publisher import Publisher
+from tocsin.notify.destination import Destination
+from tocsin.notify.notifier import Notifier
 from tocsin.site.model import Site
 from tocsin.state.history import History, past_alarms
 from tocsin_drivers.logs import log
 
 _FLUSH_S = 2.0  # for the broker to take what is left, which keeps a stop under its 5 s
+_SAVE_S = 1.0  # for a small file to reach the disk at a stop, likewise
 # Events wait here only while the outbox waits for the disk. Past this many, scores are dropped and
 # counted. The other kinds are few, and must not be lost.
 _MOST_QUEUED = 10_000
@@ -36,8 +41,13 @@ class Outputs:
     ) -> None:
         self._site, self._show, self._faults = site, show, faults
         self._outbox = Outbox(History(site.state_dir), faults)
-        self._ledger = Ledger(self._outbox.past_events)
+        self._ledger = Ledger(self._outbox.past_events, last_seq=self._outbox.last_seq)
         self._publisher = Publisher(site.name, _client_id(site), self._outbox, faults)
+        self._heartbeat = HeartbeatService(self._publisher, self._outbox, faults)
+        self._home_assistant = HomeAssistantService(site, self._publisher, self._outbox, faults)
+        catch_up = CatchUpService(self._publisher, self._outbox)
+        self._publisher.services += [self._heartbeat, catch_up, self._home_assistant]
+        self._notifier = Notifier(site, faults)
         self._queue: asyncio.Queue[tuple[Event, bool]] = asyncio.Queue()  # and whether to print it
         self._dropped_scores = 0
         self._status = status
@@ -47,10 +57,10 @@ class Outputs:
                 status.remember(alarm)
 
     @contextlib.asynccontextmanager
-    async def running(self) -> AsyncIterator[None]:
+    async def running(self, destinations: Sequence[Destination]) -> AsyncIterator[None]:
         async with asyncio.TaskGroup() as tasks:
             helpers = [tasks.create_task(w) for w in (self._outbox.keep_writing(), self._pass_on())]
-            self._connect(self._site, None)
+            self._connect(self._site, None, destinations)
             if ends := self._ledger.abandon("crash"):
                 log.warning("the last run left alarms open; ending them", alarms=len(ends))
                 self.emit(Batch(ends))
@@ -58,9 +68,14 @@ class Outputs:
                 yield
                 await self._queue.join()
             finally:
-                await self._publisher.close(_FLUSH_S)
+                await asyncio.gather(
+                    self._publisher.close(_FLUSH_S),
+                    asyncio.to_thread(self._notifier.close, _FLUSH_S),
+                )
             self._outbox.note_topics(self._publisher.topics)
-            await self._outbox.save()
+            await asyncio.gather(
+                self._outbox.finish(), asyncio.to_thread(self._home_assistant.close, _SAVE_S)
+            )
             for helper in helpers:
                 helper.cancel()
         if lost := self._outbox.only_in_memory:
@@ -82,19 +97,28 @@ class Outputs:
         await self._queue.join()  # so that no state of the last run is trusted
         self._publisher.go_online()
 
-    async def change_site(self, site: Site) -> None:
+    async def change_site(self, site: Site, destinations: Sequence[Destination]) -> None:
         await self._queue.join()
         before, self._site = self._site, site
         if site.mqtt != before.mqtt:
             await self._publisher.close(_FLUSH_S)
-        self._connect(site, before)
+        self._connect(site, before, destinations)
+        await asyncio.to_thread(self._outbox.report_damage)
 
-    def check(self) -> None:
+    def check(self, *, stalled: bool) -> None:
+        """About once a second. While an engine is `stalled`, its last state proves nothing."""
         self._publisher.check()
+        self._publisher.doubt("engine", stalled)
+        self._heartbeat.check()
+        self._notifier.check()
+        self._home_assistant.check()
         self._outbox.note_topics(self._publisher.topics)
 
-    def _connect(self, site: Site, before: Site | None) -> None:
-        announced = discovery(site, before)
+    def _connect(
+        self, site: Site, before: Site | None, destinations: Sequence[Destination]
+    ) -> None:
+        self._notifier.arrange(site, destinations, self._outbox.last_seq)
+        announced = self._home_assistant.arrange(site)
         kept = {f"health/{source}" for source in site.live_sources()}
         kept |= {f"state/{name}" for s in site.live_sources() for name in site.detectors_of(s)}
         kept = {f"tocsin/{site.name}/{topic}" for topic in kept} | announced.keys()
@@ -128,6 +152,9 @@ class Outputs:
                 await self._outbox.add(alarms, for_broker=self._site.mqtt is not None)
             for event, printed in entries:
                 self._publisher.submit(event)
+                if isinstance(event, Alarm):
+                    self._home_assistant.submit(event)
+                self._notifier.submit(event)
                 self._status.show(event)
                 if printed:
                     self._show(event)
@@ -135,6 +162,6 @@ class Outputs:
 
 
 def _client_id(site: Site) -> str:
-    """The same after a restart, so that the old connection's will cannot follow `online`."""
+    """The same after a restart, and different for each daemon."""
     place = f"{socket.gethostname()}:{site.state_dir.resolve()}:{site.name}"
     return "tocsin-" + hashlib.sha256(place.encode()).hexdigest()[:16]

@@ -10,6 +10,7 @@ import aiomqtt
 
 from tocsin.errors import TocsinError
 from tocsin.mqtt.connection import connected, explain
+from tocsin.mqtt.limits import SizeLimit
 from tocsin.site.broker import Mqtt
 
 T = TypeVar("T")
@@ -29,11 +30,14 @@ def publishing(broker: Mqtt) -> Iterator[Callable[[str, str, bool], None]]:
             raise TocsinError(f"cannot publish to {broker.url}: {explain(error)}") from None
 
     def send(topic: str, text: str, surely: bool) -> None:
-        call(client.deliver(topic, text) if surely else client.publish(topic, text))
+        if (form := size.fit(topic, text)) is None:
+            raise TocsinError(f"cannot publish {topic} to {broker.url}: {size}")
+        call(client.deliver(topic, form) if surely else client.send(topic, form))
 
     try:
         connection = connected(broker, answers=True)
         client = call(connection.__aenter__())
+        size = SizeLimit(client.limits.packet)
         try:
             yield send
         finally:

@@ -4,7 +4,7 @@ import asyncio
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import aiomqtt
@@ -13,6 +13,7 @@ from aiomqtt import ProtocolVersion
 from tocsin.errors import UsageError
 from tocsin.faults import ActiveFaults
 from tocsin.mqtt.client import Client, Unanswered
+from tocsin.mqtt.limits import Limits
 from tocsin.site.broker import Mqtt
 from tocsin_drivers.logs import log
 
@@ -25,18 +26,27 @@ _UNSUPPORTED_VERSION = (1, 132)  # the CONNACK codes for it in MQTT 3.1.1 and in
 
 @asynccontextmanager
 async def connected(
-    broker: Mqtt, *, answers: bool = False, **options: Any
+    broker: Mqtt,
+    *,
+    answers: bool = False,
+    identifier: str | Callable[[], str] | None = None,
+    will: aiomqtt.Will | None = None,
+    **options: Any,
 ) -> AsyncIterator[Client]:
-    """With `answers`, by MQTT 5 where the broker has it, so that a refusal can be told."""
+    """With `answers`, by MQTT 5 where the broker has it, to learn its limits and refusals."""
     # Files are read for each connection, so that a renewed certificate needs no restart.
     access = await asyncio.to_thread(broker.access)
+    client_id = identifier() if callable(identifier) else identifier or broker.spare_client_id()
 
     def new_client(protocol: ProtocolVersion, **options: Any) -> Client:
         """One for each connection: a reused client resends publishes that have already failed."""
         return Client(
             broker.url.address.host,
             broker.url.address.port,
+            identifier=client_id,
             protocol=protocol,
+            transport="websockets" if broker.url.websocket_path else "tcp",
+            websocket_path=broker.url.websocket_path,
             timeout=TIMEOUT_S,
             keepalive=_KEEPALIVE_S,
             max_queued_incoming_messages=100_000,
@@ -46,22 +56,26 @@ async def connected(
             **options,
         )
 
-    # The trial connection has no will, since some older brokers fail on one of MQTT 5.
-    modern = answers and await _speaks_5(partial(new_client, identifier=options.get("identifier")))
-    async with new_client(
-        ProtocolVersion.V5 if modern else ProtocolVersion.V311, **options
-    ) as client:
-        if answers and not modern:
-            log.info("this broker lacks MQTT 5, so it cannot say if it refuses an alarm")
+    # The trial connection has no will, since a broker refuses one that is beyond its limits.
+    limits = await _limits_by_mqtt_5(new_client) if answers else None
+    if will and limits:
+        will = replace(will, qos=min(will.qos, limits.qos), retain=will.retain and limits.retain)
+    protocol = ProtocolVersion.V5 if limits else ProtocolVersion.V311
+    async with new_client(protocol, will=will, **options) as client:
+        if answers and not limits:
+            log.info(
+                "this broker lacks MQTT 5, so it cannot say if it refuses an alarm, "
+                "and what it retains does not lapse"
+            )
         yield client
 
 
-async def _speaks_5(new_client: Callable[[ProtocolVersion], Client]) -> bool:
-    """A broker that ignores MQTT 5 twice, and answers 3.1.1 in between, is taken to lack it."""
+async def _limits_by_mqtt_5(new_client: Callable[[ProtocolVersion], Client]) -> Limits | None:
+    """None if the broker refuses MQTT 5, or ignores it twice and answers 3.1.1 in between."""
     for first_try in (True, False):
         try:
-            async with new_client(ProtocolVersion.V5):
-                return True
+            async with new_client(ProtocolVersion.V5) as client:
+                return client.limits
         except Unanswered:
             if first_try:
                 async with new_client(ProtocolVersion.V311):
@@ -70,7 +84,7 @@ async def _speaks_5(new_client: Callable[[ProtocolVersion], Client]) -> bool:
             if error.rc not in _UNSUPPORTED_VERSION:
                 raise
             break
-    return False
+    return None
 
 
 async def stay_connected(
@@ -100,4 +114,6 @@ async def stay_connected(
 def explain(error: Exception) -> str:
     if getattr(error, "rc", 0) in (4, 5, 134, 135):
         return f"it refuses this user name, password or certificate ({error})"
-    return str(error).replace("Disconnected during message iteration", "the connection was lost")
+    if getattr(error, "rc", 0) in (2, 133):
+        return f"it refuses this client id; set client_id under [mqtt] ({error})"
+    return str(error)

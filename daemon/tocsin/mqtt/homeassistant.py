@@ -1,28 +1,75 @@
-"""Describing a site to Home Assistant, which then reads the ordinary topics."""
+"""Describing a site to Home Assistant, which then reads the site's topics."""
 
 import hashlib
 import json
+import math
 import re
+from collections.abc import Mapping
 from typing import Any
 
 from tocsin import __version__
-from tocsin.events import to_json
+from tocsin.events import Alarm, Payload, to_json
+from tocsin.mqtt.messages import MISSED_BEATS
+from tocsin.news import news_in
 from tocsin.site.model import Site
+from tocsin_detectors.health.flags import TAMPERING
 
 Entity = dict[str, Any]
 
+PLATFORMS = ("binary_sensor", "event", "sensor")
+# Of each detector's alarms, for a Home Assistant that was away. The entity remembers twice as many
+# keys, which takes 5 kB of the 16 kB that Home Assistant records of an entity's attributes.
+MOST_OFFERED = 250
+# The entity keeps the keys that it has fired for in one of its own attributes, which Home Assistant
+# restores after a restart. For a key that is among them the template gives nothing, and no event.
+_ONCE = (
+    "{% set fired = (this.attributes.get('fired') or '').split() %}"
+    "{% if value_json.key not in fired %}"
+    f"{{% set fired = (fired + [value_json.key])[-{2 * MOST_OFFERED}:] %}}"
+    "{{ dict(value_json.event, fired=fired | join(' ')) | to_json }}"
+    "{% endif %}"
+)
+_BRIEF_KEYS = ("id", "seq", "time", "detector", "cause")  # of an alarm, for the entity's attributes
+_FURTHER_KEYS = ("zones", "centre_m", "score", "threshold", "guarantee")
+_DIAGNOSTIC = {"entity_category": "diagnostic"}
 
-def discovery(site: Site, before: Site | None = None) -> dict[str, str]:
-    """Retained topics and their payloads. What only the site `before` had is removed."""
+
+def discovery(site: Site, announced: Mapping[str, str] | None = None) -> dict[str, str]:
+    """The retained topic and its text. What was `announced` and is gone is removed."""
     if not (site.mqtt and site.mqtt.home_assistant):
         return {}
-    gone = {key: {"p": each["p"]} for key, each in _entities(before).items()} if before else {}
+    gone = {key: {"p": platform} for key, platform in (announced or {}).items()}
     device = {"ids": [_slug("tocsin", site.name)], "name": f"Tocsin {site.name}", "mf": "Tocsin"}
     origin = {"name": "Tocsin", "sw": __version__}
-    config = {"dev": device, "o": origin, "cmps": gone | _entities(site), "qos": 1}
-    return {
-        f"{site.mqtt.discovery_prefix}/device/{_slug('tocsin', site.name)}/config": to_json(config)
-    }
+    config = {"dev": device, "o": origin, "cmps": gone | _Entities(site).all, "qos": 1}
+    return {config_topic(site): to_json(config)}
+
+
+def components(site: Site) -> dict[str, str]:
+    """Each entity's key in the discovery, with its platform."""
+    return {key: entity["p"] for key, entity in _Entities(site).all.items()}
+
+
+def config_topic(site: Site) -> str:
+    assert site.mqtt is not None
+    return f"{site.mqtt.discovery_prefix}/device/{_slug('tocsin', site.name)}/config"
+
+
+def event_topic(site: Site, detector: str) -> str:
+    return f"tocsin/{site.name}/home-assistant/{detector}"
+
+
+def key_of(alarm: Alarm) -> str:
+    """The event entity fires once for each key."""
+    return hashlib.sha256(f"{alarm.id} {news_in(alarm)}".encode()).hexdigest()[:9]
+
+
+def event_of(alarm: Alarm, *, late: bool, brief: bool = False) -> Payload:
+    """What the event entity is sent. Its `event` becomes the entity's attributes."""
+    whole, keys = alarm.to_dict(), _BRIEF_KEYS if brief else _BRIEF_KEYS + _FURTHER_KEYS
+    event = {"event_type": news_in(alarm), "late": late} | {k: whole[k] for k in keys if k in whole}
+    common = {key: whole[key] for key in ("schema", "site", "time")}
+    return common | {"type": "home-assistant", "key": key_of(alarm), "event": event}
 
 
 def _slug(*names: str) -> str:
@@ -33,71 +80,89 @@ def _slug(*names: str) -> str:
     return f"{plain}_{hashlib.sha256('/'.join(names).encode()).hexdigest()[:8]}"
 
 
-def _entities(site: Site) -> dict[str, Entity]:
-    prefix = f"tocsin/{site.name}/"
-    entities: dict[str, Entity] = {}
+class _Entities:
+    """Builds `all` of a site's entities, by their keys in the discovery."""
 
-    def add(
-        key: tuple[str, ...], platform: str, topic: str, value: str, *also: Entity, **more: Any
-    ) -> None:
-        entities[_slug(*key)] = {
-            "p": platform,
-            "unique_id": _slug("tocsin", site.name, *key),
-            "name": " ".join(key[1:]),
-            "state_topic": prefix + topic,
-            "value_template": "{{ " + value + " }}",
-            "availability": [{"topic": prefix + "status"}, *also],
-            "availability_mode": "all",
-            **more,
-        }
+    def __init__(self, site: Site) -> None:
+        assert site.mqtt is not None
+        self._site, self._prefix = site, f"tocsin/{site.name}/"
+        # States are repeated with each heartbeat, so one that stops coming is no longer true.
+        self._lapsing = {"expire_after": math.ceil(MISSED_BEATS * site.mqtt.heartbeat)}
+        self.all: dict[str, Entity] = {}
+        for source in site.live_sources():
+            unwell = "'OFF' if value_json.state == 'ok' else 'ON'"
+            key, more = ("source", source, "health"), _DIAGNOSTIC | {"device_class": "problem"}
+            self._add(key, "binary_sensor", f"health/{source}", unwell, more | self._lapsing)
+            for name in site.detectors_of(source):
+                self._add_detector(name)
 
-    def sighted(topic: str, state: str) -> Entity:
-        """A detector that is blind or learning must show as unavailable, never as "off"."""
-        template = f"{{{{ 'online' if {state} in ('clear', 'alarm') else 'offline' }}}}"
-        return {"topic": prefix + topic, "value_template": template}
-
-    diagnostic = {"entity_category": "diagnostic"}
-    for source in site.live_sources():
-        unwell = "'OFF' if value_json.state == 'ok' else 'ON'"
-        add(
-            ("source", source, "health"),
+    def _add_detector(self, name: str) -> None:
+        settings, topic, whole = self._site.detectors[name], f"state/{name}", "value_json.state"
+        places: dict[tuple[str, ...], str] = {("detector", name): whole}
+        for zone in settings.zone_names():
+            quoted = json.dumps(zone, ensure_ascii=False)
+            places["zone", name, zone] = f"value_json.get('zones', {{}}).get({quoted})"
+        for key, state in places.items():
+            more = {"device_class": settings.device_class} | self._lapsing
+            on = f"'ON' if {state} == 'alarm' else 'OFF'"
+            self._add(key, "binary_sensor", topic, on, more, (topic, _sighted(state)))
+        # By the flags, which last until the damage is mended, whereas its alarm soon ends.
+        kinds = [flag.value for flag in TAMPERING]
+        tampered = f"value_json.faulty | selectattr('kind', 'in', {kinds}) | list"
+        self._add(
+            ("detector", name, "tampering"),
             "binary_sensor",
-            f"health/{source}",
-            unwell,
-            device_class="problem",
-            **diagnostic,
+            topic,
+            f"'ON' if {tampered} else 'OFF'",
+            {"device_class": "tamper"} | self._lapsing,
+            (topic, f"{_sighted(whole)} or {tampered}"),
         )
-        for name, settings in site.detectors_of(source).items():
-            topic, whole = f"state/{name}", "value_json.state"
-            places: dict[tuple[str, ...], str] = {("detector", name): whole}
-            for zone in settings.zone_names():
-                places["zone", name, zone] = (
-                    f"value_json.zones[{json.dumps(zone, ensure_ascii=False)}]"
-                )
-            for key, state in places.items():
-                on = f"'ON' if {state} == 'alarm' else 'OFF'"
-                add(
-                    key,
-                    "binary_sensor",
-                    topic,
-                    on,
-                    sighted(topic, state),
-                    device_class=settings.device_class,
-                )
-            add(
-                ("detector", name, "score"),
-                "sensor",
-                f"score/{name}",
-                "value_json.score",
-                sighted(topic, whole),
-                state_class="measurement",
-            )
-            add(("detector", name, "state"), "sensor", topic, whole, **diagnostic)
-            add(
-                ("detector", name, "guarantee"),
-                "sensor",
-                topic,
-                "value_json.guarantee",
-                **diagnostic,
-            )
-    return entities
+        self._add(
+            ("detector", name, "score"),
+            "sensor",
+            f"score/{name}",
+            "value_json.score",
+            {"state_class": "measurement"},
+            (topic, _sighted(whole)),
+        )
+        for part in ("state", "guarantee"):
+            more = _DIAGNOSTIC | self._lapsing
+            self._add(("detector", name, part), "sensor", topic, f"value_json.{part}", more)
+        # It has no availability: an alarm must fire it even while the states cannot be trusted.
+        self._enter(("detector", name, "alarms"), "event").update(
+            state_topic=event_topic(self._site, name),
+            value_template=_ONCE,
+            event_types=["alarm", "tampering"],
+        )
+
+    def _add(
+        self,
+        key: tuple[str, ...],
+        platform: str,
+        topic: str,
+        value: str,
+        more: Mapping[str, object],
+        available_if: tuple[str, str] | None = None,
+    ) -> None:
+        """An entity that is available while the daemon is, and a condition on a topic holds."""
+        availability = [{"topic": self._prefix + "status"}]
+        if available_if:
+            template = f"{{{{ 'online' if {available_if[1]} else 'offline' }}}}"
+            availability += [{"topic": self._prefix + available_if[0], "value_template": template}]
+        self._enter(key, platform).update(
+            more,
+            state_topic=self._prefix + topic,
+            value_template="{{ " + value + " }}",
+            availability=availability,
+            availability_mode="all",
+        )
+
+    def _enter(self, key: tuple[str, ...], platform: str) -> Entity:
+        unique_id = _slug("tocsin", self._site.name, *key)
+        self.all[_slug(*key)] = {"p": platform, "unique_id": unique_id, "name": " ".join(key[1:])}
+        return self.all[_slug(*key)]
+
+
+def _sighted(state: str) -> str:
+    """A detector that is blind or learning must show as unavailable, never as "off"."""
+    return f"{state} in ('clear', 'alarm')"

@@ -2,21 +2,26 @@
 
 import asyncio
 import contextlib
-from collections import Counter, deque
-from collections.abc import Container
+import math
+import time
+from collections import deque
+from collections.abc import Container, Sequence
 from typing import Protocol
 
 import aiomqtt
 
 from tocsin.events import Event, Health, Score, State, to_json
 from tocsin.faults import ActiveFaults
-from tocsin.mqtt.client import Client, Refused
+from tocsin.mqtt.client import Client
 from tocsin.mqtt.connection import stay_connected
+from tocsin.mqtt.identity import ClientId
+from tocsin.mqtt.line import ASK_AGAIN_S, Line, Outcome
+from tocsin.mqtt.messages import MISSED_BEATS
+from tocsin.mqtt.retained import RetainedTopics
 from tocsin.site.broker import Mqtt
 from tocsin.stopping import wait_for_any
 
 _MOST_SCORES = 1000  # that wait for a slow broker; older ones would be of no use to anybody
-_ASK_AGAIN_S = 2.0  # after a refusal, so that a mended ACL takes effect without a restart
 
 
 class Alarms(Protocol):
@@ -26,7 +31,20 @@ class Alarms(Protocol):
 
     async def first(self, but: Container[str]) -> tuple[str, int, str] | None: ...
 
-    def settle(self, detector: str, seq: int) -> None: ...
+    def settle(self, detector: str, seq: int, *, dropped: bool = False) -> None: ...
+
+
+class Service(Protocol):
+    """Something that shares the daemon's connection, to listen and to `post` messages."""
+
+    def topics(self) -> Sequence[str]:
+        """What it listens to, without wildcards."""
+
+    def hear(self, message: aiomqtt.Message) -> None:
+        """Take a message on one of those topics. It must not wait."""
+
+    async def serve(self) -> None:
+        """Run for as long as one connection lasts. It is cancelled, and must not return."""
 
 
 def message_of(event: Event) -> tuple[str, str]:
@@ -38,28 +56,34 @@ def message_of(event: Event) -> tuple[str, str]:
 class Publisher:
     """Takes events without making its caller wait, and sends them when the broker allows.
 
-    Alarms go first and in order. Only the newest of each state is sent, and scores may be dropped.
+    Alarms go first and in order. Then come the newest of each retained topic, the status, renewals,
+    what the services post, and last the scores, which may be dropped.
     """
 
     def __init__(self, site: str, client_id: str, alarms: Alarms, faults: ActiveFaults) -> None:
-        self._prefix, self._client_id = f"tocsin/{site}/", client_id
+        self.site, self.prefix = site, f"tocsin/{site}/"
+        self._status_topic = self.prefix + "status"
+        self._client_id = ClientId(client_id, faults)
         self._alarms, self._faults = alarms, faults
+        self._retained = RetainedTopics(self.prefix)
         self._scores: deque[tuple[str, str]] = deque()
-        self._retained: dict[str, str] = {}
-        self._stale: dict[str, None] = {}  # retained topics to send, in order
-        self._refused: dict[str, float] = {}  # topics, and when to try them again
+        self._posts: deque[tuple[str, str, bool, asyncio.Future[bool]]] = deque()
         self._work = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
-        self._hangups: Counter[str] = Counter()  # connections lost in a row over each topic
-        self._online = self._closing = False
+        self._closing = False
+        self._doubts: set[str] = set()  # reasons why the retained states cannot be trusted
         self._status: str | None = None  # what this connection last published on `status`
+        self._status_due_at = math.inf
+        self.started = asyncio.Event()  # the states are this run's own
+        self.services: list[Service] = []
         self.connected = False
         self.dropped_scores = 0
 
     def open(self, broker: Mqtt) -> None:
-        self._closing, self._broker = False, broker
-        will = aiomqtt.Will(self._prefix + "status", "offline", 1, retain=True)
-        options = {"answers": True, "identifier": self._client_id, "will": will}
+        self._closing, self.broker, self._line = False, broker, Line(self._faults)
+        self._client_id.stated = broker.client_id
+        will = aiomqtt.Will(self._status_topic, "offline", 1, retain=True)
+        options = {"answers": True, "identifier": self._client_id.current, "will": will}
         self._task = asyncio.create_task(
             stay_connected(broker, self._session, self._faults, **options)
         )
@@ -74,9 +98,9 @@ class Publisher:
             await asyncio.wait([task], timeout=wait_s)
         task.cancel()
         await asyncio.wait([task], timeout=0.3)
-        for part in ("broker", *self._refused):
-            self._faults.forget(part)
-        self._refused.clear()
+        self._faults.forget("broker")
+        self._line.forget_faults()
+        self._client_id.forget_fault()
 
     def check(self) -> None:
         """Raise what ended the sending. A daemon that cannot send must not look alive."""
@@ -86,7 +110,7 @@ class Publisher:
     def submit(self, event: Event) -> None:
         """An alarm only wakes the sender, since it is in the outbox already."""
         if isinstance(event, State | Health):
-            self.retain(*message_of(event))
+            self._retained.set(*message_of(event), lapses=event.state != "fault")
         elif isinstance(event, Score) and self._task:
             if self.connected and len(self._scores) < _MOST_SCORES:
                 self._scores.append(message_of(event))
@@ -97,100 +121,161 @@ class Publisher:
     @property
     def topics(self) -> frozenset[str]:
         """The topics that are retained, or are yet to be removed."""
-        return frozenset(self._retained)
+        return self._retained.topics
 
     def go_online(self) -> None:
-        self._online = True
+        self.started.set()
+        self._work.set()
+
+    def doubt(self, reason: str, holds: bool) -> None:
+        """While any reason holds, the status is `offline`, and claims are left to lapse."""
+        if holds:
+            self._doubts.add(reason)
+        elif reason in self._doubts:
+            self._doubts.remove(reason)
+            self.send_all_again()
         self._work.set()
 
     def retain(self, topic: str, text: str) -> None:
         """Empty text removes the topic."""
-        self._retained[topic] = text
-        self._stale.pop(topic, None)
-        self._stale[topic] = None
+        self._retained.set(topic, text)
         self._work.set()
 
-    def _send_all_again(self) -> None:
-        """Others' topics first: Home Assistant must know an entity before it gets its state."""
-        topics = self._retained.keys() - self._stale.keys()
-        order = sorted([*sorted(topics), *self._stale], key=lambda t: t.startswith(self._prefix))
-        self._stale, self._status = dict.fromkeys(order), None
+    def send_all_again(self) -> None:
+        self._retained.send_all_again()
+        self._status = None
         self._work.set()
+
+    async def post(self, topic: str, text: str, *, surely: bool = True) -> bool:
+        """For a service: send a message when its turn comes. Returns whether it was taken."""
+        taken: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
+        self._posts.append((topic, text, surely, taken))
+        self._work.set()
+        return await taken
+
+    def room(self, topic: str) -> float:
+        """How many bytes a service can post on this topic."""
+        return self._line.size.room(topic)
 
     async def _session(self, client: Client) -> None:
-        self._send_all_again()  # the broker may have lost them
-        # Some brokers refuse by hanging up. Then the other topics must get their turn first.
-        later = asyncio.get_running_loop().time() + _ASK_AGAIN_S
-        self._refused = dict.fromkeys(self._refused, 0.0)
-        self._refused |= {topic: later for topic, times in self._hangups.items() if times > 1}
+        self._line.begin(client)
+        # Home Assistant goes by when it last heard a state, whatever the broker retains.
+        repeat = self.broker.home_assistant or not client.limits.retain
+        self._retained.pace(self.broker.heartbeat, expiry=client.limits.expiry, repeat=repeat)
+        self.send_all_again()  # the broker may have lost them
         self.connected = True
         # A publish does not notice a lost connection until it times out, but a reader does.
         try:
-            await wait_for_any(self._send(client), self._listen(client))
+            await wait_for_any(
+                self._subscribe(),
+                self._listen(client),
+                self._send(client),
+                self._client_id.watch_connection(),
+                *(service.serve() for service in self.services),
+            )
         finally:
             self.connected = False
+            self._line.end()
             self.dropped_scores += len(self._scores)
             self._scores.clear()
+            self._posts.clear()
+
+    async def _subscribe(self) -> None:
+        topics = [topic for service in self.services for topic in service.topics()]
+        while topics and not await self._line.subscribe(topics):  # noqa: ASYNC110
+            await asyncio.sleep(ASK_AGAIN_S)
+        await asyncio.Future()
 
     async def _listen(self, client: Client) -> None:
-        if self._broker.home_assistant:
-            await client.subscribe(f"{self._broker.discovery_prefix}/status")
-        async for message in client.messages:
-            if message.payload == b"online" and not message.retain:
-                self._send_all_again()
+        while message := await client.receive():
+            client.acknowledge(message)
+            for service in self.services:
+                if message.topic.value in service.topics():
+                    service.hear(message)
 
     async def _send(self, client: Client) -> None:
         while True:
             self._work.clear()
-            if await self._send_one(client):
+            if (
+                await self._send_lasting()
+                or await self._renew()
+                or await self._send_passing(client)
+            ):
                 continue
             if self._closing:
-                await self._deliver(client, self._prefix + "status", "offline", retain=True)
+                await self._line.deliver(self._status_topic, "offline", retain=True)
                 return
+            wait_s = min(ASK_AGAIN_S, self._next_renewal()[0] - time.monotonic())
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(
-                    _ASK_AGAIN_S if self._refused or len(self._alarms) else None
-                ):
+                async with asyncio.timeout(wait_s):
                     await self._work.wait()
 
-    async def _send_one(self, client: Client) -> bool:
-        now, lanes = asyncio.get_running_loop().time(), self._prefix + "alarm/"
-        barred = {topic for topic, until in self._refused.items() if until > now}
+    async def _send_lasting(self) -> bool:
+        """Send one alarm, retained topic or change of status, if any waits."""
+        barred, lanes = self._line.barred(), self.prefix + "alarm/"
         if alarm := await self._alarms.first(but={topic.removeprefix(lanes) for topic in barred}):
             detector, seq, text = alarm
-            if await self._deliver(client, lanes + detector, text):
-                self._alarms.settle(detector, seq)
-        elif topic := next((topic for topic in self._stale if topic not in barred), None):
-            del self._stale[topic]
-            if not await self._deliver(client, topic, self._retained[topic], retain=True):
-                self._stale[topic] = None
-            elif not self._retained[topic] and topic not in self._stale:
-                del self._retained[topic]
-        elif (status := self._status_due()) and self._prefix + "status" not in barred:
-            if await self._deliver(client, self._prefix + "status", status, retain=True):
-                self._status = status
-        elif self._scores:
-            await client.publish(*self._scores.popleft())
+            outcome = await self._line.deliver(lanes + detector, text)
+            if outcome is not Outcome.REFUSED:  # one that can never go must not block the rest
+                self._alarms.settle(detector, seq, dropped=outcome is Outcome.TOO_LARGE)
+        elif topic := self._retained.unsent(but=barred):
+            text, life_s = self._retained.message(topic)
+            outcome = await self._line.deliver(topic, text, retain=True, life_s=life_s)
+            if outcome is Outcome.ACCEPTED:
+                self._retained.note_sent(topic, text, time.monotonic())
+        elif (status := self._status_change()) and self._status_topic not in barred:
+            life_s = self._status_life_s(status)
+            outcome = await self._line.deliver(
+                self._status_topic, status, retain=True, life_s=life_s
+            )
+            if outcome is Outcome.ACCEPTED:
+                self._status, self._status_due_at = status, time.monotonic() + self.broker.heartbeat
         else:
             return False
         return True
 
-    def _status_due(self) -> str | None:
-        """`online` says that the retained states are true, so it waits for them."""
-        untrue = any(topic.startswith(self._prefix + "state/") for topic in self._stale)
-        status = "offline" if untrue else "online"
-        return status if self._online and not self._closing and status != self._status else None
-
-    async def _deliver(self, client: Client, topic: str, text: str, retain: bool = False) -> bool:
-        self._hangups[topic] += 1  # unless an answer comes
-        try:
-            await client.deliver(topic, text, retain=retain)
-        except Refused as refusal:
-            del self._hangups[topic]
-            self._refused[topic] = asyncio.get_running_loop().time() + _ASK_AGAIN_S
-            self._faults.report(topic, f"{refusal}; it is kept, and tried again")
+    async def _renew(self) -> bool:
+        due_at, topic = self._next_renewal()
+        if due_at > (now := time.monotonic()):
             return False
-        del self._hangups[topic]
-        self._refused.pop(topic, None)
-        self._faults.clear(topic)
+        if topic == self._status_topic:
+            assert self._status is not None
+            self._status_due_at = now + self.broker.heartbeat
+            await self._line.renew(topic, self._status, self._status_life_s(self._status))
+        else:
+            text, life_s = self._retained.message(topic)
+            self._retained.note_sent(topic, text, now)
+            await self._line.renew(topic, text, life_s)
         return True
+
+    async def _send_passing(self, client: Client) -> bool:
+        """Send one post or score, if any waits."""
+        if self._posts:
+            topic, text, surely, taken = self._posts.popleft()
+            accepted = await self._line.offer(topic, text, surely=surely)
+            if not taken.done():
+                taken.set_result(accepted)
+        elif self._scores:
+            topic, text = self._scores.popleft()
+            if len(text) <= self.room(topic):
+                await client.send(topic, text)
+            else:
+                self.dropped_scores += 1
+        else:
+            return False
+        return True
+
+    def _next_renewal(self) -> tuple[float, str]:
+        if self._status is None or self._closing or self._status_change():
+            return math.inf, ""
+        status = self._status_due_at, self._status_topic
+        return min(status, self._retained.next_renewal()) if self._status == "online" else status
+
+    def _status_change(self) -> str | None:
+        """`online` says that the retained states are true, so it waits for them."""
+        status = "offline" if self._doubts or self._retained.has_unsent_state() else "online"
+        due = self.started.is_set() and not self._closing and status != self._status
+        return status if due else None
+
+    def _status_life_s(self, status: str) -> float | None:
+        return MISSED_BEATS * self.broker.heartbeat if status == "online" else None

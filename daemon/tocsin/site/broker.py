@@ -1,5 +1,6 @@
 """The `[mqtt]` table, and the secrets that it points to."""
 
+import secrets
 import ssl
 from typing import Annotated, NamedTuple, Self
 
@@ -7,7 +8,9 @@ from pydantic import Field, model_validator
 
 from tocsin.errors import UsageError
 from tocsin.site.secrets import read_file, read_secret
-from tocsin.site.values import Broker, BrokerUrl, Name, Settings, SitePath
+from tocsin.site.values import Broker, BrokerUrl, Duration, Name, Settings, SitePath
+
+HEARTBEAT_S = 10.0  # as often as the health events, so that a dead daemon shows in half a minute
 
 
 class Access(NamedTuple):
@@ -31,6 +34,8 @@ class Mqtt(Settings):
     ca_file: SitePath | None = None
     cert_file: SitePath | None = None
     key_file: SitePath | None = None
+    client_id: Annotated[str, Field(pattern=r"^[^\x00-\x1f]{1,200}$")] | None = None
+    heartbeat: Duration = HEARTBEAT_S
     home_assistant: Annotated[bool, Field(strict=True)] = False
     discovery_prefix: Annotated[str, Field(pattern=r"^[^+#\x00]+$")] = "homeassistant"
 
@@ -46,10 +51,16 @@ class Mqtt(Settings):
         if any(passwords) and not (self.username or self.url.username):
             raise ValueError("a password needs a username")
         if (self.ca_file or self.cert_file) and not self.url.tls:
-            raise ValueError("certificates need a url that begins mqtts://")
+            raise ValueError("certificates need a url that begins mqtts:// or wss://")
         if self.key_file and not self.cert_file:
             raise ValueError("key_file needs a cert_file")
+        if not 1 <= self.heartbeat <= 600:  # a broker counts a message's life in whole seconds
+            raise ValueError('heartbeat must be from "1s" to "10m"')
         return self
+
+    def spare_client_id(self) -> str:
+        """A new id, for any connection but the daemon's own. Some brokers refuse an empty one."""
+        return f"{self.client_id or 'tocsin'}-{secrets.token_hex(6)}"
 
     def access(self) -> Access:
         """Read only when needed: whoever replays or calibrates need not be able to read these."""
@@ -65,6 +76,10 @@ class Mqtt(Settings):
             context = ssl.create_default_context(cafile=self.ca_file)
         except ssl.SSLError:
             raise UsageError(f"mqtt.ca_file: {self.ca_file} holds no PEM certificate") from None
+        if self.ca_file:
+            # From 3.13, Python wants extensions that a home-made CA lacks, such as a key usage.
+            # The chain, the dates and the host name are verified all the same.
+            context.verify_flags &= ~ssl.VERIFY_X509_STRICT
         try:
             if self.cert_file:
                 context.load_cert_chain(self.cert_file, self.key_file, password="")

@@ -15,6 +15,7 @@ from tocsin.errors import UsageError
 from tocsin.site.broker import Mqtt
 from tocsin.site.kinds import DETECTOR_KINDS, SOURCE_KINDS
 from tocsin.site.model import CaptureSettings, Site
+from tocsin.site.notify import Notify
 from tocsin.site.values import Name, SettingError, Settings, SitePath, TimeZone, check_name
 from tocsin.site.web import Web
 from tocsin_drivers.errors import InputError
@@ -33,6 +34,7 @@ class Top(Settings):
     time_zone: TimeZone | None = None
     mqtt: Mqtt | None = None
     web: Web | None = None
+    notify: Notify | None = None
     captures: CaptureSettings | None = None
     sources: dict[str, dict[str, Any]]
     detectors: dict[str, dict[str, Any]]
@@ -87,7 +89,17 @@ def parse_site(document: dict[str, Any], folder: Path) -> Site:
         except SettingError as error:
             raise error.under(f"detectors.{name}") from None
     state_dir = top.state_dir or _state_dir(top.site)
-    return Site(top.site, state_dir, top.mqtt, sources, detectors, top.captures, top.web)
+    return Site(
+        top.site,
+        state_dir,
+        top.mqtt,
+        sources,
+        detectors,
+        top.captures,
+        top.web,
+        top.notify,
+        top.time_zone,
+    )
 
 
 def _state_dir(site: str) -> Path:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from tocsin.site.broker import Mqtt
 from tocsin.site.detectors.base import DetectorSettings
+from tocsin.site.notify import Notify
 from tocsin.site.sources.base import Source
 from tocsin.site.values import Duration, Settings, SitePath, Size
 from tocsin.site.web import Web
@@ -31,6 +32,8 @@ class Site:
     detectors: dict[str, DetectorSettings]
     captures: CaptureSettings | None = None
     web: Web | None = None
+    notify: Notify | None = None
+    time_zone: str | None = None
 
     @property
     def captures_dir(self) -> Path:

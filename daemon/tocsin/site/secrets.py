@@ -1,6 +1,7 @@
 """Passwords and tokens that are kept outside the site file."""
 
 import os
+import re
 from pathlib import Path
 
 from tocsin.errors import UsageError
@@ -18,18 +19,32 @@ def read_file(key: str, path: Path) -> bytes:
 
 def read_secret(key: str, path: Path | None, credential: str | None) -> str | None:
     """The first line of `key`'s file or systemd credential, if it has either."""
-    if credential:
-        path = Path(os.environ.get("CREDENTIALS_DIRECTORY", _CREDENTIAL_STORE), credential)
-    if path is None:
+    if not (place := _place(key, path, credential)):
         return None
-    key += "_credential" if credential else "_file"
-    content = read_file(key, path)
-    try:
-        secret = content.decode(encoding_of(content)).partition("\n")[0].rstrip("\r")
-    except UnicodeDecodeError:
-        raise UsageError(f"{key}: {path} is not UTF-8") from None
+    secret = _lines(*place)[0]
     if not secret or secret != secret.strip():
         raise UsageError(
-            f"{key}: the first line of {path} is empty, or begins or ends with a space"
+            f"{place[0]}: the first line of {place[1]} is empty, or begins or ends with a space"
         )
     return secret
+
+
+def read_secret_lines(key: str, path: Path | None, credential: str | None) -> list[str]:
+    """Every line of `key`'s file or systemd credential."""
+    return _lines(*place) if (place := _place(key, path, credential)) else []
+
+
+def _place(key: str, path: Path | None, credential: str | None) -> tuple[str, Path] | None:
+    """The key that is in use, and the file that it means."""
+    if credential:
+        folder = os.environ.get("CREDENTIALS_DIRECTORY", _CREDENTIAL_STORE)
+        return f"{key}_credential", Path(folder, credential)
+    return (f"{key}_file", path) if path else None
+
+
+def _lines(key: str, path: Path) -> list[str]:
+    content = read_file(key, path)
+    try:
+        return re.split(r"\r*\n|\r", content.decode(encoding_of(content)))
+    except UnicodeDecodeError:
+        raise UsageError(f"{key}: {path} is not UTF-8") from None

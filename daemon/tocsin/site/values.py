@@ -143,23 +143,32 @@ class Broker(NamedTuple):
     tls: bool = False
     username: str | None = None
     password: str | None = None
+    websocket_path: str | None = None  # with its query, which may hold a token
 
-    def __repr__(self) -> str:  # never the password
-        return f"{'mqtts' if self.tls else 'mqtt'}://{self.address}"
+    def __repr__(self) -> str:  # never the password or the query
+        scheme = ("ws" if self.websocket_path else "mqtt") + ("s" if self.tls else "")
+        return f"{scheme}://{self.address}{(self.websocket_path or '').partition('?')[0]}"
+
+
+_BROKER_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}  # each scheme's standard one
 
 
 def parse_broker(text: object) -> Broker:
     try:
         url = urlsplit(str(text))
-        if url.scheme not in ("mqtt", "mqtts") or not url.hostname or url.path.strip("/"):
+        websocket = url.scheme in ("ws", "wss")
+        if url.scheme not in _BROKER_PORTS or not url.hostname:
+            raise ValueError
+        if url.path.strip("/") and not websocket:
             raise ValueError
         url.hostname.encode("idna")
-        tls = url.scheme == "mqtts"
-        address = Address(url.hostname, url.port or (8883 if tls else 1883))
+        address = Address(url.hostname, url.port or _BROKER_PORTS[url.scheme])
     except ValueError:
         raise ValueError('not a broker\'s URL; write it as "mqtt://127.0.0.1:1883"') from None
     username, password = (part and unquote(part) for part in (url.username, url.password))
-    return Broker(address, tls, username, password)
+    # Most brokers serve WebSockets at /mqtt, and Mosquitto at any path.
+    path = (url.path or "/mqtt") + (f"?{url.query}" if url.query else "") if websocket else None
+    return Broker(address, url.scheme in ("mqtts", "wss"), username, password, path)
 
 
 def _beside_site_file(path: Path, info: ValidationInfo) -> Path:

@@ -1,6 +1,8 @@
 """Every alarm event, in SQLite. Those that the broker has yet to accept are the outbox."""
 
 import contextlib
+import itertools
+import re
 import sqlite3
 import time
 from collections.abc import Collection, Iterator, Sequence
@@ -11,6 +13,7 @@ from typing import NamedTuple
 from tocsin.errors import UsageError
 from tocsin.events import Alarm, to_json
 from tocsin.state.files import adopt, make_folder
+from tocsin.state.numbering import Numbering
 from tocsin_drivers.errors import newer_format
 from tocsin_drivers.logs import log
 
@@ -61,6 +64,7 @@ class Past:
     events: list[Alarm] = field(default_factory=list)  # of open alarms, and the latest ones
     waiting: list[tuple[int, str]] = field(default_factory=list)  # seq and detector
     topics: frozenset[str] = frozenset()  # that were retained
+    last_seq: int = 0
 
 
 def history_path(state_dir: Path) -> Path:
@@ -73,15 +77,30 @@ class History:
     def __init__(self, state_dir: Path, most: int = MOST_EVENTS) -> None:
         self.path, self._most = history_path(state_dir), most
         self._connection: sqlite3.Connection | None = None
+        self.numbering = Numbering(state_dir)
+        self._last_seq = 0
 
     def recover(self) -> Past:
+        """What the last run left. Its `last_seq` holds even if the events are damaged or gone."""
         try:
-            return self._past()
-        except sqlite3.DatabaseError as error:
-            if error.sqlite_errorcode & 0xFF not in _DAMAGE:
+            intact = self.path.is_file() and self.path.stat().st_size > 0
+            past = self._past()
+        except (sqlite3.DatabaseError, _NotAnAlarm) as error:
+            if getattr(error, "sqlite_errorcode", _DAMAGE[0]) & 0xFF not in _DAMAGE:
                 raise
-        self._start_afresh()
-        return self._past()
+            self._start_afresh()
+            intact, past = True, self._past()
+        stored = max((alarm.seq for alarm in past.events), default=0)
+        resumed = self.numbering.resume(stored, intact=intact)
+        past.last_seq = self._last_seq = self._last_seq or resumed
+        if past.last_seq > stored:  # or the next run would find a sound history, and go by that
+            with contextlib.suppress(OSError):
+                self.numbering.settle(past.last_seq)
+        return past
+
+    def damaged_copies(self) -> list[Path]:
+        """The files that were set aside as damaged, and that nobody has removed yet."""
+        return sorted(self.path.parent.glob(f"{self.path.name}.damaged-*[0-9]"))
 
     def write(
         self, rows: Sequence[Row], settled: Collection[int], topics: Collection[str] | None = None
@@ -106,12 +125,23 @@ class History:
         except sqlite3.Error:
             self.close()  # a connection made while the disk was read-only stays so
             raise
+        self._last_seq = max([self._last_seq, *(row.seq for row in rows)])
+        with contextlib.suppress(OSError):  # the events are safe, and the next write tries again
+            self.numbering.reserve(self._last_seq)
 
     def payloads(self, seqs: Sequence[int]) -> dict[int, str]:
         """The JSON of these events. Any thread may ask, even while another writes."""
         with _reading(self.path) as db:
             query = f"SELECT seq, payload FROM events WHERE seq IN ({', '.join('?' * len(seqs))})"
             return dict(db.execute(query, seqs))
+
+    def after(self, seq: int, most: int) -> dict[int, str]:
+        """The JSON of the first `most` events after `seq`, in order. Any thread may ask."""
+        if not self.path.is_file():
+            return {}
+        with _reading(self.path) as db:
+            query = "SELECT seq, payload FROM events WHERE seq > ? ORDER BY seq LIMIT ?"
+            return dict(db.execute(query, (seq, most))) if _version(db) else {}
 
     def close(self) -> None:
         connection, self._connection = self._connection, None
@@ -146,6 +176,9 @@ class History:
                 ):
                     row = Row.of(_alarm(text), waiting)
                     rows[row.seq] = row
+        found = max([_highest_seq_in(self.path), *rows])
+        self._last_seq = self.numbering.resume(found, intact=False)
+        self.numbering.settle(self._last_seq)
         aside = f"{self.path}.damaged-{time.time_ns() // 10**9}"
         for ending in ("-wal", "-shm", ""):
             with contextlib.suppress(FileNotFoundError):
@@ -187,12 +220,32 @@ def past_alarms(state_dir: Path, *, every_event: bool = False) -> Iterator[tuple
         raise UsageError(f"{path}: cannot be read as an alarm history: {error}") from None
 
 
+def alarms_after(state_dir: Path, seq: int) -> list[Alarm]:
+    """Every event after `seq`, oldest first."""
+    newest_first = (alarm for alarm, _ in past_alarms(state_dir, every_event=True))
+    return list(itertools.takewhile(lambda alarm: alarm.seq > seq, newest_first))[::-1]
+
+
+def _highest_seq_in(path: Path) -> int:
+    """Search the bytes of a file that SQLite cannot open. The events in it are plain text."""
+    highest = 0
+    for ending in ("", "-wal"):
+        with contextlib.suppress(OSError):
+            numbers = re.findall(rb'"seq": (\d{1,15})[,}]', Path(f"{path}{ending}").read_bytes())
+            highest = max([highest, *map(int, numbers)])
+    return highest
+
+
+class _NotAnAlarm(ValueError):
+    """A row holds something else than an alarm event."""
+
+
 def _alarm(text: str) -> Alarm:
-    """Raises `ValueError`, with a message of one line."""
+    """Raises a `ValueError` with a message of one line."""
     try:
         return Alarm.model_validate_json(text)
     except ValueError:
-        raise ValueError("it holds something that is not an alarm event") from None
+        raise _NotAnAlarm("it holds something that is not an alarm event") from None
 
 
 def _version(db: sqlite3.Connection) -> int:

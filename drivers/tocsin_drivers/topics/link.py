@@ -1,5 +1,6 @@
 """An MQTT subscription as a live source."""
 
+import secrets
 import ssl
 import time
 from collections import Counter
@@ -36,7 +37,12 @@ class TopicLink:
         *,
         take_retained: bool,
         poll_s: float,
+        client_id: str = "",
+        websocket_path: str | None = None,
     ) -> None:
+        # Some brokers refuse an empty id.
+        self._client_id = client_id or f"tocsin-{secrets.token_hex(6)}"
+        self._websocket_path = websocket_path
         self._address, self._access, self._topics = address, access, topics
         self._decoder, self._counts = decoder, counts
         self._take_retained = take_retained
@@ -47,7 +53,14 @@ class TopicLink:
 
     def open(self) -> None:
         username, password, tls = self._access()
-        self._client = client = paho.Client(CallbackAPIVersion.VERSION2, reconnect_on_failure=False)
+        self._client = client = paho.Client(
+            CallbackAPIVersion.VERSION2,
+            self._client_id,
+            transport="websockets" if self._websocket_path else "tcp",
+            reconnect_on_failure=False,
+        )
+        if self._websocket_path:
+            client.ws_set_options(self._websocket_path)
         client.username_pw_set(username, password)
         if tls:
             client.tls_set_context(tls)

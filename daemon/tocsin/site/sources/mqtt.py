@@ -112,4 +112,6 @@ class MqttSource(Source):
             counts,
             take_retained=bool(self.stale or self.time_field),
             poll_s=0.25 / rate_hz,  # so that a row leaves at most a quarter of a period late
+            client_id=self.broker.spare_client_id(),
+            websocket_path=self.broker.url.websocket_path,
         )

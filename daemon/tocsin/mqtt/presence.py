@@ -1,0 +1,100 @@
+"""One site's states and health for a subscriber, believed only while its daemon is heard."""
+
+import time
+
+from tocsin.events import Payload
+from tocsin.mqtt.messages import MISSED_BEATS, Heartbeat
+from tocsin.site.broker import HEARTBEAT_S
+from tocsin.times import timestamp
+from tocsin_drivers.logs import log
+
+
+class Presence:
+    """What a broker has retained may be from before a power cut, so it waits for a sign of life.
+
+    While the daemon is offline or unheard, each state and health event is turned into a `fault`.
+    """
+
+    def __init__(self, site: str) -> None:
+        self._site = site
+        self._latest: dict[str, Payload] = {}  # by topic, as the daemon published them
+        self._shown: dict[str, Payload | str] = {}  # the event, or the reason for a made-up fault
+        self._removed: set[str] = set()
+        self._interval_s = HEARTBEAT_S
+        self._rivals: list[str] = []
+        self._logged = ""
+        self.connect()
+
+    def connect(self) -> None:
+        """On each connection to the broker, after which nothing earlier is believed."""
+        self._latest.clear()
+        self._removed.clear()
+        self._connected, self._offline, self._alive = True, False, False
+        self._heard_at = time.monotonic()
+
+    def disconnect(self) -> None:
+        self._connected = False
+
+    def take_sign_of_life(self) -> None:
+        self._alive, self._heard_at = True, time.monotonic()
+
+    def take_heartbeat(self, beat: Heartbeat) -> None:
+        self._interval_s, self._rivals = beat.interval_s, beat.rivals
+        self.take_sign_of_life()
+
+    def take_status(self, status: str, *, live: bool) -> None:
+        self._offline = status != "online"
+        if live and not self._offline:
+            self._rivals = []
+            self.take_sign_of_life()
+
+    def take(self, topic: str, event: Payload | None) -> None:
+        """A state or health event, or None if its topic was removed."""
+        if event is not None:
+            self._latest[topic] = event
+            self._removed.discard(topic)
+        elif topic in self._latest:
+            self._removed.add(topic)
+
+    def news(self) -> list[Payload]:
+        """What the subscriber must be shown now. A renewal of what it has seen is no news."""
+        doubt, found = self._doubt(), []
+        self._log(doubt)
+        for topic, event in self._latest.items():
+            reason = "it is no longer part of the site" if topic in self._removed else doubt
+            wanted: Payload | str
+            if event.get("state") == "fault" or (self._alive and not reason):
+                wanted = event
+            elif reason:
+                wanted = reason
+            else:
+                continue
+            if wanted != self._shown.get(topic):
+                self._shown[topic] = wanted
+                found.append(_as_fault(event, wanted) if isinstance(wanted, str) else event)
+        return found
+
+    def _doubt(self) -> str | None:
+        if not self._connected:
+            return "the connection to the broker is lost"
+        if (
+            time.monotonic() - self._heard_at > MISSED_BEATS * self._interval_s
+            and not self._offline
+        ):
+            return "the daemon's heartbeat is missing"
+        if self._offline:
+            return "two daemons use this site's name" if self._rivals else "the daemon is offline"
+        return None
+
+    def _log(self, doubt: str | None) -> None:
+        line = doubt or ("the daemon is online" if self._alive else "")
+        if line and line != self._logged:
+            self._logged = line
+            (log.warning if doubt else log.info)(line, site=self._site)
+
+
+def _as_fault(event: Payload, reason: str) -> Payload:
+    fault = event | {"state": "fault", "reason": reason, "time": timestamp(time.time_ns())}
+    if isinstance(zones := event.get("zones"), dict):
+        fault["zones"] = dict.fromkeys(zones, "fault")
+    return fault

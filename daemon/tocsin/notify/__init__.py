@@ -1,0 +1,1 @@
+"""Notifications to phones, mailboxes and webhooks, through Apprise."""
