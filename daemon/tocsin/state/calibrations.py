@@ -16,7 +16,7 @@ from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.logs import log
 from tocsin_drivers.tables.cells import column_key
 
-FORMAT = 1  # the version of both kinds of file; one from a later version is refused
+FORMAT = 2  # the version of both kinds of file; one from a later version is refused
 
 
 def calibration_path(state_dir: Path, detector: str) -> Path:
