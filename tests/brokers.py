@@ -48,6 +48,12 @@ class Mosquitto:
             self.process.wait()
 
 
+def durable(folder):
+    """Settings under which Mosquitto forgets nothing when it is killed."""
+    saving = ["persistence true", "autosave_on_changes true", "autosave_interval 1"]
+    return ["allow_anonymous true", f"persistence_location {folder}/", *saving]
+
+
 @contextmanager
 def embedded():
     """The demo's broker, in a thread. Gives its port."""

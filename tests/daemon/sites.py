@@ -109,6 +109,16 @@ class Fence40:
         send_udp(self.port, [replace(b, first_row=self._row + b.first_row) for b in blocks])
         self._row += blocks[-1].end_row
 
+    def skip(self, seconds):
+        self._row += 400 * seconds
+
+    def loop(self):
+        """One buffer again and again, as from somebody who has put a recording in its place."""
+        block = fence_blocks(1, 0.5, 0.1)[0]
+        for _ in range(40):
+            send_udp(self.port, [replace(block, first_row=self._row)])
+            self._row += block.end_row
+
     def learn(self):
         self.send(7)
 

@@ -7,7 +7,7 @@ import threading
 import pytest
 
 import tocsin as api
-from tests.brokers import Subscriber, retained
+from tests.brokers import Subscriber, durable, retained
 from tests.daemon.sites import daemon_thread, patient_fence, printed_by, troubles_of, wait_for_log
 from tests.support import of_type, states, wait_until
 from tocsin.engine.pipeline import Pipeline
@@ -23,9 +23,7 @@ def last_state(watch):
 
 
 def test_a_power_cut_leaves_no_online_and_no_clear(tmp_path, idle_mosquitto, spawn):
-    broker = idle_mosquitto
-    settings = ["allow_anonymous true", "persistence true", f"persistence_location {tmp_path}/"]
-    settings += ["autosave_on_changes true", "autosave_interval 1"]
+    broker, settings = idle_mosquitto, durable(tmp_path)
     broker.start(*settings)
     _, fence = patient_fence(tmp_path, broker.url, mqtt=QUICK)
     daemon, watch = spawn("run"), spawn("watch")

@@ -1,9 +1,6 @@
 """Notifications, through the real Apprise to a webhook on loopback."""
 
-import json
 import sys
-import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
@@ -17,6 +14,7 @@ from tests.daemon.sites import (
     wait_for_log,
 )
 from tests.support import wait_until
+from tests.webhook import SECRET, serving_webhook
 from tocsin.faults import ActiveFaults
 from tocsin.notify.destination import destinations_of
 from tocsin.notify.lasting import LastingFaults
@@ -25,46 +23,17 @@ from tocsin.notify.sender import RateLimit
 from tocsin.site.load import load_site
 from tocsin.site.notify import Notify
 
-SECRET = "s3cret-token"
-
-
-class Webhook(ThreadingHTTPServer):
-    """It answers with `status`, once it is `awake`."""
-
-    def __init__(self):
-        hook = self
-        self.taken, self.tries, self.status, self.awake = [], 0, 200, threading.Event()
-        self.awake.set()
-
-        class Handler(BaseHTTPRequestHandler):
-            def do_POST(self):
-                body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-                status, hook.tries = 500 if "down" in self.path else hook.status, hook.tries + 1
-                hook.awake.wait()
-                if status == 200:
-                    hook.taken.append(body)
-                self.send_response(status)
-                self.end_headers()
-
-            def log_message(self, *_):
-                pass
-
-        super().__init__(("127.0.0.1", 0), Handler)
-        self.url = f"json://me:{SECRET}@127.0.0.1:{self.server_port}/{SECRET}"
-
-    def wait_for(self, title):
-        found = wait_until(lambda: [each for each in self.taken if title in each["title"]], title)
-        return found[0]["message"]
-
 
 @pytest.fixture
 def hook(monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    with Webhook() as server:
-        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+    with serving_webhook() as server:
         yield server
-        server.awake.set()
-        server.shutdown()
+
+
+def message_at(hook, title):
+    found = wait_until(lambda: [each for each in hook.taken if title in each["title"]], title)
+    return found[0]["message"]
 
 
 def notifying(folder, *urls, broker=None, more="", zones=""):
@@ -84,11 +53,11 @@ def test_an_alarm_a_lasting_fault_and_its_end_and_names_stay_text(tmp_path, hook
     more = 'fault_after = "0.5s"\n'
     site, fence = notifying(tmp_path, hook.url + "?format=html", more=more, zones=zones)
     with daemon_thread(site):
-        assert "starting" in hook.wait_for("fault")
+        assert "starting" in message_at(hook, "fault")
         fence.learn()
         fence.whole_alarm()
-        text = hook.wait_for("alarm").replace("&nbsp;", " ")
-        assert "starting" in hook.wait_for("working again")
+        text = message_at(hook, "alarm").replace("&nbsp;", " ")
+        assert "starting" in message_at(hook, "working again")
     assert "alarm on fence at 2027-01-15 08:00:08 UTC" in text
     assert "&lt;b&gt;gate &amp; {0}" in text and len(hook.taken) == 3
 
@@ -110,7 +79,7 @@ def test_a_failing_service_is_retried_after_a_kill_and_no_secret_gets_out(
     hook.status = 200
     for _ in range(2):
         with daemon_thread(site):
-            hook.wait_for("alarm")
+            message_at(hook, "alarm")
     assert len(hook.taken) == 1
     written = [daemon.err, daemon.out, *(tmp_path / "state").glob("*.*")]
     seen = [path.read_bytes() for path in written] + [m.payload for m in subscriber.messages]
@@ -144,10 +113,10 @@ def test_a_flood_is_summarised_and_does_not_hold_up_tampering(tmp_path, hook):
         notifier.submit(alarm_event(seq, detector="room" if seq == 300 else "fence"))
     for seq, state in ((303, "update"), (304, "end")):
         notifier.submit(alarm_event(seq, state, id="id302", cause="cut"))
-    assert "tampering on fence" in hook.wait_for("tampering") and len(hook.taken) == 3
+    assert "tampering on fence" in message_at(hook, "tampering") and len(hook.taken) == 3
     site = load_site(notifying(tmp_path, *urls, more=limit.format("1ms"))[0])
     notifier.arrange(site, destinations_of(site.notify), 304)
-    summary = hook.wait_for("300 alarm messages")
+    summary = message_at(hook, "300 alarm messages")
     notifier.close(30)
     assert "held back: 199 of fence, 1 of room, 100 more" in summary and "08:05:02" in summary
     assert len(hook.taken) == 4
@@ -181,8 +150,8 @@ def test_a_brief_fault_is_not_told_and_one_that_flaps_is_told_once():
 def test_check_sends_a_test_and_names_each_mistake(tmp_path, hook, tocsin, monkeypatch):
     notifying(tmp_path, hook.url)
     assert "notifications: URL 1 (JSON)" in tocsin("check").out and not hook.tries
-    assert tocsin("check", "--notify").status == 0 and "lab: this is a test" in hook.wait_for(
-        "test"
+    assert tocsin("check", "--notify").status == 0 and "lab: this is a test" in message_at(
+        hook, "test"
     )
     notifying(tmp_path, hook.url, hook.url + "/down")
     result = tocsin("check", "--notify")
