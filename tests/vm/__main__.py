@@ -46,10 +46,11 @@ QEMU = """
 def gather(folder, wheel):
     """What a guest gets: as much of the repository as installing takes, and simulated signals."""
     shutil.rmtree(folder, ignore_errors=True)
-    for part in ("systemd", "docs", "tests/vm"):
+    for part in ("systemd", "config", "docs", "tests/vm"):
         shutil.copytree(ROOT / part, folder / part, ignore=shutil.ignore_patterns("__pycache__"))
     (folder / "dist").mkdir()
-    for file in (wheel.relative_to(ROOT), "constraints.txt", "tests/__init__.py"):
+    helpers = ("tests/__init__.py", "tests/webhook.py")
+    for file in (wheel.relative_to(ROOT), "constraints.txt", *helpers):
         shutil.copy(ROOT / file, folder / file)
     for name, options in RECORDINGS.items():
         simulate = [sys.executable, "-m", "tocsin", "simulate", "room", "--out", name]

@@ -19,6 +19,7 @@ from tests.vm.guest import (
     show,
     wait_until,
 )
+from tests.webhook import SECRET, serving_webhook
 
 FIBRES = """
 [sources.fibre]
@@ -106,9 +107,10 @@ def test_a_wrong_site_file_is_retried_until_it_is_mended(inbox, journal):
     inbox.wait_for_status("online")
 
 
-def test_the_password_comes_as_a_credential(inbox, journal):
-    BROKER_SETTINGS.write_text(BROKER_SETTINGS.read_text().replace("true", "false"))
-    sh("systemctl stop tocsin; systemctl restart mosquitto")
+def test_the_secured_broker_gets_its_password_from_a_credential(inbox, journal):
+    BROKER_SETTINGS.unlink()
+    sh("systemctl stop tocsin")
+    follow("Secure the broker", stdin=f"{PASSWORD}\n{PASSWORD}\n")
     anonymous = ["mosquitto_pub", "-t", "anonymous", "-n"]
     assert "not authorised" in subprocess.run(anonymous, capture_output=True, text=True).stderr
     inbox.wait_for_status("offline")
@@ -117,6 +119,17 @@ def test_the_password_comes_as_a_credential(inbox, journal):
     follow("A password for the broker", stdin=f"{PASSWORD}\n")
     inbox.wait_for_status("online")
     assert not journal.entries(PASSWORD)
+
+
+def test_notifications_leave_the_sandbox(journal):
+    table = manual.block("Notifications", "toml")
+    SITE.write_text(f'{SITE.read_text()}{table}fault_after = "1s"\n')
+    with serving_webhook() as hook:
+        follow("Notifications", stdin=f"{hook.url}\n")
+        assert "test" in hook.taken[0]["message"]
+        wait_until(lambda: hook.taken[1:], "word of the silent bus")
+    assert "fault" in hook.taken[1]["title"]
+    assert not journal.entries(SECRET)
 
 
 def test_after_an_upgrade_fibres_work_in_the_sandbox(inbox, journal):
@@ -137,6 +150,24 @@ def test_after_an_upgrade_fibres_work_in_the_sandbox(inbox, journal):
     assert first <= 8 <= last
     history = [line for line in follow("Logs").splitlines() if line.startswith("{")]
     assert inbox.events("alarm/fence")[0]["id"] in "".join(history)
+
+
+def test_a_usb_device_can_be_opened_once_udev_gives_it_to_the_service(service):
+    """The emulated serial adapter stands in for a CAN adapter. A reload runs in the sandbox."""
+    sh("modprobe xhci_pci")
+    ids = Path("/sys/bus/usb/devices")
+    (found,) = wait_until(
+        lambda: [each for each in ids.glob("*/idVendor") if each.read_text() == "0403\n"], "USB"
+    )
+    device = sh(f"udevadm info --root --query=name {found.parent}")
+    drop_in = Path("/etc/systemd/system/tocsin.service.d/open.conf")
+    drop_in.parent.mkdir(exist_ok=True)
+    drop_in.write_text(f"[Service]\nExecReload=\nExecReload=/bin/sh -c 'exec 3<>{device}'\n")
+    sh("systemctl daemon-reload")
+    assert subprocess.run(["systemctl", "reload", "tocsin"]).returncode
+    rule = manual.block("A USB adapter without a kernel driver")
+    sh(rule.replace("04d8", "0403").replace("0053", "6001"))
+    sh("systemctl reload tocsin")
 
 
 def test_removing_leaves_nothing(service):

@@ -125,7 +125,7 @@ def _fetch_wheels(folder, wheel):
     """For the system's Python, which is the guest's too."""
     _run(
         *(sys.executable, "-m", "pip", "--python", "/usr/bin/python3", "wheel"),
-        *("-c", ROOT / "constraints.txt", "--wheel-dir", folder, wheel, "pytest"),
+        *("-c", ROOT / "constraints.txt", "--wheel-dir", folder, wheel, "apprise", "pytest"),
     )
 
 
@@ -137,7 +137,7 @@ def _install_libraries(root, wheels):
     install = (*pip, "install", "--no-index", "--find-links=/wheels")
     _run(*inside, "sh", "-ec", PREPARE)
     _run(*install, "--target=/opt/pytest", "pytest")
-    _run(*install, "tocsin")
+    _run(*install, "tocsin", "apprise")
     _run(*pip, "uninstall", "-y", "tocsin")
     shutil.rmtree(wheels)
 
