@@ -12,6 +12,7 @@ from hypothesis import HealthCheck, settings
 
 from tests.brokers import Mosquitto
 from tests.support import ROOT, lines
+from tests.webhook import serving_webhook
 from tocsin.cli.logs import configure_logs
 from tocsin.cli.main import main
 
@@ -95,6 +96,14 @@ def idle_mosquitto(tmp_path):
 def mosquitto(idle_mosquitto):
     idle_mosquitto.start()
     return idle_mosquitto
+
+
+@pytest.fixture
+def hook(monkeypatch):
+    """A webhook on loopback, for notifications."""
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with serving_webhook() as server:
+        yield server
 
 
 @pytest.fixture

@@ -3,9 +3,10 @@
 import asyncio
 import socket
 import threading
-from contextlib import contextmanager
+from contextlib import aclosing, contextmanager
 from dataclasses import replace
 
+import tocsin as api
 from tests.support import lines, wait_until
 from tocsin.events import Alarm
 from tocsin.live.daemon import Daemon
@@ -166,3 +167,23 @@ def printed_by(process):
 
 def wait_for_log(process, text, times=1):
     wait_until(lambda: process.err.read_text().count(text) >= times, f"{text!r} in the log")
+
+
+def first_alarms(url, count, **keys):
+    """The seq of the first alarms that `subscribe` gives. The caller breaks off at the last."""
+
+    async def listen():
+        found = []
+        async with aclosing(api.subscribe(url, "lab", **keys)) as events:
+            async for event in events:
+                found += [event.seq] if event.type == "alarm" else []
+                if len(found) == count:
+                    break
+        return found
+
+    return asyncio.run(asyncio.wait_for(listen(), 60))
+
+
+def message_at(hook, title):
+    found = wait_until(lambda: [each for each in hook.taken if title in each["title"]], title)
+    return found[0]["message"]

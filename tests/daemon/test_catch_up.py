@@ -15,6 +15,7 @@ from tests.brokers import Subscriber
 from tests.daemon.sites import (
     alarm_event,
     daemon_thread,
+    first_alarms,
     patient_fence,
     printed_by,
     store_alarms,
@@ -67,21 +68,6 @@ def test_watch_gets_more_than_the_broker_keeps_even_after_its_output_failed(
     assert numbers(watch) == list(range(1, 1501))
 
 
-def take(url, count, **keys):
-    """The seq of the first alarms that `subscribe` gives. The caller breaks off at the last."""
-
-    async def listen():
-        found = []
-        async with contextlib.aclosing(api.subscribe(url, "lab", **keys)) as events:
-            async for event in events:
-                found += [event.seq] if event.type == "alarm" else []
-                if len(found) == count:
-                    break
-        return found
-
-    return asyncio.run(asyncio.wait_for(listen(), 60))
-
-
 def test_subscribe_goes_on_from_its_place_though_the_broker_has_lost_all(tmp_path, mosquitto):
     site, _ = patient_fence(tmp_path, mosquitto.url)
     with Subscriber(mosquitto.port, "me", "tocsin/lab/alarm/+"):
@@ -89,12 +75,12 @@ def test_subscribe_goes_on_from_its_place_though_the_broker_has_lost_all(tmp_pat
     store_alarms(tmp_path, ended(1, 30))
     with daemon_thread(site):
         wait_until_sent(tmp_path)
-        assert take(mosquitto.url, 5, client_id="me") == [1, 2, 3, 4, 5]
+        assert first_alarms(mosquitto.url, 5, client_id="me") == [1, 2, 3, 4, 5]
         # The caller never came back from the fifth, and so may not have dealt with it.
-        assert take(mosquitto.url, 3, client_id="me") == [5, 6, 7]
+        assert first_alarms(mosquitto.url, 3, client_id="me") == [5, 6, 7]
         mosquitto.kill()
         mosquitto.start()
-        assert take(mosquitto.url, 24, client_id="me") == list(range(7, 31))
+        assert first_alarms(mosquitto.url, 24, client_id="me") == list(range(7, 31))
 
 
 def test_a_clean_session_gets_what_was_sent_before_it_could_connect(tmp_path, idle_mosquitto):
@@ -156,7 +142,7 @@ def test_a_denied_subscription_is_not_watching(tmp_path, idle_mosquitto, tocsin)
     result = tocsin("watch", "--broker", idle_mosquitto.url)
     assert result.status == 1 and "denies" in result.err and "watching" not in result.err
     with pytest.raises(api.UsageError, match="denies this user a subscription"):
-        take(idle_mosquitto.url, 1)
+        first_alarms(idle_mosquitto.url, 1)
 
 
 def test_an_acl_that_silently_withholds_everything_is_suspected(tmp_path, idle_mosquitto, spawn):

@@ -179,22 +179,22 @@ def test_a_port_in_use_stops_no_detection_and_a_reload_moves_the_console(tmp_pat
     assert json.loads(get(other, "/api/plan").body)["detectors"][0]["fibre"]["columns"] == 40
 
 
-def test_a_replay_serves_it_at_its_speed(tmp_path, tocsin, spawn):
-    patient_fence(tmp_path, None)
-    tocsin(
-        "simulate", "fence", "-o", "f.npy", "--channels", 40, "--rate-hz", 400, "--duration", "10m"
-    )
-    replay = spawn("replay", "f.npy", "--console", "--speed", 5)
-    port = int(
-        wait_until(
+def test_a_replay_serves_it_at_its_speed_and_keeps_the_token_on_another_port(
+    tmp_path, tocsin, spawn
+):
+    with socket.create_server(("127.0.0.1", 0)) as squatter:
+        patient_fence(tmp_path, None, web(squatter.getsockname()[1], 'token = "sesame"\n'))
+        fibre = ("--channels", 40, "--rate-hz", 400)
+        tocsin("simulate", "fence", "-o", "f.npy", *fibre, "--duration", "10m")
+        replay = spawn("replay", "f.npy", "--console", "--speed", 5)
+        found = wait_until(
             lambda: re.search(r"browser: \S+:(\d+)/\n", replay.err.read_text()), "its address"
-        )[1]
-    )
-    wait_until(lambda: b'"clear"' in get(port, "/api/now").body, "a decision")
-    assert (
-        json.loads(get(port, "/api/strip?detector=fence&kind=waterfall&width=10").body)["columns"]
-        == 10
-    )
+        )
+    port, token = int(found[1]), {"Authorization": "Bearer sesame"}
+    assert get(port, "/api/now").status == 401
+    wait_until(lambda: b'"clear"' in get(port, "/api/now", **token).body, "a decision")
+    strip = get(port, "/api/strip?detector=fence&kind=waterfall&width=10", **token)
+    assert json.loads(strip.body)["columns"] == 10
 
 
 def test_one_channel_of_twenty_thousand_for_one_frame_stays_visible():

@@ -2,19 +2,18 @@
 
 import sys
 
-import pytest
-
 from tests.brokers import Subscriber
 from tests.daemon.sites import (
     alarm_event,
     daemon_thread,
+    message_at,
     patient_fence,
     store_alarms,
     troubles_of,
     wait_for_log,
 )
 from tests.support import wait_until
-from tests.webhook import SECRET, serving_webhook
+from tests.webhook import SECRET
 from tocsin.faults import ActiveFaults
 from tocsin.notify.destination import destinations_of
 from tocsin.notify.lasting import LastingFaults
@@ -22,18 +21,6 @@ from tocsin.notify.notifier import Notifier
 from tocsin.notify.sender import RateLimit
 from tocsin.site.load import load_site
 from tocsin.site.notify import Notify
-
-
-@pytest.fixture
-def hook(monkeypatch):
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    with serving_webhook() as server:
-        yield server
-
-
-def message_at(hook, title):
-    found = wait_until(lambda: [each for each in hook.taken if title in each["title"]], title)
-    return found[0]["message"]
 
 
 def notifying(folder, *urls, broker=None, more="", zones=""):
