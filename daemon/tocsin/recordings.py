@@ -196,8 +196,8 @@ def _assign(site: Site, argument: str) -> tuple[list[str], Path]:
     if not fitting:
         raise UsageError(
             f"{path}: no source here reads such a file; "
-            "every source takes .mcap captures and .npy and .csv tables, "
-            "a can source candump, ASC, BLF, TRC, MF4 and python-can logs, "
+            "every source takes .mcap captures and tables (.npy, .csv, .txt, .dat, .xlsx), "
+            "a can source candump, ASC, BLF, TRC, MF4 and CSV logs, "
             f"and the others interrogators' {', '.join(VENDOR_SUFFIXES)} files"
         )
     if len(fitting) > 1:

@@ -5,6 +5,7 @@ from enum import StrEnum
 
 # A working link rejects a few strays too, so up to this many do not explain a silence.
 _MOST_STRAYS = 10
+_SHOWN_BYTES = 60  # enough of a bad input to recognise it by, in a message of one line
 
 
 class Reject(StrEnum):
@@ -18,6 +19,8 @@ class Reject(StrEnum):
     ERROR_FRAMES = "error_frames"
     SHORT_FRAMES = "short_frames"
     FOREIGN_FRAMES = "foreign_frames"
+    UNAVAILABLE_READINGS = "unavailable_readings"
+    WILD_STAMPS = "wild_stamps"
 
 
 # The most specific cause comes first.
@@ -29,8 +32,26 @@ _CAUSES = {
     Reject.CORRUPT_PACKETS: "only corrupt frames arrive; check the baud rate",
     Reject.ERROR_FRAMES: "the bus carries only error frames; check its bitrate and wiring",
     Reject.SHORT_FRAMES: "the frames are shorter than the DBC says",
+    Reject.UNAVAILABLE_READINGS: "its sensors report an error, or that they have no reading",
+    Reject.WILD_STAMPS: (
+        "its readings are too far apart in time; check the sender's clock, "
+        "or set stale if it sends only on a change"
+    ),
     Reject.FOREIGN_FRAMES: "the bus carries none of the configured frames",
 }
+
+
+def shown(data: bytes) -> str:
+    """Quote the start of some input for a message, with unprintable bytes escaped."""
+    return repr(bytes(data[:_SHOWN_BYTES]))[1:] + ("..." if len(data) > _SHOWN_BYTES else "")
+
+
+def complaint_of(link: object) -> str | None:
+    """Return what a link has to say about input that it could not use since its last sample.
+
+    A link says so in an attribute `complaint`, where it knows more than the counts can tell.
+    """
+    return getattr(link, "complaint", None)
 
 
 def diagnose_silence(counts: Mapping[str, int], at_last_sample: Mapping[str, int]) -> str | None:

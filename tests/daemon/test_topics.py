@@ -127,7 +127,7 @@ def test_the_simulator_publishes_plain_numbers(mosquitto, tocsin):
 def test_wrong_topics_are_refused(tmp_path, tocsin):
     for url, topics, cause in (
         (None, ["a"], "no [mqtt] table"),
-        ("mqtt://127.0.0.1", ["a/+"], "no wildcard"),
+        ("mqtt://127.0.0.1", ["a/b+"], "a wildcard is a whole level"),
         ("mqtt://127.0.0.1", [], "topics"),
     ):
         source = f'[sources.s]\ntype = "mqtt"\ntopics = {json.dumps(topics)}\n'

@@ -72,7 +72,6 @@ def test_the_header_tells_a_table_from_a_can_log(tmp_path):
         ("a,b,c\n1,2\n4,5,6\n7,8,9\n", "line 2: 2 cells"),
         ("1,234;2;3\n", "'1,234' may mark decimals or thousands; set decimal"),
         ("1,5;2.5;3\n", "'2.5' is not a number, where the decimal mark is ','"),
-        ("a,b,c,who\n1,2,3,me\n1,2,3,you\n", "'who' holds text"),
         ("1,2,3\n4,5\n6,7,8\n", "line 2: 2 cells"),
     ],
 )

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from tests.support import joined
 from tocsin_drivers.block import NS
+from tocsin_drivers.tables.options import TableOptions
 from tocsin_drivers.topics.decode import Channel, TopicDecoder
 
 T0 = 1_800_000_000
@@ -15,7 +16,7 @@ T0 = 1_800_000_000
 
 def decoder(*channels, time_field=None):
     counts = Counter()
-    return TopicDecoder(channels, 1.0, counts, 2.5, "mean", time_field), counts
+    return TopicDecoder(channels, 1.0, counts, time_field=time_field), counts
 
 
 def test_numbers_and_fields_go_on_a_grid_until_they_are_stale():
@@ -23,7 +24,7 @@ def test_numbers_and_fields_go_on_a_grid_until_they_are_stale():
     arrivals = {
         0: [("a", b" 1.5\n"), ("b", b'{"room": {"levels": [0, "7"]}, "door": "ON"}')],
         1: [("a", b"2"), ("a", b"4"), ("b", b'{"door": false}')],
-        2: [("a", b"NaN"), ("a", b"warm"), ("b", b'{"door": 1, "replay": true}')],
+        2: [("a", b"Infinity"), ("a", b"warm"), ("b", b'{"door": 1, "replay": true}')],
         5: [("a", b"true")],
     }
     blocks = []
@@ -77,13 +78,13 @@ def test_one_wrong_clock_costs_only_its_own_topic(error):
 
 
 def test_a_sensor_that_speaks_once_a_minute_is_held_in_between():
-    topics = TopicDecoder([Channel("a", "v")], 1.0, Counter(), 3600, "mean", "t")
+    topics = TopicDecoder([Channel("a", "v")], 1.0, Counter(), TableOptions(stale_s=3600), "t")
     rows = stamped_rows(topics, 150, lambda second: [("a", second, 0)] * (second % 60 == 0))
     assert rows[:140, 0].tolist() == [0] * 60 + [60] * 60 + [120] * 20
 
 
 def test_an_outage_is_not_filled_with_the_last_reading():
-    topics = TopicDecoder([Channel("a")], 1.0, Counter(), 3600, "mean")
+    topics = TopicDecoder([Channel("a")], 1.0, Counter(), TableOptions(stale_s=3600))
     blocks = topics.push("a", b"1", T0 * NS) + topics.release((T0 + 2) * NS)
     topics.resume((T0 + 5) * NS)
     blocks += topics.release((T0 + 6) * NS)

@@ -18,7 +18,6 @@ from tocsin_drivers.canbus.frames import Frames
 from tocsin_drivers.canbus.play import play_frames
 from tocsin_drivers.capture import SUFFIX, reader
 from tocsin_drivers.files import Progress, format_suffix
-from tocsin_drivers.tables import is_table
 
 
 def play(config: Path, arguments: list[str], bus: str, speed: float, allow_real: bool) -> None:
@@ -46,7 +45,7 @@ def play(config: Path, arguments: list[str], bus: str, speed: float, allow_real:
 
 def _check_playable(path: Path) -> None:
     check_readable(path)
-    named_so = format_suffix(path) in (*LOG_SUFFIXES, SUFFIX) and not is_table(path)
+    named_so = format_suffix(path) in (*LOG_SUFFIXES, SUFFIX) and format_suffix(path) != ".csv"
     if not (named_so or log_format(path)):
         raise UsageError(f"{path}: --to plays CAN frames, so it needs a CAN log or a capture")
 

@@ -19,7 +19,7 @@ from tocsin_drivers.block import Block, Silence
 from tocsin_drivers.capture.messages import Item
 from tocsin_drivers.logs import log
 from tocsin_drivers.receiver import LinkChange, Received, Receiver
-from tocsin_drivers.rejects import diagnose_silence
+from tocsin_drivers.rejects import complaint_of, diagnose_silence
 
 T = TypeVar("T")
 # Sees each input with the events that it caused. Returns the files of their alarms, by id.
@@ -161,7 +161,7 @@ class Feed:
                 self._take(batch, Silence(f"cannot read {self._source.describe()}: {item.error}"))
         if overdue and self.pipeline.last_ns == before and not self._link_error:
             cause = diagnose_silence(self.pipeline.counts, self._counts_when_heard)
-            self._take(batch, Silence(cause or SILENT))
+            self._take(batch, Silence(complaint_of(self._link) or cause or SILENT))
         return batch
 
     def _take(self, batch: Batch, item: Block | Silence) -> None:

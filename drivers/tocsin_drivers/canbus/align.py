@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -66,6 +66,11 @@ class Aligner:
         """
         rows = self._grid[: self._newest_row + 1 - self._first_row]
         return int(np.isfinite(rows).sum()) if len(rows) < 3 else 0
+
+    def feed(self, readings: NDArray[np.void]) -> Iterator[Block]:
+        """Do as `push` does, but in portions, for a batch that may span a long time."""
+        for part in self.portions(readings):
+            yield from self.push(part)
 
     def portions(self, readings: NDArray[np.void]) -> list[NDArray[np.void]]:
         """Split readings into parts to push one at a time.

@@ -9,13 +9,17 @@ from typing import Any
 import can
 import numpy as np
 
-from tocsin_drivers.block import Block
+from tocsin_drivers.block import NS, Block
 from tocsin_drivers.canbus.align import Aligner
 from tocsin_drivers.canbus.dbc import Channel
 from tocsin_drivers.canbus.decode import Decoder
 from tocsin_drivers.canbus.frames import ERROR, Frames
+from tocsin_drivers.canbus.rows import CanResampler, row_maker
+from tocsin_drivers.logs import log
 from tocsin_drivers.receiver import POLL_S, LinkChange, Received
+from tocsin_drivers.tables.options import TableOptions
 
+_PLAIN = TableOptions()
 INTERFACES = sorted(can.VALID_INTERFACES)
 # Frames are gathered for at most this long before they are decoded. A longer time would cost less
 # CPU, but would delay alarms.
@@ -52,6 +56,7 @@ class CanLink:
         rate_hz: float,
         counts: Counter[str],
         cadence: int = 1,
+        options: TableOptions = _PLAIN,
     ) -> None:
         most = max(1, int(_LONGEST_GATHER_S * rate_hz))
         # This is the largest divisor of the cadence that fits in `_LONGEST_GATHER_S`.
@@ -67,12 +72,18 @@ class CanLink:
         self._counts = counts
         self._bus_off = False
         self._heard_at = 0.0
-        self._decoder = Decoder(channels, counts)
-        self._aligner = Aligner([channel.modulus for channel in channels], rate_hz, counts)
+        self._decoder = Decoder(channels, counts, options.missing)
+        self._rows = row_maker(channels, rate_hz, counts, options)
+        # A bus that sends only on a change may rightly be quiet for this long.
+        self._quiet_s = max(5 * self._period_s, options.stale_s or 0)
         self._bus: can.BusABC | None = None
         self._offset_s = 0.0  # added to the adapter's stamps to give wall-clock time
         # How far the adapter's clock was behind the wall clock at the last batch.
         self._lag_s: float | None = None
+
+    @property
+    def complaint(self) -> str | None:
+        return self._decoder.senders.conflict
 
     def open(self) -> None:
         self._bus_off = False
@@ -80,17 +91,21 @@ class CanLink:
 
     def _connect(self) -> None:
         self._bus = can.Bus(ignore_config=True, **self._bus_settings)
+        if isinstance(self._rows, CanResampler):
+            self._rows.interrupt()
         self._lag_s = None
         self._gathered_at = self._heard_at = time.monotonic()
 
     def read(self) -> list[Received] | None:
         if not (messages := self._gather()):
             self._reopen_if_deaf()
-            return None
-        frames = self._stamped(messages)
-        blocks = self._aligner.push(self._decoder.decode(frames))
-        was_off = self._bus_off
+            return [*self._held_rows()] or None
+        frames, was_off, complaint = self._stamped(messages), self._bus_off, self.complaint
+        blocks = list(self._rows.feed(self._decoder.decode(frames)))
+        if self.complaint not in (complaint, None):
+            log.error(self.complaint)
         self._watch_state(frames)
+        blocks += self._held_rows()
         self._reopen_if_deaf()
         if self._bus_off == was_off:
             return [frames, *blocks]
@@ -100,6 +115,15 @@ class CanLink:
         # recovery.
         fault = LinkChange(_BUS_OFF + _RESTART_HINT if self._socketcan else _BUS_OFF)
         return [frames, *blocks, *self.flush(), fault]
+
+    def _held_rows(self) -> list[Block]:
+        """Return the rows that repeat the last readings, but none while the bus cannot be heard."""
+        if isinstance(self._rows, Aligner):
+            return []
+        if self._bus_off:
+            self._rows.interrupt()
+            return []
+        return list(self._rows.tick(round(time.monotonic() * NS)))
 
     def _watch_state(self, frames: Frames) -> None:
         """Follow whether the controller is bus-off, which any ordinary frame shows it is not."""
@@ -114,8 +138,9 @@ class CanLink:
     def _reopen_if_deaf(self) -> None:
         """Close and open the adapter if it has given no ordinary frame for too long."""
         limit_s = REOPEN_BUS_OFF_S if self._bus_off else REOPEN_SILENT_S
-        # Five periods are added, so that a slow bus is not taken for a silent one.
-        deaf = time.monotonic() - self._heard_at > limit_s + 5 * self._period_s
+        # More is added, so that a slow or quiet bus is not taken for a silent one.
+        usual_s = 5 * self._period_s if self._bus_off else self._quiet_s
+        deaf = time.monotonic() - self._heard_at > limit_s + usual_s
         if not deaf or self._bus_settings["interface"] in _NEVER_REOPENED:
             return
         self._counts["reopenings"] += 1
@@ -128,12 +153,14 @@ class CanLink:
         Where the interface queues frames, most of that time is spent asleep.
         """
         assert self._bus is not None
-        began, rows = self._gathered_at, self._cadence - self._aligner.next_row % self._cadence
+        aligner = self._rows if isinstance(self._rows, Aligner) else None
+        began = self._gathered_at
+        rows = self._cadence - (aligner.next_row % self._cadence if aligner else 0)
         deadline = began + min(rows * self._period_s, _LONGEST_GATHER_S) + _SLACK_S
         wake_at = min(began + self._safe_sleep_s, deadline - self._period_s / 2 - _SLACK_S)
         time.sleep(max(0.0, wake_at - time.monotonic()))
         messages: list[can.Message] = []
-        wanted = max(1, rows * len(self._ids) - self._aligner.waiting)
+        wanted = max(1, rows * len(self._ids) - (aligner.waiting if aligner else 0))
         while len(messages) < _MAX_BATCH:
             message = self._bus.recv(0)
             if message is None and wanted > 0:
@@ -168,7 +195,7 @@ class CanLink:
         return Frames.of(messages, self._offset_s)
 
     def flush(self) -> list[Block]:
-        return self._aligner.flush()
+        return self._rows.flush() if isinstance(self._rows, Aligner) else []
 
     def close(self) -> None:
         bus, self._bus = self._bus, None

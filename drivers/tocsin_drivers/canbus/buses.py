@@ -2,14 +2,16 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import can
 import numpy as np
 from numpy.typing import NDArray
 
+from tocsin_drivers.canbus.dbc import Channel
 from tocsin_drivers.canbus.frames import Frames
+from tocsin_drivers.canbus.j1939 import group_of
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.logs import log
 
@@ -31,9 +33,10 @@ class Traffic:
         bus = np.array([places[name] for name in names], np.intp)
         return Traffic(Frames.of(messages), bus, list(places))
 
-    def carriers(self, ids: Sequence[int]) -> set[str]:
-        """Return the names of the buses that carry a data frame with one of these ids."""
-        ours = np.isin(self.frames.id, ids) & self.frames.is_data
+    def carriers(self, ids: Sequence[int], *, by_pgn: bool = False) -> set[str]:
+        """Return the names of the buses that carry a data frame with one of these ids or PGNs."""
+        ours = np.isin(group_of(self.frames.id) if by_pgn else self.frames.id, ids)
+        ours &= self.frames.is_data
         return {self.names[int(place)] for place in np.flatnonzero(np.bincount(self.bus[ours]))}
 
     def on(self, name: str) -> Frames:
@@ -53,6 +56,12 @@ class BusChoice:
     channel: str | None = None  # the source's live channel, whose name settles a tie
     stated: str | None = None  # the bus that the user named, which overrides the rest
     playing: bool = False  # playing needs a single bus, even if none carries the ids
+    groups: Sequence[int] = ()  # the J1939 messages' PGNs, which serve if no bus has the very ids
+
+    def carrying(self, channels: Sequence[Channel]) -> "BusChoice":
+        """Return this choice, for a source with these channels."""
+        groups = [int(group_of(each.frame_id)) for each in channels if each.j1939]
+        return replace(self, ids=[each.frame_id for each in channels], groups=groups)
 
 
 def one_bus(
@@ -65,13 +74,16 @@ def one_bus(
     """
     seen: set[str] = set()
     carriers: set[str] = set()
+    by_pgn: set[str] = set()
     chosen = choice.stated
     for traffic in batches:
         seen.update(traffic.names)
         if choice.stated is None:
             if not carriers.issuperset(traffic.names):
                 carriers |= traffic.carriers(choice.ids)
-            if candidates := carriers or (seen if choice.playing else None):
+            if choice.groups and not carriers:
+                by_pgn |= traffic.carriers(choice.groups, by_pgn=True)
+            if candidates := carriers or by_pgn or (seen if choice.playing else None):
                 chosen = _choose(path, candidates, chosen, choice)
         frames = traffic.frames if chosen is None else traffic.on(chosen)
         if left_out := len(traffic.frames) - len(frames):

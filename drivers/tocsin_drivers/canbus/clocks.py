@@ -21,6 +21,9 @@ from numpy.typing import NDArray
 CLOCK = np.dtype(
     [
         ("modulus", "i8"),  # how many values the counter runs through; 0 without a counter
+        ("lowest", "i8"),  # the least and the greatest counter that have been seen
+        ("highest", "i8"),
+        ("cycle", "i8"),  # how many values it has been seen to run through; 0 until it wraps
         ("started", "i8"),
         ("row", "i8"),  # the newest reading's row
         ("counter", "i8"),  # the newest reading's counter
@@ -46,6 +49,25 @@ class RowLimits(NamedTuple):
     gap: int  # how long a silence makes a module's clock start afresh
 
 
+def _cycle(clock: Any, position: float, counter: int, elapsed: float) -> int:
+    """Return how many values the counter runs through, which may be fewer than the DBC says.
+
+    Many counters skip 0, or keep their top value to mean "invalid". That shows when one goes from
+    its highest value to its lowest in a single period, too soon for a frame to have been lost.
+    """
+    if not clock["lowest"] <= counter <= clock["highest"]:
+        clock["lowest"] = min(clock["lowest"], counter)
+        clock["highest"] = max(clock["highest"], counter)
+        clock["cycle"] = 0
+    wraps = clock["counter"] == clock["highest"] and counter == clock["lowest"]
+    # A counter starts from 0 or 1. A step back by one value is a late frame, and no cycle.
+    on_time = position - clock["position"] > 0.5 and elapsed < 1.5
+    if wraps and counter <= 1 and clock["highest"] - counter > 1 and on_time:
+        clock["cycle"] = clock["highest"] - counter + 1
+    cycle: int = clock["cycle"] if clock["cycle"] else clock["modulus"]
+    return cycle
+
+
 def _step(clock: Any, position: float, counter: int, wait: int) -> int:
     """How many rows after the module's newest reading this one lies."""
     elapsed = position - clock["row"] - clock["delay"]
@@ -59,6 +81,7 @@ def _step(clock: Any, position: float, counter: int, wait: int) -> int:
             return 1
         # Stamps are late and never early, so a fraction of a row is rounded up only from 0.7.
         return max(1, math.floor(elapsed + 0.3))
+    modulus = _cycle(clock, position, counter, elapsed)
     step: int = (counter - clock["counter"]) % modulus
     if step == 1:
         return 1
@@ -107,6 +130,8 @@ def place(
         shift = 0
         if not clock["started"] or position - clock["position"] > limits.gap:
             row = math.floor(position + 0.5)
+            if not clock["started"]:
+                clock["lowest"] = clock["highest"] = counter
             clock["started"] = 1
             clock["delay"] = clock["least_delay"] = position - row
             clock["window_end"] = position + limits.window
@@ -148,6 +173,7 @@ def compiled_place() -> Callable[..., int]:
     """Return `place` compiled. numba is imported only here, so that a live bus does without it."""
     import numba.extending
 
+    numba.extending.register_jitable(_cycle)
     numba.extending.register_jitable(_step)
     numba.extending.register_jitable(_correction)
     compiled: Callable[..., int] = numba.njit(cache=True, nogil=True)(place)

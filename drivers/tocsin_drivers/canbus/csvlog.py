@@ -1,79 +1,172 @@
-"""python-can's CSV logs, also after a spreadsheet has saved them, which its own reader refuses."""
+"""CAN logs in CSV: python-can's, SavvyCAN's and CSS Electronics', also from a spreadsheet."""
 
 import base64
 import csv
 import re
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 import can
 
-from tocsin_drivers.canbus.lines import decimal
+from tocsin_drivers.canbus.lines import decimal, payload
 from tocsin_drivers.errors import InputError
 
-_COLUMNS = ("timestamp", "arbitration_id", "extended", "remote", "error", "dlc", "data")
+Cells = dict[str, str]  # a line's cells, by the `_key` of their columns
+
 _FLAGS = {"0": False, "1": True, "false": False, "true": True}
 _ZERO_FRACTION = re.compile(r"[.,]0+$")  # a spreadsheet may write 8 as 8.00
 # A number with marks between its thousands. A mark that comes twice cannot be the decimal mark.
 _GROUPED = re.compile(r"\d{1,3}(\D{1,3})\d{3}(?:\1\d{3})+(?:[.,]\d+)?")
+# A whole number with one mark before its last three digits, as the first stamps of a log may be.
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}[^\d.]\d{3}")
 # When this many frames in a row repeat the same whole second, a spreadsheet has rounded the stamps.
 # A few could do so by chance.
 _MOST_ROUNDED = 20
+_EXTENDED_FLAG = 1 << 31  # some converters leave it in the id
 
 
-def _seconds(cell: str) -> float:
+def _key(name: str) -> str:
+    return re.sub(r"[\s_]+", "", name.lower())
+
+
+def _number(cell: str) -> float:
     grouped = _GROUPED.fullmatch(cell)
     return decimal(cell.replace(grouped[1], "") if grouped else cell)
+
+
+def _whole(cell: str) -> int:
+    return int(_ZERO_FRACTION.sub("", cell))
 
 
 def _flag(cell: str) -> bool:
     return _FLAGS[_ZERO_FRACTION.sub("", cell.lower())]
 
 
+def _python_can(cells: Cells, ended: bool) -> can.Message:
+    if not cells["arbitrationid"].lower().startswith("0x"):
+        raise ValueError("the id could be decimal or hexadecimal")
+    message = can.Message(
+        timestamp=_number(cells["timestamp"]),
+        arbitration_id=int(cells["arbitrationid"], 16),
+        is_extended_id=_flag(cells["extended"]),
+        is_remote_frame=_flag(cells["remote"]),
+        is_error_frame=_flag(cells["error"]),
+        dlc=_whole(cells["dlc"]),
+        # A spreadsheet takes base64 that starts with `+` for a formula, and prefixes it.
+        data=base64.b64decode(cells["data"].lstrip("='"), validate=True),
+    )
+    # A classic frame's length code may be above 8.
+    whole = len(message.data) == message.dlc or (ended and len(message.data) == 8 < message.dlc)
+    if not (whole or message.is_remote_frame or (message.is_error_frame and ended)):
+        raise ValueError("bytes are missing")
+    return message
+
+
+def _savvycan(cells: Cells, ended: bool) -> can.Message:
+    length, stamp = _whole(cells["len"]), cells["timestamp"]
+    words = [_ZERO_FRACTION.sub("", cells[f"d{number + 1}"]) for number in range(length)]
+    # A spreadsheet drops a byte's leading zero. In a line with no end, one digit may be a cut byte.
+    words = [word.zfill(2) if word and ended else word for word in words]
+    # SavvyCAN counts whole microseconds. Loggers that imitate it may write seconds with a fraction.
+    stamp = re.sub(r"\D", "", stamp) if _THOUSANDS.fullmatch(stamp) else stamp
+    in_seconds = re.fullmatch(r"\d+[.,](?!00?$)\d+", stamp)
+    return can.Message(
+        timestamp=_number(stamp) / (1 if in_seconds else 1e6),
+        arbitration_id=int(_ZERO_FRACTION.sub("", cells["id"]), 16) & ~_EXTENDED_FLAG,
+        is_extended_id=_flag(cells["extended"]),
+        channel=_whole(cells["bus"]) if "bus" in cells else None,
+        is_fd=length > 8,
+        data=payload(words, length),
+    )
+
+
+def _css_electronics(cells: Cells, ended: bool) -> can.Message:
+    length, remote = _whole(cells["datalength"]), _flag(cells.get("rtr", "0"))
+    # A spreadsheet damages bytes that look like one number, so their count must be exact.
+    data = bytes.fromhex(cells["databytes"].lstrip("='"))
+    if len(data) != length and not remote:
+        raise ValueError("bytes are missing")
+    identifier = int(_ZERO_FRACTION.sub("", cells["id"]), 16) & ~_EXTENDED_FLAG
+    return can.Message(
+        timestamp=_number(cells["timestampepoch"]),
+        arbitration_id=identifier,
+        is_extended_id=_flag(cells["ide"]) if "ide" in cells else identifier >= 2**11,
+        is_remote_frame=remote,
+        channel=_whole(cells["buschannel"]) if "buschannel" in cells else None,
+        is_fd=_flag(cells.get("edl", "0")),
+        bitrate_switch=_flag(cells.get("brs", "0")),
+        dlc=length,
+        data=data,
+    )
+
+
+@dataclass(frozen=True, slots=True)
+class _Dialect:
+    """One program's CSV."""
+
+    maker: str
+    mark: re.Pattern[str]  # what tells its header from the others'
+    columns: tuple[str, ...]  # those that it must have, beginning with the time
+    read: Callable[[Cells, bool], can.Message]
+
+
+_DIALECTS = (
+    _Dialect(
+        "python-can",
+        re.compile("arbitration", re.IGNORECASE),
+        ("timestamp", "arbitration_id", "extended", "remote", "error", "dlc", "data"),
+        _python_can,
+    ),
+    _Dialect(
+        "CSS Electronics",
+        re.compile(r"data[ _]?bytes", re.IGNORECASE),
+        ("TimestampEpoch", "ID", "DataLength", "DataBytes"),
+        _css_electronics,
+    ),
+    _Dialect(
+        "SavvyCAN",
+        re.compile(r"\bextended\b.*\blen\b|\blen\b.*\bextended\b", re.IGNORECASE),
+        ("Time Stamp", "ID", "Extended", "LEN", "D1"),
+        _savvycan,
+    ),
+)
+
+
 class CsvParser:
-    """A `LineParser` for python-can's CSV, which finds the columns by the header's names."""
+    """A `LineParser` for CSV logs, which finds the dialect and the columns by the header."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
         self._separator = ","
-        self._places: list[int] = []  # where each of `_COLUMNS` is, once the header is read
+        self._dialect: _Dialect | None = None
+        self._keys: list[str] = []
         self._last_s, self._rounded = 0.0, 0
 
     def __call__(self, line: str, ended: bool) -> can.Message | None:
-        if "arbitration" in line.lower():
-            self._header(line)
-            return None
-        if not self._places or not line.strip(',;|\t "'):
+        if "stamp" in line.lower() or "arbitration" in line.lower():
+            dialect = next((each for each in _DIALECTS if each.mark.search(line)), None)
+            if dialect:
+                self._header(line, dialect)
+                return None
+        if not self._dialect or not line.strip(',;|\t "'):
             return None  # a title, or an empty row
-        cells = [*self._cells(line), ""]  # an empty last cell may have gone with the line's end
-        stamp, name, extended, remote, error, dlc, data = (cells[i] for i in self._places)
-        if not name.lower().startswith("0x"):
-            raise ValueError("the id could be decimal or hexadecimal")
-        message = can.Message(
-            timestamp=_seconds(stamp),
-            arbitration_id=int(name, 16),
-            is_extended_id=_flag(extended),
-            is_remote_frame=_flag(remote),
-            is_error_frame=_flag(error),
-            dlc=int(_ZERO_FRACTION.sub("", dlc)),
-            # A spreadsheet takes base64 that starts with `+` for a formula, and prefixes it.
-            data=base64.b64decode(data.lstrip("='"), validate=True),
-        )
-        # A classic frame's length code may be above 8.
-        whole = len(message.data) == message.dlc or (ended and len(message.data) == 8 < message.dlc)
-        if not (whole or message.is_remote_frame or (message.is_error_frame and ended)):
-            raise ValueError("bytes are missing")
-        self._check_rounding(message.timestamp, stamp)
+        # An empty last cell may have gone with the line's end.
+        cells = dict(zip(self._keys, [*self._cells(line), ""], strict=False))
+        message = self._dialect.read(cells, ended)
+        self._check_rounding(message.timestamp, cells[_key(self._dialect.columns[0])])
         return message
 
-    def _header(self, line: str) -> None:
-        self._separator = max(",;\t|", key=line.count)
-        names = [re.sub(r"[\s_]+", "_", cell.lower()) for cell in self._cells(line)]
-        if absent := [name for name in _COLUMNS if name not in names]:
+    def _header(self, line: str, dialect: _Dialect) -> None:
+        self._separator, self._dialect = max(",;\t|", key=line.count), dialect
+        self._keys = list(map(_key, self._cells(line.lstrip("# "))))
+        if absent := [name for name in dialect.columns if _key(name) not in self._keys]:
             raise InputError(
                 f"{self._path}: has no column {', '.join(absent)}; "
-                f"python-can's CSV has {', '.join(_COLUMNS)}"
+                f"{dialect.maker}'s CSV has {', '.join(dialect.columns)}"
             )
-        self._places = [names.index(name) for name in _COLUMNS]
+        if self._keys[-1] == "d8":  # SavvyCAN writes an FD frame's further bytes with no headings
+            self._keys += [f"d{number}" for number in range(9, 65)]
 
     def _cells(self, line: str) -> list[str]:
         try:

@@ -1,8 +1,9 @@
 """Choosing signals from a DBC."""
 
 import difflib
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from cantools.database.can import Database, Message, Signal
 
 from tocsin_drivers.block import Layout
 from tocsin_drivers.canbus.frames import EXTENDED
+from tocsin_drivers.canbus.j1939 import group_of
 from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.files import open_text
 
@@ -25,6 +27,14 @@ class Channel:
     message: Message
     signal: Signal
     counter: Signal | None
+    counter_is_named: bool = (
+        False  # by the user; one that is merely called "counter" may be a tally
+    )
+    j1939: bool = False
+    shares_pgn: bool = (
+        False  # with another message of the DBC, so that only addresses tell them apart
+    )
+    source_address: int | None = None  # the J1939 sender that the user chose
 
     @property
     def name(self) -> str:
@@ -41,7 +51,10 @@ class Channel:
             return 0
         # Capping the length keeps the arithmetic on counters within 64 bits.
         values: int = 2 ** min(self.counter.length, 32)
-        return min(values, int(self.counter.maximum) + 1) if self.counter.maximum else values
+        if not self.counter.maximum:
+            return values
+        first = 1 if self.counter.minimum == 1 else 0
+        return max(2, min(values, int(self.counter.maximum) + 1) - first)
 
     @property
     def rails(self) -> tuple[float, float]:
@@ -112,7 +125,55 @@ def choose_channels(
             raise InputError(f"signals: {name} must lie in its message, within eight bytes")
     if counter and not any(channel.counter for channel in chosen.values()):
         raise InputError(f"counter: no chosen message has a signal that matches {counter!r}")
-    return list(chosen.values())
+    groups = Counter(
+        group_of(each.frame_id) for each in database.messages if each.is_extended_frame
+    )
+    return [
+        replace(
+            channel,
+            counter_is_named=bool(counter and channel.counter),
+            j1939=_is_j1939(database, channel.message),
+            shares_pgn=groups[group_of(channel.message.frame_id)] > 1,
+        )
+        for channel in chosen.values()
+    ]
+
+
+def _is_j1939(database: Database, message: Message) -> bool:
+    """A DBC marks J1939 on each message, or on the whole bus."""
+    stated = database.dbc.attributes.get("ProtocolType") if database.dbc else None
+    defined = database.dbc.attribute_definitions.get("ProtocolType") if database.dbc else None
+    protocol = stated.value if stated else defined and defined.default_value
+    marked = message.protocol == "j1939" or "J1939" in str(protocol).upper()
+    return marked and message.is_extended_frame
+
+
+def with_senders(channels: Sequence[Channel], stated: int | Mapping[str, int]) -> list[Channel]:
+    """Apply `source_address`: one address for all the messages, or one for each that it names.
+
+    An address for a message says that it is J1939, even if the DBC does not.
+    """
+    extended = {each.message.name: each for each in channels if each.message.is_extended_frame}
+    if not extended:
+        raise InputError("source_address: is for J1939, but no chosen message has a 29-bit id")
+    addresses = dict.fromkeys(extended, stated) if isinstance(stated, int) else stated
+    if unknown := [name for name in addresses if name not in extended]:
+        raise InputError(
+            f"source_address: {unknown[0]!r} is not among the chosen J1939 messages, "
+            f"which are {', '.join(extended)}"
+        )
+    routes = Counter((group_of(extended[name].frame_id), at) for name, at in addresses.items())
+    if max(routes.values(), default=0) > 1:
+        raise InputError(
+            "source_address: would give two messages of one PGN the same frames; "
+            f"give each its own, as in {{ {next(iter(extended))} = 0x21 }}"
+        )
+    return [
+        replace(each, j1939=True, source_address=addresses[each.message.name])
+        if each.message.name in addresses
+        else each
+        for each in channels
+    ]
 
 
 def _counter_of(message: Message, signal: Signal, pattern: str | None) -> Signal | None:
@@ -125,17 +186,25 @@ def _counter_of(message: Message, signal: Signal, pattern: str | None) -> Signal
     return next((s for s in counters if s.length > 1 and not s.multiplexer_signal), None)
 
 
-def layout_of(channels: Sequence[Channel], rate_hz: float | None = None) -> Layout:
-    """Describe the channels as a source. Without `rate_hz`, the DBC's cycle time sets the rate."""
+def layout_of(
+    channels: Sequence[Channel], rate_hz: float | None = None, held: bool = False
+) -> Layout:
+    """Describe the channels as a source. Without `rate_hz`, the fastest message sets the rate.
+
+    `held` says that `stale` is set, as a message that is sent only on a change needs.
+    """
     if rate_hz is None:
-        cycles = {channel.message.cycle_time for channel in channels}
-        if len(cycles) > 1:
+        cycles = {channel.message.name: channel.message.cycle_time or 0 for channel in channels}
+        if not any(cycles.values()):
             raise InputError(
-                "signals: the chosen messages have different cycle times; "
-                "make one source for each, or set rate_hz"
+                "rate_hz: the DBC gives no GenMsgCycleTime; set rate_hz, such as 100, "
+                "and also stale if frames are sent only on a change"
             )
-        if not (cycle_ms := cycles.pop()):
-            raise InputError("rate_hz: the DBC gives no GenMsgCycleTime; set rate_hz, such as 100")
-        rate_hz = 1000 / cycle_ms
+        if not (held or all(cycles.values())):
+            raise InputError(
+                f"stale: the DBC gives {min(cycles, key=cycles.__getitem__)} no GenMsgCycleTime; "
+                'set stale to the longest that it may stay quiet, such as "10s"'
+            )
+        rate_hz = 1000 / min(filter(None, cycles.values()))
     names = tuple(channel.name for channel in channels)
     return Layout(len(channels), rate_hz, names, rails=tuple(c.rails for c in channels))

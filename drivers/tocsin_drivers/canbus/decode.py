@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from tocsin_drivers.canbus.dbc import Channel, bytes_of
 from tocsin_drivers.canbus.frames import ERROR, REMOTE, Frames
+from tocsin_drivers.canbus.j1939 import Senders
+from tocsin_drivers.canbus.reserved import reserved_values
 from tocsin_drivers.rejects import Reject
 
 # One value of one channel, with the stamp and the rolling counter of the frame that carried it.
@@ -50,10 +52,18 @@ class _Fields:
 
 
 class Decoder:
-    """Turns data frames of the chosen messages into readings, and counts every other frame."""
+    """Turns data frames of the chosen messages into readings, and counts every other frame.
 
-    def __init__(self, channels: Sequence[Channel], counts: Counter[str]) -> None:
+    A value that stands for no reading, by the DBC, by J1939 or by `missing`, becomes NaN.
+    """
+
+    def __init__(
+        self, channels: Sequence[Channel], counts: Counter[str], missing: Sequence[float | str] = ()
+    ) -> None:
         self._counts = counts
+        self.senders = Senders(channels)
+        reserved = (reserved_values(each.signal, each.j1939, missing) for each in channels)
+        self._reserved = [(index, each) for index, each in enumerate(reserved) if each]
         self.ids = np.unique([channel.frame_id for channel in channels])
         self.other_ids: set[int] = set()  # ids seen but not chosen, to name in an error
         carried = [[i for i, c in enumerate(channels) if c.frame_id == id_] for id_ in self.ids]
@@ -75,8 +85,9 @@ class Decoder:
 
     def decode(self, frames: Frames) -> NDArray[np.void]:
         """Return a `READING` for each chosen signal in each usable frame, in the frames' order."""
-        message = np.minimum(self.ids.searchsorted(frames.id), len(self.ids) - 1)
-        ours = self.ids[message] == frames.id
+        ids = self.senders.relabel(frames)
+        message = np.minimum(self.ids.searchsorted(ids), len(self.ids) - 1)
+        ours = self.ids[message] == ids
         usable = ours & frames.is_data & (frames.length >= self._length[message])
         self._counts["frames"] += len(frames)
         if not usable.all():
@@ -93,6 +104,11 @@ class Decoder:
         with np.errstate(invalid="ignore", over="ignore"):  # a float signal can hold any bits
             for index, signal in self._special:
                 values[channel == index] = _interpret(raw[channel == index], signal)
+            for index, reserved in self._reserved:
+                own = np.flatnonzero(channel == index)
+                if len(blank := own[reserved.holds(values[own])]):
+                    values[blank] = np.nan
+                    self._counts[Reject.UNAVAILABLE_READINGS] += len(blank)
             values = values * self._scale[channel] + self._offset[channel]
         readings = np.empty(len(frame), READING)
         readings["stamp_ns"] = frames.stamp_ns[frame]

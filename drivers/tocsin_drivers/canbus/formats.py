@@ -15,7 +15,9 @@ _CANDUMP_FRAME = (
 )
 _LINES = {
     "candump": rb"\([\d :.-]+\)[ \t]+" + _CANDUMP_FRAME,
-    "CSV": rb"(?=.{0,200}timestamp).{0,200}arbitration[_ ]id",
+    "CSV": rb"(?=.{0,200}timestamp).{0,200}arbitration[_ ]id"
+    rb"|(?=.{0,200}timestamp[_ ]?epoch).{0,200}data[_ ]?bytes"
+    rb"|(?=.{0,200}time[_ ]?stamp)(?=.{0,200}\bextended\b)(?=.{0,200}\blen\b).{0,200}\bd1\b",
     "TRC": rb";\$FILEVERSION|\d+\)[ \t]+[\d.]+[ \t]+\w+[ \t]",
     "ASC": rb"base[ \t]+(?:hex|dec)\b|\d+\.\d+[ \t]+(?:CANFD|\d+)[ \t]+\w+[ \t]+[RT]x[ \t]",
     UNSTAMPED: _CANDUMP_FRAME,

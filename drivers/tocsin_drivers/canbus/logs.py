@@ -4,7 +4,6 @@ import gzip
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import can
@@ -20,16 +19,20 @@ from tocsin_drivers.canbus.damage import Damage
 from tocsin_drivers.canbus.dbc import Channel
 from tocsin_drivers.canbus.decode import Decoder
 from tocsin_drivers.canbus.formats import UNSTAMPED, log_format
-from tocsin_drivers.canbus.frames import Frames, describe_ids
+from tocsin_drivers.canbus.frames import EXTENDED, Frames, describe_ids
+from tocsin_drivers.canbus.j1939 import group_of
 from tocsin_drivers.canbus.lines import read_lines
+from tocsin_drivers.canbus.pace import Pace
+from tocsin_drivers.canbus.rows import row_maker
 from tocsin_drivers.canbus.trc import TrcParser
 from tocsin_drivers.canbus.wallclock import WallClock
 from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.files import Progress, format_suffix, open_bytes
 from tocsin_drivers.rejects import Reject
+from tocsin_drivers.tables.options import TableOptions
 
 _BATCH = 8192  # messages converted to arrays at once; more would be quicker, but cost memory
-_ANY_BUS = BusChoice()
+_ANY_BUS, _PLAIN = BusChoice(), TableOptions()
 
 
 def read_logs(
@@ -39,31 +42,30 @@ def read_logs(
     counts: Counter[str],
     progress: Progress | None = None,
     choice: BusChoice = _ANY_BUS,
-    time_zone: str | None = None,
+    options: TableOptions = _PLAIN,
 ) -> Iterator[Block]:
     """Yield the chosen signals of successive logs, as one stream where their times join."""
-    choice = replace(choice, ids=[channel.frame_id for channel in channels])
-    aligner = Aligner([channel.modulus for channel in channels], rate_hz, counts, bulk=True)
+    choice, zone = choice.carrying(channels), options.time_zone
+    rows = row_maker(channels, rate_hz, counts, options, bulk=True)
     for path in paths:
-        decoder = Decoder(channels, counts)
-        before = counts.copy()
-        readings = 0
-        for frames in read_frames(path, counts, progress, choice, time_zone):
+        decoder = Decoder(channels, counts, options.missing)
+        if decoder.senders.may_hear_own_later:
+            for frames in read_frames(path, Counter(), None, choice, zone):
+                decoder.senders.look_ahead(frames)
+                if not decoder.senders.may_hear_own_later:
+                    break
+        before, pace = counts.copy(), Pace(channels, rate_hz)
+        for frames in read_frames(path, counts, progress, choice, zone):
             decoded = decoder.decode(frames)
-            readings += len(decoded)
-            for part in aligner.portions(decoded):
-                yield from aligner.push(part)
-        if not readings:
+            if decoder.senders.conflict:
+                raise InputError(f"{path}: {decoder.senders.conflict}")
+            pace.note(decoded)
+            yield from rows.feed(decoded)
+        if not pace.readings:
             raise InputError(f"{path}: {_why_nothing(decoder, counts - before)}")
-        # Clock drift makes a few readings surplus. Over a fifth points to a wrong rate or mixed
-        # buses.
-        if (surplus := counts["surplus_frames"] - before["surplus_frames"]) > readings / 5:
-            raise InputError(
-                f"{path}: {surplus / readings:.0%} of its readings come faster than "
-                f"{rate_hz:g} Hz, so they were not used; check rate_hz, and that the log "
-                "holds one bus under each name"
-            )
-    yield from aligner.finish()
+        if isinstance(rows, Aligner):
+            pace.check(path, counts["surplus_frames"] - before["surplus_frames"])
+    yield from rows.finish()
 
 
 def _why_nothing(decoder: Decoder, counts: Counter[str]) -> str:
@@ -73,9 +75,12 @@ def _why_nothing(decoder: Decoder, counts: Counter[str]) -> str:
     if counts[Reject.SHORT_FRAMES]:
         return "its frames are shorter than the DBC says; check the source's dbc"
     found = describe_ids(list(decoder.other_ids)) or "only error and remote frames"
+    groups = [group_of(each) for each in decoder.ids.tolist() if each & EXTENDED]
+    kin = [each & 0xFF for each in sorted(decoder.other_ids) if group_of(each) in groups]
+    hint = f", or for J1939 set source_address = 0x{kin[0]:02X}" if kin else ""
     return (
         f"holds none of the configured frames ({describe_ids(decoder.ids.tolist())}), "
-        f"but {found}; check the source's dbc and signals"
+        f"but {found}; check the source's dbc and signals{hint}"
     )
 
 
@@ -98,7 +103,8 @@ def read_traffic(
     if form is None:
         raise InputError(
             f"{path}: cannot be read as a CAN log: it holds no CAN frames in the formats of "
-            "candump, ASC, BLF, TRC, MF4 or python-can; a candump -l line looks like "
+            "candump, ASC, BLF, TRC, MF4, python-can, SavvyCAN or CSS Electronics; "
+            "a candump -l line looks like "
             "(1700000000.000000) can0 101#0B028403800038B3"
         )
     if form == UNSTAMPED:

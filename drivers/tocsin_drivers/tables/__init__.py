@@ -1,4 +1,4 @@
-"""`[time, channel]` tables in `.npy` and `.csv` files, read a piece at a time."""
+"""Tables of readings in arrays, text files and workbooks, read a piece at a time."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -11,19 +11,28 @@ from tocsin_drivers.block import NS, Block, Layout, as_samples, row_time
 from tocsin_drivers.canbus.formats import log_format
 from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.files import Progress, format_suffix
+from tocsin_drivers.holding import Holder
 from tocsin_drivers.logs import log
 from tocsin_drivers.tables.cells import column_key
-from tocsin_drivers.tables.delimited import CsvTable, open_csv
+from tocsin_drivers.tables.columns import Table, open_table
+from tocsin_drivers.tables.delimited import CsvTable
 from tocsin_drivers.tables.grid import Grid, Times, Values, usual_rate_hz
+from tocsin_drivers.tables.long import LongTable
 from tocsin_drivers.tables.npy import npy_channels, read_npy, write_npy
 from tocsin_drivers.tables.options import TableOptions
 from tocsin_drivers.tables.sheet import describe_names
+from tocsin_drivers.tables.workbook import WORKBOOK_SUFFIXES
 
 __all__ = ["SUFFIXES", "is_table", "read_tables", "table_layout", "write_npy"]
 
 
-SUFFIXES = (".npy", ".csv", ".tsv")
+# Data loggers give their tables these suffixes, but so do CAN logs and plain notes.
+LOGGER_SUFFIXES = (".txt", ".dat", ".log", ".tab", ".prn")
+SUFFIXES = (".npy", ".csv", ".tsv", *LOGGER_SUFFIXES, *WORKBOOK_SUFFIXES)
 _PLAIN = TableOptions()
+# A few repeated times are ordinary. Over this share suggests several sensors, or stamps that are
+# coarser than the rate, and averaging either would hide events.
+_MOST_REPEATS = 1 / 3
 
 
 def is_table(path: Path) -> bool:
@@ -36,7 +45,9 @@ def table_layout(path: Path, options: TableOptions = _PLAIN) -> Layout:
     with reading(path, "a table"):
         if format_suffix(path) == ".npy":
             return Layout(npy_channels(path), 0)
-        table = open_csv(path, options)
+        table = open_table(path, options)
+        if isinstance(table, LongTable):
+            return Layout(len(table.names), table.rate_hz() or 0, table.names)
         rate_hz = usual_rate_hz(table.times) if table.clock else None
         return Layout(len(table.channels), rate_hz or 0, table.names)
 
@@ -54,7 +65,7 @@ def read_tables(
     at the Unix epoch, and each further one is a new stream that starts where the last ended.
     """
     tables = [_fitted(path, layout, options) for path in paths]
-    timed = [table for table in tables if table and table.clock]
+    timed = [table for table in tables if isinstance(table, LongTable) or (table and table.clock)]
     if timed and len(timed) < len(tables):
         raise InputError(
             f"{timed[0].sheet.path}: has times, so it cannot go with a table that has none"
@@ -62,25 +73,26 @@ def read_tables(
     if timed:
         yield from _on_a_grid(timed, layout, Counter() if counts is None else counts, progress)
         return
-    origin_ns = 0
+    origin_ns, holder = 0, Holder(options, layout.rate_hz)
     for path, table in zip(paths, tables, strict=True):
         row = 0
         with reading(path, "a table"):
             for piece in table.values(progress) if table else read_npy(path, progress):
-                if options.missing and not table:
-                    piece = np.where(np.isin(piece, options.missing), np.nan, piece)
-                yield Block(origin_ns, row, layout.rate_hz, as_samples(layout.crop(piece)))
+                samples = as_samples(layout.crop(piece))
+                yield from holder.apply([Block(origin_ns, row, layout.rate_hz, samples)])
                 row += len(piece)
         origin_ns = row_time(origin_ns, row, layout.rate_hz)
 
 
-def _fitted(path: Path, layout: Layout, options: TableOptions) -> CsvTable | None:
+def _fitted(path: Path, layout: Layout, options: TableOptions) -> Table | None:
     """Check that a table fits the source, and return it opened, or None for a `.npy` file.
 
     If the table has the source's column names, its columns are put in the source's order.
     """
     with reading(path, "a table"):
-        table = None if format_suffix(path) == ".npy" else open_csv(path, options)
+        table = None if format_suffix(path) == ".npy" else open_table(path, options)
+        if isinstance(table, LongTable):
+            return _with_the_sources_series(table, layout)
         count = len(table.channels) if table else npy_channels(path)
     if options.columns and not table:
         raise InputError(f"{path}: has no names for columns to choose from; use channel_range")
@@ -105,20 +117,53 @@ def _fitted(path: Path, layout: Layout, options: TableOptions) -> CsvTable | Non
     return table
 
 
+def _with_the_sources_series(table: LongTable, layout: Layout) -> LongTable:
+    """Match a long table's series to the source's channels, by name if those have names.
+
+    A series may be absent from one file, as a door that stayed shut is from one day's export.
+    """
+    path, has = table.sheet.path, describe_names(table.names)
+    if not layout.names:
+        if len(table.names) != layout.width:
+            raise InputError(
+                f"{path}: has the series {has}, but the source has {layout.width} channels"
+            )
+        return table
+    wanted = set(map(column_key, layout.names))
+    extra = [name for name in table.names if column_key(name) not in wanted]
+    if len(extra) == len(table.names):
+        raise InputError(
+            f"{path}: has none of the series {describe_names(layout.names)}, but {has}"
+        )
+    if extra:
+        why = "series that are not among the source's channels were left out"
+        log.warning(why, file=str(path), series=describe_names(extra))
+    return table.with_channels(layout.names)
+
+
+def _new_grid(table: Table, layout: Layout, counts: Counter[str]) -> Grid:
+    stale_s: float | list[float] | None = table.options.stale_s
+    if stale_s is None and isinstance(table, LongTable):
+        stale_s = layout.crop(np.array([table.stale_s(layout.rate_hz)]))[0].tolist()
+    return Grid(layout.channels, layout.rate_hz, counts, stale_s, table.options.combine)
+
+
 def _on_a_grid(
-    tables: list[CsvTable], layout: Layout, counts: Counter[str], progress: Progress | None
+    tables: list[Table], layout: Layout, counts: Counter[str], progress: Progress | None
 ) -> Iterator[Block]:
     """Yield tables that have times, earliest first, as rows at the layout's rate."""
     for table in tables:
         with reading(table.sheet.path, "a table"):
-            _check_times(table, layout.rate_hz, counts)
+            if isinstance(table, LongTable):
+                _check_series(table, counts)
+            else:
+                _check_times(table, layout.rate_hz, counts)
     tables = sorted(tables, key=lambda table: int(np.median(table.times)))
-    options, newest_ns = tables[0].options, 0
-    grid = Grid(layout.channels, layout.rate_hz, counts, options.stale_s, options.combine)
+    grid, newest_ns = _new_grid(tables[0], layout, counts), 0
     for table in tables:
         if table.times.min() < newest_ns - grid.period_ns:  # they overlap, so it is another stream
             yield from grid.release()
-            grid = Grid(layout.channels, layout.rate_hz, counts, options.stale_s, options.combine)
+            grid = _new_grid(table, layout, counts)
         with reading(table.sheet.path, "a table"):
             for times, values in _in_order(table, progress):
                 grid.add(times, layout.crop(values))
@@ -126,7 +171,7 @@ def _on_a_grid(
     yield from grid.release()
 
 
-def _in_order(table: CsvTable, progress: Progress | None) -> Iterator[tuple[Times, Values]]:
+def _in_order(table: Table, progress: Progress | None) -> Iterator[tuple[Times, Values]]:
     """Yield a table's times and values in pieces, sorted by time.
 
     Only a table that is out of order has to be held in memory whole.
@@ -143,6 +188,19 @@ def _in_order(table: CsvTable, progress: Progress | None) -> Iterator[tuple[Time
         first += len(values)
 
 
+def _check_series(table: LongTable, counts: Counter[str]) -> None:
+    """Refuse a long table in which a series still seems to be several, and count repeated times."""
+    for name, times in zip(table.names, table.times_by_channel(), strict=True):
+        if repeats := len(times) - len(np.unique(times)):
+            counts["repeated_times"] += repeats
+            if repeats > _MOST_REPEATS * len(times) and table.options.combine is None:
+                raise InputError(
+                    f"{table.sheet.path}: most times of {name!r} come more than once; list every "
+                    "column that tells series apart in series_column, or, if it is truly one "
+                    "series, set combine"
+                )
+
+
 def _check_times(table: CsvTable, rate_hz: float, counts: Counter[str]) -> None:
     """Refuse times that would give misleading rows at this rate, and warn of repeated ones."""
     path, times, options = table.sheet.path, table.times, table.options
@@ -151,12 +209,15 @@ def _check_times(table: CsvTable, rate_hz: float, counts: Counter[str]) -> None:
     own_hz = usual_rate_hz(times) or rate_hz
     if repeats := len(times) - len(np.unique(times)):
         counts["repeated_times"] += repeats
-        # A few repeats are ordinary. Over a third suggests stamps that are coarser than the rate,
-        # and averaging those readings would hide detail.
-        if repeats > len(times) / 3 and options.combine == "mean" and _repeats_differ(table):
+        if (
+            repeats > _MOST_REPEATS * len(times)
+            and options.combine is None
+            and _repeats_differ(table)
+        ):
             raise InputError(
-                f"{path}: most of its times come more than once, with different readings; if they "
-                "are too coarse, set time_column = false and rate_hz, or else set combine"
+                f"{path}: most of its times come more than once, with different readings; if a "
+                "column says which sensor a row is from, set series_column; if all are from one "
+                "and the times are too coarse, set time_column = false and rate_hz, or combine"
             )
         hint = (
             ""

@@ -1,5 +1,6 @@
 """What a cell of a CSV file holds."""
 
+import fnmatch
 import re
 from collections.abc import Sequence
 
@@ -9,9 +10,28 @@ from tocsin_drivers.tables.times import looks_like_time
 Row = tuple[int, list[str]]  # its line's number, and its cells
 
 
+_SUMMARY = re.compile(
+    r"(grand |sub-?)?(totals?|sum(me)?|gesamt|average|avg|mean|median|min(imum)?|max(imum)?|count"
+    r"|st(andar)?d?\.? ?dev(iation)?)\b[^\d]{0,20}",
+    re.IGNORECASE,
+)
+
+
+def is_summary(cell: str) -> bool:
+    """Return whether a cell is the label of a row of totals or statistics."""
+    return bool(_SUMMARY.fullmatch(cell.strip()))
+
+
 def column_key(name: str) -> str:
     """Return a name in the form for comparing: without letter case, spaces or underscores."""
     return re.sub(r"[\s_]+", "", name).casefold()
+
+
+def matching(pattern: str, names: Sequence[str]) -> list[int]:
+    """Return the places of the names that equal `pattern`, or else that match it with * and ?."""
+    keys, wanted = list(map(column_key, names)), column_key(pattern)
+    equal = [place for place, key in enumerate(keys) if key == wanted]
+    return equal or [place for place, key in enumerate(keys) if fnmatch.fnmatchcase(key, wanted)]
 
 
 def is_blank(cells: Sequence[str]) -> bool:

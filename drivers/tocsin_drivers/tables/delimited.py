@@ -1,57 +1,40 @@
-"""A CSV table's columns: which are channels, which holds the time, and what is in them."""
+"""The times and readings in a table that has a column for each channel."""
 
-import fnmatch
 import functools
 import itertools
 import math
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.files import Progress
-from tocsin_drivers.tables.cells import Row, column_key
+from tocsin_drivers.logs import log
+from tocsin_drivers.tables.cells import Row, is_summary
+from tocsin_drivers.tables.clock import stated_zone, time_format
 from tocsin_drivers.tables.grid import Times, Values
-from tocsin_drivers.tables.numbers import MISSING, decimal_mark, is_number, parse_number
+from tocsin_drivers.tables.numbers import MISSING, decimal_mark, is_number
 from tocsin_drivers.tables.options import TableOptions
-from tocsin_drivers.tables.sheet import Sheet, describe_names, open_sheet
-from tocsin_drivers.tables.times import EXCEL_EPOCH_DAYS, TimeError, looks_like_time, parse_times
+from tocsin_drivers.tables.sheet import JUDGED_COLUMNS, Sheet
+from tocsin_drivers.tables.times import Cells, TimeError, gives_zone, parse_times
+from tocsin_drivers.tables.words import split_unit
 
-# Column names that surely mean a time, with an optional unit, as in "time (ms)".
-_TIME_NAME = re.compile(
-    r"(time|timestamp|date|datetime|timetag|epoch|unixtime)\W?(?P<unit>[a-zµμ]{0,12})\W?"
-)
-# Names that may mean a time, or may mean a reading. `_is_time_name` also looks at the numbers.
-_MAYBE_TIME = re.compile(
-    r"(.*time(stamp)?|t|ts|seconds|elapsed|(?=m))\W?(?P<unit>[a-zµμ]{0,12})\W?"
-)
-_UNIT_NAMES = {
-    "s": ("", "s", "sec", "secs", "seconds", "utc", "local"),
-    "ms": ("ms", "msec", "millis", "milliseconds"),
-    "us": ("us", "µs", "μs", "micros", "microseconds"),
-    "ns": ("ns", "nanoseconds"),
-    "min": ("min", "minutes"),
-    "h": ("h", "hours"),
-}
-_UNITS = {name: unit for unit, names in _UNIT_NAMES.items() for name in names}
-# A first column with one of these names, whose numbers are in order, is an index and not a channel.
-_ROW_NUMBERS = {"", "index", "unnamed:0", "row", "sample", "id", "n", "no", "no.", "nr"}
 _PIECE_VALUES = 2**16  # cells parsed at once; each is a Python string, so more would cost memory
-# Guesses about columns look at this much of a table. More would be surer, but slow on a wide one.
-_JUDGED_ROWS, _JUDGED_COLUMNS = 20, 200
+_MOST_SUMMARY_ROWS = 20  # a longer run of rows that look like totals is data
 
 
 @dataclass(frozen=True)
 class CsvTable:
-    """A CSV file whose columns have been sorted into channels and time."""
+    """A table whose columns have been sorted into channels and time."""
 
     sheet: Sheet
-    options: TableOptions
     channels: tuple[int, ...]  # the columns that hold readings, in the order wanted
     clock: tuple[int, ...]  # the columns that together give a row's time
+
+    @property
+    def options(self) -> TableOptions:
+        return self.sheet.options
 
     @property
     def names(self) -> tuple[str, ...] | None:
@@ -61,63 +44,83 @@ class CsvTable:
     @functools.cached_property
     def times(self) -> Times:
         """Each row's time in UTC nanoseconds, in the file's order."""
-        form = self.options.time_format or _time_format(self.sheet, self.clock[0])
 
         def cells() -> Iterator[tuple[int, str]]:
-            return (
-                (line, " ".join(row[i].strip() for i in self.clock)) for line, row in self._rows()
-            )
+            return ((line, self.time_text(row)) for line, row in self.rows())
 
+        return self.parse_times(cells)
+
+    def time_text(self, row: list[str]) -> str:
+        return " ".join(row[index].strip() for index in self.clock)
+
+    def parse_times(self, cells: Cells) -> Times:
+        """Read times in this table's format and zone."""
+        form = self.options.time_format or time_format(self.sheet, self.clock[0])
+        first = next(iter(cells()), (0, ""))[1]
+        zone = self.options.time_zone
+        if not gives_zone(first, form):
+            zone = stated_zone(self.sheet, self.clock, zone)
         try:
-            return parse_times(cells, form, self.options.time_zone)
+            return parse_times(cells, form, zone)
         except TimeError as error:
             raise InputError(f"{self.sheet.path}, {error}") from None
 
     def values(self, progress: Progress | None = None) -> Iterator[Values]:
         """Yield the readings as `[row, channel]` pieces, with NaN for missing ones."""
         self._refuse_ambiguity()
-        rows, step = (
-            self._rows(progress or (lambda count: None)),
-            max(1, _PIECE_VALUES // len(self.channels)),
-        )
-        sampled = (row[i] for row in self.sheet.sample for i in self.channels if i < len(row))
-        decimal = self.options.decimal or decimal_mark(sampled)[0]
+        rows = self.rows(progress or (lambda count: None))
+        step = max(1, _PIECE_VALUES // len(self.channels))
+        reader = CellReader(self.sheet, self.channels)
         while piece := list(itertools.islice(rows, step)):
             cells = [row[index] for _, row in piece for index in self.channels]
-            decimal = decimal or self._decimal(cells)
-            values = _plain_numbers(cells) if decimal != "," else None
+            reader.find_decimal(cells)
+            values = _plain_numbers(cells) if reader.decimal != "," else None
             if values is None:
                 values = np.array(
-                    [
-                        self._number(line, row, i, decimal or ".")
-                        for line, row in piece
-                        for i in self.channels
-                    ]
+                    [reader.number(line, row[i], i) for line, row in piece for i in self.channels]
                 )
-            values[np.isin(values, self.options.missing)] = np.nan
+            values[self.options.vocabulary.is_missing(values)] = np.nan
             yield values.reshape(len(piece), -1)
 
-    def _rows(self, progress: Progress | None = None) -> Iterator[Row]:
+    def rows(self, progress: Progress | None = None) -> Iterator[Row]:
         """Yield the rows that stand for samples.
 
         In a table with times, empty rows are skipped. Without times an empty row is a missing
-        sample, unless only empty rows follow it.
+        sample, unless only empty rows follow it. Rows of totals are skipped too, and the pass that
+        has a `progress` warns of them.
         """
         empty = 0
+        doubtful: list[Row] = []  # these are totals if no ordinary row follows
+        totals: list[int] = []
         for line, cells in self.sheet.rows(progress):
             nothing = self.clock and all(cell.strip().lower() in MISSING for cell in cells)
             if nothing or not any(map(str.strip, cells)):
                 empty += not self.clock
                 continue
+            timeless = self.clock and not any(map(str.isdigit, cells[self.clock[0]]))
+            if timeless and any(map(is_summary, cells)):
+                totals.append(line)
+                continue
+            unlabelled = timeless and not self.time_text(cells).strip() and not doubtful
+            labelled = not self.clock and is_summary(cells[0])
+            if unlabelled or (labelled and len(doubtful) < _MOST_SUMMARY_ROWS):
+                doubtful.append((line, cells))
+                continue
+            yield from doubtful
             yield from itertools.repeat((line, [""] * len(cells)), empty)
-            empty = 0
+            empty, doubtful = 0, []
             yield line, cells
+        if progress and (totals := totals + [line for line, _ in doubtful]):
+            path = str(self.sheet.path)
+            log.warning(
+                "rows of totals were left out", file=path, rows=len(totals), first_line=totals[0]
+            )
 
     def _refuse_ambiguity(self) -> None:
         """Refuse numbers that could be read in two ways, since a guess could be silently wrong."""
         sheet = self.sheet
-        for index in self.channels[:_JUDGED_COLUMNS]:
-            cells = _filled(sheet, index)
+        for index in self.channels[:JUDGED_COLUMNS]:
+            cells = sheet.filled(index)
             if sheet.width == 1 and any(" " in cell for cell in cells):
                 raise InputError(f"{sheet.path}: spaces do not separate cells; save it with commas")
             dotted = [cell for cell in cells if "." in cell]
@@ -133,168 +136,59 @@ class CsvTable:
                     'set decimal to "," or "."'
                 )
 
-    def _decimal(self, cells: list[str]) -> str | None:
-        """Return the decimal mark that the cells show, if any, and raise if it is in doubt."""
-        mark, doubtful = decimal_mark(cells)
+
+class CellReader:
+    """Reads cells as numbers, keeping to one decimal mark, and to one unit in each channel."""
+
+    def __init__(self, sheet: Sheet, columns: Sequence[int]) -> None:
+        self._path, self._vocabulary = sheet.path, sheet.options.vocabulary
+        sampled = (row[i] for row in sheet.sample for i in columns if i < len(row))
+        self.decimal = sheet.options.decimal or decimal_mark(sampled)[0]
+        self._units: dict[int, str] = {}  # of each channel's first number that is not 0
+
+    def find_decimal(self, cells: Iterable[str]) -> None:
+        """Take the decimal mark from these cells unless it is known. Raises if it is in doubt."""
+        if self.decimal:
+            return
+        marked = (split_unit(cell)[0] for cell in cells if "," in cell or "." in cell)
+        self.decimal, doubtful = decimal_mark(marked)
         if doubtful:
             raise InputError(
-                f"{self.sheet.path}: the comma in {doubtful!r} may mark decimals or thousands; "
+                f"{self._path}: the comma in {doubtful!r} may mark decimals or thousands; "
                 'set decimal to "," or "."'
             )
-        return mark
 
-    def _number(self, line: int, row: list[str], index: int, decimal: str) -> float:
-        if (number := parse_number(row[index], decimal)) is None:
-            other = is_number(row[index])
-            hint = f", where the decimal mark is {decimal!r}; see decimal" if other else ""
+    def number(self, line: int, cell: str, channel: int) -> float:
+        text, unit = cell, ""
+        if (number := self._vocabulary.read(cell, self.decimal or ".")) is None:
+            text, unit = split_unit(cell)
+            number = self._vocabulary.read(text, self.decimal or ".")
+        where = f"{self._path}, line {line}: {cell!r}"
+        if number is None and is_number(text):
             raise InputError(
-                f"{self.sheet.path}, line {line}: {row[index]!r} is not a number{hint}"
+                f"{where} is not a number, where the decimal mark is {self.decimal or '.'!r}; "
+                "see decimal"
+            )
+        # Zero and "no reading" need no unit, so they say nothing about the channel's.
+        if number and not math.isnan(number):
+            self._units.setdefault(channel, unit)
+        usual = self._units.get(channel, unit)
+        if unit and usual and unit != usual:
+            raise InputError(
+                f"{where} is not in {usual}, as the readings before it are; "
+                "export the table with plain numbers"
+            )
+        if number is None or (unit and not usual):
+            raise InputError(
+                f"{where} is not a number; if it stands for no reading, list it in missing, "
+                "or else give it a number in words"
             )
         return number
 
 
 def _plain_numbers(cells: list[str]) -> Values | None:
-    """Parse cells the quick way, or return None if any of them needs `parse_number`."""
+    """Parse cells the quick way, or return None if any of them needs a `CellReader`."""
     try:
         return np.array([float(cell) if cell else math.nan for cell in cells])
     except ValueError:
         return None
-
-
-def open_csv(path: Path, options: TableOptions) -> CsvTable:
-    """Work out a file's columns. The result is reused until the file changes."""
-    status = path.stat()
-    return _open_csv(path.absolute(), path, options, status.st_mtime_ns, status.st_size)
-
-
-# A table is opened several times, and finding its times takes a pass through the whole file.
-@functools.lru_cache(64)
-def _open_csv(where: Path, path: Path, options: TableOptions, *version: int) -> CsvTable:
-    """Do the work of `open_csv`. `where` and `version` serve only as keys of the cache."""
-    sheet = open_sheet(path, options)
-    found = _find_clock(sheet)
-    stated = options.time_column
-    clock = found if stated is None else tuple(sheet.find(name, "time_column") for name in stated)
-    if options.columns:
-        return CsvTable(
-            sheet, options, tuple(dict.fromkeys(_chosen(sheet, options.columns, clock))), clock
-        )
-    names = sheet.names or ()
-    skipped = (
-        {*clock, *found} if not stated else {*clock, *(i for i in found if _holds_times(sheet, i))}
-    )
-    if names and column_key(names[0]) in _ROW_NUMBERS and sheet.width > 1 and _rises(sheet, 0):
-        skipped.add(0)
-    channels = tuple(index for index in range(sheet.width) if index not in skipped)
-    for index in channels if names else ():
-        if len(cells := _filled(sheet, index)) > 1 and not any(map(is_number, cells)):
-            raise InputError(
-                f"{path}: the column {names[index]!r} holds text, such as {cells[0]!r}; "
-                "choose the channels with columns"
-            )
-    if not channels:
-        raise InputError(f"{path}: has times, but no column of readings")
-    return CsvTable(sheet, options, channels, clock)
-
-
-def _filled(sheet: Sheet, index: int) -> list[str]:
-    """Return a column's cells in the first rows, leaving out the missing ones."""
-    cells = (
-        row[index].strip().strip('"') for row in sheet.sample[:_JUDGED_ROWS] if index < len(row)
-    )
-    return [cell for cell in cells if cell.lower() not in MISSING]
-
-
-def _holds_times(sheet: Sheet, index: int) -> bool:
-    """Return whether any of a column's first three cells is a written date or time of day."""
-    return any(map(looks_like_time, _filled(sheet, index)[:3]))
-
-
-def _find_clock(sheet: Sheet) -> tuple[int, ...]:
-    """Return the columns that give a row's time, or none if the table has no times.
-
-    In order of preference, these are a date with a time of day, one column of written times, a
-    column named like a time, or a first column that looks like Unix time.
-    """
-    written = [
-        index for index in range(min(sheet.width, _JUDGED_COLUMNS)) if _holds_times(sheet, index)
-    ]
-    dates = [index for index in written if ":" not in _filled(sheet, index)[0]]
-    clocks = [
-        index
-        for index in written
-        if re.fullmatch(r"[\d:.,]+( ?[AP]M)?", _filled(sheet, index)[0], re.I)
-        and index not in dates
-    ]
-    if dates and clocks:
-        return dates[0], clocks[0]
-    named = [
-        index for index, name in enumerate(sheet.names or ()) if _is_time_name(sheet, index, name)
-    ]
-    first = _numbers(sheet, 0)
-    # Unix time passed 1e9 seconds in 2001, and few readings are both so large and in order.
-    since_1970 = sheet.width > 1 and len(first) > 2 and first[0] > 1e9 and _rises(sheet, 0)
-    if found := written or named:
-        return (found[0],)
-    return (0,) if since_1970 else ()
-
-
-def _numbers(sheet: Sheet, index: int) -> list[float]:
-    return [parse_number(cell.replace(",", "."), ".") or 0 for cell in _filled(sheet, index)]
-
-
-def _rises(sheet: Sheet, index: int) -> bool:
-    """Return whether a column's first numbers strictly rise, or fall as when newest comes first."""
-    numbers = _numbers(sheet, index)
-    return numbers in (sorted(set(numbers)), sorted(set(numbers), reverse=True))
-
-
-def _named_unit(pattern: re.Pattern[str], name: str) -> str | None:
-    """Return the unit in a time column's name: "" if it has none, None if it does not match."""
-    match = pattern.fullmatch(column_key(name))
-    return match["unit"] if match and match["unit"] in _UNITS else None
-
-
-def _is_time_name(sheet: Sheet, index: int, name: str) -> bool:
-    if _named_unit(_TIME_NAME, name) is not None:
-        return True
-    # A "t" may as well be a temperature, and a "dwell time" a reading. Those do not only rise.
-    return _named_unit(_MAYBE_TIME, name) is not None and index == 0 and _rises(sheet, 0)
-
-
-def _time_format(sheet: Sheet, index: int) -> str | None:
-    """Return the unit of a column of numeric times, going by its name or the row of units.
-
-    None leaves it to the size of the numbers, which are usually seconds.
-    """
-    name = sheet.names[index] if sheet.names else ""
-    stated = _named_unit(_TIME_NAME, name) or _named_unit(_MAYBE_TIME, name)
-    unit = _UNITS.get(stated or "".join(sheet.units[index : index + 1]), "s")
-    numbers = _numbers(sheet, index)
-    # As a spreadsheet's day numbers, this range covers the years from 1970 to about 2119.
-    if unit == "s" and not stated and all(EXCEL_EPOCH_DAYS < n < 80_000 for n in numbers):
-        if "date" in column_key(name):
-            return "excel"
-        if any(n % 1 for n in numbers) and not "".join(sheet.units):
-            raise InputError(
-                f"{sheet.path}: its times, such as {numbers[0]:g}, may be seconds or a"
-                ' spreadsheet\'s days; set time_format to "s" or "excel"'
-            )
-    return None if unit == "s" else unit
-
-
-def _chosen(sheet: Sheet, wanted: Sequence[str], clock: Sequence[int]) -> Iterator[int]:
-    """Yield the columns that these names or patterns select. A pattern never selects the time."""
-    keys = [column_key(name) for name in sheet.names or ()]
-    for name in wanted:
-        if column_key(name) in keys or not set(name) & set("*?"):
-            yield sheet.find(name, "columns")
-        elif matches := [
-            i for i, key in enumerate(keys) if fnmatch.fnmatchcase(key, column_key(name))
-        ]:
-            yield from (index for index in matches if index not in clock)
-        else:
-            raise InputError(
-                f"{sheet.path}: no column matches {name!r}; it has "
-                f"{describe_names(sheet.names or ['no header'])}"
-            )

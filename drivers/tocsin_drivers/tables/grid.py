@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,12 +13,17 @@ from tocsin_drivers.tables.options import Combine
 Times = NDArray[np.int64]
 Values = NDArray[np.float64]
 
+# A reading with this value says that its sensor has nothing to report, so the last reading is held
+# no longer. NaN cannot say that, since it marks the channels that a reading does not concern.
+UNAVAILABLE = float(np.finfo(np.float64).min)
+
 _PIECE_VALUES = 2**18  # the most samples in one block, which bounds the memory for a long span
 # Beyond this backlog new readings are dropped and counted, so that a flood cannot fill the memory.
 _MOST_WAITING_VALUES = 2**23
 # After a gap of this many rows a new stream starts, with its first row at the next reading. A
 # shorter gap keeps the stream, although the sender may have come back out of step with the rows.
 _AFRESH_ROWS = 1000
+JITTER_ROWS = 0.95  # holding a reading for this long covers jitter, but never a lost reading
 
 
 class Grid:
@@ -26,7 +31,8 @@ class Grid:
 
     Each reading goes to the nearest row, and several in one row are merged as `combine` says. A row
     without a reading repeats the last one, until that is `stale_s` old. By default this is just
-    under one period, which covers jitter but never hides a lost reading.
+    under one period, which covers jitter but never hides a lost reading. It may be given for each
+    channel.
     """
 
     def __init__(
@@ -34,17 +40,13 @@ class Grid:
         channels: int,
         rate_hz: float,
         counts: Counter[str],
-        stale_s: float | None = None,
-        combine: Combine = "mean",
+        stale_s: float | Sequence[float] | None = None,
+        combine: Combine | None = None,
     ) -> None:
-        self._channels, self._rate_hz, self._counts, self._combine = (
-            channels,
-            rate_hz,
-            counts,
-            combine,
-        )
+        self._channels, self._rate_hz, self._counts = channels, rate_hz, counts
+        self._combine = combine or "mean"
         self.period_ns = NS / rate_hz
-        self._stale_ns = 0.95 * self.period_ns if stale_s is None else stale_s * NS
+        self._stale_ns = np.asarray(JITTER_ROWS / rate_hz if stale_s is None else stale_s) * NS
         self._origin_ns: int | None = None
         self._next_row = 0
         self._times: list[Times] = []
@@ -119,7 +121,9 @@ class Grid:
 
     def _next_piece(self, times: Times, until_ns: int) -> int | None:
         """Skip the rows that would be empty, and return the next block's end row, or None."""
-        reach = math.ceil(self._stale_ns / self.period_ns) + 1  # rows that one reading can fill
+        reach = (
+            math.ceil(self._stale_ns.max() / self.period_ns) + 1
+        )  # rows that one reading can fill
         started = self._origin_ns is not None and self._last_ns.any()
         if not started or self._row(self._last_ns.max()) + reach <= self._next_row:
             if not len(times):
@@ -157,6 +161,9 @@ class Grid:
         )
         age_ns = np.arange(first, end)[:, None] * self.period_ns - (held_ns - self._origin_ns)
         rows = np.where((newest >= 0) | (age_ns <= self._stale_ns), held, np.nan)
+        rows[rows == UNAVAILABLE] = np.nan
+        real = given != UNAVAILABLE
+        cell, given = (cell[0][real], cell[1][real]), given[real]
         if self._combine == "sum":  # repeating a count would count it twice
             rows[~np.isnan(rows)] = 0
         if self._combine != "last":

@@ -1,15 +1,21 @@
-"""What a user may say about a table, where the file itself leaves room for doubt."""
+"""What a user may say about readings, where the input itself leaves room for doubt."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
+
+from tocsin_drivers.tables.words import Vocabulary
 
 # How several readings that fall in one row are merged.
 Combine = Literal["mean", "last", "max", "sum"]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class TableOptions:
-    """The settings of docs/tables.md. Most are worked out from the file if they are None."""
+    """The settings of docs/tables.md. Most are worked out from the input if they are None.
+
+    Topics, lines of text and CAN frames are read under the same settings, as far as they apply.
+    """
 
     columns: tuple[str, ...] | None = None  # names or patterns; None for all
     time_column: tuple[str, ...] | None = None  # one, or a date and a time; () for none
@@ -18,6 +24,18 @@ class TableOptions:
     header: bool | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
-    missing: tuple[float, ...] = ()  # values that stand for no reading
+    missing: tuple[float | str, ...] = ()  # numbers and words that stand for no reading
     stale_s: float | None = None
-    combine: Combine = "mean"
+    combine: Combine | None = None  # None takes the mean, but only where that is plainly harmless
+    words: tuple[tuple[str, float], ...] = ()  # each with the number that it stands for
+    series_column: tuple[str, ...] | None = None  # those that name a row's series; () for none
+    sheet: str | None = None  # of a workbook
+
+    @cached_property
+    def vocabulary(self) -> Vocabulary:
+        return Vocabulary(self.missing, self.words)
+
+    @property
+    def asks_for_grid(self) -> bool:
+        """Whether the user has said that readings do not come exactly one to a row."""
+        return self.stale_s is not None or self.combine is not None

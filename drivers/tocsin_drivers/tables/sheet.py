@@ -2,20 +2,29 @@
 
 import csv
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from tocsin_drivers.errors import InputError
-from tocsin_drivers.files import Progress, text_lines
+from tocsin_drivers.files import Progress
 from tocsin_drivers.logs import log
-from tocsin_drivers.tables.cells import Row, column_key, is_blank
+from tocsin_drivers.tables.cells import Row, column_key, is_blank, is_summary
+from tocsin_drivers.tables.dialects import table_lines
 from tocsin_drivers.tables.header import find_table, fitness, last_rows
+from tocsin_drivers.tables.numbers import MISSING, is_number, parse_number
 from tocsin_drivers.tables.options import TableOptions
+from tocsin_drivers.tables.words import Vocabulary, split_unit
 
 # A file's structure is worked out from this much of its start. That is enough to get past a long
 # preamble, without parsing a large file once for every possible separator.
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 3000, 2**20
+# Guesses about columns look at this much of a table. More would be surer, but slow on a wide one.
+_JUDGED_ROWS, JUDGED_COLUMNS = 20, 200
+# A column's cells are quantities if they end in no more than this many different units, such as W
+# and kW. More show labels, such as 1a, 1b, 2c and 3d.
+_MOST_UNITS = 3
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,14 +32,17 @@ class Sheet:
     """The structure of a CSV file: its separator, its header, and where its data begins."""
 
     path: Path
-    encoding: str | None
+    options: TableOptions
     separator: str
     names: tuple[str, ...] | None
     units: tuple[str, ...]
     width: int
     first_line: int  # the line on which the data begins, counted from 1
-    sample: tuple[list[str], ...]  # the first rows of data, from which column types are guessed
+    sample: tuple[
+        list[str], ...
+    ]  # the first rows of data, without units, to guess columns' types by
     ragged: bool  # whether a row may leave off its last cells
+    preamble: str  # the lines above the data
 
     def rows(self, progress: Progress | None = None) -> Iterator[Row]:
         """Yield the rows of data, each with exactly `width` cells.
@@ -38,7 +50,7 @@ class Sheet:
         A blank line is skipped, unless the table has only one column, where it is an empty cell.
         """
         lines = itertools.islice(
-            text_lines(self.path, self.encoding, progress), self.first_line - 1, None
+            table_lines(self.path, self.options, progress), self.first_line - 1, None
         )
         short: InputError | None = None
         for line, cells in _split(lines, self.separator, self.first_line - 1):
@@ -61,6 +73,32 @@ class Sheet:
         # Only the pass that reads the values has a `progress`, so the warning is not repeated.
         if short and progress:
             log.warning(f"{short}; this last line was left out")
+
+    def filled(self, index: int) -> list[str]:
+        """Return a column's cells in the first rows, leaving out the missing ones."""
+        rows = self.sample[:_JUDGED_ROWS]
+        cells = (row[index].strip().strip('"') for row in rows if index < len(row))
+        return [cell for cell in cells if cell.lower() not in MISSING]
+
+    def is_reading(self, cell: str) -> bool:
+        """Return whether a cell holds a number, with or without a unit, or a word that is known."""
+        return self.options.vocabulary.read(cell) is not None or is_number(split_unit(cell)[0])
+
+    def holds_readings(self, index: int) -> bool:
+        """Return whether most of a column's first filled cells are readings."""
+        cells = self.filled(index)
+        known = (
+            self.options.vocabulary.read(cell) is not None or is_number(cell) for cell in cells
+        )
+        return 2 * sum(known) > len(cells)
+
+    def numbers(self, index: int) -> list[float]:
+        return [parse_number(cell.replace(",", "."), ".") or 0 for cell in self.filled(index)]
+
+    def rises(self, index: int) -> bool:
+        """Return whether a column's first numbers strictly rise, or else strictly fall."""
+        numbers = self.numbers(index)
+        return numbers in (sorted(set(numbers)), sorted(set(numbers), reverse=True))
 
     def find(self, name: str, key: str) -> int:
         """Return the index of the column called `name`. Errors cite the setting `key`."""
@@ -86,7 +124,7 @@ def describe_names(names: Sequence[str], most: int = 30) -> str:
 def open_sheet(path: Path, options: TableOptions, *, ragged: bool = False) -> Sheet:
     """Work out a file's structure from its first lines, trying each likely separator."""
     lines, size = [], 0
-    for line in text_lines(path, options.encoding):
+    for line in table_lines(path, options):
         lines.append(line)
         size += len(line)
         # However long the lines are, a few are needed to see both a header and data.
@@ -95,7 +133,9 @@ def open_sheet(path: Path, options: TableOptions, *, ragged: bool = False) -> Sh
     marks = [mark for mark in "\t;,|" if any(mark in line for line in lines)] or [";"]
     if options.decimal == "," and not any('"' in line for line in lines):
         marks = [mark for mark in marks if mark != ","] or [";"]
-    tried = {mark: list(_sample_rows(lines, mark)) for mark in marks}
+    tried = {
+        mark: _as_numbers(list(_sample_rows(lines, mark)), options.vocabulary) for mark in marks
+    }
     separator = max(tried, key=lambda mark: fitness(tried[mark]))
     rows = [row for row in tried[separator] if not is_blank(row[1]) or len(row[1]) > 1]
     if ragged:
@@ -105,12 +145,37 @@ def open_sheet(path: Path, options: TableOptions, *, ragged: bool = False) -> Sh
     if first == len(rows):
         raise InputError(f"{path}: holds no usable samples: it has a header, but no rows")
     sample = tuple(cells for _, cells in rows[first:] if len(cells) >= width - 1)
+    sample = tuple(cells for cells in sample if not is_summary(cells[0])) or sample
     while width > 1 and all(is_blank(cells[width - 1 : width]) for cells in (*sample, names or ())):
         width -= 1  # a separator at the end of each line
     names = (*names, *[""] * width)[:width] if names else None
+    first_line = rows[first][0]
+    preamble = "".join(lines[: first_line - 1])
     return Sheet(
-        path, options.encoding, separator, names, units, width, rows[first][0], sample, ragged
+        path, options, separator, names, units, width, first_line, sample, ragged, preamble
     )
+
+
+def _as_numbers(rows: list[Row], vocabulary: Vocabulary) -> list[Row]:
+    """Write the site's own words as numbers, and drop units, so that neither passes for a header.
+
+    A unit is dropped only in a column whose last cells mostly have one, since a name such as "10m"
+    may head a column of bare numbers.
+    """
+    last = last_rows(rows)
+    for index in range(min(JUDGED_COLUMNS, max(map(len, last), default=0))):
+        cells = [row[index] for row in last if index < len(row)]
+        found = [split_unit(cell)[1] for cell in cells if cell.strip().lower() not in MISSING]
+        units = set(found) - {""}
+        if 2 * found.count("") < len(found) and len(units) <= _MOST_UNITS:
+            for row in (row for _, row in rows if index < len(row)):
+                number, unit = split_unit(row[index])
+                row[index] = number if unit in units else row[index]
+    for _, row in rows if vocabulary.has_own_words else ():
+        for index, cell in enumerate(row):
+            if (meant := vocabulary.stated(cell)) is not None:
+                row[index] = "nan" if math.isnan(meant) else "0"
+    return rows
 
 
 def _sample_rows(lines: list[str], separator: str) -> Iterator[Row]:

@@ -1,10 +1,12 @@
 """Times as people write them. Day and month are never guessed."""
 
+import contextlib
 import re
 from array import array
 from collections.abc import Callable, Iterable
-from datetime import UTC, date, datetime, timedelta, timezone
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from decimal import Decimal
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -43,11 +45,22 @@ _COMPACT = re.compile(
 )
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s*", re.IGNORECASE)
 
-# A time as written: nanoseconds since 1970 on some clock, and which clock that is. The clock is a
-# UTC offset, a zone's short name such as "CET", or None if the text does not say.
-Reading = tuple[int, timezone | str | None]
+_COUNT = "count"  # the form of a column of numbers that are no dates, though some may look like one
+# A column of numbers such as 20240131 holds dates if more than this share of them are real dates.
+# A counter passes through far more numbers that are not, and a typing slip makes only a few.
+_DATED_SHARE = 0.9
+
 # A function that gives each cell's line number and text. It is called anew for every pass.
 Cells = Callable[[], Iterable[tuple[int, str]]]
+
+
+class Reading(NamedTuple):
+    """A time as it is written."""
+
+    time_ns: int  # since 1970, on the clock below
+    # A UTC offset, a zone's short name such as "CET", or None if the text does not say.
+    clock: timezone | str | None
+    dateless: bool = False  # whether it is only a time of day
 
 
 class TimeError(ValueError):
@@ -82,6 +95,7 @@ def parse_times(
     settle the hour that comes twice when the clocks go back.
     """
     results, problems = [], []
+    stated = stated or (_COUNT if _are_counts(cells) else None)
     for form in [stated] if stated else ORDERS:
         try:
             results.append(_to_utc(cells, form, zone, in_order))
@@ -106,9 +120,59 @@ def parse_times(
     return np.asarray(times - times.min(initial=0))
 
 
-def parse_time(text: str) -> int:
-    """Read a single time as nanoseconds. It is taken as UTC unless it gives an offset."""
-    return int(parse_times(lambda: [(1, text)], None, None)[0])
+def parse_time(
+    text: str, stated: str | None = None, zone: str | None = None, near_ns: int = 0
+) -> int:
+    """Read a single time as UTC nanoseconds. Without an offset it is in `zone`, or else in UTC.
+
+    A time in the hour that comes twice is taken as the one that is nearer to `near_ns`.
+    """
+    time_ns = int(parse_times(lambda: [(1, text)], stated, zone)[0])
+    if zone:
+        moment = datetime.fromtimestamp(time_ns // NS, _zone_named(zone))
+        repeat_ns = _nanoseconds(moment.utcoffset()) - _nanoseconds(
+            moment.replace(fold=1).utcoffset()
+        )
+        if repeat_ns and not gives_zone(text, stated) and near_ns > time_ns + repeat_ns / 2:
+            return time_ns + repeat_ns
+    return time_ns
+
+
+def gives_zone(text: str, stated: str | None) -> bool:
+    """Return whether a time says which clock it is on, as an offset or a count since 1970 does."""
+    for form in [stated] if stated else ORDERS:
+        with contextlib.suppress(ValueError, ArithmeticError):
+            return _read(text.strip(), form).clock is not None
+    return False
+
+
+def _are_counts(cells: Cells) -> bool:
+    """Return whether a column's numbers are counts, although some may look like compact dates."""
+    texts = (text.strip() for _, text in cells())
+    if not _NUMBER.fullmatch(first := next(texts, "")):
+        return False
+    if not _COMPACT.fullmatch(first):
+        return True
+    dated = [_is_compact_date(text) for text in (first, *texts)]
+    return sum(dated) <= _DATED_SHARE * len(dated)
+
+
+def _is_compact_date(text: str) -> bool:
+    with contextlib.suppress(ValueError):
+        return bool(_COMPACT.fullmatch(text) and _read(text, "ymd"))
+    return False
+
+
+def _zone_named(name: str) -> tzinfo:
+    """Return a zone by its place, as "Europe/Berlin", or by its fixed offset, as "UTC-05:00"."""
+    return _offset(name[3:]) if name.startswith(("UTC+", "UTC-")) else ZoneInfo(name)
+
+
+def _offset(text: str) -> timezone:
+    """Read an offset such as "+1", "-0500" or "+05:30"."""
+    digits = text[1:].replace(":", "")
+    hours, minutes = (digits[:-2], digits[-2:]) if len(digits) > 2 else (digits, "0")
+    return timezone(int(text[0] + "1") * timedelta(hours=int(hours), minutes=int(minutes)))
 
 
 def is_count(text: str) -> bool:
@@ -125,7 +189,7 @@ def _is_doubtful(text: str) -> bool:
 
 def _to_utc(cells: Cells, form: str, zone: str | None, in_order: bool) -> NDArray[np.int64]:
     """Read every cell in one format, and raise `TimeError` at the first that does not fit."""
-    times, converter = array("q"), _UtcConverter(ZoneInfo(zone) if zone else None, in_order)
+    times, converter = array("q"), _UtcConverter(_zone_named(zone) if zone else None, in_order)
     earliest_ns = -RELATIVE_NS if in_order else 0
     for line, text in cells():
         try:
@@ -146,16 +210,15 @@ def _read(text: str, form: str) -> Reading:
     if "%" in form:
         moment = datetime.strptime(text, form)
         offset = moment.utcoffset()
-        return _since_epoch(moment.replace(tzinfo=None)), None if offset is None else timezone(
-            offset
-        )
-    if form not in UNITS and (compact := _COMPACT.fullmatch(text)):
+        zone = None if offset is None else timezone(offset)
+        return Reading(_since_epoch(moment.replace(tzinfo=None)), zone)
+    if form in ORDERS and (compact := _COMPACT.fullmatch(text)):
         fields = [int(each or 0) for each in compact.groups()[:6]]
-        return _since_epoch(datetime(*fields)), UTC if compact[7] else None  # type: ignore[arg-type]
+        return Reading(_since_epoch(datetime(*fields)), UTC if compact[7] else None)  # type: ignore[arg-type]
     if _NUMBER.fullmatch(text):
         return _counted(Decimal(text.replace(",", ".")), form)
     if not (clock := _CLOCK.fullmatch(text)):
-        return _since_epoch(datetime.combine(_date(text, form), _EPOCH.time())), None
+        return Reading(_since_epoch(datetime.combine(_date(text, form), _EPOCH.time())), None)
     hour, minute, second = (int(clock[name] or 0) for name in ("hour", "minute", "second"))
     if clock["half"]:
         if not 1 <= hour <= 12:
@@ -166,27 +229,26 @@ def _read(text: str, form: str) -> Reading:
     written = clock["date"] + (clock["year"] or "")
     days = (_date(written, form) - _EPOCH.date()).days if written else 0
     fraction = int((clock["fraction"] or "").ljust(9, "0")[:9])
-    return (((days * 24 + hour) * 60 + minute) * 60 + second) * NS + fraction, _zone(clock)
+    time_ns = (((days * 24 + hour) * 60 + minute) * 60 + second) * NS + fraction
+    return Reading(time_ns, _zone(clock), not written)
 
 
 def _counted(number: Decimal, form: str) -> Reading:
     """Read a time that is a plain number, in the unit `form` or else the one its size suggests."""
     if form == "excel":
         # A spreadsheet's days are rounded to milliseconds, as finer digits are rounding error.
-        return round((number - EXCEL_EPOCH_DAYS) * 86_400_000) * 10**6, None
+        return Reading(round((number - EXCEL_EPOCH_DAYS) * 86_400_000) * 10**6, None)
     # Since 1973 and until 5138, a count's size shows its unit.
     sizes = zip(("ns", "us", "ms"), (10**17, 10**14, 10**11), strict=True)
     unit = form if form in UNITS else next((name for name, least in sizes if number >= least), "s")
-    return round(number * UNITS[unit]), UTC
+    return Reading(round(number * UNITS[unit]), UTC)
 
 
 def _zone(clock: re.Match[str]) -> timezone | str | None:
     """Return the UTC offset or the zone's name that a match of `_CLOCK` holds, if any."""
     name = (clock["zone"] or "").upper()
     if offset := clock["offset"]:
-        digits = offset[1:].replace(":", "")
-        hours, minutes = (digits[:-2], digits[-2:]) if len(digits) > 2 else (digits, "0")
-        return timezone(int(offset[0] + "1") * timedelta(hours=int(hours), minutes=int(minutes)))
+        return _offset(offset)
     return UTC if name in ("Z", "UTC", "GMT") else name or None
 
 
@@ -231,22 +293,22 @@ def _since_epoch(moment: datetime) -> int:
 class _UtcConverter:
     """Turns the readings of a local clock, one after another, into UTC."""
 
-    def __init__(self, zone: ZoneInfo | None, in_order: bool) -> None:
+    def __init__(self, zone: tzinfo | None, in_order: bool) -> None:
         self._zone, self._in_order = zone, in_order
         self._last_ns, self._days_ns = 0, 0  # the last reading, and the midnights passed so far
         self._second_time = False  # whether the hour that comes twice is being repeated
 
-    def utc(self, time_ns: int, clock: timezone | str | None) -> int:
+    def utc(self, time_ns: int, clock: timezone | str | None, dateless: bool) -> int:
         """Convert the next `Reading` to UTC nanoseconds."""
-        if isinstance(clock, timezone):
-            return time_ns - _nanoseconds(clock.utcoffset(None))
-        # This is a time of day with no date. A step back of over half a day means that midnight has
-        # passed.
-        if time_ns < _DAY_NS and clock is None:
+        offset_ns = _nanoseconds(clock.utcoffset(None)) if isinstance(clock, timezone) else 0
+        # Where there is no date, a step back of over half a day means that midnight has passed.
+        if dateless or (time_ns < _DAY_NS and clock is None):
             if time_ns < self._last_ns - _DAY_NS // 2:
                 self._days_ns += _DAY_NS
             self._last_ns = time_ns
-            return time_ns + self._days_ns
+            return time_ns + self._days_ns - offset_ns
+        if isinstance(clock, timezone):
+            return time_ns - offset_ns
         if self._zone is None:
             if clock:
                 raise ValueError(f"has the zone {clock}, which several places use; set time_zone")

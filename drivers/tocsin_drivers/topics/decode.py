@@ -1,7 +1,6 @@
 """Takes numbers from MQTT messages, and puts them in rows at even times."""
 
 import contextlib
-import json
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -10,17 +9,22 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from paho.mqtt.client import topic_matches_sub
 
 from tocsin_drivers.block import NS, Block
-from tocsin_drivers.rejects import Reject
-from tocsin_drivers.tables.grid import Grid, Values
-from tocsin_drivers.tables.numbers import STATES
-from tocsin_drivers.tables.options import Combine
-from tocsin_drivers.tables.times import parse_time
+from tocsin_drivers.logs import log
+from tocsin_drivers.rejects import Reject, shown
+from tocsin_drivers.resample import STALE_PERIODS
+from tocsin_drivers.tables.grid import UNAVAILABLE, Grid, Values
+from tocsin_drivers.tables.options import TableOptions
+from tocsin_drivers.tables.times import TimeError, gives_zone, parse_time
 from tocsin_drivers.topics.clocks import Clocks
+from tocsin_drivers.topics.messages import UNREADABLE, is_same, parse_payload, read_number, value_at
+from tocsin_drivers.topics.mixing import MixingWatch
 
-_LONGEST_PAYLOAD = 2**20  # only this many bytes are parsed, which bounds a message's cost
-_UNREADABLE = (LookupError, TypeError, ValueError, OverflowError)
+_PLAIN = TableOptions()
+# A stamp that is between this many seconds from now may be a local time, read in the wrong zone.
+_ZONES_S = (25 * 60, 15 * 3600)
 # With a `time_field`, a row waits this many periods for a topic that lags. A longer wait would lose
 # fewer readings, but would delay every decision while a topic is silent.
 _WAIT_ROWS = 5
@@ -34,9 +38,16 @@ _LEAST_JUMP_S = 10
 class Channel:
     """Where one channel's readings are found: a topic, and a field of its messages."""
 
-    topic: str
+    topic: str  # it may hold the wildcards + and #
     field: str | None = None  # a dotted path into a JSON payload
-    missing: tuple[float, ...] = ()  # values that stand for no reading
+    # The paths and values that a message must have. Empty says that all are from one sensor.
+    where: tuple[tuple[str, str | float | bool], ...] | None = None
+
+    def selects(self, document: Any) -> bool:
+        try:
+            return all(is_same(value_at(document, path), each) for path, each in self.where or ())
+        except UNREADABLE:
+            return False
 
 
 class TopicDecoder:
@@ -50,15 +61,24 @@ class TopicDecoder:
         channels: Sequence[Channel],
         rate_hz: float,
         counts: Counter[str],
-        stale_s: float,
-        combine: Combine,
+        options: TableOptions = _PLAIN,
         time_field: str | None = None,
     ) -> None:
-        self._channels, self._counts = channels, counts
+        self._channels, self._counts, self._options = channels, counts, options
+        self._wild = [index for index, each in enumerate(channels) if set(each.topic) & set("+#")]
+        # With `combine`, the user has asked for several readings to be merged, whoever sent them.
+        self._watches = {
+            index: MixingWatch(each.topic, any_topic=bool(each.where))
+            for index, each in enumerate(channels)
+            if each.where != () and options.combine is None
+        }
+        self._complaint: str | None = None
+        self._warn_of_zone = True
         self._by_topic: dict[str, list[int]] = defaultdict(list)
         for index, channel in enumerate(channels):
             self._by_topic[channel.topic].append(index)
-        self._new_grid = partial(Grid, len(channels), rate_hz, counts, stale_s, combine)
+        stale_s = options.stale_s or STALE_PERIODS / rate_hz
+        self._new_grid = partial(Grid, len(channels), rate_hz, counts, stale_s, options.combine)
         self._grid = self._new_grid()
         self._time_field = time_field
         self._wait_ns = round(_WAIT_ROWS / rate_hz * NS)
@@ -67,33 +87,97 @@ class TopicDecoder:
         self._heard_ns = np.zeros(len(channels), np.int64)  # each channel's newest reading time
         self._reached_ns = 0  # the source's time when it was last looked at
 
+    @property
+    def complaint(self) -> str | None:
+        """Why the messages since the last reading gave none, in words, if any have come."""
+        mixtures = (watch.problem for watch in self._watches.values() if watch.problem)
+        return next(mixtures, self._complaint)
+
     def push(self, topic: str, payload: bytes, now_ns: int) -> list[Block]:
         """Take in a message. Blocks come back only if the clock went back; see `release`."""
         self._counts["messages"] += 1
-        document, row = _document(payload), np.full((1, len(self._channels)), np.nan)
+        document = parse_payload(payload, self._options.encoding)
         # Tocsin marks the events of a replay like this, and they must not pass for live readings.
         if isinstance(document, dict) and document.get("replay") is True:
             self._counts["replayed_messages"] += 1
             return []
-        indices = self._by_topic.get(topic, [])
-        stamp_ns = now_ns
-        with contextlib.suppress(*_UNREADABLE):
-            if self._time_field:
-                stamp_ns = parse_time(str(_at(document, self._time_field)))
-            for index in indices:
-                with contextlib.suppress(*_UNREADABLE):
-                    value = _number(_at(document, self._channels[index].field))
-                    row[0, index] = np.nan if value in self._channels[index].missing else value
-        if np.isnan(row[0, indices]).any():
+        indices = [i for i in self._subscribers(topic) if self._channels[i].selects(document)]
+        if not indices:
+            self._counts["unselected_messages"] += 1
+            self._complain("none of its messages match where", topic, payload)
+            return []
+        try:
+            stamp_ns = self._stamp(document, now_ns)
+        except UNREADABLE as error:
             self._counts[Reject.MALFORMED_MESSAGES] += 1
+            why = str(error).partition(": ")[2] if isinstance(error, TimeError) else "is absent"
+            self._complain(f"the time_field of its messages cannot be used: {why}", topic, payload)
+            return []
+        row = self._row(indices, topic, payload, document)
         if np.isnan(row).all():
             return []
-        readings = self._clocks.take(topic, stamp_ns, now_ns, row)
+        # Sensors that share a topic may each have a clock of their own.
+        sender = f"{topic} {self._channels[indices[0]].where}"
+        readings = self._clocks.take(sender, stamp_ns, now_ns, row)
         blocks = self._follow_clock(now_ns)
         for time_ns, values in readings:
             self._grid.add(np.array([time_ns]), values)
             self._heard_ns[~np.isnan(values[0])] = time_ns
         return blocks
+
+    def _subscribers(self, topic: str) -> list[int]:
+        """Return the channels whose topic is this one, or has wildcards that match it."""
+        matching = (i for i in self._wild if topic_matches_sub(self._channels[i].topic, topic))
+        return [*self._by_topic.get(topic, ()), *matching]
+
+    def _row(self, indices: list[int], topic: str, payload: bytes, document: Any) -> Values:
+        """Return a message's readings of these channels, with NaN for all the others."""
+        row = np.full((1, len(self._channels)), np.nan)
+        for index in indices:
+            with contextlib.suppress(*UNREADABLE):
+                value = value_at(document, self._channels[index].field)
+                if value is not None:  # a null is what bridges send for a field that has no news
+                    number = read_number(value, self._options)
+                    mixed = self._is_mixed(index, topic, document)
+                    row[0, index] = UNAVAILABLE if mixed or math.isnan(number) else number
+        if np.isnan(row[0, indices]).any():
+            self._counts[Reject.MALFORMED_MESSAGES] += 1
+            self._complain("its messages hold no number; check field and words", topic, payload)
+        elif (row[0, indices] == UNAVAILABLE).any():
+            self._counts[Reject.UNAVAILABLE_READINGS] += 1
+            self._complain("its sensors report that they have no reading", topic, payload)
+        if (row[0] > UNAVAILABLE).any():
+            self._complaint = None
+        return row
+
+    def _is_mixed(self, index: int, topic: str, document: Any) -> bool:
+        """Return whether this channel has been seen to take the readings of several sensors."""
+        if (watch := self._watches.get(index)) is None:
+            return False
+        if not watch.problem:
+            watch.note(topic, document)
+            if watch.problem:
+                log.error(watch.problem)
+        return bool(watch.problem)
+
+    def _stamp(self, document: Any, now_ns: int) -> int:
+        if not self._time_field:
+            return now_ns
+        text, form = str(value_at(document, self._time_field)), self._options.time_format
+        stamp_ns = parse_time(text, form, self._options.time_zone, now_ns)
+        off_s = (stamp_ns - now_ns) / NS
+        if self._warn_of_zone and _ZONES_S[0] < abs(off_s) < _ZONES_S[1]:
+            self._warn_of_zone = False
+            if not gives_zone(text, form):
+                log.warning(
+                    f"the time {text!r} is {off_s / 3600:+.1f} h from now; "
+                    "if it is a local time, set time_zone to the sensor's"
+                )
+        return stamp_ns
+
+    def _complain(self, cause: str, topic: str, payload: bytes) -> None:
+        # The first example is kept, since every change of a fault's reason is published.
+        self._complaint = self._complaint or f"{cause}; {topic} has {shown(payload)}"
 
     def release(self, now_ns: int) -> list[Block]:
         """Return the rows whose time has passed, so that no more readings are expected for them."""
@@ -131,29 +215,3 @@ class TopicDecoder:
             blocks, self._grid, self._heard_ns[:] = self.flush(), self._new_grid(), 0
         self._reached_ns = time_ns
         return blocks
-
-
-def _document(payload: bytes) -> Any:
-    """Return a payload as parsed JSON, or as plain text if it is not JSON."""
-    text = payload[:_LONGEST_PAYLOAD].decode("utf-8-sig", "replace")
-    try:
-        return json.loads(text)
-    except (ValueError, RecursionError):
-        return text
-
-
-def _at(document: Any, path: str | None) -> Any:
-    """Return the value at a dotted path. A key that itself contains the dots is tried first."""
-    if path is None or (isinstance(document, dict) and path in document):
-        return document if path is None else document[path]
-    for key in path.split("."):
-        document = document[int(key)] if isinstance(document, list) else document[key]
-    return document
-
-
-def _number(value: Any) -> float:
-    """Return a value as a finite number, reading words such as "on" and "off" as 1 and 0."""
-    number = STATES.get(value.strip().lower(), value) if isinstance(value, str) else value
-    if not math.isfinite(number := float(number)):
-        raise ValueError
-    return number

@@ -51,6 +51,10 @@ class TopicLink:
         self._blocks: list[Block] = []
         self._client: paho.Client | None = None
 
+    @property
+    def complaint(self) -> str | None:
+        return self._decoder.complaint
+
     def open(self) -> None:
         username, password, tls = self._access()
         self._client = client = paho.Client(

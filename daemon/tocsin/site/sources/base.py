@@ -41,6 +41,13 @@ def check_time_format(form: str) -> str:
     return form
 
 
+def _column_names(stated: str | tuple[str, ...] | Literal[False] | None) -> tuple[str, ...] | None:
+    """Return a key's columns as a tuple, which is empty for `false`, or None if it is not set."""
+    if isinstance(stated, str):
+        return (stated,)
+    return () if stated is False else stated
+
+
 class Source(Settings):
     """A `[sources.NAME]` table of the site file, and the way to that source's samples.
 
@@ -67,9 +74,13 @@ class Source(Settings):
     header: bool | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
-    missing: tuple[float, ...] = ()
+    series_column: str | tuple[str, ...] | Literal[False] | None = None
+    sheet: str | None = None
+    # Numbers come first, so that "-99" in quotes still means the number.
+    missing: tuple[Annotated[float | str, Field(union_mode="left_to_right")], ...] = ()
+    words: dict[str, float] = Field(default_factory=dict)
     stale: Duration | None = None
-    combine: Combine = "mean"
+    combine: Combine | None = None
 
     @field_validator("time_format")
     @classmethod
@@ -86,20 +97,20 @@ class Source(Settings):
         return name
 
     def table_options(self) -> TableOptions:
-        """Return the keys that say how this source's tables are read."""
-        stated = self.time_column
-        clock = () if stated is False else (stated,) if isinstance(stated, str) else stated
+        """Return the keys that say how this source's readings are understood."""
         return TableOptions(
-            None,
-            clock,
-            self.time_format,
-            self.time_zone,
-            self.header,
-            self.decimal,
-            self.encoding,
-            self.missing,
-            self.stale,
-            self.combine,
+            time_column=_column_names(self.time_column),
+            time_format=self.time_format,
+            time_zone=self.time_zone,
+            header=self.header,
+            decimal=self.decimal,
+            encoding=self.encoding,
+            missing=self.missing,
+            stale_s=self.stale,
+            combine=self.combine,
+            words=tuple(self.words.items()),
+            series_column=_column_names(self.series_column),
+            sheet=self.sheet,
         )
 
     def layout(self, recording: Path | None = None) -> Layout:

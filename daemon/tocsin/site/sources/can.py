@@ -5,9 +5,9 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
-from pydantic import Field, field_validator
+from pydantic import BeforeValidator, Field, field_validator
 
 from tocsin.site.sources.base import Rate, Source
 from tocsin.site.values import (
@@ -27,6 +27,15 @@ if TYPE_CHECKING:
     from tocsin_drivers.canbus.frames import Frames
 
 
+def _as_number(address: object) -> object:
+    """Take "0x21" in quotes as the number."""
+    return int(address, 0) if isinstance(address, str) else address
+
+
+# J1939 keeps 254 for a node without an address, and 255 for "everyone".
+SourceAddress = Annotated[int, Field(ge=0, le=254, strict=True), BeforeValidator(_as_number)]
+
+
 class CanSource(Source):
     """Signals on a CAN bus, which a DBC describes.
 
@@ -42,6 +51,7 @@ class CanSource(Source):
     dbc: SitePath | None = None
     signals: list[str] = Field(default=["Module*.pir"], min_length=1)
     counter: str | None = None
+    source_address: SourceAddress | dict[str, SourceAddress] | None = None
     rate_hz: Rate | None = None
 
     @field_validator("interface")
@@ -56,15 +66,18 @@ class CanSource(Source):
 
     @cached_property
     def _channels(self) -> "list[Channel]":
-        from tocsin_drivers.canbus.dbc import BUILT_IN, choose_channels, load_dbc
+        from tocsin_drivers.canbus.dbc import BUILT_IN, choose_channels, load_dbc, with_senders
 
         database = load_dbc(self.dbc, self.encoding) if self.dbc else load_dbc(BUILT_IN)
-        return choose_channels(database, self.signals, self.counter)
+        channels = choose_channels(database, self.signals, self.counter)
+        if self.source_address is None:
+            return channels
+        return with_senders(channels, self.source_address)
 
     def layout(self, recording: Path | None = None) -> Layout:
         from tocsin_drivers.canbus.dbc import layout_of
 
-        return layout_of(self._channels, self.rate_hz)
+        return layout_of(self._channels, self.rate_hz, held=self.stale is not None)
 
     def describe(self) -> str:
         return f"CAN on {self.interface} {self.channel}"
@@ -74,16 +87,15 @@ class CanSource(Source):
 
     def decode(self, batches: "Iterable[Frames]", counts: Counter[str]) -> Iterator[Block]:
         """Yield the samples in frames that were recorded, such as those of a capture."""
-        from tocsin_drivers.canbus.align import Aligner
         from tocsin_drivers.canbus.decode import Decoder
+        from tocsin_drivers.canbus.rows import row_maker
 
-        moduli = [channel.modulus for channel in self._channels]
-        aligner = Aligner(moduli, self.layout().rate_hz, counts, bulk=True)
-        decoder = Decoder(self._channels, counts)
+        rate_hz, options = self.layout().rate_hz, self.table_options()
+        rows = row_maker(self._channels, rate_hz, counts, options, bulk=True)
+        decoder = Decoder(self._channels, counts, self.missing)
         for frames in batches:
-            for part in aligner.portions(decoder.decode(frames)):
-                yield from aligner.push(part)
-        yield from aligner.finish()
+            yield from rows.feed(decoder.decode(frames))
+        yield from rows.finish()
 
     def link(self, counts: Counter[str], cadence: int) -> Link:
         from tocsin_drivers.canbus.bus import CanLink
@@ -91,17 +103,27 @@ class CanSource(Source):
         bus = {"interface": self.interface, "channel": self.channel, **self.options}
         if self.bitrate:
             bus["bitrate"] = self.bitrate
-        return CanLink(bus, self._channels, self.layout().rate_hz, counts, cadence)
+        return CanLink(
+            bus, self._channels, self.layout().rate_hz, counts, cadence, self.table_options()
+        )
 
     def reads(self, path: Path) -> bool:
         return format_suffix(path) in LOG_SUFFIXES or bool(log_format(path)) or is_table(path)
+
+    def read(
+        self, paths: Sequence[Path], layout: Layout, counts: Counter[str], progress: Progress
+    ) -> Iterator[Block]:
+        # A .log that is no CAN log could be a logger's table, but here it is more likely damaged.
+        if any(format_suffix(path) == ".log" for path in paths):
+            return self.read_own(paths, layout, counts, progress)
+        return super().read(paths, layout, counts, progress)
 
     def bus_choice(self) -> "BusChoice":
         """Return what tells this source's bus from the others in a log."""
         from tocsin_drivers.canbus.buses import BusChoice
 
         stated = None if self.log_bus is None else str(self.log_bus)
-        return BusChoice([each.frame_id for each in self._channels], str(self.channel), stated)
+        return BusChoice(channel=str(self.channel), stated=stated).carrying(self._channels)
 
     def read_own(
         self, paths: Sequence[Path], layout: Layout, counts: Counter[str], progress: Progress
@@ -115,5 +137,5 @@ class CanSource(Source):
             counts,
             progress,
             self.bus_choice(),
-            self.time_zone,
+            self.table_options(),
         )

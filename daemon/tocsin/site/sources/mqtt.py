@@ -14,22 +14,46 @@ from tocsin_drivers.errors import InputError
 from tocsin_drivers.receiver import Link
 from tocsin_drivers.topics.decode import Channel, TopicDecoder
 
-# By default a reading is held for this many periods, so that one lost message leaves no hole.
-_STALE_ROWS = 2.5
 
-
-def _plain_topic(topic: str) -> str:
-    if not topic or set(topic) & set("+#\0"):
-        raise ValueError(f"{topic!r} must be one topic, with no wildcard: each is a channel")
+def _topic_filter(topic: str) -> str:
+    levels = topic.split("/")
+    misplaced = "#" in levels[:-1] or any(
+        set(each) & set("+#") and len(each) > 1 for each in levels
+    )
+    if not topic or "\0" in topic or misplaced:
+        raise ValueError(
+            f"{topic!r} is not a topic; a wildcard is a whole level, as in a/+/b, and # is the last"
+        )
     return topic
+
+
+def _flattened(where: Any) -> Any:
+    """TOML reads the key `device.id` as a table within a table. Join it into a path again."""
+    if not isinstance(where, dict):
+        return where
+    flat: dict[str, Any] = {}
+    for key, value in where.items():
+        if isinstance(value, dict):
+            flat |= {f"{key}.{inner}": each for inner, each in _flattened(value).items()}
+        else:
+            flat[key] = value
+    return flat
 
 
 class Topic(Settings):
     """One entry of `topics`, which is one channel."""
 
-    topic: Annotated[str, AfterValidator(_plain_topic)]
+    topic: Annotated[str, AfterValidator(_topic_filter)]
     name: str | None = None
     field: str | None = None
+    where: Annotated[dict[str, bool | int | float | str] | None, BeforeValidator(_flattened)] = None
+
+    def default_name(self, shared: bool) -> str:
+        """Return the topic, with what tells this entry apart if others have the same topic."""
+        if not shared:
+            return self.topic
+        parts = [self.topic, *(self.where or {}).values(), self.field]
+        return ".".join(str(part) for part in parts if part is not None or not self.where)
 
 
 def _as_list(topics: Any) -> Any:
@@ -76,9 +100,7 @@ class MqttSource(Source):
             raise InputError("url: is missing, and the site has no [mqtt] table to take it from")
         topics = [each.topic for each in self.topics]
         names = tuple(
-            each.name
-            or (f"{each.topic}.{each.field}" if topics.count(each.topic) > 1 else each.topic)
-            for each in self.topics
+            each.name or each.default_name(topics.count(each.topic) > 1) for each in self.topics
         )
         if len(set(names)) < len(names):
             raise InputError(f"topics: {max(names, key=names.count)!r} comes twice")
@@ -94,16 +116,14 @@ class MqttSource(Source):
         self.broker.access()
         rate_hz = self.layout().rate_hz
         channels = [
-            Channel(each.topic, each.field or self.field, self.missing) for each in self.topics
+            Channel(
+                each.topic,
+                each.field or self.field,
+                None if each.where is None else tuple(each.where.items()),
+            )
+            for each in self.topics
         ]
-        decoder = TopicDecoder(
-            channels,
-            rate_hz,
-            counts,
-            self.stale or _STALE_ROWS / rate_hz,
-            self.combine,
-            self.time_field,
-        )
+        decoder = TopicDecoder(channels, rate_hz, counts, self.table_options(), self.time_field)
         return TopicLink(
             self.broker.url.address,
             self.broker.access,

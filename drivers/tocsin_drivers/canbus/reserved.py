@@ -1,0 +1,88 @@
+"""The raw values of a signal that mean "not available" or "error", and so are no readings."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from cantools.database.can import Signal
+from numpy.typing import NDArray
+
+# Names from a DBC's value tables, in lower case and with only their letters.
+_UNAVAILABLE = re.compile(
+    r"(signal|data|value|sensor|parameter)?(is)?"
+    r"(s?n[av]|(not|un)avail.*|(notvalid|invalid)(value|data|signal)?|nodata|nosignal|notinstalled)"
+    r"|(dontcare|takenoaction|erroror|error)(notavailable|takenoaction)|nichtverf\w*|ung\w{1,2}ltig"
+)
+_ERROR = re.compile(r"(signal|data|sensor)?(err(or)?|fault|failure|fehler)(indicator|state|value)?")
+# J1939 keeps a parameter's top byte above this for "error", "not available" and other indicators.
+_LAST_VALID_BYTE = 0xFA
+
+
+@dataclass(frozen=True, slots=True)
+class Reserved:
+    """The raw values of one signal that are missing samples."""
+
+    values: tuple[float, ...] = ()
+    lowest: float = math.inf  # every value from here up is reserved too, apart from `states`
+    states: tuple[int, ...] = ()  # values to which the DBC gives a meaning of their own
+
+    def __bool__(self) -> bool:
+        return bool(self.values) or self.lowest < math.inf
+
+    def holds(self, raw: NDArray[Any]) -> NDArray[np.bool_]:
+        return np.isin(raw, self.values) | ((raw >= self.lowest) & ~np.isin(raw, self.states))
+
+
+def reserved_values(signal: Signal, j1939: bool, missing: Sequence[float | str]) -> Reserved:
+    """Gather what the DBC's value table, J1939 and the source's `missing` set aside."""
+    names = {raw: _letters(str(name)) for raw, name in (signal.choices or {}).items()}
+    unavailable = [raw for raw, name in names.items() if _UNAVAILABLE.fullmatch(name)]
+    errors = [raw for raw, name in names.items() if _ERROR.fullmatch(name)]
+    states = [raw for raw in names if raw not in (*unavailable, *errors)]
+    # In a plain list of states, such as ok, warning and error, the error is the thing to watch.
+    if states and not (j1939 or unavailable) and len(names) > 2**signal.length / 2:
+        errors = []
+    values: list[float] = (
+        [*unavailable, *errors] if signal.length > 1 else []
+    )  # a flag has no spare
+    for mark in missing:
+        if isinstance(mark, str):
+            values += [raw for raw, name in names.items() if name == _letters(mark)]
+        else:
+            values += _raw_of(signal, mark)
+    lowest = _lowest_indicator(signal) if j1939 else math.inf
+    states = [raw for raw in states if not names[raw].startswith("reserved")]
+    return Reserved(tuple(values), lowest, tuple(states))
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\W_]+", "", name).lower()
+
+
+def _raw_of(signal: Signal, value: float) -> list[float]:
+    """Return the raw value that gives this scaled one, if there is one."""
+    raw = (value - signal.offset) / (signal.scale or math.inf)
+    if signal.is_float:
+        with np.errstate(over="ignore"):
+            return [float(np.float32(raw)) if signal.length == 32 else raw]
+    # The tolerance allows for a scale such as 0.1, which floating point cannot hold exactly.
+    return [round(raw)] if abs(raw - round(raw)) < 0.01 else []
+
+
+def _lowest_indicator(signal: Signal) -> float:
+    """Return the lowest raw value that J1939 reserves, and that the DBC's range does not claim."""
+    if signal.length < 2 or signal.is_float or signal.is_signed or signal.scale <= 0:
+        return math.inf
+    if signal.length == 2:  # the standard itself gives these the range 0 to 3
+        return 2
+    lowest: int = (
+        (_LAST_VALID_BYTE + 1) << (signal.length - 8)
+        if signal.length >= 8
+        else 2**signal.length - 2
+    )
+    if signal.maximum is None:
+        return lowest
+    return max(lowest, round((signal.maximum - signal.offset) / signal.scale) + 1)

@@ -1,0 +1,80 @@
+"""The two ways from a bus's readings to rows, and which of them a source takes."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tocsin_drivers.block import Block
+from tocsin_drivers.canbus.align import Aligner
+from tocsin_drivers.canbus.dbc import Channel
+from tocsin_drivers.resample import STALE_PERIODS, Resampler
+from tocsin_drivers.tables.grid import UNAVAILABLE
+from tocsin_drivers.tables.options import TableOptions
+
+_PIECE_VALUES = 2**18  # cells that are spread over the channels at once, which bounds the memory
+
+
+def is_resampled(channels: Sequence[Channel], options: TableOptions) -> bool:
+    """Return whether readings go into rows by their stamps, and not one frame to a row."""
+    cycles = {channel.message.cycle_time for channel in channels if channel.message.cycle_time}
+    return options.asks_for_grid or len(cycles) > 1
+
+
+class CanResampler:
+    """A `Resampler` for frames that are sent on a change, or at several rates."""
+
+    def __init__(
+        self,
+        channels: Sequence[Channel],
+        rate_hz: float,
+        counts: Counter[str],
+        options: TableOptions,
+    ) -> None:
+        periods_s = [max(1 / rate_hz, (each.message.cycle_time or 0) / 1000) for each in channels]
+        stale_s = options.stale_s or [STALE_PERIODS * period_s for period_s in periods_s]
+        self._resampler = Resampler(len(channels), rate_hz, counts, stale_s, options.combine)
+        self.tick, self.interrupt = self._resampler.tick, self._resampler.interrupt
+        self.finish = self._resampler.finish
+        self._channels, self._counts = channels, counts
+        # For each channel with a counter, that and the value of its last reading.
+        self._last = {i: (-1, math.nan) for i, each in enumerate(channels) if each.counter_is_named}
+
+    def feed(self, readings: NDArray[np.void]) -> Iterator[Block]:
+        """Take `READING`s, and yield the finished rows."""
+        readings, width = self._without_repeats(readings), len(self._channels)
+        step = max(1, _PIECE_VALUES // width)
+        for first in range(0, len(readings), step):
+            part = readings[first : first + step]
+            values = np.full((len(part), width), np.nan)
+            given = np.where(np.isnan(part["value"]), UNAVAILABLE, part["value"])
+            values[np.arange(len(part)), part["channel"]] = given
+            yield from self._resampler.push(part["stamp_ns"], values)
+
+    def _without_repeats(self, readings: NDArray[np.void]) -> NDArray[np.void]:
+        """Drop readings whose counter has not moved, so that a frozen sender goes stale."""
+        for index, last in self._last.items():
+            if len(own := np.flatnonzero(readings["channel"] == index)):
+                pairs = np.column_stack([readings["counter"][own], readings["value"][own]])
+                repeated = own[(pairs == np.vstack([last, pairs[:-1]])).all(axis=1)]
+                self._last[index] = tuple(pairs[-1])
+                if len(repeated):
+                    self._counts["repeated_frames"] += len(repeated)
+                    readings = np.delete(readings, repeated)
+        return readings
+
+
+def row_maker(
+    channels: Sequence[Channel],
+    rate_hz: float,
+    counts: Counter[str],
+    options: TableOptions,
+    *,
+    bulk: bool = False,
+) -> Aligner | CanResampler:
+    """Return what turns these channels' readings into rows. `bulk` suits recordings."""
+    if is_resampled(channels, options):
+        return CanResampler(channels, rate_hz, counts, options)
+    return Aligner([channel.modulus for channel in channels], rate_hz, counts, bulk=bulk)

@@ -1,0 +1,138 @@
+"""Opens a table, and works out which of its columns are channels."""
+
+import functools
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from tocsin_drivers.errors import InputError
+from tocsin_drivers.logs import log
+from tocsin_drivers.tables.cells import column_key, matching
+from tocsin_drivers.tables.clock import find_clock, holds_times
+from tocsin_drivers.tables.delimited import CsvTable
+from tocsin_drivers.tables.long import LongTable, read_long
+from tocsin_drivers.tables.numbers import MISSING
+from tocsin_drivers.tables.options import TableOptions
+from tocsin_drivers.tables.series import find_series
+from tocsin_drivers.tables.sheet import Sheet, describe_names, open_sheet
+
+Table = CsvTable | LongTable
+
+# A first column with one of these names, whose numbers are in order, is an index and not a channel.
+_ROW_NUMBERS = {"", "index", "unnamed:0", "row", "sample", "id", "n", "no", "no.", "nr"}
+# A column with such a name is a logger's record counter wherever it stands, if it counts up.
+_RECORD_COUNTER = re.compile(
+    r"(rec(ord)?|scan|sweep|seq(uence)?|line|row|sample|reading|index|id|entry|point|(?=n)|$)"
+    r"\W?(n[or]|nbr|num(ber)?|id|index|#)?\W?"
+)
+# A column with such a name is for remarks, even if nobody has written any.
+_REMARKS = re.compile(r"(remark|note|comment|annotation)s?")
+# In a long table, a column with one of these names holds the readings. The others are details.
+_VALUE_NAMES = ("value", "state")
+
+
+def open_table(path: Path, options: TableOptions) -> Table:
+    """Work out a file's columns. The result is reused until the file changes."""
+    status = path.stat()
+    return _open_table(path.absolute(), path, options, status.st_mtime_ns, status.st_size)
+
+
+# A table is opened several times, and finding its times takes a pass through the whole file.
+@functools.lru_cache(64)
+def _open_table(where: Path, path: Path, options: TableOptions, *version: int) -> Table:
+    """Do the work of `open_table`. `where` and `version` serve only as keys of the cache."""
+    sheet = open_sheet(path, options)
+    found, stated = find_clock(sheet), options.time_column
+    clock = found if stated is None else tuple(sheet.find(name, "time_column") for name in stated)
+    times = {*clock, *(i for i in found if not stated or holds_times(sheet, i))}
+    others = [index for index in range(sheet.width) if index not in times]
+    table = CsvTable(sheet, (), clock)
+    series = find_series(table, others)
+    chosen = options.columns or ()
+    # Only in a long table can a name in `columns` be something else: the name of a series.
+    named = [name for name in chosen if not series or matching(name, sheet.names or ())]
+    channels = tuple(dict.fromkeys(_chosen(sheet, named, clock)))
+    # A lone series keeps its column's name if `columns` uses that, as stored calibrations have it.
+    if not series or (len(series.names) == 1 and named and len(named) == len(chosen)):
+        return CsvTable(sheet, channels or _readings(table, others), clock)
+    others = [index for index in others if index not in series.columns]
+    channels = tuple(index for index in channels if index in others)
+    values = [i for i in others if sheet.names and column_key(sheet.names[i]) in _VALUE_NAMES]
+    values.sort(key=lambda index: not sheet.names or column_key(sheet.names[index]) != "value")
+    table = CsvTable(sheet, channels or tuple(values[:1]) or _readings(table, others), clock)
+    if values and not channels:
+        _warn_left_out(sheet, [i for i in others if i != values[0] and sheet.holds_readings(i)])
+    return read_long(table, series, [name for name in chosen if name not in named])
+
+
+def _readings(table: CsvTable, columns: Sequence[int]) -> tuple[int, ...]:
+    """Return those of the columns that hold readings, and warn of any that hold text."""
+    sheet = table.sheet
+    columns = [index for index in columns if not _counts_rows(sheet, index)]
+    text = _text_columns(table, columns)
+    if not (channels := tuple(index for index in columns if index not in text)):
+        raise InputError(
+            f"{sheet.path}: has no column of readings; if words stand for them, "
+            "give each a number, as in words = { running = 1, stopped = 0 }"
+            if text
+            else f"{sheet.path}: has times, but no column of readings"
+        )
+    _warn_left_out(sheet, text, "columns of text were left out; see words and series_column")
+    return channels
+
+
+def _warn_left_out(
+    sheet: Sheet, columns: Sequence[int], why: str = "columns were left out; see columns"
+) -> None:
+    if columns:
+        names = [sheet.names[index] if sheet.names else f"column {index + 1}" for index in columns]
+        log.warning(why, file=str(sheet.path), columns=describe_names(names))
+
+
+def _counts_rows(sheet: Sheet, index: int) -> bool:
+    """Return whether a column only numbers the rows."""
+    if not sheet.names or sheet.width == 1:
+        return False
+    key = column_key(sheet.names[index])
+    if index == 0 and key in _ROW_NUMBERS and sheet.rises(0):
+        return True
+    if not _RECORD_COUNTER.fullmatch(key):
+        return False
+    steps = [after - before for before, after in itertools.pairwise(sheet.numbers(index))]
+    # Most steps are 1, or -1 if the newest row is first. A lost record or a restart makes others.
+    return 2 * max(steps.count(1), steps.count(-1)) > len(steps)
+
+
+def _text_columns(table: CsvTable, columns: Sequence[int]) -> list[int]:
+    """Return the columns in which more cells hold text than readings.
+
+    A logger's remarks may first appear on its last line, so a column that begins with no readings
+    is followed through the whole file.
+    """
+    sheet = table.sheet
+    suspects = [index for index in columns if not sheet.holds_readings(index)]
+    balance: Counter[int] = Counter()  # texts less readings
+    for _, row in table.rows() if suspects else ():
+        for index in suspects:
+            cell = row[index]
+            if cell.strip().lower() not in MISSING:
+                balance[index] += -1 if sheet.is_reading(cell) else 1
+    names = sheet.names or [""] * sheet.width
+    return [i for i in suspects if balance[i] > 0 or _REMARKS.fullmatch(column_key(names[i]))]
+
+
+def _chosen(sheet: Sheet, wanted: Sequence[str], clock: Sequence[int]) -> Iterator[int]:
+    """Yield the columns that these names or patterns select. A pattern never selects the time."""
+    keys = [column_key(name) for name in sheet.names or ()]
+    for name in wanted:
+        if column_key(name) in keys or not set(name) & set("*?"):
+            yield sheet.find(name, "columns")
+        elif matches := [i for i in matching(name, sheet.names or ()) if i not in clock]:
+            yield from matches
+        else:
+            raise InputError(
+                f"{sheet.path}: no column matches {name!r}; it has "
+                f"{describe_names(sheet.names or ['no header'])}"
+            )

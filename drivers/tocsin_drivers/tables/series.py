@@ -1,0 +1,193 @@
+"""Recognises a long table: one in which a column says which series each row belongs to.
+
+Taking such a table for a single series would average a temperature with CO2. But a column of
+remarks or states must not split a series either, so a column counts only on evidence: its name,
+and how its labels take turns through time.
+"""
+
+import re
+from array import array
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tocsin_drivers.errors import InputError
+from tocsin_drivers.tables.cells import column_key
+from tocsin_drivers.tables.clock import holds_times
+from tocsin_drivers.tables.delimited import CsvTable
+from tocsin_drivers.tables.grid import Times
+
+Codes = NDArray[np.int64]  # for each row, the number of its label
+
+# Home Assistant, InfluxDB and Grafana name their series in columns that are called this.
+_SURE_NAMES = re.compile(r"entity(id)?|statisticid|field|series|metric")
+# These often name a series, but may also say where one logger stood at the time.
+_LIKELY_NAMES = re.compile(
+    r"(sensor|device|node|station|site|room|location|zone|probe|logger|meter|channel|host|topic"
+    r"|tags?|item|signal|variable|parameter|measurement|quantity|key|source|model|type|mac"
+    r"|address|serial|friendly|(?=id|name))(id|name|no|number)?"
+)
+# Labels that change on more than this share of the rows take strict turns, as no state would.
+_ALTERNATING_SHARE = 0.9
+# A column explains repeated times if splitting by it removes at least this share of the repeats.
+# One of two columns that name the series together removes about a third or more.
+_EXPLAINED_SHARE = 0.3
+_MOST_REPEATS_LEFT = 0.1  # the share that may remain after splitting by all such columns
+
+
+@dataclass(frozen=True, slots=True)
+class Series:
+    """How a long table's rows divide into series."""
+
+    columns: tuple[int, ...]  # those that name the series
+    names: tuple[str, ...]
+    of_row: Codes  # an index into `names`
+    times: Times
+
+
+def find_series(table: CsvTable, columns: Sequence[int]) -> Series | None:
+    """Return the series that some of these columns divide the rows into, or None if none do."""
+    sheet, stated = table.sheet, table.options.series_column
+    if stated and not table.clock:
+        raise InputError(f"{sheet.path}: has no times, which series_column needs; see time_column")
+    keys = [column_key(name) for name in sheet.names or [""] * sheet.width]
+    if stated is None:
+        candidates = [index for index in columns if _may_name_series(table, index, keys[index])]
+    else:
+        candidates = [sheet.find(name, "series_column") for name in stated]
+    if not candidates:
+        return None
+    labels, codes = _labels(table, candidates)
+    sure = [i for i in candidates if stated or _SURE_NAMES.fullmatch(keys[i])]
+    if not table.clock:
+        if several := [index for index in sure if len(labels[index]) > 1]:
+            raise InputError(
+                f"{sheet.path}: holds several series, such as {labels[several[0]][0]!r}, "
+                "and needs times to line them up; see time_column"
+            )
+        return None
+    # InfluxDB's tags have any names, and always tell series apart.
+    tagged = "_time" in (sheet.names or ())
+    ranked = sorted(candidates, key=lambda i: (i not in sure, not _LIKELY_NAMES.fullmatch(keys[i])))
+    times = _times(table, _joint([codes[index] for index in sure or ranked[:1]]))
+    chosen = _naming_columns(ranked, sure, tagged, keys, codes, times)
+    if not chosen:
+        return None
+    of_row = _joint([codes[index] for index in chosen])
+    firsts = np.unique(of_row, return_index=True)[1]
+    names = (".".join(filter(None, (labels[i][codes[i][row]] for i in chosen))) for row in firsts)
+    return Series(tuple(chosen), tuple(names), of_row, _times(table, of_row))
+
+
+def _may_name_series(table: CsvTable, index: int, key: str) -> bool:
+    sheet = table.sheet
+    cells = sheet.filled(index)
+    if key in ("state", "value"):
+        return False
+    if not cells:  # a tag that only later series have
+        return "_time" in (sheet.names or ())
+    if not sheet.holds_readings(index):
+        return not holds_times(sheet, index)
+    # Numbers may be ids too, but only whole ones, and under a name that says so.
+    named = _LIKELY_NAMES.fullmatch(key) and key not in ("signal", "meter", "sensor", "quantity")
+    return bool(named or key == "sensor") and all(map(str.isdecimal, cells))
+
+
+def _labels(
+    table: CsvTable, columns: Sequence[int]
+) -> tuple[dict[int, list[str]], dict[int, Codes]]:
+    """Return each column's distinct labels, and which of them each row has."""
+    numbers: dict[int, dict[str, int]] = {index: {} for index in columns}
+    codes = {index: array("q") for index in columns}
+    for _, row in table.rows():
+        for index, known in numbers.items():
+            codes[index].append(known.setdefault(row[index].strip(), len(known)))
+    return (
+        {index: list(known) for index, known in numbers.items()},
+        {index: np.array(each, np.int64) for index, each in codes.items()},
+    )
+
+
+def _joint(columns: Sequence[Codes]) -> Codes:
+    """Number the distinct combinations of several columns' labels."""
+    joint = columns[0]
+    for codes in columns[1:]:
+        joint = np.unique(joint * (codes.max(initial=0) + 1) + codes, return_inverse=True)[1]
+    return joint
+
+
+def _times(table: CsvTable, of_row: Codes) -> Times:
+    """Return each row's time.
+
+    Only the order of the rows settles the local hour that comes twice, and series that take turns
+    would upset that order. So where there is a zone, the times are read one series after another.
+    """
+    if not table.options.time_zone:
+        return table.times
+    cells = [(line, table.time_text(row)) for line, row in table.rows()]
+    order = np.argsort(of_row, kind="stable")
+    times = np.empty(len(cells), np.int64)
+    times[order] = table.parse_times(lambda: (cells[row] for row in order))
+    return times
+
+
+def _naming_columns(
+    ranked: Sequence[int],
+    sure: Sequence[int],
+    tagged: bool,
+    keys: Sequence[str],
+    codes: dict[int, Codes],
+    times: Times,
+) -> list[int]:
+    """Add to the `sure` columns each further one that splits their series into true series."""
+    chosen, by_repeats = list(sure), []
+    groups = _joint([np.zeros(len(times), np.int64), *(codes[index] for index in sure)])
+    repeats = at_first = _repeats(groups, times)
+    for index in ranked[len(sure) :]:
+        split = _joint([groups, codes[index]])
+        # Labels that are seldom used twice are remarks or serial numbers.
+        if split.max(initial=0) == groups.max(initial=0) or (
+            not tagged and 2 * split.max() >= len(split)
+        ):
+            continue
+        left, likely = _repeats(split, times), bool(_LIKELY_NAMES.fullmatch(keys[index]))
+        if not (tagged or _take_turns(groups, split, times, likely)):
+            if repeats < len(times) / 3 or left > (1 - _EXPLAINED_SHARE) * repeats:
+                continue
+            by_repeats.append(index)
+        chosen.append(index)
+        groups, repeats = split, left
+    # Any column splits coarse stamps a little. True series leave almost no time repeated.
+    if repeats > _MOST_REPEATS_LEFT * at_first:
+        return [index for index in chosen if index not in by_repeats]
+    return chosen
+
+
+def _repeats(groups: Codes, times: Times) -> int:
+    """Count the rows that have the time of an earlier row in their group."""
+    order = np.lexsort((times, groups))
+    return int(np.count_nonzero((np.diff(groups[order]) == 0) & (np.diff(times[order]) == 0)))
+
+
+def _take_turns(groups: Codes, split: Codes, times: Times, likely: bool) -> bool:
+    """Return whether, in some group, the labels of `split` alternate through time as sensors do.
+
+    A state or a remark lasts for a run of rows, while sensors interrupt each other all the time.
+    """
+    order = np.lexsort((times, groups))
+    for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
+        labels = split[rows]
+        changes = np.count_nonzero(np.diff(labels))
+        sizes = np.unique(labels, return_counts=True)[1]
+        if changes < len(sizes):  # each label has one run, so none was interrupted
+            continue
+        steps = np.diff(times[np.sort(rows)])
+        # One series after another, each from the start, is how most exports are laid out.
+        in_blocks = (steps < 0).any() and (steps > 0).any()
+        in_blocks &= np.count_nonzero(np.diff(split[np.sort(rows)])) < len(sizes)
+        often = changes > (len(rows) - sizes.max()) / 2
+        if changes > _ALTERNATING_SHARE * (len(rows) - 1) or (often and (likely or in_blocks)):
+            return True
+    return False
