@@ -15,12 +15,13 @@ from tocsin.site.model import Site
 from tocsin.site.sources.can import CanSource
 from tocsin.state.calibrations import load_calibration
 from tocsin_detectors import formatting
-from tocsin_drivers.block import NS, Block
+from tocsin_drivers.block import NS, Block, Silence
 from tocsin_drivers.canbus.formats import log_format
 from tocsin_drivers.capture import SUFFIX
-from tocsin_drivers.errors import reading
+from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.fibre.vendors import VENDOR_SUFFIXES
 from tocsin_drivers.files import Progress, format_suffix
+from tocsin_drivers.folders import files_of
 from tocsin_drivers.logs import log
 from tocsin_drivers.tables import is_table, table_layout
 
@@ -42,12 +43,17 @@ class Recording:
 
 
 def open_recordings(site: Site, arguments: Sequence[str]) -> list[Recording]:
-    """Group arguments of the form `FILE` or `SOURCE=FILE` by the source that will read them."""
+    """Group arguments of the form `FILE` or `SOURCE=FILE` by the source that will read them.
+
+    A folder stands for the recordings in it.
+    """
     by_source: dict[str, list[Path]] = {}
     for argument in arguments:
-        sources, path = _assign(site, argument)
-        for source in sources:
-            by_source.setdefault(source, []).append(path)
+        name, given = split_argument(argument, site.sources)
+        _check_source(site, name, argument)
+        for path in files_of(given):
+            for source in _sources_for(site, name, path):
+                by_source.setdefault(source, []).append(path)
     return [_open(site, name, by_source[name]) for name in site.sources if name in by_source]
 
 
@@ -137,6 +143,17 @@ def play(
         raise UsageError(f"{recordings[0].paths[0]}: holds no usable samples")
 
 
+def read_recording(
+    site: Site, recording: Recording, progress: Progress
+) -> Iterator[Block | Silence]:
+    """Yield a recording's samples, without running them through its detectors."""
+    pipeline = recording.pipeline
+    if recording.captured:
+        return recording.captured.read(pipeline.counts, progress)
+    source = site.sources[pipeline.source]
+    return source.read(recording.paths, pipeline.layout, pipeline.counts, progress)
+
+
 def _timed(events: list[Event]) -> list[tuple[int, Event | None]]:
     return [(event.time_ns, event) for event in events]
 
@@ -150,12 +167,7 @@ def _events(
     the engine, and so the console, from running ahead between events.
     """
     pipeline, paths = recording.pipeline, recording.paths
-    source, counts = site.sources[pipeline.source], pipeline.counts
-    items = (
-        recording.captured.read(counts, progress)
-        if recording.captured
-        else source.read(paths, pipeline.layout, counts, progress)
-    )
+    items = read_recording(site, recording, progress)
     try:
         for item in items:
             if speed and isinstance(item, Block):
@@ -178,20 +190,25 @@ def _events(
         raise UsageError(f"{', '.join(map(str, paths))}: holds no usable samples")
 
 
-def _assign(site: Site, argument: str) -> tuple[list[str], Path]:
-    """Return an argument's file, and the sources that read it. Only a capture can have several."""
-    watched = [name for name in site.sources if site.detectors_of(name)]
-    name, path = split_argument(argument, site.sources)
-    if name is not None and name not in watched:
+def _watched(site: Site) -> list[str]:
+    return [name for name in site.sources if site.detectors_of(name)]
+
+
+def _check_source(site: Site, name: str | None, argument: str) -> None:
+    if name is not None and name not in (watched := _watched(site)):
         raise UsageError(
             f"{argument}: no detector reads a source {name!r}; use {', '.join(watched)}"
         )
+
+
+def _sources_for(site: Site, name: str | None, path: Path) -> list[str]:
+    """Return the sources that read a file, given any `name`. Only a capture can have several."""
     check_readable(path)
-    candidates = watched if name is None else [name]
+    candidates = _watched(site) if name is None else [name]
     if format_suffix(path) == SUFFIX:
         from tocsin.captures.captured import sources_in
 
-        return sources_in(path, candidates), path
+        return sources_in(path, candidates)
     fitting = [each for each in candidates if site.sources[each].reads(path)]
     if not fitting:
         raise UsageError(
@@ -206,14 +223,25 @@ def _assign(site: Site, argument: str) -> tuple[list[str], Path]:
         raise UsageError(
             f"{path}: could belong to {' or '.join(fitting)}; write {fitting[0]}={path}"
         )
-    return fitting, path
+    return fitting
 
 
 def _narrow(site: Site, path: Path, names: list[str]) -> list[str]:
     """Of several sources that could read a file, keep those that its content fits, if any."""
-    if log_format(path):
+    # A .log that is neither is more likely a damaged CAN log than a table.
+    if log_format(path) or (
+        format_suffix(path) == ".log" and not _opens_as_table(site, path, names)
+    ):
         return [name for name in names if isinstance(site.sources[name], CanSource)] or names
     if not is_table(path):
         return names
     columns = table_layout(path, site.sources[names[0]].table_options()).channels
     return [name for name in names if site.sources[name].layout().width in (0, columns)] or names
+
+
+def _opens_as_table(site: Site, path: Path, names: list[str]) -> bool:
+    try:
+        table_layout(path, site.sources[names[0]].table_options())
+    except InputError:
+        return False
+    return True

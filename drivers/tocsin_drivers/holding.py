@@ -1,7 +1,7 @@
 """The keys `missing` and `stale`, for samples that already come in rows."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,8 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tocsin_drivers.block import Block
-from tocsin_drivers.receiver import Link, Received
-from tocsin_drivers.rejects import complaint_of
 
 if TYPE_CHECKING:
     from tocsin_drivers.tables.options import TableOptions
@@ -70,26 +68,3 @@ class Holder:
             block, first_row=block.end_row - 1, samples=block.samples[-1:].copy()
         )
         return block
-
-
-class HoldingLink:
-    """A `Link` whose blocks pass through a `Holder`."""
-
-    def __init__(self, link: Link, holder: Holder) -> None:
-        self._link, self._holder = link, holder
-        self.open, self.close = link.open, link.close
-
-    @property
-    def complaint(self) -> str | None:
-        return complaint_of(self._link)
-
-    def read(self) -> Sequence[Received] | None:
-        if (items := self._link.read()) is None:
-            return None
-        passed: list[Received] = []
-        for item in items:
-            passed += self._holder.apply([item]) if isinstance(item, Block) else [item]
-        return passed
-
-    def flush(self) -> list[Block]:
-        return list(self._holder.apply(self._link.flush()))

@@ -15,6 +15,8 @@ class Reject(StrEnum):
     PACKETS_BEYOND_CHANNELS = "packets_beyond_channels"
     MALFORMED_PACKETS = "malformed_packets"
     MALFORMED_MESSAGES = "malformed_messages"
+    MALFORMED_LINES = "malformed_lines"
+    UNREADABLE_BYTES = "unreadable_bytes"
     CORRUPT_PACKETS = "corrupt_packets"
     ERROR_FRAMES = "error_frames"
     SHORT_FRAMES = "short_frames"

@@ -17,12 +17,24 @@ Delete the folder `state` afterwards, since it then holds the simulated fence's 
 
 def init(path: Path) -> None:
     template = files("tocsin.site").joinpath("template.toml").read_text(encoding="utf-8")
+    write_new(path, template.replace("THIS_FILE", path.name))
+    print(_NEXT.format(path=path, config=config_option(path)), file=sys.stderr)
+
+
+def refuse_to_overwrite(path: Path) -> None:
+    if path.exists():
+        raise UsageError(f"{path} exists already; give another name, or delete it")
+
+
+def write_new(path: Path, text: str) -> None:
+    refuse_to_overwrite(path)
     try:
         with path.open("x", encoding="utf-8") as file:
-            file.write(template.replace("THIS_FILE", path.name))
-    except FileExistsError:
-        raise UsageError(f"{path} exists already; give another name, or delete it") from None
+            file.write(text)
     except OSError as error:
         raise UsageError(f"{path}: {error.strerror}") from None
-    config = "" if path == Path("tocsin.toml") else f" -c {shlex.quote(str(path))}"
-    print(_NEXT.format(path=path, config=config), file=sys.stderr)
+
+
+def config_option(path: Path) -> str:
+    """Return what a command needs, with a space before it, to use this site file."""
+    return "" if path == Path("tocsin.toml") else f" -c {shlex.quote(str(path))}"

@@ -47,7 +47,7 @@ Report = Annotated[
     Path | None, typer.Option(metavar="FILE.html", help="Write a page of charts as well.")
 ]
 JsonResults = Annotated[bool, typer.Option("--json", help="Print the results as JSON Lines.")]
-_FILES = "Recordings. Write SOURCE=FILE where a file could belong to several sources."
+_FILES = "Recordings or folders. Write SOURCE=FILE where a file could belong to several sources."
 DEFAULT_SITE = Path("tocsin.toml")
 
 
@@ -106,11 +106,28 @@ def demo(
 def init(
     path: Annotated[Path | None, typer.Argument(help="Where to write it.")] = None,
     config: Config = DEFAULT_SITE,
+    recording: Annotated[
+        Path | None,
+        typer.Option(
+            "--from", metavar="FILE", help="Write one that reads this recording or folder."
+        ),
+    ] = None,
+    keys: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="With --from, a key for its source."),
+    ] = None,
 ) -> None:
-    """Write a commented site file."""
-    from tocsin.cli.init import init
+    """Write a commented site file, or one that suits a recording."""
+    if recording:
+        from tocsin.cli.init_from import init_from
 
-    init(path or config)
+        init_from(path or config, recording, keys or [])
+    elif keys:
+        raise UsageError("--set needs --from")
+    else:
+        from tocsin.cli.init import init
+
+        init(path or config)
 
 
 @app.command()

@@ -27,13 +27,11 @@ class Channel:
     message: Message
     signal: Signal
     counter: Signal | None
-    counter_is_named: bool = (
-        False  # by the user; one that is merely called "counter" may be a tally
-    )
+    # Whether the user named it. A signal that is merely called "counter" may be a tally.
+    counter_is_named: bool = False
     j1939: bool = False
-    shares_pgn: bool = (
-        False  # with another message of the DBC, so that only addresses tell them apart
-    )
+    # Whether another message of the DBC has its PGN, so that only addresses tell them apart.
+    shares_pgn: bool = False
     source_address: int | None = None  # the J1939 sender that the user chose
 
     @property

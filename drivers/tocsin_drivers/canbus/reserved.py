@@ -45,9 +45,8 @@ def reserved_values(signal: Signal, j1939: bool, missing: Sequence[float | str])
     # In a plain list of states, such as ok, warning and error, the error is the thing to watch.
     if states and not (j1939 or unavailable) and len(names) > 2**signal.length / 2:
         errors = []
-    values: list[float] = (
-        [*unavailable, *errors] if signal.length > 1 else []
-    )  # a flag has no spare
+    # A flag of one bit has no value to spare.
+    values: list[float] = [*unavailable, *errors] if signal.length > 1 else []
     for mark in missing:
         if isinstance(mark, str):
             values += [raw for raw, name in names.items() if name == _letters(mark)]

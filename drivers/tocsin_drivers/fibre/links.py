@@ -1,4 +1,4 @@
-"""The two transports that carry Tocsin's fibre packets: UDP and a serial line."""
+"""UDP and a serial line, each of which carries Tocsin's packets or else lines of numbers."""
 
 import contextlib
 import ipaddress
@@ -9,16 +9,21 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 
+import numpy as np
 import serial
 
 from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.fibre.assemble import Assembler
 from tocsin_drivers.fibre.datagrams import BatchReader
 from tocsin_drivers.fibre.framing import Deframer
-from tocsin_drivers.fibre.packet import Datagrams
+from tocsin_drivers.fibre.packet import MAGIC, Datagrams
 from tocsin_drivers.fibre.senders import Network, Senders
+from tocsin_drivers.holding import Holder
 from tocsin_drivers.logs import log
-from tocsin_drivers.receiver import POLL_S
+from tocsin_drivers.receiver import POLL_S, LinkChange
+from tocsin_drivers.rejects import Reject
+from tocsin_drivers.tables.options import TableOptions
+from tocsin_drivers.text.decode import LineDecoder, is_text
 
 # The socket buffer to ask for, in bytes. It holds about a quarter of a second of 20,000 int16
 # channels at 3 kHz, so that a short stall of the reader loses nothing.
@@ -29,10 +34,41 @@ _BUFFER_OPTIONS = (socket.SO_RCVBUF, 33) if sys.platform == "linux" else (socket
 # Packets are left to pile up for this long, if the buffer allows, and are then taken at once. A
 # longer time would cost less CPU, but would delay every sample more.
 _GATHER_S = 0.01
+# For this long after a packet, and five periods, nothing is tried as a line. That spares a fibre
+# the cost, and keeps stray text out of its stream.
+_PACKETS_S = 10.0
+_PLAIN = TableOptions()
+
+
+class _Decoders:
+    """The decoders of packets and of lines, and which of the two the sender has lately used."""
+
+    def __init__(
+        self, layout: Layout, counts: Counter[str], options: TableOptions, lines: LineDecoder
+    ) -> None:
+        self._assembler, self._holder = Assembler(layout, counts), Holder(options, layout.rate_hz)
+        self.lines = lines
+        self._packets_s, self._packets_until = _PACKETS_S + 5 / layout.rate_hz, 0.0
+
+    @property
+    def sends_packets(self) -> bool:
+        return time.monotonic() < self._packets_until
+
+    def push_packets(self, packets: Datagrams) -> list[Block | LinkChange]:
+        now = time.monotonic()
+        self._packets_until = now + self._packets_s
+        self.lines.restart(time.time_ns())
+        return list(self._holder.apply(self._assembler.push(packets, now)))
+
+    def idle(self) -> list[Block | LinkChange] | None:
+        return self.lines.idle(time.time_ns()) or None
+
+    def flush(self) -> list[Block]:
+        return list(self._holder.apply(self._assembler.flush(time.monotonic())))
 
 
 class UdpLink:
-    """A `Link` that listens for packets on a UDP port, from `senders` only if those are given."""
+    """A `Link` that listens on a UDP port, from `senders` only if those are given."""
 
     def __init__(
         self,
@@ -41,13 +77,20 @@ class UdpLink:
         layout: Layout,
         counts: Counter[str],
         senders: Sequence[Network] | None = None,
+        options: TableOptions = _PLAIN,
+        fields: Sequence[str | int] | None = None,
     ) -> None:
-        self._address = (host, port)
-        self._assembler = Assembler(layout, counts)
+        self._address, self._counts = (host, port), counts
+        lines = LineDecoder(layout, counts, options, fields)
+        self._decoders = _Decoders(layout, counts, options, lines)
         self._bytes_per_s = 2 * layout.width * layout.rate_hz  # at two bytes for an int16 sample
         self._reader = BatchReader(None if senders is None else Senders(senders))
         self._warn_if_exposed = senders is None
         self._socket: socket.socket | None = None
+
+    @property
+    def complaint(self) -> str | None:
+        return self._decoders.lines.complaint
 
     def open(self) -> None:
         family, kind, _, _, address = socket.getaddrinfo(*self._address, type=socket.SOCK_DGRAM)[0]
@@ -78,17 +121,41 @@ class UdpLink:
                 granted_bytes=granted,
             )
 
-    def read(self) -> list[Block] | None:
+    def read(self) -> list[Block | LinkChange] | None:
         assert self._socket is not None
         if not self._reader.full:
             time.sleep(self._gather_s)
         datagrams = self._reader.drain(self._socket)
-        if len(datagrams.lengths):
-            return self._assembler.push(datagrams, time.monotonic())
-        return [] if select.select([self._socket], [], [], POLL_S)[0] else None
+        if not len(datagrams.lengths):
+            return [] if select.select([self._socket], [], [], POLL_S)[0] else self._decoders.idle()
+        allowed = (
+            np.ones(len(datagrams.lengths), bool)
+            if datagrams.allowed is None
+            else datagrams.allowed
+        )
+        marked = (datagrams.slots[:, : len(MAGIC)] == list(MAGIC)).all(axis=1)
+        if (marked & allowed).any():
+            return self._decoders.push_packets(datagrams)
+        if refused := int(np.count_nonzero(~allowed)):
+            self._counts[Reject.REFUSED_PACKETS] += refused
+        slots = np.flatnonzero(allowed)
+        return self._unmarked([bytes(datagrams.slots[i, : datagrams.lengths[i]]) for i in slots])
+
+    def _unmarked(self, contents: list[bytes]) -> list[Block | LinkChange]:
+        """Read datagrams that are no packets as lines. Each is whole, even with no line end."""
+        # C programs often send the zero that ends a string.
+        texts = [content.rstrip(b"\0") for content in contents]
+        packets = self._decoders.sends_packets
+        if malformed := sum(packets or not is_text(text) or not text for text in texts):
+            self._counts["packets"] += malformed
+            self._counts[Reject.MALFORMED_PACKETS] += malformed
+        if packets or not texts:
+            return self._decoders.idle() or []
+        lines = [text or content for text, content in zip(texts, contents, strict=True)]
+        return self._decoders.lines.push(b"\n".join([b"", *lines, b""]), time.time_ns())
 
     def flush(self) -> list[Block]:
-        return self._assembler.flush(time.monotonic())
+        return self._decoders.flush()
 
     def close(self) -> None:
         udp, self._socket = self._socket, None
@@ -102,26 +169,43 @@ def _is_loopback(host: str) -> bool:
 
 
 class SerialLink:
-    """A `Link` that reads framed packets from a serial port."""
+    """A `Link` that reads a serial port."""
 
-    def __init__(self, port: str, baud: int, layout: Layout, counts: Counter[str]) -> None:
+    def __init__(
+        self,
+        port: str,
+        baud: int,
+        layout: Layout,
+        counts: Counter[str],
+        options: TableOptions = _PLAIN,
+        fields: Sequence[str | int] | None = None,
+    ) -> None:
         self._port = serial.Serial(baudrate=baud, timeout=POLL_S, exclusive=True)
         self._port.port = port
         self._deframer = Deframer(counts)
-        self._assembler = Assembler(layout, counts)
+        lines = LineDecoder(layout, counts, options, fields, "; check the baud rate")
+        self._decoders = _Decoders(layout, counts, options, lines)
+
+    @property
+    def complaint(self) -> str | None:
+        return self._decoders.lines.complaint
 
     def open(self) -> None:
         self._port.open()
+        self._decoders.lines.restart(time.time_ns())
 
-    def read(self) -> list[Block] | None:
+    def read(self) -> list[Block | LinkChange] | None:
         data = self._port.read(max(1, self._port.in_waiting))
         if not data:
-            return None
-        packets = self._deframer.push(data)
-        return self._assembler.push(Datagrams.of(packets), time.monotonic()) if packets else []
+            return self._decoders.idle()
+        if packets := self._deframer.push(data):
+            return self._decoders.push_packets(Datagrams.of(packets))
+        if self._decoders.sends_packets:
+            return []
+        return self._decoders.lines.push(data, time.time_ns())
 
     def flush(self) -> list[Block]:
-        return self._assembler.flush(time.monotonic())
+        return self._decoders.flush()
 
     def close(self) -> None:
         self._port.close()

@@ -14,17 +14,23 @@ import numpy as np
 
 from tocsin_drivers.block import LATEST_NS, Block, Layout, as_samples
 from tocsin_drivers.fibre.timeline import LiveTimeline
+from tocsin_drivers.holding import Holder
 from tocsin_drivers.receiver import POLL_S, LinkChange
 from tocsin_drivers.rejects import Reject
+from tocsin_drivers.tables.options import TableOptions
 
 # These three tables translate the header's names for sample types and units.
 _TYPES = {"short": "<i2", "int": "<i4", "long": "<i8", "float": "<f4", "double": "<f8"}
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _METRES = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3}
+# From this version of the header on, `dx` is the distance between the channels that are sent.
+# Before it, `dx` was the distance before decimation.
+_DECIMATED_VERSION = 2
 _LONGEST_HEADER = 2**20  # a longer message is taken for data, without trying to parse it as JSON
 # These two bound the memory that ZeroMQ may take for messages that have not been read yet.
 _LONGEST_MESSAGE = 2**28
 _QUEUED_MESSAGES = 64
+_PLAIN = TableOptions()
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,6 +40,7 @@ class _Header:
     rows: int
     dtype: np.dtype[Any]
     layout: Layout
+    scale: float  # what a sample is multiplied by to give its physical value
 
     @property
     def size(self) -> int:
@@ -59,17 +66,26 @@ def _read_header(fields: dict[str, Any]) -> _Header:
         end = region["roiEnd"]
     metres = fields["dx"] * _METRES[fields.get("dxUnit", "m")]
     rate_hz = 1 / (fields["dt"] * _SECONDS[fields["dtUnit"]])
-    spacing_m, start_m = float(metres * step), float(metres * first["roiStart"])
+    if float(fields.get("version", 1)) >= _DECIMATED_VERSION:
+        spacing_m, start_m = float(metres), float(metres * (first["roiStart"] // step))
+    else:
+        spacing_m, start_m = float(metres * step), float(metres * first["roiStart"])
+    if not (scale := float(fields.get("dataScale", 1))) or not math.isfinite(scale):
+        raise ValueError(f"its dataScale is {scale:g}")
     if not math.isfinite(start_m):
         raise ValueError("its first channel is nowhere")
-    return _Header(rows, dtype, Layout(channels, rate_hz, spacing_m=spacing_m, start_m=start_m))
+    layout = Layout(channels, rate_hz, spacing_m=spacing_m, start_m=start_m)
+    return _Header(rows, dtype, layout, scale)
 
 
 class OptoDasDecoder:
     """Turns messages into blocks, but only while the latest header agrees with the site file."""
 
-    def __init__(self, layout: Layout, counts: Counter[str]) -> None:
+    def __init__(
+        self, layout: Layout, counts: Counter[str], options: TableOptions = _PLAIN
+    ) -> None:
         self._layout, self._counts = layout, counts
+        self._holder = Holder(options, layout.rate_hz)
         self._header: _Header | None = None
         # If the site file gives no start, the first good header fixes it.
         self._start_m = layout.start_m or None
@@ -87,7 +103,11 @@ class OptoDasDecoder:
             self._counts["stray_packets" if header is None else Reject.MALFORMED_PACKETS] += 1
             return []
         samples = np.frombuffer(message, header.dtype, offset=8).reshape(header.rows, -1)
-        return [*self._timeline.place(stamp_ns, as_samples(self._layout.crop(samples)))]
+        samples = self._layout.crop(samples)
+        if header.scale != 1:  # as DASCore scales the files, so that a calibration from them fits
+            with np.errstate(over="ignore", invalid="ignore"):
+                samples = samples.astype(np.result_type(samples.dtype, np.float32)) * header.scale
+        return [*self._holder.apply(self._timeline.place(stamp_ns, as_samples(samples)))]
 
     def _take_header(self, fields: dict[str, Any]) -> list[Block | LinkChange]:
         """Adopt or refuse a header, and report a `LinkChange` if that changes the problem."""
@@ -132,11 +152,13 @@ class OptoDasLink:
     ZeroMQ reconnects by itself, and the interrogator then sends its header again.
     """
 
-    def __init__(self, url: str, layout: Layout, counts: Counter[str]) -> None:
+    def __init__(
+        self, url: str, layout: Layout, counts: Counter[str], options: TableOptions = _PLAIN
+    ) -> None:
         import zmq
 
         self._url = url
-        self._decoder = OptoDasDecoder(layout, counts)
+        self._decoder = OptoDasDecoder(layout, counts, options)
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context.instance()
 
     def open(self) -> None:

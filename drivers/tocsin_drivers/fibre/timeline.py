@@ -15,7 +15,7 @@ _JITTER_S = 0.002
 _MOST_DRIFT_NS = NS // 2
 
 
-def _jitter_rows(rows: int, rate_hz: float) -> float:
+def jitter_rows(rows: int, rate_hz: float) -> float:
     """Return by how many rows the stamp of an array of `rows` rows may be off.
 
     Half a row is always allowed, for rounding. Beyond that the limit is at most a quarter of the
@@ -38,7 +38,7 @@ class Timeline:
             last_ns, last = self._last
             rows = len(last.samples)
             skipped = (stamp_ns - last_ns) * self._rate_hz / NS - rows
-            if abs(skipped) <= _jitter_rows(rows, self._rate_hz):
+            if abs(skipped) <= jitter_rows(rows, self._rate_hz):
                 skipped = 0
             following = Block(last.origin_ns, last.end_row + round(skipped), self._rate_hz, samples)
             if skipped >= 0 and abs(following.start_ns - stamp_ns) < _MOST_DRIFT_NS:
@@ -77,7 +77,7 @@ class LiveTimeline:
                 self._counts["wild_stamps"] += 1
             self._suspect = None
         off_rows = 0 if self._due_ns is None else abs(stamp_ns - self._due_ns) * self._rate_hz / NS
-        if off_rows <= _jitter_rows(len(samples), self._rate_hz):
+        if off_rows <= jitter_rows(len(samples), self._rate_hz):
             believed.append(array)
             self._due_ns = array.end_ns
         else:

@@ -1,7 +1,10 @@
 """Reads the files that interrogators write in their vendors' formats, through DASCore."""
 
+import functools
+import itertools
 import re
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,11 +13,14 @@ import numpy as np
 
 from tocsin_drivers.block import NS, Block, Layout, as_samples
 from tocsin_drivers.errors import InputError, reading
-from tocsin_drivers.fibre.timeline import Timeline
+from tocsin_drivers.fibre.timeline import Timeline, jitter_rows
 from tocsin_drivers.files import Progress
 
 VENDOR_SUFFIXES = (".h5", ".hdf5", ".hdf", ".tdms", ".sgy", ".segy", ".nc", ".raw")
 PIECE_VALUES = 2**24  # samples read at once; more would save calls to DASCore, but cost memory
+# Files that overlap by less than this share of one are parts of the same recording. More suggests a
+# copy, or a clock that was set back, and dropping it could hide an event.
+_SMALL_SHARE = 0.5
 _WHAT = "an interrogator's file"
 _SPECTRUM = re.compile(r"psd|fft|spectr", re.IGNORECASE)
 
@@ -25,12 +31,23 @@ def vendor_layout(path: Path, spacing_m: float) -> Layout:
         return _layout(path, _scan(path)[0], spacing_m)
 
 
-def read_vendor_files(paths: Sequence[Path], layout: Layout, progress: Progress) -> Iterator[Block]:
+def vendor_span(path: Path) -> tuple[int, int]:
+    """Return the time of a file's first row, and that of the row after its last."""
+    with reading(path, _WHAT):
+        parts = _scan(path)
+        _layout(path, parts[-1], 1.0)  # refuses uneven times
+        first, last = (part.coords["time"] for part in (parts[0], parts[-1]))
+        return _nanoseconds(first.min), _nanoseconds(last.max + last.step)
+
+
+def read_vendor_files(
+    paths: Sequence[Path], layout: Layout, counts: Counter[str], progress: Progress
+) -> Iterator[Block]:
     """Yield the files' samples, as one stream where their times join.
 
     All must have the same geometry, which is checked before the first block is given.
     """
-    scans, start_m = [], None
+    paths, scans, start_m = _in_order(paths), [], None
     for path in paths:
         with reading(path, _WHAT):
             scans.append(_scan(path))
@@ -40,22 +57,77 @@ def read_vendor_files(paths: Sequence[Path], layout: Layout, progress: Progress)
                     raise InputError(f"{path}: has {difference}")
                 if abs(found.start_m - start_m) > layout.spacing_m / 2:
                     raise InputError(f"{path}: starts at {found.start_m:g} m, not {start_m:g} m")
-    timeline = Timeline(layout.rate_hz)
+    timeline, seam = Timeline(layout.rate_hz), _Seam(layout.rate_hz, counts)
     for path, parts in zip(paths, scans, strict=True):
         values = sum(_count(part.coords["time"]) for part in parts) * layout.width
         with reading(path, _WHAT):
             for part in parts:
+                seam.begin(_count(part.coords["time"]))
                 for stamp_ns, samples in _pieces(path, part, layout.width):
-                    yield timeline.place(stamp_ns, as_samples(layout.crop(samples)))
+                    piece = Block(stamp_ns, 0, layout.rate_hz, as_samples(layout.crop(samples)))
+                    if len((piece := seam.trim(piece)).samples):
+                        yield timeline.place(piece.start_ns, piece.samples)
                     progress(path.stat().st_size * samples.size // values)
 
 
+def _in_order(paths: Sequence[Path]) -> list[Path]:
+    """Sort the files by time if some are parts of one recording.
+
+    Separate recordings stay as they were given, since a quiet one may be first, to be learnt from.
+    """
+    spans = {path: vendor_span(path) for path in paths}
+    by_time = sorted(paths, key=spans.__getitem__)
+    for (start, end), (later, _) in itertools.pairwise(map(spans.__getitem__, by_time)):
+        if abs(later - end) < (end - start) * _SMALL_SHARE:
+            return by_time
+    return list(paths)
+
+
+class _Seam:
+    """Drops the rows at the start of a file that the file before it already had."""
+
+    def __init__(self, rate_hz: float, counts: Counter[str]) -> None:
+        self._rate_hz, self._counts = rate_hz, counts
+        self._last: Block | None = None
+        self._most_rows = 0.0  # how many may still be dropped; 0 once a file is under way
+
+    def begin(self, rows: int) -> None:
+        self._most_rows = rows * _SMALL_SHARE
+
+    def trim(self, piece: Block) -> Block:
+        last, rows = self._last, len(piece.samples)
+        shared = round((last.end_ns - piece.start_ns) * self._rate_hz / NS) if last else 0
+        if last and 0 < shared <= self._most_rows:
+            # So few rows could be a stamp's jitter instead, so their samples must be the same.
+            doubtful = shared <= jitter_rows(len(last.samples), self._rate_hz)
+            if not doubtful or np.array_equal(last.samples[-shared:], piece.samples[:shared], True):
+                self._counts["overlapping_rows"] += min(shared, rows)
+                piece = piece.rows(min(shared, rows), rows)
+        if len(piece.samples):
+            self._last, self._most_rows = piece, 0
+        return piece
+
+
+def _nanoseconds(moment: Any) -> int:
+    return int(np.asarray(moment).astype("datetime64[ns]").astype(np.int64))
+
+
 def _scan(path: Path) -> list[Any]:
-    """DASCore's summary of each stretch of time in the file."""
+    """DASCore's summary of each stretch of time in the file, reused until the file changes."""
     try:
-        import dascore
+        import dascore  # noqa: F401
     except ImportError:
         raise InputError(f"{path}: interrogators' files need Tocsin's `das` extra") from None
+    status = path.stat()
+    return _scan_version(path.absolute(), path, status.st_mtime_ns, status.st_size)
+
+
+# A file is scanned to sort it, to check it and to read it. This many cover a day of 10 s files.
+@functools.lru_cache(10_000)
+def _scan_version(where: Path, path: Path, *version: int) -> list[Any]:
+    """Do the work of `_scan`. `where` and `version` serve only as keys of the cache."""
+    import dascore
+
     with path.open("rb") as file:
         if file.read(1) == b"\x80":  # DASCore would unpickle it, whatever its name
             raise InputError(f"{path}: is a pickle, which could run any code; it is not opened")
@@ -132,5 +204,4 @@ def _pieces(path: Path, part: Any, width: int) -> Iterator[tuple[int, Any]]:
         samples = patch.data if patch.dims[0] == "time" else patch.data.T
         if samples.shape[1] != width or samples.dtype.kind not in "iuf":
             raise InputError(f"{path}: its samples are not the real numbers that its header lists")
-        stamp = patch.get_coord("time").min().astype("datetime64[ns]")
-        yield int(stamp.astype(np.int64)), np.asarray(samples)
+        yield _nanoseconds(patch.get_coord("time").min()), np.asarray(samples)

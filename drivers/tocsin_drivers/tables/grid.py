@@ -121,9 +121,8 @@ class Grid:
 
     def _next_piece(self, times: Times, until_ns: int) -> int | None:
         """Skip the rows that would be empty, and return the next block's end row, or None."""
-        reach = (
-            math.ceil(self._stale_ns.max() / self.period_ns) + 1
-        )  # rows that one reading can fill
+        # One reading can fill this many rows.
+        reach = math.ceil(self._stale_ns.max() / self.period_ns) + 1
         started = self._origin_ns is not None and self._last_ns.any()
         if not started or self._row(self._last_ns.max()) + reach <= self._next_row:
             if not len(times):

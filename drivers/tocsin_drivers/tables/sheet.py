@@ -38,9 +38,8 @@ class Sheet:
     units: tuple[str, ...]
     width: int
     first_line: int  # the line on which the data begins, counted from 1
-    sample: tuple[
-        list[str], ...
-    ]  # the first rows of data, without units, to guess columns' types by
+    # The first rows of data, without units, by which the columns' types are guessed.
+    sample: tuple[list[str], ...]
     ragged: bool  # whether a row may leave off its last cells
     preamble: str  # the lines above the data
 

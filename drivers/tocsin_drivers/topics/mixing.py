@@ -50,7 +50,8 @@ class MixingWatch:
                     self.problem = self.problem or (
                         f"several sensors share {topic}, with {key} = {' or '.join(returning)}; "
                         f'give each an entry in topics, as in {{ topic = "{self._filter}", '
-                        f'where = {{ "{key}" = {returning[0]} }} }}; if it is truly one, set combine'
+                        f'where = {{ "{key}" = {returning[0]} }} }}; '
+                        "if it is truly one, set combine"
                     )
 
 

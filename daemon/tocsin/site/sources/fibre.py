@@ -23,6 +23,7 @@ from tocsin_drivers.fibre.optodas import OptoDasLink
 from tocsin_drivers.fibre.senders import Network, parse_sender
 from tocsin_drivers.fibre.vendors import VENDOR_SUFFIXES, read_vendor_files
 from tocsin_drivers.files import Progress, format_suffix
+from tocsin_drivers.holding import Holder
 from tocsin_drivers.receiver import Link
 from tocsin_drivers.tables import is_table
 
@@ -40,7 +41,8 @@ class ArraySource(Source):
     def read_own(
         self, paths: Sequence[Path], layout: Layout, counts: Counter[str], progress: Progress
     ) -> Iterator[Block]:
-        return read_vendor_files(paths, layout, progress)
+        holder = Holder(self.table_options(), layout.rate_hz)
+        return holder.apply(read_vendor_files(paths, layout, counts, progress))
 
     def _placed(self, whole: Layout) -> Layout:
         """Apply `start_m` and `channel_range` to the layout of all the columns that are sent."""
@@ -67,10 +69,28 @@ class FibreSource(ArraySource):
         return self._placed(Layout(self.channels, self.rate_hz, spacing_m=self.spacing_m))
 
 
+class PortSource(FibreSource):
+    """A sender of Tocsin's packets or of lines of numbers, which are told apart as they come."""
+
+    # The values of a line that are the channels: their names, or their places from 0.
+    fields: tuple[str | Annotated[int, Field(ge=0, strict=True)], ...] | None = None
+
+    def layout(self, recording: Path | None = None) -> Layout:
+        layout = super().layout(recording)
+        if self.fields is None:
+            return layout
+        if not len(set(self.fields)) == len(self.fields) == self.channels:
+            raise InputError(
+                f"fields: must list {self.channels} different values, as channels says"
+            )
+        named = all(isinstance(field, str) for field in self.fields)
+        return replace(layout, names=tuple(map(str, self.fields))) if named else layout
+
+
 Sender = Annotated[Network, PlainValidator(parse_sender, json_schema_input_type=str)]
 
 
-class UdpSource(FibreSource):
+class UdpSource(PortSource):
     """A sender of UDP datagrams."""
 
     listen: HostAndPort = Address("127.0.0.1", 5600)
@@ -89,10 +109,12 @@ class UdpSource(FibreSource):
     def link(self, counts: Counter[str], cadence: int) -> Link:
         from tocsin_drivers.fibre.links import UdpLink  # imports numba, which is slow
 
-        return UdpLink(*self.listen, self.layout(), counts, self.senders)
+        return UdpLink(
+            *self.listen, self.layout(), counts, self.senders, self.table_options(), self.fields
+        )
 
 
-class SerialSource(FibreSource):
+class SerialSource(PortSource):
     """A sender on a serial port."""
 
     port: str
@@ -104,7 +126,9 @@ class SerialSource(FibreSource):
     def link(self, counts: Counter[str], cadence: int) -> Link:
         from tocsin_drivers.fibre.links import SerialLink  # imports numba, which is slow
 
-        return SerialLink(self.port, self.baud, self.layout(), counts)
+        return SerialLink(
+            self.port, self.baud, self.layout(), counts, self.table_options(), self.fields
+        )
 
 
 class OptoDasSource(FibreSource):
@@ -117,6 +141,6 @@ class OptoDasSource(FibreSource):
 
     def link(self, counts: Counter[str], cadence: int) -> Link:
         try:
-            return OptoDasLink(f"tcp://{self.connect}", self.layout(), counts)
+            return OptoDasLink(f"tcp://{self.connect}", self.layout(), counts, self.table_options())
         except ImportError:
             raise UsageError("an optodas source needs Tocsin's `das` extra") from None

@@ -36,6 +36,10 @@ class FileSource(ArraySource):
             return self._placed(stated)
         if is_table(recording):
             found = replace(table_layout(recording, self.table_options()), spacing_m=self.spacing_m)
+        elif self.columns:
+            raise UsageError(
+                f"{recording}: has no names for columns to choose from; use channel_range"
+            )
         else:
             found = vendor_layout(recording, self.spacing_m)
         if not (rate_hz := stated.rate_hz or found.rate_hz):

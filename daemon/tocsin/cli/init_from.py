@@ -1,0 +1,188 @@
+"""`tocsin init --from`, which writes a site file for a recording and says what it understood."""
+
+import json
+import os
+import shlex
+import tomllib
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from tocsin.cli.init import config_option, refuse_to_overwrite, write_new
+from tocsin.cli.progress import progress
+from tocsin.errors import UsageError
+from tocsin.recordings import check_readable, open_recordings, read_recording
+from tocsin.site.drafts import Table, draft_detector, draft_source, source_name
+from tocsin.site.load import parse_site
+from tocsin.site.model import Site
+from tocsin.site.values import SettingError
+from tocsin.times import timestamp
+from tocsin_detectors import formatting
+from tocsin_drivers.block import NS, Block, Layout, Silence
+from tocsin_drivers.errors import InputError
+from tocsin_drivers.folders import files_of
+from tocsin_drivers.tables import is_table, table_layout
+from tocsin_drivers.tables.sheet import describe_names
+from tocsin_drivers.tables.times import RELATIVE_NS
+
+_LEARNT_SHARE = 0.4  # at most this much of a recording is learnt from, so that most is watched
+_STAND_IN = {"type": "aca"}  # serves until the channels are known, as it takes any number of them
+_ASSUMED_RATE_HZ = 1  # for a table with no times, so that a time in seconds is a row's number
+
+
+@dataclass(slots=True)
+class Survey:
+    """What a pass through a recording found."""
+
+    layout: Layout
+    first_ns: int = 0
+    end_ns: int = 0
+    rows: int = 0  # those with any sample
+    missing: Counter[int] = field(default_factory=Counter)  # samples that those lack, by channel
+    gaps: int = 0
+    longest_gap: tuple[int, int] = (0, 0)  # its length and its start, in nanoseconds
+    restarts: int = 0  # the times that the recording's clock went back
+
+    def take(self, items: Iterable[Block | Silence]) -> None:
+        period_ns = round(NS / self.layout.rate_hz)
+        for block in (item for item in items if isinstance(item, Block)):
+            holes = np.isnan(block.samples)
+            if not len(filled := np.flatnonzero(~holes.all(axis=1))):
+                continue
+            times = block.times_ns(filled)
+            if not self.rows:
+                self.first_ns = self.end_ns = int(times[0])
+            pauses = times - np.append(self.end_ns, times[:-1] + period_ns)
+            self.gaps += int(np.count_nonzero(pauses > period_ns / 2))
+            self.restarts += int(pauses[0] < -period_ns / 2)
+            worst = int(pauses.argmax())
+            gap = int(pauses[worst]), int(times[worst] - pauses[worst])
+            self.longest_gap = max(self.longest_gap, gap)
+            lacking = holes[filled].sum(axis=0)
+            self.missing.update({int(each): int(lacking[each]) for each in lacking.nonzero()[0]})
+            self.rows, self.end_ns = self.rows + len(filled), int(times[-1]) + period_ns
+
+
+def init_from(path: Path, recording: Path, assignments: list[str]) -> None:
+    refuse_to_overwrite(path)
+    files = files_of(recording)
+    check_readable(files[0])
+    name, source = source_name(files[0]), draft_source(files[0], _stated_keys(assignments))
+    try:
+        options = _site(name, source, _STAND_IN).sources[name].table_options()
+        untimed = is_table(files[0]) and not table_layout(files[0], options).rate_hz
+        if assumed := untimed and not {"rate_hz", "period"} & set(source):
+            source["rate_hz"] = _ASSUMED_RATE_HZ
+        site = _site(name, source, _STAND_IN)
+        (opened,) = open_recordings(site, [f"{name}={file}" for file in files])
+        survey = Survey(opened.pipeline.layout)
+        with progress("Reading", sum(file.stat().st_size for file in files)) as advance:
+            survey.take(read_recording(site, opened, advance))
+    except InputError as error:
+        raise UsageError(f"{error} (to set a key here, add --set KEY=VALUE)") from None
+    if not survey.rows:
+        raise UsageError(f"{recording}: holds no usable samples")
+    detector = draft_detector(files[0], survey.layout)
+    learn_s = _site(name, source, detector).detectors["watch"].learn_s(survey.layout)
+    if learn_s > (most_s := _LEARNT_SHARE * survey.rows / survey.layout.rate_hz):
+        learn_s = float(f"{most_s:.2g}")
+        detector["learn"] = f"{np.format_float_positional(learn_s, trim='-')}s"
+    if "dbc" in source:
+        source["dbc"] = os.path.relpath(source["dbc"], path.parent)
+    replay = f"tocsin replay{config_option(path)} {shlex.quote(str(recording))}"
+    write_new(path, _as_toml(replay, name, source, detector, assumed=assumed))
+    print("\n".join([f"{recording}:", *_findings(survey, opened.pipeline.counts, assumed=assumed)]))
+    print(
+        f"Wrote {path}. Its {detector['type']} detector learns from the first "
+        f"{formatting.duration(learn_s)}, which must be quiet. Now:\n  {replay}"
+    )
+
+
+def _stated_keys(assignments: list[str]) -> Table:
+    """Read each `KEY=VALUE`. A value that is not TOML is text, so that it needs no quotes."""
+    keys: Table = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals:
+            raise UsageError(f"--set {assignment}: write KEY=VALUE, as in --set rate_hz=100")
+        try:
+            keys[key.strip()] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            keys[key.strip()] = text.strip()
+    return keys
+
+
+def _site(name: str, source: Table, detector: Table) -> Site:
+    document = {"site": "lab", "sources": {name: source}}
+    try:
+        return parse_site(document | {"detectors": {"watch": {"source": name, **detector}}}, Path())
+    except SettingError as error:
+        raise UsageError(f"{error} (to set a key here, add --set KEY=VALUE)") from None
+
+
+def _findings(survey: Survey, counts: Counter[str], *, assumed: bool) -> list[str]:
+    layout = survey.layout
+    names = [layout.name(channel) for channel in range(layout.channels)]
+    channels = f"{layout.channels:,}"
+    if layout.names:
+        channels += f" ({describe_names(names, 12)})"
+    elif layout.spacing_m != 1:
+        channels += f", {layout.spacing_m:.4g} m apart"
+    rate = f"{layout.rate_hz:.6g} Hz"
+    if assumed:
+        rate += ", assumed because the table has no times; set rate_hz to the true one"
+    elif layout.rate_hz < 1:
+        rate += f", a row every {formatting.duration(1 / layout.rate_hz)}"
+    span = formatting.duration(abs(survey.end_ns - survey.first_ns) / NS)
+    if survey.first_ns >= RELATIVE_NS:
+        span += f", from {timestamp(survey.first_ns)} to {timestamp(survey.end_ns)}"
+    gaps = "none"
+    if survey.gaps:
+        length_ns, start_ns = survey.longest_gap
+        longest = f"{formatting.duration(length_ns / NS)}, from {timestamp(start_ns)}"
+        gaps = f"{survey.gaps:,}; the longest is {longest}"
+    found = {"channels": channels, "rate": rate, "span": span, "gaps": gaps}
+    if survey.restarts:
+        found["order"] = f"its time goes back {formatting.count(survey.restarts, 'time')}"
+    if survey.missing:
+        shares = [f"{n / survey.rows:.1%} of {names[i]}" for i, n in survey.missing.most_common()]
+        found["missing"] = describe_names(shares, 5)
+    if counts:
+        found["counts"] = ", ".join(f"{n:,} {key.replace('_', ' ')}" for key, n in counts.items())
+    return [f"  {title + ':':<10}{text}" for title, text in found.items()]
+
+
+def _as_toml(replay: str, name: str, source: Table, detector: Table, *, assumed: bool) -> str:
+    notes = {"learn": "the start of the recording, which must be quiet"}
+    if assumed:
+        notes["rate_hz"] = "assumed, since the table has no times"
+
+    def lines(table: Table) -> list[str]:
+        return [
+            f"{key} = {_value(value)}" + (f"  # {notes[key]}" if key in notes else "")
+            for key, value in table.items()
+        ]
+
+    return "\n".join(
+        [
+            "# A Tocsin site. To run its recording through the detector:",
+            f"#   {' '.join(replay.split())}",
+            *lines({"site": "lab", "state_dir": "state"}),
+            f"\n[sources.{name if name.isascii() and name.isidentifier() else _value(name)}]",
+            *lines(source),
+            "\n[detectors.watch]",
+            *lines({"type": detector["type"], "source": name} | detector),
+            "",
+        ]
+    )
+
+
+def _value(value: object) -> str:
+    """Write a value as TOML, whose text, numbers and lists are as JSON's."""
+    if isinstance(value, dict):
+        pairs = (f"{_value(key)} = {_value(each)}" for key, each in value.items())
+        return f"{{ {', '.join(pairs)} }}"
+    return json.dumps(value, ensure_ascii=False, default=str)
