@@ -1,0 +1,1 @@
+"""Going on learning while watching: a record of the background, and thresholds that follow it."""
