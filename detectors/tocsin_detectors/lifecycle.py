@@ -13,8 +13,9 @@ from tocsin_detectors.decisions import Condition, Decisions
 from tocsin_detectors.guarantee.audit import RunningGrade
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.guarantee.verdict import NOT_CALIBRATED, Verdict
-from tocsin_detectors.health.flags import Masks, published
+from tocsin_detectors.health.flags import Flag, Masks, published
 from tocsin_detectors.health.impairment import impairment
+from tocsin_detectors.health.loops import PERIODIC, Loops, LoopScreen
 from tocsin_detectors.health.screen import FaultChange, Screened
 from tocsin_detectors.protocols import Detector, Learner, Remarks, Scored, Scorer
 from tocsin_detectors.ring import RecentValues
@@ -85,7 +86,9 @@ class Lifecycle:
     that depend on them, and says when learning has gone on long enough.
     """
 
-    def __init__(self, detector: Detector, budget: Budget, min_sensors: int = 1) -> None:
+    def __init__(
+        self, detector: Detector, budget: Budget, min_sensors: int = 1, loops: Loops | None = None
+    ) -> None:
         self.detector, self.budget, self._min_sensors = detector, budget, min_sensors
         self.phase = Phase.LEARNING
         self.state: State | None = None  # None until something has happened
@@ -94,7 +97,8 @@ class Lifecycle:
         self.condition = Condition(0, NOT_CALIBRATED, {})
         self.calibration: Calibration | None = None
         self.learnt_rows = 0
-        self._screen = detector.screen()
+        self._loops = loops
+        self._screen = LoopScreen(detector.screen(), loops) if loops else detector.screen()
         self._learner: Learner | None = None
         self._scorer: Scorer | None = None
         self._recent = RecentValues(detector.timing.memory, detector.timing.step)
@@ -148,12 +152,15 @@ class Lifecycle:
         except CalibrationError as error:
             self.failure = f"cannot learn: {error}"
             raise
+        if self._loops and (periodic := self._loops.periodic()):
+            calibration.facts[PERIODIC] = periodic
         return calibration
 
     def watch(self, calibration: Calibration) -> None:
         """Decide by this calibration from the next sample on."""
-        self._scorer = scorer = self.detector.scorer(calibration, self.budget)
+        scorer = self.detector.scorer(calibration, self.budget)
         self._screen.expect(calibration)
+        self._scorer = scorer
         if (recent := self._recent.take()) is not None:
             scorer.prime(recent)  # so that the end of learning leaves no blind moment
         self.calibration, self._learner, self.failure = calibration, None, None
@@ -203,9 +210,13 @@ class Lifecycle:
             yield decisions
 
     def _condition_at(self, row: int) -> Condition:
-        flags = published(self._faults, self._remarks.flags)
-        if (scorer := self._scorer) is None:
-            return Condition(row, NOT_CALIBRATED, flags)
+        faults = dict(self._faults)
+        if (scorer := self._scorer) is None or self.calibration is None:
+            return Condition(row, NOT_CALIBRATED, published(faults))
+        if Flag.REPEATING in faults:
+            faults[Flag.REPEATING] = looped = faults[Flag.REPEATING] & scorer.expected
+            looped[self.calibration.facts.get(PERIODIC, [])] = False
+        flags = published(faults, self._remarks.flags)
         sensitivity = scorer.sensitivity
         verdict, doubt = self._audited, self._remarks.doubt
         # A conflict comes first, since it tells the rate to expect and what to change. A scorer's

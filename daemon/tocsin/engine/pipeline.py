@@ -43,6 +43,7 @@ class Pipeline:
         self._silence_ns = round(self.silence_s * NS)
         self._next: tuple[int, int] | None = None  # the origin and row that would follow on
         self._silent: str | None = None  # why, if it is
+        self._doubt: str | None = None  # why its samples are not what the site file says
         self._states: dict[str, State] = {}  # each detector's latest
         self._health: Health | None = None  # as last reported, but without its time
 
@@ -75,6 +76,12 @@ class Pipeline:
         time_ns = now_ns if self.last_ns is None else self.last_ns + self._silence_ns
         return self._interrupt(time_ns, "silent", self._silent) + self._report_health(time_ns)
 
+    def doubt(self, reason: str | None) -> list[Event]:
+        """While there is a reason, the source is in `fault` and no detector of it is `clear`."""
+        self._doubt, time_ns = reason, self._now_ns(0)
+        events = [e for runner in self.runners for e in runner.doubt_source(time_ns, reason)]
+        return events + self._report_health(time_ns)
+
     def is_silent(self, reason: str | None = None) -> bool:
         return bool(self._silent) and reason in (None, self._silent)
 
@@ -103,6 +110,7 @@ class Pipeline:
                 self._states.pop(runner.name, None)
         for runner in runners:
             if runner not in self.runners:
+                events += runner.doubt_source(time_ns, self._doubt)
                 events += runner.interrupt(time_ns, "reloaded", self._silent or RELOADING)
         self.runners = runners
         return events + self._report_health(time_ns) if self._health else events
@@ -184,12 +192,13 @@ class Pipeline:
     def _health_now(self) -> Health:
         states = self._states.values()
         faulty = _distinct(state.faulty for state in states)
+        reason = self._silent or self._doubt
         return Health(
             site=self._site,
             source=self.source,
             time_ns=0,
-            state="fault" if self._silent else "degraded" if faulty else "ok",
-            reason=self._silent,
+            state="fault" if reason else "degraded" if faulty else "ok",
+            reason=reason,
             rate_hz=self.layout.rate_hz,
             faulty=faulty,
             warnings=_distinct(state.warnings for state in states),

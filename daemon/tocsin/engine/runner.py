@@ -19,6 +19,7 @@ from tocsin_detectors.calibration.result import Calibration, CalibrationError
 from tocsin_detectors.decisions import Condition, Decisions
 from tocsin_detectors.guarantee.verdict import Verdict
 from tocsin_detectors.health.flags import TAMPERING
+from tocsin_detectors.health.loops import Loops
 from tocsin_detectors.lifecycle import Lifecycle, Phase, Trigger
 from tocsin_drivers.block import NS, Block, Layout, row_time
 
@@ -37,8 +38,15 @@ class Runner:
     ) -> None:
         self.name, self.settings, self.layout, self._site = name, settings, layout, site
         detector = settings.build(layout)
-        self.lifecycle = Lifecycle(detector, settings.budget, settings.min_sensors)
         self.timing, self.places = detector.timing, Places(settings, layout)
+        loops = Loops(
+            layout.channels,
+            self.places.layout.channels,
+            layout.rate_hz,
+            in_a_line=settings.in_a_line,
+            may_repeat=settings.may_repeat,
+        )
+        self.lifecycle = Lifecycle(detector, settings.budget, settings.min_sensors, loops)
         self.on_learnt: Callable[[Runner], None] = lambda runner: None
         self.listeners: list[DecisionListener] = []
         self.learnt_ns: int | None = None  # when it finished learning by itself
@@ -75,6 +83,11 @@ class Runner:
         """Decide by this calibration from the next sample on."""
         self.lifecycle.watch(calibration)
         self._take_condition(self.lifecycle.condition)
+
+    def lose_calibration(self, why: str) -> None:
+        """Before the first sample: it is in `fault` for this reason until it has learnt again."""
+        self.lifecycle.failure = why
+        self.lifecycle.fire(Trigger.LEARNING_FAILED)
 
     def finish_learning(self) -> None:
         """Raises `CalibrationError` if the data will not do, and then learns afresh."""
@@ -116,6 +129,8 @@ class Runner:
     def doubt_source(self, time_ns: int, reason: str | None) -> list[Event]:
         """While there is a reason, such as a wrong rate, it alarms but is never `clear`."""
         self._source_fault = reason
+        if self._overdue_ns == _NEVER_NS:  # it was blind already, and this may be why
+            return self._fire(time_ns, Trigger.DECISION_OVERDUE, self._why_blind())
         return self._state_event(time_ns) if self._deciding and self._settle() else []
 
     def interrupt(self, time_ns: int, ending: EndReason, fault: str | None) -> list[Event]:
@@ -217,9 +232,11 @@ class Runner:
             return []
         self._overdue_ns = _NEVER_NS
         events = self._end_everything(deadline, "fault")
+        return events + self._fire(deadline, Trigger.DECISION_OVERDUE, self._why_blind())
+
+    def _why_blind(self) -> str:
         tampered = self._condition.flags.keys() & TAMPERING and self._condition.impairment
-        reason = tampered or "too few sensors are giving usable data"
-        return events + self._fire(deadline, Trigger.DECISION_OVERDUE, reason)
+        return self._source_fault or tampered or "too few sensors are giving usable data"
 
     def _fire(self, time_ns: int, trigger: Trigger, reason: str | None = None) -> list[Event]:
         return self._state_event(time_ns) if self.lifecycle.fire(trigger, reason) else []

@@ -24,7 +24,7 @@ def describe(result: Payload) -> list[tuple[str, str]]:
         low, high = events["interval"]
         found += f" ({events['share_found']:.0%}; {low:.0%} to {high:.0%})"
     if unscored := result["unscored_events"]:
-        found += f"; {unscored} more lie before it was armed, or outside the recording"
+        found += f"; {unscored} more lie before it had learnt, or outside the recording"
     lines.append(("events found", found))
     if missed := [each["start"] for each in events["each"] if each["delay_s"] is None]:
         lines.append(("missed", _some(missed)))

@@ -13,6 +13,7 @@ from typing import TypeVar
 from tocsin.engine.pipeline import SILENT, Pipeline
 from tocsin.errors import UsageError
 from tocsin.events import EndReason, Event, rounded
+from tocsin.live.rates import RateCheck, ReadingRateCheck
 from tocsin.site.model import Site
 from tocsin.site.sources.base import Source
 from tocsin_drivers.block import Block, Silence
@@ -59,7 +60,9 @@ class Feed:
         self._link_error: str | None = None
         self._counts_when_heard: dict[str, int] = {}
         self._reported_rows = 0.0
-        self._odd_reports = 0
+        # A CAN source with `stale` holds its readings, since they come at no fixed rate.
+        check = ReadingRateCheck if source.type == "can" and not source.stale else RateCheck
+        self._rate_check = check(pipeline.layout, pipeline.silence_s)
         self._log = log.bind(source=pipeline.source)
         self.tried = asyncio.Event()  # the link has opened, or failed to
         self.turned = time.monotonic()  # when the engine last finished a step
@@ -108,6 +111,7 @@ class Feed:
                 before = self.pipeline.last_ns
                 overdue = self.tried.is_set() and now - heard > self.pipeline.silence_s
                 self._emit(await self.call(partial(self._process, items, overdue)))
+                await self._check_rate(items, now)
                 self.turned = time.monotonic()
                 if self.pipeline.last_ns != before:
                     heard, self._counts_when_heard = now, dict(self.pipeline.counts)
@@ -137,10 +141,15 @@ class Feed:
         rows = self.pipeline.counts["samples"] / layout.channels
         measured, self._reported_rows = (rows - self._reported_rows) / elapsed_s, rows
         self._heartbeat(rounded(measured))
-        odd = measured and abs(measured - layout.rate_hz) > layout.rate_hz / 5 + 2 / elapsed_s
-        self._odd_reports = self._odd_reports + 1 if odd else 0
-        if self._odd_reports == 3:  # two may only hold a start and a gap
-            self._log.warning(f"rows come at {measured:.4g} Hz, but rate_hz is {layout.rate_hz:g}")
+
+    async def _check_rate(self, items: list[Received], now_s: float) -> None:
+        before = self._rate_check.fault
+        blocks = [item for item in items if isinstance(item, Block)]
+        self._rate_check.add(blocks, self.pipeline.counts, now_s)
+        if (fault := self._rate_check.fault) != before:
+            if fault:
+                self._log.error(fault)
+            await self.step(partial(self.pipeline.doubt, fault))
 
     def _announce(self, change: LinkChange) -> None:
         self._link_error = change.error

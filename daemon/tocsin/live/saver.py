@@ -1,5 +1,6 @@
 """What the daemon's detectors have learnt, saved in the state folder."""
 
+import contextlib
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -32,9 +33,15 @@ class CalibrationSaver:
         self.saved: dict[str, SavedState] = {}
 
     def load(self, runner: Runner) -> SavedState:
-        """Arm a new runner with what is stored. It is looked after once it is in `saved`."""
+        """Give a new runner what is stored. It is looked after once it is in `saved`."""
         runner.on_learnt = self._learnt
-        stored = calibrations.load_calibration(self._state_dir, runner)
+        try:
+            stored = calibrations.load_calibration(self._state_dir, runner)
+        except calibrations.DamagedCalibrationError as error:
+            running = self.saved.get(runner.name)
+            if running and running.runner.calibration:
+                raise  # the reload is refused, and the detector keeps the calibration that it has
+            return self._start_afresh(runner, error)
         saved, path = (
             SavedState(runner, stored, stored),
             checkpoint_path(self._state_dir, runner.name),
@@ -71,6 +78,15 @@ class CalibrationSaver:
     def close(self) -> None:
         self._disk.shutdown()
 
+    def _start_afresh(self, runner: Runner, error: Exception) -> SavedState:
+        """The damaged file is kept under another name, in case somebody can rescue it."""
+        path = calibration_path(self._state_dir, runner.name)
+        log.error("learning again", detector=runner.name, cause=str(error).rpartition("; ")[0])
+        runner.lose_calibration("its stored calibration is damaged, so it is learning again")
+        with contextlib.suppress(OSError):  # storing the next one will fail too, and say why
+            path.replace(path.with_suffix(".damaged"))
+        return SavedState(runner, calibrations.read_stored(path), None)
+
     def _learnt(self, runner: Runner) -> None:
         lines = dict(runner.lifecycle.scorer.explain())
         told = {key: lines[key] for key in ("data", "threshold", "guarantee")}
@@ -83,13 +99,12 @@ class CalibrationSaver:
         name = saved.runner.name
         try:
             # A calibration that somebody has stored meanwhile is not overwritten.
-            if (
-                saved.calibration
-                and not saved.stored
-                and not calibration_path(self._state_dir, name).exists()
+            content, path = saved.calibration, calibration_path(self._state_dir, name)
+            if content and content != saved.stored == (
+                path.read_bytes() if path.exists() else None
             ):
-                replace_file(calibration_path(self._state_dir, name), saved.calibration)
-                saved.stored = saved.calibration
+                replace_file(path, content)
+                saved.stored = content
             if saved.checkpoint:
                 replace_file(checkpoint_path(self._state_dir, name), saved.checkpoint)
         except OSError as error:

@@ -19,6 +19,10 @@ from tocsin_drivers.tables.cells import column_key
 FORMAT = 2  # the version of both kinds of file; one from a later version is refused
 
 
+class DamagedCalibrationError(UsageError):
+    """The file cannot be read at all, as opposed to being for other settings or a newer Tocsin."""
+
+
 def calibration_path(state_dir: Path, detector: str) -> Path:
     return state_dir / "calibrations" / f"{detector}.npz"
 
@@ -79,7 +83,9 @@ def load_calibration(state_dir: Path, runner: Runner) -> bytes | None:
             unpack_calibration(content, runner, path)
         except InputError as error:
             mend = "run `tocsin calibrate` again, or delete the file to learn afresh"
-            raise UsageError(f"{error}; {mend}") from None
+            # `reading` gives a cause to the errors of a parser, and to no refusal of our own.
+            kind = DamagedCalibrationError if error.__cause__ or not content else UsageError
+            raise kind(f"{error}; {mend}") from None
     return content
 
 

@@ -49,7 +49,7 @@ Flags = Mapping[Flag, tuple[Range, ...]]  # the same as runs of channels, withou
 _EXPLAINED_BY = {
     Flag.STUCK: (Flag.SILENT, Flag.RAILED, Flag.CUT),
     Flag.RAILED: (Flag.SILENT,),
-    Flag.REPEATING: (Flag.RAILED,),
+    Flag.REPEATING: (Flag.SILENT, Flag.RAILED),
     Flag.LOSSY: (Flag.SILENT, Flag.STUCK, Flag.RAILED, Flag.REPEATING, Flag.CUT),
     Flag.UNCALIBRATED: (Flag.SILENT,),
     Flag.DEAF: (Flag.SILENT, Flag.STUCK, Flag.RAILED, Flag.CUT, Flag.COVERED, Flag.MASKED),

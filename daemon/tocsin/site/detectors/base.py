@@ -59,6 +59,7 @@ class DetectorSettings(Settings):
     default_learn_s: ClassVar[float | None] = None  # None: a thousand samples
     in_a_line: ClassVar[bool] = False  # its channels have a place in metres
     blind_share: ClassVar[float] = 0.0  # a zone is blind when a greater share of its channels is
+    may_repeat: ClassVar[bool] = False  # a channel that is periodic in its calibration is no loop
     device_class: ClassVar[str] = "problem"  # what Home Assistant calls its alarm
 
     type: str
@@ -138,6 +139,8 @@ class SeriesSettings(DetectorSettings):
         blind_share: A zone is blind when more than this share of its channels is.
         device_class: The device class of its alarm in Home Assistant.
     """
+
+    may_repeat: ClassVar[bool] = True
 
     def make_method(self, layout: Layout) -> "Method":
         """Make the `Method` for a source with this layout. Every subclass must implement it."""
