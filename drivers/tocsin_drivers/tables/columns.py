@@ -24,11 +24,18 @@ Table = CsvTable | LongTable
 _ROW_NUMBERS = {"", "index", "unnamed:0", "row", "sample", "id", "n", "no", "no.", "nr"}
 # A column with such a name is a logger's record counter wherever it stands, if it counts up.
 _RECORD_COUNTER = re.compile(
-    r"(rec(ord)?|scan|sweep|seq(uence)?|line|row|sample|reading|index|id|entry|point|(?=n)|$)"
-    r"\W?(n[or]|nbr|num(ber)?|id|index|#)?\W?"
+    r"(rec(ord)?|scan|sweep|seq(uence)?|line|row|sample|reading|index|id|entry|point"
+    r"|counter|cnt|packet|(?=n)|$)\W?(n[or]|nbr|num(ber)?|id|index|#)?\W?"
 )
-# A column with such a name is for remarks, even if nobody has written any.
-_REMARKS = re.compile(r"(remark|note|comment|annotation)s?")
+# A column with such a name is for remarks, even if nobody has written any. The second line has the
+# events of Onset's HOBO loggers, of which each file has others.
+_REMARKS = re.compile(
+    r"(remark|note|comment|annotation)s?"
+    r"|(coupler(at|de)tached|hostconnected|endoffile|(bad|good)battery)(\(.*\))?"
+    r"|(started|stopped|button(up|down))\(lgr.*\)"
+)
+_SERIAL_NUMBER = re.compile(r"serial(n[or]\.?|number)")  # of the logger, and so no reading
+_LEAST_COUNTED = 10  # so many steps of exactly 1 show a record counter, whatever its name
 # In a long table, a column with one of these names holds the readings. The others are details.
 _VALUE_NAMES = ("value", "state")
 
@@ -70,7 +77,7 @@ def _open_table(where: Path, path: Path, options: TableOptions, *version: int) -
 def _readings(table: CsvTable, columns: Sequence[int]) -> tuple[int, ...]:
     """Return those of the columns that hold readings, and warn of any that hold text."""
     sheet = table.sheet
-    columns = [index for index in columns if not _counts_rows(sheet, index)]
+    columns = [index for index in columns if not _is_bookkeeping(table, index)]
     text = _text_columns(table, columns)
     if not (channels := tuple(index for index in columns if index not in text)):
         raise InputError(
@@ -80,6 +87,9 @@ def _readings(table: CsvTable, columns: Sequence[int]) -> tuple[int, ...]:
             else f"{sheet.path}: has times, but no column of readings"
         )
     _warn_left_out(sheet, text, "columns of text were left out; see words and series_column")
+    if sheet.rare_names:
+        why = "columns that most rows have no cell for were left out"
+        log.warning(why, file=str(sheet.path), columns=describe_names(sheet.rare_names))
     return channels
 
 
@@ -91,16 +101,22 @@ def _warn_left_out(
         log.warning(why, file=str(sheet.path), columns=describe_names(names))
 
 
-def _counts_rows(sheet: Sheet, index: int) -> bool:
-    """Return whether a column only numbers the rows."""
-    if not sheet.names or sheet.width == 1:
+def _is_bookkeeping(table: CsvTable, index: int) -> bool:
+    """Return whether a column only numbers the rows, or the logger."""
+    sheet = table.sheet
+    if sheet.width == 1:
         return False
-    key = column_key(sheet.names[index])
-    if index == 0 and key in _ROW_NUMBERS and sheet.rises(0):
+    key = column_key(sheet.names[index]) if sheet.names else None
+    if (index == 0 and key in _ROW_NUMBERS and sheet.rises(0)) or _SERIAL_NUMBER.fullmatch(
+        key or ""
+    ):
         return True
-    if not _RECORD_COUNTER.fullmatch(key):
+    named = key is not None and _RECORD_COUNTER.fullmatch(key)
+    if not named and not (index == 0 and table.clock):
         return False
     steps = [after - before for before, after in itertools.pairwise(sheet.numbers(index))]
+    if not named:
+        return len(steps) >= _LEAST_COUNTED and set(steps) == {1}
     # Most steps are 1, or -1 if the newest row is first. A lost record or a restart makes others.
     return 2 * max(steps.count(1), steps.count(-1)) > len(steps)
 

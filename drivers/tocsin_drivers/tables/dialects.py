@@ -22,6 +22,7 @@ _JUDGED_LINES = 5  # the last of those lines must agree that spaces separate the
 _INFLUX_HEADER = re.compile(r'"?result"?([,;\t])"?table"?\1.*\b_time\b')
 # InfluxDB adds these columns to describe its query. They say nothing about a reading.
 _INFLUX_QUERY_COLUMNS = ("", "result", "table", "_start", "_stop")
+_HOME_ASSISTANT_HEADER = "entity_id,state,last_changed,"  # when further columns follow
 
 
 def table_lines(
@@ -45,6 +46,8 @@ def table_lines(
         # Campbell Scientific's loggers write their own details, the names, the units, and how each
         # value was sampled. Only the names are needed.
         yield from ("\n" if number in (0, 2, 3) else line for number, line in enumerate(lines))
+    elif head and head[0].startswith(_HOME_ASSISTANT_HEADER):
+        yield from _from_home_assistant(lines, head[0].count(",") + 1)
     elif _is_aligned(head):
         yield from (_joined(line.lstrip("#").split()) for line in lines)
     else:
@@ -67,6 +70,14 @@ def _is_aligned(head: list[str]) -> bool:
         and all(is_value(cell) for line in last for cell in line.split())
         and not all(map(is_value, last))
     )
+
+
+def _from_home_assistant(lines: Iterable[str], width: int) -> Iterator[str]:
+    """Fill up the rows, since only a thermostat's have cells for the columns of its attributes."""
+    for line in lines:
+        cells = next(csv.reader([line]), [])
+        cut = len(cells) < _HOME_ASSISTANT_HEADER.count(",")
+        yield _joined(cells if cut else cells + [""] * (width - len(cells)))
 
 
 def _from_influx(ahead: Iterable[str], lines: Iterable[str], separator: str) -> Iterator[str]:

@@ -4,9 +4,9 @@ import math
 import re
 from collections.abc import Iterable
 
-# What spreadsheets, statistics programs and Home Assistant write for no value, in lower case.
+# What spreadsheets, statistics programs and dashboards write for no value, in lower case.
 MISSING = {"", "-", "na", "n/a", "nan", "null", "none", "#n/a", "#div/0!", "#value!", "#num!"}
-MISSING |= {"unavailable", "unknown"}
+MISSING |= {"unavailable", "unknown", "undefined"}
 STATES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 _WORDS = STATES | dict.fromkeys(MISSING, math.nan)
 # A number with spaces or apostrophes between its thousands, as in 1 234,5.

@@ -10,7 +10,7 @@ from pathlib import Path
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.files import Progress
 from tocsin_drivers.logs import log
-from tocsin_drivers.tables.cells import Row, column_key, is_blank, is_summary
+from tocsin_drivers.tables.cells import Row, column_key, is_blank, is_summary, is_text
 from tocsin_drivers.tables.dialects import table_lines
 from tocsin_drivers.tables.header import find_table, fitness, last_rows
 from tocsin_drivers.tables.numbers import MISSING, is_number, parse_number
@@ -42,18 +42,24 @@ class Sheet:
     sample: tuple[list[str], ...]
     ragged: bool  # whether a row may leave off its last cells
     preamble: str  # the lines above the data
+    # The names of further columns that most rows leave off, such as one for remarks.
+    rare_names: tuple[str, ...] = ()
 
     def rows(self, progress: Progress | None = None) -> Iterator[Row]:
         """Yield the rows of data, each with exactly `width` cells.
 
         A blank line is skipped, unless the table has only one column, where it is an empty cell.
+        So is the header where it comes again, as it does after a logger's restart.
         """
         lines = itertools.islice(
             table_lines(self.path, self.options, progress), self.first_line - 1, None
         )
         short: InputError | None = None
+        header = self.names if self.names and any(map(is_text, self.names)) else None
         for line, cells in _split(lines, self.separator, self.first_line - 1):
             if is_blank(cells) and 1 < self.width > len(cells):
+                continue
+            if header and _is_header(cells, header):
                 continue
             if short:
                 raise short
@@ -61,7 +67,7 @@ class Sheet:
                 problem = InputError(
                     f"{self.path}, line {line}: {len(cells)} cells, but the table has {self.width}"
                 )
-                if not is_blank(cells[self.width :]):
+                if not is_blank(cells[self.width + len(self.rare_names) :]):
                     raise problem
                 if cells and len(cells) < self.width and not self.ragged:
                     # This is raised only if a row follows. A last one is a cut line or a footer.
@@ -115,6 +121,12 @@ class Sheet:
         raise InputError(f"{self.path}: has no column {name!r}, for {key}; {has}{odd}")
 
 
+def _is_header(cells: list[str], names: tuple[str, ...]) -> bool:
+    return len(cells) >= len(names) and all(
+        cell.strip(" #\ufeff") == name for cell, name in zip(cells, names, strict=False)
+    )
+
+
 def describe_names(names: Sequence[str], most: int = 30) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
@@ -147,11 +159,12 @@ def open_sheet(path: Path, options: TableOptions, *, ragged: bool = False) -> Sh
     sample = tuple(cells for cells in sample if not is_summary(cells[0])) or sample
     while width > 1 and all(is_blank(cells[width - 1 : width]) for cells in (*sample, names or ())):
         width -= 1  # a separator at the end of each line
+    rare = tuple(itertools.takewhile(bool, (names or ())[width:]))
     names = (*names, *[""] * width)[:width] if names else None
     first_line = rows[first][0]
     preamble = "".join(lines[: first_line - 1])
     return Sheet(
-        path, options, separator, names, units, width, first_line, sample, ragged, preamble
+        path, options, separator, names, units, width, first_line, sample, ragged, preamble, rare
     )
 
 
