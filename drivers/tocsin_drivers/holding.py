@@ -60,6 +60,8 @@ class Holder:
             # Row 0 of `known` is the previous block's last row, for holes at this block's start.
             known = np.vstack([self._previous.samples, samples])
             held = np.take_along_axis(known, np.maximum(given - block.first_row + 1, 0), axis=0)
+            if self._options.combine == "sum":  # repeating a count would count it twice
+                held = np.where(holes, 0, held)
             block = replace(block, samples=np.where(rows - given <= self._reach, held, np.nan))
             self._given = given[-1]
         else:

@@ -50,6 +50,21 @@ def test_files_give_their_rate_spacing_and_time_and_join_up(tocsin, tmp_path, mo
     assert scores(tocsin("replay", "--scores", "same.npy").events) == scores(events)
 
 
+@pytest.mark.parametrize("overlap", [0, 1, 3, 400])
+def test_a_folder_is_read_in_the_order_of_its_times_without_the_overlaps(tocsin, tmp_path, overlap):
+    file_site(tmp_path)
+    (tmp_path / "day/later").mkdir(parents=True)
+    write_das(tmp_path / "whole.h5")
+    write_das(tmp_path / "day/z.h5", 0, 2000 + overlap)
+    write_das(tmp_path / "day/later/m.hdf5", 2000, 1500 + overlap)
+    write_das(tmp_path / "day/a.h5", 3500, 2500)
+    (tmp_path / "day/notes.txt").write_text("The fence was cut.")
+    result = tocsin("replay", "--scores", "day")
+    assert scores(result.events) == scores(tocsin("replay", "--scores", "whole.h5").events)
+    assert len(starts(result.events)) == 1 and "notes.txt" in result.err
+    assert of_type(result.events, "health")[-1]["counts"].get("overlapping_rows", 0) == 2 * overlap
+
+
 def test_a_file_of_another_geometry_is_refused(tocsin, tmp_path):
     write_das(tmp_path / "a.h5")
     write_das(tmp_path / "b.h5", spacing=4.0)

@@ -116,3 +116,20 @@ def test_nonsense_never_crashes_or_becomes_samples(noise, key, value):
     np.testing.assert_array_equal(
         joined([i for i in items if not isinstance(i, LinkChange)]), SAMPLES[10:20]
     )
+
+
+def test_a_present_day_header_gives_the_distance_between_the_channels_that_are_sent():
+    region = [{"roiStart": 1000, "roiEnd": 1390, "roiDec": 10}]
+    layout = Layout(40, 400, spacing_m=10.213, start_m=1021.3)
+    for fields in ({"version": 2, "dx": 10.213}, {"version": 1, "dx": 1.0213}, {"dx": 1.0213}):
+        decoder = OptoDasDecoder(layout, Counter())
+        assert decoder.push(header(roiTable=region, **fields)) == []
+        assert len(decoder.push(data(0))) == 1
+
+
+@pytest.mark.parametrize(("name", "dtype"), [("short", "<i2"), ("float", "<f4")])
+def test_the_stream_is_scaled_as_the_files_are(name, dtype):
+    size = 40 * np.dtype(dtype).itemsize
+    first = header(dataType=name, bytesPerPackage=size, dataScale=2.5e-4)
+    blocks, _ = decode([first, data(0, dtype=dtype)])
+    np.testing.assert_allclose(joined(blocks), SAMPLES[:10] * 2.5e-4, rtol=1e-6)

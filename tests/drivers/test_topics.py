@@ -111,3 +111,96 @@ def test_any_payload_is_counted_and_never_a_crash(payloads):
         ]
         assert counts["messages"] == len(payloads)
         assert sum(len(block.samples) for block in blocks + topics.flush()) < 1000
+
+
+def rows_of(channels, messages, time_field=None, **options):
+    """The rows for `messages`, which gives each second's topics and payloads, and the decoder."""
+    topics = TopicDecoder(channels, 1.0, Counter(), TableOptions(**options), time_field)
+    blocks = []
+    for second, each in enumerate(messages):
+        for topic, payload in each:
+            text = payload if isinstance(payload, str) else json.dumps(payload)
+            blocks += topics.push(topic, text.encode(), (T0 + second) * NS)
+        blocks += topics.release((T0 + second + 1) * NS)
+    return blocks, topics
+
+
+SHARED = [[("in", {"id": 11, "v": n}), ("in", {"id": "22", "v": -n})] for n in range(10)]
+
+
+def test_sensors_on_one_topic_are_told_apart_by_a_field():
+    blocks, _ = rows_of([Channel("in", "v", (("id", each),)) for each in ("11", 22)], SHARED)
+    assert joined(blocks).tolist() == [[n, -n] for n in range(10)]
+
+
+@pytest.mark.parametrize(
+    ("topic", "messages", "advice"),
+    [
+        ("in", SHARED, 'where = { "id" = 11 }'),
+        ("+/t", [[("a/t", {"v": 1}), ("b/t", {"v": 9})]] * 10, "matches a/t and b/t"),
+    ],
+)
+def test_sensors_that_would_be_averaged_give_no_readings_and_say_why(topic, messages, advice):
+    blocks, topics = rows_of([Channel(topic, "v")], messages)
+    assert np.isnan(joined(blocks)[4:]).all()
+    assert advice in topics.complaint
+
+
+def test_a_new_id_or_a_message_number_is_no_second_sensor():
+    for ids in ([7] * 5 + [8] * 5, range(10)):
+        blocks, _ = rows_of([Channel("in", "v")], [[("in", {"id": n, "v": 1})] for n in ids])
+        assert joined(blocks).ravel().tolist() == [1] * 10
+
+
+def test_wildcards_follow_a_sensor_through_any_gateway():
+    channels = [Channel("+/ble/#", "v", (("mac", "AA"),)), Channel("home/+/door")]
+    messages = [
+        [(f"gate{n % 2}/ble/x/y", {"mac": mac, "v": v}) for mac, v in (("AA", n), ("BB", 99))]
+        + [("home/hall/door", "open")]
+        for n in range(9)
+    ]
+    assert joined(rows_of(channels, messages)[0]).tolist() == [[n, 1] for n in range(9)]
+
+
+@pytest.mark.parametrize(
+    ("field", "payload", "value"),
+    [
+        ("Dust.PM2.5", {"Dust": {"PM2.5": 4, "PM2": {"6": 0}}}, 4),
+        ("a.b.c.0.d.e", {"a.b": {"c": [{"d.e": 4}]}}, 4),
+        *((None, word, 1) for word in ("open", "OPEN", '"Open"', "ON", "motion", "wet", "ajar")),
+        *((None, word, 0) for word in ("close", "closed", "clear", "no motion", "False")),
+        *((None, word, np.nan) for word in ("unavailable", "unknown", "fault", "-127")),
+        ("contact", {"contact": "closed"}, 0),
+        (None, "21.5 °C", 21.5),
+        (None, "21,5", 21.5),
+    ],
+)
+def test_keys_with_dots_words_and_units(field, payload, value):
+    options = {"words": (("Ajar", 1.0),), "missing": ("fault", -127.0)}
+    blocks, _ = rows_of([Channel("a", field)], [[("a", payload)]], **options)
+    np.testing.assert_array_equal(joined(blocks), [[value]])
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("2027-01-15T09:00:{:02}", {"time_zone": "Europe/Berlin"}),
+        ("2027-01-15 03:00:{:02}", {"time_zone": "America/New_York"}),
+        ("2027-01-15T08:00:{:02}Z", {"time_zone": "Europe/Berlin"}),
+        ("15.01.2027 09:00:{:02}", {"time_zone": "Europe/Berlin", "time_format": "dmy"}),
+    ],
+)
+def test_local_times_are_read_in_the_zone(text, options):
+    messages = [[("a", {"t": text.format(n), "v": n})] for n in range(9)]
+    blocks, _ = rows_of([Channel("a", "v")], messages, "t", **options)
+    assert blocks[0].start_ns == T0 * NS
+    assert joined(blocks)[:8, 0].tolist() == list(range(8))
+
+
+def test_the_hour_that_comes_twice_is_settled_by_the_present_time():
+    for now_s in (1_792_888_200, 1_792_891_800):  # both are 02:30 in Berlin
+        options = TableOptions(time_zone="Europe/Berlin")
+        topics = TopicDecoder([Channel("a", "v")], 1.0, Counter(), options, "t")
+        topics.push("a", b'{"t": "2026-10-25T02:30:00", "v": 1}', now_s * NS)
+        topics.release(now_s * NS)
+        assert topics.flush()[0].start_ns == now_s * NS

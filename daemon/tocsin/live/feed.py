@@ -186,6 +186,8 @@ def live_pipelines(site: Site) -> list[Pipeline]:
     for name, source in site.sources.items():
         if site.detectors_of(name) and not source.live:
             log.warning("left out, since it is for recordings only", source=name)
+        elif idle := source.idle_keys():
+            log.warning("these keys bear only on recordings", source=name, keys=", ".join(idle))
     if not site.live_sources():
         raise UsageError(
             "no detector has a live source; give recordings to `replay` or `calibrate`"

@@ -72,7 +72,7 @@ class CanLink:
         self._counts = counts
         self._bus_off = False
         self._heard_at = 0.0
-        self._decoder = Decoder(channels, counts, options.missing)
+        self._decoder = Decoder(channels, counts, options)
         self._rows = row_maker(channels, rate_hz, counts, options)
         # A bus that sends only on a change may rightly be quiet for this long.
         self._quiet_s = max(5 * self._period_s, options.stale_s or 0)

@@ -11,9 +11,11 @@ from numpy.typing import NDArray
 from tocsin_drivers.canbus.dbc import Channel, bytes_of
 from tocsin_drivers.canbus.frames import ERROR, REMOTE, Frames
 from tocsin_drivers.canbus.j1939 import Senders
-from tocsin_drivers.canbus.reserved import reserved_values
+from tocsin_drivers.canbus.reserved import reserved_values, worded_values
 from tocsin_drivers.rejects import Reject
+from tocsin_drivers.tables.options import TableOptions
 
+_PLAIN = TableOptions()
 # One value of one channel, with the stamp and the rolling counter of the frame that carried it.
 READING = np.dtype([("stamp_ns", "i8"), ("channel", "i8"), ("counter", "i8"), ("value", "f8")])
 
@@ -54,16 +56,22 @@ class _Fields:
 class Decoder:
     """Turns data frames of the chosen messages into readings, and counts every other frame.
 
-    A value that stands for no reading, by the DBC, by J1939 or by `missing`, becomes NaN.
+    A value that stands for no reading, by the DBC, by J1939 or by `missing`, becomes NaN. One
+    whose name in the DBC is among `words` becomes the number that is given there.
     """
 
     def __init__(
-        self, channels: Sequence[Channel], counts: Counter[str], missing: Sequence[float | str] = ()
+        self, channels: Sequence[Channel], counts: Counter[str], options: TableOptions = _PLAIN
     ) -> None:
         self._counts = counts
         self.senders = Senders(channels)
-        reserved = (reserved_values(each.signal, each.j1939, missing) for each in channels)
+        reserved = (reserved_values(each.signal, each.j1939, options) for each in channels)
         self._reserved = [(index, each) for index, each in enumerate(reserved) if each]
+        self._worded = [
+            (index, raw, number)
+            for index, each in enumerate(channels)
+            for raw, number in worded_values(each.signal, options).items()
+        ]
         self.ids = np.unique([channel.frame_id for channel in channels])
         self.other_ids: set[int] = set()  # ids seen but not chosen, to name in an error
         carried = [[i for i, c in enumerate(channels) if c.frame_id == id_] for id_ in self.ids]
@@ -109,7 +117,9 @@ class Decoder:
                 if len(blank := own[reserved.holds(values[own])]):
                     values[blank] = np.nan
                     self._counts[Reject.UNAVAILABLE_READINGS] += len(blank)
-            values = values * self._scale[channel] + self._offset[channel]
+            unscaled, values = values, values * self._scale[channel] + self._offset[channel]
+        for index, named, number in self._worded:
+            values[(channel == index) & (unscaled == named)] = number
         readings = np.empty(len(frame), READING)
         readings["stamp_ns"] = frames.stamp_ns[frame]
         readings["channel"] = channel

@@ -48,7 +48,7 @@ def read_logs(
     choice, zone = choice.carrying(channels), options.time_zone
     rows = row_maker(channels, rate_hz, counts, options, bulk=True)
     for path in paths:
-        decoder = Decoder(channels, counts, options.missing)
+        decoder = Decoder(channels, counts, options)
         if decoder.senders.may_hear_own_later:
             for frames in read_frames(path, Counter(), None, choice, zone):
                 decoder.senders.look_ahead(frames)

@@ -2,13 +2,14 @@
 
 import math
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from cantools.database.can import Signal
 from numpy.typing import NDArray
+
+from tocsin_drivers.tables.options import TableOptions
 
 # Names from a DBC's value tables, in lower case and with only their letters.
 _UNAVAILABLE = re.compile(
@@ -36,9 +37,10 @@ class Reserved:
         return np.isin(raw, self.values) | ((raw >= self.lowest) & ~np.isin(raw, self.states))
 
 
-def reserved_values(signal: Signal, j1939: bool, missing: Sequence[float | str]) -> Reserved:
+def reserved_values(signal: Signal, j1939: bool, options: TableOptions) -> Reserved:
     """Gather what the DBC's value table, J1939 and the source's `missing` set aside."""
     names = {raw: _letters(str(name)) for raw, name in (signal.choices or {}).items()}
+    names |= dict.fromkeys(worded_values(signal, options), "")  # the user has made these states
     unavailable = [raw for raw, name in names.items() if _UNAVAILABLE.fullmatch(name)]
     errors = [raw for raw, name in names.items() if _ERROR.fullmatch(name)]
     states = [raw for raw in names if raw not in (*unavailable, *errors)]
@@ -47,7 +49,7 @@ def reserved_values(signal: Signal, j1939: bool, missing: Sequence[float | str])
         errors = []
     # A flag of one bit has no value to spare.
     values: list[float] = [*unavailable, *errors] if signal.length > 1 else []
-    for mark in missing:
+    for mark in options.missing:
         if isinstance(mark, str):
             values += [raw for raw, name in names.items() if name == _letters(mark)]
         else:
@@ -55,6 +57,13 @@ def reserved_values(signal: Signal, j1939: bool, missing: Sequence[float | str])
     lowest = _lowest_indicator(signal) if j1939 else math.inf
     states = [raw for raw in states if not names[raw].startswith("reserved")]
     return Reserved(tuple(values), lowest, tuple(states))
+
+
+def worded_values(signal: Signal, options: TableOptions) -> dict[int, float]:
+    """Return the raw values whose names in the DBC are among `words`, with the numbers given."""
+    words = {_letters(word): number for word, number in options.words}
+    names = {raw: _letters(str(name)) for raw, name in (signal.choices or {}).items()}
+    return {raw: words[name] for raw, name in names.items() if name in words}
 
 
 def _letters(name: str) -> str:

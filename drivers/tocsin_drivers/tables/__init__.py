@@ -28,7 +28,7 @@ __all__ = ["SUFFIXES", "is_table", "read_tables", "table_layout", "write_npy"]
 
 # Data loggers give their tables these suffixes, but so do CAN logs and plain notes.
 LOGGER_SUFFIXES = (".txt", ".dat", ".log", ".tab", ".prn")
-SUFFIXES = (".npy", ".csv", ".tsv", *LOGGER_SUFFIXES, *WORKBOOK_SUFFIXES)
+SUFFIXES = (".npy", ".csv", ".tsv", ".jsonl", ".ndjson", *LOGGER_SUFFIXES, *WORKBOOK_SUFFIXES)
 _PLAIN = TableOptions()
 # A few repeated times are ordinary. Over this share suggests several sensors, or stamps that are
 # coarser than the rate, and averaging either would hide events.

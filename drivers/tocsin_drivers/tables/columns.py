@@ -55,6 +55,8 @@ def _open_table(where: Path, path: Path, options: TableOptions, *version: int) -
     clock = found if stated is None else tuple(sheet.find(name, "time_column") for name in stated)
     times = {*clock, *(i for i in found if not stated or holds_times(sheet, i))}
     others = [index for index in range(sheet.width) if index not in times]
+    if options.places and not sheet.names and max(options.places) < sheet.width:
+        return CsvTable(sheet, options.places, clock)
     table = CsvTable(sheet, (), clock)
     series = find_series(table, others)
     chosen = options.columns or ()

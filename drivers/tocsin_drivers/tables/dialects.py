@@ -14,6 +14,7 @@ from pathlib import Path
 from tocsin_drivers.files import Progress, format_suffix, text_lines
 from tocsin_drivers.tables.cells import is_value
 from tocsin_drivers.tables.options import TableOptions
+from tocsin_drivers.tables.printed import printed_names, printed_rows
 from tocsin_drivers.tables.workbook import WORKBOOK_SUFFIXES, workbook_rows
 
 # A dialect is told from this many lines or characters, which is enough to pass a logger's preamble.
@@ -48,6 +49,9 @@ def table_lines(
         yield from ("\n" if number in (0, 2, 3) else line for number, line in enumerate(lines))
     elif head and head[0].startswith(_HOME_ASSISTANT_HEADER):
         yield from _from_home_assistant(lines, head[0].count(",") + 1)
+    elif names := printed_names(head, options):
+        # Only the pass that reads the values has a `progress`, so the warning is not repeated.
+        yield from map(_joined, printed_rows(path, lines, names, options, warn=bool(progress)))
     elif _is_aligned(head):
         yield from (_joined(line.lstrip("#").split()) for line in lines)
     else:

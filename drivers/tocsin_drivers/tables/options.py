@@ -18,6 +18,7 @@ class TableOptions:
     """
 
     columns: tuple[str, ...] | None = None  # names or patterns; None for all
+    places: tuple[int, ...] = ()  # the columns to take from a table with no header, counted from 0
     time_column: tuple[str, ...] | None = None  # one, or a date and a time; () for none
     time_format: str | None = None
     time_zone: str | None = None

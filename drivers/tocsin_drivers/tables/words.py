@@ -15,6 +15,7 @@ _PAIRS = (
     ("open opened", "closed close shut"),
     ("yes", "no"),
     ("motion detected occupied present", "no_motion clear unoccupied vacant absent"),
+    ("motion_detected", "motion_ended motion_stopped no_motion_detected not_detected"),
     ("active", "inactive"),
     ("wet", "dry"),
     ("unlocked", "locked"),
@@ -28,7 +29,7 @@ _STATES = {
 }
 # A number and then a unit, such as "21.5 °C", "40%" or "3 µg/m3".
 _QUANTITY = re.compile(
-    r"(?P<number>[+\u2212-]?[\d.,][\d.,\s]*?)\s*"
+    r"(?P<number>[+\u2212-]?[\d.,][\d.,\s]*?)(?<![,\s])\s*"
     r"(?P<unit>(?:[^\W\d_]|[%°‰/·℃℉]){1,10}(?:(?<=m)[23])?)"
 )
 

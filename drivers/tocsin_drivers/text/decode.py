@@ -145,7 +145,9 @@ class LineDecoder:
             return []
         self._counts["lines"] += len(rows)
         given = np.array([[value is not None for value in values] for _, values in rows])
-        values = np.array([[math.nan if v is None else v for v in values] for _, values in rows])
+        values = np.array(
+            [[math.nan if v is None else v for v in values] for _, values in rows], float
+        )
         given, values = self._layout.crop(given), self._layout.crop(values)
         if np.isnan(values).all():
             self._counts[Reject.UNAVAILABLE_READINGS] += int(given.sum())

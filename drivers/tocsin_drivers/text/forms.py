@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 
-from tocsin_drivers.text.parse import Readings
+from tocsin_drivers.text.parse import PHRASE, Readings
 
 Row = tuple[int, list[float | None]]  # when it came, and its values; None for a channel it lacks
 
@@ -42,14 +42,17 @@ class LearntForm:
         if set(names) == set(self._names):
             self._lines, self._rival = self._lines + 1, []
             return [(now_ns, [readings[name] for name in self._names])]
-        if self._lines >= _SETTLED_LINES:
+        # One message must not displace a stream of numbers, however young that is.
+        if self._lines >= (_PROVING_LINES if PHRASE in names else _SETTLED_LINES):
             raise UnfitError("name other values than before; name the channels in fields")
         restless = bool(self._rival) and set(names) != set(self._rival_names)
         if restless or not self._rival:
             self._rival_names, self._rival = names, []
         self._rival.append((now_ns, [readings[name] for name in self._rival_names]))
         # A board that prints only on a change may not send its next line for hours.
-        if len(self._rival) >= (1 if self._on_change and names[0] == 0 else _PROVING_LINES):
+        if len(self._rival) >= (
+            1 if self._on_change and names[0] in (0, PHRASE) else _PROVING_LINES
+        ):
             rows, self._rival = self._rival, []
             self._names, self._lines = self._rival_names, len(rows)
             return rows
@@ -67,11 +70,13 @@ class StatedForm:
         self._usual_count = self._count = self._agreeing = 0
 
     def rows(self, readings: Readings, now_ns: int) -> list[Row]:
+        if PHRASE in readings and self._usual_count:
+            raise UnfitError("are messages among lines of numbers")
         found = [_find(field, readings) for field in self._fields]
         by_place = any(isinstance(field, int) for field in self._fields)
         if all(value is None for value in found) or (by_place and None in found):
             raise UnfitError(f"lack the fields {', '.join(map(str, self._fields))}")
-        if by_place:
+        if by_place and PHRASE not in readings:
             self._check_count(len(readings))
         if self._on_change:
             return [(now_ns, found)]

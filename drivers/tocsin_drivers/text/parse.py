@@ -6,18 +6,26 @@ import math
 import re
 from typing import Any
 
+import numpy as np
+
 from tocsin_drivers.tables.options import TableOptions
+from tocsin_drivers.tables.words import split_unit
 from tocsin_drivers.topics.messages import UNREADABLE, read_number
 
 # A line's readings in order, by their names, or by their places from 0 if they have none. NaN says
 # that the sensor has no reading.
 Readings = dict[str | int, float]
+# The name of the reading in a line such as "Motion detected". Among lines of numbers, such a line
+# is a message and no sample, so it must not look like one of them.
+PHRASE = "(phrase)"
 
-# What surrounds the text of a log line: colour codes, ESP-IDF's level and uptime, a time of day.
-_DECORATION = re.compile(r"\x1b\[[\d;]*m|(?<!\w)[EWIDV] \(\d+\) |\b\d\d?:\d\d:\d\d(\.\d+)?( ->)?")
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")
+# What comes before the text of a log line: ESP-IDF's level and uptime, or a time of day.
+_DECORATION = re.compile(r"\b[EWIDV] \(\d+\) |\b\d\d?:\d\d:\d\d(\.\d+)?( ->)?")
 _FAILED = re.compile(r"ovf|[+-]?inf(inity)?", re.IGNORECASE)  # what Arduino prints for no number
 # The value after a ":" or "=". A comma that may be its decimal mark is taken with it.
 _PAIR = re.compile(r"[:=][ \t]*([^\s,;|:=]+(?:(?<=\d),\d+[^\s,;|:=]*(?![^\s,;|]))?)(?![^\s,;|])")
+_WORDS = re.compile(r"[^\W\d]+(?: [^\W\d]+)+[!.]*(?=\s*(?:[,;|\t]|$))")  # several, as one value
 # Boot messages give addresses in hexadecimal beside plain numbers, as in "load:0x3fff,len:1344".
 _HEXADECIMAL = re.compile(r"\b0x[\da-f]", re.IGNORECASE)
 _DEEPEST = 4  # levels of JSON that are searched; real messages have one or two
@@ -25,7 +33,9 @@ _DEEPEST = 4  # levels of JSON that are searched; real messages have one or two
 
 def parse_line(line: str, options: TableOptions) -> Readings:
     """Return a line's readings. There are none if it is a message, or is plainly cut."""
-    line = _DECORATION.sub("", line).strip()
+    line = _DECORATION.sub("", _COLOUR.sub("", line)).strip()
+    if (meant := _phrase(line, options)) is not None:
+        return {PHRASE: meant}
     if line.startswith(("{", "[")):
         with contextlib.suppress(ValueError, RecursionError):
             # Sketches print their own JSON, with the C library's word for a failed reading.
@@ -44,13 +54,25 @@ def _value(text: Any, options: TableOptions) -> float | None:
         return None
 
 
+def _phrase(text: str, options: TableOptions) -> float | None:
+    """Return the state that some words stand for as a whole, if they do."""
+    meant = options.vocabulary.stated(text)
+    if meant is None and not any(map(str.isdigit, text)):
+        meant = options.vocabulary.read(text.rstrip("!. "))
+    return None if meant is None or not math.isfinite(meant) else meant
+
+
 def _from_cells(line: str, options: TableOptions) -> Readings:
+    # The unit serves as a name, so that a countdown's "5 seconds" is not taken for a bare number.
+    if (unit := split_unit(line)[1]) and (value := _value(line, options)) is not None:
+        return {unit: value}
     if line[:1] + line[-1:] == "()":  # MicroPython prints a tuple
         line = line[1:-1]
     marks = ";|" if options.decimal == "," else ",;|"
     cells = re.split(rf"\s*[{marks}]\s*|\s+", line.removesuffix(",").rstrip(";| "))
     values = [_value(cell, options) for cell in cells]
-    if not line or None in values:
+    sentence = re.fullmatch(r"[A-Za-z ]+", line) and not np.isnan(np.array(values, float)).all()
+    if not line or None in values or sentence:
         return {}
     return {place: value for place, value in enumerate(values) if value is not None}
 
@@ -62,7 +84,11 @@ def _from_pairs(line: str, options: TableOptions) -> Readings:
         # The name is what lies between the last separator and the value. Teleplot puts > before it.
         name = re.split(r"[,;|\t>]|  ", line[end : pair.start()].rstrip())[-1].strip(" :=")
         end = pair.end()
-        if (value := _value(pair[1], options)) is not None:
+        value = _value(pair[1], options)
+        # In "PIR: Motion ended", the first word alone would give the opposite state.
+        if phrase := _WORDS.match(line, pair.start(1)):
+            value, end = _phrase(phrase[0], options), phrase.end()
+        if value is not None:
             if not name or name in readings:  # the end of a cut line has run into the next
                 return {}
             readings[name] = value

@@ -23,6 +23,8 @@ from tocsin_drivers.tables.times import ORDERS, UNITS
 
 # Far more than any interrogator has. A larger count is a mistake, and would fill the memory.
 MOST_CHANNELS = 2_000_000
+# These keys describe the shape of a table, which no live input has.
+SHAPE_KEYS = ("time_column", "header", "series_column", "sheet")
 # The upper limit keeps a sample period at 100 ns or more, since times are whole nanoseconds.
 Rate = Annotated[float, Field(gt=0, le=1e7, strict=True)]
 
@@ -64,6 +66,9 @@ class Source(Settings):
     """
 
     live: ClassVar[bool] = True  # False for a source that can only be replayed, and has no `link`
+
+    # The keys that bear only on recordings, and not on the live input.
+    replay_keys: ClassVar[tuple[str, ...]] = ()
 
     type: str
     silence: Duration | None = None
@@ -112,6 +117,10 @@ class Source(Settings):
             series_column=_column_names(self.series_column),
             sheet=self.sheet,
         )
+
+    def idle_keys(self) -> list[str]:
+        """Return the keys that the site file sets, but that have no effect on the live input."""
+        return [key for key in self.replay_keys if key in self.model_fields_set]
 
     def layout(self, recording: Path | None = None) -> Layout:
         """Return the source's channels and rate, or raise `InputError` if its keys conflict.

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from pydantic import BeforeValidator, Field, field_validator
 
-from tocsin.site.sources.base import Rate, Source
+from tocsin.site.sources.base import SHAPE_KEYS, Rate, Source
 from tocsin.site.values import (
     Count,
     SitePath,
@@ -42,6 +42,8 @@ class CanSource(Source):
     python-can and cantools take half a second to import. So they are imported inside the methods,
     and a site without CAN does not wait for them.
     """
+
+    replay_keys = (*SHAPE_KEYS, "time_format", "time_zone", "decimal", "log_bus")
 
     interface: str = "socketcan"
     channel: str | int = "can0"
@@ -92,7 +94,7 @@ class CanSource(Source):
 
         rate_hz, options = self.layout().rate_hz, self.table_options()
         rows = row_maker(self._channels, rate_hz, counts, options, bulk=True)
-        decoder = Decoder(self._channels, counts, self.missing)
+        decoder = Decoder(self._channels, counts, options)
         for frames in batches:
             yield from rows.feed(decoder.decode(frames))
         yield from rows.finish()

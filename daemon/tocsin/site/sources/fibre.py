@@ -9,7 +9,7 @@ from typing import Annotated
 from pydantic import Field, PlainValidator, field_validator
 
 from tocsin.errors import UsageError
-from tocsin.site.sources.base import MOST_CHANNELS, Rate, Source
+from tocsin.site.sources.base import MOST_CHANNELS, SHAPE_KEYS, Rate, Source
 from tocsin.site.values import (
     Address,
     ChannelRange,
@@ -26,6 +26,7 @@ from tocsin_drivers.files import Progress, format_suffix
 from tocsin_drivers.holding import Holder
 from tocsin_drivers.receiver import Link
 from tocsin_drivers.tables import is_table
+from tocsin_drivers.tables.options import TableOptions
 
 
 class ArraySource(Source):
@@ -72,6 +73,8 @@ class FibreSource(ArraySource):
 class PortSource(FibreSource):
     """A sender of Tocsin's packets or of lines of numbers, which are told apart as they come."""
 
+    replay_keys = (*SHAPE_KEYS, "time_format", "time_zone")
+
     # The values of a line that are the channels: their names, or their places from 0.
     fields: tuple[str | Annotated[int, Field(ge=0, strict=True)], ...] | None = None
 
@@ -85,6 +88,10 @@ class PortSource(FibreSource):
             )
         named = all(isinstance(field, str) for field in self.fields)
         return replace(layout, names=tuple(map(str, self.fields))) if named else layout
+
+    def table_options(self) -> TableOptions:
+        places = tuple(field for field in self.fields or () if isinstance(field, int))
+        return replace(super().table_options(), places=places if places == self.fields else ())
 
 
 Sender = Annotated[Network, PlainValidator(parse_sender, json_schema_input_type=str)]
@@ -133,6 +140,8 @@ class SerialSource(PortSource):
 
 class OptoDasSource(FibreSource):
     """The ZeroMQ stream of an ASN OptoDAS interrogator."""
+
+    replay_keys = (*PortSource.replay_keys, "decimal", "encoding", "words", "combine")
 
     connect: HostAndPort
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, field_validator
 
 from tocsin.site.broker import Mqtt
-from tocsin.site.sources.base import Rate, Source, rate_of
+from tocsin.site.sources.base import SHAPE_KEYS, Rate, Source, rate_of
 from tocsin.site.values import BrokerUrl, Duration, Settings
 from tocsin_drivers.block import Layout
 from tocsin_drivers.errors import InputError
@@ -105,6 +105,10 @@ class MqttSource(Source):
         if len(set(names)) < len(names):
             raise InputError(f"topics: {max(names, key=names.count)!r} comes twice")
         return Layout(len(names), rate_of(self.rate_hz, self.period) or 1.0, names)
+
+    def idle_keys(self) -> list[str]:
+        unused = SHAPE_KEYS if self.time_field else (*SHAPE_KEYS, "time_format", "time_zone")
+        return [key for key in unused if key in self.model_fields_set]
 
     def describe(self) -> str:
         return f"MQTT topics at {self.broker and self.broker.url}"
