@@ -7,10 +7,9 @@ from tocsin.site.load import parse_site
 
 
 def source_of(folder, **keys):
-    site = {"site": "lab", "sources": {"s": keys}}
-    return parse_site(site | {"detectors": {"d": {"type": "aca", "source": "s"}}}, folder).sources[
-        "s"
-    ]
+    detectors = {"d": {"type": "aca", "source": "s"}}
+    site = parse_site({"site": "lab", "sources": {"s": keys}, "detectors": detectors}, folder)
+    return site.sources["s"]
 
 
 class Replayed:

@@ -170,6 +170,25 @@ def test_a_column_of_states_or_remarks_does_not_split_a_series(read):
     assert "mode" in table.warnings
 
 
+@pytest.mark.parametrize("name", ["sensor", "room", "channel"])
+@pytest.mark.parametrize("levels", [2, 4, 12])
+def test_whole_readings_are_not_taken_for_the_numbers_of_sensors(read, name, levels):
+    counts = np.random.default_rng(0).integers(0, levels, ROWS).tolist()
+    assert read(f"time,{name}\n" + rows("{t},{v}", counts)).columns == {name: counts}
+    table = read(f"time,{name},a\n" + rows("{t},{v},{a}", counts))
+    assert table.columns == {name: counts, "a": WARMTH}
+
+
+@pytest.mark.parametrize("later", ["{t}", "{t:%Y-%m-%d %H:%M}:01"])
+def test_numbers_that_come_round_are_sensors(read, later):
+    read("time,channel,x\n" + rows(f"{{t}},1,{{a}}\n{later},2,{{b}}")).assert_holds("1", "2")
+
+
+def test_series_without_times_are_refused(read):
+    with pytest.raises(InputError, match="holds several series, such as '11'"):
+        read("id,x\n" + rows("11,{a}\n22,{b}"))
+
+
 HOBO = '"Plot Title: shed"\n"#","Date Time, GMT+00:00","a","b","Coupler Attached","End Of File"\n'
 LOGGERS = {
     "Campbell Scientific": (

@@ -29,6 +29,7 @@ from tocsin_drivers.tables.sheet import describe_names
 from tocsin_drivers.tables.times import RELATIVE_NS
 
 _LEARNT_SHARE = 0.4  # at most this much of a recording is learnt from, so that most is watched
+_UNITS_S = (("d", 86_400), ("h", 3600), ("m", 60))
 _STAND_IN = {"type": "aca"}  # serves until the channels are known, as it takes any number of them
 _ASSUMED_RATE_HZ = 1  # for a table with no times, so that a time in seconds is a row's number
 
@@ -88,8 +89,10 @@ def init_from(path: Path, recording: Path, assignments: list[str]) -> None:
     detector = draft_detector(files[0], survey.layout)
     learn_s = _site(name, source, detector).detectors["watch"].learn_s(survey.layout)
     if learn_s > (most_s := _LEARNT_SHARE * survey.rows / survey.layout.rate_hz):
-        learn_s = float(f"{most_s:.2g}")
-        detector["learn"] = f"{np.format_float_positional(learn_s, trim='-')}s"
+        unit, unit_s = next((each for each in _UNITS_S if most_s >= 2 * each[1]), ("s", 1))
+        count = float(f"{most_s / unit_s:.2g}")
+        learn_s = count * unit_s
+        detector["learn"] = np.format_float_positional(count, trim="-") + unit
     if "dbc" in source:
         source["dbc"] = os.path.relpath(source["dbc"], path.parent)
     replay = f"tocsin replay{config_option(path)} {shlex.quote(str(recording))}"
@@ -151,7 +154,7 @@ def _findings(survey: Survey, counts: Counter[str], *, assumed: bool) -> list[st
         shares = [f"{n / survey.rows:.1%} of {names[i]}" for i, n in survey.missing.most_common()]
         found["missing"] = describe_names(shares, 5)
     if counts:
-        found["counts"] = ", ".join(f"{n:,} {key.replace('_', ' ')}" for key, n in counts.items())
+        found["counts"] = ", ".join(f"{key} = {n:,}" for key, n in counts.items())
     return [f"  {title + ':':<10}{text}" for title, text in found.items()]
 
 

@@ -1,6 +1,7 @@
 """Drafts the settings of a source and a detector that suit a recording."""
 
 import itertools
+import re
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -50,8 +51,12 @@ def draft_detector(path: Path, layout: Layout) -> Table:
         bands = [band for band in _BANDS_HZ if band[1] < nyquist_hz]
         return {"type": "aca", "bands_hz": bands} if bands else {"type": "aca"}
     waveform = _PIR_RATES_HZ[0] <= layout.rate_hz <= _PIR_RATES_HZ[1]
-    pir = not layout.names or all("pir" in name.lower() for name in layout.names)
+    pir = not layout.names or all(map(_is_pir, layout.names))
     return {"type": "fusion" if waveform and pir else "prediction"}
+
+
+def _is_pir(name: str) -> bool:
+    return bool(re.search(r"(?<![a-z])(pir|Pir)(?![a-z])|PIR", name))
 
 
 def _can_keys(path: Path, stated: Table) -> Table:
@@ -84,6 +89,9 @@ def _can_keys(path: Path, stated: Table) -> Table:
                 cycles_ms.add(channel.message.cycle_time)
         # Tocsin's own modules use common ids, so their frames must have the right length too.
         lengths = np.concatenate([np.zeros(0), *(frames.length for frames in batches)])
+        # A PIR module's other signals are too unlike it to share a detector.
+        if "signals" not in stated:
+            steps_s = {name: each for name, each in steps_s.items() if _is_pir(name)} or steps_s
         if steps_s and (dbc != BUILT_IN or (lengths == 8).any()):
             keys: Table = {"signals": list(steps_s)} | ({} if dbc == BUILT_IN else {"dbc": dbc})
             return keys | _pace(list(steps_s.values()), all(cycles_ms))
@@ -104,6 +112,8 @@ def _pace(steps_s: list[Any], dbc_has_cycles: bool) -> Table:
         return {}
     fastest = steps_s[int(np.argmin(usual_s))]
     keys: Table = {"rate_hz": usual_rate_hz((np.cumsum([0, *fastest]) * NS).astype(np.int64))}
+    if irregular:  # such frames have no rate of their own, so a round one is as good
+        keys["rate_hz"] = float(f"{keys['rate_hz']:.1g}")
     if irregular or max(usual_s) > _IRREGULAR * min(usual_s):
         # Twice the longest pause so far leaves room for a longer one.
         keys["stale"] = f"{np.ceil(2 * max(steps.max() for steps in steps_s)):.0f}s"

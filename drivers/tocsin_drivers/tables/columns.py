@@ -61,7 +61,7 @@ def _open_table(where: Path, path: Path, options: TableOptions, *version: int) -
     series = find_series(table, others)
     chosen = options.columns or ()
     # Only in a long table can a name in `columns` be something else: the name of a series.
-    named = [name for name in chosen if not series or matching(name, sheet.names or ())]
+    named = [name for name in chosen if not series or matching(name, sheet.headings)]
     channels = tuple(dict.fromkeys(_chosen(sheet, named, clock)))
     # A lone series keeps its column's name if `columns` uses that, as stored calibrations have it.
     if not series or (len(series.names) == 1 and named and len(named) == len(chosen)):
@@ -99,7 +99,7 @@ def _warn_left_out(
     sheet: Sheet, columns: Sequence[int], why: str = "columns were left out; see columns"
 ) -> None:
     if columns:
-        names = [sheet.names[index] if sheet.names else f"column {index + 1}" for index in columns]
+        names = [sheet.headings[index] for index in columns]
         log.warning(why, file=str(sheet.path), columns=describe_names(names))
 
 
@@ -143,14 +143,14 @@ def _text_columns(table: CsvTable, columns: Sequence[int]) -> list[int]:
 
 def _chosen(sheet: Sheet, wanted: Sequence[str], clock: Sequence[int]) -> Iterator[int]:
     """Yield the columns that these names or patterns select. A pattern never selects the time."""
-    keys = [column_key(name) for name in sheet.names or ()]
+    keys = [column_key(name) for name in sheet.headings]
     for name in wanted:
         if column_key(name) in keys or not set(name) & set("*?"):
             yield sheet.find(name, "columns")
-        elif matches := [i for i in matching(name, sheet.names or ()) if i not in clock]:
+        elif matches := [i for i in matching(name, sheet.headings) if i not in clock]:
             yield from matches
         else:
             raise InputError(
                 f"{sheet.path}: no column matches {name!r}; it has "
-                f"{describe_names(sheet.names or ['no header'])}"
+                f"{describe_names(sheet.headings)}"
             )

@@ -29,6 +29,8 @@ _LIKELY_NAMES = re.compile(
     r"|tags?|item|signal|variable|parameter|measurement|quantity|key|source|model|type|mac"
     r"|address|serial|friendly|(?=id|name))(id|name|no|number)?"
 )
+# A column of numbers under such a name is surely no reading, as one called "room" may be.
+_ID_NAMES = re.compile(r".*(id|no|number)|address|serial")
 # Labels that change on more than this share of the rows take strict turns, as no state would.
 _ALTERNATING_SHARE = 0.9
 # A column explains repeated times if splitting by it removes at least this share of the repeats.
@@ -61,19 +63,29 @@ def find_series(table: CsvTable, columns: Sequence[int]) -> Series | None:
         return None
     labels, codes = _labels(table, candidates)
     sure = [i for i in candidates if stated or _SURE_NAMES.fullmatch(keys[i])]
+    # Under a name such as "sensor" or "room", numbers are ids only if they come round in order or
+    # tell rows of the same time apart.
+    weak = {i for i in candidates if sheet.holds_readings(i) and not _ID_NAMES.fullmatch(keys[i])}
     if not table.clock:
-        if several := [index for index in sure if len(labels[index]) > 1]:
-            raise InputError(
-                f"{sheet.path}: holds several series, such as {labels[several[0]][0]!r}, "
-                "and needs times to line them up; see time_column"
-            )
+        one, order = np.zeros_like(codes[candidates[0]]), np.arange(len(codes[candidates[0]]))
+        for index in candidates:
+            likely = index not in weak and _LIKELY_NAMES.fullmatch(keys[index])
+            in_turns = likely and 2 * len(labels[index]) < len(order) and len(columns) > 1
+            if (index in sure and len(labels[index]) > 1) or (
+                in_turns and _take_turns(one, codes[index], order, True)
+            ):
+                raise InputError(
+                    f"{sheet.path}: holds several series, such as {labels[index][0]!r}, and needs "
+                    "times to line them up; see time_column, or set series_column = false if "
+                    "it is truly one"
+                )
         return None
     # InfluxDB's tags have any names, and always tell series apart.
     tagged = "_time" in (sheet.names or ())
     ranked = sorted(candidates, key=lambda i: (i not in sure, not _LIKELY_NAMES.fullmatch(keys[i])))
     times = _times(table, _joint([codes[index] for index in sure or ranked[:1]]))
-    chosen = _naming_columns(ranked, sure, tagged, keys, codes, times)
-    if not chosen:
+    chosen = _naming_columns(ranked, sure, weak, tagged, keys, codes, times)
+    if not chosen or set(chosen) == set(columns):
         return None
     of_row = _joint([codes[index] for index in chosen])
     firsts = np.unique(of_row, return_index=True)[1]
@@ -136,6 +148,7 @@ def _times(table: CsvTable, of_row: Codes) -> Times:
 def _naming_columns(
     ranked: Sequence[int],
     sure: Sequence[int],
+    weak: set[int],
     tagged: bool,
     keys: Sequence[str],
     codes: dict[int, Codes],
@@ -153,7 +166,11 @@ def _naming_columns(
         ):
             continue
         left, likely = _repeats(split, times), bool(_LIKELY_NAMES.fullmatch(keys[index]))
-        if not (tagged or _take_turns(groups, split, times, likely)):
+        if index in weak:
+            in_turns = _come_round(split[np.argsort(times, kind="stable")])
+        else:
+            in_turns = tagged or _take_turns(groups, split, times, likely)
+        if not in_turns:
             if repeats < len(times) / 3 or left > (1 - _EXPLAINED_SHARE) * repeats:
                 continue
             by_repeats.append(index)
@@ -169,6 +186,13 @@ def _repeats(groups: Codes, times: Times) -> int:
     """Count the rows that have the time of an earlier row in their group."""
     order = np.lexsort((times, groups))
     return int(np.count_nonzero((np.diff(groups[order]) == 0) & (np.diff(times[order]) == 0)))
+
+
+def _come_round(labels: Codes) -> bool:
+    """Return whether the labels nearly always follow each other in the same order."""
+    count = int(labels.max()) + 1
+    regular = (labels[count:] == labels[:-count]) & (labels[count:] != labels[count - 1 : -1])
+    return bool(regular.mean() > _ALTERNATING_SHARE)
 
 
 def _take_turns(groups: Codes, split: Codes, times: Times, likely: bool) -> bool:

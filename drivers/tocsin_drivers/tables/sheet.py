@@ -25,6 +25,7 @@ _JUDGED_ROWS, JUDGED_COLUMNS = 20, 200
 # A column's cells are quantities if they end in no more than this many different units, such as W
 # and kW. More show labels, such as 1a, 1b, 2c and 3d.
 _MOST_UNITS = 3
+_NO_HEADER = 'it has no header, so name a column by its place, as "column 1"'
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +45,11 @@ class Sheet:
     preamble: str  # the lines above the data
     # The names of further columns that most rows leave off, such as one for remarks.
     rare_names: tuple[str, ...] = ()
+
+    @property
+    def headings(self) -> tuple[str, ...]:
+        """What the site file and messages call the columns, whether or not there is a header."""
+        return self.names or tuple(f"column {place + 1}" for place in range(self.width))
 
     def rows(self, progress: Progress | None = None) -> Iterator[Row]:
         """Yield the rows of data, each with exactly `width` cells.
@@ -107,15 +113,13 @@ class Sheet:
 
     def find(self, name: str, key: str) -> int:
         """Return the index of the column called `name`. Errors cite the setting `key`."""
-        found = [
-            i for i, each in enumerate(self.names or ()) if column_key(each) == column_key(name)
-        ]
+        found = [i for i, each in enumerate(self.headings) if column_key(each) == column_key(name)]
         exact = [index for index in found if self.names and self.names[index] == name]
         if len(exact or found) == 1:
             return (exact or found)[0]
         if found:
             raise InputError(f"{self.path}: has {len(found)} columns named {name!r}; rename one")
-        has = f"it has {describe_names(self.names)}" if self.names else "it has no header"
+        has = f"it has {describe_names(self.names)}" if self.names else _NO_HEADER
         plain = "".join(self.names or ()).isascii()
         odd = "" if plain else "; if those look garbled, set encoding"
         raise InputError(f"{self.path}: has no column {name!r}, for {key}; {has}{odd}")
