@@ -11,6 +11,7 @@ NAMES = [
     "replay",
     "live",
     "soak",
+    "chaos",
     "real",
     "entropy",
     "markov",
