@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from structlog.testing import capture_logs
 
 from tests.support import joined
 from tocsin_drivers.block import NS
@@ -144,6 +145,13 @@ def test_sensors_that_would_be_averaged_give_no_readings_and_say_why(topic, mess
     blocks, topics = rows_of([Channel(topic, "v")], messages)
     assert np.isnan(joined(blocks)[4:]).all()
     assert advice in topics.complaint
+
+
+def test_combine_merges_several_sensors_but_with_a_warning():
+    with capture_logs() as logs:
+        blocks, _ = rows_of([Channel("in", "v")], SHARED, combine="max")
+    assert joined(blocks).ravel().tolist() == list(range(10))
+    assert ["several sensors share in" in entry["event"] for entry in logs] == [True]
 
 
 def test_a_new_id_or_a_message_number_is_no_second_sensor():

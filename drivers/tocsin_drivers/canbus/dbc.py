@@ -201,7 +201,7 @@ def layout_of(
         if not (held or all(cycles.values())):
             raise InputError(
                 f"stale: the DBC gives {min(cycles, key=cycles.__getitem__)} no GenMsgCycleTime; "
-                'set stale to the longest that it may stay quiet, such as "10s"'
+                'state the longest that it may stay quiet, as in stale = "10s"'
             )
         rate_hz = 1000 / min(filter(None, cycles.values()))
     names = tuple(channel.name for channel in channels)

@@ -209,16 +209,8 @@ def _check_times(table: CsvTable, rate_hz: float, counts: Counter[str]) -> None:
     own_hz = usual_rate_hz(times) or rate_hz
     if repeats := len(times) - len(np.unique(times)):
         counts["repeated_times"] += repeats
-        if (
-            repeats > _MOST_REPEATS * len(times)
-            and options.combine is None
-            and _repeats_differ(table)
-        ):
-            raise InputError(
-                f"{path}: most of its times come more than once, with different readings; if a "
-                "column says which sensor a row is from, set series_column; if all are from one "
-                "and the times are too coarse, set time_column = false and rate_hz, or combine"
-            )
+        if repeats > _MOST_REPEATS * len(times):
+            _refuse_mixture(table)
         hint = (
             ""
             if options.time_zone
@@ -236,8 +228,29 @@ def _check_times(table: CsvTable, rate_hz: float, counts: Counter[str]) -> None:
         raise InputError(f"{path}: all of its times fall within two samples; check time_format")
 
 
-def _repeats_differ(table: CsvTable) -> bool:
-    """Return whether rows with the same time hold different readings, in the first piece."""
+def _refuse_mixture(table: CsvTable) -> None:
+    """Refuse a table whose rows share times and differ, unless `combine` is meant for it."""
     times, values = next(_in_order(table, None))
     same = np.flatnonzero(np.diff(times) == 0)
-    return bool((np.abs(values[same] - values[same + 1]) > 0).any())
+    if not (np.abs(values[same] - values[same + 1]) > 0).any():
+        return
+    # A column of ids has few values, and never the same one twice at one time.
+    ids = [
+        table.sheet.headings[index]
+        for index, column in zip(table.channels, values.T, strict=True)
+        if len(table.channels) > 1
+        and len(np.unique(column)) <= np.unique(times, return_counts=True)[1].max()
+        and len(np.unique(np.column_stack([times - times[0], column]), axis=0)) == len(times)
+    ]
+    problem = f"{table.sheet.path}: most of its times come more than once, with different readings"
+    coarse = "the times are too coarse, set time_column = false and rate_hz"
+    if ids and table.options.series_column is None:
+        raise InputError(
+            f'{problem}; set series_column = "{ids[0]}" if that says which sensor a row is from; '
+            f"if all are from one and {coarse}, or series_column = false and combine"
+        )
+    if table.options.combine is None:
+        raise InputError(
+            f"{problem}; if a column says which sensor a row is from, set series_column; "
+            f"if all are from one and {coarse}, or combine"
+        )

@@ -126,7 +126,7 @@ def stated_zone(sheet: Sheet, clock: Sequence[int], otherwise: str | None) -> st
         if not otherwise and (windows or _SHORT_NAME.search(text)):
             raise InputError(
                 f"{sheet.path}: its header gives a local zone, in {text.strip()[:60]!r}; "
-                'set time_zone to the place, as in "Europe/Berlin"'
+                'name the place, as in time_zone = "Europe/Berlin"'
             )
     return otherwise
 

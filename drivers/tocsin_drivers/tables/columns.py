@@ -151,6 +151,5 @@ def _chosen(sheet: Sheet, wanted: Sequence[str], clock: Sequence[int]) -> Iterat
             yield from matches
         else:
             raise InputError(
-                f"{sheet.path}: no column matches {name!r}; it has "
-                f"{describe_names(sheet.headings)}"
+                f"{sheet.path}: no column matches {name!r}; it has {describe_names(sheet.headings)}"
             )

@@ -66,11 +66,10 @@ class TopicDecoder:
     ) -> None:
         self._channels, self._counts, self._options = channels, counts, options
         self._wild = [index for index, each in enumerate(channels) if set(each.topic) & set("+#")]
-        # With `combine`, the user has asked for several readings to be merged, whoever sent them.
         self._watches = {
             index: MixingWatch(each.topic, any_topic=bool(each.where))
             for index, each in enumerate(channels)
-            if each.where != () and options.combine is None
+            if each.where != ()
         }
         self._complaint: str | None = None
         self._warn_of_zone = True
@@ -91,7 +90,7 @@ class TopicDecoder:
     def complaint(self) -> str | None:
         """Why the messages since the last reading gave none, in words, if any have come."""
         mixtures = (watch.problem for watch in self._watches.values() if watch.problem)
-        return next(mixtures, self._complaint)
+        return self._complaint if self._options.combine else next(mixtures, self._complaint)
 
     def push(self, topic: str, payload: bytes, now_ns: int) -> list[Block]:
         """Take in a message. Blocks come back only if the clock went back; see `release`."""
@@ -157,8 +156,9 @@ class TopicDecoder:
         if not watch.problem:
             watch.note(topic, document)
             if watch.problem:
-                log.error(watch.problem)
-        return bool(watch.problem)
+                (log.warning if self._options.combine else log.error)(watch.problem)
+        # With `combine`, the user has asked for readings to be merged, whoever sent them.
+        return bool(watch.problem) and not self._options.combine
 
     def _stamp(self, document: Any, now_ns: int) -> int:
         if not self._time_field:

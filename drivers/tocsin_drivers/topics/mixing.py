@@ -51,7 +51,7 @@ class MixingWatch:
                         f"several sensors share {topic}, with {key} = {' or '.join(returning)}; "
                         f'give each an entry in topics, as in {{ topic = "{self._filter}", '
                         f'where = {{ "{key}" = {returning[0]} }} }}; '
-                        "if it is truly one, set combine"
+                        "if they are truly one, write where = {}"
                     )
 
 

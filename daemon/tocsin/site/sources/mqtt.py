@@ -113,12 +113,8 @@ class MqttSource(Source):
     def describe(self) -> str:
         return f"MQTT topics at {self.broker and self.broker.url}"
 
-    def link(self, counts: Counter[str], cadence: int) -> Link:
-        from tocsin_drivers.topics.link import TopicLink
-
-        assert self.broker is not None
-        self.broker.access()
-        rate_hz = self.layout().rate_hz
+    def decoder(self, counts: Counter[str]) -> TopicDecoder:
+        """Return what turns this source's messages into rows."""
         channels = [
             Channel(
                 each.topic,
@@ -127,12 +123,20 @@ class MqttSource(Source):
             )
             for each in self.topics
         ]
-        decoder = TopicDecoder(channels, rate_hz, counts, self.table_options(), self.time_field)
+        rate_hz = self.layout().rate_hz
+        return TopicDecoder(channels, rate_hz, counts, self.table_options(), self.time_field)
+
+    def link(self, counts: Counter[str], cadence: int) -> Link:
+        from tocsin_drivers.topics.link import TopicLink
+
+        assert self.broker is not None
+        self.broker.access()
+        rate_hz = self.layout().rate_hz
         return TopicLink(
             self.broker.url.address,
             self.broker.access,
             list(dict.fromkeys(each.topic for each in self.topics)),
-            decoder,
+            self.decoder(counts),
             counts,
             take_retained=bool(self.stale or self.time_field),
             poll_s=0.25 / rate_hz,  # so that a row leaves at most a quarter of a period late
