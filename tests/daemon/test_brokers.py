@@ -13,6 +13,7 @@ from tests.brokers import Subscriber
 from tests.daemon.sites import (
     alarm_event,
     daemon_thread,
+    first_alarms,
     patient_fence,
     printed_by,
     store_alarms,
@@ -20,7 +21,7 @@ from tests.daemon.sites import (
     wait_for_log,
     write_site,
 )
-from tests.daemon.test_catch_up import ended, numbers, take, wait_until_sent
+from tests.daemon.test_catch_up import ended, numbers, wait_until_sent
 from tests.support import ROOT, checked, of_type, wait_until
 from tocsin.events import to_json
 from tocsin.mqtt.blocking import publishing
@@ -77,10 +78,10 @@ def test_an_event_that_can_never_fit_blocks_nothing_and_the_rest_can_be_fetched(
         subscriber.wait_for("alarm/fence", seq=9)
         wait_until(lambda: "cannot be sent" in troubles_of(subscriber.events("health/")), "why")
         assert subscriber.events("health/")[-1]["troubles"]
-        assert take(idle_mosquitto.url, 3, client_id="me") == [1, 3, 4]
+        assert first_alarms(idle_mosquitto.url, 3, client_id="me") == [1, 3, 4]
         idle_mosquitto.kill()
         idle_mosquitto.start("allow_anonymous true", "max_packet_size 600")
-        assert take(idle_mosquitto.url, 6, client_id="me") == [4, 5, 6, 7, 8, 9]
+        assert first_alarms(idle_mosquitto.url, 6, client_id="me") == [4, 5, 6, 7, 8, 9]
 
 
 def test_every_shortened_form_is_an_event_and_hides_no_fault():
