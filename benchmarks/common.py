@@ -71,4 +71,4 @@ class Trial:
 
     def summary(self) -> str:
         doubted = len(self.starts) - self.promised
-        return f"{len(self.starts)}" + f" ({doubted} unsupported)" * bool(doubted)
+        return f"{len(self.starts)} ({doubted} unsupported)" if doubted else f"{len(self.starts)}"

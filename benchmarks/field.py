@@ -31,7 +31,9 @@ def errors(kind: str, distance_m: float, noise: str, seed: int, rounds: int) -> 
         place = CHANNELS / 2 + rng.uniform(-10, 10) - 60 * (kind == "train")
         happenings.append(Happening(kind, index * ROUND_S + START_S, LENGTH_S, place, distance_m))
     fence = Fence(seed, happenings, channels=CHANNELS, rate_hz=RATE_HZ, site_seed=seed)
-    detector = Lifecycle(Aca(CHANNELS, RATE_HZ, bands=BANDS, log=True), Budget(0.05, 30 * 86_400))
+    detector = Lifecycle(
+        Aca(CHANNELS, RATE_HZ, bands=BANDS, scale="log"), Budget(0.05, 30 * 86_400)
+    )
     detector.push(fence.draw(ROUND_S * RATE_HZ))
     detector.watch(detector.fit())
     quiet, disturbed = [], []

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 from tests.support import MONTHLY, conditions, decisions, fitted
 from tocsin_detectors.calibration.result import CalibrationError
@@ -90,12 +91,12 @@ def test_correlated_frames_raise_the_limit_and_no_alarm():
 def test_it_catches_the_rise_that_it_says_it_will():
     frames = gaussian(40, 1200)
     detector = fitted(aca(1200), frames[:200])
-    rise = float(dict(detector.scorer.explain())["should catch"].split()[3])
+    rise = detector.scorer.sensitivity.sizes
     channels = range(20, 1200, 40)
     for index, channel in enumerate(channels):
-        frames[220 + 18 * index : 244 + 18 * index, channel] += rise
+        frames[220 + 18 * index : 244 + 18 * index, channel] += rise[channel]
     caught = {place[0] for _, place in found(detector.push(frames[200:]))}
-    assert len(caught & set(channels)) >= 0.9 * len(channels)
+    assert len(caught & set(channels)) >= stats.binom.ppf(0.01, len(channels), 0.9)
 
 
 def test_neighbours_are_one_finding_and_distant_channels_two():
@@ -165,7 +166,7 @@ def test_a_quick_ramp_alarms_and_a_slow_one_is_published_as_drift():
 def test_dead_and_fading_channels_are_named_and_return_without_an_alarm(kind, spoil):
     frames = np.exp(0.3 * gaussian(150))
     frames[400:1600, 50:55] = spoil(frames[400:1600, 50:55])
-    output = watch(frames, log=True)
+    output = watch(frames, scale="log")
     assert (50, 54) in ever(output, kind)
     assert not conditions(output)[-1].flags
     assert not found(output)

@@ -21,6 +21,7 @@ from tocsin_detectors.ranges import Range
 from tocsin_drivers.block import Layout
 
 Pairs = Annotated[list[Interval], Field(min_length=1)]
+_MOST_DB = 120
 
 
 class AcaSettings(DetectorSettings):
@@ -33,7 +34,7 @@ class AcaSettings(DetectorSettings):
 
     bands_hz: Pairs | None = None
     bands: Count | None = None
-    scale: Literal["log", "linear"] | None = None
+    scale: Literal["log", "linear", "decibels"] | None = None
     alpha: Probability = 0.2
     beta: Probability = 0.1
     confidence: Probability = 0.95
@@ -69,6 +70,10 @@ class AcaSettings(DetectorSettings):
                     f"[{low:g}, {high:g}] must lie above 0 and below {layout.rate_hz / 2:g} Hz, "
                     f"the Nyquist limit of the source's {layout.rate_hz:g} Hz",
                 )
+        if self.scale == "decibels" and self.bands_hz:
+            raise SettingError("scale", '"decibels" is for ready levels; raw samples take "log"')
+        if (self.must_catch or 0) > _MOST_DB:
+            raise SettingError("must_catch", f"is in dB over the quiet level, at most {_MOST_DB}")
         if self.bands and self.bands_hz:
             raise SettingError("bands", "is for ready energies; remove it, or remove bands_hz")
         if layout.channels % (self.bands or 1):
@@ -103,7 +108,8 @@ class AcaSettings(DetectorSettings):
             layout.channels,
             layout.rate_hz,
             bands=self.bands_hz or self.bands or 1,
-            log=self.scale == "log" if self.scale else bool(self.bands_hz),
+            scale=self.scale or ("log" if self.bands_hz else "linear"),
+            must_catch=self.must_catch,
             adapt_s=self.learn_s(layout),
             theorem={
                 "alpha": self.alpha,

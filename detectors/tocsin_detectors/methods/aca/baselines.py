@@ -35,6 +35,8 @@ class Baselines:
         self.seen: Frame = np.zeros(shape, np.float32)  # what the level would be without the limits
         self.before_mask = np.zeros(shape, np.float32)
         self.masked = np.zeros(shape[1], bool)
+        # Down to this a baseline may fall at once, since it was learnt while something was there.
+        self.free_fall = np.zeros(shape, np.float32)
         self._sum, self._count, self._recent = np.zeros((3, *shape), np.float32)
         self._faded_for = np.zeros(shape, np.int32)
         self._alarmed_for = np.zeros(shape[1], int)
@@ -53,6 +55,12 @@ class Baselines:
         self._renew()
         return self._mask_lasting(sums, counts, flagged)
 
+    def forget(self, channels: Mask) -> None:
+        """Drop what these channels have gathered, and any fall, since they are cut off."""
+        self._sum[:, channels] = self._count[:, channels] = self._alarmed_for[channels] = 0
+        for values in (self.level, self.seen):
+            np.maximum(values, 0, out=values, where=channels)
+
     def gap(self) -> None:
         self._waiting = None
 
@@ -68,7 +76,8 @@ class Baselines:
         # A baseline may fall at once as far as the whole fibre has. About a thousand channels are
         # enough for that median.
         sample = self.seen[:, :: max(1, len(self.masked) // 1024)]
-        floor = np.minimum(np.median(sample, axis=1, keepdims=True), 0) - self._delta / 2
+        fall = np.minimum(np.median(sample, axis=1, keepdims=True), 0)
+        floor = np.fmin(fall, self.free_fall) - self._delta / 2
         cycles = math.ceil(self._procedure.h / self._procedure.z)
         self._faded_for = np.where(self.seen < floor, self._faded_for + cycles * due, 0)
         lowest = np.where(self._faded_for < self._patience, floor, -np.inf)

@@ -67,18 +67,22 @@ class CalibrationChunk:
             shift = total / count
             return Moments(count, self._origin + shift, np.fmax(squares - total * shift, 0))
 
+    def cycles(self) -> tuple[Frame, Frame]:
+        """Each cycle's mean, and the deviation of its frames, as `[cycle, band, channel]`."""
+        means, variances = self._cycle_moments()
+        return means + self._origin, np.sqrt(np.maximum(variances, 0))
+
     def events(self, level: Floats) -> tuple[Mask, Mask]:
         """Two `[cycle, channel]` masks: the events, and all that is too disturbed to learn from.
 
         The second also holds fades, and the surroundings of both. `level` is the quiet level so
         far, or NaN where the chunk must be judged against itself.
         """
-        count, total, squares = np.moveaxis(np.array(self._sums), 1, 0)
+        means, variances = self._cycle_moments()
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-            means = np.where(count >= self.cycle / 2, total / count, np.nan)
             # Low quantiles, so that an event may fill most of the chunk.
-            noise = np.sqrt(_quantile((squares - total * means) / (count - 1), 0.35))
-            own = _quantile(means, 0.25)
+            noise = np.sqrt(quantile(variances, 0.35))
+            own = quantile(means, 0.25)
             base = np.where(np.isnan(level), own, level - self._origin).astype(np.float32)
             excess = (means - base) / np.where(noise > 0, noise, np.nan)
         for band in np.moveaxis(excess, 1, 0):
@@ -94,6 +98,13 @@ class CalibrationChunk:
             return events, events
         return events, ndimage.maximum_filter(disturbed, (3, 2 * _NEIGHBOURS + 1))
 
+    def _cycle_moments(self) -> tuple[Frame, Frame]:
+        """Each cycle's mean above the origin, and its variance; NaN if half of it is missing."""
+        count, total, squares = np.moveaxis(np.array(self._sums), 1, 0)
+        with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+            means = np.where(count >= self.cycle / 2, total / count, np.nan)
+            return means, (squares - total * means) / (count - 1)
+
     def _spread(self, excess: NDArray[np.float32]) -> float:
         """How much a quiet cycle's mean differs from the next, in deviations of a frame."""
         sample = excess[:, :: max(1, excess.shape[1] // _SAMPLE)]
@@ -104,7 +115,7 @@ class CalibrationChunk:
         return 1.25 * max(measured, float(self.cycle**-0.5))
 
 
-def _quantile(values: NDArray[np.float32], share: float) -> NDArray[np.float32]:
+def quantile(values: NDArray[np.float32], share: float) -> NDArray[np.float32]:
     """Along the first axis, without the NaNs. `np.nanquantile` would loop in Python."""
     rank = (share * np.isfinite(values).sum(axis=0, keepdims=True)).astype(np.intp)
     return np.asarray(np.take_along_axis(np.sort(values, axis=0), rank, axis=0)[0])

@@ -10,7 +10,8 @@ from tocsin_detectors.arrays import Mask
 from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.methods.aca.filterbank import Band
-from tocsin_detectors.methods.aca.frames import FrameFormat, FrameScreen
+from tocsin_detectors.methods.aca.floor import MUST_CATCH_DB
+from tocsin_detectors.methods.aca.frames import FrameFormat, FrameScale, FrameScreen
 from tocsin_detectors.methods.aca.learn import LEAST_FRAMES, AcaLearner
 from tocsin_detectors.methods.aca.limits import set_limits
 from tocsin_detectors.methods.aca.procedure import Procedure
@@ -34,7 +35,8 @@ class Aca:
         rate_hz: float,
         *,
         bands: Sequence[Band] | int = 1,
-        log: bool = False,
+        scale: FrameScale = "linear",
+        must_catch: float | None = None,
         adapt_s: float = 10.0,
         theorem: dict[str, float] | None = None,
         mask_after_s: float = 300.0,
@@ -42,8 +44,9 @@ class Aca:
         pool: bool = True,
         ignore: Sequence[Range] = (),
     ) -> None:
-        self._format = frames = FrameFormat(columns, rate_hz, bands, log, tuple(ignore))
+        self._format = frames = FrameFormat(columns, rate_hz, bands, scale, tuple(ignore))
         self._pool, self._mask_after_s, self.reach = pool, mask_after_s, reach
+        self._must_catch = must_catch or MUST_CATCH_DB
         h = max(LEAST_FRAMES, round(adapt_s * frames.frame_hz))
         self._procedure = Procedure(h, **(theorem or {}))
         period_s, settle_s = 1 / frames.frame_hz, frames.settle_s
@@ -62,13 +65,13 @@ class Aca:
         theorem = {name: value for name, value in asdict(self._procedure).items() if name != "h"}
         given = self._format.bands
         bands = given if isinstance(given, int) else [list(band) for band in given]
-        return {"bands": bands, "scale": "log" if self._format.log else "linear", **theorem}
+        return {"bands": bands, "scale": self._format.scale, **theorem}
 
     def screen(self) -> FrameScreen:
         return FrameScreen(self._format)
 
     def learner(self) -> AcaLearner:
-        return AcaLearner(self._format.shape, self._procedure)
+        return AcaLearner(self._format.shape, self._procedure, self._format.scale)
 
     def learnt_channels(self, calibration: Calibration) -> Mask:
         learnt = np.isfinite(calibration.arrays["level"]).any(axis=0)
@@ -78,5 +81,11 @@ class Aca:
         procedure = replace(self._procedure, h=calibration.facts["h"])
         limits = set_limits(calibration, procedure, budget, self._format.frame_hz, self._pool)
         return AcaScorer(
-            calibration, self._format, procedure, limits, self._mask_after_s, self.reach
+            calibration,
+            self._format,
+            procedure,
+            limits,
+            self._must_catch,
+            self._mask_after_s,
+            self.reach,
         )

@@ -8,6 +8,7 @@ from tocsin_detectors import formatting
 from tocsin_detectors.arrays import Floats
 from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.guarantee import threshold
+from tocsin_detectors.guarantee.sensitivity import Sensitivity
 from tocsin_detectors.methods.aca.frames import FrameFormat
 from tocsin_detectors.methods.aca.limits import ScaleLimits
 from tocsin_detectors.methods.aca.procedure import Procedure
@@ -16,7 +17,11 @@ from tocsin_detectors.protocols import PlotData
 
 
 def explain(
-    calibration: Calibration, frames: FrameFormat, procedure: Procedure, limits: ScaleLimits
+    calibration: Calibration,
+    frames: FrameFormat,
+    procedure: Procedure,
+    limits: ScaleLimits,
+    heard: Sensitivity,
 ) -> list[tuple[str, str]]:
     noise = calibration.arrays["noise"]
 
@@ -27,7 +32,7 @@ def explain(
             for size, band in zip(deviations, noise, strict=True)
             if np.isfinite(band).any()
         )
-        return f"{rises} dB" if frames.log else rises
+        return f"{rises} dB" if frames.scale != "linear" else rises
 
     seconds = calibration.facts["frames"] / frames.frame_hz
     used = np.count_nonzero(np.isfinite(noise).any(axis=0))
@@ -46,19 +51,15 @@ def explain(
             f"{formatting.count(len(limits.by_scale), 'scale')} of time and width",
         ),
         ("threshold", f"{formatting.number(limits.reported)} standard errors, for {limits.budget}"),
-        (
-            "should catch",
-            f"a rise of {in_units(limits.caught(procedure))} on one channel for "
-            f"{formatting.duration(cycle_s)}, {100 * (1 - procedure.beta):g} times in 100",
-        ),
+        *heard.explain(),
         ("slowest ramp", f"{in_units(ramp)} a minute; a slower one is reported as drift"),
-        *threshold.explain(limits.main, limits.budget),
+        *threshold.explain(
+            heard.conflict.regrade(limits.main) if heard.conflict else limits.main, limits.budget
+        ),
     ]
 
 
 def plot_data(calibration: Calibration, frames: FrameFormat, limits: ScaleLimits) -> PlotData:
     noise = np.fmax.reduce(calibration.arrays["noise"]).astype(float) * frames.unit
-    title = "Frame noise in the noisiest band"
-    return PlotData(
-        {"the squared score": limits.main}, {f"{title}, in dB" if frames.log else title: noise}
-    )
+    title = "Frame noise in the noisiest band" + ("" if frames.scale == "linear" else ", in dB")
+    return PlotData({"the squared score": limits.main}, {title: noise})

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tocsin_detectors.arrays import Indices, Mask, Samples
 from tocsin_detectors.calibration.result import Calibration
-from tocsin_detectors.health.flags import Flag, Masks
+from tocsin_detectors.health.flags import Flag, Masks, raised
 from tocsin_detectors.health.screen import FaultChange, Screened
 from tocsin_detectors.health.wide import FrozenSender
+from tocsin_detectors.methods.aca.clipping import Clipping
 from tocsin_detectors.methods.aca.filterbank import Band, FilterBank, butterworth
 from tocsin_detectors.ranges import Range
 
@@ -21,6 +23,8 @@ DECIBELS = 10 / math.log(10)  # in one unit of the natural logarithm of an energ
 # Python for each frame, and a wide one stays in the processor's cache.
 _BATCH_VALUES = 2**15
 
+# What frames hold: the logarithm of the energies, or the values as they come, which may be in dB.
+FrameScale = Literal["log", "linear", "decibels"]
 Frame = NDArray[np.float32]  # [band, channel], or [frame, band, channel]; NaN is missing
 
 
@@ -36,7 +40,7 @@ class FrameFormat:
     columns: int
     rate_hz: float
     bands: Sequence[Band] | int = 1
-    log: bool = False
+    scale: FrameScale = "linear"
     ignore: tuple[Range, ...] = ()
 
     @property
@@ -60,7 +64,7 @@ class FrameFormat:
     @property
     def unit(self) -> float:
         """What a difference of 1 between frames is, in the units that the user is told."""
-        return DECIBELS if self.log else 1.0
+        return DECIBELS if self.scale == "log" else 1.0
 
     def watched(self) -> Mask:
         watched = np.ones(self.shape[1], bool)
@@ -149,17 +153,27 @@ class FrameScreen:
             if isinstance(frames.bands, int)
             else BandEnergies(frames.columns, frames.rate_hz, frames.bands)
         )
-        self._logarithm = Logarithm(frames.shape) if frames.log else None
+        self._logarithm = Logarithm(frames.shape) if frames.scale == "log" else None
         self._watched = frames.watched()
         self._ignored = np.flatnonzero(~self._watched)
         self._sender = FrozenSender(frames.columns, frames.rate_hz)
+        raw = not isinstance(frames.bands, int)
+        self._clipping = Clipping(frames.columns, frames.rate_hz) if raw else None
         self._faults: Masks = {}
 
     def push(self, samples: Samples) -> Iterator[Screened | FaultChange]:
+        changes = [
+            (row, Flag.REPEATING, self._watched & frozen)
+            for row, frozen in self._sender.push(samples)
+        ]
+        if self._clipping:
+            changes += [
+                (row, Flag.DEAF, self._watched & each) for row, each in self._clipping.push(samples)
+            ]
         start = 0
-        for row, frozen in self._sender.push(samples):
+        for row, flag, channels in sorted(changes, key=lambda change: change[0]):
             yield from self._frames(samples[start:row], start)
-            self._faults, start = {Flag.REPEATING: self._watched} if frozen else {}, row
+            self._faults, start = raised({**self._faults, flag: channels}), row
             yield FaultChange(row, self._faults)
         yield from self._frames(samples[start:], start)
 

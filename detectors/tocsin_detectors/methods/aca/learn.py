@@ -8,9 +8,10 @@ from tocsin_detectors.calibration.disturbances import join_disturbance
 from tocsin_detectors.calibration.result import Calibration, CalibrationError
 from tocsin_detectors.guarantee.quiet import Disturbance
 from tocsin_detectors.methods.aca.chunk import CalibrationChunk, Moments
-from tocsin_detectors.methods.aca.frames import Frame
+from tocsin_detectors.methods.aca.frames import Frame, FrameScale
 from tocsin_detectors.methods.aca.heldout import Baseline, HeldOut
 from tocsin_detectors.methods.aca.procedure import Procedure
+from tocsin_detectors.methods.aca.record import CycleRecord
 from tocsin_detectors.methods.aca.scales import MAIN, spans_of
 from tocsin_detectors.ranges import runs
 
@@ -28,12 +29,13 @@ class AcaLearner:
     Each chunk is scored against the level of the chunks before it, so its scores are held out.
     """
 
-    def __init__(self, shape: tuple[int, int], procedure: Procedure) -> None:
+    def __init__(self, shape: tuple[int, int], procedure: Procedure, scale: FrameScale) -> None:
         self._shape, self._procedure = shape, procedure
         self._length = min(max(procedure.h, 2 * LEAST_FRAMES), _LONGEST_CHUNK)
         # A chunk should hold five cycles for an event to stand out from, and a cycle three frames.
         self._cycle = max(3, min(procedure.z, self._length // 5))
         self._held_out = HeldOut(shape[0], spans_of(procedure))
+        self._record = CycleRecord(shape, scale)
         self._chunks = 0
         self._chunk = self._new_chunk()
         self._level = np.full(shape, np.nan)
@@ -73,11 +75,13 @@ class AcaLearner:
             # These are the effective sample sizes. The key is part of the stored format.
             "looks": np.array([held_out.records[scale].effective_size for scale in scales]),
         }
+        arrays |= self._record.arrays(arrays["level"], arrays["noise"])
         for index, scale in enumerate(scales):
             arrays |= held_out.records[scale].quiet.arrays(f"quiet{index}")
         facts = {
             "h": self._procedure.h,
             "frames": self._frames,
+            "cycle_frames": self._cycle,
             "left_out": self._left_out / self._frames,
             "spikiness": held_out.spikiness,
             "noise_dof": float(np.median(self._dof[np.isfinite(noise)])),
@@ -96,6 +100,7 @@ class AcaLearner:
         """Leave out the chunk's disturbances, score and learn from the rest, and start another."""
         chunk, first = self._chunk, self._chunks == 0
         self._level[:, self._stale >= _PATIENCE] = np.nan
+        self._record.add(chunk, self._level)
         events, disturbed = chunk.events(self._level)
         self._note(chunk, events, disturbed)
         moments = chunk.moments(~disturbed)

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from tocsin_detectors.arrays import Floats
 from tocsin_detectors.calibration.result import Calibration
@@ -50,14 +49,6 @@ class ScaleLimits:
             for scale, limit in self.by_scale.items()
         ]
         return np.asarray(np.min(shifts, axis=0))
-
-    def caught(self, procedure: Procedure) -> Floats:
-        """The rise that is missed with a chance of at most beta, by the normal model."""
-        signal = math.sqrt(
-            procedure.error(procedure.z) ** 2 + procedure.signal_bound**2 / procedure.z
-        )
-        margin = float(special.ndtri(1 - procedure.beta)) * signal
-        return self.shift(procedure) + margin * self.factors[MAIN]
 
 
 def set_limits(

@@ -32,6 +32,7 @@ class Scanner:
         self.counts = np.zeros(self.sums.shape, np.float32)
         batch = batch_size(level.shape)
         self._deviations = np.zeros((batch, *self.sums.shape), np.float32)
+        self.means = np.zeros((batch, *level.shape), np.float32)  # over a cycle, at each frame
         self.gap()
 
     def gap(self) -> None:
@@ -65,6 +66,7 @@ class Scanner:
             self.counts.reshape(spans, -1),
             deviations.reshape(count, spans, -1),
             usable,
+            self.means.reshape(len(self.means), -1),
         )
         return deviations, usable
 
@@ -93,6 +95,7 @@ def _scan(
     counts: Array,
     deviations: Array,
     usable: Array,
+    means: Array,
 ) -> int:
     """The loop of `Scanner.push`, with bands and channels flat. Returns the ring's next place."""
     newest, channels = np.empty(len(level), np.float32), usable.shape[1]
@@ -113,6 +116,9 @@ def _scan(
         kept, enough, least = ring[place], usable[t], np.float32(spans[0] / 2)
         for i in range(len(newest)):
             kept[i] = newest[i]
+        mean, total, count = means[t], sums[0], counts[0]
+        for i in range(len(newest)):
+            mean[i] = np.float32(total[i]) / count[i] if count[i] >= least else np.float32(np.nan)
         place = (place + 1) % len(ring)
         for first in range(0, len(newest), channels):
             band = counts[0, first : first + channels]
