@@ -13,6 +13,7 @@ NAMES = [
     "soak",
     "chaos",
     "real",
+    "street",
     "entropy",
     "markov",
     "prediction",

@@ -10,6 +10,7 @@ from tocsin_drivers.simulate.scene import Happening
 
 NOISE_COUNTS = 30.0  # a typical channel's noise deviation: well above rounding, far below clipping
 _GROUND_M = 12.0  # the distance over which the soil damps a vibration to 1/e
+_SHOWER_S = 3.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +25,7 @@ class Sound:
     speed_mps: float = 0.0  # how fast the source moves along the fibre
     extent_m: float = 0.0  # the source's own length along the fibre
     harmonic: bool = False  # whether it is a hum with overtones, instead of a band of noise
+    everywhere: bool = False  # whether every channel has it, each with a noise of its own
 
 
 # The kinds differ in band, rhythm and size, so that each tries a detector in another way.
@@ -35,6 +37,8 @@ SOUNDS = {
     "train": Sound(20, (5, 300), 150, speed_mps=20, extent_m=120),
     "drain": Sound(600, (120, 550), 5),
     "generator": Sound(600, (25, 250), 8, harmonic=True),
+    "vehicle": Sound(20, (8, 150), 60, speed_mps=14, extent_m=4),
+    "rain": Sound(60, (5, 1500), 3, everywhere=True),  # 10 dB over the noise
 }
 KINDS = {name: sound.usual_s for name, sound in SOUNDS.items()}
 
@@ -71,8 +75,12 @@ class Fence:
         # A gauge is longer than the spacing, so neighbours share their noise.
         white = self._rng.standard_normal((rows, len(self._metres) + 2), np.float32)
         strain = (white[:, :-2] + white[:, 1:-1] + white[:, 2:]) * np.float32(3**-0.5)
-        for happening, partials in self._sources:
-            if happening.overlaps(times):
+        now = [(h, partials) for h, partials in self._sources if h.overlaps(times)]
+        for happening, _ in now:
+            if SOUNDS[happening.kind].everywhere:
+                strain *= _weather(happening, times)[:, None]
+        for happening, partials in now:
+            if not SOUNDS[happening.kind].everywhere:
                 self._add(strain, happening, partials, times)
         counts = np.rint(strain * self._gain + self._offset)
         return np.clip(counts, -32768, 32767).astype(np.int16)
@@ -101,6 +109,13 @@ class Fence:
         # The soil damps the wave, and a surface wave also weakens with the root of the distance.
         spread = np.exp((1 - metres) / _GROUND_M) / np.sqrt(metres)
         strain[:, near] += sound.level * happening.strength * wave[:, None] * spread
+
+
+def _weather(happening: Happening, times: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The factor by which it raises the noise's amplitude. It comes and goes over a few seconds."""
+    since = times - happening.start_s
+    onset = np.clip(np.minimum(since, happening.length_s - since) / _SHOWER_S, 0, 1)
+    return np.asarray(np.hypot(1, SOUNDS[happening.kind].level * happening.strength * onset))
 
 
 def _partials(sound: Sound, rate_hz: float, rng: np.random.Generator) -> NDArray[np.float64]:

@@ -21,6 +21,7 @@ _YOUNG, _NOISE_DB = 250, 4.0
 # A level that no cycle has come down to for this long returns to the calibrated one faster.
 _LEFT_CYCLES, _RETURN = 50, 8
 _LOUD_STRETCH_DB, _LOUD_CHANNEL_DB = 8.0, 15.0  # over the neighbours; single channels vary more
+_LOUD_HYSTERESIS_DB = 2.0
 _LEAST_NEIGHBOURS, _NEIGHBOURS_PER_REACH = 48, 24
 _REVIEW_CYCLES = 8  # between comparisons with the neighbours, which are costly and change slowly
 
