@@ -1,6 +1,7 @@
 """What the benchmarks share."""
 
 import math
+import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
+from tests.support import ROOT
 from tocsin.engine.pipeline import Pipeline
 from tocsin.site.load import parse_site
 from tocsin_drivers.block import NS, Block, Layout
@@ -17,6 +19,15 @@ from tocsin_drivers.block import NS, Block, Layout
 EXPECTED = 25  # false alarms that the budget allows in a run
 MOST = int(stats.poisson.ppf(0.999, EXPECTED))
 HOLD_S = 2.0
+
+
+def data_folder() -> Path | None:
+    """Where the real recordings are. Without them it says so, and returns None."""
+    data = ROOT / os.environ.get("TOCSIN_DATA", "../shared/data")
+    if data.is_dir():
+        return data
+    print("\nThe real recordings are not here; set TOCSIN_DATA.")
+    return None
 
 
 def table(title: str, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -1,14 +1,12 @@
 """Results on public recordings, which are in `$TOCSIN_DATA`."""
 
-import os
 from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from benchmarks.common import table
+from benchmarks.common import data_folder, table
 from benchmarks.processes import run_tocsin, scratch, write_site
-from tests.support import ROOT
 
 FIBRE = """[sources.s]\ntype = "file"\nrate_hz = {}\nspacing_m = {}
 [detectors.d]\ntype = "aca"\nsource = "s"
@@ -40,9 +38,7 @@ def fibre(path: Path, source: str, settings: str) -> list[dict[str, Any]]:
 
 
 def main(seed: int) -> None:
-    data = ROOT / os.environ.get("TOCSIN_DATA", "../shared/data")
-    if not data.is_dir():
-        print("\nThe real recordings are not here; set TOCSIN_DATA.")
+    if not (data := data_folder()):
         return
     table(
         "A real PIR sensor, calibrated on quiet.log",

@@ -36,7 +36,9 @@ class Street:
         return Street(*(half.astype(np.float32) for half in halves))
 
 
-def watch(lead: Samples, samples: Samples, *, calibrate: bool = True, **settings: Any) -> list[Event]:
+def watch(
+    lead: Samples, samples: Samples, *, calibrate: bool = True, **settings: Any
+) -> list[Event]:
     """The events of `samples`, whose first is at time 0, after `lead` has come just before them."""
     layout = Layout(samples.shape[1], RATE_HZ, spacing_m=SPACING_M)
     trial = Trial.of(layout, type="aca", bands_hz=[BAND_HZ], **settings)
@@ -87,7 +89,9 @@ def _cuts(street: Street, rng: np.random.Generator, trials: int = 12) -> Iterato
     band = signal.butter(4, BAND_HZ, "bandpass", fs=RATE_HZ, output="sos")
     seconds = signal.sosfilt(band, street.learn, axis=0).reshape(-1, RATE_HZ, 52).std(axis=1)
     # White noise of this deviation is as loud in the band as a typical channel's quiet level.
-    quiet = np.median(np.quantile(seconds, 0.1, axis=0)) * (RATE_HZ / 2 / np.diff(BAND_HZ)[0]) ** 0.5
+    quiet = (
+        np.median(np.quantile(seconds, 0.1, axis=0)) * (RATE_HZ / 2 / np.diff(BAND_HZ)[0]) ** 0.5
+    )
     for name, gain in (("Zeros", 0), ("Noise 20 dB under the quiet", 0.1), ("30 dB over", 31.6)):
         errors, delays = [], []
         for _ in range(trials):

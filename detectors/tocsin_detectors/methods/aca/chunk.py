@@ -36,6 +36,7 @@ class CalibrationChunk:
         self.cycle, self.kept = cycle, kept
         self.frames: list[Frame] = []
         self.rows: list[int] = []
+        self.least = np.full(shape, np.nan, np.float32)
         self._shape = shape
         self._origin = np.full(shape, np.nan, np.float32)  # keeps the squares small
         self._sums: list[NDArray[np.float32]] = []  # for each cycle: count, sum, sum of squares
@@ -45,6 +46,7 @@ class CalibrationChunk:
             self._sums.append(np.zeros((3, *self._shape), np.float32))
         self.frames.append(frame[:, self.kept])
         self.rows.append(row)
+        np.fmin(self.least, frame, out=self.least)
         deviation = frame - self._origin
         missing = np.isnan(deviation)
         if missing.any():

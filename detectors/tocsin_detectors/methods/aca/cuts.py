@@ -27,6 +27,7 @@ class CutFinder:
         self._enough = np.count_nonzero(used) >= _LEAST_FIBRE
         self._edge = len(used)  # the first lost channel
         self._loud = False
+        self._jumped = np.zeros(len(used), bool)
 
     @property
     def lost(self) -> Mask:
@@ -47,25 +48,27 @@ class CutFinder:
             mended_to = self._suffix(still | missing, self._edge)
             if mended_to - self._edge >= _LEAST_LOST or mended_to == len(dead):
                 self._edge = mended_to
-        level = (least + most) / 2
-        sudden = (most - least <= _STEADY_DB) & (np.abs(before - level) >= _STEADY_DB)
+        steady = most - least <= _STEADY_DB
+        # A jump is remembered while the level holds, since traffic may hide the edge for a time.
+        self._jumped = steady & (self._jumped | (np.abs(before - least) >= _STEADY_DB))
         faint = (most <= -_FAINT_DB) & (before - most >= _STEADY_DB)
-        for signs, loud in (
-            (dead, False),
-            (faint, False),
-            (sudden & (least >= _LEVELLED_DB), True),
+        loud = self._jumped & (least >= _LEVELLED_DB)
+        # The oldest cycle may be partly from before the cut, so the later ones place the edge.
+        for signs, later in (
+            (dead, dead),
+            (faint, since[1:].max(axis=0) <= -_FAINT_DB),
+            (loud, (since[1:].min(axis=0) >= _LEVELLED_DB) & (np.ptp(since[1:], 0) <= _STEADY_DB)),
         ):
             if not signs.any():
                 continue
-            edge = self._suffix(signs | self.lost, 0)
-            new = self._used[edge : self._edge]
-            if (
-                np.count_nonzero(new) < _LEAST_LOST
-                or signs[edge : self._edge][new].mean() < _MOST_OF
-            ):
+            edge = self._suffix(later | self.lost, 0)
+            if signs is loud:
+                edge = _sharpest(least, edge, self._edge)
+            new = signs[edge : self._edge][self._used[edge : self._edge]]
+            if len(new) < _LEAST_LOST or new.mean() < _MOST_OF:
                 continue
-            if signs is dead or self._is_cut(edge, level, quiet, loud):
-                self._edge, self._loud = edge, self._loud or loud
+            if signs is dead or self._is_cut(edge, least, quiet, signs is loud):
+                self._edge, self._loud = edge, self._loud or signs is loud
         self._loud &= self._edge < len(dead)
 
     def checkpoint(self) -> Arrays:
@@ -100,3 +103,9 @@ class CutFinder:
         even = abs(np.median(level[far]) - np.median(level[lost[-_SIDE:]])) < change / 2
         levelled = np.std((level + quiet)[lost]) < np.std(quiet[lost]) / 2
         return bool(jump >= 0.6 * change and even and (change >= _LOUD_DB or levelled))
+
+
+def _sharpest(level: Frame, edge: int, stop: int) -> int:
+    """The edge, moved past any live channels that steady traffic has made look lost."""
+    steps = np.nan_to_num(np.diff(level[max(edge - 1, 0) : min(edge + _SIDE // 2, stop)]))
+    return max(edge, 1) + int(steps.argmax()) if edge and len(steps) else edge

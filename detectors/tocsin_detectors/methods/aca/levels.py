@@ -31,17 +31,19 @@ class Levels:
         self._cycles = np.zeros((self.judged + 2, *decibels.absolute.shape), np.float32)
         self._flagged = np.ones((self.judged + 2, len(used)), bool)
         self._count = 0
+        self._sound_for = np.zeros(len(used), int)  # cycles since each channel was last cut off
         self.lost = self.cuts.lost
         self._faded = np.zeros(len(used), bool)
 
     def add(self, means: Frame, flagged: Mask, dead: Mask) -> None:
         """Take in a cycle's means, in frame deviations."""
         cycles, quiet = self._cycles, self.quiet
-        if self._count >= len(cycles):
-            quiet.add(np.where(self.lost, np.float32("nan"), cycles[0]), self._flagged[0])
+        if (trusted := self._sound_for >= len(cycles)).any():
+            quiet.add(np.where(trusted, cycles[0], np.float32("nan")), self._flagged[0])
         cycles[:-1], cycles[-1] = cycles[1:], self._decibels.of(means)
         self._flagged[:-1], self._flagged[-1] = self._flagged[1:], flagged
         self._count += 1
+        self._sound_for = (self._sound_for + 1) * ~self.lost
         if self._count < self.judged:
             return
         self._faded = quiet.faded(cycles[2:].max(axis=0))
@@ -52,6 +54,7 @@ class Levels:
             over[0], over[2:], absolute, dead, np.isnan(cycles[2:]).all(axis=1).any(axis=0)
         )
         self.lost = self.cuts.lost
+        self._sound_for *= ~self.lost
 
     def flags(self) -> Masks:
         return {Flag.CUT: self.lost, Flag.DEAF: self._faded, Flag.LOUD: self.quiet.loud}

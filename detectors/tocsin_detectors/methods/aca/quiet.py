@@ -17,7 +17,7 @@ _LOCAL_FALL_DB = 6.0  # under its neighbours; a channel that falls further has m
 _FADED_DB = 4.0  # under even that, and it is named as deaf
 # A level that rests on fewer cycles than this may have been learnt while something passed. It falls
 # at once towards any cycle that is further under it than noise would be.
-_YOUNG, _NOISE_DB = 250, 4.0
+_YOUNG, _NOISE_DB = 250, 2.0
 # A level that no cycle has come down to for this long returns to the calibrated one faster.
 _LEFT_CYCLES, _RETURN = 50, 8
 _LOUD_STRETCH_DB, _LOUD_CHANNEL_DB = 8.0, 15.0  # over the neighbours; single channels vary more

@@ -35,6 +35,7 @@ class CycleRecord:
         self._most = min(max(_MOST_VALUES // math.prod(shape), _LEAST_CYCLES), _MOST_CYCLES)
         self._kept: list[_Kept] = []
         self._seen, self._stride = 0, 1
+        self._positive = np.ones(shape, bool)
 
     def add(self, chunk: CalibrationChunk, before: Floats) -> None:
         if self._seen % self._stride == 0:
@@ -44,13 +45,17 @@ class CycleRecord:
             if len(self._kept) > 2 and sum(len(each.means) for each in self._kept) > self._most:
                 self._kept, self._stride = self._kept[::2], 2 * self._stride
         self._seen += 1
+        self._positive &= ~(chunk.least <= 0)
 
     def arrays(self, level: Frame, noise: Frame) -> Arrays:
         """What a calibration stores, given the level and noise that were learnt."""
         means = np.concatenate([each.means for each in self._kept])
         quiet = np.fmin(quantile(means, QUIET_SHARE), level)
         calmest = quantile(np.array([each.noise for each in self._kept]), 0.25)
-        arrays = {"quiet": quiet, "quiet_noise": np.where(calmest > 0, calmest, noise)}
+        calmest = np.where(calmest > 0, calmest, noise)
+        if self._scale == "linear":  # values that never reach zero are energies, however bursty
+            calmest = np.where(self._positive, np.minimum(calmest, quiet), calmest)
+        arrays = {"quiet": quiet, "quiet_noise": calmest}
         decibels = Decibels({"level": level, "noise": noise} | arrays, self._scale)
         peaks = np.fmax.reduce(decibels.of((means - level) / noise), axis=1)
         stretches = min(_MOST_STRETCHES, peaks.shape[1])
