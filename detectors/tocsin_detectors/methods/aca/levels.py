@@ -50,9 +50,8 @@ class Levels:
         energies = self._decibels.energies.all(axis=0)
         over = np.where(energies, (cycles - quiet.level).mean(axis=1), np.float32("nan"))
         absolute = (self._decibels.absolute + quiet.level).mean(axis=0)
-        self.cuts.update(
-            over[0], over[2:], absolute, dead, np.isnan(cycles[2:]).all(axis=1).any(axis=0)
-        )
+        missing = np.asarray(np.isnan(cycles[2:]).all(axis=1).any(axis=0))
+        self.cuts.update(over[0], over[2:], absolute, dead, missing)
         self.lost = self.cuts.lost
         self._sound_for *= ~self.lost
 

@@ -57,7 +57,7 @@ class CycleRecord:
             calmest = np.where(self._positive, np.minimum(calmest, quiet), calmest)
         arrays = {"quiet": quiet, "quiet_noise": calmest}
         decibels = Decibels({"level": level, "noise": noise} | arrays, self._scale)
-        peaks = np.fmax.reduce(decibels.of((means - level) / noise), axis=1)
+        peaks = np.fmax.reduce(decibels.of(np.asarray((means - level) / noise)), axis=1)
         stretches = min(_MOST_STRETCHES, peaks.shape[1])
         starts = np.arange(stretches) * peaks.shape[1] // stretches
         return arrays | {"peaks": np.fmax.reduceat(peaks, starts, 1), "dips": self._dips(noise)}

@@ -195,7 +195,7 @@ class AcaScorer:
         )
         varying = scanner.unchanged < max(z, _LEAST_STUCK // 2)
         flat = scanner.unchanged >= min(levels.judged * z, self._fault_frames)
-        dead = (flat & (scanner.absent < z)).all(axis=0)
+        dead = np.asarray((flat & (scanner.absent < z)).all(axis=0))
         levels.add(np.where(varying, means, np.float32("nan")), self._flagged, dead)
         masked = baselines.end_cycle(scanner.sums[0], scanner.counts[0], self._flagged, varying)
         if levels.lost.any():
