@@ -226,7 +226,17 @@ class Health(_Event):
     troubles: list[str] | None = None
 
 
-Event = Alarm | Score | State | Health
+class Adaptation(_Event):
+    """Something that a detector has learnt while it watched."""
+
+    type: Literal["adaptation"] = "adaptation"
+    detector: str
+    change: str
+    reason: str
+    threshold: float
+
+
+Event = Alarm | Score | State | Health | Adaptation
 EVENT: TypeAdapter[Event] = TypeAdapter(Annotated[Event, Field(discriminator="type")])
 
 

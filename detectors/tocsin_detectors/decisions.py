@@ -41,6 +41,14 @@ class Finding:
     forced: bool = False
 
 
+class Change(NamedTuple):
+    """Something that a watching detector has learnt at `row`, which is published."""
+
+    row: int
+    kind: str  # one word, such as "level"
+    text: str
+
+
 class Decision(NamedTuple):
     """One of `Decisions`, taken out to be looked at while an alarm is open."""
 

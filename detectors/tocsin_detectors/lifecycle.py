@@ -7,9 +7,11 @@ from typing import Literal
 
 import numpy as np
 
-from tocsin_detectors.arrays import Samples
+from tocsin_detectors.adaptation.adapter import PREFIX, Adapter
+from tocsin_detectors.adaptation.tuning import Tunable
+from tocsin_detectors.arrays import Arrays, Samples
 from tocsin_detectors.calibration.result import Calibration, CalibrationError
-from tocsin_detectors.decisions import Condition, Decisions
+from tocsin_detectors.decisions import Change, Condition, Decisions
 from tocsin_detectors.guarantee.audit import RunningGrade
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.guarantee.verdict import NOT_CALIBRATED, Verdict
@@ -20,6 +22,7 @@ from tocsin_detectors.health.screen import FaultChange, Screened
 from tocsin_detectors.protocols import Detector, Learner, Remarks, Scored, Scorer
 from tocsin_detectors.ring import RecentValues
 
+Output = Decisions | Condition | Change
 State = Literal["learning", "clear", "alarm", "fault"]  # what subscribers are told
 
 
@@ -83,11 +86,17 @@ class Lifecycle:
     """Takes one detector through its phases, on one stream.
 
     It counts in rows and has no clock. Whoever knows the time and the alarms fires the triggers
-    that depend on them, and says when learning has gone on long enough.
+    that depend on them, says when learning has gone on long enough, and calls for each review.
     """
 
     def __init__(
-        self, detector: Detector, budget: Budget, min_sensors: int = 1, loops: Loops | None = None
+        self,
+        detector: Detector,
+        budget: Budget,
+        min_sensors: int = 1,
+        loops: Loops | None = None,
+        *,
+        adapt: bool = True,
     ) -> None:
         self.detector, self.budget, self._min_sensors = detector, budget, min_sensors
         self.phase = Phase.LEARNING
@@ -97,7 +106,10 @@ class Lifecycle:
         self.condition = Condition(0, NOT_CALIBRATED, {})
         self.calibration: Calibration | None = None
         self.learnt_rows = 0
-        self._loops = loops
+        self.relearning = False  # it learns afresh while the old calibration keeps watch
+        self.adapter = Adapter((), budget, detector.timing.period_s)
+        self._loops, self._adapt = loops, adapt
+        self._times = (0.0, 0.0)  # of the first row of this push, and from row to row
         self._screen = LoopScreen(detector.screen(), loops) if loops else detector.screen()
         self._learner: Learner | None = None
         self._scorer: Scorer | None = None
@@ -121,12 +133,20 @@ class Lifecycle:
         self.state, self.reason = state, (reason or self.failure) if state == "fault" else reason
         return (self.state, self.reason) != before
 
-    def push(self, samples: Samples) -> list[Decisions | Condition]:
-        """The decisions that these samples complete, and any changes of condition, in order."""
+    @property
+    def is_learning(self) -> bool:
+        return self.phase is not Phase.WATCHING or self.relearning
+
+    def push(self, samples: Samples, start_s: float = 0.0, row_s: float = 0.0) -> list[Output]:
+        """The decisions that these samples complete, and any changes, in order.
+
+        The time of the first row, and that between rows, serve to tell which scores an alarm had.
+        """
+        self._times = (start_s, row_s)
         items = list(self._run(samples))
-        if self.phase is not Phase.WATCHING:
+        if self.is_learning:
             self.learnt_rows += len(samples)
-        output: list[Decisions | Condition] = []
+        output: list[Output] = []
         for item, following in zip_longest(items, items[1:]):
             if isinstance(item, Condition):
                 superseded = isinstance(following, Condition) and following.row == item.row
@@ -146,11 +166,13 @@ class Lifecycle:
     def fit(self) -> Calibration:
         """End this attempt to learn. After a `CalibrationError` the next push begins another."""
         learner, self._learner, self.learnt_rows = self._learner, None, 0
+        self.relearning = False
         try:
             calibration = (learner or self.detector.learner()).fit()
             self._require_enough_sensors(calibration)
         except CalibrationError as error:
-            self.failure = f"cannot learn: {error}"
+            if self.phase is not Phase.WATCHING:
+                self.failure = f"cannot learn: {error}"
             raise
         if self._loops and (periodic := self._loops.periodic()):
             calibration.facts[PERIODIC] = periodic
@@ -165,9 +187,44 @@ class Lifecycle:
             scorer.prime(recent)  # so that the end of learning leaves no blind moment
         self.calibration, self._learner, self.failure = calibration, None, None
         self._grade, self._remarks = RunningGrade(scorer.tests), scorer.remarks
-        self._audited = self._grade.verdict
+        tests = scorer.tests if self._adapt and isinstance(scorer, Tunable) else ()
+        self.adapter = Adapter(tests, self.budget, self.detector.timing.period_s)
+        self._audited, self.relearning = self._grade.verdict, False
         self.condition = self._condition_at(0)
         self.fire(Trigger.CALIBRATED)
+
+    def relearn(self) -> None:
+        """Begin to learn afresh. A detector that is watching goes on doing so until `fit`."""
+        self.abandon_learning()
+        self.relearning = self.phase is Phase.WATCHING
+
+    def abandon_learning(self) -> None:
+        self._learner, self.learnt_rows, self.relearning = None, 0, False
+        self._recent.take()
+
+    def retune(self, now_s: float, offset_s: float) -> list[Change]:
+        """Bring the thresholds and `condition` into line with the record, between two pushes."""
+        before, withdrawn = self.adapter.tunings, self.adapter.tally.verdict
+        changes, tunings = self.adapter.retune(now_s, offset_s), self.adapter.tunings
+        if moved := [test for test, old in enumerate(before) if tunings[test] is not old]:
+            assert isinstance(self._scorer, Tunable)
+            self._scorer.retune(tunings)
+            for test in moved:
+                tuning = tunings[test]
+                self._grade.follow(test, tuning.threshold, tuning.level, tuning.quietest)
+            self._audited = self._grade.verdict
+        if moved or withdrawn != self.adapter.tally.verdict:
+            self.condition = self._condition_at(0)
+        return changes
+
+    def checkpoint(self) -> Arrays:
+        """All that it has learnt since its calibration."""
+        return self.scorer.checkpoint() | self.adapter.checkpoint()
+
+    def resume(self, checkpoint: Arrays) -> None:
+        """The thresholds follow at the next `retune`."""
+        self.scorer.resume({n: a for n, a in checkpoint.items() if not n.startswith(PREFIX)})
+        self.adapter.resume(checkpoint)
 
     def _require_enough_sensors(self, calibration: Calibration) -> None:
         learnt = np.count_nonzero(self.detector.learnt_channels(calibration))
@@ -176,36 +233,43 @@ class Lifecycle:
                 f"only {learnt} of the sensors gave usable data; min_sensors is {self._min_sensors}"
             )
 
-    def _run(self, samples: Samples) -> Iterator[Decisions | Condition]:
+    def _run(self, samples: Samples) -> Iterator[Output]:
         for item in self._screen.push(samples):
             if isinstance(item, FaultChange):
                 self._faults = item.faults
                 yield self._condition_at(item.row)
-            elif self._scorer is None:
+                continue
+            if self.is_learning:
                 self._learn(item)
             else:
-                for scored in self._scorer.push(item):
-                    yield from self._decide(scored)
+                self._recent.skip(len(item.values))
+            for scored in self._scorer.push(item) if self._scorer else ():
+                self.adapter.add(scored.entries, *self._times)
+                yield from self._decide(scored)
 
     def _learn(self, screened: Screened) -> None:
         self._learner = self._learner or self.detector.learner()
         self._learner.push(screened.values, self.learnt_rows + screened.rows)
         self._recent.push(screened.values)
 
-    def _decide(self, scored: Scored) -> Iterator[Decisions | Condition]:
-        """The decisions that count, cut wherever the condition changes."""
+    def _decide(self, scored: Scored) -> Iterator[Output]:
+        """The decisions that count, cut wherever something changes."""
         decisions = scored.decisions
         if not (enough := scored.working >= self._min_sensors).all():
             decisions = decisions.part(enough)
         verdicts = self._grade.add(scored.entries)
         remarks = {each.row: each for each in scored.remarks}
-        for row in sorted(verdicts.keys() | remarks.keys()):
+        changes = {each.row: each for each in scored.changes}
+        for row in sorted(verdicts.keys() | remarks.keys() | changes.keys()):
             if earlier := int(decisions.rows.searchsorted(row)):
                 yield decisions.part(slice(earlier))
                 decisions = decisions.part(slice(earlier, None))
             self._audited = verdicts.get(row, self._audited)
             self._remarks = remarks.get(row, self._remarks)
-            yield self._condition_at(row)
+            if row in changes:
+                yield changes[row]
+            if row in verdicts or row in remarks:
+                yield self._condition_at(row)
         if len(decisions):
             yield decisions
 
@@ -223,6 +287,8 @@ class Lifecycle:
         # doubt withdraws a guarantee, but never hides why the audit withdrew it.
         if sensitivity and sensitivity.conflict:
             verdict = sensitivity.conflict.verdict
+        elif withdrawn := self.adapter.tally.verdict:
+            verdict = withdrawn
         elif verdict is None or (doubt and verdict.supported):
             verdict = Verdict("unsupported", doubt or "its threshold is not checked")
         return Condition(row, verdict, flags, sensitivity, impairment(flags, scorer.expected))

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask
 from tocsin_detectors.calibration.result import Calibration
-from tocsin_detectors.decisions import Decisions
+from tocsin_detectors.decisions import Change, Decisions
 from tocsin_detectors.guarantee.audit import AuditedTest, AuditEntries
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.guarantee.sensitivity import Sensitivity
@@ -53,6 +53,7 @@ class Scored:
     working: Indices  # for each decision, how many channels it rests on
     entries: Sequence[AuditEntries] = ()  # for the audit of each of the scorer's `tests`
     remarks: Sequence[Remarks] = ()  # only those that differ from the last
+    changes: Sequence[Change] = ()  # what the scorer has learnt by itself
 
 
 @dataclass(frozen=True, slots=True)

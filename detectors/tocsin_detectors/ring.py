@@ -61,8 +61,13 @@ class RecentValues:
             return None
         values = np.concatenate(self._parts)[-self._most :]
         values = values[(len(values) - self._since_gap) % self._step :]
-        self.clear()
+        self._parts.clear()
+        self._held = 0
         return values
+
+    def skip(self, count: int) -> None:
+        """Count values that need not be kept, so that the beat of decisions is not lost."""
+        self._since_gap += count
 
     def clear(self) -> None:
         self._parts.clear()

@@ -10,6 +10,7 @@ from tocsin.cli.options import option
 from tocsin.cli.printing import describe_past, printer
 from tocsin.site.load import load_site
 from tocsin.site.values import parse_duration
+from tocsin.state.adaptations import past_adaptations
 from tocsin.state.history import past_alarms
 from tocsin.times import parse_timestamp
 from tocsin_detectors import formatting
@@ -44,6 +45,21 @@ def history(
         print(
             f"The broker has yet to accept {formatting.count(waiting, 'event')}.", file=sys.stderr
         )
+
+
+def adaptation_history(
+    config: Path, since: str | None, detector: str | None, last: int | None, as_json: bool
+) -> None:
+    site = load_site(config)
+    since_ns = option("--since", _moment, since) if since else 0
+    past = past_adaptations(site.state_dir)
+    found = [e for e in past if detector in (None, e.detector) and e.time_ns >= since_ns]
+    show = printer(as_json)
+    for event in found[-last:] if last else found:
+        show(event.to_dict())
+    if not found:
+        which = "such adaptations" if since or detector else "adaptations"
+        print(f"No {which} in {site.state_dir}.", file=sys.stderr)
 
 
 def _moment(text: str) -> int:

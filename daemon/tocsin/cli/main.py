@@ -293,12 +293,18 @@ def history(
     events: Annotated[
         bool, typer.Option("--events", help="Every event, instead of each alarm's last.")
     ] = False,
+    adaptations: Annotated[
+        bool, typer.Option("--adaptations", help="What the detectors have learnt, instead.")
+    ] = False,
     json: Json = False,
 ) -> None:
     """List past alarms, oldest first."""
-    from tocsin.cli.history import history
+    from tocsin.cli.history import adaptation_history, history
 
-    history(config, since, detector, last, events, json)
+    if adaptations:
+        adaptation_history(config, since, detector, last, json)
+    else:
+        history(config, since, detector, last, events, json)
 
 
 @app.command()

@@ -36,7 +36,8 @@ def describe(payload: Payload, colour: bool = False) -> str:
     kind, state = payload["type"], payload.get("state", "")
     if kind == "state" and state == "alarm":
         return ""
-    word = {"start": "ALARM"}.get(state, state) if kind != "score" else "score"
+    word = {"score": "score", "adaptation": "adapted"}.get(kind, state)
+    word = "ALARM" if word == "start" else word
     details = _alarm(payload) if kind in ("alarm", "score") else _condition(payload)
     subject = payload.get("detector") or payload.get("source")
     label = f"\x1b[{_COLOURS[word]}m{word:8}\x1b[0m" if colour and word in _COLOURS else f"{word:8}"

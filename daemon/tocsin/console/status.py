@@ -73,7 +73,7 @@ class LatestStatus:
             self.health[event.source] = event
         elif isinstance(event, State):
             self.states[event.detector] = event
-        else:
+        elif isinstance(event, Score):
             self.scores[event.detector] = event
 
     def remember(self, alarm: Alarm) -> None:

@@ -34,7 +34,9 @@ class Pipeline:
                 settings.check(layout)
             except SettingError as error:
                 raise UsageError(str(error.under(f"detectors.{name}"))) from None
-            self.runners.append(Runner(site.name, name, settings, layout, self.silence_s))
+            self.runners.append(
+                Runner(site.name, name, settings, layout, self.silence_s, site.time_zone)
+            )
         self.counts: Counter[str] = Counter()  # the driver adds its own
         self.listeners: list[Callable[[Block], None]] = []  # to the blocks
         self.extent_ns = (LATEST_NS, 0)  # the earliest and latest rows, even if empty

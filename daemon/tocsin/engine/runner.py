@@ -1,40 +1,47 @@
 """One detector on a timed stream: its life cycle's rows become times, and its decisions events."""
 
-import bisect
 import math
 from collections.abc import Callable
 
 import numpy as np
 
 from tocsin.engine.alarms import Alarms
+from tocsin.engine.learning import Attempt
 from tocsin.engine.places import Places
+from tocsin.engine.reviews import Newcomers, ReviewClock
 from tocsin.engine.scores import PeakScores
 from tocsin.engine.states import StateEvents
 from tocsin.engine.tampering import tampering
-from tocsin.events import EndReason, Event, StateName
+from tocsin.errors import UsageError
+from tocsin.events import Adaptation, Alarm, EndReason, Event, StateName, rounded
 from tocsin.site.detectors.base import DetectorSettings
-from tocsin.times import timestamp
-from tocsin_detectors.arrays import Indices
+from tocsin_detectors.arrays import Indices, Mask
 from tocsin_detectors.calibration.result import Calibration, CalibrationError
-from tocsin_detectors.decisions import Condition, Decisions
+from tocsin_detectors.decisions import Change, Condition, Decisions
 from tocsin_detectors.guarantee.verdict import Verdict
 from tocsin_detectors.health.flags import TAMPERING
 from tocsin_detectors.health.loops import Loops
 from tocsin_detectors.lifecycle import Lifecycle, Phase, Trigger
-from tocsin_drivers.block import NS, Block, Layout, row_time
+from tocsin_drivers.block import NS, Block, Layout
 
 # Sees every decision, in runs through which `Runner.in_alarm` stays the same.
 DecisionListener = Callable[["Runner", Indices, Decisions], None]
 
-_MOST_ANCHORS = 100_000  # gaps in one calibration; after that, left-out stretches are timed roughly
 _NEVER_NS = 2**63
+_MOST_NAMED = 8  # sensors in one message
 
 
 class Runner:
     """Fires the life cycle's triggers, since it knows the time and the open alarms."""
 
     def __init__(
-        self, site: str, name: str, settings: DetectorSettings, layout: Layout, silence_s: float
+        self,
+        site: str,
+        name: str,
+        settings: DetectorSettings,
+        layout: Layout,
+        silence_s: float,
+        time_zone: str | None = None,
     ) -> None:
         self.name, self.settings, self.layout, self._site = name, settings, layout, site
         detector = settings.build(layout)
@@ -46,7 +53,9 @@ class Runner:
             in_a_line=settings.in_a_line,
             may_repeat=settings.may_repeat,
         )
-        self.lifecycle = Lifecycle(detector, settings.budget, settings.min_sensors, loops)
+        self.lifecycle = Lifecycle(
+            detector, settings.budget, settings.min_sensors, loops, adapt=settings.adapt
+        )
         self.on_learnt: Callable[[Runner], None] = lambda runner: None
         self.listeners: list[DecisionListener] = []
         self.learnt_ns: int | None = None  # when it finished learning by itself
@@ -55,8 +64,12 @@ class Runner:
         self.learn_rows: int | None = math.ceil(round(learn_s * layout.rate_hz, 6))
         self.fitting = False
         self.has_decided = False
-        self._anchors: list[tuple[int, int]] = []  # a learnt row, and its time, after each gap
-        self._after_gap = True
+        self._attempt = Attempt()
+        self._reviews = ReviewClock(self.timing.period_s, time_zone)
+        self._newcomers = Newcomers(self.places.layout.channels)
+        self._untrusted = False  # since the last review, the samples may not have been the site's
+        self._raised = False  # a threshold has risen since the last decision
+        self._last_ns = 0
         self._alarms = Alarms(site, name, self.places, settings.hold, detector.reach)
         self._states = StateEvents(site, name, self.places)
         self._scores = PeakScores(site, name, settings.score_interval)
@@ -82,6 +95,7 @@ class Runner:
     def watch(self, calibration: Calibration) -> None:
         """Decide by this calibration from the next sample on."""
         self.lifecycle.watch(calibration)
+        self._newcomers, self._reviews.period = Newcomers(self.places.layout.channels), None
         self._take_condition(self.lifecycle.condition)
 
     def lose_calibration(self, why: str) -> None:
@@ -90,41 +104,49 @@ class Runner:
         self.lifecycle.fire(Trigger.LEARNING_FAILED)
 
     def finish_learning(self) -> None:
-        """Raises `CalibrationError` if the data will not do, and then learns afresh."""
-        anchors, self._anchors, self._after_gap = self._anchors, [], True
+        """Raises `CalibrationError` if the data will not do."""
+        attempt, self._attempt = self._attempt, Attempt()
         self.fitting = True
         try:
             calibration = self.lifecycle.fit()
         finally:
             self.fitting = False
-
-        def moment(row: int) -> str:
-            first, time_ns = anchors[bisect.bisect_right(anchors, (row, math.inf)) - 1]
-            return timestamp(row_time(time_ns, row - first, self.layout.rate_hz))
-
-        stretches = [[moment(d.first_row), moment(d.last_row)] for d in calibration.disturbances]
-        calibration.facts["disturbed"] = stretches
+        if attempt.joining is not None:
+            self._require_gain(calibration, attempt.joining)
+        calibration.facts["disturbed"] = attempt.left_out(calibration, self.layout.rate_hz)
         self.watch(calibration)
         self.on_learnt(self)
 
+    def relearn(self) -> None:
+        """Learn afresh from the next sample on. The old calibration watches until that is done."""
+        self.lifecycle.relearn()
+        self._attempt = Attempt()
+
+    def mark(self, alarm_id: str, nuisance: bool) -> list[Event]:
+        """Learn from what an alarm was. Raises `UsageError` if it is not among the recent ones."""
+        offset_s = self._reviews.offset_s(self._last_ns)
+        if not self.lifecycle.adapter.mark(alarm_id, offset_s, nuisance=nuisance):
+            raise UsageError(f"{self.name} has no record of an alarm {alarm_id!r}")
+        return self._retune(self._last_ns) if self._reviews.period is not None else []
+
     def push(self, block: Block) -> list[Event]:
+        """The block is cut where learning ends, and where a review is due."""
         events: list[Event] = []
-        while self.lifecycle.phase is not Phase.WATCHING and len(block.samples):
-            rows = len(block.samples)
-            if self.learn_rows is not None:
-                rows = min(rows, self.learn_rows - self.lifecycle.learnt_rows)
-            events += self._learn(block.rows(0, rows))
-            block = block.rows(rows, len(block.samples))
-        if len(block.samples):
-            if self._overdue_ns is None:
-                self._overdue_ns = block.start_ns + self._warm_up_ns + self._patience_ns
-            events += self._process(block)
-            events += self._check_overdue(block.last_ns)
+        lifecycle = self.lifecycle
+        while rows := len(block.samples):
+            if lifecycle.phase is Phase.WATCHING:
+                events += self._review(block.start_ns)
+                rows = self._reviews.rows_in_period(block)
+            if lifecycle.is_learning and self.learn_rows is not None:
+                rows = min(rows, self.learn_rows - lifecycle.learnt_rows)
+            part, block = block.rows(0, rows), block.rows(rows, len(block.samples))
+            self._last_ns = part.last_ns
+            events += self._learn(part) if lifecycle.is_learning else self._watch(part)
         return events
 
     def gap(self) -> None:
         self.lifecycle.gap()
-        self._after_gap = True
+        self._attempt.after_gap = True
 
     def doubt_source(self, time_ns: int, reason: str | None) -> list[Event]:
         """While there is a reason, such as a wrong rate, it alarms but is never `clear`."""
@@ -141,29 +163,124 @@ class Runner:
 
     def _end_everything(self, time_ns: int, ending: EndReason) -> list[Event]:
         self._deciding = False
-        return [*self._scores.flush(time_ns), *self._alarms.end_all(time_ns, ending)]
+        return [*self._scores.flush(time_ns), *self._tally(self._alarms.end_all(time_ns, ending))]
+
+    def _watch(self, block: Block) -> list[Event]:
+        if self._overdue_ns is None:
+            self._overdue_ns = block.start_ns + self._warm_up_ns + self._patience_ns
+        return self._process(block) + self._check_overdue(block.last_ns)
 
     def _learn(self, block: Block) -> list[Event]:
-        if self._after_gap and len(self._anchors) < _MOST_ANCHORS:
-            self._anchors.append((self.lifecycle.learnt_rows, block.start_ns))
-        self._after_gap = False
-        events = self._fire(block.start_ns, Trigger.SAMPLES_TO_LEARN) + self._process(block)
-        if self.lifecycle.learnt_rows == self.learn_rows:
-            try:
-                self.finish_learning()
-                self.learnt_ns = block.end_ns
-            except CalibrationError:
-                events += self._fire(block.last_ns, Trigger.LEARNING_FAILED)
+        self._attempt.note(self.lifecycle.learnt_rows, block.start_ns)
+        if watching := self.lifecycle.relearning:
+            events = self._watch(block)
+        else:
+            events = self._fire(block.start_ns, Trigger.SAMPLES_TO_LEARN) + self._process(block)
+        if self.lifecycle.learnt_rows != self.learn_rows:
+            return events
+        if watching:
+            return events + self._finish_relearning(block.last_ns)
+        try:
+            self.finish_learning()
+            self.learnt_ns = block.end_ns
+        except CalibrationError:
+            events += self._fire(block.last_ns, Trigger.LEARNING_FAILED)
         return events
+
+    def _finish_relearning(self, time_ns: int) -> list[Event]:
+        joining = self._attempt.joining
+        try:
+            if joining is not None and (self._attempt.disturbed or self._untrusted):
+                self.lifecycle.abandon_learning()
+                raise CalibrationError("it was not quiet")
+            self.finish_learning()
+        except CalibrationError as error:
+            self._newcomers.failed(time_ns)
+            kept = Change(0, "kept", f"it keeps its calibration, since it cannot learn: {error}")
+            return [self._adaptation(time_ns, kept)] if joining is None else []
+        change = Change(0, "relearnt", "it has learnt the background afresh")
+        if joining is not None:
+            names = ", ".join(map(self.places.layout.name, np.flatnonzero(joining)[:_MOST_NAMED]))
+            change = Change(0, "joined", f"it has learnt afresh, to take in {names}")
+        self._raised = True
+        return [
+            self._adaptation(time_ns, change),
+            *self._change_condition(time_ns, self._condition),
+        ]
+
+    def _require_gain(self, calibration: Calibration, joining: Mask) -> None:
+        """A calibration that nobody asked for must know a newcomer, and lose no other sensor."""
+        assert self.calibration is not None
+        old, new = map(self.lifecycle.detector.learnt_channels, (self.calibration, calibration))
+        if (old & ~new).any() or not (new & joining).any():
+            raise CalibrationError("not every sensor gave usable data")
+
+    def _review(self, time_ns: int) -> list[Event]:
+        """Digest the record and move the thresholds, if a new period begins with this row."""
+        reviews, period = self._reviews, time_ns // self._reviews.period_ns
+        if period == reviews.period:
+            return []
+        if reviews.period is not None:
+            offset_s = reviews.offset_s(time_ns)
+            self.lifecycle.adapter.digest(time_ns / NS, offset_s, trusted=not self._untrusted)
+            self._invite(time_ns)
+        reviews.period = period
+        self._untrusted = bool(self._source_fault or self._condition.flags.keys() & TAMPERING)
+        return self._retune(time_ns)
+
+    def _invite(self, time_ns: int) -> None:
+        """Begin to learn afresh, if a sensor that the calibration does not know has turned up."""
+        if not self.settings.adapt or self.lifecycle.relearning or self._alarms:
+            return
+        if (joining := self._newcomers.waiting(time_ns)) is not None:
+            self.relearn()
+            self._attempt.joining = joining
+
+    def _retune(self, time_ns: int) -> list[Event]:
+        before = self.lifecycle.adapter.tunings
+        changes = self.lifecycle.retune(time_ns / NS, self._reviews.offset_s(time_ns))
+        pairs = zip(before, self.lifecycle.adapter.tunings, strict=True)
+        self._raised |= any(new.factor > old.factor for old, new in pairs)
+        events: list[Event] = [self._adaptation(time_ns, change) for change in changes]
+        if self.lifecycle.condition != self._condition:
+            events = self._check_overdue(time_ns) + events
+            events += self._change_condition(time_ns, self.lifecycle.condition)
+        return events
+
+    def _adaptation(self, time_ns: int, change: Change) -> Adaptation:
+        return Adaptation(
+            site=self._site,
+            detector=self.name,
+            time_ns=time_ns,
+            change=change.kind,
+            reason=change.text,
+            threshold=rounded(self.lifecycle.scorer.threshold),
+        )
+
+    def _tally(self, alarms: list[Alarm]) -> list[Alarm]:
+        """Note alarms' starts and ends, for the grade to answer to and for marks to refer to."""
+        tally = self.lifecycle.adapter.tally
+        for alarm in alarms:
+            if alarm.state == "start" and alarm.cause not in TAMPERING.values():
+                tally.start(alarm.id, alarm.time_ns / NS)
+            elif alarm.state == "end":
+                # One that was cut short may have been on its way to any height.
+                ratio = alarm.score / alarm.threshold if alarm.reason == "quiet" else math.inf
+                tally.end(alarm.id, alarm.time_ns / NS, ratio)
+        return alarms
 
     def _process(self, block: Block) -> list[Event]:
         events: list[Event] = []
-        for item in self.lifecycle.push(self.settings.inputs(block)):
+        samples = self.settings.inputs(block)
+        for item in self.lifecycle.push(samples, block.start_ns / NS, 1 / block.rate_hz):
+            if isinstance(item, Decisions):
+                events += self._decide(block.times_ns(item.rows), item)
+                continue
+            events += self._check_overdue(time_ns := block.time_ns(item.row))
             if isinstance(item, Condition):
-                events += self._check_overdue(time_ns := block.time_ns(item.row))
                 events += self._change_condition(time_ns, item)
             else:
-                events += self._decide(block.times_ns(item.rows), item)
+                events.append(self._adaptation(time_ns, item))
         return events
 
     def _change_condition(self, time_ns: int, condition: Condition) -> list[Event]:
@@ -182,6 +299,9 @@ class Runner:
 
     def _take_condition(self, condition: Condition) -> None:
         self._condition, self._alarms.verdict = condition, condition.verdict
+        self._newcomers.note(condition.flags)
+        if condition.flags.keys() & TAMPERING:
+            self._untrusted = self._attempt.disturbed = True
 
     def _decide(self, times_ns: Indices, decisions: Decisions) -> list[Event]:
         """While no alarm is open, whole runs of quiet decisions are dealt with at once."""
@@ -204,12 +324,16 @@ class Runner:
             events += self._scores.add(times, part)
             for listen in self.listeners:
                 listen(self, times, part)
-            start = stop
+            start, self._raised = stop, False
         return events
 
     def _step_alarms(self, time_ns: int, decisions: Decisions, index: int) -> list[Event]:
         zones = self._alarms.zones()
-        alarms = self._alarms.step(time_ns, decisions.at(index))
+        decision = decisions.at(index)
+        if self._raised:  # an alarm that this ends has been adapted to, and has not gone quiet
+            decision = decision._replace(absorbed=((0, self.places.layout.channels - 1),))
+        alarms = self._tally(self._alarms.step(time_ns, decision))
+        self._attempt.disturbed |= bool(self._alarms)
         changed = self._settle() or zones != self._alarms.zones()
         if changed or any(alarm.state != "update" for alarm in alarms):
             return [*alarms, *self._state_event(time_ns)]

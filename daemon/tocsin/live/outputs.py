@@ -12,7 +12,7 @@ from tocsin.console.status import MOST_ALARMS, DaemonHealth, LatestStatus
 from tocsin.engine.ledger import Ledger
 from tocsin.engine.pipeline import Pipeline
 from tocsin.errors import UsageError
-from tocsin.events import Alarm, Event, Health, Score
+from tocsin.events import Adaptation, Alarm, Event, Health, Score
 from tocsin.faults import ActiveFaults
 from tocsin.live.feed import Batch
 from tocsin.live.outbox import Outbox
@@ -23,6 +23,7 @@ from tocsin.mqtt.publisher import Publisher
 from tocsin.notify.destination import Destination
 from tocsin.notify.notifier import Notifier
 from tocsin.site.model import Site
+from tocsin.state.adaptations import AdaptationHistory
 from tocsin.state.history import History, past_alarms
 from tocsin_drivers.logs import log
 
@@ -48,6 +49,7 @@ class Outputs:
         catch_up = CatchUpService(self._publisher, self._outbox)
         self._publisher.services += [self._heartbeat, catch_up, self._home_assistant]
         self._notifier = Notifier(site, faults)
+        self._adaptations = AdaptationHistory(site.state_dir, faults)
         self._queue: asyncio.Queue[tuple[Event, bool]] = asyncio.Queue()  # and whether to print it
         self._dropped_scores = 0
         self._status = status
@@ -74,7 +76,9 @@ class Outputs:
                 )
             self._outbox.note_topics(self._publisher.topics)
             await asyncio.gather(
-                self._outbox.finish(), asyncio.to_thread(self._home_assistant.close, _SAVE_S)
+                self._outbox.finish(),
+                asyncio.to_thread(self._home_assistant.close, _SAVE_S),
+                asyncio.to_thread(self._adaptations.close, _SAVE_S),
             )
             for helper in helpers:
                 helper.cancel()
@@ -120,7 +124,8 @@ class Outputs:
         self._notifier.arrange(site, destinations, self._outbox.last_seq)
         announced = self._home_assistant.arrange(site)
         kept = {f"health/{source}" for source in site.live_sources()}
-        kept |= {f"state/{name}" for s in site.live_sources() for name in site.detectors_of(s)}
+        detectors = [name for source in site.live_sources() for name in site.detectors_of(source)]
+        kept |= {f"{kind}/{name}" for kind in ("state", "adaptation") for name in detectors}
         kept = {f"tocsin/{site.name}/{topic}" for topic in kept} | announced.keys()
         # A detector that is gone must not stay "clear".
         gone = (self._publisher.topics | self._outbox.topics) - kept
@@ -154,6 +159,8 @@ class Outputs:
                 self._publisher.submit(event)
                 if isinstance(event, Alarm):
                     self._home_assistant.submit(event)
+                elif isinstance(event, Adaptation):
+                    self._adaptations.add(event)
                 self._notifier.submit(event)
                 self._status.show(event)
                 if printed:

@@ -103,6 +103,8 @@ class CalibrationSaver:
             if content and content != saved.stored == (
                 path.read_bytes() if path.exists() else None
             ):
+                if saved.stored:  # it has learnt afresh, and the user may want the old one back
+                    replace_file(path.with_suffix(".previous"), saved.stored)
                 replace_file(path, content)
                 saved.stored = content
             if saved.checkpoint:

@@ -10,7 +10,7 @@ from typing import Protocol
 
 import aiomqtt
 
-from tocsin.events import Event, Health, Score, State, to_json
+from tocsin.events import Adaptation, Event, Health, Score, State, to_json
 from tocsin.faults import ActiveFaults
 from tocsin.mqtt.client import Client
 from tocsin.mqtt.connection import stay_connected
@@ -111,6 +111,8 @@ class Publisher:
         """An alarm only wakes the sender, since it is in the outbox already."""
         if isinstance(event, State | Health):
             self._retained.set(*message_of(event), lapses=event.state != "fault")
+        elif isinstance(event, Adaptation):
+            self._retained.set(*message_of(event))
         elif isinstance(event, Score) and self._task:
             if self.connected and len(self._scores) < _MOST_SCORES:
                 self._scores.append(message_of(event))

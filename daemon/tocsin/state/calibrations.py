@@ -128,18 +128,19 @@ def _fingerprint(calibration: Calibration) -> str:
 
 
 def pack_checkpoint(runner: Runner) -> bytes | None:
-    """The content of a checkpoint's file, or None if the detector has nothing that adapts."""
-    if runner.calibration is None or not (arrays := runner.lifecycle.scorer.checkpoint()):
+    """The content of a checkpoint's file, or None if the detector is not calibrated yet."""
+    if runner.calibration is None:
         return None
+    arrays = runner.lifecycle.checkpoint()
     return pack_arrays(FORMAT, {"calibration": _fingerprint(runner.calibration)}, arrays)
 
 
 def unpack_checkpoint(content: bytes, runner: Runner, path: Path) -> None:
-    """Carry on from earlier baselines, if they grew from this very calibration."""
+    """Carry on from what was learnt earlier, if that grew from this very calibration."""
     try:
         with reading(path, "a checkpoint"):
             header, arrays = unpack_arrays(content, FORMAT, path)
             if runner.calibration and header["calibration"] == _fingerprint(runner.calibration):
-                runner.lifecycle.scorer.resume(arrays)
+                runner.lifecycle.resume(arrays)
     except InputError as error:
         log.warning("starting from the calibrated baselines", cause=str(error))

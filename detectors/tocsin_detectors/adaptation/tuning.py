@@ -15,6 +15,7 @@ class Tuning:
     factor: float = 1.0  # its value over the calibrated one; a score is a power, not an amplitude
     level: float = 1.0  # the steady background's mean score, over the calibrated one
     floor_factor: float = 1.0  # what a derived `must_catch` is multiplied by, as an amplitude
+    quietest: float = 1.0  # the lowest `level` that is usual at some time of day
 
 
 @runtime_checkable

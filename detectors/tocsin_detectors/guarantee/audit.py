@@ -40,6 +40,8 @@ class AuditedTest:
     dof_per_entry: float  # how many independent squares an entry's level is the mean of
     trials_per_entry: float
     local: bool = False  # an alarm disturbs only some channels, and levels come from the others
+    steady: bool = True  # its levels mean something, and may be followed
+    least_entries: float = 0  # that a record must hold before anything is extrapolated from it
 
 
 class AuditEntries(NamedTuple):
@@ -76,22 +78,36 @@ class Audit:
         self._test, threshold, tail = test, test.threshold, test.threshold.tail
         # The mean of logarithms resists one loud entry, and lies this far under the plain mean's.
         self._bias = 1 / test.dof_per_entry + 1 / (3 * test.dof_per_entry**2)
-        errors = CHANCE_ERRORS * np.sqrt(2 * self._bias / np.array(SPANS))
-        wander = WANDER_DEVIATIONS * tail.spread
-        # The noise may grow until the threshold's own caution is used up.
-        plain = Tail(tail.dof, threshold.level).threshold(threshold.chance)
-        self._most_rise = max(0.0, min(math.log(threshold.value / plain), wander)) + errors
-        self._most_fall = max(_LEAST_FALL, wander) + errors
+        self._errors = CHANCE_ERRORS * np.sqrt(2 * self._bias / np.array(SPANS))
+        self._plain = Tail(tail.dof, threshold.level).threshold(threshold.chance)
         # A spike is a peak that the model expects in only one of twenty longest spans.
         trials = SPANS[-1] * test.trials_per_entry
         chance = max(threshold.chance, 0.05 / trials)
-        self._rare = tail.threshold(chance) / threshold.value
+        self._rare_score = tail.threshold(chance)
         self._most_spikes = max(_LEAST_SPIKES, float(special.pdtrik(1 - 1e-6, chance * trials)) + 1)
         self._waiting = np.zeros((2, 0))  # the levels and peaks that await their later neighbours
         self._levels: Floats = np.zeros(0)
         self._spikes: Floats = np.zeros(0)
         self._disturbed_for = np.zeros(1, np.int64)
         self._complaint = _Complaint.NONE
+        self._level = 1.0
+        self.follow(threshold, 1.0, 1.0)
+
+    def follow(self, threshold: Threshold, level: float, quietest: float) -> None:
+        """Audit against a threshold that has moved, for a background between these levels."""
+        calibrated, self._threshold = self._test.threshold, threshold
+        wander = WANDER_DEVIATIONS * calibrated.tail.spread
+        raised = math.log(threshold.value / (calibrated.value * level))
+        # The noise may grow until the threshold's own caution is used up.
+        caution = min(math.log(threshold.value / (self._plain * level)), wander + max(0.0, raised))
+        self._most_rise = max(0.0, caution) + self._errors
+        self._most_fall = max(_LEAST_FALL, wander) + self._errors
+        self._bounds = (math.log(min(quietest, level)), math.log(level))
+        # Spikes are news only to the calibration's tail, and not to one that has been refitted.
+        refitted = raised > 1e-9 or threshold.verdict != calibrated.verdict
+        self._rare = math.inf if refitted else self._rare_score * level / threshold.value
+        if level != self._level:
+            self._level, self._levels, self._spikes = level, np.zeros(0), np.zeros(0)
 
     def add(self, entries: AuditEntries) -> dict[int, Verdict]:
         """Returns each change of verdict, by the row at which it came."""
@@ -137,8 +153,8 @@ class Audit:
         changes, first = {}, 0
         while first < len(rows):
             share = HYSTERESIS if self._complaint else 1.0
-            louder = shifts[first:] > share * self._most_rise
-            moved = louder | (-shifts[first:] > share * self._most_fall)
+            louder = shifts[first:] - self._bounds[1] > share * self._most_rise
+            moved = louder | (self._bounds[0] - shifts[first:] > share * self._most_fall)
             span = moved.argmax(axis=1)  # the shortest that shows a change
             found = np.where(spikes[first:] >= share * self._most_spikes, _Complaint.SPIKIER, 0)
             way = np.where(
@@ -156,7 +172,7 @@ class Audit:
 
     def _verdict(self, shift: float) -> Verdict:
         if not self._complaint:
-            return self._test.threshold.verdict
+            return self._threshold.verdict
         change = f"{math.exp(shift):.3g} times what they were"
         return Verdict("unsupported", _REASONS[self._complaint].format(change=change))
 
@@ -173,6 +189,13 @@ class RunningGrade:
     def verdict(self) -> Verdict | None:
         """None if there is no test to audit."""
         return self._verdicts[weakest(self._thresholds, self._verdicts)] if self._audits else None
+
+    def follow(self, test: int, threshold: Threshold, level: float, quietest: float) -> None:
+        """One test's threshold has moved. A complaint stands until its audit drops it."""
+        if self._verdicts[test] == self._thresholds[test].verdict:
+            self._verdicts[test] = threshold.verdict
+        self._thresholds[test] = threshold
+        self._audits[test].follow(threshold, level, quietest)
 
     def add(self, entries: Sequence[AuditEntries]) -> dict[int, Verdict | None]:
         """Takes each test's entries. Returns the verdict at each row where it may have changed."""

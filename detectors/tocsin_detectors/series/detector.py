@@ -19,8 +19,13 @@ class SeriesDetector:
     """Adds cross-validation, thresholds and the slow sensors' screen to a method."""
 
     def __init__(
-        self, method: Method, rate_hz: float, rails: Sequence[tuple[float, float]] | None = None
+        self,
+        method: Method,
+        rate_hz: float,
+        rails: Sequence[tuple[float, float]] | None = None,
+        must_catch: float | None = None,
     ) -> None:
+        self._must_catch = must_catch
         self.method, self._rate_hz, self._rails = method, rate_hz, rails
         self.reach = method.reach
         self.timing = Timing(
@@ -49,4 +54,4 @@ class SeriesDetector:
         return np.asarray(learnt)
 
     def scorer(self, calibration: Calibration, budget: Budget) -> SeriesScorer:
-        return SeriesScorer(self.method, calibration, budget, self._rate_hz)
+        return SeriesScorer(self.method, calibration, budget, self._rate_hz, self._must_catch)

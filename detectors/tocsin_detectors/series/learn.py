@@ -17,7 +17,9 @@ from tocsin_detectors.guarantee.tail import Tail
 from tocsin_detectors.guarantee.threshold import MOST_DISTURBED
 from tocsin_detectors.health.slow import longest_rests, never_changed
 from tocsin_detectors.ranges import runs
+from tocsin_detectors.series.jumps import JumpLearner
 from tocsin_detectors.series.method import Family, Method, family_columns
+from tocsin_detectors.series.planting import HeldOut, plant
 from tocsin_detectors.series.stream import Stream
 
 MODEL = "model_"  # begins the names of the method's own arrays in a calibration
@@ -55,6 +57,8 @@ class SeriesLearner:
         self._disturbances: list[Disturbance] = []
         self._seen = np.zeros(method.channels, np.int64)
         self._rests = np.zeros(method.channels, np.int64)
+        self._jumps = JumpLearner(method.channels, counts=method.can_rest)
+        self._background: list[HeldOut] = []  # to plant test signals in
 
     def push(self, values: Floats, rows: Indices) -> None:
         while len(values) and not self._failure:
@@ -81,6 +85,8 @@ class SeriesLearner:
         arrays |= {"seen": self._seen, "rests": self._rests, "log_levels": self._log_levels}
         if not self._method.can_rest and (never_changed(arrays) | (self._seen == 0)).all():
             raise CalibrationError("every sensor was stuck at one value")
+        arrays |= self._jumps.arrays()
+        arrays |= plant(self._method, self._background, arrays["jump_ranges"])
         left_out = sum(each.last_row + 1 - each.first_row for each in self._disturbances)
         facts = {"rows": self._rows, "left_out": left_out}
         return Calibration(arrays, facts, tuple(self._disturbances))
@@ -101,7 +107,10 @@ class SeriesLearner:
                 self._stream = self._stream or Stream(self._method, self._model)
                 due, scores = self._stream.scores(rows)
                 self._model = self._model | self._stream.adapted()
-                self._take(scores[~self._visits(due, scores, len(rows))[due]])
+                quiet = ~self._visits(due, scores, len(rows))
+                self._take(scores[quiet[due]])
+                for first, last in runs(quiet):
+                    self._jumps.add(channels[first : last + 1])
         except CalibrationError as error:
             self._failure = error
         self._rows += len(rows)
@@ -131,6 +140,8 @@ class SeriesLearner:
             due, scores = self._held_out(rows, usable, model)
         self._model = model
         self._take(scores)
+        for stretch in self._stretches(rows, usable | ~usable.any()):
+            self._jumps.add(stretch[:, : method.channels])
 
     def _stretches(self, rows: Floats, wanted: Mask) -> list[Floats]:
         return [rows[first:stop] for first, stop in self._spans(wanted)]
@@ -144,6 +155,7 @@ class SeriesLearner:
     def _held_out(self, rows: Floats, usable: Mask, whole: Arrays) -> tuple[Indices, Floats]:
         method = self._method
         dues, scored = [np.zeros(0, np.intp)], [np.zeros((0, family_columns(method)[-1].stop))]
+        self._background = []
         for fold in contiguous_folds(len(rows)):
             low, high = fold.start, fold.stop
             others = usable.copy()
@@ -155,7 +167,9 @@ class SeriesLearner:
             for start, end in self._spans(usable):
                 if max(start, low) < min(end, high):
                     first = max(start, low - method.memory)
-                    due, scores = Stream(method, model).scores(rows[first : min(end, high)])
+                    piece = HeldOut(model, rows[first : min(end, high)], max(0, low - first))
+                    self._background.append(piece)
+                    due, scores = Stream(method, model).scores(piece.rows)
                     dues.append(first + due[first + due >= low])
                     scored.append(scores[first + due >= low])
         return np.concatenate(dues), np.concatenate(scored)

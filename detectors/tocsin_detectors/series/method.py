@@ -86,11 +86,29 @@ class Absorber(Protocol):
 
 
 @runtime_checkable
+class Excuser(Protocol):
+    """A scorer that has been told when a channel will jump, so that a derived floor must not."""
+
+    def excused(self) -> Mask:
+        """`[row, channel]` for the last push: whether a recent jump was foretold."""
+
+
+@runtime_checkable
 class Adaptive(Protocol):
     """A scorer that tracks something, such as a level, that must outlive a gap or a restart."""
 
     def adapted(self) -> Arrays:
         """Arrays to take the place of the model's own, for the next scorer."""
+
+
+@runtime_checkable
+class Ranged(Protocol):
+    """A method that can tell each channel's range from its model.
+
+    A calibration of format 1 did not store the ranges, from which `must_catch` is derived.
+    """
+
+    def ranges(self, model: Arrays) -> Floats: ...
 
 
 class Method(Protocol):

@@ -6,7 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask
-from tocsin_detectors.series.method import Absorber, Adaptive, Doubter, Method, family_columns
+from tocsin_detectors.series.method import (
+    Absorber,
+    Adaptive,
+    Doubter,
+    Excuser,
+    Method,
+    family_columns,
+)
 
 _PIECE_VALUES = 2**17  # scored at once, which bounds the memory that a scorer's arrays take
 _LARGEST_SCORE = 1e200  # so that sums of scores stay finite
@@ -20,20 +27,21 @@ class Stream:
         # Looked up once, since checking an object against a protocol is slow.
         self._doubter = self.scorer if isinstance(self.scorer, Doubter) else None
         self._absorber = self.scorer if isinstance(self.scorer, Absorber) else None
+        self._excuser = self.scorer if isinstance(self.scorer, Excuser) else None
         self._piece = max(1, _PIECE_VALUES // max(method.channels, family_columns(method)[-1].stop))
         self._rows = 0
 
-    def push(self, rows: Floats) -> Iterator[tuple[int, Indices, Floats]]:
-        """For each piece of the rows: its first row, its deciding rows, and their scores."""
+    def push(self, rows: Floats) -> Iterator[tuple[slice, Indices, Floats]]:
+        """For each piece of the rows: where it lies, its deciding rows, and their scores."""
         for first in range(0, len(rows), self._piece):
-            piece = rows[first : first + self._piece]
+            piece = rows[place := slice(first, first + self._piece)]
             due = np.arange((-1 - self._rows) % self._step, len(piece), self._step)
             self._rows += len(piece)
-            yield first, due, np.clip(self.scorer.push(piece)[due], 0, _LARGEST_SCORE)
+            yield place, due, np.clip(self.scorer.push(piece)[due], 0, _LARGEST_SCORE)
 
     def scores(self, rows: Floats) -> tuple[Indices, Floats]:
         """The deciding rows and their scores, all at once. There must be a row."""
-        pieces = [(first + due, scores) for first, due, scores in self.push(rows)]
+        pieces = [(place.start + due, scores) for place, due, scores in self.push(rows)]
         return np.concatenate([p[0] for p in pieces]), np.concatenate([p[1] for p in pieces])
 
     def doubts(self, due: Indices) -> NDArray[np.str_]:
@@ -41,6 +49,9 @@ class Stream:
 
     def absorbed(self, due: Indices) -> Mask:
         return self._absorber.absorbed(due) if self._absorber else np.zeros(len(due), bool)
+
+    def excused(self) -> Mask | None:
+        return self._excuser.excused() if self._excuser else None
 
     def adapted(self) -> Arrays:
         return self.scorer.adapted() if isinstance(self.scorer, Adaptive) else {}

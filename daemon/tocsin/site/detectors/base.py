@@ -1,6 +1,8 @@
 """What the settings of every detector have in common."""
 
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Annotated, ClassVar
+
+from pydantic import Field
 
 from tocsin.site.values import (
     Count,
@@ -66,6 +68,7 @@ class DetectorSettings(Settings):
     source: str
     false_alarm: FalseAlarm | None = None
     must_catch: Positive | None = None
+    adapt: Annotated[bool, Field(strict=True)] = True
     learn: Duration | None = None
     hold: Duration = 2.0
     score_interval: Duration = 1.0
@@ -127,6 +130,7 @@ class SeriesSettings(DetectorSettings):
         source: The name of the source that it reads.
         false_alarm: The user's budget, or None for `default_budget`.
         must_catch: The size that alarms whatever the budget, or None to derive it.
+        adapt: Whether it goes on learning while it watches.
         learn: The seconds to learn for without a stored calibration, or None for the default.
         hold: An alarm ends after this many seconds, and at least 5 decisions, without a finding.
         score_interval: The seconds between published scores.
@@ -149,4 +153,6 @@ class SeriesSettings(DetectorSettings):
     def build(self, layout: Layout) -> Detector:
         from tocsin_detectors.series.detector import SeriesDetector
 
-        return SeriesDetector(self.make_method(layout), layout.rate_hz, layout.rails)
+        return SeriesDetector(
+            self.make_method(layout), layout.rate_hz, layout.rails, self.must_catch
+        )

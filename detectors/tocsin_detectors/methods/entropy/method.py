@@ -28,6 +28,10 @@ class SetMethod:
             raise CalibrationError("there was no data")
         return np.vstack(stretches)
 
+    def ranges(self, model: Arrays) -> Floats:
+        """The bounds, or else four deviations either way."""
+        return np.asarray(model["scale"] * (1 if self.plan.bounds else 8))
+
     def explain(self, model: Arrays) -> list[tuple[str, str]]:
         trend = f"over {formatting.count(self.plan.trend, 'sample')}" if self.plan.trend else "none"
         return [("sets", self.plan.describe()), ("detrending", trend)]

@@ -120,6 +120,16 @@ class Markov:
     def scorer(self, model: Arrays) -> ZoneScorer:
         return ZoneScorer(self._plan, self._calendar, model, self.step)
 
+    def ranges(self, model: Arrays) -> Floats:
+        """From nobody to four deviations over the busiest period's mean."""
+        most = model["usual"] + 4 * np.sqrt(
+            1 + model["usual"] + model["usual"] ** 2 / model["shape"]
+        )
+        ranges = np.full(self.channels, np.nan)
+        for place, size in zip(self._plan.places, most.max(axis=0) * model["unit"], strict=True):
+            ranges[list(place.columns)] = np.fmin(ranges[list(place.columns)], size)
+        return ranges
+
     def explain(self, model: Arrays) -> list[tuple[str, str]]:
         plan, calendar = self._plan, self._calendar
         groups = len(plan.places) - plan.zones

@@ -80,6 +80,11 @@ class Prediction:
     def scorer(self, model: Arrays) -> PredictionScorer:
         return PredictionScorer(self._options, model)
 
+    def ranges(self, model: Arrays) -> Floats:
+        usual = model["centre"] + 1.5 * model["unit"] * model["usual"]  # it leaves out the extremes
+        low, high = np.sinh(usual) * model["knee"] if "knee" in model else usual
+        return np.where(high > low, high - low, np.nan)
+
     def explain(self, model: Arrays) -> list[tuple[str, str]]:
         options, quality = self._options, model["quality"]
         targets = [self._names[target] for target in options.targets]

@@ -7,12 +7,13 @@ look at its own past: the calibration's mean (`level`), and its companions' valu
 
 import numpy as np
 
-from tocsin_detectors.arrays import Arrays, Floats
+from tocsin_detectors.arrays import Arrays, Floats, Mask
 from tocsin_detectors.methods.prediction import expert
 from tocsin_detectors.methods.prediction.forecast import predict
 from tocsin_detectors.methods.prediction.null import LEAST_VALUES
 from tocsin_detectors.methods.prediction.options import Options
 from tocsin_detectors.methods.prediction.windows import Window, dot, middle_mean
+from tocsin_detectors.series.jumps import SPAN
 
 ERRORS = ("ruled", "predicted", "previous", "mean")  # the first that is known is the one used
 LONG = 4  # windows in the longer span, which finds a fainter fault but later
@@ -47,6 +48,8 @@ class Residuals:
         self._options, self._model = options, model
         self._lags = Window(options.lags + 1, options.horizon)
         self._strengths = Window(options.lags + 1, options.horizon)
+        self.foretold: Mask | None = None  # `[row, target]`: a rule has fired within `SPAN` rows
+        self._lately = Window(SPAN)
         self._short, self._long = Window(options.window), Window(LONG, options.window)
 
     def push(self, values: Floats) -> tuple[Floats, Floats]:
@@ -69,6 +72,7 @@ class Residuals:
             # What was learnt may not hold while a rule fires, nor while such a row is among the
             # lags.
             fired = (self._strengths.push(strength) > 0).any(axis=-1)
+            self.foretold = np.asarray((self._lately.push(strength) > 0).any(axis=-1))
             error, step, balance = (np.where(fired, np.nan, x) for x in (error, step, balance))
         errors = np.stack([ruled, error, step, level], axis=1)
         if not options.lasting:

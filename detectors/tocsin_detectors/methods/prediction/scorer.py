@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tocsin_detectors.arrays import Arrays, Floats
+from tocsin_detectors.arrays import Arrays, Floats, Mask
 from tocsin_detectors.decisions import Finding
 from tocsin_detectors.methods.prediction import null
 from tocsin_detectors.methods.prediction.options import Options
@@ -44,6 +44,12 @@ class PredictionScorer:
         sudden = np.take_along_axis(scores, np.isnan(scores).argmin(axis=1)[:, None], axis=1)
         lasting = null.score(self._model["lasting_laws"], np.maximum(lasting, self._least))
         return np.hstack([sudden[:, 0], lasting.reshape(len(rows), -1)])
+
+    def excused(self) -> Mask:
+        excused = np.zeros((len(self._steps), len(self._model["centre"])), bool)
+        if self._residuals.foretold is not None:
+            excused[:, self._options.targets] = self._residuals.foretold
+        return excused
 
     def findings(self, row: int, ratios: Floats) -> tuple[Finding, ...]:
         ratios = ratios.reshape(len(self._tests), -1)

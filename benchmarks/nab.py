@@ -1,0 +1,136 @@
+"""`prediction` on the Numenta Anomaly Benchmark, in `$TOCSIN_DATA/nab`, beside two peers."""
+
+import csv
+import json
+import math
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+import tocsin
+from benchmarks.common import table
+from tests.support import ROOT
+
+_FALSE_WEIGHT = 0.11  # of the standard profile, in which a hit and a miss each weigh 1
+
+
+@dataclass(frozen=True)
+class Series:
+    """One file, with its labelled windows as first and last rows."""
+
+    path: Path
+    times: np.ndarray
+    values: np.ndarray
+    windows: list[tuple[int, int]]
+
+    @property
+    def probation(self) -> int:
+        """The rows that are not scored."""
+        return min(math.floor(0.15 * len(self.values)), 750)
+
+    def score(self, rows: list[int]) -> tuple[float, int, int]:
+        """NAB's raw score for detections at these rows, the windows found, and the other alarms."""
+        rows = [row for row in rows if row >= self.probation]
+        total, found, others = 0.0, 0, 0
+        for first, last in self.windows:
+            hit = next((row for row in rows if first <= row <= last), None)
+            found += hit is not None
+            total += (
+                -1
+                if hit is None
+                else _sigmoid((hit - last - 1) / (last + 1 - first)) / _sigmoid(-1)
+            )
+        for row in rows:
+            if not any(first <= row <= last for first, last in self.windows):
+                past = [(row - last) / (last - first) for first, last in self.windows if last < row]
+                total += _FALSE_WEIGHT * (_sigmoid(past[-1]) if past else -1)
+                others += 1
+        return total, found, others
+
+
+def _sigmoid(position: float) -> float:
+    return -1.0 if position > 3 else 2 / (1 + math.exp(5 * position)) - 1
+
+
+def read(folder: Path) -> Iterator[Series]:
+    for name, labelled in sorted(json.loads((folder / "windows.json").read_text()).items()):
+        if (path := folder / name).is_file():
+            times, values = zip(*list(csv.reader(path.read_text().splitlines()))[1:], strict=True)
+            stamps = np.array(times, "datetime64[ms]")
+            windows = [
+                stamps.searchsorted(np.array(w, "datetime64[ms]")).tolist() for w in labelled
+            ]
+            yield Series(path, stamps, np.array(values, float), [(a, b) for a, b in windows])
+
+
+def prediction(series: Series, *, learn: bool = False, keys: str = "") -> list[int]:
+    """Replays the file itself, gaps and all. With `learn` it learns for the probation only."""
+    if learn:
+        seconds = (series.times[series.probation] - series.times[0]) / np.timedelta64(1, "s")
+        keys += f'\nlearn = "{seconds}s"'
+    with TemporaryDirectory() as folder:
+        (site := Path(folder) / "tocsin.toml").write_text(
+            'site = "nab"\nstate_dir = "."\nsources.s.type = "file"\n'
+            f'[detectors.d]\ntype = "prediction"\nsource = "s"\n{keys}'
+        )
+        events = tocsin.replay(site, [series.path])
+        starts = [e.time_ns for e in events if e.type == "alarm" and e.state == "start"]
+    return series.times.searchsorted(np.array(starts, "datetime64[ns]")).tolist()
+
+
+def _starts(over: list[bool]) -> list[int]:
+    """A peer's crossings as alarms, which end after five quiet rows as Tocsin's do."""
+    rows = np.flatnonzero(over)
+    return rows[np.diff(rows, prepend=-np.inf) > 5].tolist()
+
+
+def river(series: Series, name: str) -> np.ndarray:
+    """The scores of one of River's detectors, with its defaults, before it learns each row."""
+    from river import anomaly, preprocessing
+
+    scores = []
+    if name == "GaussianScorer":
+        model = anomaly.GaussianScorer()
+        for value in series.values.tolist():
+            scores.append(model.score_one(None, value))
+            model.learn_one(None, value)
+    else:
+        trees = preprocessing.MinMaxScaler() | anomaly.HalfSpaceTrees(seed=0)
+        for value in series.values.tolist():
+            scores.append(trees.score_one({"value": value}))
+            trees.learn_one({"value": value})
+    return np.array(scores)
+
+
+def judge(data: list[Series], detect: Callable[[Series], list[int]]) -> tuple[float, str, int]:
+    """The standard score from 0 to 100, the windows found, and the other alarms."""
+    raw, found, others = np.sum([each.score(detect(each)) for each in data], axis=0)
+    windows = sum(len(each.windows) for each in data)
+    return round(100 * (raw + windows) / (2 * windows), 1), f"{found:.0f} of {windows}", int(others)
+
+
+def rows(data: list[Series]) -> Iterator[list[object]]:
+    yield ["`prediction`, the defaults", *judge(data, prediction)]
+    yield ["learning for NAB's probation", *judge(data, lambda s: prediction(s, learn=True))]
+    yield ["`adapt = false`", *judge(data, lambda s: prediction(s, keys="adapt = false"))]
+    for name in ("GaussianScorer", "HalfSpaceTrees"):
+        scores = {each.path: river(each, name) for each in data}
+        limits = np.quantile(np.concatenate(list(scores.values())), 1 - np.geomspace(1e-4, 0.1, 30))
+        results = (
+            judge(data, lambda s, at=at, scores=scores: _starts(scores[s.path] >= at))
+            for at in limits
+        )
+        yield [f"River's `{name}`, at the threshold that suits the labels best", *max(results)]
+
+
+def main(seed: int) -> None:
+    folder = ROOT / os.environ.get("TOCSIN_DATA", "../shared/data") / "nab"
+    if not folder.is_dir():
+        print("\nNAB is not here; set TOCSIN_DATA.")
+        return
+    columns = ["Detector", "Standard score", "Windows found", "Other alarms"]
+    table("NAB, counting each alarm's start", columns, rows(list(read(folder))))

@@ -1,0 +1,87 @@
+"""All that one watching detector goes on learning. docs/learning.md describes it."""
+
+import math
+from collections.abc import Sequence
+
+from tocsin_detectors.adaptation.level import DAY_S
+from tocsin_detectors.adaptation.record import Record
+from tocsin_detectors.adaptation.tally import NUISANCE, REAL, Tally
+from tocsin_detectors.adaptation.tuning import Tuning
+from tocsin_detectors.arrays import Arrays
+from tocsin_detectors.decisions import Change
+from tocsin_detectors.guarantee.audit import AuditedTest, AuditEntries
+from tocsin_detectors.guarantee.budget import Budget
+
+PREFIX = "record/"  # begins the names of these arrays in a checkpoint
+_HORIZON = 2000  # decisions, and a day at the least, over which alarms count against the grade
+
+
+def review_period_s(decision_period_s: float) -> int:
+    """A minute or, where that holds few decisions, up to six hours, or else 32 decisions."""
+    wanted_s = min(256 * decision_period_s, max(DAY_S / 4, 32 * decision_period_s))
+    return 60 * math.ceil(round(wanted_s / 60, 6))
+
+
+class Adapter:
+    """Keeps a record for each test, and the tally of alarms. Times are the data's, in seconds.
+
+    Thresholds move only at a review, which whoever knows the time calls for. Without `tests`
+    nothing moves, and the grade still answers to the tally.
+    """
+
+    def __init__(self, tests: Sequence[AuditedTest], budget: Budget, period_s: float) -> None:
+        self._records = [Record(test) for test in tests]
+        self._review_s = review_period_s(period_s)
+        self.tally = Tally(budget, max(DAY_S, _HORIZON * period_s))
+
+    @property
+    def tunings(self) -> list[Tuning]:
+        return [record.tuning for record in self._records]
+
+    def add(self, entries: Sequence[AuditEntries], start_s: float, row_s: float) -> None:
+        """Take each test's entries, whose row 0 is at `start_s`."""
+        for record, each in zip(self._records, entries, strict=False):
+            if len(each.rows):
+                record.add(start_s + each.rows * row_s, each.levels, each.peaks)
+
+    def digest(self, now_s: float, offset_s: float, *, trusted: bool) -> None:
+        """A review's period has passed. `offset_s` is that of the local time."""
+        self.tally.watched_s += self._review_s
+        for record in self._records:
+            record.digest(now_s, now_s + offset_s, trusted=trusted)
+
+    def retune(self, now_s: float, offset_s: float) -> list[Change]:
+        self.tally.watched_s = max(self.tally.watched_s, 1.0)
+        self.tally.judge(now_s)
+        clock_s = now_s + offset_s
+        changes = [record.retune(clock_s, clock_s + self._review_s) for record in self._records]
+        # Tests mostly move together, and the first speaks for the others.
+        return list({each.kind: each for each in reversed(changes) if each}.values())
+
+    def mark(self, identifier: str, offset_s: float, *, nuisance: bool) -> bool:
+        """Returns whether the alarm is known. It takes effect at the next `retune`."""
+        if (alarm := self.tally.alarms.get(identifier)) is None:
+            return False
+        alarm.mark = NUISANCE if nuisance else REAL
+        for record in self._records:
+            record.nuisances.mark(alarm.first_s, alarm.last_s, offset_s, nuisance=nuisance)
+        return True
+
+    def checkpoint(self) -> Arrays:
+        return {
+            f"{PREFIX}{label}/{name}": array
+            for label, part in self._parts().items()
+            for name, array in part.checkpoint().items()
+        }
+
+    def resume(self, checkpoint: Arrays) -> None:
+        """A checkpoint of format 1 has no record, which then starts empty."""
+        for label, part in self._parts().items():
+            start = f"{PREFIX}{label}/"
+            if own := {
+                n.removeprefix(start): a for n, a in checkpoint.items() if n.startswith(start)
+            }:
+                part.resume(own)
+
+    def _parts(self) -> dict[str, Record | Tally]:
+        return {"tally": self.tally, **{str(n): each for n, each in enumerate(self._records)}}

@@ -1,0 +1,89 @@
+"""The alarms that look like the background, counted against the budget."""
+
+from dataclasses import astuple, dataclass
+
+import numpy as np
+from scipy import special
+
+from tocsin_detectors import formatting
+from tocsin_detectors.adaptation.nuisances import MOST_ALARMS
+from tocsin_detectors.adaptation.record import MARGINAL
+from tocsin_detectors.arrays import Arrays
+from tocsin_detectors.guarantee.budget import Budget
+from tocsin_detectors.guarantee.verdict import Verdict
+
+_LEAST_UNMARKED = 3  # one or two faint alarms may well have been people
+# A size recurs if this many alarms are within this ratio of it, as a machine's are. One that is
+# many times the threshold is a plain intrusion, however often it comes.
+_RECURRENCES, _ALIKE, _PLAIN = 5, 1.25, 4.0
+_BY_CHANCE = 1e-3  # the budget explains any count that is more likely than this
+REAL, UNMARKED, NUISANCE = -1, 0, 1
+
+
+@dataclass(slots=True)
+class PastAlarm:
+    """An alarm, from its start on."""
+
+    first_s: float
+    last_s: float
+    ratio: float = np.inf  # its peak over the threshold, once it has ended
+    mark: float = UNMARKED
+
+
+class Tally:
+    """Keeps the latest alarms by their ids, and counts those of the last `horizon_s`."""
+
+    def __init__(self, budget: Budget, horizon_s: float) -> None:
+        self._budget, self._horizon_s = budget, horizon_s
+        self.alarms: dict[str, PastAlarm] = {}
+        self.watched_s = 0.0
+        self._counted = 0
+        self.verdict: Verdict | None = None  # while the guarantee is withdrawn
+
+    def start(self, identifier: str, time_s: float) -> None:
+        self.alarms[identifier] = PastAlarm(time_s, np.inf)
+        if len(self.alarms) > MOST_ALARMS:
+            del self.alarms[next(iter(self.alarms))]
+
+    def end(self, identifier: str, time_s: float, ratio: float) -> None:
+        if alarm := self.alarms.get(identifier):
+            alarm.last_s, alarm.ratio = time_s, ratio
+
+    def judge(self, now_s: float) -> None:
+        recent = [a for a in self.alarms.values() if abs(now_s - a.first_s) <= self._horizon_s]
+        marked = sum(each.mark == NUISANCE for each in recent)
+        ratios = np.array([e.ratio for e in recent if e.mark == UNMARKED and e.ratio < _PLAIN])
+        alike = np.abs(np.log(ratios[:, None] / ratios)) <= np.log(_ALIKE)
+        count = marked + int(np.sum((ratios < MARGINAL) | (alike.sum(axis=1) >= _RECURRENCES)))
+        span_s = min(self.watched_s, self._horizon_s)
+        if len(recent) == MOST_ALARMS:  # older ones have been forgotten
+            span_s = min(span_s, max(now_s - recent[0].first_s, 1.0))
+        if (count < _LEAST_UNMARKED and not marked) or (
+            special.pdtrc(count - 1, self._budget.alarms_per_s * span_s) > _BY_CHANCE
+        ):
+            self.verdict = None
+        elif not self._still_holds(count, span_s):
+            reason = (
+                f"{formatting.count(count, 'alarm')} in {formatting.duration(span_s)} looked like "
+                f"the background, which is {formatting.rate(count / span_s)}"
+            )
+            self.verdict, self._counted = Verdict("unsupported", reason, count / span_s), count
+
+    def checkpoint(self) -> Arrays:
+        return {
+            "ids": np.array(list(self.alarms), str),
+            "alarms": np.reshape([astuple(each) for each in self.alarms.values()], (-1, 4)),
+            "watched_s": np.array(self.watched_s),
+        }
+
+    def resume(self, checkpoint: Arrays) -> None:
+        """An alarm that was open at the checkpoint is taken to have ended where it began."""
+        for identifier, row in zip(checkpoint["ids"], checkpoint["alarms"].tolist(), strict=True):
+            self.alarms[str(identifier)] = alarm = PastAlarm(*row)
+            alarm.last_s = alarm.last_s if np.isfinite(alarm.last_s) else alarm.first_s
+        self.watched_s = float(checkpoint["watched_s"])
+
+    def _still_holds(self, count: int, span_s: float) -> bool:
+        """Whether the published rate is near enough, so that the state need not be sent again."""
+        rate = self.verdict.alarms_per_s if self.verdict else None
+        return bool(rate and count == self._counted and rate < _ALIKE * count / span_s)
