@@ -102,6 +102,11 @@ LONG = {
         "v.x",
         "v.y",
     ),
+    "InfluxDB 2, with spaces": (
+        (influx_table(0, "a", WARMTH) + "\n" + influx_table(1, "b", CO2)).replace(",", ", "),
+        "a",
+        "b",
+    ),
     "InfluxDB 1": (
         "name,tags,time,value\n" + rows("air,host=x,{ns},{a}") + rows("air,host=y,{ns},{b}"),
         "host=x",
@@ -184,6 +189,16 @@ def test_numbers_that_come_round_are_sensors(read, later):
     read("time,channel,x\n" + rows(f"{{t}},1,{{a}}\n{later},2,{{b}}")).assert_holds("1", "2")
 
 
+def test_names_that_look_alike_are_warned_of(read):
+    table = read("time,metric,value\n" + rows("{t},hall,{a}\n{t},Hall,{b}"))
+    assert "'hall' and 'Hall' are taken as two series" in table.warnings
+
+
+def test_an_offset_that_has_lost_its_sign_is_not_taken_for_utc(read):
+    with pytest.raises(InputError, match="time_zone"):
+        read("Date.Time..GMT.05.00,a\n" + rows("{t},{a}"))
+
+
 def test_series_without_times_are_refused(read):
     with pytest.raises(InputError, match="holds several series, such as '11'"):
         read("id,x\n" + rows("11,{a}\n22,{b}"))
@@ -229,6 +244,7 @@ LOGGERS = {
     ),
     "a column of text": (".csv", "Time,Status,a,b\n" + rows("{t},OK,{a},{b}")),
     "totals": (".csv", "Time,a,b\n" + rows("{t},{a},{b}") + "\nTotal,630,18000\nAverage,21,608\n"),
+    "totals in another language": (".csv", "Zeit,a,b\n" + rows("{t},{a},{b}") + "Mittel,21,608\n"),
     "totals with no label": (".csv", "Time,a,b\n" + rows("{t},{a},{b}") + ",630,18000\n"),
 }
 

@@ -1,6 +1,7 @@
 """The commands and their options. Each one's work is in the module of its name."""
 
 import gc
+import io
 import math
 import os
 import sys
@@ -387,6 +388,8 @@ def schema(
 def main() -> None:
     from tocsin_drivers.errors import InputError
 
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a sensor's name may not fit the locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         try:
             app(prog_name="tocsin")

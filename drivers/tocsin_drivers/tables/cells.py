@@ -12,6 +12,7 @@ Row = tuple[int, list[str]]  # its line's number, and its cells
 
 _SUMMARY = re.compile(
     r"(grand |sub-?)?(totals?|sum(me)?|gesamt|average|avg|mean|median|min(imum)?|max(imum)?|count"
+    r"|mittel(wert)?|durchschnitt|somme|moyenne|suma|somma|promedio|totale|totaal|итого|合計|合计|平均"
     r"|st(andar)?d?\.? ?dev(iation)?)\b[^\d]{0,20}",
     re.IGNORECASE,
 )

@@ -120,10 +120,11 @@ def stated_zone(sheet: Sheet, clock: Sequence[int], otherwise: str | None) -> st
             return place[0]
         # "(UTC+01:00) Amsterdam" is Windows' name for a zone with summer time, not a fixed offset.
         windows = re.search(r"\((?:UTC|GMT)[+-]\d\d:\d\d\) [A-Z]", text)
-        if not windows and (offset := _OFFSET.search(text)):
+        unsigned = re.search(r"(?:utc|gmt)[ ._]*\d{1,2}[:._]\d\d", text, re.IGNORECASE)
+        if not (windows or unsigned) and (offset := _OFFSET.search(text)):
             digits = offset["offset"] or offset["bare"] or ""
             return "UTC" + digits.replace(" ", "").replace("\u2212", "-")
-        if not otherwise and (windows or _SHORT_NAME.search(text)):
+        if not otherwise and (windows or unsigned or _SHORT_NAME.search(text)):
             raise InputError(
                 f"{sheet.path}: its header gives a local zone, in {text.strip()[:60]!r}; "
                 'name the place, as in time_zone = "Europe/Berlin"'

@@ -20,7 +20,8 @@ from tocsin_drivers.tables.workbook import WORKBOOK_SUFFIXES, workbook_rows
 # A dialect is told from this many lines or characters, which is enough to pass a logger's preamble.
 _HEAD_LINES, _HEAD_CHARACTERS = 200, 2**16
 _JUDGED_LINES = 5  # the last of those lines must agree that spaces separate their cells
-_INFLUX_HEADER = re.compile(r'"?result"?([,;\t])"?table"?\1.*\b_time\b')
+_INFLUX_HEADER = re.compile(r'^(?=.*\bresult\b)(?=.*\b_time\b).*?\btable"? *([,;\t])')
+_ANNOTATIONS = {"#group", "#datatype", "#default"}
 # InfluxDB adds these columns to describe its query. They say nothing about a reading.
 _INFLUX_QUERY_COLUMNS = ("", "result", "table", "_start", "_stop")
 _HOME_ASSISTANT_HEADER = "entity_id,state,last_changed,"  # when further columns follow
@@ -100,7 +101,7 @@ def _from_influx(ahead: Iterable[str], lines: Iterable[str], separator: str) -> 
         if _INFLUX_HEADER.search(line):
             yield "\n" if header else _joined(names)
             header = cells
-        elif not header or not any(cells) or cells[0].startswith("#"):
+        elif not header or not any(cells) or cells[0].startswith("#") or _ANNOTATIONS & {*cells}:
             defaults = cells if cells[:1] == ["#default"] else defaults
             yield "\n"
         elif len(cells) < len(header):

@@ -6,6 +6,7 @@ and how its labels take turns through time.
 """
 
 import re
+import unicodedata
 from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tocsin_drivers.errors import InputError
+from tocsin_drivers.logs import log
 from tocsin_drivers.tables.cells import column_key
 from tocsin_drivers.tables.clock import holds_times
 from tocsin_drivers.tables.delimited import CsvTable
@@ -90,7 +92,20 @@ def find_series(table: CsvTable, columns: Sequence[int]) -> Series | None:
     of_row = _joint([codes[index] for index in chosen])
     firsts = np.unique(of_row, return_index=True)[1]
     names = (".".join(filter(None, (labels[i][codes[i][row]] for i in chosen))) for row in firsts)
-    return Series(tuple(chosen), tuple(names), of_row, _times(table, of_row))
+    series = Series(tuple(chosen), tuple(names), of_row, _times(table, of_row))
+    _warn_of_lookalikes(table, series.names)
+    return series
+
+
+def _warn_of_lookalikes(table: CsvTable, names: Sequence[str]) -> None:
+    """A name that is typed in two ways splits its series. A database does tell them apart."""
+    seen: dict[str, str] = {}
+    for name in names:
+        key = re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name)).casefold()
+        if (other := seen.setdefault(key, name)) != name:
+            why = f"{other!r} and {name!r} are taken as two series; if they are one, mend the file"
+            log.warning(why, file=str(table.sheet.path))
+            return
 
 
 def _may_name_series(table: CsvTable, index: int, key: str) -> bool:
