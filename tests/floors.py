@@ -6,7 +6,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 # The pinned versions of these do not go with the lowest of the others, so pip chooses them.
-UNPINNED = {"llvmlite", "pydantic-core"}
+UNPINNED = {"llvmlite", "multidict", "pydantic-core"}
 
 
 def name_in(requirement):
