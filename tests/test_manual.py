@@ -76,3 +76,12 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in [
             re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles
         ]
+
+
+@pytest.mark.parametrize("page", ["tables.md", "wire-formats.md"])
+def test_the_examples_of_sources_fit_the_schema(page):
+    examples = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+    assert examples
+    for example in map(as_json, examples):
+        detectors = {"d": {"type": "aca", "source": next(iter(example["sources"]))}}
+        validator("site").validate({"site": "a", "detectors": detectors} | example)
