@@ -48,4 +48,5 @@ class FusionSettings(DetectorSettings):
             step=self.step.rows(layout.rate_hz) if self.step else None,
             method=self.method,
             rails=layout.rails,
+            must_catch=self.must_catch,
         )

@@ -10,7 +10,10 @@ from tocsin_detectors.arrays import Mask
 from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.health.fast import FastScreen
+from tocsin_detectors.methods.fusion.bands import LENGTHS, block_rows
+from tocsin_detectors.methods.fusion.floors import BAND_SHARE
 from tocsin_detectors.methods.fusion.learn import FusionLearner
+from tocsin_detectors.methods.fusion.limits import FusionLimits, Needs
 from tocsin_detectors.methods.fusion.paper import PaperLearner
 from tocsin_detectors.methods.fusion.scoring import FusionScorer
 from tocsin_detectors.methods.fusion.thresholds import FusionThresholds, set_thresholds
@@ -24,8 +27,9 @@ class Fusion:
     """Pugh, Brewer and Kvam, "Sensor Fusion for Intrusion Detection Under False Alarm Constraints".
 
     Each sensor's last `window` samples are reduced to a few components, and their joint
-    Mahalanobis distance from the quiet background is the score. `method="paper"` is the paper's
-    Algorithm 2, with only its equation 2 mended.
+    Mahalanobis distance from the quiet background is the score. Beside it, each sensor's swing in
+    six bands has a limit, which is never too high to hear `must_catch`. `method="paper"` is the
+    paper's Algorithm 2, with only its equation 2 mended.
     """
 
     def __init__(
@@ -37,10 +41,12 @@ class Fusion:
         step: int | None = None,
         method: Literal["joint", "paper"] = "joint",
         rails: Sequence[tuple[float, float]] | None = None,
+        must_catch: float | None = None,
     ) -> None:
         self._sensors, self._rate_hz, self._rails = sensors, rate_hz, rails
         self._window, self._method = window, method
         self._step = step or (window if method == "paper" else _STEP)
+        self._needs = Needs(rate_hz, self._step, rails, must_catch)
         self.reach = sensors
         self.timing = Timing(
             period_s=self._step / rate_hz,
@@ -48,7 +54,7 @@ class Fusion:
             least_learn_s=2 * window / rate_hz,
             cadence=math.gcd(window, self._step),
             step=self._step,
-            memory=window,
+            memory=max(window, int(LENGTHS[-1] + 1) * block_rows(window)),
         )
 
     def structure(self) -> dict[str, Any]:
@@ -68,8 +74,8 @@ class Fusion:
     def scorer(self, calibration: Calibration, budget: Budget) -> FusionScorer:
         decisions_per_s = self._rate_hz / self._step
         thresholds = (
-            FusionThresholds(budget, budget.tail(decisions_per_s))
+            FusionThresholds(budget.tail(decisions_per_s))
             if self._method == "paper"
-            else set_thresholds(calibration, budget, decisions_per_s)
+            else set_thresholds(calibration, budget.share(1 - BAND_SHARE), decisions_per_s)
         )
-        return FusionScorer(calibration, thresholds, self._step, self._rate_hz)
+        return FusionScorer(calibration, FusionLimits(calibration, thresholds, budget, self._needs))

@@ -6,18 +6,13 @@ import numpy as np
 
 from tocsin_detectors import formatting
 from tocsin_detectors.guarantee import threshold
-from tocsin_detectors.methods.fusion.model import Model
+from tocsin_detectors.methods.fusion.limits import FusionLimits
 from tocsin_detectors.methods.fusion.paper import TEST_LEVEL, UNCHECKED
-from tocsin_detectors.methods.fusion.thresholds import FusionThresholds
-
-_TEST_CYCLES = 1.28  # in a window: 1 Hz at the usual settings
 
 
-def explain(
-    model: Model, facts: dict[str, Any], limits: FusionThresholds, rate_hz: float
-) -> list[tuple[str, str]]:
-    dofs = (len(model.slow), int(model.slow.sum()))
-    budget = limits.budget
+def explain(limits: FusionLimits, facts: dict[str, Any]) -> list[tuple[str, str]]:
+    model, dofs, budget = limits.model, limits.dofs, limits.budget
+    whole, rate_hz = limits.thresholds.whole, limits.needs.rate_hz
     sensors = f"{np.count_nonzero(model.counts)} of {len(model.counts)} sensors"
     components = f"{dofs[0]} kept"
     if "variance_kept" in facts:
@@ -26,7 +21,7 @@ def explain(
             components += "; capped, since more could not be estimated well"
         if facts["shrunk"]:
             components += "; covariance shrunk for want of data"
-        if limits.slow:
+        if limits.thresholds.slow:
             components += f"; the {dofs[1]} slowest are also tested alone"
     lines = [
         ("data", f"{formatting.duration(facts['rows'] / rate_hz)} from {sensors}"),
@@ -41,29 +36,20 @@ def explain(
         )
         lines.append(("paper's tests", tests))
     lines.append(("threshold", f"{formatting.number(limits.for_dofs(dofs)[0])}, for {budget}"))
-    lines.append(("should catch", _smallest_signal(model, limits, rate_hz)))
-    if limits.whole is None:
+    heard = limits.sensitivity
+    lines += [*heard.explain(), ("by frequency", _by_frequency(limits))]
+    if deaf := int(limits.deaf.sum()):
+        lost = formatting.count(deaf, "sensor")
+        lines.append(("deaf", f"{lost} would miss even a swing from rail to rail"))
+    if whole is None:
         return [*lines, ("guarantee", f"{UNCHECKED.grade}: {UNCHECKED.reason}")]
-    return lines + threshold.explain(limits.whole, budget)
-
-
-def _smallest_signal(model: Model, limits: FusionThresholds, rate_hz: float) -> str:
-    """The sine that the least sensitive sensor catches about 19 times in 20."""
-    metric, window = model.metric(model.counts > 0), model.basis.shape[1]
-    angles = 2 * np.pi * _TEST_CYCLES * np.arange(window) / window
-    waves = np.array([np.sin(angles), np.cos(angles)])
-    excess = np.maximum(np.subtract(limits.for_dofs(metric.dofs), metric.dofs), 0)
-    amplitudes = np.zeros(len(model.counts))
-    for sensor in np.flatnonzero(model.counts):
-        components = np.zeros((2, len(model.slow)))
-        components[:, model.owners == sensor] = (
-            waves @ model.basis[sensor, :, : model.counts[sensor]]
-        )
-        gains = metric.distances(components).mean(axis=0)
-        amplitudes[sensor] = np.min((np.sqrt(excess) + 2) / np.sqrt(np.maximum(gains, 1e-300)))
-    worst = amplitudes.argmax()
-    swing = formatting.number(amplitudes[worst])
-    return (
-        f"a {_TEST_CYCLES * rate_hz / window:.2g} Hz swing of ±{swing} "
-        f"on any one sensor, or {amplitudes[worst] / model.noise[worst]:,.1f} times its noise"
+    return lines + threshold.explain(
+        heard.conflict.regrade(whole) if heard.conflict else whole, budget
     )
+
+
+def _by_frequency(limits: FusionLimits) -> str:
+    """The swing that the least sensitive sensor catches, at the centre of each band."""
+    sizes = np.nanmax(limits.sizes, axis=1)
+    pairs = zip(sizes[::-2], limits.test_hz[::-2], strict=True)
+    return ", ".join(f"±{formatting.number(size)} at {hertz:.2g} Hz" for size, hertz in pairs)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from tocsin_detectors.arrays import Floats, Indices, Mask
+from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask
 from tocsin_detectors.calibration.buffer import ChunkBuffer
 from tocsin_detectors.calibration.disturbances import find_disturbances
 from tocsin_detectors.calibration.result import Calibration, CalibrationError
@@ -15,6 +15,8 @@ from tocsin_detectors.guarantee.quiet import Disturbance, QuietScores
 from tocsin_detectors.guarantee.tail import Tail
 from tocsin_detectors.health.fast import LONGEST_BRIDGE
 from tocsin_detectors.methods.fusion import paper
+from tocsin_detectors.methods.fusion.background import MAD_TO_DEVIATION, BandNoise, spread_trials
+from tocsin_detectors.methods.fusion.covering import calm_variances
 from tocsin_detectors.methods.fusion.fit import Fit, fit_model
 from tocsin_detectors.methods.fusion.model import Model
 from tocsin_detectors.methods.fusion.windows import cut_in_batches
@@ -22,7 +24,6 @@ from tocsin_detectors.ranges import widen
 
 CHUNK_VALUES = 2**22  # 87 minutes of eight sensors at 100 Hz
 MOST_SPIKES = 3  # more brief spikes than this are no accident, but part of the noise
-_MAD_TO_DEVIATION = 1.4826  # a normal standard deviation, in median absolute deviations
 _FAR_LOUDER = 100  # times the power of the calmest windows: ten times their amplitude
 _SEPARATOR = 2 * LONGEST_BRIDGE + 1  # missing rows that no window can bridge
 
@@ -45,6 +46,8 @@ class FusionLearner:
         self._next_row = 0
         self._model: Model | None = None
         self._quiet = {"quiet": QuietScores(), "slow_quiet": QuietScores()}
+        self._bands = BandNoise.unlearnt(sensors)
+        self._background: Arrays = {}  # what else is kept of the first chunk
         self._disturbances: list[Disturbance] = []
         self._facts: dict[str, Any] = {"rows": 0, "windows": 0, "windows_disturbed": 0}
         self._problem = f"no sensor gave {length} samples in a row"
@@ -62,7 +65,7 @@ class FusionLearner:
         self._learn_chunk()
         if self._model is None:
             raise CalibrationError(self._problem)
-        arrays = self._model.arrays()
+        arrays = self._model.arrays() | self._bands.arrays() | self._background
         for name, quiet in self._quiet.items():
             arrays |= quiet.arrays(name)
         return Calibration(arrays, self._facts, tuple(self._disturbances))
@@ -89,8 +92,22 @@ class FusionLearner:
             complete.append(usable[:, sensors].all(axis=1))
             parts.append(metric.distances(self._model.components(windows))[complete[-1]])
         scores = np.concatenate(parts)
-        quiet = self._leave_out(starts[np.concatenate(complete)], scores, self._model)
+        starts = starts[np.concatenate(complete)]
+        quiet = self._leave_out(starts, scores, self._model)
         self._keep(scores[quiet])
+        self._learn_bands(rows, starts, quiet, sensors)
+
+    def _learn_bands(self, rows: Floats, starts: Indices, quiet: Mask, sensors: Mask) -> None:
+        """Give the bands the rows that only quiet windows hold. The others are blanked in place."""
+
+        def held_by(firsts: Indices) -> Mask:
+            edges = np.bincount(firsts, minlength=len(rows) + 1)
+            edges -= np.bincount(firsts + self._length, minlength=len(rows) + 1)
+            return np.asarray(np.cumsum(edges[:-1]) > 0)
+
+        rows[~held_by(starts[quiet]) | held_by(starts[~quiet])] = np.nan
+        rows[:, ~sensors] = np.nan
+        self._bands.add(rows, self._length)
 
     def _keep(self, scores: Floats) -> None:
         """Add held-out scores, as `[window, 2]`, to the summaries of the full and slow tests."""
@@ -107,6 +124,7 @@ class FusionLearner:
                 self._problem = "every sensor was stuck, or too lossy to give whole windows"
             return
         complete = np.isfinite(energy[:, sensors]).all(axis=1)
+        self._background["calm"] = calm_variances(energy)
         starts, energy = starts[complete], energy[complete][:, sensors]
 
         # A person would spoil the covariance that is to find them, so loud windows are left out
@@ -121,6 +139,11 @@ class FusionLearner:
         self._model = fit.model
         self._facts["windows_disturbed"] += int((quiet & _far_louder(energy)).sum())
         self._keep(fit.scores[quiet])
+        self._learn_bands(rows, starts, quiet, sensors)
+        if len(held_out := np.flatnonzero(quiet & np.isfinite(fit.scores[:, 0]))):
+            trials = held_out[spread_trials(len(held_out))]
+            self._background["trial_components"] = fit.components[trials]
+            self._background["trial_scores"] = fit.scores[trials].T
         self._facts |= {
             "variance_kept": fit.variance_kept,
             "capped": fit.capped,
@@ -200,7 +223,7 @@ def _disturbed(scores: Floats, dofs: tuple[int, int], span: int) -> list[Disturb
         if len(logs) < 8 * span:  # too few independent windows to say what the bulk is
             return []
         middle = float(np.median(logs))
-        deviation = _MAD_TO_DEVIATION * np.median(np.abs(logs - middle))
+        deviation = MAD_TO_DEVIATION * np.median(np.abs(logs - middle))
         # The trigamma term is the variance that the log of a chi-squared score has by itself.
         variance = deviation**2 - special.polygamma(1, dof / 2)
         bulk = Tail(dof, math.exp(middle) / special.chdtri(dof, 0.5), math.sqrt(max(variance, 0)))

@@ -8,10 +8,12 @@ from scipy import special
 from tocsin_detectors.arrays import Floats, Indices
 from tocsin_detectors.calibration.result import Calibration, CalibrationError
 from tocsin_detectors.guarantee.verdict import Verdict
+from tocsin_detectors.methods.fusion.covering import calm_variances
 from tocsin_detectors.methods.fusion.model import VARIANCE_KEPT, Model, fourier_matrix, padded_basis
 from tocsin_detectors.methods.fusion.windows import WindowStream
 
 TEST_LEVEL = 0.001  # the significance level of the paper's tests of fit
+_MOST_VARIANCES = 1024  # windows that show how calm each sensor gets; later ones add little
 UNCHECKED = Verdict("unsupported", "the paper's threshold is not checked on held-out data")
 
 
@@ -28,6 +30,7 @@ class PaperLearner:
         self._first = np.zeros(sensors)  # subtracted, so that a large offset costs no precision
         self._sum = np.zeros((sensors, length))
         self._products = np.zeros((sensors, length, length))
+        self._variances: list[Floats] = []
 
     def push(self, values: Floats, rows: Indices) -> None:
         for _, windows, usable, _ in self._windows.push(values):
@@ -37,6 +40,8 @@ class PaperLearner:
                 self._count += sensors
                 self._sum += centred
                 self._products += centred[:, :, None] * centred[:, None, :]
+                if len(self._variances) < _MOST_VARIANCES:
+                    self._variances.append(np.where(sensors, centred.var(axis=1), np.nan))
 
     def gap(self) -> None:
         self._windows.gap()
@@ -68,7 +73,8 @@ class PaperLearner:
             level=means.mean(axis=1) + self._first,
             noise=np.sqrt(np.abs(np.einsum("sii->s", covariances)) / means.shape[1]),
         )
-        return Calibration(model.arrays(), {"rows": int(self._count.max()) * means.shape[1]})
+        arrays = model.arrays() | {"calm": calm_variances(np.array(self._variances))}
+        return Calibration(arrays, {"rows": int(self._count.max()) * means.shape[1]})
 
 
 def _distance(cdf: Floats) -> float:

@@ -11,66 +11,78 @@ from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask, changed_rows
 from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.decisions import Decision, Decisions, Finding
 from tocsin_detectors.guarantee.audit import AuditedTest, AuditEntries, Stretches
-from tocsin_detectors.health.flags import Flag, same
+from tocsin_detectors.health.flags import Flag, raised, same
 from tocsin_detectors.health.screen import Screened
+from tocsin_detectors.methods.fusion.bands import SwingStream, block_rows
+from tocsin_detectors.methods.fusion.covering import Covering, stored_calm
 from tocsin_detectors.methods.fusion.drift import SensorDrift
 from tocsin_detectors.methods.fusion.explain import explain
-from tocsin_detectors.methods.fusion.model import FAR, Metric, Model
+from tocsin_detectors.methods.fusion.limits import FusionLimits
+from tocsin_detectors.methods.fusion.model import FAR, Metric
 from tocsin_detectors.methods.fusion.paper import UNCHECKED
-from tocsin_detectors.methods.fusion.thresholds import FusionThresholds
+from tocsin_detectors.methods.fusion.wake import Wake
 from tocsin_detectors.methods.fusion.windows import Batch, WindowStream
 from tocsin_detectors.protocols import PlotData, Remarks, Scored
 
 _CACHED_METRICS = 32  # sets of working sensors; each holds a matrix, and few recur
+_PIECE_VALUES = 2**16  # filtered into bands at once, which bounds the memory
+_LOST_ERROR = 2.0  # noise deviations by which the guess at a lost sample may be wrong
 
 
 class FusionScorer:
     """A sensor whose window has a gap is left out, with the matching covariance and threshold."""
 
-    def __init__(
-        self, calibration: Calibration, thresholds: FusionThresholds, step: int, rate_hz: float
-    ) -> None:
-        self._model = model = Model.from_arrays(calibration.arrays)
-        self._facts, self._thresholds, self._rate_hz = calibration.facts, thresholds, rate_hz
-        sensors, window = model.basis.shape[:2]
+    def __init__(self, calibration: Calibration, limits: FusionLimits) -> None:
+        self._facts, self._limits = calibration.facts, limits
+        self._model = model = limits.model
+        (sensors, window), step = model.basis.shape[:2], limits.needs.step
+        span, whole = math.ceil(window / step), limits.thresholds.whole
         self._windows = WindowStream(sensors, window, step)
-        self._limits = functools.cache(thresholds.for_dofs)
+        self._swings = SwingStream(window, step, _LOST_ERROR * model.noise)
+        self._wake = Wake(step / block_rows(window), span)
+        self._piece = max(window, _PIECE_VALUES // sensors)
         self._metric = functools.lru_cache(_CACHED_METRICS)(self._metric_of)
         self._separate = model.separate_whitener()
         self._membership = (model.owners[:, None] == np.arange(sensors)).astype(float)
         self._alarming: Decision | None = None  # the last decision, if it had a finding
-        span, whole = math.ceil(window / step), thresholds.whole
         self._stretches = Stretches(span)
         self._drift = SensorDrift(model, whole) if whole else None
+        calm = stored_calm(calibration.arrays, model)
+        self._covering = Covering(calm, span * step / limits.needs.rate_hz)
         self.tests = [AuditedTest(whole, whole.tail.dof, span)] if whole else []
-        self.threshold = self._limits((len(model.slow), int(model.slow.sum())))[0]
-        self.sensitivity, self.expected = None, model.counts > 0
-        self._uncalibrated = {Flag.UNCALIBRATED: model.counts == 0}
-        self.remarks = Remarks(0, self._uncalibrated, None if whole else UNCHECKED.reason)
+        self.threshold = limits.for_dofs(limits.dofs)[0]
+        self.sensitivity, self.expected = limits.sensitivity, model.counts > 0
+        self._lasting = raised({Flag.UNCALIBRATED: model.counts == 0, Flag.DEAF: limits.deaf})
+        self.remarks = self._remarks_at(0)
 
     def prime(self, values: Floats) -> None:
+        self._swings.push(values)
         for _ in self._windows.push(values):
             pass
 
     def push(self, screened: Screened) -> Iterator[Scored]:
-        for batch in self._windows.push(screened.values):
-            yield self._decide(batch, screened.rows[batch.ends])
+        for first in range(0, len(screened.values), self._piece):
+            values = screened.values[first : first + self._piece]
+            self._swings.push(values)
+            for batch in self._windows.push(values):
+                yield self._decide(batch, screened.rows[first + batch.ends])
 
     def gap(self) -> None:
-        self._windows.gap()
+        for part in (self._windows, self._swings, self._wake):
+            part.gap()
         self._alarming = None
 
     def checkpoint(self) -> Arrays:
-        return {}
+        return {"calm": self._covering.calm}
 
     def resume(self, checkpoint: Arrays) -> None:
-        """Nothing adapts."""
+        self._covering.calm = checkpoint["calm"]
 
     def explain(self) -> list[tuple[str, str]]:
-        return explain(self._model, self._facts, self._thresholds, self._rate_hz)
+        return explain(self._limits, self._facts)
 
     def plot_data(self) -> PlotData:
-        whole, slow = self._thresholds.whole, self._thresholds.slow
+        whole, slow = self._limits.thresholds.whole, self._limits.thresholds.slow
         tails = {"the score": whole, "the slow components' score": slow}
         components = {"Components kept": self._model.counts.astype(float)}
         return PlotData({name: tail for name, tail in tails.items() if tail}, components)
@@ -80,30 +92,58 @@ class FusionScorer:
         components = self._model.components(batch.windows)
         scores, limits, levels = self._distances(batch, usable, components)
         own = np.where(usable, (components @ self._separate) ** 2 @ self._membership, np.nan)
-        over = scores >= limits
         findings = {
             int(rows[index]): (_finding(float(scores[index]), own[index]),)
-            for index in np.flatnonzero(over)
+            for index in np.flatnonzero(scores >= limits)
         }
         decisions = Decisions(rows, scores, limits, ~usable, findings)
+        self._add_bands(decisions, findings, self._swings.at(batch.ends))
         if findings or self._alarming:
             self._keep_up_while_pinned(decisions, findings, batch.windows)
         working = np.count_nonzero(~decisions.unusable, axis=1)
-        if self._drift is None:
-            return Scored(decisions, working)
 
         made = np.flatnonzero(working)
         ends, ratios = self._stretches.push(scores[made] / limits[made])
         ends, peaks = made[ends], ratios.max(axis=1)
+        variances = np.where(usable[ends], batch.windows[ends].var(axis=2), np.nan)
         remarks = []
-        for end in ends[peaks < 1].tolist():
-            before = self._drift.flags
-            self._drift.add(own[end], batch.windows[end])
-            if not same(self._drift.flags, before):
-                flags = {**self._uncalibrated, **self._drift.flags}
-                self.remarks = Remarks(int(rows[end]), flags, self._drift.doubt)
-                remarks.append(self.remarks)
-        return Scored(decisions, working, [AuditEntries(rows[ends], levels[ends], peaks)], remarks)
+        for end, peak, variance in zip(ends.tolist(), peaks, variances, strict=True):
+            self._covering.add(variance)
+            if self._drift and peak < 1:
+                self._drift.add(own[end], batch.windows[end])
+            if not same((now := self._remarks_at(int(rows[end]))).flags, self.remarks.flags):
+                self.remarks = now
+                remarks.append(now)
+        entries = [AuditEntries(rows[ends], levels[ends], peaks)] if self.tests else []
+        return Scored(decisions, working, entries, remarks)
+
+    def _remarks_at(self, row: int) -> Remarks:
+        flags = {**self._lasting, **raised({Flag.COVERED: self._covering.covered})}
+        if self._drift is None:
+            return Remarks(row, flags, UNCHECKED.reason)
+        return Remarks(row, {**flags, **self._drift.flags}, self._drift.doubt)
+
+    def _add_bands(
+        self, decisions: Decisions, findings: dict[int, tuple[Finding]], swings: Floats
+    ) -> None:
+        """Raise each score, in place, to its best band's, on the window test's scale."""
+        scores, limits, bands = decisions.scores, decisions.thresholds, self._limits.bands
+        ratios = swings / bands.limits * ~decisions.unusable[:, None]
+        heard = self._wake.push(np.sqrt(np.fmax(scores / limits, 0)), ratios)
+        # A band that is over its limit counts only if it is no echo.
+        np.maximum(scores, limits * (ratios * (ratios < 1)).max(axis=(1, 2)) ** 2, out=scores)
+        for index, (band, by_sensor) in heard.items():
+            score = float(limits[index] * by_sensor.max() ** 2)
+            if not score > scores[index]:
+                continue
+            over = by_sensor >= 1
+            budgeted = (
+                by_sensor[over] * bands.limits[band, over] >= bands.budgeted[band, over]
+            ).any()
+            row = int(decisions.rows[index])
+            own = np.where(decisions.unusable[index] & (by_sensor == 0), np.nan, by_sensor**2)
+            finding = _finding(score, own, forced=not budgeted and row not in findings)
+            scores[index], findings[row] = score, (finding,)
 
     def _distances(self, batch: Batch, usable: Mask, components: Floats) -> Floats:
         """Each window's score, its threshold, and its distance for each degree of freedom."""
@@ -113,7 +153,7 @@ class FusionScorer:
             if not usable[first].any():
                 continue
             metric = self._metric(usable[first].tobytes())
-            limit, slow_limit = self._limits(metric.dofs)
+            limit, slow_limit = self._limits.for_dofs(metric.dofs)
             whole, slow = metric.distances(components[first:stop]).T
             for index in np.flatnonzero((whole >= limit) | (slow >= slow_limit)).tolist():
                 missing = np.isnan(batch.given[first + index]) & usable[first, :, None]
@@ -153,7 +193,7 @@ class FusionScorer:
             error[model.owners == sensor] = model.basis[sensor, place, : model.counts[sensor]]
         white, errors = (
             components @ metric.matrix,
-            2 * model.noise[sensors, None] * errors @ metric.matrix,
+            _LOST_ERROR * model.noise[sensors, None] * errors @ metric.matrix,
         )
         distances = []
         for dof in metric.dofs:
@@ -168,10 +208,10 @@ class FusionScorer:
         return bool((usable & far & (np.ptp(window, axis=1) == 0)).any())
 
 
-def _finding(score: float, own: Floats) -> Finding:
+def _finding(score: float, own: Floats, *, forced: bool = False) -> Finding:
     sensors = np.flatnonzero(np.isfinite(own))
     shares = own[sensors] / own[sensors].sum()
     # The alarm's channels span the sensors that did at least a quarter as much as the strongest.
     moved = sensors[shares >= shares.max() / 4]
     by_sensor = dict(zip(sensors.tolist(), shares.tolist(), strict=True))
-    return Finding((int(moved[0]), int(moved[-1])), score, shares=by_sensor)
+    return Finding((int(moved[0]), int(moved[-1])), score, shares=by_sensor, forced=forced)

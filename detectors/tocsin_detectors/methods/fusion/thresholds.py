@@ -19,7 +19,6 @@ class FusionThresholds:
     With neither, the threshold is the paper's chi-squared quantile for `chance`.
     """
 
-    budget: Budget
     chance: float
     whole: Threshold | None = None
     slow: Threshold | None = None
@@ -51,4 +50,4 @@ def set_thresholds(
         [ScoreModel("slow_quiet", slow_dof, decisions_per_s)],
         worthwhile,
     )
-    return FusionThresholds(budget, whole.chance, whole, extras.get(0))
+    return FusionThresholds(whole.chance, whole, extras.get(0))
