@@ -17,6 +17,7 @@ NAMES = [
     "entropy",
     "markov",
     "prediction",
+    "nab",
 ]
 
 if __name__ == "__main__":

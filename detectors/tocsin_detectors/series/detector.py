@@ -12,6 +12,7 @@ from tocsin_detectors.health.slow import SlowScreen, never_changed
 from tocsin_detectors.protocols import Timing
 from tocsin_detectors.series.learn import SeriesLearner
 from tocsin_detectors.series.method import Method, covers_of
+from tocsin_detectors.series.patterns import Patterns
 from tocsin_detectors.series.scoring import SeriesScorer
 
 
@@ -24,8 +25,14 @@ class SeriesDetector:
         rate_hz: float,
         rails: Sequence[tuple[float, float]] | None = None,
         must_catch: float | None = None,
+        *,
+        habits: Sequence[str] | None = None,
     ) -> None:
-        self._must_catch = must_catch
+        """With `habits`, which are the channels' names, it also learns their patterns.
+
+        The rows must then end with the site's wall clock, which the method does not see.
+        """
+        self._must_catch, self._habits = must_catch, habits
         self.method, self._rate_hz, self._rails = method, rate_hz, rails
         self.reach = method.reach
         self.timing = Timing(
@@ -45,7 +52,8 @@ class SeriesDetector:
         return SlowScreen(method.channels, self._rate_hz, self._rails, method.step, method.can_rest)
 
     def learner(self) -> SeriesLearner:
-        return SeriesLearner(self.method)
+        patterns = Patterns(self.method.channels, self._rate_hz) if self._habits else None
+        return SeriesLearner(self.method, patterns)
 
     def learnt_channels(self, calibration: Calibration) -> Mask:
         learnt = (calibration.arrays["seen"] > 0) & covers_of(self.method).any(axis=0)
@@ -54,4 +62,6 @@ class SeriesDetector:
         return np.asarray(learnt)
 
     def scorer(self, calibration: Calibration, budget: Budget) -> SeriesScorer:
-        return SeriesScorer(self.method, calibration, budget, self._rate_hz, self._must_catch)
+        return SeriesScorer(
+            self.method, calibration, budget, self._rate_hz, self._must_catch, self._habits
+        )

@@ -19,6 +19,7 @@ from tocsin_detectors.health.slow import longest_rests, never_changed
 from tocsin_detectors.ranges import runs
 from tocsin_detectors.series.jumps import JumpLearner
 from tocsin_detectors.series.method import Family, Method, family_columns
+from tocsin_detectors.series.patterns import Patterns
 from tocsin_detectors.series.planting import HeldOut, plant
 from tocsin_detectors.series.stream import Stream
 
@@ -41,8 +42,8 @@ def log_levels(stretches: Floats, family: Family) -> Floats:
 class SeriesLearner:
     """The first chunk of rows fits the model, in folds. All that follows is held out whole."""
 
-    def __init__(self, method: Method) -> None:
-        self._method = method
+    def __init__(self, method: Method, patterns: Patterns | None = None) -> None:
+        self._method, self._patterns = method, patterns
         self._buffer = ChunkBuffer(
             max(method.least_rows, min(method.most_rows, _MOST_VALUES // method.channels))
         )
@@ -61,6 +62,11 @@ class SeriesLearner:
         self._background: list[HeldOut] = []  # to plant test signals in
 
     def push(self, values: Floats, rows: Indices) -> None:
+        if self._patterns:
+            values, clock_s = values[:, :-1], values[:, -1]
+            for part in self._patterns.cut(clock_s):
+                self._patterns.begin(clock_s[part.start])
+                self._patterns.push(values[part], clock_s[part])
         while len(values) and not self._failure:
             values, rows = self._buffer.fill(values, rows)
             if self._buffer.full:
@@ -85,7 +91,7 @@ class SeriesLearner:
         arrays |= {"seen": self._seen, "rests": self._rests, "log_levels": self._log_levels}
         if not self._method.can_rest and (never_changed(arrays) | (self._seen == 0)).all():
             raise CalibrationError("every sensor was stuck at one value")
-        arrays |= self._jumps.arrays()
+        arrays |= self._jumps.arrays() | (self._patterns.arrays() if self._patterns else {})
         arrays |= plant(self._method, self._background, arrays["jump_ranges"])
         left_out = sum(each.last_row + 1 - each.first_row for each in self._disturbances)
         facts = {"rows": self._rows, "left_out": left_out}

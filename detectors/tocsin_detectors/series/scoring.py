@@ -1,6 +1,5 @@
 """A method's scores against their thresholds."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -11,17 +10,20 @@ from tocsin_detectors.adaptation.tuning import Tuning
 from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask, changed_rows, run_lengths
 from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.calibration.sharing import BudgetSplit, ScoreModel
-from tocsin_detectors.decisions import Decisions, Finding
+from tocsin_detectors.decisions import Change, Decisions, Finding
 from tocsin_detectors.guarantee import threshold as thresholds
-from tocsin_detectors.guarantee.audit import AuditedTest, AuditEntries, Stretches
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.health.flags import Flag, Masks
 from tocsin_detectors.health.screen import Screened
 from tocsin_detectors.health.slow import never_changed, silent_after
 from tocsin_detectors.protocols import PlotData, Remarks, Scored
+from tocsin_detectors.series.entries import FamilyEntries
+from tocsin_detectors.series.findings import forced, unusual
 from tocsin_detectors.series.floor import Floor
-from tocsin_detectors.series.learn import MODEL, log_levels
-from tocsin_detectors.series.method import Family, Method, Ranged, covers_of, family_columns
+from tocsin_detectors.series.habits import SHARE, Habits
+from tocsin_detectors.series.learn import MODEL
+from tocsin_detectors.series.method import Method, Ranged, covers_of, family_columns
+from tocsin_detectors.series.patterns import PREFIX
 from tocsin_detectors.series.planting import heard
 from tocsin_detectors.series.stream import Stream
 
@@ -29,31 +31,6 @@ from tocsin_detectors.series.stream import Stream
 # lower, and one endless alarm would count as few. It was chosen after seeing SKAB and CalIt2.
 _MOST_OVER = 0.02
 _MOST_LISTED = 12  # channels in one line of an explanation
-
-
-class _FamilyEntries:
-    """Makes the audit's entries for one family of tests."""
-
-    def __init__(self, family: Family, threshold: thresholds.Threshold, usual_log: float) -> None:
-        self._family, self.limit = family, threshold.value
-        self._stretches = Stretches(family.entry)
-        # How far the mean logarithm lies under the mean's tells how related the scores are.
-        trials = family.entry * len(family.covers)
-        shortfall = max(math.log(threshold.level) - usual_log, family.span / (family.dof * trials))
-        dof = (1 + math.sqrt(1 + 4 * shortfall / 3)) / (2 * shortfall)
-        self.test = AuditedTest(threshold, dof, trials, steady=family.steady)
-        self._usual_level = threshold.level * math.exp(-shortfall)
-
-    def push(self, rows: Indices, scores: Floats) -> AuditEntries:
-        ends, stretches = self._stretches.push(scores)
-        if not len(ends):
-            return AuditEntries(ends, np.zeros(0), np.zeros(0))
-        peaks = np.fmax.reduce(stretches, axis=(1, 2)) / self.limit
-        known = ~np.isnan(peaks)
-        levels = np.exp(log_levels(stretches[known], self._family))
-        if not self._family.steady:
-            levels[:] = self._usual_level
-        return AuditEntries(rows[ends[known]], levels, peaks[known])
 
 
 class SeriesScorer:
@@ -66,14 +43,17 @@ class SeriesScorer:
         budget: Budget,
         rate_hz: float,
         must_catch: float | None = None,
+        habits: Sequence[str] | None = None,
     ) -> None:
+        """`habits` is as `SeriesDetector` takes it."""
+        self._names = habits
         self._method, self._calibration = method, calibration
         self._budget, self._rate_hz = budget, rate_hz
         arrays, families = calibration.arrays, method.families
         self._model = {n.removeprefix(MODEL): a for n, a in arrays.items() if n.startswith(MODEL)}
         self._thresholds = self._set_thresholds()
         self._entries = [
-            _FamilyEntries(family, threshold, total / max(1, count))
+            FamilyEntries(family, threshold, total / max(1, count))
             for family, threshold, (total, count) in zip(
                 families, self._thresholds, arrays["log_levels"], strict=True
             )
@@ -92,19 +72,26 @@ class SeriesScorer:
             ranges = method.ranges(self._model) if isinstance(method, Ranged) else unknown
             arrays = arrays | {"jump_ranges": ranges}
         self._floor = Floor(arrays, self.expected, must_catch, budget, rate_hz)
+        self._habits = (
+            Habits(self._covers, self.expected, budget, rate_hz, arrays) if habits else None
+        )
         self.retune([Tuning(each) for each in self._thresholds])
-        self.remarks = Remarks(0, self._flags())
+        self.remarks = Remarks(0, self._flags(), self._habits.doubt if self._habits else None)
+        self._resized = False  # the sensitivity has changed since the last remarks
 
     def retune(self, tunings: Sequence[Tuning]) -> None:
-        for entries, tuning in zip(self._entries, tunings, strict=True):
-            entries.limit = tuning.threshold.value
-        self._limits = np.repeat(
-            [each.limit for each in self._entries],
+        self._tuned = np.repeat(
+            [each.threshold.value for each in tunings],
             [len(family.covers) for family in self._method.families],
         )
+        self._floor_factor = max(each.floor_factor for each in tunings)
         self.threshold = tunings[0].threshold.value
+        self._set_limits()
+
+    def _set_limits(self) -> None:
+        self._limits = np.maximum(self._tuned, self._habits.least_limits if self._habits else 0)
         sizes = heard(self._method, self._calibration.arrays, self._limits)
-        self.sensitivity = self._floor.set(sizes, max(each.floor_factor for each in tunings))
+        self.sensitivity = self._floor.set(sizes, self._floor_factor)
 
     def _flags(self) -> Masks:
         deaf, lossy = self._floor.deaf, self._lossy
@@ -112,7 +99,8 @@ class SeriesScorer:
 
     def _set_thresholds(self) -> list[thresholds.Threshold]:
         facts, families = self._calibration.facts, self._method.families
-        split = BudgetSplit(self._calibration, self._budget, facts["left_out"] / facts["rows"])
+        budget = self._budget.share(1 - SHARE) if self._names else self._budget
+        split = BudgetSplit(self._calibration, budget, facts["left_out"] / facts["rows"])
         return split.equally(
             [
                 ScoreModel(
@@ -127,34 +115,85 @@ class SeriesScorer:
         )
 
     def prime(self, values: Floats) -> None:
-        for piece, due, _ in self._stream.push(values):
+        for piece, due, _ in self._stream.push(values[:, :-1] if self._habits else values):
             self._floor.push(values[piece, : self._method.channels], due)
 
     def push(self, screened: Screened) -> Iterator[Scored]:
         named = self._uncalibrated.copy()
         for mask in screened.faults.values():
             named |= mask
-        for piece, due, scores in self._stream.push(screened.values):
-            readings = screened.values[piece, : self._method.channels]
-            jumps = self._floor.push(readings, due, self._stream.excused())
-            if len(due):
-                yield self._decide(screened.rows[piece][due], due, scores, jumps, named)
+        if self._habits is None:
+            yield from self._score(screened.values, screened.rows, named)
+            return
+        values, clock_s = screened.values[:, :-1], screened.values[:, -1]
+        for part in self._habits.patterns.cut(clock_s):
+            rows = screened.rows[part]
+            changes = self._begin_run(self._habits, clock_s[part.start], int(rows[0]))
+            for scored in self._score(values[part], rows, named, clock_s[part]):
+                yield self._with_changes(scored, changes) if changes else scored
+                changes = []
 
     def gap(self) -> None:
-        self.resume(self.checkpoint())
+        self._stream = Stream(self._method, self._model | self._stream.adapted())
         self._floor.gap()
+        if self._habits:
+            self._habits.patterns.gap()
         self._unused_for *= self._faulty  # warming up again is no fault
 
     def checkpoint(self) -> Arrays:
-        return self._stream.adapted()
+        return self._stream.adapted() | (self._habits.arrays() if self._habits else {})
 
     def resume(self, checkpoint: Arrays) -> None:
-        self._stream = Stream(self._method, self._model | checkpoint)
+        own = {name: each for name, each in checkpoint.items() if not name.startswith(PREFIX)}
+        self._stream = Stream(self._method, self._model | own)
+        if self._habits:
+            self._habits.resume(checkpoint)
+            self._set_limits()
+            self._resized = True
+
+    def _begin_run(self, habits: Habits, clock_s: float, row: int) -> list[Change]:
+        if not habits.patterns.begin(clock_s):
+            return []
+        risen = habits.end_block(self._tuned)
+        if (np.maximum(self._tuned, habits.least_limits) != self._limits).any():
+            self._set_limits()
+            self._resized = True
+        names = ", ".join((self._names or ())[channel] for channel in risen)
+        text = f"a larger swing of {names} has recurred or lasted, and is now taken for normal"
+        return [Change(row, "recurring", text)] if risen else []
+
+    def _with_changes(self, scored: Scored, changes: list[Change]) -> Scored:
+        """An alarm that ends with them has been adapted to, and has not gone quiet."""
+        absorbed = {**scored.decisions.absorbed, changes[0].row: ((0, self._method.channels - 1),)}
+        decisions = replace(scored.decisions, absorbed=absorbed)
+        return replace(scored, decisions=decisions, changes=changes)
+
+    def _score(
+        self, values: Floats, rows: Indices, named: Mask, clock_s: Floats | None = None
+    ) -> Iterator[Scored]:
+        for piece, due, scores in self._stream.push(values):
+            readings, excused = values[piece, : self._method.channels], self._stream.excused()
+            others: dict[int, Finding] = {}  # by decision, with its ratio as its score
+            if self._habits and clock_s is not None:
+                self._habits.scores.add(scores)
+                given = readings if excused is None else np.where(excused, np.nan, readings)
+                ratios, slots = self._habits.patterns.push(given, clock_s[piece])
+                for index in np.flatnonzero(ratios.max(axis=(1, 2))[slots[due]] >= 1).tolist():
+                    others[index] = unusual(ratios[slots[due[index]]])
+            if (jumps := self._floor.push(readings, due, excused)) is not None:
+                others = {
+                    i: forced(jumps[i]) for i in np.flatnonzero(jumps.any(1)).tolist()
+                } | others
+            if len(due):
+                yield self._decide(rows[piece][due], due, scores, others, named)
 
     def _decide(
-        self, rows: Indices, due: Indices, scores: Floats, jumps: Floats | None, named: Mask
+        self, rows: Indices, due: Indices, scores: Floats, others: dict[int, Finding], named: Mask
     ) -> Scored:
-        """`due` are the same `rows`, as the method's scorer counts them."""
+        """`due` are the same `rows`, as the method's scorer counts them.
+
+        The `others` stand in at the decisions at which the method itself has no finding.
+        """
         known = ~np.isnan(scores)
         used = known.astype(np.float32) @ self._covers.astype(np.float32) > 0
         unused_for = run_lengths(~used, self._unused_for)
@@ -169,17 +208,18 @@ class SeriesScorer:
             int(rows[index]): self._findings(int(due[index]), ratios[index], float(limits[index]))
             for index in np.flatnonzero((ratios[each, top] > 1) & (working > 0))
         }
-        everywhere, best = ((0, self._method.channels - 1),), np.nan_to_num(scores[each, top])
-        for index, jumped in enumerate(() if jumps is None else jumps):
-            if jumped.any() and (row := int(rows[index])) not in findings:
-                findings[row] = (_forced(jumped, float(limits[index])),)
-                best[index] = findings[row][0].score
+        best = np.nan_to_num(scores[each, top])
+        for index, other in others.items():
+            if (row := int(rows[index])) not in findings:
+                best[index] = other.score * limits[index]
+                findings[row] = (replace(other, score=float(best[index])),)
+        everywhere = ((0, self._method.channels - 1),)
         absorbed = dict.fromkeys(rows[self._stream.absorbed(due)].tolist(), everywhere)
         # A test may skip one decision, as after a single lost reading, without having failed.
         unusable = faulty | (unused_for > 1)
         decisions = Decisions(rows, best, limits, unusable, findings, absorbed)
         entries = [
-            family.push(rows, scores[:, columns])
+            family.push(rows, scores[:, columns], self._limits[columns])
             for family, columns in zip(self._entries, self._columns, strict=True)
         ]
         return Scored(decisions, working, entries, self._remark(rows, lossy, due))
@@ -190,10 +230,13 @@ class SeriesScorer:
 
     def _remark(self, rows: Indices, lossy: Mask, due: Indices) -> list[Remarks]:
         doubts = self._stream.doubts(due)
+        if self._habits and self._habits.doubt:
+            doubts = np.where(doubts == "", self._habits.doubt, doubts)
         changed = changed_rows(lossy, self._lossy)
         changed += changed_rows(doubts, np.array(self.remarks.doubt or ""))
-        if (self._floor.deaf != self.remarks.flags[Flag.DEAF]).any():
+        if self._resized or (self._floor.deaf != self.remarks.flags[Flag.DEAF]).any():
             changed.append(0)
+        self._resized = False
         remarks = []
         for index in sorted(set(changed)):
             self._lossy = lossy[index].copy()
@@ -225,16 +268,3 @@ class SeriesScorer:
         threshold, conflict = self._thresholds[weakest], self.sensitivity.conflict
         threshold = conflict.regrade(threshold) if conflict else threshold
         return lines + self.sensitivity.explain() + thresholds.explain(threshold, self._budget)
-
-
-def _forced(ratios: Floats, limit: float) -> Finding:
-    """The finding of jumps that reach `must_catch`, of which the method's tests say nothing."""
-    jumped = np.flatnonzero(ratios)
-    named = np.sort(jumped[np.argsort(-ratios[jumped], kind="stable")[:_MOST_LISTED]]).tolist()
-    return Finding(
-        (int(jumped[0]), int(jumped[-1])),
-        min(float(ratios.max()), 1e100) * limit,
-        shares={channel: float(ratios[channel] / ratios[jumped].sum()) for channel in named},
-        skirt=(0, len(ratios) - 1),
-        forced=True,
-    )

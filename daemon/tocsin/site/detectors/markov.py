@@ -1,14 +1,13 @@
 """The settings of a detector with `type = "markov"`."""
 
 from collections.abc import Iterable
-from datetime import date, datetime
+from datetime import date
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
-from zoneinfo import ZoneInfo
 
-import numpy as np
 from pydantic import Field, model_validator
 
 from tocsin.site.detectors.base import DAY_S, SeriesSettings
+from tocsin.site.detectors.clock import with_wall_clock
 from tocsin.site.detectors.floor_plan import (
     Groups,
     Neighbours,
@@ -21,7 +20,7 @@ from tocsin.site.values import Duration, Length, Name, SettingError, Settings, S
 from tocsin_detectors.arrays import Samples
 from tocsin_detectors.methods.markov.plan import TESTS, Known, Place, Plan, Test
 from tocsin_detectors.ranges import Range
-from tocsin_drivers.block import NS, Block, Layout
+from tocsin_drivers.block import Block, Layout
 
 if TYPE_CHECKING:
     from tocsin_detectors.series.method import Method
@@ -35,7 +34,6 @@ _LEAST_STEP_S = 0.1  # the default step; head counts do not change faster than t
 _WINDOW_S, _WINDOW_STEPS = 300.0, (4, 32)
 _MOST_WINDOW, _MOST_PLACES = 1000, 256  # steps, and zones with groups; they bound time and memory
 _PERIOD_S = 1800.0  # the default slot; shorter ones follow the day better, but need more data
-_QUARTER_S = 900  # clocks change only on a quarter of an hour
 
 
 class Anomaly(Settings):
@@ -97,16 +95,7 @@ class MarkovSettings(SeriesSettings):
         return {name: tuple((c, c) for c in each) for name, each in columns.items()}
 
     def inputs(self, block: Block) -> Samples:
-        """The samples, and the time on the site's wall clock."""
-        since_s = (block.first_row + np.arange(len(block.samples))) / block.rate_hz
-        # The millisecond keeps a rounded time from falling into the period before.
-        seconds = np.floor(block.origin_ns / NS + since_s + 1e-3)
-        if self.time_zone:
-            quarters, which = np.unique(seconds // _QUARTER_S, return_inverse=True)
-            zone = ZoneInfo(self.time_zone)
-            offsets = (datetime.fromtimestamp(q * _QUARTER_S, zone).utcoffset() for q in quarters)
-            seconds += np.array([each.total_seconds() if each else 0 for each in offsets])[which]
-        return np.column_stack([block.samples, seconds])
+        return with_wall_clock(block, self.time_zone)
 
     def check(self, layout: Layout) -> None:
         super().check(layout)

@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import Field, PlainValidator
 
-from tocsin.site.detectors.base import SeriesSettings, require_channel
-from tocsin.site.values import SettingError, Settings, Span
+from tocsin.site.detectors.base import DAY_S, SeriesSettings, require_channel
+from tocsin.site.detectors.clock import with_wall_clock
+from tocsin.site.values import SettingError, Settings, SiteTimeZone, Span
+from tocsin_detectors.arrays import Samples
 from tocsin_detectors.methods.prediction.options import (
     LASTING,
     MOST_NETWORKS,
@@ -16,7 +18,8 @@ from tocsin_detectors.methods.prediction.options import (
     Rule,
     Term,
 )
-from tocsin_drivers.block import Layout
+from tocsin_detectors.protocols import Detector
+from tocsin_drivers.block import Block, Layout
 
 if TYPE_CHECKING:
     from tocsin_detectors.series.method import Method
@@ -24,6 +27,8 @@ if TYPE_CHECKING:
 # These bound time and memory: the possible fuzzy rules, the rows of history that a forecast reads,
 # and the rows in a window of errors.
 _MOST_CELLS, _MOST_PAST, _MOST_WINDOW = 20_000, 20_000, 128
+# A slow source is learnt for two days, which show a daily pattern twice, or for this many samples.
+_LEARN_S, _LEAST_LEARNT = 2 * DAY_S, 200
 _FAR = 1e100  # beyond any sample
 _WORDS = ", ".join(f'"{word}"' for word in WORDS)
 
@@ -96,6 +101,29 @@ class PredictionSettings(SeriesSettings):
     window: Span | None = None
     lasting: list[Literal["bias", "noise", "level", "balance"]] | None = None
     rules: list[RuleSettings] = Field(default_factory=list)
+    patterns: Annotated[bool, Field(strict=True)] = True
+    time_zone: SiteTimeZone = None
+
+    @property
+    def _has_habits(self) -> bool:
+        return self.patterns and self.adapt
+
+    def learn_s(self, layout: Layout) -> float:
+        """A thousand hourly samples take six weeks, which is too long if it goes on learning."""
+        usual_s = super().learn_s(layout)
+        if self.learn or not self._has_habits:
+            return usual_s
+        return min(usual_s, max(_LEARN_S, _LEAST_LEARNT / layout.rate_hz))
+
+    def inputs(self, block: Block) -> Samples:
+        return with_wall_clock(block, self.time_zone) if self._has_habits else block.samples
+
+    def build(self, layout: Layout) -> Detector:
+        from tocsin_detectors.series.detector import SeriesDetector
+
+        names = [*map(layout.name, range(layout.channels))] if self._has_habits else None
+        method = self.make_method(layout)
+        return SeriesDetector(method, layout.rate_hz, layout.rails, self.must_catch, habits=names)
 
     def check(self, layout: Layout) -> None:
         super().check(layout)
