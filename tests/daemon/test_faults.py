@@ -101,8 +101,8 @@ def wait_for_alarm(printed, detector, number):
     return starts(about(printed, detector))[-1]
 
 
-def room_messages(length_s, walk_s, origin_ns=ORIGIN_NS):
-    pir = Room(0, [Happening("walk", walk_s, 2)]).draw(100 * length_s)
+def room_messages(length_s, walk_s, origin_ns=ORIGIN_NS, seed=0):
+    pir = Room(seed, [Happening("walk", walk_s, 2)]).draw(100 * length_s)
     return list(module_frames(pir, 0, origin_ns).messages())
 
 
@@ -111,8 +111,9 @@ def serial_can(identifier, data=bytes(8), stamp_s=0):
     return struct.pack("<BIBI8sB", 0xAA, round(1000 * stamp_s), 8, identifier, data, 0xBB)
 
 
-def serial_room(length_s, walk_s, uptime_s=1):
-    messages = room_messages(length_s, walk_s, uptime_s * NS)
+def serial_room(length_s, walk_s, uptime_s=1, seed=0):
+    """The same seed twice gives the same samples, which the daemon takes for tampering."""
+    messages = room_messages(length_s, walk_s, uptime_s * NS, seed)
     return [serial_can(m.arbitration_id, m.data, m.timestamp) for m in messages]
 
 
@@ -139,14 +140,14 @@ def test_a_can_adapter_vanishes_and_goes_bus_off(tmp_path):
 
             adapter.plug()
             adapter.wait_until_opened()
-            adapter.write(serial_room(8, walk_s=2))
+            adapter.write(serial_room(8, walk_s=2, seed=1))
             wait_for_alarm(printed, "room", 1)
 
             adapter.write([serial_can(0x20000040, stamp_s=9)])
             wait_for(printed, "room", "fault", "bus-off")
             health = [e for e in of_type(printed, "health") if e["source"] == "pir"]
             assert "bus-off" in health[-1]["reason"]
-            adapter.write(serial_room(8, walk_s=2, uptime_s=10))
+            adapter.write(serial_room(8, walk_s=2, uptime_s=10, seed=2))
             wait_for_alarm(printed, "room", 2)
             wait_for(printed, "room", "clear")
 
