@@ -42,6 +42,7 @@ class FrameFormat:
     bands: Sequence[Band] | int = 1
     scale: FrameScale = "linear"
     ignore: tuple[Range, ...] = ()
+    spacing_m: float = 1.0
 
     @property
     def shape(self) -> tuple[int, int]:

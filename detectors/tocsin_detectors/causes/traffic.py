@@ -1,0 +1,110 @@
+"""The vehicles near a fibre's alarms, each followed along its own track."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from tocsin_detectors.causes.ridges import Ridge, find_ridges
+from tocsin_detectors.causes.waterfall import KEPT_S, Waterfall
+from tocsin_detectors.ranges import Range
+
+_SEARCHED_M = 200.0  # around an alarm
+_SURE_DB = 2.2  # the evidence that starts a track; far less keeps one going
+_GATE_M = 30.0  # from where a vehicle is expected to a ridge that continues its track
+# Without a ridge a track goes on at its last speed for this long, as when two vehicles cross, and
+# for longer beyond the fibre's end, from where a heavy vehicle is still heard.
+_COAST_S, _LEAVING_S = 3.0, 7.0
+_HINDSIGHT_S = 6.0  # a ridge shows where its vehicle was this long before it was found
+
+
+@dataclass(slots=True, eq=False)
+class Vehicle:
+    """A track. Metres count from the first channel."""
+
+    found_s: float
+    seen_s: float
+    metres: float  # at `seen_s`
+    speed_mps: float  # negative towards the first channel
+    half_length_m: float = 0.0  # of something long, such as a train
+    sightings: int = 1
+    total_mps: float = 0.0  # of the speeds at the sightings after the first
+
+    def at(self, time_s: float) -> float:
+        return self.metres + self.speed_mps * (time_s - self.seen_s)
+
+    def distance(self, time_s: float, first_m: float, last_m: float) -> float:
+        """From it to a stretch of the fibre."""
+        here = self.at(time_s)
+        return max(0.0, max(first_m - here, here - last_m) - self.half_length_m)
+
+    @property
+    def usual_mps(self) -> float:
+        return self.total_mps / (self.sightings - 1) if self.sightings > 1 else self.speed_mps
+
+    def sight(self, time_s: float, metres: float, speed_mps: float) -> None:
+        """Meet the new measurement half way, since a single ridge is a rough one."""
+        self.metres = (self.at(time_s) + metres) / 2
+        self.speed_mps, self.seen_s = (self.speed_mps + speed_mps) / 2, time_s
+        self.sightings, self.total_mps = self.sightings + 1, self.total_mps + speed_mps
+
+
+class Traffic:
+    """Looks for vehicles only near disturbances, so a quiet fibre costs nothing."""
+
+    def __init__(self, waterfall: Waterfall) -> None:
+        self._waterfall = waterfall
+        self._length_m = (waterfall.channels - 1) * waterfall.spacing_m
+        self.moving: list[Vehicle] = []
+        self._gone: list[Vehicle] = []  # lately; they may still explain a knock
+
+    def review(self, time_s: float, disturbed: Iterable[Range]) -> None:
+        self._gone += [each for each in self.moving if not self._lasts(each, time_s)]
+        self._gone = [each for each in self._gone if time_s - each.seen_s < 2 * KEPT_S]
+        self.moving = [each for each in self.moving if self._lasts(each, time_s)]
+        for stretch in self._stretches(disturbed):
+            for ridge in find_ridges(self._waterfall, stretch):
+                self._follow(time_s, ridge)
+
+    def add(self, time_s: float, metres: float, speed_mps: float, half_length_m: float) -> Vehicle:
+        """Follow something that is too long to make a ridge, but whose middle has been tracked."""
+        self.moving.append(vehicle := Vehicle(time_s, time_s, metres, speed_mps, half_length_m))
+        return vehicle
+
+    def passed(self, first_s: float, last_s: float, metres: float) -> tuple[Vehicle, float] | None:
+        """The vehicle that came nearest to a place between two times, and how near."""
+        nearest = None
+        for each in (*self.moving, *self._gone):
+            start = max(first_s, each.found_s - _HINDSIGHT_S)
+            if start <= (stop := min(last_s, each.seen_s + _LEAVING_S)):
+                low, high = sorted((each.at(start), each.at(stop)))
+                distance = max(0.0, max(low - metres, metres - high) - each.half_length_m)
+                if nearest is None or distance < nearest[1]:
+                    nearest = each, distance
+        return nearest
+
+    def clear(self) -> None:
+        self.moving, self._gone = [], []
+
+    def _lasts(self, vehicle: Vehicle, time_s: float) -> bool:
+        leaving = not 0 <= vehicle.at(vehicle.seen_s + _COAST_S) <= self._length_m
+        return time_s - vehicle.seen_s <= (_LEAVING_S if leaving else _COAST_S)
+
+    def _stretches(self, disturbed: Iterable[Range]) -> list[slice]:
+        joined: list[slice] = []
+        for first, last in sorted(disturbed):
+            stretch = self._waterfall.around(first, last, _SEARCHED_M)
+            if joined and stretch.start <= joined[-1].stop:
+                before = joined.pop()
+                stretch = slice(before.start, max(before.stop, stretch.stop))
+            joined.append(stretch)
+        return joined
+
+    def _follow(self, time_s: float, ridge: Ridge) -> None:
+        def miss(vehicle: Vehicle) -> float:
+            return vehicle.distance(time_s, ridge.metres, ridge.metres)
+
+        alike = (each for each in self.moving if each.speed_mps * ridge.speed_mps > 0)
+        near = [each for each in alike if miss(each) <= _GATE_M + each.half_length_m]
+        if free := [each for each in near if each.seen_s < time_s and not each.half_length_m]:
+            min(free, key=miss).sight(time_s, ridge.metres, ridge.speed_mps)
+        elif not near and ridge.evidence_db >= _SURE_DB:
+            self.moving.append(Vehicle(time_s, time_s, ridge.metres, ridge.speed_mps))
