@@ -29,6 +29,7 @@ class Finding:
         zones: The names of its zones, if the detector knows them by name rather than by place.
         details: Further keys for the alarm event, as plain JSON.
         forced: It reached `must_catch`, but not the threshold that keeps the budget.
+        ratios: The score over its limit of each channel in `skirt`, so that it can be divided.
     """
 
     channels: Range
@@ -39,6 +40,7 @@ class Finding:
     zones: tuple[str, ...] = ()
     details: Mapping[str, Any] | None = None
     forced: bool = False
+    ratios: NDArray[Any] | None = field(default=None, compare=False, repr=False)
 
 
 class Change(NamedTuple):
@@ -76,6 +78,8 @@ class Decisions:
     absorbed: Mapping[int, tuple[Range, ...]] = field(default_factory=dict)
     # [decision, channel]: each one's score over its limit, where channels lie in a line.
     profiles: NDArray[np.float32] | None = None
+    # [decision, band, channel]: dB over the quiet level, from which an alarm's cause is told.
+    levels: NDArray[np.float32] | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -89,6 +93,7 @@ class Decisions:
             self.findings,
             self.absorbed,
             None if self.profiles is None else self.profiles[which],
+            None if self.levels is None else self.levels[which],
         )
 
     def at(self, index: int) -> Decision:

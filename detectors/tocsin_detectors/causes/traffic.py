@@ -1,6 +1,7 @@
 """The vehicles near a fibre's alarms, each followed along its own track."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from tocsin_detectors.causes.ridges import Ridge, find_ridges
@@ -13,7 +14,8 @@ _GATE_M = 30.0  # from where a vehicle is expected to a ridge that continues its
 # Without a ridge a track goes on at its last speed for this long, as when two vehicles cross, and
 # for longer beyond the fibre's end, from where a heavy vehicle is still heard.
 _COAST_S, _LEAVING_S = 3.0, 7.0
-_HINDSIGHT_S = 6.0  # a ridge shows where its vehicle was this long before it was found
+_HINDSIGHT_S = 12.0  # a track is carried back this far, to before its ridge could be told
+_SLACK_S = 2.0  # of error in when a vehicle passed a place
 
 
 @dataclass(slots=True, eq=False)
@@ -21,6 +23,7 @@ class Vehicle:
     """A track. Metres count from the first channel."""
 
     found_s: float
+    found_m: float
     seen_s: float
     metres: float  # at `seen_s`
     speed_mps: float  # negative towards the first channel
@@ -31,10 +34,21 @@ class Vehicle:
     def at(self, time_s: float) -> float:
         return self.metres + self.speed_mps * (time_s - self.seen_s)
 
-    def distance(self, time_s: float, first_m: float, last_m: float) -> float:
-        """From it to a stretch of the fibre."""
-        here = self.at(time_s)
-        return max(0.0, max(first_m - here, here - last_m) - self.half_length_m)
+    def distance(self, time_s: float, metres: float) -> float:
+        return max(0.0, abs(self.at(time_s) - metres) - self.half_length_m)
+
+    def miss(self, time_s: float, metres: float) -> float:
+        """How near it came to a place at about that time; infinite if it is not known for then."""
+        if not self.found_s - _HINDSIGHT_S <= time_s <= self.seen_s + _LEAVING_S:
+            return math.inf
+        # Its speed varies, so an early time is reckoned from where it was found.
+        if time_s < self.seen_s and self.found_s < self.seen_s:
+            speed = (self.metres - self.found_m) / (self.seen_s - self.found_s)
+            speed = self.usual_mps if time_s < self.found_s else speed
+            away = abs(self.found_m + speed * (time_s - self.found_s) - metres) - self.half_length_m
+        else:
+            away = self.distance(time_s, metres)
+        return max(0.0, away - _SLACK_S * abs(self.usual_mps))
 
     @property
     def usual_mps(self) -> float:
@@ -66,20 +80,26 @@ class Traffic:
 
     def add(self, time_s: float, metres: float, speed_mps: float, half_length_m: float) -> Vehicle:
         """Follow something that is too long to make a ridge, but whose middle has been tracked."""
-        self.moving.append(vehicle := Vehicle(time_s, time_s, metres, speed_mps, half_length_m))
+        self.moving.append(
+            vehicle := Vehicle(time_s, metres, time_s, metres, speed_mps, half_length_m)
+        )
         return vehicle
 
-    def passed(self, first_s: float, last_s: float, metres: float) -> tuple[Vehicle, float] | None:
-        """The vehicle that came nearest to a place between two times, and how near."""
-        nearest = None
-        for each in (*self.moving, *self._gone):
-            start = max(first_s, each.found_s - _HINDSIGHT_S)
-            if start <= (stop := min(last_s, each.seen_s + _LEAVING_S)):
-                low, high = sorted((each.at(start), each.at(stop)))
-                distance = max(0.0, max(low - metres, metres - high) - each.half_length_m)
-                if nearest is None or distance < nearest[1]:
-                    nearest = each, distance
-        return nearest
+    def near(self, sightings: Sequence[tuple[float, float]], most_m: float) -> Vehicle | None:
+        """The vehicle that came nearest to all of these seconds and places, if one is near enough."""
+        misses = {
+            each: max(each.miss(time_s, metres) for time_s, metres in sightings)
+            for each in (*self.moving, *self._gone)
+        }
+        nearest = min(misses, key=misses.__getitem__, default=None)
+        return nearest if nearest and misses[nearest] <= most_m else None
+
+    def lately(self, time_s: float, metres: float, most_m: float) -> bool:
+        """Whether any vehicle was last seen this near to a place, and not long ago."""
+        return any(
+            time_s - each.seen_s <= KEPT_S and each.distance(each.seen_s, metres) <= most_m
+            for each in (*self.moving, *self._gone)
+        )
 
     def clear(self) -> None:
         self.moving, self._gone = [], []
@@ -100,11 +120,11 @@ class Traffic:
 
     def _follow(self, time_s: float, ridge: Ridge) -> None:
         def miss(vehicle: Vehicle) -> float:
-            return vehicle.distance(time_s, ridge.metres, ridge.metres)
+            return vehicle.distance(time_s, ridge.metres)
 
         alike = (each for each in self.moving if each.speed_mps * ridge.speed_mps > 0)
         near = [each for each in alike if miss(each) <= _GATE_M + each.half_length_m]
         if free := [each for each in near if each.seen_s < time_s and not each.half_length_m]:
             min(free, key=miss).sight(time_s, ridge.metres, ridge.speed_mps)
         elif not near and ridge.evidence_db >= _SURE_DB:
-            self.moving.append(Vehicle(time_s, time_s, ridge.metres, ridge.speed_mps))
+            self.moving.append(Vehicle(time_s, ridge.metres, time_s, ridge.metres, ridge.speed_mps))

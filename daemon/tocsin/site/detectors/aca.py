@@ -121,6 +121,8 @@ class AcaSettings(DetectorSettings):
             mask_after_s=self.mask_after,
             reach=max(2, round(self.merge_m / layout.spacing_m)),
             pool=self.pool,
+            adapt=self.adapt,
+            spacing_m=layout.spacing_m,
             ignore=self.ignored_channels(self.channels_of(layout)),
         )
 

@@ -43,14 +43,17 @@ class Baselines:
         self._calm_for = np.zeros(shape[1], int)
         self._waiting: tuple[Frame, Frame] | None = None
 
-    def end_cycle(self, sums: Floats, counts: Frame, flagged: Mask, varying: Mask) -> Mask | None:
-        """Take in a cycle's sums. Returns the channels that have just been masked, if any."""
+    def end_cycle(self, sums: Floats, counts: Frame, flagged: Mask, steady: Mask) -> Mask | None:
+        """Take in a cycle's sums. Returns the channels that have just been masked, if any.
+
+        Only the `steady` bands and channels may be learnt from, and only `flagged` ones masked.
+        """
         # A cycle counts once the next is quiet too, since an event's start is flagged late.
         near = widen(flagged, self._reach)
         if self._waiting is not None:
             self._sum += self._waiting[0] * ~near
             self._count += self._waiting[1] * ~near
-        quiet = ~near & varying
+        quiet = ~near & steady
         self._waiting = (sums.astype(np.float32) * quiet, counts * quiet)
         self._renew()
         return self._mask_lasting(sums, counts, flagged)

@@ -20,7 +20,7 @@ _WIDE = 0.6
 
 
 class ChannelFlags:
-    """Flags the channels that are silent, stuck, lossy, uncalibrated, drifting or masked."""
+    """Flags the channels that are silent, stuck, lossy or drifting."""
 
     def __init__(
         self, calibrated: Mask, procedure: Procedure, limits: ScaleLimits, fault_frames: int
@@ -61,10 +61,8 @@ class ChannelFlags:
             Flag.SILENT: np.asarray(silent.any(axis=0)),
             Flag.STUCK: dead,
             Flag.LOSSY: self._lossy,
-            Flag.UNCALIBRATED: ~np.asarray(self._calibrated.all(axis=0)),
             Flag.LOUDER: self._louder & ~baselines.masked,
             Flag.QUIETER: self._quieter & ~dead,
-            Flag.MASKED: baselines.masked,
         }
 
 

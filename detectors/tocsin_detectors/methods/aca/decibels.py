@@ -32,6 +32,7 @@ class Decibels:
             self._slope, absolute = noise * unit, quiet * unit
         # The quiet level itself, by which channels can be compared with each other.
         self.absolute: Frame = np.where(self.energies, absolute, np.float32("nan"))
+        self.any_energies = bool(self.energies.any())
         self._signed = np.isfinite(level) & ~self.energies
         self._origin = np.where(self._signed, 0, self._quiet)
 

@@ -9,14 +9,17 @@ import numpy as np
 from tocsin_detectors.arrays import Mask
 from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.guarantee.budget import Budget
+from tocsin_detectors.methods.aca import repeats
 from tocsin_detectors.methods.aca.filterbank import Band
 from tocsin_detectors.methods.aca.floor import MUST_CATCH_DB
 from tocsin_detectors.methods.aca.frames import FrameFormat, FrameScale, FrameScreen
 from tocsin_detectors.methods.aca.learn import LEAST_FRAMES, AcaLearner
 from tocsin_detectors.methods.aca.limits import set_limits
+from tocsin_detectors.methods.aca.options import Options
 from tocsin_detectors.methods.aca.procedure import Procedure
 from tocsin_detectors.methods.aca.scan import compile_scanner
 from tocsin_detectors.methods.aca.scoring import AcaScorer
+from tocsin_detectors.methods.aca.strikes import can_count
 from tocsin_detectors.protocols import Timing
 from tocsin_detectors.ranges import Range
 
@@ -43,10 +46,14 @@ class Aca:
         reach: int = 10,
         pool: bool = True,
         ignore: Sequence[Range] = (),
+        spacing_m: float = 1.0,
+        adapt: bool = True,
     ) -> None:
-        self._format = frames = FrameFormat(columns, rate_hz, bands, scale, tuple(ignore))
-        self._pool, self._mask_after_s, self.reach = pool, mask_after_s, reach
-        self._must_catch = must_catch or MUST_CATCH_DB
+        self._format = frames = FrameFormat(
+            columns, rate_hz, bands, scale, tuple(ignore), spacing_m
+        )
+        self._pool, self.reach = pool, reach
+        self._options = Options(must_catch or MUST_CATCH_DB, mask_after_s, reach, adapt)
         h = max(LEAST_FRAMES, round(adapt_s * frames.frame_hz))
         self._procedure = Procedure(h, **(theorem or {}))
         period_s, settle_s = 1 / frames.frame_hz, frames.settle_s
@@ -71,7 +78,7 @@ class Aca:
         return FrameScreen(self._format)
 
     def learner(self) -> AcaLearner:
-        return AcaLearner(self._format.shape, self._procedure, self._format.scale)
+        return AcaLearner(self._format, self._procedure)
 
     def learnt_channels(self, calibration: Calibration) -> Mask:
         learnt = np.isfinite(calibration.arrays["level"]).any(axis=0)
@@ -79,13 +86,6 @@ class Aca:
 
     def scorer(self, calibration: Calibration, budget: Budget) -> AcaScorer:
         procedure = replace(self._procedure, h=calibration.facts["h"])
-        limits = set_limits(calibration, procedure, budget, self._format.frame_hz, self._pool)
-        return AcaScorer(
-            calibration,
-            self._format,
-            procedure,
-            limits,
-            self._must_catch,
-            self._mask_after_s,
-            self.reach,
-        )
+        part = 1 - repeats.SHARE if can_count(self._format) else 1.0
+        limits = set_limits(calibration, procedure, budget, part, self._format.frame_hz, self._pool)
+        return AcaScorer(calibration, self._format, procedure, limits, self._options)

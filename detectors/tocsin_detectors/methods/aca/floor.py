@@ -31,7 +31,7 @@ class Floor:
     def __init__(self, decibels: Decibels, must_catch: float, shift: Floats) -> None:
         """`shift` is the rise at which each band alarms by the budget."""
         self._decibels, self._over_quiet = decibels, np.float32(floor_db(must_catch))
-        self._shift = shift[:, None].astype(np.float32)
+        self.shift = shift
 
     def place(self, quiet: Frame, baseline: Frame, masked: Mask) -> None:
         """`quiet` is in dB. A masked channel is measured from its baseline, so that it can rest."""
@@ -41,7 +41,7 @@ class Floor:
         level = self._decibels.deviations(quiet + self._over_quiet)
         self._weight = 1 / (level - self._quiet)
         # On steady noise the budget's limit is far lower everywhere, and the floor costs nothing.
-        self._needed = bool((level < baseline + 2 * self._shift).any())
+        self._needed = bool((level < baseline + 2 * self.shift[:, None]).any())
 
     def ratios(self, means: Frame) -> Frame | None:
         """For each frame and channel, how far its cycle has risen towards the floor.

@@ -8,11 +8,12 @@ from tocsin_detectors.calibration.disturbances import join_disturbance
 from tocsin_detectors.calibration.result import Calibration, CalibrationError
 from tocsin_detectors.guarantee.quiet import Disturbance
 from tocsin_detectors.methods.aca.chunk import CalibrationChunk, Moments
-from tocsin_detectors.methods.aca.frames import Frame, FrameScale
+from tocsin_detectors.methods.aca.frames import Frame, FrameFormat
 from tocsin_detectors.methods.aca.heldout import Baseline, HeldOut
 from tocsin_detectors.methods.aca.procedure import Procedure
 from tocsin_detectors.methods.aca.record import CycleRecord
 from tocsin_detectors.methods.aca.scales import MAIN, spans_of
+from tocsin_detectors.methods.aca.strikes import StrikeCounter, can_count
 from tocsin_detectors.ranges import runs
 
 LEAST_FRAMES = 4  # the fewest from which a channel's level and deviation are estimated
@@ -29,13 +30,16 @@ class AcaLearner:
     Each chunk is scored against the level of the chunks before it, so its scores are held out.
     """
 
-    def __init__(self, shape: tuple[int, int], procedure: Procedure, scale: FrameScale) -> None:
+    def __init__(self, frames: FrameFormat, procedure: Procedure) -> None:
+        shape = frames.shape
         self._shape, self._procedure = shape, procedure
         self._length = min(max(procedure.h, 2 * LEAST_FRAMES), _LONGEST_CHUNK)
         # A chunk should hold five cycles for an event to stand out from, and a cycle three frames.
         self._cycle = max(3, min(procedure.z, self._length // 5))
         self._held_out = HeldOut(shape[0], spans_of(procedure))
-        self._record = CycleRecord(shape, scale)
+        self._record = CycleRecord(shape, frames.scale)
+        self._counter = StrikeCounter(frames) if can_count(frames) else None
+        self._strikes, self._strike_blocks = np.zeros(shape[1], np.float32), 0
         self._chunks = 0
         self._chunk = self._new_chunk()
         self._level = np.full(shape, np.nan)
@@ -47,6 +51,9 @@ class AcaLearner:
 
     def push(self, values: Frame, rows: Indices) -> None:
         present = ~np.isnan(values).all(axis=(1, 2))
+        for _, counts in self._counter.push(values[present]) if self._counter else ():
+            self._strikes += counts
+            self._strike_blocks += 1
         for index in np.flatnonzero(present).tolist():
             if len(self._chunk.frames) == self._length:
                 self._learn_chunk()
@@ -69,6 +76,7 @@ class AcaLearner:
             "level": np.where(np.isfinite(noise), self._level, np.nan).astype(np.float32),
             "noise": noise.astype(np.float32),
             "level_frames": np.maximum(self._level_frames, 1).astype(np.float32),
+            "strikes": self._strikes,
             "scales": np.array(scales),
             "factors": np.array([held_out.factor(scale) for scale in scales]),
             "skews": np.array([held_out.skew(scale) for scale in scales]),
@@ -81,6 +89,7 @@ class AcaLearner:
         facts = {
             "h": self._procedure.h,
             "frames": self._frames,
+            "strike_blocks": self._strike_blocks,
             "cycle_frames": self._cycle,
             "left_out": self._left_out / self._frames,
             "spikiness": held_out.spikiness,

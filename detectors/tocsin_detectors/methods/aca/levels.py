@@ -9,6 +9,7 @@ from tocsin_detectors.health.flags import Flag, Masks
 from tocsin_detectors.methods.aca.cuts import CutFinder
 from tocsin_detectors.methods.aca.decibels import Decibels
 from tocsin_detectors.methods.aca.frames import Frame
+from tocsin_detectors.methods.aca.options import Options
 from tocsin_detectors.methods.aca.quiet import QuietLevels
 
 _JUDGED_S = 4.0  # a cut or a fade must last this long, and two cycles
@@ -21,10 +22,10 @@ class Levels:
     """
 
     def __init__(
-        self, decibels: Decibels, used: Mask, learnt: int, cycle_s: float, reach: int
+        self, decibels: Decibels, used: Mask, learnt: int, cycle_s: float, options: Options
     ) -> None:
         self._decibels = decibels
-        self.quiet = QuietLevels(decibels, learnt, cycle_s, reach)
+        self.quiet = QuietLevels(decibels, learnt, cycle_s, options)
         self.cuts = CutFinder(used)
         self.judged = max(2, math.ceil(_JUDGED_S / cycle_s))
         # Before the judged cycles come the one in which a cut may have happened, and a whole one.

@@ -1,10 +1,12 @@
 """From each channel's score over its limit to the places where something is."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from tocsin_detectors.arrays import Mask
 from tocsin_detectors.decisions import Finding
 from tocsin_detectors.ranges import Range, runs
 
@@ -15,7 +17,11 @@ _CORE = 0.7  # of a place's peak: only the channels above this decide where its 
 _MOST_PLACES = 32  # more at once are one thing that shakes the whole fibre
 # The whole fibre counts as raised when four channels in five are at this share of their limit.
 _RAISED = 0.12
-_LEAST_CHANNELS = 64  # with fewer, one local source could pass for a rise of the whole fibre
+# On a short fibre one local source could pass for a rise of all of it. So each row has the least
+# channels and metres, and the most that the upper quartile may be of the lowest fifth.
+_EVEN = ((64, 500.0, 3.0), (32, 100.0, 1.6))
+_LEAST_CHANNELS = 64  # of any spacing, if only the most sensitive of them are over their limit
+_STANDS_OUT = 0.35  # of the way to the floor: 6 dB, by default
 _SAMPLE = 256  # channels that suffice for the quantiles
 
 
@@ -28,8 +34,6 @@ def findings(ratios: Ratios, threshold: float, reach: int) -> tuple[Finding, ...
     over = np.flatnonzero(ratios >= 1)
     if not len(over):
         return ()
-    if whole := _raised_all_along(ratios):
-        return (_finding(ratios, whole, whole, threshold),)
     skirts = np.array(runs(ratios >= _SKIRT, reach))
     skirts = skirts[np.unique(skirts[:, 0].searchsorted(over, "right") - 1)]
     covered = np.sum(skirts[:, 1] + 1 - skirts[:, 0])
@@ -43,22 +47,59 @@ def findings(ratios: Ratios, threshold: float, reach: int) -> tuple[Finding, ...
     )
 
 
-def _raised_all_along(ratios: Ratios) -> Range | None:
-    """The range of a rise along the whole fibre, or None if something local stands out.
+def raised_all_along(ratios: Ratios, spacing_m: float) -> bool:
+    """Whether the whole fibre has risen evenly, apart from anything local that stands out.
 
-    When the whole fibre rises, its most sensitive channels cross first, at scattered places, and
-    would otherwise each raise an alarm.
+    Its most sensitive channels cross first, at scattered places, and would each raise an alarm.
     """
     working = ratios[ratios != 0]
-    if len(working) < _LEAST_CHANNELS:
-        return None
+    if len(working) < _EVEN[-1][0]:
+        return False
     sample = np.sort(working[:: max(1, len(working) // _SAMPLE)])
-    low, middle, high = (sample[int(share * len(sample))] for share in (0.2, 0.5, 0.9))
-    stands_out = ratios.max() > high + 4 * (high - middle)
-    if low < _RAISED or high >= 1 or stands_out:
+    low, high = (sample[int(share * len(sample))] for share in (0.2, 0.75))
+    if low < _RAISED:
+        return False
+    return bool(high < 1 and len(working) >= _LEAST_CHANNELS) or any(
+        len(working) >= channels and len(working) * spacing_m >= metres and high <= most * low
+        for channels, metres, most in _EVEN
+    )
+
+
+def standing_out(by_floor: Ratios) -> Ratios:
+    """The floor's ratios where they are well over the fibre's, so that the floor still holds."""
+    return np.where(by_floor >= np.median(by_floor) + _STANDS_OUT, by_floor, 0)
+
+
+def widespread(ratios: Ratios, local: Mask, threshold: float) -> tuple[Finding, ...]:
+    """The finding for a rise all along, if it is over the limit away from the `local` ones."""
+    rest = np.where(local, 0, ratios)
+    if (top := float(rest.max())) < 1:
+        return ()
+    raised = np.flatnonzero(ratios >= _RAISED)
+    return (
+        Finding(
+            (int(raised[0]), int(raised[-1])), threshold * top, details={"cause": "widespread"}
+        ),
+    )
+
+
+def narrowed(finding: Finding, first: int, last: int) -> Finding | None:
+    """The part of a finding that lies in these channels, if any of it is over the limit."""
+    assert finding.ratios is not None and finding.skirt is not None
+    start = finding.skirt[0]
+    first, last = max(first, start) - start, min(last, finding.skirt[1]) - start
+    over = first + np.flatnonzero(finding.ratios[first : max(first, last + 1)] >= 1)
+    if not len(over):
         return None
-    raised = np.flatnonzero(ratios >= middle)
-    return int(raised[0]), int(raised[-1])
+    threshold = finding.score / float(finding.ratios.max())
+    part = _finding(finding.ratios, (int(over[0]), int(over[-1])), (first, last), threshold)
+    return replace(
+        part,
+        channels=(start + part.channels[0], start + part.channels[1]),
+        centre=start + (part.centre or 0),
+        skirt=(start + first, start + last),
+        forced=finding.forced,
+    )
 
 
 def _finding(ratios: Ratios, channels: Range, skirt: Range, threshold: float) -> Finding:
@@ -68,4 +109,4 @@ def _finding(ratios: Ratios, channels: Range, skirt: Range, threshold: float) ->
     first, last = next(run for run in runs(here >= _CORE * here[peak], 2) if run[1] >= peak)
     weights = np.maximum(here[first : last + 1] - _CORE * here[peak], 0)
     centre = skirt[0] + first + float(weights @ np.arange(len(weights)) / weights.sum())
-    return Finding(channels, threshold * float(here[peak]), centre, skirt=skirt)
+    return Finding(channels, threshold * float(here[peak]), centre, skirt=skirt, ratios=here)

@@ -28,11 +28,7 @@ class Pooling:
         # One over each limit, as [width, span, band]; 0 for a scale that is not in use.
         self._weights = np.zeros((widths, len(spans), bands), np.float32)
         self._typical = np.ones((len(spans), bands), np.float32)
-        for (span, width), limit in limits.by_scale.items():
-            self._weights[width, span] = 1 / limit
-            self._typical[span] = limits.factors[MAIN._replace(span=span)]
-        self._main_weight = self._weights[0, 0].copy()
-        self._weights[0, 0] = 0
+        self.set_limits(limits)
         self._long = spans.index(max(spans))  # 0 if there is no span longer than the cycle
         self._still_raised = np.float32(0.5 * (spans[0] / max(spans)) ** 0.5)
         self._aftermath = (spans[0] // 2, max(spans))
@@ -41,12 +37,27 @@ class Pooling:
         self._flagged_at = np.full(self._channels, -max(spans))
         self._last_flag = -max(spans)
 
-    def weigh(self, deviations: Array, usable: Mask, masked: Mask) -> tuple[Floats, Array]:
+    def set_limits(self, limits: ScaleLimits) -> None:
+        for (span, width), limit in limits.by_scale.items():
+            self._weights[width, span] = 1 / limit
+            self._typical[span] = limits.factors[MAIN._replace(span=span)]
+        self._main_weight = self._weights[0, 0].copy()
+        self._weights[0, 0] = 0
+
+    def weigh_all(self, deviations: Array, usable: Mask, masked: Mask) -> tuple[Floats, Array]:
         """Each frame's top score over its limit, and the same for each of its channels.
 
-        The arguments are as `Scanner.push` gives them. A frame that may alarm changes how the next
-        ones are weighed, so the results stop after it, and the caller comes back with the rest.
+        The arguments are as `Scanner.push` gives them.
         """
+        tops, ratios, done = np.empty(len(usable)), np.empty(usable.shape, np.float32), 0
+        while done < len(usable):
+            some, each = self._weigh(deviations[done:], usable[done:], masked)
+            tops[done : done + len(some)], ratios[done : done + len(some)] = some, each
+            done += len(some)
+        return tops, ratios
+
+    def _weigh(self, deviations: Array, usable: Mask, masked: Mask) -> tuple[Floats, Array]:
+        """The same, up to a frame that may alarm, since that changes how the next are weighed."""
         alike = 1 if self._last_flag == self._frame else len(usable)
         alike = min([alike, *changed_rows(usable[:alike], usable[0])])
         deviations = deviations[:alike]
@@ -61,6 +72,22 @@ class Pooling:
             scales = [(width, values[count - 1], weight) for width, values, weight in added]
             tops[count - 1] = self._mark(ratios[count - 1], scales)
         return tops[:count].astype(float), ratios[:count]
+
+    def local(self, deviations: Array, usable: Mask, masked: Mask) -> Array:
+        """One frame's scores over their limits, with even the paper's test against the fibre."""
+        relative = self._against_the_fibre(deviations[None], usable)
+        relative[..., masked | ~usable] = 0
+        ratios = (relative[0, 0] * self._main_weight[:, None]).max(axis=0)
+        # A walker's steps are brief, and the long span would keep a trail of them.
+        short = self._weights.copy()
+        short[:, self._long] *= not self._long
+        for width, values, weight in zip(WIDTHS, pooled(relative), short, strict=False):
+            stretch_ratios = (values[0] * weight[..., None]).max(axis=(0, 1))
+            if width == 1:
+                np.maximum(ratios, stretch_ratios, out=ratios)
+            else:
+                _mark_unexplained(ratios, stretch_ratios, width)
+        return np.asarray(ratios)
 
     def _mark(self, ratios: Array, scales: list[tuple[int, Array, Array]]) -> float:
         """Raise one frame's `ratios` where an added scale alarms. Returns its top score."""

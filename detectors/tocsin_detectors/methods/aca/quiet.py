@@ -8,9 +8,10 @@ from scipy import ndimage
 from tocsin_detectors.arrays import Arrays, Mask
 from tocsin_detectors.methods.aca.decibels import Decibels
 from tocsin_detectors.methods.aca.frames import Frame
+from tocsin_detectors.methods.aca.options import Options
 from tocsin_detectors.methods.aca.record import QUIET_SHARE
 
-MOST_RISE_DB = 10.0  # over the calibration, however long the background stays louder
+_MOST_RISE_DB = 10.0  # over the calibration, however long the background stays louder
 _RISE_DB_PER_S, _LARGEST_STEP_DB = 0.5 / 60, 0.1
 _LOCAL_RISE_DB = 1.0  # beyond the whole fibre's, so that a source at one spot is never learnt
 _LOCAL_FALL_DB = 6.0  # under its neighbours; a channel that falls further has more likely faded
@@ -33,10 +34,13 @@ class QuietLevels:
     where one cycle in ten is below. Cycles that alarm never raise it past the calibration.
     """
 
-    def __init__(self, decibels: Decibels, cycles_learnt: int, cycle_s: float, reach: int) -> None:
+    def __init__(
+        self, decibels: Decibels, cycles_learnt: int, cycle_s: float, options: Options
+    ) -> None:
         self._absolute, self._energies = decibels.absolute, decibels.energies
         self._step = np.float32(min(_RISE_DB_PER_S * cycle_s, _LARGEST_STEP_DB))
-        self._window = max(_LEAST_NEIGHBOURS, _NEIGHBOURS_PER_REACH * reach)
+        self._window = max(_LEAST_NEIGHBOURS, _NEIGHBOURS_PER_REACH * options.reach)
+        self._most_rise = _MOST_RISE_DB if options.adapt else 0.0
         self._cycles = cycles_learnt
         self.level: Frame = np.zeros_like(self._absolute)
         self._above_for = np.zeros(self.level.shape, np.int32)
@@ -74,12 +78,13 @@ class QuietLevels:
     def _review(self) -> None:
         """Set how far each level may move, by the whole fibre's change and by its neighbours."""
         change = _medians(np.where(self._energies, self.level, np.float32("nan")))[:, None]
+        self.change_db = float(np.nan_to_num(change).mean())  # of the fibre as a whole
         now = self._absolute + self.level
         usual = typical(now, self._window)
         self.neighbours: Frame = usual - self._absolute  # on the scale of `level`
         self._home = np.fmin(self.neighbours, 0)
         self._lowest = np.fmin(np.minimum(change, 0), self.neighbours) - _LOCAL_FALL_DB
-        self._highest = np.minimum(np.maximum(change, 0) + _LOCAL_RISE_DB, MOST_RISE_DB)
+        self._highest = np.minimum(np.maximum(change, 0) + _LOCAL_RISE_DB, self._most_rise)
         over = np.nan_to_num(np.fmax.reduce(now - usual, axis=0))
         over += self.loud * _LOUD_HYSTERESIS_DB
         stretch = ndimage.median_filter(over, 5, mode="mirror")

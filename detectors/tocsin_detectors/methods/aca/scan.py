@@ -10,6 +10,7 @@ from tocsin_detectors.arrays import Mask
 from tocsin_detectors.methods.aca.frames import Frame, batch_size
 
 Array = NDArray[Any]
+LEAST_STUCK = 50  # frames; a slow stream of small counts repeats itself by chance
 _LARGEST = np.float32(1e6)  # deviations; the running sums must not lose the small ones
 
 
@@ -22,7 +23,7 @@ class Scanner:
     def __init__(self, level: Frame, noise: Frame, spans: list[int], stuck_after: int) -> None:
         self._level, self._noise = level.ravel(), noise.ravel()
         self._spans = np.array(spans)
-        self._stuck_after = stuck_after
+        self.stuck_after = stuck_after
         self._ring = np.empty((max(spans), level.size), np.float32)
         self._next = 0
         self._previous = np.zeros(level.size, np.float32)
@@ -34,6 +35,12 @@ class Scanner:
         self._deviations = np.zeros((batch, *self.sums.shape), np.float32)
         self.means = np.zeros((batch, *level.shape), np.float32)  # over a cycle, at each frame
         self.gap()
+
+    def standardise(self, frames: Frame) -> Frame:
+        """Single frames, in the units of the means."""
+        return np.asarray(
+            (frames - self._level.reshape(frames.shape[1:])) / self._noise.reshape(frames.shape[1:])
+        )
 
     def gap(self) -> None:
         self._ring.fill(np.nan)
@@ -56,7 +63,7 @@ class Scanner:
             self._previous,
             self.unchanged.ravel(),
             self.absent.ravel(),
-            self._stuck_after,
+            self.stuck_after,
             self._ring,
             self._next,
             self._spans,

@@ -1,33 +1,36 @@
 """A calibrated fibre: a decision at every frame, and adaptation at the end of every cycle."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
-from tocsin_detectors.arrays import Arrays, Indices, Mask
+from tocsin_detectors.adaptation.tuning import Tuning
+from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask
 from tocsin_detectors.calibration.result import Calibration
-from tocsin_detectors.decisions import Decisions, Finding
+from tocsin_detectors.decisions import Change, Decisions, Finding
 from tocsin_detectors.guarantee.audit import AuditedTest, AuditEntries
-from tocsin_detectors.health.flags import FAULT_S, Flag, raised, same
+from tocsin_detectors.health.flags import FAULT_S, Flag, Masks, raised, same
 from tocsin_detectors.health.screen import Screened
 from tocsin_detectors.methods.aca import explain
-from tocsin_detectors.methods.aca.baselines import Baselines
+from tocsin_detectors.methods.aca.background import Background
 from tocsin_detectors.methods.aca.channels import ChannelFlags
-from tocsin_detectors.methods.aca.decibels import Decibels
-from tocsin_detectors.methods.aca.floor import Floor, Hearing
+from tocsin_detectors.methods.aca.floor import Hearing
 from tocsin_detectors.methods.aca.frames import Frame, FrameFormat, batch_size
-from tocsin_detectors.methods.aca.levels import Levels
 from tocsin_detectors.methods.aca.limits import ScaleLimits
-from tocsin_detectors.methods.aca.places import findings
+from tocsin_detectors.methods.aca.options import Options
+from tocsin_detectors.methods.aca.places import findings, raised_all_along, standing_out, widespread
 from tocsin_detectors.methods.aca.pooling import Pooling
 from tocsin_detectors.methods.aca.procedure import Procedure
+from tocsin_detectors.methods.aca.repeats import RepeatTest
 from tocsin_detectors.methods.aca.scales import MAIN, spans_of
-from tocsin_detectors.methods.aca.scan import Scanner
+from tocsin_detectors.methods.aca.scan import LEAST_STUCK, Scanner
+from tocsin_detectors.methods.aca.strikes import StrikeCounter, can_count
 from tocsin_detectors.protocols import PlotData, Remarks, Scored
 from tocsin_detectors.ranges import runs, widen
 
-_LEAST_STUCK = 50  # frames; a slow stream of small counts repeats itself by chance
+_TOLD_DB = 3.0  # a change in the whole fibre's quiet level that is worth publishing
 
 
 class AcaScorer:
@@ -39,39 +42,32 @@ class AcaScorer:
         frames: FrameFormat,
         procedure: Procedure,
         limits: ScaleLimits,
-        must_catch: float,
-        mask_after_s: float,
-        reach: int,
+        options: Options,
     ) -> None:
         self._calibration, self._format = calibration, frames
-        self._procedure, self._limits, self._reach = procedure, limits, reach
-        self._watched, self._batch = frames.watched(), batch_size(frames.shape)
+        self._procedure, self._limits, self._options = procedure, limits, options
+        self.expected, self._batch = frames.watched(), batch_size(frames.shape)
         model, spans = calibration.arrays, spans_of(procedure)
-        self._fault_frames = fault_frames = max(_LEAST_STUCK, round(FAULT_S * frames.frame_hz))
+        fault_frames = max(LEAST_STUCK, round(FAULT_S * frames.frame_hz))
         self._scanner = Scanner(model["level"], model["noise"], spans, fault_frames)
-        self._pooling = Pooling(limits, spans, frames.shape, reach)
-        mask_after = round(mask_after_s * frames.frame_hz)
-        self._baselines = Baselines(
-            model["level_frames"], procedure, limits.factors[MAIN], mask_after, reach
+        self._pooling = Pooling(limits, spans, frames.shape, options.reach)
+        self._background = background = Background(calibration, frames, procedure, limits, options)
+        self._baselines, self._quiet = background.baselines, background.levels.quiet
+        self._counter = StrikeCounter(frames) if can_count(frames) else None
+        self._repeats = RepeatTest(calibration, limits.budget.alarms_per_s, options)
+        self._struck: tuple[Finding, ...] = ()
+        self._hearing = Hearing(
+            calibration, frames, procedure, background.decibels, options.must_catch
         )
         calibrated = np.isfinite(model["level"])
         self._channel_flags = ChannelFlags(calibrated, procedure, limits, fault_frames)
         # Only rises are trials, and the added scales have as much of the budget again.
         trials = calibrated.size * procedure.z / 2 * min(2, len(limits.by_scale))
         self.tests = [AuditedTest(limits.main, limits.size_per_cycle / 2, trials, local=True)]
-        self.threshold = limits.reported
-        self._decibels = decibels = Decibels(model, frames.scale)
-        self.expected = self._watched
-        # A calibration of format 1 did not learn a quiet level, so it counts as a short one.
-        learnt = calibration.facts["frames"] // procedure.z if "quiet" in model else 0
-        used, cycle_s = calibrated.any(axis=0) & self._watched, procedure.z / frames.frame_hz
-        self._levels = Levels(decibels, used, learnt, cycle_s, reach)
-        self._floor = Floor(decibels, must_catch, limits.shift(procedure))
-        self._hearing = Hearing(calibration, frames, procedure, decibels, must_catch)
         self._begin()
         # In this cycle so far: its frames, its top score over the threshold, and where it alarmed.
         self._frames, self._peak = 0, 0.0
-        self._flagged = np.zeros(frames.shape[1], bool)
+        self._flagged, self._widespread = np.zeros(frames.shape[1], bool), False
 
     def prime(self, values: Frame) -> None:
         values = values[~np.isnan(values).all(axis=(1, 2))][-self._procedure.z :]
@@ -88,14 +84,23 @@ class AcaScorer:
     def gap(self) -> None:
         self._scanner.gap()
         self._baselines.gap()
+        if self._counter:
+            self._counter.gap()
         self._frames = 0
 
+    def retune(self, tunings: Sequence[Tuning]) -> None:
+        self._limits = self._limits.retuned(tunings[0])
+        self._pooling.set_limits(self._limits)
+        self._background.floor.shift = self._limits.shift(self._procedure)
+        self._background.follow()
+        self._state_hearing()
+
     def checkpoint(self) -> Arrays:
-        return {**self._baselines.checkpoint(), **self._levels.checkpoint()}
+        return {**self._background.checkpoint(), **self._repeats.checkpoint()}
 
     def resume(self, checkpoint: Arrays) -> None:
-        self._baselines.resume(checkpoint)
-        self._levels.resume(checkpoint)
+        self._background.resume(checkpoint)
+        self._repeats.resume(checkpoint)
         self._begin()
 
     def explain(self) -> list[tuple[str, str]]:
@@ -108,24 +113,18 @@ class AcaScorer:
 
     def _begin(self) -> None:
         """Set what follows from the calibration or a checkpoint, before any frame has come."""
-        self._follow()
-        quiet, uncalibrated = self._levels.quiet, np.isnan(self._calibration.arrays["level"])
+        self._state_hearing()
+        self._told_db = self._quiet.change_db
+        self.remarks = Remarks(0, self._expected_only(self._background.flags()))
+
+    def _state_hearing(self) -> None:
+        self.threshold = self._limits.reported
         self.sensitivity = self._hearing.sensitivity(
-            self._limits, self._baselines.level, quiet.level
-        )
-        flags = {Flag.UNCALIBRATED: uncalibrated.any(axis=0), Flag.LOUD: quiet.loud}
-        self.remarks = Remarks(
-            0, raised({flag: mask & self._watched for flag, mask in flags.items()})
+            self._limits, self._baselines.level, self._quiet.level
         )
 
-    def _follow(self) -> None:
-        """Bring all that rests on the baselines and the quiet levels up to date with them."""
-        baselines, quiet, decibels = self._baselines, self._levels.quiet, self._decibels
-        decibels.follow(baselines.level)
-        self._floor.place(quiet.level, baselines.level, baselines.masked)
-        if quiet.was_loud.any():
-            usual = decibels.deviations(np.fmin(quiet.neighbours, 0))
-            baselines.free_fall = np.where(quiet.was_loud, usual, 0)
+    def _expected_only(self, flags: Masks) -> Masks:
+        return raised({flag: mask & self.expected for flag, mask in flags.items()})
 
     def _scan(self, frames: Frame) -> tuple[Frame, Mask]:
         return self._scanner.push(frames, self._baselines.level, self._baselines.frames)
@@ -133,94 +132,143 @@ class AcaScorer:
     def _decide(self, frames: Frame, rows: Indices, frozen: bool) -> Scored:
         """The frames lie within one cycle."""
         deviations, usable = self._scan(frames)
-        if (lost := self._levels.lost).any():
+        if (lost := self._background.levels.lost).any():
             deviations[..., lost], usable[:, lost] = 0, False
-        tops, ratios = np.empty(len(rows)), np.empty(usable.shape, np.float32)
-        done = 0
-        while done < len(rows):
-            some, each = self._pooling.weigh(
-                deviations[done:], usable[done:], self._baselines.masked
-            )
-            tops[done : done + len(some)], ratios[done : done + len(some)] = some, each
-            done += len(some)
-        by_budget = ratios
-        if (by_floor := self._floor.ratios(self._scanner.means[: len(rows)])) is not None:
-            ratios = np.where(usable & (by_floor > 0), np.maximum(ratios, by_floor), ratios)
-            tops = np.maximum(tops, ratios.max(axis=1))
-        over = tops >= 1
-        if over.any():
-            self._flagged |= (ratios[over] >= 1).any(axis=0)
+        tops, by_budget = self._pooling.weigh_all(deviations, usable, self._baselines.masked)
         self._peak = max(self._peak, float(tops.max()))
+        means, ratios = self._scanner.means[: len(rows)], by_budget
+        if (by_floor := self._background.floor.ratios(means)) is not None:
+            by_floor *= usable
+            ratios = np.where(by_floor > 0, np.maximum(ratios, by_floor), ratios)
+            tops = np.maximum(tops, ratios.max(axis=1))
+        found = {}
+        for i in np.flatnonzero(tops >= 1).tolist():
+            floor = None if by_floor is None else by_floor[i]
+            found[i] = self._findings(ratios[i], by_budget[i], floor, deviations[i], usable[i])
+        masked = self._add_strikes(frames, usable, tops, found)
         # A loop is no evidence of quiet, but whatever it does show should still alarm.
-        working = np.count_nonzero(usable, axis=1) * (over | (not frozen))
-        profiles = np.where(usable, ratios, np.float32("nan"))
+        working = np.count_nonzero(usable, axis=1) * ((tops >= 1) | (not frozen))
+        profiles, levels = np.where(usable, ratios, np.float32("nan")), self._levels(frames, usable)
 
-        entries, remarks, absorbed = [], [], {}
+        entries, remarks, changes, last = [], [], [], len(rows) - 1
         self._frames = (self._frames + len(rows)) % self._procedure.z
         if not self._frames:
-            if (masked := self._adapt(self._scanner.means[len(rows) - 1])) is not None:
-                absorbed[int(rows[-1])] = runs(masked, self._reach)
-                ratios[-1] *= ~masked
-            entries, remarks = (
-                self._audit(rows[-1:], deviations[-1, 0]),
-                self._remark(int(rows[-1])),
+            lasting = self._background.end_cycle(
+                self._scanner, means[-1], self._flagged, self._widespread
             )
-            self._peak = 0.0
+            if lasting is not None:
+                masked[last] = masked.get(last, lasting) | lasting
+                found[last] = _without(found.get(last, ()), lasting)
+            entries = self._audit(rows[-1:], deviations[-1, 0])
+            changes = self._changes(int(rows[-1]))
+            remarks = self._remark(int(rows[-1]), always=bool(changes))
+            self._peak, self._widespread = 0.0, False
             self._flagged.fill(False)
-        found = {
-            int(rows[index]): places
-            for index in np.flatnonzero(over)
-            if (places := self._findings(ratios[index], by_budget[index]))
-        }
         limits = np.full(len(rows), self.threshold)
-        decisions = Decisions(rows, tops * limits, limits, ~usable, found, absorbed, profiles)
-        return Scored(decisions, working, entries, remarks)
+        decisions = Decisions(
+            rows,
+            tops * limits,
+            limits,
+            ~usable,
+            {int(rows[i]): places for i, places in found.items() if places},
+            {int(rows[i]): runs(mask, self._options.reach) for i, mask in masked.items()},
+            profiles,
+            levels,
+        )
+        return Scored(decisions, working, entries, remarks, changes=changes)
 
-    def _findings(self, ratios: Frame, by_budget: Frame) -> tuple[Finding, ...]:
-        found = findings(ratios, self.threshold, self._reach)
+    def _findings(
+        self,
+        ratios: Frame,
+        by_budget: Frame,
+        by_floor: Frame | None,
+        deviations: Frame,
+        usable: Mask,
+    ) -> tuple[Finding, ...]:
+        """Those of one frame. When the whole fibre has risen, places must stand out from it."""
+        reach = self._options.reach
+        whole: tuple[Finding, ...] = ()
+        if raised_all_along(ratios, self._format.spacing_m):
+            local = self._pooling.local(deviations, usable, self._baselines.masked)
+            if by_floor is not None:
+                local = np.maximum(local, standing_out(by_floor))
+            whole = widespread(ratios, widen(local >= 1, 2 * reach), self.threshold)
+            # Until the rise itself alarms, whatever is over its limit is a place as usual.
+            ratios = local if whole else np.where(ratios >= 1, ratios, local)
+            self._widespread |= bool(whole)
+        self._flagged |= ratios >= 1
         return tuple(
             each
-            if by_budget[each.channels[0] : each.channels[1] + 1].max() >= 1
+            if by_budget[each.channels[0] : each.channels[1] + 1].max() >= 1 or by_floor is None
             else replace(each, forced=True)
-            for each in found
+            for each in (*whole, *findings(ratios, self.threshold, reach))
         )
 
-    def _adapt(self, means: Frame) -> Mask | None:
-        """Take in the cycle that has just ended. Returns the channels that it masks, if any."""
-        scanner, levels, baselines, z = (
-            self._scanner,
-            self._levels,
-            self._baselines,
-            self._procedure.z,
-        )
-        varying = scanner.unchanged < max(z, _LEAST_STUCK // 2)
-        flat = scanner.unchanged >= min(levels.judged * z, self._fault_frames)
-        dead = np.asarray((flat & (scanner.absent < z)).all(axis=0))
-        levels.add(np.where(varying, means, np.float32("nan")), self._flagged, dead)
-        masked = baselines.end_cycle(scanner.sums[0], scanner.counts[0], self._flagged, varying)
-        if levels.lost.any():
-            baselines.forget(levels.lost)
-        self._follow()
+    def _add_strikes(
+        self, frames: Frame, usable: Mask, tops: Floats, found: dict[int, tuple[Finding, ...]]
+    ) -> dict[int, Mask]:
+        """Add repeated strikes to `tops` and `found`. Returns what they mask, by the frame."""
+        counts = dict(self._counter.push(frames)) if self._counter else {}
+        masked = {}
+        for first, stop in pairwise(sorted({0, *counts, len(frames)})):
+            if first in counts:
+                if (lasting := self._repeats.add(counts[first], usable[first])) is not None:
+                    masked[first] = lasting
+                self._struck = self._repeats.findings(self.threshold)
+            if self._struck:
+                top = max(each.score for each in self._struck) / self.threshold
+                tops[first:stop] = np.maximum(tops[first:stop], top)
+                found |= {i: (*found.get(i, ()), *self._struck) for i in range(first, stop)}
         return masked
+
+    def _levels(self, frames: Frame, usable: Mask) -> Frame | None:
+        """The frames in dB over the quiet level, unless they are no energies."""
+        decibels = self._background.decibels
+        if not decibels.any_energies:
+            return None
+        levels = decibels.of(self._scanner.standardise(frames)) - self._quiet.level
+        return levels if usable.all() else np.where(usable[:, None], levels, np.float32("nan"))
+
+    def _changes(self, row: int) -> list[Change]:
+        change = self._quiet.change_db
+        if abs(change - self._told_db) < _TOLD_DB:
+            return []
+        self._told_db = change
+        self._state_hearing()
+        side = "over" if change > 0 else "under"
+        return [
+            Change(
+                row, "level", f"the quiet level is {abs(change):.0f} dB {side} the calibrated one"
+            )
+        ]
 
     def _audit(self, rows: Indices, deviations: Frame) -> list[AuditEntries]:
         """The cycle's entry, with its level taken from the channels that are far from any alarm."""
-        quiet = ~widen(self._flagged, 2 * self._reach) & ~self._baselines.masked
+        quiet = ~widen(self._flagged, 2 * self._options.reach) & ~self._baselines.masked
         standard = deviations / self._limits.factors[MAIN][:, None]
         squares = standard[(standard > 0) & quiet] ** 2
         if not len(squares):
             return []
         return [AuditEntries(rows, squares.mean(keepdims=True), np.array([self._peak**2]))]
 
-    def _remark(self, row: int) -> list[Remarks]:
+    def _remark(self, row: int, *, always: bool) -> list[Remarks]:
         masks = {
             **self._channel_flags.update(self._scanner, self._baselines),
-            **self._levels.flags(),
+            **self._background.flags(),
         }
-        flags = raised({flag: mask & self._watched for flag, mask in masks.items()})
-        if same(flags, self.remarks.flags):
+        flags = self._expected_only(
+            masks | {Flag.MASKED: self._baselines.masked | self._repeats.masked}
+        )
+        if same(flags, self.remarks.flags) and not always:
             return []
         drift = next((flag for flag in (Flag.LOUDER, Flag.QUIETER) if flag in flags), None)
         doubt = f"some channels have drifted far {drift} than at calibration" if drift else None
         self.remarks = Remarks(row, flags, doubt)
         return [self.remarks]
+
+
+def _without(found: tuple[Finding, ...], masked: Mask) -> tuple[Finding, ...]:
+    """Without the places whose channels have all just been masked."""
+    return tuple(
+        each for each in found if not masked[each.channels[0] : each.channels[1] + 1].all()
+    )

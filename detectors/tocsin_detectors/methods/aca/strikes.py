@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from tocsin_detectors.methods.aca.frames import DECIBELS, Frame, FrameFormat
 
-LEAST_FRAME_HZ = 8.0  # slower frames cannot show a strike
+_FRAME_HZ = (8.0, 100.0)  # slower frames cannot show a strike, and faster ones are raw samples
 BLOCK_S = 0.6  # strikes are looked for this often
 _BEFORE_S, _AFTER_S = (0.1, 0.2), (0.15, 0.25)  # the frames that a strike must stand over
-_DEVIATIONS, _LEAST_DB = 3.2, 5.0  # and by how much
+_DEVIATIONS, _LEAST_DB = 3.5, 5.0  # and by how much
 _FLANK_M = 25.0
 # A strike counts only if it follows another at such an interval. A car's second axle comes sooner,
 # and the next car mostly later.
@@ -23,6 +23,10 @@ _NOISE_BLOCKS = 100  # over which each frame deviation is averaged
 _STEP_TO_DEVIATION = math.sqrt(math.pi) / 2  # for normal noise
 
 Counts = NDArray[np.uint8]
+
+
+def can_count(frames: FrameFormat) -> bool:
+    return _FRAME_HZ[0] <= frames.frame_hz <= _FRAME_HZ[1]
 
 
 class StrikeCounter:

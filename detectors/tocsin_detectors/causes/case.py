@@ -1,0 +1,62 @@
+"""The evidence about one disturbance, and what it has been judged to be."""
+
+from collections import Counter, deque
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from tocsin_detectors.arrays import Floats
+from tocsin_detectors.causes.traffic import Vehicle
+from tocsin_detectors.ranges import Range
+
+Cause = Literal["vehicle", "footsteps", "strikes", "machine", "widespread", "unknown"]
+
+_EVERY_S, _POINTS = 0.25, 60
+_VOTES = 8  # recent judgements, so that a source's last moments do not have the last word
+_WALKING_MPS, _LEAST_WALK_S, _LEAST_WALK_M = 0.4, 3.0, 3.0
+
+
+@dataclass(slots=True, eq=False)
+class Case:
+    """Places are in metres from the first channel."""
+
+    started_s: float
+    seen_s: float = 0.0
+    first_m: float | None = None
+    metres: float = 0.0
+    span: Range = (0, 0)  # the channels that were last over their limit
+    core_m: float = 0.0  # the length of its loudest part
+    width_m: float = 0.0  # the most that it has been
+    widespread: bool = False
+    struck_s: float = -np.inf  # when the test for repeated strikes last found it
+    vehicle: Vehicle | None = None
+    settled: bool = False  # it is known not to be a vehicle
+    cause: Cause = "unknown"
+    beats_per_s: float | None = None
+    band_levels: Floats | None = None  # summed over its life
+    _points: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=_POINTS))
+    _votes: deque[Cause] = field(default_factory=lambda: deque(maxlen=_VOTES))
+
+    def place(self, time_s: float, metres: float) -> None:
+        self.seen_s, self.metres = time_s, metres
+        self.first_m = metres if self.first_m is None else self.first_m
+        if not self._points or time_s - self._points[-1][0] >= _EVERY_S:
+            self._points.append((time_s, metres))
+
+    def vote(self, cause: Cause) -> None:
+        if cause != "unknown" or self._votes:
+            self._votes.appendleft(cause)
+            self.cause = Counter(self._votes).most_common(1)[0][0]
+
+    def walking_mps(self) -> float | None:
+        """Its pace, if each third of its recent places lies well beyond the one before."""
+        points = np.array(self._points)
+        if len(points) < 6 or points[-1, 0] - points[0, 0] < _LEAST_WALK_S:
+            return None
+        thirds = np.array([np.median(part, axis=0) for part in np.array_split(points, 3)])
+        seconds, metres = np.diff(thirds, axis=0).T
+        pace = float(metres.sum() / seconds.sum())
+        steadily = (metres / seconds * np.sign(pace) >= abs(pace) / 4).all()
+        far = abs(metres.sum()) >= _LEAST_WALK_M and abs(pace) >= _WALKING_MPS
+        return pace if steadily and far else None

@@ -1,0 +1,189 @@
+"""Watches a fibre's waterfall, and judges each disturbance by the rules in docs/causes.md."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from tocsin_detectors.causes import rhythm
+from tocsin_detectors.causes.case import Case, Cause
+from tocsin_detectors.causes.ridges import SLOWEST_MPS, Grid
+from tocsin_detectors.causes.sharing import Sharing
+from tocsin_detectors.causes.traffic import Traffic, Vehicle
+from tocsin_detectors.causes.waterfall import KEPT_S, Levels, Waterfall
+from tocsin_detectors.decisions import Finding
+from tocsin_detectors.ranges import Range, runs
+
+DECIDE_S = 12.0  # after which a disturbance that no vehicle explains is taken not to be one
+_REVIEW_S = 0.5
+_LAG_S = 0.6  # of a finding behind its source, since a finding is a mean over a cycle
+_EXPLAINS_M, _AROUND_M = 60.0, 200.0  # a vehicle this near may have made it, or may confuse it
+# A place stands if it is this far over its sides for three quarters of this time.
+_STANDING_DB, _STANDING_S = 4.0, 8.0
+_RUNNING_MPS, _STEPS_HZ = 8.0, (1.5, 5.0)  # a slower track with such beats is somebody running
+_WIDE_M = 500.0  # no vehicle but a train shakes this much at once
+_HEARD_M = 40.0  # to each side of the centre, for a rhythm
+_CORE, _LONG_M = 0.85, 40.0  # a vehicle is long if this much of it has this share of its peak
+_LEAST_TRAVEL_M = 30.0  # of a centre, before that alone makes it a vehicle
+
+
+class Witness:
+    """Gathers the evidence for each `Case`. Between disturbances it only keeps the waterfall."""
+
+    def __init__(self, channels: int, frame_hz: float, spacing_m: float) -> None:
+        self._waterfall = Waterfall(channels, frame_hz, spacing_m)
+        self._traffic, self._spacing_m = Traffic(self._waterfall), spacing_m
+        self._length_m = (channels - 1) * spacing_m
+        self._latest: Levels | None = None
+        self._standing: list[Range] = []
+        self._reviewed_s = -np.inf
+
+    def observe(self, levels: Levels) -> None:
+        """`levels` is `[frame, band, channel]`."""
+        self._waterfall.add(levels)
+        self._latest = levels[-1]
+
+    def forget(self) -> None:
+        """The next frames do not follow on from the last."""
+        self._waterfall.clear()
+        self._traffic.clear()
+        self._standing, self._reviewed_s = [], -np.inf
+
+    def review(self, time_s: float, cases: Collection[Case], findings: Sequence[Finding]) -> bool:
+        """Look for vehicles and standing places, if that is due. Then the cases should be judged."""
+        if 0 <= time_s - self._reviewed_s < _REVIEW_S - 1e-3:
+            return False
+        self._reviewed_s = time_s
+        places = [each.channels for each in findings if each.centre is not None]
+        self._traffic.review(time_s, places + [each.span for each in cases if not each.widespread])
+        self._standing = [place for each in places for place in self._standing_in(each)]
+        return True
+
+    def share_out(
+        self, time_s: float, findings: Sequence[Finding], cases: Collection[Case]
+    ) -> list[tuple[Vehicle | None, Finding]]:
+        """The findings, divided among the vehicles. None marks what no vehicle accounts for."""
+        if not self._traffic.moving:
+            return [(None, each) for each in findings]
+        positions = {each: self.channel_of(each, time_s - _LAG_S) for each in self._traffic.moving}
+        sharing = Sharing(positions, cases, self._standing, self._spacing_m)
+        return [part for finding in findings for part in sharing.share(finding)]
+
+    def channel_of(self, vehicle: Vehicle, time_s: float) -> float:
+        return min(max(vehicle.at(time_s), 0.0), self._length_m) / self._spacing_m
+
+    def is_moving(self, case: Case) -> bool:
+        return case.vehicle in self._traffic.moving
+
+    def note(self, time_s: float, case: Case, parts: Sequence[Finding]) -> None:
+        """Add a decision's findings to a case."""
+        causes = {
+            (part.details or {}).get("cause"): part for part in sorted(parts, key=lambda p: p.score)
+        }
+        best = causes.get(None) or parts[0]
+        if struck := causes.get("strikes"):
+            case.struck_s, case.settled = time_s, True
+            # Beside traffic the strikes tell the place, since the loudest thing may be a lorry.
+            if self._traffic_near(time_s, case) or None not in causes:
+                best, case.beats_per_s = struck, (struck.details or {})["beats_per_s"]
+        case.widespread |= "widespread" in causes
+        case.span = first, last = best.channels
+        case.width_m = max(case.width_m, (last + 1 - first) * self._spacing_m)
+        if best.ratios is not None:
+            core = np.count_nonzero(best.ratios >= _CORE * best.ratios.max())
+            case.core_m = core * self._spacing_m
+        centre = (first + last) / 2 if best.centre is None else best.centre
+        case.place(time_s, centre * self._spacing_m)
+        if self._latest is not None and len(self._latest) > 1:
+            levels = np.nan_to_num(self._latest[:, round(centre)])
+            case.band_levels = levels + (0 if case.band_levels is None else case.band_levels)
+
+    def judge(self, time_s: float, case: Case, steady_mps: float | None) -> None:
+        """`steady_mps` is the speed of its strongest point, if that has kept to a straight line."""
+        if not case.vehicle and not case.settled:
+            centre = case.metres / self._spacing_m
+            case.settled = time_s - case.started_s >= DECIDE_S or any(
+                first <= centre <= last for first, last in self._standing
+            )
+        if not case.vehicle and not case.settled:
+            case.vehicle = self._explanation(case)
+        live = time_s - case.seen_s <= _REVIEW_S
+        if live and steady_mps and abs(steady_mps) >= SLOWEST_MPS:
+            self._follow_centre(time_s, case, steady_mps)
+        if case.vehicle:
+            case.cause = "footsteps" if self._is_runner(case, case.vehicle) else "vehicle"
+        elif live:
+            case.vote(self._fixed_cause(time_s, case))
+            case.settled |= case.cause != "unknown" and not self._may_be_traffic(time_s, case)
+
+    def _explanation(self, case: Case) -> Vehicle | None:
+        """A vehicle that was near both where the case began and where it was last."""
+        if case.widespread and self._length_m >= _WIDE_M:
+            return None
+        sightings = [(case.started_s, case.first_m or 0.0), (case.seen_s, case.metres)]
+        return self._traffic.near(sightings, self._length_m if case.widespread else _EXPLAINS_M)
+
+    def _follow_centre(self, time_s: float, case: Case, speed_mps: float) -> None:
+        """A train is too long to make a ridge, so its middle is followed instead."""
+        half_length_m = case.core_m / 2 if case.core_m >= _LONG_M else 0.0
+        metres = case.metres + speed_mps * _LAG_S
+        if case.vehicle is None:
+            if abs(case.metres - (case.first_m or 0.0)) >= _LEAST_TRAVEL_M and case.struck_s < 0:
+                case.vehicle = self._traffic.add(time_s, metres, speed_mps, half_length_m)
+        elif case.vehicle.seen_s < time_s and case.vehicle.speed_mps * speed_mps > 0:
+            case.vehicle.sight(time_s, metres, speed_mps)
+            case.vehicle.half_length_m = half_length_m
+
+    def _is_runner(self, case: Case, vehicle: Vehicle) -> bool:
+        if case.cause == "footsteps" or abs(vehicle.speed_mps) >= _RUNNING_MPS:
+            return case.cause == "footsteps" and abs(vehicle.speed_mps) < 1.5 * _RUNNING_MPS
+        beats = rhythm.regular_beats_per_s(self._levels_of(case, 4.0), self._waterfall.rate_hz)
+        case.beats_per_s = beats
+        return beats is not None and _STEPS_HZ[0] <= beats <= _STEPS_HZ[1]
+
+    def _fixed_cause(self, time_s: float, case: Case) -> Cause:
+        width_m = (case.span[1] - case.span[0]) * self._spacing_m
+        if case.widespread or width_m >= max(_WIDE_M, self._length_m / 2):
+            return "widespread"
+        if self._latest is None:
+            return "unknown"
+        levels, rate_hz = self._levels_of(case, time_s - case.started_s), self._waterfall.rate_hz
+        struck = time_s - case.struck_s <= _REVIEW_S
+        if not (struck and self._traffic_near(time_s, case)):
+            case.beats_per_s = rhythm.beats_per_s(levels, rate_hz) or (
+                case.beats_per_s if struck else None
+            )
+        walking = case.walking_mps() is not None
+        if struck or case.beats_per_s:
+            return "footsteps" if walking else "strikes"
+        return "machine" if not walking and rhythm.is_steady(levels, rate_hz) else "unknown"
+
+    def _may_be_traffic(self, time_s: float, case: Case) -> bool:
+        """A long vehicle can look steady or widespread for a time, and cars can knock in a row."""
+        return case.cause in ("machine", "widespread") or self._traffic_near(time_s, case)
+
+    def _traffic_near(self, time_s: float, case: Case) -> bool:
+        return self._traffic.lately(time_s, case.metres, _AROUND_M)
+
+    def _levels_of(self, case: Case, seconds: float) -> Levels:
+        centre = case.metres / self._spacing_m
+        near = self._waterfall.around(centre, centre, _HEARD_M)
+        first = min(max(near.start, case.span[0]), near.stop - 1)
+        stop = max(min(near.stop, case.span[1] + 1), first + 1)
+        levels = self._waterfall.last(min(seconds, KEPT_S), slice(first, stop))
+        return np.asarray(levels.mean(axis=1))
+
+    def _standing_in(self, channels: Range) -> list[Range]:
+        """The places that have stood over their sides for longer than a vehicle takes to pass."""
+        grid = Grid.of(self._waterfall, self._waterfall.around(*channels, _EXPLAINS_M), _STANDING_S)
+        if (len(grid.levels) + 1) * grid.step_s < _STANDING_S or len(grid.levels) < 4:
+            return []
+        contrasts = ndimage.uniform_filter1d(grid.contrasts(), 4, axis=0)
+        standing = np.sort(contrasts, axis=0)[len(contrasts) // 4] >= _STANDING_DB
+        # A place that has gone quiet within the last second no longer stands.
+        standing &= contrasts[-1] >= _STANDING_DB / 2
+
+        def channel(cell: float) -> int:
+            return round((grid.first_m + cell * grid.cell_m) / self._spacing_m)
+
+        return [(channel(first - 1), channel(last + 1)) for first, last in runs(standing, 2)]

@@ -1,0 +1,13 @@
+"""The settings of `aca` that bear on watching, and not on a calibration."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class Options:
+    """See the keys of the same names in docs/aca.md."""
+
+    must_catch: float  # in dB over the quiet level
+    mask_after_s: float
+    reach: int  # `merge_m`, in channels
+    adapt: bool
