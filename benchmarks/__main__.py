@@ -14,6 +14,7 @@ NAMES = [
     "chaos",
     "real",
     "street",
+    "causes",
     "entropy",
     "markov",
     "prediction",

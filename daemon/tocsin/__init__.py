@@ -12,11 +12,12 @@ if TYPE_CHECKING:
     from tocsin.api.replay import replay
     from tocsin.api.subscribe import subscribe
     from tocsin.errors import UsageError
-    from tocsin.events import Adaptation, Alarm, Event, Health, Score, State
+    from tocsin.events import Activity, Adaptation, Alarm, Event, Health, Score, State
 
 __version__ = "0.1.0"
 __all__ = [
     "Aca",
+    "Activity",
     "Adaptation",
     "Alarm",
     "Divergence",
@@ -40,7 +41,7 @@ _MODULES = {
     "api.replay": ("replay",),
     "api.subscribe": ("subscribe",),
     "errors": ("UsageError",),
-    "events": ("Adaptation", "Alarm", "Event", "Health", "Score", "State"),
+    "events": ("Activity", "Adaptation", "Alarm", "Event", "Health", "Score", "State"),
 }
 
 if not TYPE_CHECKING:  # or a type checker would accept any misspelt name

@@ -38,8 +38,19 @@ EndReason = Literal[
     "crash",
     "end_of_input",
     "stopped",
+    "alarm",
 ]
-Cause = Literal["cut", "covered", "looped"]
+Cause = Literal[
+    "vehicle",
+    "footsteps",
+    "strikes",
+    "machine",
+    "widespread",
+    "unknown",
+    "cut",
+    "covered",
+    "looped",
+]
 _Time = Annotated[
     int,
     BeforeValidator(lambda value: parse_timestamp(value) if isinstance(value, str) else value),
@@ -121,10 +132,9 @@ class Oddity(_Object):
     usual: float
 
 
-class Alarm(_Event):
-    """The start of a disturbance, an update on it, or its end. All three share its `id`."""
+class _Disturbance(_Event):
+    """What an alarm and an activity have in common."""
 
-    type: Literal["alarm"] = "alarm"
     state: Literal["start", "update", "end"]
     id: str
     detector: str
@@ -140,6 +150,11 @@ class Alarm(_Event):
     centre_m: float | None = None
     direction: Literal["increasing", "decreasing"] | None = None
     speed_mps: float | None = None
+    width_m: float | None = None
+    beats_per_s: float | None = None
+    band: int | None = None
+    latitude: float | None = None
+    longitude: float | None = None
     # Where the detector has named zones or sensors.
     zones: list[str] | None = None
     sensors: dict[str, float] | None = None
@@ -161,20 +176,32 @@ class Alarm(_Event):
     bhattacharyya: float | None = None
     bhattacharyya_normal: float | None = None
     kl: float | None = None
-    # On an end.
+    # On an end. A start that had to wait for its cause has `started` too.
     reason: str | None = None
     started_ns: Annotated[_Time | None, Field(alias="started")] = None
     duration_s: float | None = None
     merged_into: str | None = None
+
+    @property
+    def started(self) -> datetime | None:
+        """On an end, when it began."""
+        return None if self.started_ns is None else to_datetime(self.started_ns)
+
+
+class Alarm(_Disturbance):
+    """The start of a disturbance, an update on it, or its end. All three share its `id`."""
+
+    type: Literal["alarm"] = "alarm"
     # Added on the way out of the engine.
     capture: str | None = None
     waiting: Literal[True] | None = None
     seq: int
 
-    @property
-    def started(self) -> datetime | None:
-        """On an end, when the alarm began."""
-        return None if self.started_ns is None else to_datetime(self.started_ns)
+
+class Activity(_Disturbance):
+    """What would have been an alarm, but has a cause that is routine there."""
+
+    type: Literal["activity"] = "activity"
 
 
 class Score(_Event):
@@ -236,7 +263,7 @@ class Adaptation(_Event):
     threshold: float
 
 
-Event = Alarm | Score | State | Health | Adaptation
+Event = Alarm | Activity | Score | State | Health | Adaptation
 EVENT: TypeAdapter[Event] = TypeAdapter(Annotated[Event, Field(discriminator="type")])
 
 

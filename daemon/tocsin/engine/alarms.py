@@ -1,22 +1,25 @@
 """Findings to alarms, so that one disturbance is one start, some updates and one end."""
 
-import hashlib
-from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
-from typing import Literal
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tocsin.engine.motion import Track
+from tocsin.engine.alarm_events import AlarmEvents, Disturbance
+from tocsin.engine.open_alarm import OpenAlarm, Told
 from tocsin.engine.places import Places
 from tocsin.engine.summary import AlarmSummary
-from tocsin.events import Alarm, EndReason, rounded
-from tocsin.times import timestamp
+from tocsin.events import EndReason
+from tocsin_detectors.causes.case import Case
+from tocsin_detectors.causes.vehicle import Vehicle
 from tocsin_detectors.decisions import Decision, Finding
-from tocsin_detectors.guarantee.verdict import NOT_CALIBRATED, Verdict
 from tocsin_detectors.ranges import Range, touch
 from tocsin_drivers.block import NS
+
+if TYPE_CHECKING:
+    from tocsin_detectors.causes.witness import Witness
 
 HOLD_DECISIONS = 5  # as well as the hold time, which on a slow source is less than one decision
 _UPDATE_NS = NS  # at most this often, so that one alarm cannot flood its subscribers
@@ -24,29 +27,8 @@ _BLAMED = 0.25  # a sensor with this share of the score is one that the alarm re
 _PARTED = 3  # times the reach; any less, and parts at the edge would split and merge by turns
 # Tampering stays an alarm for this long, so that nobody can miss it, before it becomes a fault.
 _TAMPERING_NS = 5 * NS
-_FORCED = Verdict("unsupported", "it reached must_catch, which the budget does not cover")
+_TRACKED_NS = 5 * NS  # a vehicle's alarm outlasts a quiet stretch of road for this long
 _LOUDER = 1.5  # times the last report's score, to be worth an update
-
-
-@dataclass(slots=True)
-class _Alarm:
-    """One open alarm."""
-
-    id: str
-    summary: AlarmSummary
-    peak: Finding
-    reported: Finding  # in its last event
-    reported_ns: int
-    reported_ratio: float  # the highest reported score, over its threshold
-    reported_speed: float = 0.0
-    seen_ns: int = 0  # when it was last over the threshold
-    quiet_decisions: int = 0  # since then
-    key_channels: NDArray[np.intp] = field(default_factory=lambda: np.zeros(0, np.intp))
-    widest: int = 0  # the most channels that it has covered in one piece
-    recent: dict[Range, int] = field(default_factory=dict)  # where it was lately, and when
-    zones: dict[str, int] = field(default_factory=dict)  # the same for zones
-    track: Track = field(default_factory=Track)
-    tampering: bool = False  # then it has no `recent` places, so no finding joins it
 
 
 def _hull(ranges: Iterable[Range]) -> Range:
@@ -65,71 +47,134 @@ def _key_channels(finding: Finding, decision: Decision) -> NDArray[np.intp]:
     return channels[~decision.unusable[channels]]
 
 
-class Alarms:
-    """The open alarms of one detector."""
+def _is_widespread(finding: Finding) -> bool:
+    return (finding.details or {}).get("cause") == "widespread"
 
-    def __init__(self, site: str, name: str, places: Places, hold_s: float, reach: int) -> None:
-        self._site, self._name, self._places, self._reach = site, name, places, reach
+
+class Alarms:
+    """The open disturbances of one detector, whether they are alarms, activity or undecided."""
+
+    def __init__(
+        self,
+        events: AlarmEvents,
+        places: Places,
+        hold_s: float,
+        reach: int,
+        witness: "Witness | None",
+    ) -> None:
+        self._events, self._places, self._reach, self._witness = events, places, reach, witness
         self._hold_ns = round(hold_s * NS)
-        self._open: list[_Alarm] = []  # oldest first
-        self.verdict = NOT_CALIBRATED
+        self._open: list[OpenAlarm] = []  # oldest first
 
     def __bool__(self) -> bool:
+        """Whether any is open as an alarm."""
+        return any(alarm.told is Told.AS_ALARM for alarm in self._open)
+
+    @property
+    def busy(self) -> bool:
+        """Whether anything at all is open, so that it needs every decision."""
         return bool(self._open)
 
-    def step(self, time_ns: int, decision: Decision) -> list[Alarm]:
-        events: list[Alarm] = []
-        claimed: dict[str, list[Finding]] = {}
-        fresh = []
-        for finding in decision.findings:
-            near = [alarm for alarm in self._open if self._touches(alarm, _around(finding))]
-            if not near:
-                fresh.append(finding)
+    def step(self, time_ns: int, decision: Decision) -> list[Disturbance]:
+        events = self._judge(time_ns, decision.findings)
+        claimed: dict[OpenAlarm, list[Finding]] = {}
+        fresh: list[tuple[Vehicle | None, Finding]] = []
+        for vehicle, finding in self._share_out(time_ns, decision.findings):
+            if not (near := self._near(vehicle, finding)):
+                fresh.append((vehicle, finding))
                 continue
-            for younger in near[1:]:
-                near[0].recent |= younger.recent
-                claimed.setdefault(near[0].id, []).extend(claimed.pop(younger.id, []))
-                events.append(self._end(younger, time_ns, "merged", merged_into=near[0].id))
-            claimed.setdefault(near[0].id, []).append(finding)
+            kept, *others = sorted(near, key=lambda alarm: -alarm.told)
+            for other in others:
+                claimed.setdefault(kept, []).extend(claimed.pop(other, []))
+                events += self._merge(other, kept, time_ns)
+            claimed.setdefault(kept, []).append(finding)
 
         for alarm in list(self._open):
-            if parts := claimed.get(alarm.id):
+            if parts := claimed.get(alarm):
                 parts, strays = self._split(alarm, parts)
-                fresh += strays
-                events += self._continue(alarm, time_ns, parts, decision)
-                continue
-            alarm.quiet_decisions += 1
-            hold_ns = _TAMPERING_NS if alarm.tampering else self._hold_ns
-            held = time_ns - alarm.seen_ns < hold_ns or alarm.quiet_decisions < HOLD_DECISIONS
-            if any(self._touches(alarm, channels) for channels in decision.absorbed):
-                events.append(self._end(alarm, time_ns, "masked"))
-            elif not held:
-                blinded = alarm.tampering or decision.unusable[alarm.key_channels].any()
-                events.append(self._end(alarm, time_ns, "fault" if blinded else "quiet"))
-        return events + [self._start(time_ns, finding, decision) for finding in fresh]
+                fresh += [(None, stray) for stray in strays]
+                self._continue(alarm, time_ns, parts, decision)
+                events += self._tell(alarm, time_ns) or self._update(alarm, time_ns)
+            else:
+                events += self._tell(alarm, time_ns) + self._wait(alarm, time_ns, decision)
+        started: list[OpenAlarm] = []
+        for vehicle, finding in fresh:
+            # One vehicle, or one digger's two kinds of finding, may come in several parts.
+            if not self._witness or not set(self._near(vehicle, finding)) & set(started):
+                started.append(alarm := self._new(time_ns, finding, decision.threshold, vehicle))
+                self._continue(alarm, time_ns, [finding], decision)
+                events += self._tell(alarm, time_ns)
+        return events
 
-    def tamper(self, time_ns: int, finding: Finding) -> list[Alarm]:
+    def tamper(self, time_ns: int, finding: Finding) -> list[Disturbance]:
         """Raise an alarm for tampering, or widen the open one that has the same cause."""
         same = (a for a in self._open if a.tampering and a.peak.details == finding.details)
         known = next(same, None)
-        alarm = known or self._new(time_ns, finding, 1.0, str((finding.details or {})["cause"]))
-        alarm.tampering, alarm.seen_ns, alarm.quiet_decisions = True, time_ns, 0
+        alarm = known or self._new(time_ns, finding, 1.0, None)
+        alarm.tampering, alarm.told, alarm.case = True, Told.AS_ALARM, None
+        alarm.latest, alarm.seen_ns, alarm.quiet_decisions = finding, time_ns, 0
         alarm.summary.add(finding.score, 1.0, finding.channels, ())
-        alarm.zones |= dict.fromkeys(self._zones(finding), time_ns)
-        return [self._event("update" if known else "start", alarm, time_ns, finding, 1.0)]
+        alarm.zones |= dict.fromkeys(self._places.zones_of(finding), time_ns)
+        return [self._events.now("update" if known else "start", alarm, time_ns)]
 
     def zones(self) -> set[str]:
         """Those that an open alarm is in, or was in within the hold time."""
-        return {zone for alarm in self._open for zone in alarm.zones}
+        return {zone for alarm in self._open if alarm.told is Told.AS_ALARM for zone in alarm.zones}
 
-    def end_all(self, time_ns: int, reason: EndReason) -> list[Alarm]:
-        return [self._end(alarm, time_ns, reason) for alarm in list(self._open)]
+    def end_all(self, time_ns: int, reason: EndReason) -> list[Disturbance]:
+        events = [
+            event for alarm in list(self._open) for event in self._end(alarm, time_ns, reason)
+        ]
+        if self._witness:
+            self._witness.forget()
+        return events
 
-    def _touches(self, alarm: _Alarm, channels: Range) -> bool:
+    def _cases(self) -> list[Case]:
+        return [alarm.case for alarm in self._open if alarm.case]
+
+    def _judge(self, time_ns: int, findings: Sequence[Finding]) -> list[Disturbance]:
+        """Review each cause, if that is due. Alarms that turn out to be one vehicle are merged."""
+        witness, events = self._witness, []
+        if not witness or not (self._open or findings):
+            return []
+        if not witness.review(time_ns / NS, self._cases(), findings):
+            return []
+        by_vehicle: dict[Vehicle, OpenAlarm] = {}
+        for alarm in sorted(self._open, key=lambda alarm: -alarm.told):
+            if case := alarm.case:
+                speed = alarm.track.measure()
+                witness.judge(time_ns / NS, case, speed and speed * self._places.layout.spacing_m)
+                if case.vehicle and (first := by_vehicle.setdefault(case.vehicle, alarm)) != alarm:
+                    events += self._merge(alarm, first, time_ns)
+        return events
+
+    def _share_out(
+        self, time_ns: int, findings: Sequence[Finding]
+    ) -> list[tuple[Vehicle | None, Finding]]:
+        if not self._witness or not findings:
+            return [(None, finding) for finding in findings]
+        return self._witness.share_out(time_ns / NS, findings, self._cases())
+
+    def _near(self, vehicle: Vehicle | None, finding: Finding) -> list[OpenAlarm]:
+        """The alarms that a finding continues. Vehicles and weather keep apart from the rest."""
+        kind = vehicle, _is_widespread(finding) and not vehicle
+        return [
+            alarm
+            for alarm in self._open
+            if (
+                not alarm.case
+                or (alarm.case.vehicle, alarm.case.widespread and not vehicle) == kind
+            )
+            and (bool(alarm.case and vehicle) or self._touches(alarm, _around(finding)))
+        ]
+
+    def _touches(self, alarm: OpenAlarm, channels: Range) -> bool:
         return any(touch(channels, lately, self._reach) for lately in alarm.recent)
 
-    def _split(self, alarm: _Alarm, parts: list[Finding]) -> tuple[list[Finding], list[Finding]]:
+    def _split(self, alarm: OpenAlarm, parts: list[Finding]) -> tuple[list[Finding], list[Finding]]:
         """Parts that have moved further apart than the whole ever was wide are on their own."""
+        if alarm.case and (alarm.case.vehicle or alarm.case.widespread):
+            return parts, []
         strongest = _around(max(parts, key=lambda part: part.score))
         apart = alarm.widest + _PARTED * self._reach
         strays = [part for part in parts if not touch(_around(part), strongest, apart)]
@@ -141,103 +186,96 @@ class Alarms:
             }
         return [part for part in parts if part not in strays], strays
 
-    def _start(self, time_ns: int, finding: Finding, decision: Decision) -> Alarm:
-        alarm = self._new(time_ns, finding, decision.threshold)
-        self._continue(alarm, time_ns, [finding], decision)
-        return self._event("start", alarm, time_ns, finding, decision.threshold)
-
-    def _new(self, time_ns: int, finding: Finding, threshold: float, *kind: str) -> _Alarm:
-        """`kind` sets its id apart from that of an ordinary alarm at the same time and place."""
-        where = self._places.numbers(finding.channels)
-        key = "/".join(map(str, (self._site, self._name, timestamp(time_ns), *where, *kind)))
-        identifier = hashlib.sha256(key.encode()).hexdigest()[:16]
-        ratio = finding.score / threshold
-        alarm = _Alarm(identifier, AlarmSummary(time_ns), finding, finding, time_ns, ratio)
+    def _new(
+        self, time_ns: int, finding: Finding, threshold: float, vehicle: Vehicle | None
+    ) -> OpenAlarm:
+        kind = [str(cause)] if (cause := (finding.details or {}).get("cause")) else []
+        identifier = self._events.identifier(time_ns, finding, *kind)
+        while any(alarm.id == identifier for alarm in self._open):  # two vehicles, side by side
+            identifier = self._events.identifier(time_ns, finding, identifier)
+        summary, ratio = AlarmSummary(time_ns), finding.score / threshold
+        alarm = OpenAlarm(identifier, summary, finding, finding, threshold, finding, time_ns, ratio)
+        if self._witness:
+            alarm.case = Case.of(time_ns / NS, vehicle, finding)
         self._open.append(alarm)
         return alarm
 
     def _continue(
-        self, alarm: _Alarm, time_ns: int, parts: list[Finding], decision: Decision
-    ) -> list[Alarm]:
-        threshold = decision.threshold
+        self, alarm: OpenAlarm, time_ns: int, parts: list[Finding], decision: Decision
+    ) -> None:
         strongest = max(parts, key=lambda part: part.score)
         channels = _hull(part.channels for part in parts)
         named = tuple(dict.fromkeys(zone for part in parts for zone in part.zones))
         now = replace(strongest, channels=channels, zones=named)
+        if self._witness and alarm.case:
+            now = replace(now, centre=self._witness.note(time_ns / NS, alarm.case, parts))
+        alarm.latest, alarm.threshold = now, decision.threshold
         alarm.seen_ns, alarm.quiet_decisions = time_ns, 0
         alarm.key_channels = _key_channels(now, decision)
         alarm.recent = {r: t for r, t in alarm.recent.items() if time_ns - t <= self._hold_ns}
         alarm.recent |= {_around(part): time_ns for part in parts}
         alarm.zones = {z: t for z, t in alarm.zones.items() if time_ns - t <= self._hold_ns}
-        alarm.zones |= dict.fromkeys(self._zones(now), time_ns)
+        alarm.zones |= dict.fromkeys(self._places.zones_of(now), time_ns)
         alarm.widest = max(alarm.widest, *(b - a for a, b in map(_around, parts)))
-        if alarm.summary.add(now.score, threshold, channels, named):
+        if alarm.summary.add(now.score, decision.threshold, channels, named):
             alarm.peak = now
         if now.centre is not None:
             alarm.track.add(time_ns, now.centre)
-        if time_ns - alarm.reported_ns < _UPDATE_NS:
-            return []
 
+    def _tell(self, alarm: OpenAlarm, time_ns: int, *, must: bool = False) -> list[Disturbance]:
+        """Publish it, once it is known as what. With `must`, whatever is undecided is an alarm."""
+        if alarm.told is Told.AS_ALARM:
+            return []
+        case, routine = alarm.case, self._places.routine_at(alarm.latest)
+        if case and routine and not must and not case.vehicle and not case.settled:
+            return []
+        told = Told.AS_ACTIVITY if case and case.cause in routine else Told.AS_ALARM
+        if told is alarm.told:
+            return []
+        events = [self._events.end(alarm, time_ns, "alarm")] if alarm.told else []
+        alarm.told, alarm.reported, alarm.reported_ns = told, alarm.latest, time_ns
+        alarm.reported_cause = alarm.cause
+        return [*events, self._events.now("start", alarm, time_ns)]
+
+    def _update(self, alarm: OpenAlarm, time_ns: int) -> list[Disturbance]:
+        """Tell subscribers, if it has changed enough since they last heard."""
+        if not alarm.told or time_ns - alarm.reported_ns < _UPDATE_NS:
+            return []
         alarm.reported_ns = time_ns
-        before, speed = alarm.reported, alarm.track.measure()
+        now, before, speed = alarm.latest, alarm.reported, self._events.speed(alarm)
         turned = speed is not None and abs(speed - alarm.reported_speed) > abs(speed) / 4
-        moved = max(abs(a - b) for a, b in zip(channels, before.channels, strict=True))
-        entered = set(self._zones(now)) - set(self._zones(before))
-        louder = now.score / threshold >= _LOUDER * alarm.reported_ratio
-        if not (louder or moved > self._reach or turned or entered):
+        moved = max(abs(a - b) for a, b in zip(now.channels, before.channels, strict=True))
+        entered = set(self._places.zones_of(now)) - set(self._places.zones_of(before))
+        ratio = now.score / alarm.threshold
+        louder, told = ratio >= _LOUDER * alarm.reported_ratio, alarm.cause == alarm.reported_cause
+        if not (louder or moved > self._reach or turned or entered) and told:
             return []
-        alarm.reported, alarm.reported_ratio = now, max(now.score / threshold, alarm.reported_ratio)
-        alarm.reported_speed = speed or alarm.reported_speed
-        return [self._event("update", alarm, time_ns, now, threshold, speed)]
+        alarm.reported, alarm.reported_ratio = now, max(ratio, alarm.reported_ratio)
+        alarm.reported_speed, alarm.reported_cause = speed or alarm.reported_speed, alarm.cause
+        return [self._events.now("update", alarm, time_ns)]
 
-    def _end(
-        self, alarm: _Alarm, time_ns: int, reason: EndReason, merged_into: str | None = None
-    ) -> Alarm:
+    def _wait(self, alarm: OpenAlarm, time_ns: int, decision: Decision) -> list[Disturbance]:
+        """It had no finding at this decision, and may be over."""
+        alarm.quiet_decisions += 1
+        if any(self._touches(alarm, channels) for channels in decision.absorbed):
+            return self._end(alarm, time_ns, "masked")
+        hold_ns = _TAMPERING_NS if alarm.tampering else self._hold_ns
+        if self._witness and alarm.case and self._witness.is_moving(alarm.case):
+            hold_ns = max(hold_ns, _TRACKED_NS)
+        if time_ns - alarm.seen_ns < hold_ns or alarm.quiet_decisions < HOLD_DECISIONS:
+            return []
+        if not alarm.told:  # it is over, but a vehicle may yet turn out to have made it
+            alarm.recent = {}
+            return []
+        blinded = alarm.tampering or decision.unusable[alarm.key_channels].any()
+        return self._end(alarm, time_ns, "fault" if blinded else "quiet")
+
+    def _merge(self, alarm: OpenAlarm, into: OpenAlarm, time_ns: int) -> list[Disturbance]:
+        into.recent |= alarm.recent
         self._open.remove(alarm)
-        summary, (first, last) = alarm.summary, alarm.summary.channels
-        whole = replace(alarm.peak, channels=(first, last), zones=tuple(summary.zones))
-        event = self._event("end", alarm, time_ns, whole, summary.threshold, alarm.track.typical)
-        ending = {
-            "reason": reason,
-            "started_ns": summary.started_ns,
-            "duration_s": round((alarm.seen_ns - summary.started_ns) / NS, 3),
-            "merged_into": merged_into,
-        }
-        return event.model_copy(update=ending)
+        return [self._events.end(alarm, time_ns, "merged", into.id)] if alarm.told else []
 
-    def _event(
-        self,
-        state: Literal["start", "update", "end"],
-        alarm: _Alarm,
-        time_ns: int,
-        finding: Finding,
-        threshold: float,
-        speed: float | None = None,
-    ) -> Alarm:
-        """`speed` is in channels a second."""
-        places, layout = self._places, self._places.layout
-        shares = {layout.name(s): round(share, 4) for s, share in (finding.shares or {}).items()}
-        verdict = _FORCED if finding.forced and self.verdict.supported else self.verdict
-        return Alarm(
-            site=self._site,
-            detector=self._name,
-            time_ns=time_ns,
-            state=state,
-            id=alarm.id,
-            seq=0,  # until the ledger numbers it among the site's other alarms
-            score=rounded(finding.score),
-            threshold=rounded(threshold),
-            guarantee=verdict.grade,
-            guarantee_reason=verdict.reason,
-            channels=places.numbers(finding.channels),
-            position_m=places.metres(finding.channels),
-            centre_m=None if finding.centre is None else round(layout.metres(finding.centre), 1),
-            direction=None if speed is None else "increasing" if speed > 0 else "decreasing",
-            speed_mps=None if speed is None else round(abs(speed) * layout.spacing_m, 1),
-            zones=self._zones(finding) if places.zones else None,
-            sensors=shares or None,
-            **(finding.details or {}),
-        )
-
-    def _zones(self, finding: Finding) -> list[str]:
-        return list(finding.zones) or self._places.zones_at(finding.channels)
+    def _end(self, alarm: OpenAlarm, time_ns: int, reason: EndReason) -> list[Disturbance]:
+        self._open.remove(alarm)
+        told = [] if alarm.told else self._tell(alarm, time_ns, must=True)
+        return [*told, self._events.end(alarm, time_ns, reason)]

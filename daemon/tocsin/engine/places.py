@@ -8,6 +8,7 @@ import numpy as np
 from tocsin import events
 from tocsin.events import Flag
 from tocsin.site.detectors.base import DetectorSettings
+from tocsin_detectors.decisions import Finding
 from tocsin_detectors.guarantee.sensitivity import Sensitivity
 from tocsin_detectors.health import flags as health
 from tocsin_detectors.ranges import Range, touch
@@ -24,6 +25,7 @@ class Places:
         self.layout = settings.channels_of(source)
         self.zones = settings.zone_channels(self.layout)
         self._in_a_line, self._blind_share = settings.in_a_line, settings.blind_share
+        self.band_keys, self._routine = settings.band_keys, settings.routine_causes
         # Every state event holds it, and it seldom changes.
         self.sensitivity = functools.lru_cache(1)(self._sensitivity)
         ignored = {health.Flag.IGNORED: settings.ignored_channels(self.layout)}
@@ -36,6 +38,19 @@ class Places:
         if not self._in_a_line:
             return None
         return [round(self.layout.metres(channel), 2) for channel in channels]
+
+    def centre(self, channel: float) -> dict[str, float]:
+        """An event's keys for one place along a fibre."""
+        return {"centre_m": round(self.layout.metres(channel), 1)}
+
+    def zones_of(self, finding: Finding) -> list[str]:
+        return list(finding.zones) or self.zones_at(finding.channels)
+
+    def routine_at(self, finding: Finding) -> frozenset[str]:
+        """The causes that are routine at its centre or, without one, all along it."""
+        if finding.centre is None:
+            return self._routine(self.zones_at(finding.channels))
+        return self._routine(self.zones_at((round(finding.centre),) * 2))
 
     def zones_at(self, channels: Range) -> list[str]:
         zones = self.zones.items()

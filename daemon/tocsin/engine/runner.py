@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from tocsin.engine.alarm_events import AlarmEvents, Disturbance
 from tocsin.engine.alarms import Alarms
 from tocsin.engine.learning import Attempt
 from tocsin.engine.places import Places
@@ -70,7 +71,9 @@ class Runner:
         self._untrusted = False  # since the last review, the samples may not have been the site's
         self._raised = False  # a threshold has risen since the last decision
         self._last_ns = 0
-        self._alarms = Alarms(site, name, self.places, settings.hold, detector.reach)
+        self._witness = settings.witness(layout, self.timing.period_s)
+        self._alarm_events = events = AlarmEvents(site, name, self.places)
+        self._alarms = Alarms(events, self.places, settings.hold, detector.reach, self._witness)
         self._states = StateEvents(site, name, self.places)
         self._scores = PeakScores(site, name, settings.score_interval)
         self._condition = self.lifecycle.condition  # as far as its output has been dealt with
@@ -257,10 +260,10 @@ class Runner:
             threshold=rounded(self.lifecycle.scorer.threshold),
         )
 
-    def _tally(self, alarms: list[Alarm]) -> list[Alarm]:
+    def _tally(self, alarms: list[Disturbance]) -> list[Disturbance]:
         """Note alarms' starts and ends, for the grade to answer to and for marks to refer to."""
         tally = self.lifecycle.adapter.tally
-        for alarm in alarms:
+        for alarm in (each for each in alarms if isinstance(each, Alarm)):
             if alarm.state == "start" and alarm.cause not in TAMPERING.values():
                 tally.start(alarm.id, alarm.time_ns / NS)
             elif alarm.state == "end":
@@ -298,7 +301,7 @@ class Runner:
         return events + self._state_event(time_ns)
 
     def _take_condition(self, condition: Condition) -> None:
-        self._condition, self._alarms.verdict = condition, condition.verdict
+        self._condition, self._alarm_events.verdict = condition, condition.verdict
         self._newcomers.note(condition.flags)
         if condition.flags.keys() & TAMPERING:
             self._untrusted = self._attempt.disturbed = True
@@ -314,12 +317,13 @@ class Runner:
         while start < len(decisions):
             time_ns = int(times_ns[start])
             events += self._check_overdue(time_ns)
-            if self._deciding and not self._alarms and not notable[start]:
-                stop = int(stops[stops.searchsorted(start)])
-            else:
-                stop = start + 1
-                events += self._step_alarms(time_ns, decisions, start)
+            calm = self._deciding and not self._alarms.busy and not notable[start]
+            stop = int(stops[stops.searchsorted(start)]) if calm else start + 1
             times, part = times_ns[start:stop], decisions.part(slice(start, stop))
+            if self._witness and part.levels is not None:
+                self._witness.observe(part.levels)
+            if not calm:
+                events += self._step_alarms(time_ns, decisions, start)
             self._overdue_ns = int(times[-1]) + self._patience_ns
             events += self._scores.add(times, part)
             for listen in self.listeners:
@@ -333,9 +337,9 @@ class Runner:
         if self._raised:  # an alarm that this ends has been adapted to, and has not gone quiet
             decision = decision._replace(absorbed=((0, self.places.layout.channels - 1),))
         alarms = self._tally(self._alarms.step(time_ns, decision))
-        self._attempt.disturbed |= bool(self._alarms)
+        self._attempt.disturbed |= self._alarms.busy
         changed = self._settle() or zones != self._alarms.zones()
-        if changed or any(alarm.state != "update" for alarm in alarms):
+        if changed or any(each.type == "alarm" and each.state != "update" for each in alarms):
             return [*alarms, *self._state_event(time_ns)]
         return [*alarms]
 
@@ -351,7 +355,7 @@ class Runner:
         if self._overdue_ns is None:
             return []
         # An open alarm outlasts one refill of the window, so a brief dropout does not split it.
-        deadline = self._overdue_ns + (self._warm_up_ns if self._alarms else 0)
+        deadline = self._overdue_ns + (self._warm_up_ns if self._alarms.busy else 0)
         if time_ns <= deadline:
             return []
         self._overdue_ns = _NEVER_NS

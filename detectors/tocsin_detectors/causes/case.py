@@ -7,7 +7,8 @@ from typing import Literal
 import numpy as np
 
 from tocsin_detectors.arrays import Floats
-from tocsin_detectors.causes.traffic import Vehicle
+from tocsin_detectors.causes.vehicle import Vehicle
+from tocsin_detectors.decisions import Finding
 from tocsin_detectors.ranges import Range
 
 Cause = Literal["vehicle", "footsteps", "strikes", "machine", "widespread", "unknown"]
@@ -28,6 +29,7 @@ class Case:
     span: Range = (0, 0)  # the channels that were last over their limit
     core_m: float = 0.0  # the length of its loudest part
     width_m: float = 0.0  # the most that it has been
+    top: float = 0.0  # its highest score over its limit
     widespread: bool = False
     struck_s: float = -np.inf  # when the test for repeated strikes last found it
     vehicle: Vehicle | None = None
@@ -37,6 +39,12 @@ class Case:
     band_levels: Floats | None = None  # summed over its life
     _points: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=_POINTS))
     _votes: deque[Cause] = field(default_factory=lambda: deque(maxlen=_VOTES))
+
+    @staticmethod
+    def of(time_s: float, vehicle: Vehicle | None, finding: Finding) -> "Case":
+        """A new one, with the cause that is plain from its first finding, if there is one."""
+        cause: Cause = (finding.details or {}).get("cause", "unknown")
+        return Case(time_s, vehicle=vehicle, cause="vehicle" if vehicle else cause)
 
     def place(self, time_s: float, metres: float) -> None:
         self.seen_s, self.metres = time_s, metres

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from tocsin_detectors.causes.case import Case
-from tocsin_detectors.causes.traffic import Vehicle
+from tocsin_detectors.causes.vehicle import Vehicle
 from tocsin_detectors.decisions import Finding
 from tocsin_detectors.methods.aca.places import narrowed
 from tocsin_detectors.ranges import Range

@@ -1,64 +1,16 @@
 """The vehicles near a fibre's alarms, each followed along its own track."""
 
-import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 
 from tocsin_detectors.causes.ridges import Ridge, find_ridges
+from tocsin_detectors.causes.vehicle import GATE_M, LEAVING_S, Vehicle
 from tocsin_detectors.causes.waterfall import KEPT_S, Waterfall
 from tocsin_detectors.ranges import Range
 
 _SEARCHED_M = 200.0  # around an alarm
 _SURE_DB = 2.2  # the evidence that starts a track; far less keeps one going
-_GATE_M = 30.0  # from where a vehicle is expected to a ridge that continues its track
-# Without a ridge a track goes on at its last speed for this long, as when two vehicles cross, and
-# for longer beyond the fibre's end, from where a heavy vehicle is still heard.
-_COAST_S, _LEAVING_S = 3.0, 7.0
-_HINDSIGHT_S = 12.0  # a track is carried back this far, to before its ridge could be told
-_SLACK_S = 2.0  # of error in when a vehicle passed a place
-
-
-@dataclass(slots=True, eq=False)
-class Vehicle:
-    """A track. Metres count from the first channel."""
-
-    found_s: float
-    found_m: float
-    seen_s: float
-    metres: float  # at `seen_s`
-    speed_mps: float  # negative towards the first channel
-    half_length_m: float = 0.0  # of something long, such as a train
-    sightings: int = 1
-    total_mps: float = 0.0  # of the speeds at the sightings after the first
-
-    def at(self, time_s: float) -> float:
-        return self.metres + self.speed_mps * (time_s - self.seen_s)
-
-    def distance(self, time_s: float, metres: float) -> float:
-        return max(0.0, abs(self.at(time_s) - metres) - self.half_length_m)
-
-    def miss(self, time_s: float, metres: float) -> float:
-        """How near it came to a place at about that time; infinite if it is not known for then."""
-        if not self.found_s - _HINDSIGHT_S <= time_s <= self.seen_s + _LEAVING_S:
-            return math.inf
-        # Its speed varies, so an early time is reckoned from where it was found.
-        if time_s < self.seen_s and self.found_s < self.seen_s:
-            speed = (self.metres - self.found_m) / (self.seen_s - self.found_s)
-            speed = self.usual_mps if time_s < self.found_s else speed
-            away = abs(self.found_m + speed * (time_s - self.found_s) - metres) - self.half_length_m
-        else:
-            away = self.distance(time_s, metres)
-        return max(0.0, away - _SLACK_S * abs(self.usual_mps))
-
-    @property
-    def usual_mps(self) -> float:
-        return self.total_mps / (self.sightings - 1) if self.sightings > 1 else self.speed_mps
-
-    def sight(self, time_s: float, metres: float, speed_mps: float) -> None:
-        """Meet the new measurement half way, since a single ridge is a rough one."""
-        self.metres = (self.at(time_s) + metres) / 2
-        self.speed_mps, self.seen_s = (self.speed_mps + speed_mps) / 2, time_s
-        self.sightings, self.total_mps = self.sightings + 1, self.total_mps + speed_mps
+# Without a ridge a track goes on at its last speed for this long, as when two vehicles cross.
+_COAST_S = 3.0
 
 
 class Traffic:
@@ -86,7 +38,7 @@ class Traffic:
         return vehicle
 
     def near(self, sightings: Sequence[tuple[float, float]], most_m: float) -> Vehicle | None:
-        """The vehicle that came nearest to all of these seconds and places, if one is near enough."""
+        """The vehicle that came nearest to all of these seconds and places, if near enough."""
         misses = {
             each: max(each.miss(time_s, metres) for time_s, metres in sightings)
             for each in (*self.moving, *self._gone)
@@ -106,7 +58,7 @@ class Traffic:
 
     def _lasts(self, vehicle: Vehicle, time_s: float) -> bool:
         leaving = not 0 <= vehicle.at(vehicle.seen_s + _COAST_S) <= self._length_m
-        return time_s - vehicle.seen_s <= (_LEAVING_S if leaving else _COAST_S)
+        return time_s - vehicle.seen_s <= (LEAVING_S if leaving else _COAST_S)
 
     def _stretches(self, disturbed: Iterable[Range]) -> list[slice]:
         joined: list[slice] = []
@@ -123,7 +75,7 @@ class Traffic:
             return vehicle.distance(time_s, ridge.metres)
 
         alike = (each for each in self.moving if each.speed_mps * ridge.speed_mps > 0)
-        near = [each for each in alike if miss(each) <= _GATE_M + each.half_length_m]
+        near = [each for each in alike if miss(each) <= GATE_M + each.half_length_m]
         if free := [each for each in near if each.seen_s < time_s and not each.half_length_m]:
             min(free, key=miss).sight(time_s, ridge.metres, ridge.speed_mps)
         elif not near and ridge.evidence_db >= _SURE_DB:

@@ -3,23 +3,24 @@
 from collections.abc import Collection, Sequence
 
 import numpy as np
-from scipy import ndimage
 
+from tocsin_detectors.arrays import Floats
 from tocsin_detectors.causes import rhythm
 from tocsin_detectors.causes.case import Case, Cause
-from tocsin_detectors.causes.ridges import SLOWEST_MPS, Grid
+from tocsin_detectors.causes.ridges import SLOWEST_MPS
 from tocsin_detectors.causes.sharing import Sharing
-from tocsin_detectors.causes.traffic import Traffic, Vehicle
+from tocsin_detectors.causes.standing import Standing
+from tocsin_detectors.causes.traffic import Traffic
+from tocsin_detectors.causes.vehicle import Vehicle
 from tocsin_detectors.causes.waterfall import KEPT_S, Levels, Waterfall
 from tocsin_detectors.decisions import Finding
-from tocsin_detectors.ranges import Range, runs
 
-DECIDE_S = 12.0  # after which a disturbance that no vehicle explains is taken not to be one
+DECIDE_S = 15.0  # after which a disturbance that no vehicle explains is taken not to be one
 _REVIEW_S = 0.5
 _LAG_S = 0.6  # of a finding behind its source, since a finding is a mean over a cycle
 _EXPLAINS_M, _AROUND_M = 60.0, 200.0  # a vehicle this near may have made it, or may confuse it
-# A place stands if it is this far over its sides for three quarters of this time.
-_STANDING_DB, _STANDING_S = 4.0, 8.0
+# What is this brief and barely over its limit is put down to any traffic around.
+_BRIEF_S, _BARELY = 3.0, 1.25
 _RUNNING_MPS, _STEPS_HZ = 8.0, (1.5, 5.0)  # a slower track with such beats is somebody running
 _WIDE_M = 500.0  # no vehicle but a train shakes this much at once
 _HEARD_M = 40.0  # to each side of the centre, for a rhythm
@@ -35,7 +36,7 @@ class Witness:
         self._traffic, self._spacing_m = Traffic(self._waterfall), spacing_m
         self._length_m = (channels - 1) * spacing_m
         self._latest: Levels | None = None
-        self._standing: list[Range] = []
+        self._standing = Standing(self._waterfall, _REVIEW_S)
         self._reviewed_s = -np.inf
 
     def observe(self, levels: Levels) -> None:
@@ -47,16 +48,17 @@ class Witness:
         """The next frames do not follow on from the last."""
         self._waterfall.clear()
         self._traffic.clear()
-        self._standing, self._reviewed_s = [], -np.inf
+        self._standing.clear()
+        self._reviewed_s = -np.inf
 
     def review(self, time_s: float, cases: Collection[Case], findings: Sequence[Finding]) -> bool:
-        """Look for vehicles and standing places, if that is due. Then the cases should be judged."""
+        """Look for vehicles and standing places, if that is due. Returns whether it was."""
         if 0 <= time_s - self._reviewed_s < _REVIEW_S - 1e-3:
             return False
         self._reviewed_s = time_s
         places = [each.channels for each in findings if each.centre is not None]
         self._traffic.review(time_s, places + [each.span for each in cases if not each.widespread])
-        self._standing = [place for each in places for place in self._standing_in(each)]
+        self._standing.review(time_s, findings)
         return True
 
     def share_out(
@@ -66,7 +68,7 @@ class Witness:
         if not self._traffic.moving:
             return [(None, each) for each in findings]
         positions = {each: self.channel_of(each, time_s - _LAG_S) for each in self._traffic.moving}
-        sharing = Sharing(positions, cases, self._standing, self._spacing_m)
+        sharing = Sharing(positions, cases, self._standing.places, self._spacing_m)
         return [part for finding in findings for part in sharing.share(finding)]
 
     def channel_of(self, vehicle: Vehicle, time_s: float) -> float:
@@ -75,8 +77,8 @@ class Witness:
     def is_moving(self, case: Case) -> bool:
         return case.vehicle in self._traffic.moving
 
-    def note(self, time_s: float, case: Case, parts: Sequence[Finding]) -> None:
-        """Add a decision's findings to a case."""
+    def note(self, time_s: float, case: Case, parts: Sequence[Finding]) -> float | None:
+        """Add a decision's findings to a case. Returns the channel at its centre, if it has one."""
         causes = {
             (part.details or {}).get("cause"): part for part in sorted(parts, key=lambda p: p.score)
         }
@@ -91,22 +93,24 @@ class Witness:
         case.width_m = max(case.width_m, (last + 1 - first) * self._spacing_m)
         if best.ratios is not None:
             core = np.count_nonzero(best.ratios >= _CORE * best.ratios.max())
+            case.top = max(case.top, float(best.ratios.max()))
             case.core_m = core * self._spacing_m
         centre = (first + last) / 2 if best.centre is None else best.centre
         case.place(time_s, centre * self._spacing_m)
         if self._latest is not None and len(self._latest) > 1:
-            levels = np.nan_to_num(self._latest[:, round(centre)])
+            levels = np.nan_to_num(self._latest[:, round(centre)]).astype(float)
             case.band_levels = levels + (0 if case.band_levels is None else case.band_levels)
+        return best.centre
 
     def judge(self, time_s: float, case: Case, steady_mps: float | None) -> None:
         """`steady_mps` is the speed of its strongest point, if that has kept to a straight line."""
         if not case.vehicle and not case.settled:
             centre = case.metres / self._spacing_m
             case.settled = time_s - case.started_s >= DECIDE_S or any(
-                first <= centre <= last for first, last in self._standing
+                first <= centre <= last for first, last in self._standing.places
             )
         if not case.vehicle and not case.settled:
-            case.vehicle = self._explanation(case)
+            case.vehicle = self._explanation(time_s, case)
         live = time_s - case.seen_s <= _REVIEW_S
         if live and steady_mps and abs(steady_mps) >= SLOWEST_MPS:
             self._follow_centre(time_s, case, steady_mps)
@@ -116,21 +120,25 @@ class Witness:
             case.vote(self._fixed_cause(time_s, case))
             case.settled |= case.cause != "unknown" and not self._may_be_traffic(time_s, case)
 
-    def _explanation(self, case: Case) -> Vehicle | None:
+    def _explanation(self, time_s: float, case: Case) -> Vehicle | None:
         """A vehicle that was near both where the case began and where it was last."""
         if case.widespread and self._length_m >= _WIDE_M:
             return None
         sightings = [(case.started_s, case.first_m or 0.0), (case.seen_s, case.metres)]
-        return self._traffic.near(sightings, self._length_m if case.widespread else _EXPLAINS_M)
+        brief = case.seen_s - case.started_s <= _BRIEF_S < time_s - case.seen_s
+        most_m = _AROUND_M if brief and case.top < _BARELY else _EXPLAINS_M
+        return self._traffic.near(sightings, self._length_m if case.widespread else most_m)
 
     def _follow_centre(self, time_s: float, case: Case, speed_mps: float) -> None:
         """A train is too long to make a ridge, so its middle is followed instead."""
         half_length_m = case.core_m / 2 if case.core_m >= _LONG_M else 0.0
         metres = case.metres + speed_mps * _LAG_S
         if case.vehicle is None:
-            if abs(case.metres - (case.first_m or 0.0)) >= _LEAST_TRAVEL_M and case.struck_s < 0:
+            travelled = abs(case.metres - (case.first_m or 0.0)) >= _LEAST_TRAVEL_M
+            # A fixed source's centre can be dragged along by a vehicle that passes it.
+            if travelled and not (case.settled and self._traffic_near(time_s, case)):
                 case.vehicle = self._traffic.add(time_s, metres, speed_mps, half_length_m)
-        elif case.vehicle.seen_s < time_s and case.vehicle.speed_mps * speed_mps > 0:
+        elif case.vehicle.continues(time_s, metres, speed_mps):
             case.vehicle.sight(time_s, metres, speed_mps)
             case.vehicle.half_length_m = half_length_m
 
@@ -165,25 +173,10 @@ class Witness:
     def _traffic_near(self, time_s: float, case: Case) -> bool:
         return self._traffic.lately(time_s, case.metres, _AROUND_M)
 
-    def _levels_of(self, case: Case, seconds: float) -> Levels:
+    def _levels_of(self, case: Case, seconds: float) -> Floats:
         centre = case.metres / self._spacing_m
         near = self._waterfall.around(centre, centre, _HEARD_M)
         first = min(max(near.start, case.span[0]), near.stop - 1)
         stop = max(min(near.stop, case.span[1] + 1), first + 1)
         levels = self._waterfall.last(min(seconds, KEPT_S), slice(first, stop))
-        return np.asarray(levels.mean(axis=1))
-
-    def _standing_in(self, channels: Range) -> list[Range]:
-        """The places that have stood over their sides for longer than a vehicle takes to pass."""
-        grid = Grid.of(self._waterfall, self._waterfall.around(*channels, _EXPLAINS_M), _STANDING_S)
-        if (len(grid.levels) + 1) * grid.step_s < _STANDING_S or len(grid.levels) < 4:
-            return []
-        contrasts = ndimage.uniform_filter1d(grid.contrasts(), 4, axis=0)
-        standing = np.sort(contrasts, axis=0)[len(contrasts) // 4] >= _STANDING_DB
-        # A place that has gone quiet within the last second no longer stands.
-        standing &= contrasts[-1] >= _STANDING_DB / 2
-
-        def channel(cell: float) -> int:
-            return round((grid.first_m + cell * grid.cell_m) / self._spacing_m)
-
-        return [(channel(first - 1), channel(last + 1)) for first, last in runs(standing, 2)]
+        return np.asarray(levels.mean(axis=1), float)

@@ -1,8 +1,9 @@
 """The settings of a detector with `type = "aca"`."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Annotated, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
@@ -20,7 +21,11 @@ from tocsin_detectors.protocols import Detector
 from tocsin_detectors.ranges import Range
 from tocsin_drivers.block import Layout
 
+if TYPE_CHECKING:
+    from tocsin_detectors.causes.witness import Witness
+
 Pairs = Annotated[list[Interval], Field(min_length=1)]
+RoutineCause = Literal["vehicle", "footsteps", "strikes", "machine", "widespread"]
 _MOST_DB = 120
 
 
@@ -45,6 +50,7 @@ class AcaSettings(DetectorSettings):
     pool: bool = True
     zones: dict[Name, Interval] = Field(default_factory=dict)
     ignore_m: list[Interval] = Field(default_factory=list)
+    routine: list[RoutineCause] | dict[Name, list[RoutineCause]] = Field(default_factory=list)
 
     def zone_names(self) -> list[str]:
         return list(self.zones)
@@ -55,6 +61,23 @@ class AcaSettings(DetectorSettings):
     def ignored_channels(self, layout: Layout) -> tuple[Range, ...]:
         stretches = (_channels_within(each, layout) for each in self.ignore_m)
         return tuple((first, last) for first, last in stretches if first <= last)
+
+    def routine_causes(self, zones: Sequence[str]) -> frozenset[str]:
+        if isinstance(self.routine, list):
+            return frozenset(self.routine)
+        # Where zones overlap, the stricter one decides.
+        listed = [frozenset(self.routine.get(zone, ())) for zone in zones]
+        return frozenset.intersection(*listed) if listed else frozenset()
+
+    def band_keys(self, band: int) -> dict[str, Any]:
+        if self.bands_hz:
+            return {"band_hz": list(self.bands_hz[band])}
+        return {"band": band} if (self.bands or 1) > 1 else {}
+
+    def witness(self, layout: Layout, period_s: float) -> "Witness":
+        from tocsin_detectors.causes.witness import Witness  # brings in scipy.signal
+
+        return Witness(self.channels_of(layout).channels, 1 / period_s, layout.spacing_m)
 
     def channels_of(self, layout: Layout) -> Layout:
         bands = self.bands or 1
@@ -70,6 +93,10 @@ class AcaSettings(DetectorSettings):
                     f"[{low:g}, {high:g}] must lie above 0 and below {layout.rate_hz / 2:g} Hz, "
                     f"the Nyquist limit of the source's {layout.rate_hz:g} Hz",
                 )
+        for zone in self.routine if isinstance(self.routine, dict) else ():
+            if zone not in self.zones:
+                known = ", ".join(self.zones) or "none"
+                raise SettingError(f"routine.{zone}", f"is no zone; the detector has {known}")
         if self.scale == "decibels" and self.bands_hz:
             raise SettingError("scale", '"decibels" is for ready levels; raw samples take "log"')
         if (self.must_catch or 0) > _MOST_DB:

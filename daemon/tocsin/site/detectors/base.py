@@ -1,6 +1,7 @@
 """What the settings of every detector have in common."""
 
-from typing import TYPE_CHECKING, Annotated, ClassVar
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 from pydantic import Field
 
@@ -21,6 +22,7 @@ from tocsin_drivers.tables.cells import column_key
 from tocsin_drivers.tables.sheet import describe_names
 
 if TYPE_CHECKING:
+    from tocsin_detectors.causes.witness import Witness
     from tocsin_detectors.series.method import Method
 
 DAY_S = 86_400.0
@@ -117,6 +119,18 @@ class DetectorSettings(Settings):
     def build(self, layout: Layout) -> Detector:
         """Make the detector for a source with this layout."""
         raise NotImplementedError
+
+    def witness(self, layout: Layout, period_s: float) -> "Witness | None":
+        """What tells its alarms' causes, if anything does. It decides every `period_s`."""
+        return None
+
+    def routine_causes(self, zones: Sequence[str]) -> frozenset[str]:
+        """The causes that are activity, and no alarm, at a place that lies in these zones."""
+        return frozenset()
+
+    def band_keys(self, band: int) -> dict[str, Any]:
+        """How an event names one of its bands, which count from 0 here."""
+        return {}
 
 
 class SeriesSettings(DetectorSettings):
