@@ -27,7 +27,6 @@ _BLAMED = 0.25  # a sensor with this share of the score is one that the alarm re
 _PARTED = 3  # times the reach; any less, and parts at the edge would split and merge by turns
 # Tampering stays an alarm for this long, so that nobody can miss it, before it becomes a fault.
 _TAMPERING_NS = 5 * NS
-_TRACKED_NS = 5 * NS  # a vehicle's alarm outlasts a quiet stretch of road for this long
 _LOUDER = 1.5  # times the last report's score, to be worth an update
 
 
@@ -260,8 +259,6 @@ class Alarms:
         if any(self._touches(alarm, channels) for channels in decision.absorbed):
             return self._end(alarm, time_ns, "masked")
         hold_ns = _TAMPERING_NS if alarm.tampering else self._hold_ns
-        if self._witness and alarm.case and self._witness.is_moving(alarm.case):
-            hold_ns = max(hold_ns, _TRACKED_NS)
         if time_ns - alarm.seen_ns < hold_ns or alarm.quiet_decisions < HOLD_DECISIONS:
             return []
         if not alarm.told:  # it is over, but a vehicle may yet turn out to have made it

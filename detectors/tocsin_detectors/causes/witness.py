@@ -74,9 +74,6 @@ class Witness:
     def channel_of(self, vehicle: Vehicle, time_s: float) -> float:
         return min(max(vehicle.at(time_s), 0.0), self._length_m) / self._spacing_m
 
-    def is_moving(self, case: Case) -> bool:
-        return case.vehicle in self._traffic.moving
-
     def note(self, time_s: float, case: Case, parts: Sequence[Finding]) -> float | None:
         """Add a decision's findings to a case. Returns the channel at its centre, if it has one."""
         causes = {
