@@ -289,6 +289,6 @@ class Lifecycle:
             verdict = sensitivity.conflict.verdict
         elif withdrawn := self.adapter.tally.verdict:
             verdict = withdrawn
-        elif verdict is None or (doubt and verdict.supported):
+        elif verdict is None or (doubt and (verdict.supported or verdict.provisional)):
             verdict = Verdict("unsupported", doubt or "its threshold is not checked")
         return Condition(row, verdict, flags, sensitivity, impairment(flags, scorer.expected))

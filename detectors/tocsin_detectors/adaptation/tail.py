@@ -80,6 +80,7 @@ class RecordedTail:
         wanted = max(_NEAR_PEAKS, 4 * allowed) if near else _FAR_PEAKS
         fit = peaks.fit(wanted, _AIM * self._allowed, power_law=near)
         if fit is None:
+            self.verdict = self._grade(allowed, covered=False)
             return
         needed = math.exp(fit.height - self._origin)
         if allowed < 1:  # the budget then allows no peak that has been seen, now or in calibration

@@ -16,7 +16,7 @@ _LEAST_UNMARKED = 3  # one or two faint alarms may well have been people
 # A size recurs if this many alarms are within this ratio of it, as a machine's are. One that is
 # many times the threshold is a plain intrusion, however often it comes.
 _RECURRENCES, _ALIKE, _PLAIN = 5, 1.25, 4.0
-_BY_CHANCE = 1e-3  # the budget explains any count that is more likely than this
+_BY_CHANCE = 0.01  # the budget explains any count that is more likely than this
 REAL, UNMARKED, NUISANCE = -1, 0, 1
 
 
@@ -50,19 +50,21 @@ class Tally:
             alarm.last_s, alarm.ratio = time_s, ratio
 
     def judge(self, now_s: float) -> None:
-        recent = [a for a in self.alarms.values() if abs(now_s - a.first_s) <= self._horizon_s]
-        marked = sum(each.mark == NUISANCE for each in recent)
-        ratios = np.array([e.ratio for e in recent if e.mark == UNMARKED and e.ratio < _PLAIN])
-        alike = np.abs(np.log(ratios[:, None] / ratios)) <= np.log(_ALIKE)
-        count = marked + int(np.sum((ratios < MARGINAL) | (alike.sum(axis=1) >= _RECURRENCES)))
-        span_s = min(self.watched_s, self._horizon_s)
+        recent = [a for a in self.alarms.values() if 0 <= now_s - a.first_s <= self._horizon_s]
+        doubtful = _like_background(recent)
+        count, span_s = len(doubtful), max(1.0, min(self.watched_s, self._horizon_s))
         if len(recent) == MOST_ALARMS:  # older ones have been forgotten
             span_s = min(span_s, max(now_s - recent[0].first_s, 1.0))
-        if (count < _LEAST_UNMARKED and not marked) or (
-            special.pdtrc(count - 1, self._budget.alarms_per_s * span_s) > _BY_CHANCE
-        ):
+        # They may be too many for the whole span, or for the time since any one of them.
+        spans = np.array([span_s, *(now_s - each.first_s for each in doubtful)])
+        counts = count - np.arange(len(spans))
+        least = 1 if any(each.mark == NUISANCE for each in doubtful) else _LEAST_UNMARKED
+        chances = special.pdtrc(np.maximum(counts - 1, 0), self._budget.alarms_per_s * spans)
+        if not len(refuting := np.flatnonzero((counts >= least) & (chances < _BY_CHANCE))):
             self.verdict = None
-        elif not self._still_holds(count, span_s):
+            return
+        count, span_s = int(counts[refuting[0]]), max(1.0, float(spans[refuting[0]]))
+        if not self._still_holds(count, span_s):
             reason = (
                 f"{formatting.count(count, 'alarm')} in {formatting.duration(span_s)} looked like "
                 f"the background, which is {formatting.rate(count / span_s)}"
@@ -87,3 +89,19 @@ class Tally:
         """Whether the published rate is near enough, so that the state need not be sent again."""
         rate = self.verdict.alarms_per_s if self.verdict else None
         return bool(rate and count == self._counted and rate < _ALIKE * count / span_s)
+
+
+def _like_background(alarms: list[PastAlarm]) -> list[PastAlarm]:
+    """Those that are marked as nuisances, or else are marginal or of a size that recurs."""
+    faint = np.array([each.ratio for each in alarms if each.mark != REAL and each.ratio < _PLAIN])
+
+    def recurs(ratio: float) -> bool:
+        alike = (faint >= ratio / _ALIKE) & (faint <= ratio * _ALIKE)
+        return ratio < _PLAIN and bool(alike.sum() >= _RECURRENCES)
+
+    return [
+        each
+        for each in alarms
+        if each.mark == NUISANCE
+        or (each.mark == UNMARKED and (each.ratio < MARGINAL or recurs(each.ratio)))
+    ]

@@ -14,6 +14,7 @@ class Verdict:
     grade: Grade
     reason: str
     alarms_per_s: float | None = None  # the false alarms to expect, where the budget is not kept
+    provisional: bool = False  # nothing speaks against the budget, and time alone may mend it
 
     @property
     def supported(self) -> bool:

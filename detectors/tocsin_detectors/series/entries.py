@@ -14,14 +14,27 @@ from tocsin_detectors.series.method import Family
 class FamilyEntries:
     """Makes the audit's entries for one family of tests."""
 
-    def __init__(self, family: Family, threshold: thresholds.Threshold, usual_log: float) -> None:
+    def __init__(
+        self,
+        family: Family,
+        threshold: thresholds.Threshold,
+        usual_log: float,
+        least_decisions: float,
+    ) -> None:
+        """Nothing is extrapolated from a record of fewer than `least_decisions`."""
         self._family = family
         self._stretches = Stretches(family.entry)
         # How far the mean logarithm lies under the mean's tells how related the scores are.
         trials = family.entry * len(family.covers)
         shortfall = max(math.log(threshold.level) - usual_log, family.span / (family.dof * trials))
         dof = (1 + math.sqrt(1 + 4 * shortfall / 3)) / (2 * shortfall)
-        self.test = AuditedTest(threshold, dof, trials, steady=family.steady)
+        self.test = AuditedTest(
+            threshold,
+            dof,
+            trials,
+            steady=family.steady,
+            least_entries=least_decisions / family.entry,
+        )
         self._usual_level = threshold.level * math.exp(-shortfall)
 
     def push(self, rows: Indices, scores: Floats, limits: Floats) -> AuditEntries:

@@ -7,7 +7,7 @@ from tocsin_detectors.arrays import Arrays, Floats, Mask
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.series.patterns import Patterns
 
-SHARE = 0.1  # of the budget, for the patterns; the method's own tests have the rest
+SHARE = 0.02  # of the budget, for the patterns; the method's own tests have the rest
 _HEADROOM = 1.4**2  # over a score that has become normal
 _NEWS = 1.25  # a limit that has risen by less than this since it was last published is no news
 _MOST_NAMED = 8  # channels in one message

@@ -102,6 +102,13 @@ class Adaptive(Protocol):
 
 
 @runtime_checkable
+class Seasonal(Protocol):
+    """A method whose model may hold people's daily habits, of which a day is but one example."""
+
+    def has_habits(self, model: Arrays) -> bool: ...
+
+
+@runtime_checkable
 class Ranged(Protocol):
     """A method that can tell each channel's range from its model.
 

@@ -9,7 +9,6 @@ from tocsin_detectors import formatting
 from tocsin_detectors.adaptation.tuning import Tuning
 from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask, changed_rows, run_lengths
 from tocsin_detectors.calibration.result import Calibration
-from tocsin_detectors.calibration.sharing import BudgetSplit, ScoreModel
 from tocsin_detectors.decisions import Change, Decisions, Finding
 from tocsin_detectors.guarantee import threshold as thresholds
 from tocsin_detectors.guarantee.budget import Budget
@@ -22,14 +21,12 @@ from tocsin_detectors.series.findings import forced, unusual
 from tocsin_detectors.series.floor import Floor
 from tocsin_detectors.series.habits import SHARE, Habits
 from tocsin_detectors.series.learn import MODEL
-from tocsin_detectors.series.method import Method, Ranged, covers_of, family_columns
+from tocsin_detectors.series.method import Method, Ranged, Seasonal, covers_of, family_columns
 from tocsin_detectors.series.patterns import PREFIX
 from tocsin_detectors.series.planting import heard
 from tocsin_detectors.series.stream import Stream
+from tocsin_detectors.series.thresholds import days_short_s, set_thresholds
 
-# Held-out data may lower a threshold until this share of the quiet decisions is over it. Any
-# lower, and one endless alarm would count as few. It was chosen after seeing SKAB and CalIt2.
-_MOST_OVER = 0.02
 _MOST_LISTED = 12  # channels in one line of an explanation
 
 
@@ -51,9 +48,12 @@ class SeriesScorer:
         self._budget, self._rate_hz = budget, rate_hz
         arrays, families = calibration.arrays, method.families
         self._model = {n.removeprefix(MODEL): a for n, a in arrays.items() if n.startswith(MODEL)}
-        self._thresholds = self._set_thresholds()
+        has_habits = isinstance(method, Seasonal) and method.has_habits(self._model)
+        short_s = days_short_s(calibration, rate_hz) if has_habits else 0.0
+        own_budget = budget.share(1 - SHARE) if habits else budget
+        self._thresholds = set_thresholds(method, calibration, own_budget, rate_hz, short_s)
         self._entries = [
-            FamilyEntries(family, threshold, total / max(1, count))
+            FamilyEntries(family, threshold, total / max(1, count), short_s * rate_hz / method.step)
             for family, threshold, (total, count) in zip(
                 families, self._thresholds, arrays["log_levels"], strict=True
             )
@@ -96,23 +96,6 @@ class SeriesScorer:
     def _flags(self) -> Masks:
         deaf, lossy = self._floor.deaf, self._lossy
         return {Flag.LOSSY: lossy, Flag.UNCALIBRATED: self._uncalibrated, Flag.DEAF: deaf}
-
-    def _set_thresholds(self) -> list[thresholds.Threshold]:
-        facts, families = self._calibration.facts, self._method.families
-        budget = self._budget.share(1 - SHARE) if self._names else self._budget
-        split = BudgetSplit(self._calibration, budget, facts["left_out"] / facts["rows"])
-        return split.equally(
-            [
-                ScoreModel(
-                    f"quiet{index}",
-                    family.dof,
-                    len(family.covers) * self._rate_hz / self._method.step,
-                    family.prior,
-                    most_over=_MOST_OVER / len(families) / len(family.covers),
-                )
-                for index, family in enumerate(families)
-            ]
-        )
 
     def prime(self, values: Floats) -> None:
         for piece, due, _ in self._stream.push(values[:, :-1] if self._habits else values):

@@ -120,6 +120,9 @@ class Markov:
     def scorer(self, model: Arrays) -> ZoneScorer:
         return ZoneScorer(self._plan, self._calendar, model, self.step)
 
+    def has_habits(self, model: Arrays) -> bool:
+        return bool(varies(model["usual"]).any())
+
     def ranges(self, model: Arrays) -> Floats:
         """From nobody to four deviations over the busiest period's mean."""
         most = model["usual"] + 4 * np.sqrt(
