@@ -248,14 +248,7 @@ def calit2(folder: Path) -> Iterator[list[object]]:
         ),
     ):
         learnt = learn(layout, settings | tests, training)
-        for stated in (
-            (0.05, "30d"),
-            (0.5, "1d"),
-            (0.5, "12h"),
-            (0.5, "6h"),
-            (0.5, "3h"),
-            (0.5, "2h"),
-        ):
+        for stated in ((0.05, "30d"), (0.5, "1d"), (0.5, "12h"), (0.5, "6h"), (0.5, "3h")):
             run = Run.of(layout, settings | tests | budget(*stated), learnt, *later)
             yield [
                 "{}, {:g} in {}".format(name, *stated),

@@ -209,7 +209,7 @@ def test_a_kind_of_day_never_seen_withdraws_the_guarantee_but_is_still_watched()
     events = watch_office(block, learn="5d", window="1h")
     (start,) = starts(events)  # and none for the empty Saturday
     assert start["slot"] == "weekend 02:00" and "has not seen" in start["guarantee_reason"]
-    assert of_type(events, "state")[-1]["guarantee"] == "modelled"
+    assert "5 days, of the 100 days" in of_type(events, "state")[-1]["guarantee_reason"]
 
 
 def test_chance_is_not_taken_for_a_daily_pattern():
