@@ -13,6 +13,8 @@ NAMES = [
     "soak",
     "chaos",
     "real",
+    "office",
+    "week",
     "street",
     "causes",
     "entropy",

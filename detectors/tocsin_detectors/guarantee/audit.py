@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +43,7 @@ class AuditedTest:
     local: bool = False  # an alarm disturbs only some channels, and levels come from the others
     steady: bool = True  # its levels mean something, and may be followed
     least_entries: float = 0  # that a record must hold before anything is extrapolated from it
+    graded: bool = True  # otherwise it only follows its record, and its alarms answer for it
 
 
 class AuditEntries(NamedTuple):
@@ -181,6 +183,7 @@ class RunningGrade:
     """Audits each of a detector's tests. The weakest of their verdicts is the detector's."""
 
     def __init__(self, tests: Sequence[AuditedTest]) -> None:
+        tests = list(takewhile(lambda test: test.graded, tests))  # the graded ones come first
         self._audits = [Audit(test) for test in tests]
         self._thresholds = [test.threshold for test in tests]
         self._verdicts = [threshold.verdict for threshold in self._thresholds]
@@ -192,6 +195,8 @@ class RunningGrade:
 
     def follow(self, test: int, threshold: Threshold, level: float, quietest: float) -> None:
         """One test's threshold has moved. A complaint stands until its audit drops it."""
+        if test >= len(self._audits):
+            return
         if self._verdicts[test] == self._thresholds[test].verdict:
             self._verdicts[test] = threshold.verdict
         self._thresholds[test] = threshold
@@ -201,7 +206,7 @@ class RunningGrade:
         """Takes each test's entries. Returns the verdict at each row where it may have changed."""
         changes = [
             (row, test, verdict)
-            for test, each in enumerate(entries)
+            for test, each in enumerate(entries[: len(self._audits)])
             if len(each.rows)
             for row, verdict in self._audits[test].add(each).items()
         ]

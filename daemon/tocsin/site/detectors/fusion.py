@@ -49,4 +49,5 @@ class FusionSettings(DetectorSettings):
             method=self.method,
             rails=layout.rails,
             must_catch=self.must_catch,
+            adapt=self.adapt,
         )

@@ -102,25 +102,31 @@ class SwingStream:
 
     def __init__(self, window: int, step: int, errors: Floats) -> None:
         """`errors` is by how much a lost sample of each sensor may be wrong."""
-        self._window, self._errors, self._block = window, errors, block_rows(window)
+        self._window, self.errors, self._block = window, errors, block_rows(window)
         self._per_decision = math.ceil(step / self._block)
         self.gap()
 
     def gap(self) -> None:
-        self._bank = BandBank(len(self._errors), self._window)
-        self._swings = np.zeros((self._per_decision, BANDS, len(self._errors)))
+        self._bank = BandBank(len(self.errors), self._window)
+        self._swings = np.full((self._per_decision, BANDS, len(self.errors)), np.nan)
         self._offset = 0
 
     def push(self, values: Floats) -> None:
         self._offset = len(self._bank.waiting)
         bands, doubt = self._bank.push(values)
-        swings = np.abs(bands) if doubt is None else np.abs(bands) - doubt * self._errors
-        self._swings = np.concatenate([self._swings[-self._per_decision :], np.fmax(swings, 0)])
+        swings = (
+            np.abs(bands) if doubt is None else np.maximum(np.abs(bands) - doubt * self.errors, 0)
+        )
+        self._swings = np.concatenate([self._swings[-self._per_decision :], swings])
 
-    def at(self, ends: Indices) -> Floats:
-        """`[decision, band, sensor]` at these rows of the last push, with 0 where unknown."""
+    def at(self, ends: Indices) -> tuple[Floats, Floats]:
+        """The largest and the latest swings at these rows of the last push.
+
+        Both are `[decision, band, sensor]`. Where a band is unknown they are 0 and NaN.
+        """
         firsts = (self._offset + ends + 1) // self._block
-        swings = self._swings[firsts]
-        for later in range(1, self._per_decision):
-            np.maximum(swings, self._swings[firsts + later], out=swings)
-        return swings
+        latest = self._swings[firsts + self._per_decision - 1]
+        largest = np.fmax(latest, 0)
+        for later in range(self._per_decision - 1):
+            np.fmax(largest, self._swings[firsts + later], out=largest)
+        return largest, latest

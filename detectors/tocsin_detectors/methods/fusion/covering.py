@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from tocsin_detectors.arrays import Arrays, Floats
+from tocsin_detectors.arrays import Arrays, Floats, Mask
 from tocsin_detectors.guarantee.quiet import BIN_SCORES
 from tocsin_detectors.methods.fusion.model import Model
 
@@ -38,9 +38,10 @@ def stored_calm(arrays: Arrays, model: Model) -> Floats:
 class Covering:
     """Compares each sensor's recent variance with the calmest that it is known to be."""
 
-    def __init__(self, calm: Floats, window_s: float) -> None:
+    def __init__(self, calm: Floats, period_s: float, *, adapt: bool) -> None:
+        """`period_s` is the time from one call of `judge` to the next."""
         self._calibrated = calm
-        self._pace = 10 ** (_FOLLOWS_DB_PER_S * window_s / 10)
+        self._pace = 10 ** (_FOLLOWS_DB_PER_S * period_s / 10) if adapt else 1.0
         self._variances: deque[Floats] = deque(maxlen=_WINDOWS)
         self.calm = calm.copy()
         self.covered = np.zeros(len(calm), bool)
@@ -48,6 +49,12 @@ class Covering:
     def add(self, variances: Floats) -> None:
         """Take the next window's variances, with NaN for the sensors that are unusable."""
         self._variances.append(variances)
+
+    def judge(self, replaced: Mask) -> None:
+        """Bring `covered` up to date, and let `calm` follow the sensors that are not.
+
+        It follows at once for those that have been `replaced` by quieter ones.
+        """
         if len(self._variances) < _WINDOWS:
             return
         ordered = np.sort(np.array(self._variances), axis=0)  # NaN comes last
@@ -58,4 +65,5 @@ class Covering:
         lowest = self._calibrated * 10 ** (-_MOST_FALL_DB / 10)
         wanted = np.minimum(np.maximum(_CALM_SHARE * median, lowest), self._calibrated)
         followed = np.minimum(np.maximum(wanted, self.calm / self._pace), self.calm * self._pace)
+        followed = np.where(replaced, wanted, followed)
         self.calm = np.where(known & ~self.covered, followed, self.calm)

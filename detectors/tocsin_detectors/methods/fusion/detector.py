@@ -10,8 +10,8 @@ from tocsin_detectors.arrays import Mask
 from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.health.fast import FastScreen
+from tocsin_detectors.methods.fusion.band_tail import BAND_SHARE
 from tocsin_detectors.methods.fusion.bands import LENGTHS, block_rows
-from tocsin_detectors.methods.fusion.floors import BAND_SHARE
 from tocsin_detectors.methods.fusion.learn import FusionLearner
 from tocsin_detectors.methods.fusion.limits import FusionLimits, Needs
 from tocsin_detectors.methods.fusion.paper import PaperLearner
@@ -42,11 +42,12 @@ class Fusion:
         method: Literal["joint", "paper"] = "joint",
         rails: Sequence[tuple[float, float]] | None = None,
         must_catch: float | None = None,
+        adapt: bool = True,
     ) -> None:
         self._sensors, self._rate_hz, self._rails = sensors, rate_hz, rails
         self._window, self._method = window, method
         self._step = step or (window if method == "paper" else _STEP)
-        self._needs = Needs(rate_hz, self._step, rails, must_catch)
+        self._needs = Needs(rate_hz, self._step, rails, must_catch, adapt)
         self.reach = sensors
         self.timing = Timing(
             period_s=self._step / rate_hz,

@@ -28,6 +28,7 @@ class SensorDrift:
         self._tolerance = math.log(_FACTOR) + WANDER_DEVIATIONS * threshold.tail.spread + error
         self._masks = {flag: np.zeros(len(model.counts), bool) for flag in DRIFTS}
         self.flags: Masks = {}
+        self.levels = (1.0, 1.0)  # the least and the most power that are usual, over the calibrated
 
     @property
     def doubt(self) -> str | None:
@@ -44,12 +45,14 @@ class SensorDrift:
         powers, usable = np.sort(np.array(self._powers), axis=0), np.isfinite(own)  # NaN last
         seen = np.isfinite(powers).sum(axis=0)
         median = powers[seen // 2, np.arange(len(seen))]
-        shift = np.where(usable & (seen > _LEAST_SEEN * len(powers)), np.log(median + 1e-300), 0)
+        shift = np.log(median + 1e-300)
+        shift -= np.clip(shift, *np.log(self.levels))
+        shift = np.where(usable & (seen > _LEAST_SEEN * len(powers)), shift, 0)
         offset = np.abs(window.mean(axis=1) - self._model.level) * usable
         for flag, change, limit in (
             (Flag.LOUDER, shift, self._tolerance),
             (Flag.QUIETER, -shift, self._tolerance),
-            (Flag.LEVEL, offset, FAR * self._model.noise),
+            (Flag.LEVEL, offset, FAR * self._model.noise * math.sqrt(max(self.levels[1], 1))),
         ):
             self._masks[flag] = change > np.where(self._masks[flag], HYSTERESIS, 1) * limit
         self.flags = raised(self._masks)

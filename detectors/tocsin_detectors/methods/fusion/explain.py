@@ -38,6 +38,8 @@ def explain(limits: FusionLimits, facts: dict[str, Any]) -> list[tuple[str, str]
     lines.append(("threshold", f"{formatting.number(limits.for_dofs(dofs)[0])}, for {budget}"))
     heard = limits.sensitivity
     lines += [*heard.explain(), ("by frequency", _by_frequency(limits))]
+    if whole is None:  # the paper's method holds nothing out, so another calibration would not help
+        lines = [(label, text.partition("; calibrate again")[0]) for label, text in lines]
     if deaf := int(limits.deaf.sum()):
         lost = formatting.count(deaf, "sensor")
         lines.append(("deaf", f"{lost} would miss even a swing from rail to rail"))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tocsin_detectors.adaptation.tuning import Tuning
 from tocsin_detectors.arrays import Floats, Mask
 from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.guarantee.budget import Budget
@@ -14,7 +15,7 @@ from tocsin_detectors.guarantee.sensitivity import Conflict, Sensitivity
 from tocsin_detectors.guarantee.threshold import LEAST_INDEPENDENT, MOST_DISTURBED
 from tocsin_detectors.methods.fusion.background import BandNoise
 from tocsin_detectors.methods.fusion.bands import block_rows
-from tocsin_detectors.methods.fusion.floors import FLOOR_SHARE, Rails, set_band_limits
+from tocsin_detectors.methods.fusion.floors import FLOOR_SHARE, BandLimits, Rails
 from tocsin_detectors.methods.fusion.model import Model
 from tocsin_detectors.methods.fusion.planting import TEST_PERIODS, Planting
 from tocsin_detectors.methods.fusion.thresholds import FusionThresholds
@@ -28,6 +29,7 @@ class Needs:
     step: int
     rails: Sequence[tuple[float, float]] | None
     must_catch: float | None
+    adapt: bool
 
 
 class FusionLimits:
@@ -38,34 +40,51 @@ class FusionLimits:
     ) -> None:
         self.model = model = Model.from_arrays(calibration.arrays)
         self.thresholds, self.budget, self.needs = thresholds, budget, needs
-        self.for_dofs = functools.cache(thresholds.for_dofs)
+        self._calibrated = functools.cache(thresholds.for_dofs)
         self.dofs = len(model.slow), int(model.slow.sum())
         self.noise = BandNoise.from_arrays(calibration.arrays)
         blocks_per_s = needs.rate_hz / block_rows(model.basis.shape[1])
         self.test_hz = blocks_per_s / TEST_PERIODS
         low, high = np.array(needs.rails or [(-np.inf, np.inf)] * len(model.counts), float).T
         self._rails = Rails(np.maximum(model.level - low, 0), np.maximum(high - model.level, 0))
-        self.bands = set_band_limits(
+        self.bands = BandLimits(
             self.noise, model, thresholds.whole, budget, blocks_per_s, self._rails, needs.must_catch
         )
         self._planting = Planting(calibration.arrays, model, self.noise)
-        self.sizes = self._planting.sizes(self.for_dofs(self.dofs), self.bands.limits)
-        self.sizes[:, model.counts == 0] = np.nan
-        self._conflict = self.bands.conflict or self._unlearnt_conflict()
-        if needs.must_catch is None and not self._fair_sample(calibration):
-            self._conflict = None
+        self._factor = self.level = 1.0
+        self._unlearnt = self._unlearnt_conflict()
+        self._tell_conflict = needs.must_catch is not None or self._fair_sample(calibration)
+        self._measure()
 
-    @property
-    def deaf(self) -> Mask:
-        """The sensors on which some swing would go unheard even from rail to rail."""
-        return np.asarray(self.sizes.max(axis=0) > self._rails.clip(np.inf))
+    def for_dofs(self, dofs: tuple[int, int]) -> tuple[float, float]:
+        """The window test's two thresholds as they stand, for sensors with so many components."""
+        whole, slow = self._calibrated(dofs)
+        return whole * self._factor, slow * self._factor
 
-    @property
-    def sensitivity(self) -> Sensitivity:
-        signal = f"a swing at any frequency from {self.test_hz[-1]:.2g} to {self.test_hz[0]:.2g} Hz"
-        sizes = self._rails.unclip(self.sizes.max(axis=0))
-        must_catch = np.where(np.isnan(sizes), np.nan, self.bands.must_catch)
-        return Sensitivity(signal, "", sizes, must_catch, self._planting.measured, self._conflict)
+    def retune(self, tunings: Sequence[Tuning]) -> None:
+        """The window test's tuning comes first, and then that of each band that was learnt."""
+        self._factor, self.level = tunings[0].factor, tunings[0].level
+        self.bands.retune(tunings[0], tunings[1:])
+        self._measure()
+
+    def _measure(self) -> None:
+        self.sizes = self._sizes(self.bands.limits)  # `[swing, sensor]`
+        self.sizes[:, self.model.counts == 0] = np.nan
+        worst = self.sizes.max(axis=0)
+        # On such a sensor some swing would go unheard even if it ran from rail to rail.
+        self.deaf: Mask = worst > self._rails.clip(np.inf)
+        self.sensitivity = Sensitivity(
+            f"a swing at any frequency from {self.test_hz[-1]:.2g} to {self.test_hz[0]:.2g} Hz",
+            "",
+            self._rails.unclip(worst),
+            np.where(np.isnan(worst), np.nan, self.bands.must_catch),
+            self._planting.measured,
+            (self.bands.conflict or self._unlearnt) if self._tell_conflict else None,
+        )
+
+    def _sizes(self, band_limits: Floats) -> Floats:
+        window_limits = self.for_dofs(self.dofs)
+        return self._planting.sizes(window_limits, self.level, band_limits, self.bands.levels)
 
     def _fair_sample(self, calibration: Calibration) -> bool:
         """A calibration that is too short or too disturbed has its own, more useful verdict."""
@@ -83,8 +102,7 @@ class FusionLimits:
         whole, used = self.thresholds.whole, self.model.counts > 0
         if whole is None or np.isfinite(self.noise.deviations).any():
             return None
-        unaided = np.full_like(self.bands.floors, np.inf)
-        sizes: Floats = self._planting.sizes(self.for_dofs(self.dofs), unaided).min(axis=0)[used]
+        sizes = self._sizes(np.full_like(self.bands.limits, np.inf)).min(axis=0)[used]
         if (shortfall := float((sizes / self.bands.must_catch[used]).max())) <= 1:
             return None
         score = self.dofs[0] + (whole.value - self.dofs[0]) * (FLOOR_SHARE / shortfall) ** 2

@@ -6,6 +6,8 @@ Each test is given one look, at its best moment, which errs a little on the deaf
 """
 
 import functools
+import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -63,15 +65,21 @@ class Planting:
                 self._gains[test, :, sensor] = gains.max(axis=1)
                 self._cross[:, test, :, sensor] = white[:, :dof] @ matrix.T @ best.T
 
-    def sizes(self, window_limits: tuple[float, float], band_limits: Floats) -> Floats:
-        """`[swing, sensor]`: the smallest swing that these limits find often enough."""
-        room = np.maximum(np.array(window_limits) - self._scores.T, 0)[..., None, None]
+    def sizes(
+        self, window_limits: Sequence[float], level: float, band_limits: Floats, band_levels: Floats
+    ) -> Floats:
+        """`[swing, sensor]`: the smallest swing that these limits find often enough.
+
+        The levels are the background's powers over those of the calibration.
+        """
+        room = np.maximum(np.array(window_limits) / level - self._scores.T, 0)[..., None, None]
         gains = np.maximum(self._gains, 1e-100)
         by_window = (np.sqrt(self._cross**2 + gains * room) - self._cross) / gains
-        needed = by_window.min(axis=1)
+        needed = math.sqrt(level) * by_window.min(axis=1)
         for band, gain in enumerate(self._band_gains.T):
-            by_band = np.maximum(band_limits[band] - self._bands[:, band], 0)[:, None]
-            needed = np.minimum(needed, by_band / gain[:, None])
+            noise = math.sqrt(band_levels[band]) * self._bands[:, band]
+            by_band = np.maximum(band_limits[band] - noise, 0)[:, None] / gain[:, None]
+            needed = np.minimum(needed, by_band)
         return np.asarray(np.quantile(needed, FOUND, axis=0, method="higher"))
 
 

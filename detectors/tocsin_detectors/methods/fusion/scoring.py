@@ -2,30 +2,32 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
 
+from tocsin_detectors.adaptation.tuning import Tuning
 from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask, changed_rows
 from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.decisions import Decision, Decisions, Finding
 from tocsin_detectors.guarantee.audit import AuditedTest, AuditEntries, Stretches
-from tocsin_detectors.health.flags import Flag, raised, same
+from tocsin_detectors.guarantee.sensitivity import Sensitivity
 from tocsin_detectors.health.screen import Screened
+from tocsin_detectors.methods.fusion.band_entries import BandEntries
 from tocsin_detectors.methods.fusion.bands import SwingStream, block_rows
-from tocsin_detectors.methods.fusion.covering import Covering, stored_calm
-from tocsin_detectors.methods.fusion.drift import SensorDrift
 from tocsin_detectors.methods.fusion.explain import explain
 from tocsin_detectors.methods.fusion.limits import FusionLimits
 from tocsin_detectors.methods.fusion.model import FAR, Metric
-from tocsin_detectors.methods.fusion.paper import UNCHECKED
+from tocsin_detectors.methods.fusion.sensors import SensorChecks
 from tocsin_detectors.methods.fusion.wake import Wake
-from tocsin_detectors.methods.fusion.windows import Batch, WindowStream
+from tocsin_detectors.methods.fusion.windows import Batch, WindowStream, batch_size
 from tocsin_detectors.protocols import PlotData, Remarks, Scored
 
 _CACHED_METRICS = 32  # sets of working sensors; each holds a matrix, and few recur
-_PIECE_VALUES = 2**16  # filtered into bands at once, which bounds the memory
+# Samples are scored in pieces of at least this many windows. A sensor is left out or taken back
+# only between pieces, which are counted from the start however the stream is cut.
+_PIECE_WINDOWS = 16
 _LOST_ERROR = 2.0  # noise deviations by which the guess at a lost sample may be wrong
 
 
@@ -40,20 +42,38 @@ class FusionScorer:
         self._windows = WindowStream(sensors, window, step)
         self._swings = SwingStream(window, step, _LOST_ERROR * model.noise)
         self._wake = Wake(step / block_rows(window), span)
-        self._piece = max(window, _PIECE_VALUES // sensors)
+        self._piece, self._rows = (
+            max(_PIECE_WINDOWS * window, step * batch_size(sensors, window)),
+            0,
+        )
         self._metric = functools.lru_cache(_CACHED_METRICS)(self._metric_of)
         self._separate = model.separate_whitener()
         self._membership = (model.owners[:, None] == np.arange(sensors)).astype(float)
         self._alarming: Decision | None = None  # the last decision, if it had a finding
         self._stretches = Stretches(span)
-        self._drift = SensorDrift(model, whole) if whole else None
-        calm = stored_calm(calibration.arrays, model)
-        self._covering = Covering(calm, span * step / limits.needs.rate_hz)
-        self.tests = [AuditedTest(whole, whole.tail.dof, span)] if whole else []
-        self.threshold = limits.for_dofs(limits.dofs)[0]
-        self.sensitivity, self.expected = limits.sensitivity, model.counts > 0
-        self._lasting = raised({Flag.UNCALIBRATED: model.counts == 0, Flag.DEAF: limits.deaf})
-        self.remarks = self._remarks_at(0)
+        self._entries = BandEntries(limits.bands, limits.noise, step / block_rows(window), span)
+        self._checks = SensorChecks(calibration.arrays, limits, span * step / limits.needs.rate_hz)
+        self.tests = (
+            [AuditedTest(whole, whole.tail.dof, span), *self._entries.tests] if whole else []
+        )
+        self.expected = model.counts > 0
+
+    @property
+    def threshold(self) -> float:
+        return self._limits.for_dofs(self._limits.dofs)[0]
+
+    @property
+    def sensitivity(self) -> Sensitivity:
+        return self._limits.sensitivity
+
+    @property
+    def remarks(self) -> Remarks:
+        return self._checks.remarks
+
+    def retune(self, tunings: Sequence[Tuning]) -> None:
+        self._limits.retune(tunings)
+        self._checks.retune(tunings[0])
+        self._swings.errors = _LOST_ERROR * self._model.noise * math.sqrt(tunings[0].level)
 
     def prime(self, values: Floats) -> None:
         self._swings.push(values)
@@ -61,11 +81,15 @@ class FusionScorer:
             pass
 
     def push(self, screened: Screened) -> Iterator[Scored]:
-        for first in range(0, len(screened.values), self._piece):
-            values = screened.values[first : first + self._piece]
+        first = 0
+        while first < len(screened.values):
+            if not self._rows % self._piece:
+                self._checks.leave_out_replacements()
+            values = screened.values[first : first + self._piece - self._rows % self._piece]
             self._swings.push(values)
             for batch in self._windows.push(values):
                 yield self._decide(batch, screened.rows[first + batch.ends])
+            first, self._rows = first + len(values), self._rows + len(values)
 
     def gap(self) -> None:
         for part in (self._windows, self._swings, self._wake):
@@ -73,10 +97,10 @@ class FusionScorer:
         self._alarming = None
 
     def checkpoint(self) -> Arrays:
-        return {"calm": self._covering.calm}
+        return {"calm": self._checks.covering.calm}
 
     def resume(self, checkpoint: Arrays) -> None:
-        self._covering.calm = checkpoint["calm"]
+        self._checks.covering.calm = checkpoint.get("calm", self._checks.covering.calm)
 
     def explain(self) -> list[tuple[str, str]]:
         return explain(self._limits, self._facts)
@@ -88,7 +112,7 @@ class FusionScorer:
         return PlotData({name: tail for name, tail in tails.items() if tail}, components)
 
     def _decide(self, batch: Batch, rows: Indices) -> Scored:
-        usable = batch.usable & (self._model.counts > 0)
+        usable = batch.usable & self._checks.in_use
         components = self._model.components(batch.windows)
         scores, limits, levels = self._distances(batch, usable, components)
         own = np.where(usable, (components @ self._separate) ** 2 @ self._membership, np.nan)
@@ -97,41 +121,37 @@ class FusionScorer:
             for index in np.flatnonzero(scores >= limits)
         }
         decisions = Decisions(rows, scores, limits, ~usable, findings)
-        self._add_bands(decisions, findings, self._swings.at(batch.ends))
+        by_window = scores / limits
+        largest, latest = self._swings.at(batch.ends)
+        largest, latest = largest * usable[:, None], np.where(usable[:, None], latest, np.nan)
+        self._add_bands(decisions, findings, largest)
         if findings or self._alarming:
             self._keep_up_while_pinned(decisions, findings, batch.windows)
         working = np.count_nonzero(~decisions.unusable, axis=1)
 
-        made = np.flatnonzero(working)
-        ends, ratios = self._stretches.push(scores[made] / limits[made])
-        ends, peaks = made[ends], ratios.max(axis=1)
-        variances = np.where(usable[ends], batch.windows[ends].var(axis=2), np.nan)
+        made = np.flatnonzero(usable.any(axis=1))
+        ends, ratios = self._stretches.push(np.column_stack([by_window, scores / limits])[made])
+        ends, (peaks, by_any) = made[ends], ratios.max(axis=1).T
+        variances = np.where(batch.usable[ends], batch.windows[ends].var(axis=2), np.nan)
         remarks = []
-        for end, peak, variance in zip(ends.tolist(), peaks, variances, strict=True):
-            self._covering.add(variance)
-            if self._drift and peak < 1:
-                self._drift.add(own[end], batch.windows[end])
-            if not same((now := self._remarks_at(int(rows[end]))).flags, self.remarks.flags):
-                self.remarks = now
-                remarks.append(now)
-        entries = [AuditEntries(rows[ends], levels[ends], peaks)] if self.tests else []
-        return Scored(decisions, working, entries, remarks)
-
-    def _remarks_at(self, row: int) -> Remarks:
-        flags = {**self._lasting, **raised({Flag.COVERED: self._covering.covered})}
-        if self._drift is None:
-            return Remarks(row, flags, UNCHECKED.reason)
-        return Remarks(row, {**flags, **self._drift.flags}, self._drift.doubt)
+        for end, peak, variance in zip(ends.tolist(), by_any.tolist(), variances, strict=True):
+            row, window = int(rows[end]), batch.windows[end]
+            remarks += self._checks.add(row, window, variance, own[end], quiet=peak < 1)
+        if not self.tests:
+            return Scored(decisions, working, (), remarks)
+        entries = [AuditEntries(rows[ends], levels[ends], peaks)]
+        return Scored(
+            decisions, working, entries + self._entries.push(rows, largest, latest), remarks
+        )
 
     def _add_bands(
         self, decisions: Decisions, findings: dict[int, tuple[Finding]], swings: Floats
     ) -> None:
         """Raise each score, in place, to its best band's, on the window test's scale."""
         scores, limits, bands = decisions.scores, decisions.thresholds, self._limits.bands
-        ratios = swings / bands.limits * ~decisions.unusable[:, None]
-        heard = self._wake.push(np.sqrt(np.fmax(scores / limits, 0)), ratios)
-        # A band that is over its limit counts only if it is no echo.
-        np.maximum(scores, limits * (ratios * (ratios < 1)).max(axis=(1, 2)) ** 2, out=scores)
+        ratios = swings / bands.limits
+        heard, nearness = self._wake.push(np.sqrt(np.fmax(scores / limits, 0)), ratios)
+        np.maximum(scores, limits * nearness**2, out=scores)
         for index, (band, by_sensor) in heard.items():
             score = float(limits[index] * by_sensor.max() ** 2)
             if not score > scores[index]:
@@ -193,7 +213,7 @@ class FusionScorer:
             error[model.owners == sensor] = model.basis[sensor, place, : model.counts[sensor]]
         white, errors = (
             components @ metric.matrix,
-            _LOST_ERROR * model.noise[sensors, None] * errors @ metric.matrix,
+            self._swings.errors[sensors, None] * errors @ metric.matrix,
         )
         distances = []
         for dof in metric.dofs:

@@ -45,14 +45,20 @@ class Wake:
         self._alarms.clear()
         self._held_until = -math.inf
 
-    def push(self, window_ratios: Floats, band_ratios: Floats) -> dict[int, Swing]:
-        """The swings that count, by decision. `band_ratios` is `[decision, band, sensor]`."""
+    def push(self, window_ratios: Floats, band_ratios: Floats) -> tuple[dict[int, Swing], Floats]:
+        """The swings that count, by decision, and how near the bands came at each decision.
+
+        `band_ratios` is `[decision, band, sensor]`. In the wake of an alarm the nearness is 0.
+        """
         first, self._count = self._count, self._count + len(window_ratios)
         strongest = band_ratios.max(axis=2)
         over = (strongest >= 1).any(axis=1)
         swings: dict[int, Swing] = {}
+        nearness = strongest.max(axis=1)
+        if self._alarms:
+            nearness[: max(0, self._alarms[-1][0] + int(self._lengths[-1]) + 1 - first)] = 0
         if not (over.any() or (window_ratios >= 1).any() or first <= self._held_until):
-            return swings
+            return swings, nearness
         for index, window_ratio in enumerate(window_ratios.tolist()):
             now, best = first + index, window_ratio
             if over[index] and (band := self._speaker(now, window_ratio, strongest[index])) >= 0:
@@ -64,7 +70,8 @@ class Wake:
                 best = max(best, float(self._held.ratios.max()))
             if best >= 1:
                 self._alarms.append((now, window_ratio if window_ratio >= 1 else 0.0, best))
-        return swings
+                nearness[index : index + int(self._lengths[-1]) + 1] = 0
+        return swings, nearness
 
     def _speaker(self, now: int, window_ratio: float, ratios: Floats) -> int:
         """The strongest band that is over its limit and is no echo, or -1."""
