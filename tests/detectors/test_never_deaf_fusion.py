@@ -166,10 +166,11 @@ def test_where_the_two_sides_conflict_catching_wins_and_the_rate_is_given():
     assert last_state(run(Room(1).draw(18_500), must_catch=advised))["guarantee"] == "modelled"
 
 
-def test_a_sensor_that_cannot_hear_within_its_rails_is_deaf_and_never_clear():
+@pytest.mark.parametrize("rails", [[(-100, 100)] * SENSORS, None], ids=["stated", "seen"])
+def test_a_sensor_that_cannot_hear_within_its_rails_is_deaf_and_never_clear(rails):
     rng = np.random.default_rng(0)
-    samples = np.clip(thermal(rng, 18_000) * [1, 30, 30], -100, 100)
-    detector = watching(samples, rails=[(-100, 100)] * SENSORS)
+    samples = np.clip(thermal(rng, 18_000) * [1, 45, 45], -100, 100)
+    detector = watching(samples, rails=rails)
     assert detector.condition.flags == {"deaf": ((1, 2),)}
     assert detector.condition.impairment == "2 of 3 channels cannot hear what must be caught"
     assert "2 sensors" in dict(detector.scorer.explain())["deaf"]
@@ -186,7 +187,7 @@ def test_a_deaf_calibration_of_format_1_gets_the_floor():
     detector = Lifecycle(Fusion(SENSORS, RATE), YEARLY)
     detector.push(bursts(rng, 30_000))
     calibration = detector.fit()
-    newer = ("band", "trial", "calm")
+    newer = ("band", "trial", "calm", "clipped")
     arrays = {name: a for name, a in calibration.arrays.items() if not name.startswith(newer)}
     # Scores a hundred times as high stand for a tail that made the last release deaf.
     for name in ("quiet_scores", "quiet_peaks", "slow_quiet_scores", "slow_quiet_peaks"):

@@ -15,7 +15,12 @@ from tocsin_detectors.guarantee.quiet import Disturbance, QuietScores
 from tocsin_detectors.guarantee.tail import Tail
 from tocsin_detectors.health.fast import LONGEST_BRIDGE
 from tocsin_detectors.methods.fusion import paper
-from tocsin_detectors.methods.fusion.background import MAD_TO_DEVIATION, BandNoise, spread_trials
+from tocsin_detectors.methods.fusion.background import (
+    MAD_TO_DEVIATION,
+    BandNoise,
+    clipped_at,
+    spread_trials,
+)
 from tocsin_detectors.methods.fusion.covering import calm_variances
 from tocsin_detectors.methods.fusion.fit import Fit, fit_model
 from tocsin_detectors.methods.fusion.model import Model
@@ -124,7 +129,7 @@ class FusionLearner:
                 self._problem = "every sensor was stuck, or too lossy to give whole windows"
             return
         complete = np.isfinite(energy[:, sensors]).all(axis=1)
-        self._background["calm"] = calm_variances(energy)
+        self._background |= {"calm": calm_variances(energy), "clipped_at": clipped_at(rows)}
         starts, energy = starts[complete], energy[complete][:, sensors]
 
         # A person would spoil the covariance that is to find them, so loud windows are left out

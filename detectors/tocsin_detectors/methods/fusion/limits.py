@@ -46,6 +46,8 @@ class FusionLimits:
         blocks_per_s = needs.rate_hz / block_rows(model.basis.shape[1])
         self.test_hz = blocks_per_s / TEST_PERIODS
         low, high = np.array(needs.rails or [(-np.inf, np.inf)] * len(model.counts), float).T
+        seen_low, seen_high = calibration.arrays.get("clipped_at", (low, high))
+        low, high = np.maximum(low, seen_low), np.minimum(high, seen_high)
         self._rails = Rails(np.maximum(model.level - low, 0), np.maximum(high - model.level, 0))
         self.bands = BandLimits(
             self.noise, model, thresholds.whole, budget, blocks_per_s, self._rails, needs.must_catch
@@ -96,13 +98,14 @@ class FusionLimits:
     def _unlearnt_conflict(self) -> Conflict | None:
         """Without a learnt band, judge the floor by the window test's own quiet peaks.
 
-        There is a conflict if that test would miss `must_catch` where it hears best. The floor then
-        stands for a lower threshold on it, and the peaks over that one give the rate.
+        There is a conflict if that test would miss `must_catch` at a frequency that it resolves.
+        The floor then stands for a lower threshold on it, and the peaks over that give the rate.
         """
         whole, used = self.thresholds.whole, self.model.counts > 0
         if whole is None or np.isfinite(self.noise.deviations).any():
             return None
-        sizes = self._sizes(np.full_like(self.bands.limits, np.inf)).min(axis=0)[used]
+        resolved = self.test_hz >= self.needs.rate_hz / self.model.basis.shape[1]
+        sizes = self._sizes(np.full_like(self.bands.limits, np.inf))[resolved].max(axis=0)[used]
         if (shortfall := float((sizes / self.bands.must_catch[used]).max())) <= 1:
             return None
         score = self.dofs[0] + (whole.value - self.dofs[0]) * (FLOOR_SHARE / shortfall) ** 2
