@@ -21,6 +21,7 @@ NAMES = [
     "markov",
     "prediction",
     "nab",
+    "year",
 ]
 
 if __name__ == "__main__":

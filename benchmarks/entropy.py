@@ -63,6 +63,7 @@ def michigan(folder: Path) -> dict[str, tuple[np.ndarray, np.ndarray]]:
 def michigan_rows(folder: Path) -> Iterator[list[object]]:
     trials = [
         ("entropy", {}),
+        *(("entropy", {"false_alarm": {"probability": 0.5, "per": s}}) for s in ("30s", "20s")),
         ("entropy", {"learn": "25s"}),
         ("entropy", {"detrend": False}),
         ("divergence", {}),
@@ -74,13 +75,18 @@ def michigan_rows(folder: Path) -> Iterator[list[object]]:
             yield [
                 f"`{name}`",
                 f"`{kind}`",
-                ", ".join(f"{key} = {value}".lower() for key, value in settings.items())
-                or "default",
+                ", ".join(_setting(key, value) for key, value in settings.items()) or "default",
                 f"0–{first - 1}",
                 f"{first}–{len(samples) - 1}",
                 f"{run.area(labels, first):.4f}",
                 *run.caught(labels),
             ]
+
+
+def _setting(key: str, value: object) -> str:
+    if isinstance(value, dict):
+        return "a budget of {probability} in {per}".format(**value)
+    return f"{key} = {value}".lower()
 
 
 def whole_rows(folder: Path) -> Iterator[list[object]]:

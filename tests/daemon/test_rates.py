@@ -62,7 +62,7 @@ def test_the_daemon_puts_the_source_and_its_detector_in_fault(tmp_path, monkeypa
 
         def both_in_fault():
             fence.send(2)  # far faster than in real time
-            last = [of_type(printed, kind)[-1] for kind in ("health", "state")]
-            return all(e["state"] == "fault" and "rate_hz is 400" in e["reason"] for e in last)
+            named = [event for event in printed if "rate_hz is 400" in event.get("reason", "")]
+            return of_type(named, "health", "fault") and of_type(named, "state", "fault")
 
         wait_until(both_in_fault, "the wrong rate to be named")

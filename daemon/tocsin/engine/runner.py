@@ -5,20 +5,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tocsin.engine.alarm_events import AlarmEvents, Disturbance
+from tocsin.engine.adapting import Adapting
+from tocsin.engine.alarm_events import AlarmEvents
 from tocsin.engine.alarms import Alarms
-from tocsin.engine.learning import Attempt
 from tocsin.engine.places import Places
-from tocsin.engine.reviews import Newcomers, ReviewClock
 from tocsin.engine.scores import PeakScores
 from tocsin.engine.states import StateEvents
 from tocsin.engine.tampering import tampering
-from tocsin.errors import UsageError
-from tocsin.events import Adaptation, Alarm, EndReason, Event, StateName, rounded
+from tocsin.events import EndReason, Event, StateName
 from tocsin.site.detectors.base import DetectorSettings
-from tocsin_detectors.arrays import Indices, Mask
+from tocsin_detectors.arrays import Indices
 from tocsin_detectors.calibration.result import Calibration, CalibrationError
-from tocsin_detectors.decisions import Change, Condition, Decisions
+from tocsin_detectors.decisions import Condition, Decisions
 from tocsin_detectors.guarantee.verdict import Verdict
 from tocsin_detectors.health.flags import TAMPERING
 from tocsin_detectors.health.loops import Loops
@@ -29,7 +27,6 @@ from tocsin_drivers.block import NS, Block, Layout
 DecisionListener = Callable[["Runner", Indices, Decisions], None]
 
 _NEVER_NS = 2**63
-_MOST_NAMED = 8  # sensors in one message
 
 
 class Runner:
@@ -65,11 +62,7 @@ class Runner:
         self.learn_rows: int | None = math.ceil(round(learn_s * layout.rate_hz, 6))
         self.fitting = False
         self.has_decided = False
-        self._attempt = Attempt()
-        self._reviews = ReviewClock(self.timing.period_s, time_zone)
-        self._newcomers = Newcomers(self.places.layout.channels)
-        self._untrusted = False  # since the last review, the samples may not have been the site's
-        self._raised = False  # a threshold has risen since the last decision
+        self._adapting = Adapting(site, name, self.lifecycle, self.places.layout, time_zone)
         self._last_ns = 0
         self._witness = settings.witness(layout, self.timing.period_s)
         self._alarm_events = events = AlarmEvents(site, name, self.places)
@@ -98,7 +91,7 @@ class Runner:
     def watch(self, calibration: Calibration) -> None:
         """Decide by this calibration from the next sample on."""
         self.lifecycle.watch(calibration)
-        self._newcomers, self._reviews.period = Newcomers(self.places.layout.channels), None
+        self._adapting.begin()
         self._take_condition(self.lifecycle.condition)
 
     def lose_calibration(self, why: str) -> None:
@@ -108,29 +101,21 @@ class Runner:
 
     def finish_learning(self) -> None:
         """Raises `CalibrationError` if the data will not do."""
-        attempt, self._attempt = self._attempt, Attempt()
         self.fitting = True
         try:
-            calibration = self.lifecycle.fit()
+            calibration = self._adapting.fit(self.layout.rate_hz)
         finally:
             self.fitting = False
-        if attempt.joining is not None:
-            self._require_gain(calibration, attempt.joining)
-        calibration.facts["disturbed"] = attempt.left_out(calibration, self.layout.rate_hz)
         self.watch(calibration)
         self.on_learnt(self)
 
     def relearn(self) -> None:
         """Learn afresh from the next sample on. The old calibration watches until that is done."""
-        self.lifecycle.relearn()
-        self._attempt = Attempt()
+        self._adapting.relearn()
 
     def mark(self, alarm_id: str, nuisance: bool) -> list[Event]:
         """Learn from what an alarm was. Raises `UsageError` if it is not among the recent ones."""
-        offset_s = self._reviews.offset_s(self._last_ns)
-        if not self.lifecycle.adapter.mark(alarm_id, offset_s, nuisance=nuisance):
-            raise UsageError(f"{self.name} has no record of an alarm {alarm_id!r}")
-        return self._retune(self._last_ns) if self._reviews.period is not None else []
+        return self._follow(self._last_ns, self._adapting.mark(self._last_ns, alarm_id, nuisance))
 
     def push(self, block: Block) -> list[Event]:
         """The block is cut where learning ends, and where a review is due."""
@@ -139,7 +124,7 @@ class Runner:
         while rows := len(block.samples):
             if lifecycle.phase is Phase.WATCHING:
                 events += self._review(block.start_ns)
-                rows = self._reviews.rows_in_period(block)
+                rows = self._adapting.clock.rows_in_period(block)
             if lifecycle.is_learning and self.learn_rows is not None:
                 rows = min(rows, self.learn_rows - lifecycle.learnt_rows)
             part, block = block.rows(0, rows), block.rows(rows, len(block.samples))
@@ -149,11 +134,12 @@ class Runner:
 
     def gap(self) -> None:
         self.lifecycle.gap()
-        self._attempt.after_gap = True
+        self._adapting.attempt.after_gap = True
 
     def doubt_source(self, time_ns: int, reason: str | None) -> list[Event]:
         """While there is a reason, such as a wrong rate, it alarms but is never `clear`."""
         self._source_fault = reason
+        self._adapting.note(self._condition.flags, reason)
         if self._overdue_ns == _NEVER_NS:  # it was blind already, and this may be why
             return self._fire(time_ns, Trigger.DECISION_OVERDUE, self._why_blind())
         return self._state_event(time_ns) if self._deciding and self._settle() else []
@@ -166,7 +152,10 @@ class Runner:
 
     def _end_everything(self, time_ns: int, ending: EndReason) -> list[Event]:
         self._deciding = False
-        return [*self._scores.flush(time_ns), *self._tally(self._alarms.end_all(time_ns, ending))]
+        return [
+            *self._scores.flush(time_ns),
+            *self._adapting.tally(self._alarms.end_all(time_ns, ending)),
+        ]
 
     def _watch(self, block: Block) -> list[Event]:
         if self._overdue_ns is None:
@@ -174,7 +163,7 @@ class Runner:
         return self._process(block) + self._check_overdue(block.last_ns)
 
     def _learn(self, block: Block) -> list[Event]:
-        self._attempt.note(self.lifecycle.learnt_rows, block.start_ns)
+        self._adapting.attempt.note(self.lifecycle.learnt_rows, block.start_ns)
         if watching := self.lifecycle.relearning:
             events = self._watch(block)
         else:
@@ -191,86 +180,25 @@ class Runner:
         return events
 
     def _finish_relearning(self, time_ns: int) -> list[Event]:
-        joining = self._attempt.joining
+        joining = self._adapting.attempt.joining
         try:
-            if joining is not None and (self._attempt.disturbed or self._untrusted):
-                self.lifecycle.abandon_learning()
-                raise CalibrationError("it was not quiet")
             self.finish_learning()
         except CalibrationError as error:
-            self._newcomers.failed(time_ns)
-            kept = Change(0, "kept", f"it keeps its calibration, since it cannot learn: {error}")
-            return [self._adaptation(time_ns, kept)] if joining is None else []
-        change = Change(0, "relearnt", "it has learnt the background afresh")
-        if joining is not None:
-            names = ", ".join(map(self.places.layout.name, np.flatnonzero(joining)[:_MOST_NAMED]))
-            change = Change(0, "joined", f"it has learnt afresh, to take in {names}")
-        self._raised = True
-        return [
-            self._adaptation(time_ns, change),
-            *self._change_condition(time_ns, self._condition),
-        ]
-
-    def _require_gain(self, calibration: Calibration, joining: Mask) -> None:
-        """A calibration that nobody asked for must know a newcomer, and lose no other sensor."""
-        assert self.calibration is not None
-        old, new = map(self.lifecycle.detector.learnt_channels, (self.calibration, calibration))
-        if (old & ~new).any() or not (new & joining).any():
-            raise CalibrationError("not every sensor gave usable data")
+            return self._adapting.failed(time_ns, joining, error)
+        events = self._adapting.relearnt(time_ns, joining)
+        return events + self._change_condition(time_ns, self._condition)
 
     def _review(self, time_ns: int) -> list[Event]:
-        """Digest the record and move the thresholds, if a new period begins with this row."""
-        reviews, period = self._reviews, time_ns // self._reviews.period_ns
-        if period == reviews.period:
-            return []
-        if reviews.period is not None:
-            offset_s = reviews.offset_s(time_ns)
-            self.lifecycle.adapter.digest(time_ns / NS, offset_s, trusted=not self._untrusted)
-            self._invite(time_ns)
-        reviews.period = period
-        self._untrusted = bool(self._source_fault or self._condition.flags.keys() & TAMPERING)
-        return self._retune(time_ns)
+        idle = self.settings.adapt and not (self.lifecycle.relearning or self._alarms.busy)
+        events = self._adapting.review(time_ns, may_relearn=idle)
+        return [] if events is None else self._follow(time_ns, events)
 
-    def _invite(self, time_ns: int) -> None:
-        """Begin to learn afresh, if a sensor that the calibration does not know has turned up."""
-        if not self.settings.adapt or self.lifecycle.relearning or self._alarms:
-            return
-        if (joining := self._newcomers.waiting(time_ns)) is not None:
-            self.relearn()
-            self._attempt.joining = joining
-
-    def _retune(self, time_ns: int) -> list[Event]:
-        before = self.lifecycle.adapter.tunings
-        changes = self.lifecycle.retune(time_ns / NS, self._reviews.offset_s(time_ns))
-        pairs = zip(before, self.lifecycle.adapter.tunings, strict=True)
-        self._raised |= any(new.factor > old.factor for old, new in pairs)
-        events: list[Event] = [self._adaptation(time_ns, change) for change in changes]
+    def _follow(self, time_ns: int, adaptations: list[Event]) -> list[Event]:
+        """Thresholds may have moved between two pushes, and the condition with them."""
+        events = self._check_overdue(time_ns) + adaptations
         if self.lifecycle.condition != self._condition:
-            events = self._check_overdue(time_ns) + events
             events += self._change_condition(time_ns, self.lifecycle.condition)
         return events
-
-    def _adaptation(self, time_ns: int, change: Change) -> Adaptation:
-        return Adaptation(
-            site=self._site,
-            detector=self.name,
-            time_ns=time_ns,
-            change=change.kind,
-            reason=change.text,
-            threshold=rounded(self.lifecycle.scorer.threshold),
-        )
-
-    def _tally(self, alarms: list[Disturbance]) -> list[Disturbance]:
-        """Note alarms' starts and ends, for the grade to answer to and for marks to refer to."""
-        tally = self.lifecycle.adapter.tally
-        for alarm in (each for each in alarms if isinstance(each, Alarm)):
-            if alarm.state == "start" and alarm.cause not in TAMPERING.values():
-                tally.start(alarm.id, alarm.time_ns / NS)
-            elif alarm.state == "end":
-                # One that was cut short may have been on its way to any height.
-                ratio = alarm.score / alarm.threshold if alarm.reason == "quiet" else math.inf
-                tally.end(alarm.id, alarm.time_ns / NS, ratio)
-        return alarms
 
     def _process(self, block: Block) -> list[Event]:
         events: list[Event] = []
@@ -283,7 +211,7 @@ class Runner:
             if isinstance(item, Condition):
                 events += self._change_condition(time_ns, item)
             else:
-                events.append(self._adaptation(time_ns, item))
+                events.append(self._adapting.event(time_ns, item))
         return events
 
     def _change_condition(self, time_ns: int, condition: Condition) -> list[Event]:
@@ -302,9 +230,7 @@ class Runner:
 
     def _take_condition(self, condition: Condition) -> None:
         self._condition, self._alarm_events.verdict = condition, condition.verdict
-        self._newcomers.note(condition.flags)
-        if condition.flags.keys() & TAMPERING:
-            self._untrusted = self._attempt.disturbed = True
+        self._adapting.note(condition.flags, self._source_fault)
 
     def _decide(self, times_ns: Indices, decisions: Decisions) -> list[Event]:
         """While no alarm is open, whole runs of quiet decisions are dealt with at once."""
@@ -328,16 +254,18 @@ class Runner:
             events += self._scores.add(times, part)
             for listen in self.listeners:
                 listen(self, times, part)
-            start, self._raised = stop, False
+            start, self._adapting.raised = stop, False
         return events
 
     def _step_alarms(self, time_ns: int, decisions: Decisions, index: int) -> list[Event]:
         zones = self._alarms.zones()
         decision = decisions.at(index)
-        if self._raised:  # an alarm that this ends has been adapted to, and has not gone quiet
+        if (
+            self._adapting.raised
+        ):  # an alarm that this ends has been adapted to, and has not gone quiet
             decision = decision._replace(absorbed=((0, self.places.layout.channels - 1),))
-        alarms = self._tally(self._alarms.step(time_ns, decision))
-        self._attempt.disturbed |= self._alarms.busy
+        alarms = self._adapting.tally(self._alarms.step(time_ns, decision))
+        self._adapting.attempt.disturbed |= self._alarms.busy
         changed = self._settle() or zones != self._alarms.zones()
         if changed or any(each.type == "alarm" and each.state != "update" for each in alarms):
             return [*alarms, *self._state_event(time_ns)]

@@ -83,11 +83,14 @@ class RecordedTail:
             self.verdict = self._grade(allowed, covered=False)
             return
         needed = math.exp(fit.height - self._origin)
+        cleared = _HEADROOM * math.exp(peaks.highest - self._origin)
         if allowed < 1:  # the budget then allows no peak that has been seen, now or in calibration
-            seen = max(math.exp(peaks.highest - self._origin), min(self._nearness, 1 / _HEADROOM))
-            needed = max(needed, _HEADROOM * seen)
+            seen = max(cleared, min(_HEADROOM * self._nearness, 1))
+            needed = max(needed, min(seen, self.factor) if near else seen)
         if move:
-            self._move(needed, fit.passed, near)
+            # A fit to few peaks can ask for anything. What it let pass might be an intruder, who
+            # would then be on record, so the threshold rises only a little past what it has seen.
+            self._move(min(needed, max(cleared, self.factor)), fit.passed, near)
         self.verdict = self._grade(allowed, fit.passed and needed <= self.factor * _LEAST_MOVE)
 
     def _move(self, needed: float, passed: bool, near: bool) -> None:

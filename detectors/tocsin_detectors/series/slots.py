@@ -20,8 +20,10 @@ class Slots:
         self.slot_s = self._rows / rate_hz
         lags = np.rint(np.outer([1, 7], np.arange(1, _REPEATS + 1)) * _DAY_S / self.slot_s)
         self._lags = np.maximum(lags, 1).astype(np.int64)
+        # It is rounded up, so that a rate which is stated a little differently gives the same size.
+        size = 250 * (2 + self._lags.max() // 250)
         # Single precision halves the checkpoint. It is relative to each channel's first reading.
-        self._past = np.full((self._lags.max() + 2 * LONG, channels), np.nan, np.float32)
+        self._past = np.full((size, channels), np.nan, np.float32)
         self._origins = np.full(channels, np.nan)
         self._newest = np.array(-1)  # slot in `_past`
         self._open, self._sums = -1, np.zeros((2, channels))  # the unfinished slot; sum and count
