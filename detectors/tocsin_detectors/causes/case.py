@@ -14,7 +14,7 @@ from tocsin_detectors.ranges import Range
 Cause = Literal["vehicle", "footsteps", "strikes", "machine", "widespread", "unknown"]
 
 _EVERY_S, _POINTS = 0.25, 60
-_VOTES = 8  # recent judgements, so that a source's last moments do not have the last word
+_VOTES = 14  # recent judgements, so that a source's last moments do not have the last word
 _WALKING_MPS, _LEAST_WALK_S, _LEAST_WALK_M = 0.4, 3.0, 3.0
 
 
@@ -37,7 +37,9 @@ class Case:
     cause: Cause = "unknown"
     beats_per_s: float | None = None
     band_levels: Floats | None = None  # summed over its life
-    _points: deque[tuple[float, float]] = field(default_factory=lambda: deque(maxlen=_POINTS))
+    _points: deque[tuple[float, float, float]] = field(
+        default_factory=lambda: deque(maxlen=_POINTS)
+    )
     _votes: deque[Cause] = field(default_factory=lambda: deque(maxlen=_VOTES))
 
     @staticmethod
@@ -46,11 +48,12 @@ class Case:
         cause: Cause = (finding.details or {}).get("cause", "unknown")
         return Case(time_s, vehicle=vehicle, cause="vehicle" if vehicle else cause)
 
-    def place(self, time_s: float, metres: float) -> None:
+    def place(self, time_s: float, metres: float, middle_m: float) -> None:
+        """It is loudest at `metres`, and its extent has its middle at `middle_m`."""
         self.seen_s, self.metres = time_s, metres
         self.first_m = metres if self.first_m is None else self.first_m
         if not self._points or time_s - self._points[-1][0] >= _EVERY_S:
-            self._points.append((time_s, metres))
+            self._points.append((time_s, metres, middle_m))
 
     def vote(self, cause: Cause) -> None:
         if cause != "unknown" or self._votes:
@@ -58,13 +61,19 @@ class Case:
             self.cause = Counter(self._votes).most_common(1)[0][0]
 
     def walking_mps(self) -> float | None:
-        """Its pace, if each third of its recent places lies well beyond the one before."""
-        points = np.array(self._points)
-        if len(points) < 6 or points[-1, 0] - points[0, 0] < _LEAST_WALK_S:
+        return self.pace_mps(_POINTS * _EVERY_S, _LEAST_WALK_S)
+
+    def pace_mps(self, seconds: float, least_s: float) -> float | None:
+        """Its pace in the last `seconds`, if each third of its places lies beyond the one before.
+
+        Its extent must move too, since the loudest point of a wide source wanders about within it.
+        """
+        points = np.array([each for each in self._points if each[0] >= self.seen_s - seconds])
+        if len(points) < 6 or points[-1, 0] - points[0, 0] < least_s:
             return None
         thirds = np.array([np.median(part, axis=0) for part in np.array_split(points, 3)])
-        seconds, metres = np.diff(thirds, axis=0).T
-        pace = float(metres.sum() / seconds.sum())
-        steadily = (metres / seconds * np.sign(pace) >= abs(pace) / 4).all()
+        times, metres, middles = np.diff(thirds, axis=0).T
+        pace = float(metres.sum() / times.sum())
+        steadily = (metres / times * np.sign(pace) >= abs(pace) / 4).all()
         far = abs(metres.sum()) >= _LEAST_WALK_M and abs(pace) >= _WALKING_MPS
-        return pace if steadily and far else None
+        return pace if far and steadily and middles.sum() / metres.sum() >= 0.4 else None

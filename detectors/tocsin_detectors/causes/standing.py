@@ -8,12 +8,12 @@ from scipy import ndimage
 
 from tocsin_detectors.arrays import Mask
 from tocsin_detectors.causes.ridges import Grid
-from tocsin_detectors.causes.waterfall import KEPT_S, Waterfall
+from tocsin_detectors.causes.waterfall import Waterfall
 from tocsin_detectors.decisions import Finding
 from tocsin_detectors.ranges import Range, runs, touch
 
-# For this share of the waterfall, a place must be over its limit, and this far over its sides.
-_SHARE, _CONTRAST_DB = 0.85, 4.0
+# For this share of this time, a place must be over its limit, and this far over its sides.
+_SHARE, _STANDING_S, _CONTRAST_DB = 0.85, 12.0, 4.0
 _MARGIN_M = 40.0  # room for the sides
 
 
@@ -21,7 +21,7 @@ class Standing:
     """Finds a fixed source even where one vehicle after another passes over it."""
 
     def __init__(self, waterfall: Waterfall, review_s: float) -> None:
-        self._waterfall, self._reviews = waterfall, KEPT_S / review_s
+        self._waterfall, self._reviews = waterfall, _STANDING_S / review_s
         self._over: deque[tuple[float, Mask]] = deque()
         self.places: list[Range] = []
 
@@ -31,7 +31,7 @@ class Standing:
             if each.ratios is not None and each.skirt is not None:
                 over[each.skirt[0] : each.skirt[1] + 1] |= each.ratios >= 1
         self._over.append((time_s, over))
-        while not 0 <= time_s - self._over[0][0] < KEPT_S:
+        while not 0 <= time_s - self._over[0][0] < _STANDING_S:
             self._over.popleft()
         self.places = []
         if len(self._over) >= _SHARE * self._reviews:
@@ -44,7 +44,7 @@ class Standing:
 
     def _hills(self, channels: Range) -> list[Range]:
         """Where these channels stand over their sides, as a busy road does not."""
-        grid = Grid.of(self._waterfall, self._waterfall.around(*channels, _MARGIN_M), KEPT_S)
+        grid = Grid.of(self._waterfall, self._waterfall.around(*channels, _MARGIN_M), _STANDING_S)
         if not len(grid.levels):
             return []
         contrasts = ndimage.uniform_filter1d(grid.contrasts(), 4, axis=0)

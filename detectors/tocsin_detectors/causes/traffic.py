@@ -4,13 +4,14 @@ from collections.abc import Iterable, Sequence
 
 from tocsin_detectors.causes.ridges import Ridge, find_ridges
 from tocsin_detectors.causes.vehicle import GATE_M, LEAVING_S, Vehicle
-from tocsin_detectors.causes.waterfall import KEPT_S, Waterfall
+from tocsin_detectors.causes.waterfall import Waterfall
 from tocsin_detectors.ranges import Range
 
 _SEARCHED_M = 200.0  # around an alarm
 _SURE_DB = 2.2  # the evidence that starts a track; far less keeps one going
 # Without a ridge a track goes on at its last speed for this long, as when two vehicles cross.
 _COAST_S = 3.0
+_LATELY_S = 15.0
 
 
 class Traffic:
@@ -24,7 +25,7 @@ class Traffic:
 
     def review(self, time_s: float, disturbed: Iterable[Range]) -> None:
         self._gone += [each for each in self.moving if not self._lasts(each, time_s)]
-        self._gone = [each for each in self._gone if time_s - each.seen_s < 2 * KEPT_S]
+        self._gone = [each for each in self._gone if time_s - each.seen_s < 2 * _LATELY_S]
         self.moving = [each for each in self.moving if self._lasts(each, time_s)]
         for stretch in self._stretches(disturbed):
             for ridge in find_ridges(self._waterfall, stretch):
@@ -46,12 +47,12 @@ class Traffic:
         nearest = min(misses, key=misses.__getitem__, default=None)
         return nearest if nearest and misses[nearest] <= most_m else None
 
-    def lately(self, time_s: float, metres: float, most_m: float) -> bool:
-        """Whether any vehicle was last seen this near to a place, and not long ago."""
-        return any(
-            time_s - each.seen_s <= KEPT_S and each.distance(each.seen_s, metres) <= most_m
-            for each in (*self.moving, *self._gone)
-        )
+    def lately(self, time_s: float, metres: float, most_m: float) -> Vehicle | None:
+        """A vehicle that has been this near to a place, and was seen not long ago."""
+        for each in (*self.moving, *self._gone):
+            if time_s - each.seen_s <= _LATELY_S and each.closest(metres) <= most_m:
+                return each
+        return None
 
     def clear(self) -> None:
         self.moving, self._gone = [], []

@@ -28,6 +28,11 @@ class Vehicle:
     def distance(self, time_s: float, metres: float) -> float:
         return max(0.0, abs(self.at(time_s) - metres) - self.half_length_m)
 
+    def closest(self, metres: float) -> float:
+        """From a place to the stretch over which it has been followed."""
+        low, high = sorted((self.found_m, self.metres))
+        return max(0.0, low - metres, metres - high)
+
     def miss(self, time_s: float, metres: float) -> float:
         """How near it came to a place at about that time; infinite if it is not known for then."""
         if not self.found_s - _HINDSIGHT_S <= time_s <= self.seen_s + LEAVING_S:

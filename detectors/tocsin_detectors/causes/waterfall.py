@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 Levels = NDArray[np.float32]  # in dB over each channel's quiet level
 
-KEPT_S = 12.0
+KEPT_S = 24.0  # enough for several slow blows
 _MOST_HZ = 40.0  # faster frames are thinned out, since no rule looks at finer detail
 # Fades and empty counts lie far under the quiet level, and would pass for strong contrasts.
-_LEAST_DB = -3.0
+_LEAST_DB, _MOST_DB = -3.0, 200.0
 
 
 class Waterfall:
@@ -20,7 +20,7 @@ class Waterfall:
         self.channels, self.spacing_m = channels, spacing_m
         self._stride = math.ceil(frame_hz / _MOST_HZ)
         self.rate_hz = frame_hz / self._stride
-        self._ring = np.zeros((math.ceil(KEPT_S * self.rate_hz), channels), np.float32)
+        self._ring = np.zeros((math.ceil(KEPT_S * self.rate_hz), channels), np.float16)
         self._offered = self._count = 0
 
     def add(self, levels: Levels) -> None:
@@ -30,7 +30,7 @@ class Waterfall:
         self._count += len(kept)
         kept = kept[-len(self._ring) :]
         places = np.arange(self._count - len(kept), self._count) % len(self._ring)
-        self._ring[places] = np.fmax.reduce(kept, axis=1, initial=_LEAST_DB)
+        self._ring[places] = np.fmax.reduce(kept, axis=1, initial=_LEAST_DB).clip(max=_MOST_DB)
 
     def clear(self) -> None:
         self._offered = self._count = 0
@@ -38,7 +38,8 @@ class Waterfall:
     def last(self, seconds: float, channels: slice) -> Levels:
         """`[frame, channel]`, oldest first; fewer frames if there have not been so many."""
         frames = min(round(seconds * self.rate_hz), self._count, len(self._ring))
-        return self._ring[np.arange(self._count - frames, self._count) % len(self._ring), channels]
+        places = np.arange(self._count - frames, self._count) % len(self._ring)
+        return self._ring[places, channels].astype(np.float32)
 
     def around(self, first: float, last: float, margin_m: float) -> slice:
         """The channels from `first` to `last`, and a margin, as far as the fibre goes."""

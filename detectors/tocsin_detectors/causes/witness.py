@@ -19,13 +19,16 @@ DECIDE_S = 15.0  # after which a disturbance that no vehicle explains is taken n
 _REVIEW_S = 0.5
 _LAG_S = 0.6  # of a finding behind its source, since a finding is a mean over a cycle
 _EXPLAINS_M, _AROUND_M = 60.0, 200.0  # a vehicle this near may have made it, or may confuse it
-# What is this brief and barely over its limit is put down to any traffic around.
-_BRIEF_S, _BARELY = 3.0, 1.25
+# Something this brief is put down to any traffic around, if it is barely over its limit, or loudest
+# at an end of the fibre. It then lies beyond that end, where no track can be seen.
+_BRIEF_S, _BARELY, _END_M = 4.0, 1.25, 4.0
 _RUNNING_MPS, _STEPS_HZ = 8.0, (1.5, 5.0)  # a slower track with such beats is somebody running
+_STEADY_S = 10.0  # over which a machine must be steady
 _WIDE_M = 500.0  # no vehicle but a train shakes this much at once
-_HEARD_M = 40.0  # to each side of the centre, for a rhythm
+_HEARD_M = 100.0  # to each side of the centre, for a rhythm
 _CORE, _LONG_M = 0.85, 40.0  # a vehicle is long if this much of it has this share of its peak
-_LEAST_TRAVEL_M = 30.0  # of a centre, before that alone makes it a vehicle
+_LEAST_TRAVEL_M, _TRAVEL_S = 24.0, 4.0  # of a centre, for that alone to make it a vehicle
+_CEASED_DB = 10.0  # under its usual level, a source has stopped and only its mean lingers
 
 
 class Witness:
@@ -93,7 +96,7 @@ class Witness:
             case.top = max(case.top, float(best.ratios.max()))
             case.core_m = core * self._spacing_m
         centre = (first + last) / 2 if best.centre is None else best.centre
-        case.place(time_s, centre * self._spacing_m)
+        case.place(time_s, centre * self._spacing_m, (first + last) / 2 * self._spacing_m)
         if self._latest is not None and len(self._latest) > 1:
             levels = np.nan_to_num(self._latest[:, round(centre)]).astype(float)
             case.band_levels = levels + (0 if case.band_levels is None else case.band_levels)
@@ -113,7 +116,7 @@ class Witness:
             self._follow_centre(time_s, case, steady_mps)
         if case.vehicle:
             case.cause = "footsteps" if self._is_runner(case, case.vehicle) else "vehicle"
-        elif live:
+        elif live and not self._has_ceased(time_s, case):
             case.vote(self._fixed_cause(time_s, case))
             case.settled |= case.cause != "unknown" and not self._may_be_traffic(time_s, case)
 
@@ -122,16 +125,23 @@ class Witness:
         if case.widespread and self._length_m >= _WIDE_M:
             return None
         sightings = [(case.started_s, case.first_m or 0.0), (case.seen_s, case.metres)]
+        if vehicle := self._traffic.near(
+            sightings, self._length_m if case.widespread else _EXPLAINS_M
+        ):
+            return vehicle
         brief = case.seen_s - case.started_s <= _BRIEF_S < time_s - case.seen_s
-        most_m = _AROUND_M if brief and case.top < _BARELY else _EXPLAINS_M
-        return self._traffic.near(sightings, self._length_m if case.widespread else most_m)
+        beyond = min(case.metres, self._length_m - case.metres) <= max(_END_M, self._spacing_m / 2)
+        if brief and (case.top < _BARELY or beyond):
+            return self._traffic.lately(time_s, case.metres, _AROUND_M)
+        return None
 
     def _follow_centre(self, time_s: float, case: Case, speed_mps: float) -> None:
         """A train is too long to make a ridge, so its middle is followed instead."""
         half_length_m = case.core_m / 2 if case.core_m >= _LONG_M else 0.0
         metres = case.metres + speed_mps * _LAG_S
         if case.vehicle is None:
-            travelled = abs(case.metres - (case.first_m or 0.0)) >= _LEAST_TRAVEL_M
+            pace = case.pace_mps(_TRAVEL_S, _TRAVEL_S / 2) or 0.0
+            travelled = pace * np.sign(speed_mps) * _TRAVEL_S >= _LEAST_TRAVEL_M
             # A fixed source's centre can be dragged along by a vehicle that passes it.
             if travelled and not (case.settled and self._traffic_near(time_s, case)):
                 case.vehicle = self._traffic.add(time_s, metres, speed_mps, half_length_m)
@@ -146,13 +156,21 @@ class Witness:
         case.beats_per_s = beats
         return beats is not None and _STEPS_HZ[0] <= beats <= _STEPS_HZ[1]
 
+    def _has_ceased(self, time_s: float, case: Case) -> bool:
+        levels = self._levels_of(case, min(time_s - case.started_s, _STEADY_S)).mean(axis=1)
+        last = levels[-max(1, round(_REVIEW_S * self._waterfall.rate_hz)) :]
+        return len(levels) > len(last) and last.max() < np.median(levels) - _CEASED_DB
+
     def _fixed_cause(self, time_s: float, case: Case) -> Cause:
         width_m = (case.span[1] - case.span[0]) * self._spacing_m
         if case.widespread or width_m >= max(_WIDE_M, self._length_m / 2):
             return "widespread"
         if self._latest is None:
             return "unknown"
-        levels, rate_hz = self._levels_of(case, time_s - case.started_s), self._waterfall.rate_hz
+        levels, rate_hz = (
+            self._levels_of(case, max(time_s - case.started_s, 0)),
+            self._waterfall.rate_hz,
+        )
         struck = time_s - case.struck_s <= _REVIEW_S
         if not (struck and self._traffic_near(time_s, case)):
             case.beats_per_s = rhythm.beats_per_s(levels, rate_hz) or (
@@ -161,14 +179,15 @@ class Witness:
         walking = case.walking_mps() is not None
         if struck or case.beats_per_s:
             return "footsteps" if walking else "strikes"
-        return "machine" if not walking and rhythm.is_steady(levels, rate_hz) else "unknown"
+        lately = levels[-round(_STEADY_S * rate_hz) :]
+        return "machine" if not walking and rhythm.is_steady(lately, rate_hz) else "unknown"
 
     def _may_be_traffic(self, time_s: float, case: Case) -> bool:
         """A long vehicle can look steady or widespread for a time, and cars can knock in a row."""
         return case.cause in ("machine", "widespread") or self._traffic_near(time_s, case)
 
     def _traffic_near(self, time_s: float, case: Case) -> bool:
-        return self._traffic.lately(time_s, case.metres, _AROUND_M)
+        return self._traffic.lately(time_s, case.metres, _AROUND_M) is not None
 
     def _levels_of(self, case: Case, seconds: float) -> Floats:
         centre = case.metres / self._spacing_m
@@ -176,4 +195,4 @@ class Witness:
         first = min(max(near.start, case.span[0]), near.stop - 1)
         stop = max(min(near.stop, case.span[1] + 1), first + 1)
         levels = self._waterfall.last(min(seconds, KEPT_S), slice(first, stop))
-        return np.asarray(levels.mean(axis=1), float)
+        return levels.astype(float)
