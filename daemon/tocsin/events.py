@@ -184,7 +184,7 @@ class _Disturbance(_Event):
 
     @property
     def started(self) -> datetime | None:
-        """On an end, when it began."""
+        """When it began: on an end, and on a start that had to wait for its cause."""
         return None if self.started_ns is None else to_datetime(self.started_ns)
 
 
@@ -263,6 +263,7 @@ class Adaptation(_Event):
     threshold: float
 
 
+Disturbance = Alarm | Activity
 Event = Alarm | Activity | Score | State | Health | Adaptation
 EVENT: TypeAdapter[Event] = TypeAdapter(Annotated[Event, Field(discriminator="type")])
 

@@ -19,10 +19,13 @@ def subscribe(
     site: str | None = None,
     *,
     scores: bool = False,
+    activity: bool = False,
     client_id: str | None = None,
     **keys: Any,
 ) -> AsyncGenerator[Event, None]:
     """Follow a site's alarms, states and health on a broker; without `site`, every site's.
+
+    `scores` and `activity` add those events, of which some may be missed.
 
     It reconnects by itself, and fetches the alarms that it has missed. While the daemon is offline
     or unheard, every state is given as `fault`. With a `client_id`, a later call goes on from where
@@ -40,7 +43,7 @@ def subscribe(
         name = "+" if site is None else check_name(site)
     except ValueError as error:
         raise UsageError(f"site: {error}") from None
-    kinds = ["alarm", "state", "health", "score"] if scores else ["alarm", "state", "health"]
+    kinds = ["alarm", "state", "health", *["score"] * scores, *["activity"] * activity]
     return _events(broker, name, kinds, client_id)
 
 

@@ -98,7 +98,10 @@ class Clips:
 
     def _remember(self, item: Item, now_ns: int) -> None:
         """Keep an input, and forget those that are too old or too many for a clip's lead-in."""
-        recent, before_s, clock_s = self._recent, self._settings.before, time.monotonic()
+        recent, clock_s = self._recent, time.monotonic()
+        # An alarm that had to wait for its cause starts well after its onset.
+        waits = (runner.settings.longest_wait_s() for runner in self._pipeline.runners)
+        before_s = self._settings.before + max(waits, default=0.0)
         recent.append(_Kept(item, now_ns, clock_s, self._pipeline.stream_row))
         self._recent_bytes += size_of(item)
         most = min(_MOST_KEPT_BYTES, self._settings.quota // 4)

@@ -1,15 +1,18 @@
-"""`tocsin history`: list past alarms from the state folder."""
+"""`tocsin history`: list past alarms, activity or adaptations from the state folder."""
 
 import contextlib
 import itertools
 import sys
 import time
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from tocsin.cli.options import option
 from tocsin.cli.printing import describe_past, printer
+from tocsin.events import Activity, Adaptation, Payload
 from tocsin.site.load import load_site
 from tocsin.site.values import parse_duration
+from tocsin.state.activity import past_activity
 from tocsin.state.adaptations import past_adaptations
 from tocsin.state.history import past_alarms
 from tocsin.times import parse_timestamp
@@ -47,19 +50,37 @@ def history(
         )
 
 
+def activity_history(
+    config: Path, since: str | None, detector: str | None, last: int | None, as_json: bool
+) -> None:
+    state_dir, show = load_site(config).state_dir, printer(as_json, describe=describe_past)
+    _list("activity", state_dir, past_activity(state_dir), since, detector, last, show)
+
+
 def adaptation_history(
     config: Path, since: str | None, detector: str | None, last: int | None, as_json: bool
 ) -> None:
-    site = load_site(config)
+    state_dir = load_site(config).state_dir
+    past = reversed(past_adaptations(state_dir))
+    _list("adaptations", state_dir, past, since, detector, last, printer(as_json))
+
+
+def _list(
+    noun: str,
+    state_dir: Path,
+    newest_first: Iterable[Activity | Adaptation],
+    since: str | None,
+    detector: str | None,
+    last: int | None,
+    show: Callable[[Payload], None],
+) -> None:
     since_ns = option("--since", _moment, since) if since else 0
-    past = past_adaptations(site.state_dir)
-    found = [e for e in past if detector in (None, e.detector) and e.time_ns >= since_ns]
-    show = printer(as_json)
-    for event in found[-last:] if last else found:
+    found = (e for e in newest_first if detector in (None, e.detector) and e.time_ns >= since_ns)
+    chosen = list(itertools.islice(found, last))
+    for event in reversed(chosen):
         show(event.to_dict())
-    if not found:
-        which = "such adaptations" if since or detector else "adaptations"
-        print(f"No {which} in {site.state_dir}.", file=sys.stderr)
+    if not chosen:
+        print(f"No {'such ' if since or detector else ''}{noun} in {state_dir}.", file=sys.stderr)
 
 
 def _moment(text: str) -> int:

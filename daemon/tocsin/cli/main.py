@@ -294,15 +294,24 @@ def history(
     events: Annotated[
         bool, typer.Option("--events", help="Every event, instead of each alarm's last.")
     ] = False,
+    activity: Annotated[
+        bool, typer.Option("--activity", help="Activity, such as routine traffic, instead.")
+    ] = False,
     adaptations: Annotated[
         bool, typer.Option("--adaptations", help="What the detectors have learnt, instead.")
     ] = False,
     json: Json = False,
 ) -> None:
     """List past alarms, oldest first."""
-    from tocsin.cli.history import adaptation_history, history
+    from tocsin.cli.history import activity_history, adaptation_history, history
 
-    if adaptations:
+    if activity and (events or adaptations):
+        raise typer.BadParameter(
+            "it goes with neither --events nor --adaptations", param_hint="--activity"
+        )
+    if activity:
+        activity_history(config, since, detector, last, json)
+    elif adaptations:
         adaptation_history(config, since, detector, last, json)
     else:
         history(config, since, detector, last, events, json)
@@ -367,12 +376,15 @@ def watch(
         typer.Option(help="Names the session that the broker keeps. Each watcher needs its own."),
     ] = None,
     scores: Scores = False,
+    activity: Annotated[
+        bool, typer.Option("--activity", help="Print activity, such as routine traffic, as well.")
+    ] = False,
     json: Json = False,
 ) -> None:
     """Print a site's alarms and states, with the alarms that came while you were away."""
     from tocsin.cli.watch import watch
 
-    watch(config, broker, client_id, scores, json)
+    watch(config, broker, client_id, scores, activity, json)
 
 
 @app.command()

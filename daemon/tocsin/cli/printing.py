@@ -16,7 +16,14 @@ if TYPE_CHECKING:
 
 
 # These are ANSI styles: bold red, bold yellow, yellow, green and dim.
-_COLOURS = {"ALARM": "1;31", "fault": "1;33", "degraded": "33", "clear": "32", "score": "2"}
+_COLOURS = {
+    "ALARM": "1;31",
+    "fault": "1;33",
+    "degraded": "33",
+    "clear": "32",
+    "score": "2",
+    "activity": "2",
+}
 
 
 def result_envelope(kind: str, site: str, detector: str) -> Payload:
@@ -36,9 +43,11 @@ def describe(payload: Payload, colour: bool = False) -> str:
     kind, state = payload["type"], payload.get("state", "")
     if kind == "state" and state == "alarm":
         return ""
-    word = {"score": "score", "adaptation": "adapted"}.get(kind, state)
+    if kind == "activity" and state == "update":  # a busy street would scroll the alarms away
+        return ""
+    word = {"score": "score", "adaptation": "adapted", "activity": "activity"}.get(kind, state)
     word = "ALARM" if word == "start" else word
-    details = _alarm(payload) if kind in ("alarm", "score") else _condition(payload)
+    details = _alarm(payload) if kind in ("alarm", "activity", "score") else _condition(payload)
     subject = payload.get("detector") or payload.get("source")
     label = f"\x1b[{_COLOURS[word]}m{word:8}\x1b[0m" if colour and word in _COLOURS else f"{word:8}"
     when = str(payload["time"]).replace("T", " ")[:21]  # to a tenth of a second
@@ -78,12 +87,12 @@ def event_printer(as_json: bool, scores: bool = True) -> Callable[[Event], None]
 
 
 def _alarm(event: Payload) -> list[str]:
-    """The phrases that describe an alarm or a score."""
+    """The phrases that describe an alarm, activity or a score."""
     details = describe_place(event)
     if "score" in event and "threshold" in event:
         noun = "peak" if event.get("state") == "end" else "score"
         details.append(f"{noun} {number(event['score'])} / {number(event['threshold'])}")
-    if event.get("state") == "start":
+    if event.get("state") == "start" and event["type"] == "alarm":
         details.append(f"guarantee {event.get('guarantee')}")
     if "reason" in event:
         details.append(f"lasted {event.get('duration_s', 0):.1f} s, then {event['reason']}")

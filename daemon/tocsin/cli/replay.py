@@ -2,7 +2,7 @@
 
 import signal
 import sys
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from tocsin.console.status import LatestStatus
 from tocsin.engine.ledger import Ledger
 from tocsin.engine.plots import PlotBuffers
 from tocsin.errors import UsageError
-from tocsin.events import Alarm, Event, Score, State
+from tocsin.events import Activity, Alarm, Disturbance, Event, Score, State
 from tocsin.recordings import (
     Recording,
     load_calibrations,
@@ -56,10 +56,10 @@ def replay(
     recordings = open_recordings(site, files)
     load_calibrations(site, recordings, stored)
     plots = [PlotBuffers(each.pipeline, whole=True) for each in recordings if wanted.report]
-    reported: dict[str, list[Alarm | State]] = defaultdict(list)
+    reported: dict[str, list[Disturbance | State]] = defaultdict(list)
 
     def keep(event: Event) -> None:
-        if isinstance(event, State) or (isinstance(event, Alarm) and event.state == "end"):
+        if isinstance(event, State) or (isinstance(event, Disturbance) and event.state == "end"):
             reported[event.detector].append(event)
 
     with ExitStack() as stack:
@@ -76,16 +76,20 @@ def replay(
             signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, signal.default_int_handler)
         )
         ledger = Ledger(replay=wanted.publish)
-        alarms = _pass_on(play(site, recordings, advance, speed), ledger, outputs)
+        alarms, activity = _pass_on(play(site, recordings, advance, speed), ledger, outputs)
     warn_of_undecided(recordings)
-    print(f"{formatting.count(alarms, 'alarm')}.", file=sys.stderr)
+    causes = ", ".join(f"{count} {cause}" for cause, count in activity.most_common())
+    besides = f" Activity: {causes}." if activity else ""
+    print(f"{formatting.count(alarms, 'alarm')}.{besides}", file=sys.stderr)
     if wanted.report:
         cards = (replay_card(s, each, reported[each.name]) for s in plots for each in s.runners)
         write_report(wanted.report, f"Replay of {site.name}", files, cards)
 
 
-def _pass_on(events: Iterator[Event], ledger: Ledger, outputs: list[Output]) -> int:
-    """Send each event to every output, and return how many alarms there were.
+def _pass_on(
+    events: Iterator[Event], ledger: Ledger, outputs: list[Output]
+) -> tuple[int, Counter[str]]:
+    """Send each event to every output. Returns the count of alarms, and of activity by cause.
 
     On an interrupt the open alarms are ended first, so that no subscriber is left with one.
     """
@@ -96,21 +100,24 @@ def _pass_on(events: Iterator[Event], ledger: Ledger, outputs: list[Output]) -> 
             output(entered)
 
     alarms, time_ns = 0, 0
+    activity: Counter[str] = Counter()
     try:
         for event in events:
             time_ns = event.time_ns
             alarms += isinstance(event, Alarm) and event.state == "start"
+            if isinstance(event, Activity) and event.state == "start":
+                activity[event.cause or "unknown"] += 1
             send(event)
     except KeyboardInterrupt:
         for event in ledger.abandon("stopped", time_ns):
             send(event)
         raise
-    return alarms
+    return alarms, activity
 
 
 @contextmanager
 def _publisher(broker: Mqtt) -> Iterator[Output]:
-    """An output that publishes only alarms and scores.
+    """An output that publishes only alarms, activity and scores.
 
     The retained topics belong to the site's daemon, and a replay must not overwrite them.
     """
@@ -120,7 +127,7 @@ def _publisher(broker: Mqtt) -> Iterator[Output]:
     with publishing(broker) as publish:
 
         def send(event: Event) -> None:
-            if isinstance(event, Alarm | Score):
+            if isinstance(event, Alarm | Activity | Score):
                 publish(*message_of(event), isinstance(event, Alarm))
 
         yield send

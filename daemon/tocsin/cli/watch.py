@@ -17,7 +17,12 @@ from tocsin.stopping import stop_on_signals, wait_for_any
 
 
 def watch(
-    config: Path, url: str | None, client_id: str | None, scores: bool, as_json: bool
+    config: Path,
+    url: str | None,
+    client_id: str | None,
+    scores: bool,
+    activity: bool,
+    as_json: bool,
 ) -> None:
     if url:
         broker, name = Mqtt.at(option("--broker", parse_broker, url)), "+"
@@ -30,7 +35,7 @@ def watch(
     watcher = f"{getpass.getuser()}@{socket.gethostname()}/{name}"
     digest = hashlib.sha256(watcher.encode()).hexdigest()[:10]
     client_id = client_id or f"{broker.client_id or 'tocsin'}-watch-{digest}"
-    kinds = ["alarm", "state", "score"] if scores else ["alarm", "state"]
+    kinds = ["alarm", "state", *["score"] * scores, *["activity"] * activity]
 
     async def listen() -> None:
         following = follow(broker, name, kinds, printer(as_json), client_id=client_id)

@@ -70,6 +70,8 @@ def _table(status: LatestStatus) -> list[tuple[str, str, list[str], Samples]]:
          {(n,): rate for n, s in states.items() if (rate := s.false_alarms_per_day) is not None}),
         ("alarms_total", "Alarms that have started.", ["detector"],
          {(n,): status.started[n] for n in states}),
+        ("activity_total", "Activity that has started.", ["detector", "cause"],
+         {(n, cause): count for (n, cause), count in status.activity_started.copy().items()}),
         ("source_state", "1 for its health.", ["source", "state"],
          {(n, state): h.state == state for n, h in health.items() for state in _HEALTH}),
         ("source_counts_total", "The counts of the health events.", ["source", "kind"],
@@ -78,7 +80,7 @@ def _table(status: LatestStatus) -> list[tuple[str, str, list[str], Samples]]:
          {} if vitals.connected is None else {(): vitals.connected}),
         ("waiting_events", "Alarm events that the broker lacks.", [], {(): vitals.waiting}),
         ("dropped_messages_total", "Events that will never be sent.", ["type"],
-         {(kind,): vitals.dropped.get(kind, 0) for kind in ("alarm", "score")}),
+         {(kind,): vitals.dropped.get(kind, 0) for kind in ("alarm", "activity", "score")}),
         ("troubles", "Problems with the disk, broker or reload.", [], {(): len(vitals.troubles)}),
         ("engine_idle_seconds", "Since the slowest engine took a step.", [], {(): vitals.idle_s}),
     ]  # fmt: skip

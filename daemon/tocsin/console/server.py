@@ -27,6 +27,7 @@ _TYPES = {
     ".js": "text/javascript",
     ".svg": "image/svg+xml",
 }
+_VIEWS = {"plan": views.plan, "now": views.now, "alarms": views.alarms, "activity": views.activity}
 
 
 class Console:
@@ -76,9 +77,7 @@ class Console:
             )
 
         async def view(request: web.Request) -> web.Response:
-            make = {"plan": views.plan, "now": views.now, "alarms": views.alarms}[
-                request.match_info["view"]
-            ]
+            make = _VIEWS[request.match_info["view"]]
             return web.json_response(make(status))
 
         async def plot_rows(request: web.Request) -> web.Response:
@@ -91,7 +90,7 @@ class Console:
             """Serve an alarm's capture. A request names the alarm, so it can reach no other
             file.
             """
-            alarm = status.alarms.get(request.match_info["id"])
+            alarm = status.alarms.events.get(request.match_info["id"])
             if not (alarm and alarm.capture and (path := Path(alarm.capture)).is_file()):
                 raise web.HTTPNotFound(text="This capture is gone, or has not been written.\n")
             disposition = f"attachment; filename*=UTF-8''{quote(path.name)}"
@@ -116,7 +115,7 @@ class Console:
         routes = {
             "/": static,
             "/static/{name}": static,
-            "/api/{view:plan|now|alarms}": view,
+            "/api/{view:plan|now|alarms|activity}": view,
             "/api/strip": plot_rows,
             "/captures/{id}": capture,
             "/metrics": scrape,

@@ -4,13 +4,12 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
+from tocsin.console.recent import Recent
 from tocsin.engine.pipeline import Pipeline
 from tocsin.engine.plots import PlotBuffers
-from tocsin.engine.summary import AlarmSummary
-from tocsin.events import Alarm, Event, Health, Score, State
+from tocsin.events import Activity, Alarm, Event, Health, Score, State
 from tocsin.site.model import Site
 
-MOST_ALARMS = 200  # past this many, the oldest that has ended is forgotten, to bound memory
 STALLED_S = 5.0  # an engine that takes no step for this long is reported as stalled
 
 
@@ -26,7 +25,7 @@ class DaemonHealth:
 
 
 class LatestStatus:
-    """The latest state, score and health events and the recent alarms, for the console to show.
+    """The latest states, scores and health, and the recent alarms and activity, for the console.
 
     It has no lock, so a reader on another thread copies a dictionary before going through it.
     """
@@ -39,11 +38,11 @@ class LatestStatus:
         self.states: dict[str, State] = {}
         self.scores: dict[str, Score] = {}
         self.health: dict[str, Health] = {}
-        self.alarms: dict[str, Alarm] = {}  # each one's last event, by when it started
-        self._summaries: dict[str, AlarmSummary] = {}  # of the open ones
-        self.started: Counter[str] = Counter()
-        # The page watches these two counts to know when to fetch the plan or the alarms again.
-        self.arrangements = self.alarm_events = 0
+        self.alarms: Recent[Alarm] = Recent()
+        self.activity: Recent[Activity] = Recent()
+        self.started: Counter[str] = Counter()  # alarms, by detector
+        self.activity_started: Counter[tuple[str, str]] = Counter()  # by detector and cause
+        self.arrangements = 0  # the page watches this count, to know when to fetch the plan again
 
     def arrange(self, site: Site, pipelines: Iterable[Pipeline], *, pictures: bool) -> None:
         """Adopt the site's sources and detectors, at the start and after each reload.
@@ -68,31 +67,18 @@ class LatestStatus:
         """Take an event as the latest of its kind."""
         if isinstance(event, Alarm):
             self.started[event.detector] += event.state == "start"
-            self.remember(event)
+            self.alarms.remember(event)
+        elif isinstance(event, Activity):
+            self.activity_started[event.detector, event.cause or "unknown"] += (
+                event.state == "start"
+            )
+            self.activity.remember(event)
         elif isinstance(event, Health):
             self.health[event.source] = event
         elif isinstance(event, State):
             self.states[event.detector] = event
         elif isinstance(event, Score):
             self.scores[event.detector] = event
-
-    def remember(self, alarm: Alarm) -> None:
-        """Keep an alarm's latest event.
-
-        An open alarm is given what its end will have: its start, its peak and all that it covered.
-        """
-        if alarm.state == "end":
-            self._summaries.pop(alarm.id, None)
-        else:
-            summary = self._summaries.setdefault(alarm.id, AlarmSummary(alarm.time_ns))
-            summary.add_event(alarm)
-            covered = {"covered_m": summary.position_m or None}
-            alarm = summary.with_peak(alarm).model_copy(update=covered)
-        self.alarms[alarm.id] = alarm
-        if len(self.alarms) > MOST_ALARMS:
-            ended = (key for key, each in self.alarms.items() if each.state == "end")
-            self.alarms.pop(next(ended, ""), None)
-        self.alarm_events += 1
 
     def problems(self) -> list[str]:
         """Why an intruder could now go unseen."""

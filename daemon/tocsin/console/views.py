@@ -64,7 +64,9 @@ def now(status: LatestStatus) -> Payload:
         "scores": _as_json(status.scores),
         "health": _as_json(status.health),
         "arrangements": status.arrangements,
-        "alarm_events": status.alarm_events,
+        "alarm_events": status.alarms.changes,
+        "activity_events": status.activity.changes,
+        "activity_counts": _activity_counts(status),
     }
 
 
@@ -75,7 +77,21 @@ def _as_json(events: Mapping[str, Event]) -> dict[str, Payload]:
 
 def alarms(status: LatestStatus) -> list[Payload]:
     """The recent alarms, newest first."""
-    return list(reversed(_as_json(status.alarms).values()))
+    return list(reversed(_as_json(status.alarms.events).values()))
+
+
+def activity(status: LatestStatus) -> list[Payload]:
+    """The recent activity, newest first."""
+    return list(reversed(_as_json(status.activity.events).values()))
+
+
+def _activity_counts(status: LatestStatus) -> dict[str, dict[str, int]]:
+    """Since the daemon started, by detector and cause."""
+    counts: dict[str, dict[str, int]] = {}
+    for (detector, cause), count in status.activity_started.copy().items():
+        if count:
+            counts.setdefault(detector, {})[cause] = count
+    return counts
 
 
 def plot_rows(status: LatestStatus, query: Mapping[str, str]) -> Payload:

@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from tocsin.engine.alarm_events import Disturbance
 from tocsin.engine.learning import Attempt
 from tocsin.engine.reviews import Newcomers, ReviewClock
 from tocsin.errors import UsageError
-from tocsin.events import Adaptation, Alarm, Event, rounded
+from tocsin.events import Adaptation, Alarm, Disturbance, Event, rounded
 from tocsin_detectors.arrays import Mask
 from tocsin_detectors.calibration.result import Calibration, CalibrationError
 from tocsin_detectors.decisions import Change

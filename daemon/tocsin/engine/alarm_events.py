@@ -6,14 +6,12 @@ from typing import Any, Literal
 
 from tocsin.engine.open_alarm import OpenAlarm, Told
 from tocsin.engine.places import Places
-from tocsin.events import Activity, Alarm, EndReason, rounded
+from tocsin.events import Activity, Alarm, Disturbance, EndReason, rounded
 from tocsin.times import timestamp
 from tocsin_detectors.causes.case import Case
 from tocsin_detectors.decisions import Finding
 from tocsin_detectors.guarantee.verdict import NOT_CALIBRATED, Verdict
 from tocsin_drivers.block import NS
-
-Disturbance = Alarm | Activity
 
 _FORCED = Verdict("unsupported", "it reached must_catch, which the budget does not cover")
 

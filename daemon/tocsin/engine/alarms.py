@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from tocsin.engine.alarm_events import AlarmEvents, Disturbance
+from tocsin.engine.alarm_events import AlarmEvents
 from tocsin.engine.open_alarm import OpenAlarm, Told
 from tocsin.engine.places import Places
 from tocsin.engine.summary import AlarmSummary
-from tocsin.events import EndReason
+from tocsin.events import Disturbance, EndReason
 from tocsin_detectors.causes.case import Case
 from tocsin_detectors.causes.vehicle import Vehicle
 from tocsin_detectors.decisions import Decision, Finding

@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from tocsin.engine.summary import AlarmSummary
-from tocsin.events import Alarm, EndReason, Event, State
+from tocsin.engine.summary import AlarmSummary, D
+from tocsin.events import Activity, Alarm, Disturbance, EndReason, Event, State
 from tocsin.times import from_datetime
 from tocsin_drivers.block import NS
 
@@ -17,16 +17,20 @@ class Ledger:
     """
 
     def __init__(
-        self, past: Iterable[Alarm] = (), *, last_seq: int = 0, replay: bool = False
+        self, past: Iterable[Disturbance] = (), *, last_seq: int = 0, replay: bool = False
     ) -> None:
-        """`past`: an earlier run's latest alarm events, and those of the alarms it left open."""
+        """`past`: an earlier run's latest alarm events, and those of all that it left open."""
         self._marks = {"replay": True} if replay else {}
         self._last_seq = 0
         self._latest: dict[str, Alarm] = {}  # each detector's last alarm event
         self._open: dict[str, dict[str, Alarm]] = defaultdict(dict)  # by detector and id
         self._summaries: dict[str, AlarmSummary] = {}  # of the open alarms, by id
-        for alarm in past:
-            self._note(alarm)
+        self._activity: dict[str, tuple[Activity, AlarmSummary]] = {}  # that is open, by id
+        for event in past:
+            if isinstance(event, Alarm):
+                self._note(event)
+            else:
+                self._note_activity(event)
         self._last_seq = max(self._last_seq, last_seq)  # the history may have lost the latest
 
     def enter(self, event: Event, captures: Mapping[str, Path] | None = None) -> Event:
@@ -37,6 +41,8 @@ class Ledger:
                 added["capture"] = str(captures[event.id])
             self._note(alarm := event.model_copy(update=added))
             return alarm
+        if isinstance(event, Activity):
+            self._note_activity(event)
         if isinstance(event, State):
             alarms = {
                 "open_alarms": list(self._open[event.detector].values()),
@@ -46,21 +52,12 @@ class Ledger:
         return event.model_copy(update=self._marks) if self._marks else event
 
     def abandon(self, reason: EndReason, time_ns: int = 0) -> list[Event]:
-        """Ends for the alarms that have been announced, when their pipelines cannot give them."""
-        ends: list[Event] = []
-        for last in (alarm for alarms in self._open.values() for alarm in alarms.values()):
-            whole, seen_ns = self._summaries[last.id], from_datetime(last.time)
-            ending = {
-                "state": "end",
-                "time_ns": max(time_ns, seen_ns),
-                "reason": reason,
-                "duration_s": (seen_ns - whole.started_ns) / NS,
-                "channels": whole.channels,
-                "position_m": whole.position_m or None,
-                "zones": None if last.zones is None else whole.zones,
-            }
-            ends.append(whole.with_peak(last).model_copy(update=ending))
-        return ends
+        """Ends for all that has been announced, when its pipelines cannot give them."""
+        alarms = (alarm for alarms in self._open.values() for alarm in alarms.values())
+        return [
+            *(_end(last, self._summaries[last.id], reason, time_ns) for last in alarms),
+            *(_end(last, whole, reason, time_ns) for last, whole in self._activity.values()),
+        ]
 
     def _note(self, alarm: Alarm) -> None:
         self._last_seq, self._latest[alarm.detector] = alarm.seq, alarm
@@ -69,5 +66,25 @@ class Ledger:
             self._summaries.pop(alarm.id, None)
             return
         self._open[alarm.detector][alarm.id] = alarm
-        summary = self._summaries.setdefault(alarm.id, AlarmSummary(from_datetime(alarm.time)))
+        summary = self._summaries.setdefault(alarm.id, AlarmSummary.since(alarm))
         summary.add_event(alarm)
+
+    def _note_activity(self, event: Activity) -> None:
+        _, summary = self._activity.pop(event.id, (None, AlarmSummary.since(event)))
+        if event.state != "end":
+            summary.add_event(event)
+            self._activity[event.id] = event, summary
+
+
+def _end(last: D, whole: AlarmSummary, reason: EndReason, time_ns: int) -> D:
+    seen_ns = from_datetime(last.time)
+    ending = {
+        "state": "end",
+        "time_ns": max(time_ns, seen_ns),
+        "reason": reason,
+        "duration_s": round(max(0, seen_ns - whole.started_ns) / NS, 3),
+        "channels": whole.channels,
+        "position_m": whole.position_m or None,
+        "zones": None if last.zones is None else whole.zones,
+    }
+    return whole.with_peak(last).model_copy(update=ending)

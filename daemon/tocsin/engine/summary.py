@@ -4,9 +4,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from tocsin.events import Alarm
+from tocsin.events import Activity, Alarm, Disturbance
 
 N = TypeVar("N", bound=float)
+D = TypeVar("D", Alarm, Activity)
 
 
 @dataclass(slots=True)
@@ -20,6 +21,11 @@ class AlarmSummary:
     position_m: list[float] = field(default_factory=list)
     zones: list[str] = field(default_factory=list)
 
+    @staticmethod
+    def since(first: Disturbance) -> "AlarmSummary":
+        """An empty one. A start that had to wait for its cause says when it really began."""
+        return AlarmSummary(first.time_ns if first.started_ns is None else first.started_ns)
+
     def add(
         self, score: float, threshold: float, channels: Sequence[int], zones: Iterable[str]
     ) -> bool:
@@ -30,11 +36,11 @@ class AlarmSummary:
             self.score, self.threshold = score, threshold
         return is_peak
 
-    def add_event(self, alarm: Alarm) -> None:
+    def add_event(self, alarm: Disturbance) -> None:
         self.add(alarm.score, alarm.threshold, alarm.channels, alarm.zones or ())
         self.position_m = _extent(self.position_m, alarm.position_m or ())
 
-    def with_peak(self, alarm: Alarm) -> Alarm:
+    def with_peak(self, alarm: D) -> D:
         """The event, with the alarm's start and its peak so far."""
         peak = {"score": self.score, "threshold": self.threshold}
         return alarm.model_copy(update={"started_ns": self.started_ns, **peak})

@@ -8,11 +8,12 @@ import socket
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Sequence
 
-from tocsin.console.status import MOST_ALARMS, DaemonHealth, LatestStatus
+from tocsin.console.recent import MOST_RECENT
+from tocsin.console.status import DaemonHealth, LatestStatus
 from tocsin.engine.ledger import Ledger
 from tocsin.engine.pipeline import Pipeline
 from tocsin.errors import UsageError
-from tocsin.events import Adaptation, Alarm, Event, Health, Score
+from tocsin.events import Activity, Adaptation, Alarm, Disturbance, Event, Health, Score
 from tocsin.faults import ActiveFaults
 from tocsin.live.feed import Batch
 from tocsin.live.outbox import Outbox
@@ -23,14 +24,16 @@ from tocsin.mqtt.publisher import Publisher
 from tocsin.notify.destination import Destination
 from tocsin.notify.notifier import Notifier
 from tocsin.site.model import Site
+from tocsin.state.activity import ActivityHistory, past_activity
 from tocsin.state.adaptations import AdaptationHistory
 from tocsin.state.history import History, past_alarms
+from tocsin_drivers.errors import InputError
 from tocsin_drivers.logs import log
 
 _FLUSH_S = 2.0  # for the broker to take what is left, which keeps a stop under its 5 s
 _SAVE_S = 1.0  # for a small file to reach the disk at a stop, likewise
-# Events wait here only while the outbox waits for the disk. Past this many, scores are dropped and
-# counted. The other kinds are few, and must not be lost.
+# Events wait here only while the outbox waits for the disk. Past this many, scores and updates
+# on activity are dropped and counted. The other kinds are few, and must not be lost.
 _MOST_QUEUED = 10_000
 
 
@@ -42,7 +45,12 @@ class Outputs:
     ) -> None:
         self._site, self._show, self._faults = site, show, faults
         self._outbox = Outbox(History(site.state_dir), faults)
-        self._ledger = Ledger(self._outbox.past_events, last_seq=self._outbox.last_seq)
+        self._activity = ActivityHistory(site.state_dir, faults)
+        past: list[Disturbance] = [
+            *self._outbox.past_events,
+            *_recent_activity(site, only_open=True),
+        ]
+        self._ledger = Ledger(past, last_seq=self._outbox.last_seq)
         self._publisher = Publisher(site.name, _client_id(site), self._outbox, faults)
         self._heartbeat = HeartbeatService(self._publisher, self._outbox, faults)
         self._home_assistant = HomeAssistantService(site, self._publisher, self._outbox, faults)
@@ -51,12 +59,14 @@ class Outputs:
         self._notifier = Notifier(site, faults)
         self._adaptations = AdaptationHistory(site.state_dir, faults)
         self._queue: asyncio.Queue[tuple[Event, bool]] = asyncio.Queue()  # and whether to print it
-        self._dropped_scores = 0
+        self._dropped: Counter[str] = Counter()
         self._status = status
         with contextlib.suppress(UsageError):  # the outbox has reported it
-            recent = itertools.islice(past_alarms(site.state_dir), MOST_ALARMS)
+            recent = itertools.islice(past_alarms(site.state_dir), MOST_RECENT)
             for alarm, _ in reversed(list(recent)):
-                status.remember(alarm)
+                status.alarms.remember(alarm)
+        for activity in _recent_activity(site):
+            status.activity.remember(activity)
 
     @contextlib.asynccontextmanager
     async def running(self, destinations: Sequence[Destination]) -> AsyncIterator[None]:
@@ -64,7 +74,8 @@ class Outputs:
             helpers = [tasks.create_task(w) for w in (self._outbox.keep_writing(), self._pass_on())]
             self._connect(self._site, None, destinations)
             if ends := self._ledger.abandon("crash"):
-                log.warning("the last run left alarms open; ending them", alarms=len(ends))
+                if alarms := sum(isinstance(end, Alarm) for end in ends):
+                    log.warning("the last run left alarms open; ending them", alarms=alarms)
                 self.emit(Batch(ends))
             try:
                 yield
@@ -79,6 +90,7 @@ class Outputs:
                 self._outbox.finish(),
                 asyncio.to_thread(self._home_assistant.close, _SAVE_S),
                 asyncio.to_thread(self._adaptations.close, _SAVE_S),
+                asyncio.to_thread(self._activity.close, _SAVE_S),
             )
             for helper in helpers:
                 helper.cancel()
@@ -90,8 +102,8 @@ class Outputs:
     def emit(self, batch: Batch, pipeline: Pipeline | None = None) -> None:
         """Health events get the counts of their `pipeline`, and the daemon's own condition."""
         for event in batch.events:
-            if isinstance(event, Score) and self._queue.qsize() >= _MOST_QUEUED:
-                self._dropped_scores += 1
+            if self._queue.qsize() >= _MOST_QUEUED and _is_dispensable(event):
+                self._dropped[event.type] += 1
                 continue
             if isinstance(event, Health) and pipeline:
                 event = self._with_condition(event, pipeline)
@@ -136,8 +148,9 @@ class Outputs:
 
     def vitals(self) -> DaemonHealth:
         """How the outputs stand. Any thread may ask."""
-        scores = self._dropped_scores + self._publisher.dropped_scores
-        dropped = Counter(alarm=self._outbox.dropped, score=scores)
+        dropped = Counter(alarm=self._outbox.dropped)
+        for kind in ("activity", "score"):
+            dropped[kind] = self._dropped[kind] + self._publisher.dropped[kind]
         connected = self._publisher.connected if self._site.mqtt else None
         faults = list(self._faults.now().values())
         return DaemonHealth(0, connected, len(self._outbox), dict(+dropped), faults)
@@ -159,6 +172,8 @@ class Outputs:
                 self._publisher.submit(event)
                 if isinstance(event, Alarm):
                     self._home_assistant.submit(event)
+                elif isinstance(event, Activity):
+                    self._activity.add(event)
                 elif isinstance(event, Adaptation):
                     self._adaptations.add(event)
                 self._notifier.submit(event)
@@ -166,6 +181,19 @@ class Outputs:
                 if printed:
                     self._show(event)
                 self._queue.task_done()
+
+
+def _is_dispensable(event: Event) -> bool:
+    return isinstance(event, Score) or (isinstance(event, Activity) and event.state == "update")
+
+
+def _recent_activity(site: Site, *, only_open: bool = False) -> list[Activity]:
+    """Oldest first. A history that cannot be read is dealt with when it is next written."""
+    try:
+        found = past_activity(site.state_dir, only_open=only_open)
+        return list(itertools.islice(found, None if only_open else MOST_RECENT))[::-1]
+    except (UsageError, InputError):
+        return []
 
 
 def _client_id(site: Site) -> str:

@@ -18,7 +18,7 @@ _ESSENTIAL = frozenset(
 )
 _USEFUL = frozenset(
     {"zones", "position_m", "centre_m", "started", "duration_s", "merged_into", "waiting_events"}
-    | {"false_alarms_per_day"}
+    | {"false_alarms_per_day", "latitude", "longitude"}
 )
 _LONGEST_REASON = 120  # characters, which hold the cause if not the advice that follows it
 
@@ -78,7 +78,7 @@ def forms(text: str) -> Iterator[str]:
     if not text.startswith("{"):
         return
     yield compact(event := json.loads(text))
-    if event.get("type") in ("alarm", "state", "health"):
+    if event.get("type") in ("alarm", "activity", "state", "health"):
         for keep in (3, 1, 0):
             yield compact(_shortened(event, keep))
         yield compact(_shortened(event, 0, _ESSENTIAL))

@@ -4,13 +4,13 @@ import asyncio
 import contextlib
 import math
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Container, Sequence
 from typing import Protocol
 
 import aiomqtt
 
-from tocsin.events import Adaptation, Event, Health, Score, State, to_json
+from tocsin.events import Activity, Adaptation, Event, Health, Score, State, to_json
 from tocsin.faults import ActiveFaults
 from tocsin.mqtt.client import Client
 from tocsin.mqtt.connection import stay_connected
@@ -22,6 +22,7 @@ from tocsin.site.broker import Mqtt
 from tocsin.stopping import wait_for_any
 
 _MOST_SCORES = 1000  # that wait for a slow broker; older ones would be of no use to anybody
+_MOST_ACTIVITY = 200  # events that wait, also through an outage; the history has the older ones
 
 
 class Alarms(Protocol):
@@ -57,7 +58,8 @@ class Publisher:
     """Takes events without making its caller wait, and sends them when the broker allows.
 
     Alarms go first and in order. Then come the newest of each retained topic, the status, renewals,
-    what the services post, and last the scores, which may be dropped.
+    what the services post, and last activity and scores, which may be dropped. Those two go at
+    QoS 0, so that no alarm waits for their answer, or loses its place in a subscriber's queue.
     """
 
     def __init__(self, site: str, client_id: str, alarms: Alarms, faults: ActiveFaults) -> None:
@@ -67,6 +69,7 @@ class Publisher:
         self._alarms, self._faults = alarms, faults
         self._retained = RetainedTopics(self.prefix)
         self._scores: deque[tuple[str, str]] = deque()
+        self._activity: deque[tuple[str, str]] = deque(maxlen=_MOST_ACTIVITY)
         self._posts: deque[tuple[str, str, bool, asyncio.Future[bool]]] = deque()
         self._work = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
@@ -77,7 +80,7 @@ class Publisher:
         self.started = asyncio.Event()  # the states are this run's own
         self.services: list[Service] = []
         self.connected = False
-        self.dropped_scores = 0
+        self.dropped: Counter[str] = Counter()  # by the type of event
 
     def open(self, broker: Mqtt) -> None:
         self._closing, self.broker, self._line = False, broker, Line(self._faults)
@@ -113,11 +116,14 @@ class Publisher:
             self._retained.set(*message_of(event), lapses=event.state != "fault")
         elif isinstance(event, Adaptation):
             self._retained.set(*message_of(event))
+        elif isinstance(event, Activity) and self._task:
+            self.dropped["activity"] += len(self._activity) == _MOST_ACTIVITY
+            self._activity.append(message_of(event))
         elif isinstance(event, Score) and self._task:
             if self.connected and len(self._scores) < _MOST_SCORES:
                 self._scores.append(message_of(event))
             else:
-                self.dropped_scores += 1
+                self.dropped["score"] += 1
         self._work.set()
 
     @property
@@ -178,7 +184,7 @@ class Publisher:
         finally:
             self.connected = False
             self._line.end()
-            self.dropped_scores += len(self._scores)
+            self.dropped["score"] += len(self._scores)
             self._scores.clear()
             self._posts.clear()
 
@@ -251,18 +257,21 @@ class Publisher:
         return True
 
     async def _send_passing(self, client: Client) -> bool:
-        """Send one post or score, if any waits."""
+        """Send one post, activity or score, if any waits."""
         if self._posts:
             topic, text, surely, taken = self._posts.popleft()
             accepted = await self._line.offer(topic, text, surely=surely)
             if not taken.done():
                 taken.set_result(accepted)
+        elif self._activity:
+            if not await self._line.offer(*self._activity.popleft(), surely=False):
+                self.dropped["activity"] += 1
         elif self._scores:
             topic, text = self._scores.popleft()
             if len(text) <= self.room(topic):
                 await client.send(topic, text)
             else:
-                self.dropped_scores += 1
+                self.dropped["score"] += 1
         else:
             return False
         return True

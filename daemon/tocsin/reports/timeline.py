@@ -6,7 +6,7 @@ import numpy as np
 
 from tocsin.engine.plots import PeakHoldBuffer, PlotBuffers, narrowed
 from tocsin.engine.runner import Runner
-from tocsin.events import Alarm, State
+from tocsin.events import Alarm, Disturbance, State
 from tocsin.formatting import describe_place
 from tocsin.reports import axes, page
 from tocsin.reports.chart import Chart
@@ -18,7 +18,7 @@ from tocsin_drivers.block import NS
 Span = tuple[float, float]  # seconds
 
 
-def replay_card(plot: PlotBuffers, runner: Runner, events: Sequence[Alarm | State]) -> str:
+def replay_card(plot: PlotBuffers, runner: Runner, events: Sequence[Disturbance | State]) -> str:
     """One detector's card. `events` are the ends of its alarms, and its changes of state."""
     alarms = sorted((event for event in events if isinstance(event, Alarm)), key=span_of)
     unwatched = _unwatched(plot, [event for event in events if isinstance(event, State)])

@@ -4,7 +4,6 @@ import contextlib
 import itertools
 import re
 import sqlite3
-import time
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,9 +11,9 @@ from typing import NamedTuple
 
 from tocsin.errors import UsageError
 from tocsin.events import Alarm, to_json
+from tocsin.state.database import format_of, is_damage, open_to_read, set_aside
 from tocsin.state.files import adopt, make_folder
 from tocsin.state.numbering import Numbering
-from tocsin_drivers.errors import newer_format
 from tocsin_drivers.logs import log
 
 FORMAT = 1
@@ -38,7 +37,6 @@ PRAGMA user_version = {FORMAT};
 COMMIT;
 """
 _LATEST = "seq IN (SELECT seq FROM latest)"
-_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
 class Row(NamedTuple):
@@ -86,7 +84,7 @@ class History:
             intact = self.path.is_file() and self.path.stat().st_size > 0
             past = self._past()
         except (sqlite3.DatabaseError, _NotAnAlarm) as error:
-            if getattr(error, "sqlite_errorcode", _DAMAGE[0]) & 0xFF not in _DAMAGE:
+            if not is_damage(error):
                 raise
             self._start_afresh()
             intact, past = True, self._past()
@@ -131,7 +129,7 @@ class History:
 
     def payloads(self, seqs: Sequence[int]) -> dict[int, str]:
         """The JSON of these events. Any thread may ask, even while another writes."""
-        with _reading(self.path) as db:
+        with open_to_read(self.path, FORMAT) as db:
             query = f"SELECT seq, payload FROM events WHERE seq IN ({', '.join('?' * len(seqs))})"
             return dict(db.execute(query, seqs))
 
@@ -139,9 +137,9 @@ class History:
         """The JSON of the first `most` events after `seq`, in order. Any thread may ask."""
         if not self.path.is_file():
             return {}
-        with _reading(self.path) as db:
+        with open_to_read(self.path, FORMAT) as db:
             query = "SELECT seq, payload FROM events WHERE seq > ? ORDER BY seq LIMIT ?"
-            return dict(db.execute(query, (seq, most))) if _version(db) else {}
+            return dict(db.execute(query, (seq, most))) if format_of(db) else {}
 
     def close(self) -> None:
         connection, self._connection = self._connection, None
@@ -151,12 +149,12 @@ class History:
     def _past(self) -> Past:
         if not self.path.is_file():
             return Past()
-        with _reading(self.path) as db:
+        with open_to_read(self.path, FORMAT) as db:
             if db.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
                 error = sqlite3.DatabaseError("it is damaged")
                 error.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
                 raise error
-            if not _version(db):
+            if not format_of(db):
                 return Past()
             kept = db.execute(f"SELECT payload FROM events WHERE open OR {_LATEST} ORDER BY seq")
             waiting = db.execute("SELECT seq, detector FROM events WHERE waiting ORDER BY seq")
@@ -169,7 +167,7 @@ class History:
         for order in ("ASC", "DESC"):
             with (
                 contextlib.suppress(sqlite3.Error, ValueError, LookupError, TypeError),
-                _reading(self.path) as db,
+                open_to_read(self.path, FORMAT) as db,
             ):
                 for text, waiting in db.execute(
                     f"SELECT payload, waiting FROM events ORDER BY seq {order}"
@@ -179,10 +177,7 @@ class History:
         found = max([_highest_seq_in(self.path), *rows])
         self._last_seq = self.numbering.resume(found, intact=False)
         self.numbering.settle(self._last_seq)
-        aside = f"{self.path}.damaged-{time.time_ns() // 10**9}"
-        for ending in ("-wal", "-shm", ""):
-            with contextlib.suppress(FileNotFoundError):
-                Path(f"{self.path}{ending}").rename(aside + ending)
+        aside = set_aside(self.path)
         log.error("the alarm history was damaged", kept_as=aside, events_saved=len(rows))
         self.write(sorted(rows.values()), ())
 
@@ -199,7 +194,7 @@ class History:
                 with contextlib.closing(deleted):
                     deleted.backup(db)
             db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")
-            if not _version(db):
+            if not format_of(db):
                 db.executescript(_SCHEMA)
         return self._connection
 
@@ -210,11 +205,11 @@ def past_alarms(state_dir: Path, *, every_event: bool = False) -> Iterator[tuple
     try:
         if not path.is_file():
             return
-        with _reading(path) as db:
+        with open_to_read(path, FORMAT) as db:
             last = "state = 'end' OR seq IN (SELECT max(seq) FROM events WHERE open GROUP BY id)"
             chosen = "1" if every_event else last
             query = f"SELECT payload, waiting FROM events WHERE {chosen} ORDER BY seq DESC"
-            for text, waiting in db.execute(query) if _version(db) else ():
+            for text, waiting in db.execute(query) if format_of(db) else ():
                 yield _alarm(text), bool(waiting)
     except (sqlite3.Error, ValueError) as error:
         raise UsageError(f"{path}: cannot be read as an alarm history: {error}") from None
@@ -246,28 +241,3 @@ def _alarm(text: str) -> Alarm:
         return Alarm.model_validate_json(text)
     except ValueError:
         raise _NotAnAlarm("it holds something that is not an alarm event") from None
-
-
-def _version(db: sqlite3.Connection) -> int:
-    return int(db.execute("PRAGMA user_version").fetchone()[0])
-
-
-@contextlib.contextmanager
-def _reading(path: Path) -> Iterator[sqlite3.Connection]:
-    """Open for reading, even on a full or read-only disk, where SQLite can make no side files."""
-    db = sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)
-    try:
-        try:
-            version = _version(db)
-        except sqlite3.OperationalError:
-            log_file = Path(f"{path}-wal")
-            if log_file.exists() and log_file.stat().st_size:  # the newest events would be missed
-                raise
-            db.close()
-            db = sqlite3.connect(f"{path.absolute().as_uri()}?immutable=1", uri=True)
-            version = _version(db)
-        if version > FORMAT:
-            raise newer_format(path, version, FORMAT)
-        yield db
-    finally:
-        db.close()

@@ -69,6 +69,11 @@ class AcaSettings(DetectorSettings):
         listed = [frozenset(self.routine.get(zone, ())) for zone in zones]
         return frozenset.intersection(*listed) if listed else frozenset()
 
+    def longest_wait_s(self) -> float:
+        from tocsin_detectors.causes.witness import DECIDE_S  # brings in scipy.signal
+
+        return DECIDE_S + 1 if self.routine else 0.0  # causes are not reviewed at every decision
+
     def band_keys(self, band: int) -> dict[str, Any]:
         if self.bands_hz:
             return {"band_hz": list(self.bands_hz[band])}

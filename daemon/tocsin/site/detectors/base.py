@@ -128,6 +128,10 @@ class DetectorSettings(Settings):
         """The causes that are activity, and no alarm, at a place that lies in these zones."""
         return frozenset()
 
+    def longest_wait_s(self) -> float:
+        """How long after a disturbance began its alarm may start, while its cause is decided."""
+        return 0.0
+
     def band_keys(self, band: int) -> dict[str, Any]:
         """How an event names one of its bands, which count from 0 here."""
         return {}
