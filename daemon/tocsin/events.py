@@ -26,7 +26,8 @@ SCHEMA = 1
 Payload = dict[str, Any]  # plain JSON
 
 Grade = Literal["observed", "modelled", "unsupported"]
-StateName = Literal["learning", "clear", "alarm", "fault"]
+SuppressedState = Literal["shelved", "disarmed"]
+StateName = Literal["learning", "clear", "alarm", "fault", SuppressedState]
 EndReason = Literal[
     "quiet",
     "merged",
@@ -39,6 +40,7 @@ EndReason = Literal[
     "end_of_input",
     "stopped",
     "alarm",
+    SuppressedState,
 ]
 Cause = Literal[
     "vehicle",
@@ -124,6 +126,15 @@ class Sensitivity(_Object):
     places: list[Hearing]
 
 
+class Suppression(_Object):
+    """Why a detector, or one `place` of it, raises no alarms for now."""
+
+    state: SuppressedState
+    place: str | None = None  # a zone, a sensor or a stretch
+    reason: str
+    until_ns: Annotated[_Time | None, Field(alias="until")] = None
+
+
 class Oddity(_Object):
     """What `markov` found odd in one zone or group of zones."""
 
@@ -199,9 +210,10 @@ class Alarm(_Disturbance):
 
 
 class Activity(_Disturbance):
-    """What would have been an alarm, but has a cause that is routine there."""
+    """What would have been an alarm, but is routine there, shelved or disarmed."""
 
     type: Literal["activity"] = "activity"
+    suppressed: SuppressedState | None = None
 
 
 class Score(_Event):
@@ -230,6 +242,7 @@ class State(_Event):
     masked: list[Flag]
     ignored: list[Flag] | None = None
     zones: dict[str, StateName] | None = None
+    suppressed: list[Suppression] | None = None
     open_alarms: list[Alarm]
     latest_alarm: Alarm | None
 

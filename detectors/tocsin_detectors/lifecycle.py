@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from tocsin_detectors.adaptation.adapter import PREFIX, Adapter
+from tocsin_detectors.adaptation.adapter import PREFIX, Adapter, Heed
 from tocsin_detectors.adaptation.tuning import Tunable
 from tocsin_detectors.arrays import Arrays, Samples
 from tocsin_detectors.calibration.result import Calibration, CalibrationError
@@ -107,6 +107,8 @@ class Lifecycle:
         self.calibration: Calibration | None = None
         self.learnt_rows = 0
         self.relearning = False  # it learns afresh while the old calibration keeps watch
+        self.paused = False  # people may be about, so a new calibration waits
+        self.heed = Heed.ALL
         self.adapter = Adapter((), budget, detector.timing.period_s)
         self._loops, self._adapt = loops, adapt
         self._times = (0.0, 0.0)  # of the first row of this push, and from row to row
@@ -135,7 +137,14 @@ class Lifecycle:
 
     @property
     def is_learning(self) -> bool:
-        return self.phase is not Phase.WATCHING or self.relearning
+        return (self.phase is not Phase.WATCHING or self.relearning) and not self.paused
+
+    def pause_learning(self, paused: bool) -> None:
+        """Keep the samples from the learner, or let it go on from where it stopped."""
+        if paused and not self.paused and self._learner:
+            self._learner.gap()
+            self._recent.take()
+        self.paused = paused
 
     def push(self, samples: Samples, start_s: float = 0.0, row_s: float = 0.0) -> list[Output]:
         """The decisions that these samples complete, and any changes, in order.
@@ -244,7 +253,7 @@ class Lifecycle:
             else:
                 self._recent.skip(len(item.values))
             for scored in self._scorer.push(item) if self._scorer else ():
-                self.adapter.add(scored.entries, *self._times)
+                self.adapter.add(scored.entries, *self._times, self.heed)
                 yield from self._decide(scored)
 
     def _learn(self, screened: Screened) -> None:

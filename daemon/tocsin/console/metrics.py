@@ -45,7 +45,7 @@ def _table(status: LatestStatus) -> list[tuple[str, str, list[str], Samples]]:
     scores = {
         n: s
         for n, s in status.scores.copy().items()
-        if n in states and states[n].state in ("clear", "alarm")
+        if n in states and states[n].state not in ("learning", "fault")
     }
     counts = {plot.pipeline.source: plot.pipeline.counts.copy() for plot in status.plots}
     heard = {

@@ -67,7 +67,7 @@ class Adapting:
         self._trusted = not self._suspect
         return self._retune(time_ns)
 
-    def mark(self, time_ns: int, alarm_id: str, nuisance: bool) -> list[Event]:
+    def mark(self, time_ns: int, alarm_id: str, nuisance: bool | None) -> list[Event]:
         offset_s = self.clock.offset_s(time_ns)
         if not self._lifecycle.adapter.mark(alarm_id, offset_s, nuisance=nuisance):
             raise UsageError(f"{self._name} has no record of an alarm {alarm_id!r}")

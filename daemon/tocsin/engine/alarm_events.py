@@ -102,7 +102,7 @@ class AlarmEvents:
             fields["speed_mps"] = round(abs(speed) * layout.spacing_m, 1)
         fields |= {**(finding.details or {}), **self._measurements(alarm.case), **extra}
         if alarm.told is Told.AS_ACTIVITY:
-            return Activity.model_validate(fields)
+            return Activity.model_validate(fields | {"suppressed": alarm.suppressed})
         # The `seq` stands until the ledger numbers it among the site's other alarms.
         return Alarm.model_validate(fields | {"seq": 0})
 

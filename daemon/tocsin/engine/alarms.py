@@ -11,6 +11,7 @@ from tocsin.engine.alarm_events import AlarmEvents
 from tocsin.engine.open_alarm import OpenAlarm, Told
 from tocsin.engine.places import Places
 from tocsin.engine.summary import AlarmSummary
+from tocsin.engine.suppression import Suppressions
 from tocsin.events import Disturbance, EndReason
 from tocsin_detectors.causes.case import Case
 from tocsin_detectors.causes.vehicle import Vehicle
@@ -60,7 +61,9 @@ class Alarms:
         hold_s: float,
         reach: int,
         witness: "Witness | None",
+        suppressions: Suppressions,
     ) -> None:
+        self._suppressions = suppressions
         self._events, self._places, self._reach, self._witness = events, places, reach, witness
         self._hold_ns = round(hold_s * NS)
         self._open: list[OpenAlarm] = []  # oldest first
@@ -115,6 +118,16 @@ class Alarms:
         alarm.summary.add(finding.score, 1.0, finding.channels, ())
         alarm.zones |= dict.fromkeys(self._places.zones_of(finding), time_ns)
         return [self._events.now("update" if known else "start", alarm, time_ns)]
+
+    def reconsider(self, time_ns: int) -> list[Disturbance]:
+        """The suppressions have changed. An alarm that this ends goes on as a new activity."""
+        events: list[Disturbance] = []
+        for alarm in [each for each in self._open if not each.tampering]:
+            if alarm.told is not Told.AS_ALARM:
+                events += self._tell(alarm, time_ns)
+            elif state := self._suppressions.over(alarm.latest, alarm.threshold):
+                events += self._end(alarm, time_ns, state)
+        return events
 
     def zones(self) -> set[str]:
         """Those that an open alarm is in, or was in within the hold time."""
@@ -225,13 +238,19 @@ class Alarms:
         """Publish it, once it is known as what. With `must`, whatever is undecided is an alarm."""
         if alarm.told is Told.AS_ALARM:
             return []
+        suppressed = self._suppressions.over(alarm.latest, alarm.threshold)
+        if alarm.suppressed and not suppressed and alarm.quiet_decisions:
+            return []  # it may have been over in time, so it alarms only if it is found again
+        must = must or bool(suppressed or alarm.suppressed)
         case, routine = alarm.case, self._places.routine_at(alarm.latest)
         if case and routine and not must and not case.vehicle and not case.settled:
             return []
-        told = Told.AS_ACTIVITY if case and case.cause in routine else Told.AS_ALARM
+        harmless = suppressed or (case and case.cause in routine)
+        told = Told.AS_ACTIVITY if harmless else Told.AS_ALARM
+        events = [self._events.end(alarm, time_ns, "alarm")] if 0 < alarm.told < told else []
+        alarm.suppressed = suppressed
         if told is alarm.told:
             return []
-        events = [self._events.end(alarm, time_ns, "alarm")] if alarm.told else []
         alarm.told, alarm.reported, alarm.reported_ns = told, alarm.latest, time_ns
         alarm.reported_cause = alarm.cause
         return [*events, self._events.now("start", alarm, time_ns)]

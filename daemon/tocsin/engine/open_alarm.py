@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from tocsin.engine.motion import Track
 from tocsin.engine.summary import AlarmSummary
+from tocsin.events import SuppressedState
 from tocsin_detectors.causes.case import Case
 from tocsin_detectors.decisions import Finding
 from tocsin_detectors.ranges import Range
@@ -36,6 +37,7 @@ class OpenAlarm:
     reported_speed: float = 0.0
     reported_cause: str | None = None
     told: Told = Told.NOT_YET
+    suppressed: SuppressedState | None = None  # why it is activity, if not for its cause
     seen_ns: int = 0  # when it was last over the threshold
     quiet_decisions: int = 0  # since then
     key_channels: NDArray[np.intp] = field(default_factory=lambda: np.zeros(0, np.intp))

@@ -1,21 +1,26 @@
 """Channels as events name them: by their numbers, sensors' names, metres and zones."""
 
 import functools
+import re
 from collections.abc import Iterable
 
 import numpy as np
 
 from tocsin import events
+from tocsin.errors import UsageError
 from tocsin.events import Flag
-from tocsin.site.detectors.base import DetectorSettings
+from tocsin.site.detectors.base import DetectorSettings, find_channel
+from tocsin_detectors.arrays import Mask
 from tocsin_detectors.decisions import Finding
 from tocsin_detectors.guarantee.sensitivity import Sensitivity
 from tocsin_detectors.health import flags as health
 from tocsin_detectors.ranges import Range, touch
 from tocsin_drivers.block import Layout
+from tocsin_drivers.tables.sheet import describe_names
 
 _MOST_RANGES = 50  # of one kind in one event, so that a ragged fibre cannot flood the broker
 _MOST_PLACES = 32  # whose sensitivity a state gives, for the same reason
+_STRETCH = re.compile(r"(-?\d+(?:\.\d+)?) ?m? ?[-–] ?(-?\d+(?:\.\d+)?) ?m?")
 
 
 class Places:
@@ -55,6 +60,34 @@ class Places:
     def zones_at(self, channels: Range) -> list[str]:
         zones = self.zones.items()
         return [name for name, parts in zones if any(touch(part, channels) for part in parts)]
+
+    def channels_at(self, place: str | None) -> Mask:
+        """The channels of a zone, a sensor or a stretch such as `120-180m`. None means all.
+
+        Raises `UsageError` if there is no such place.
+        """
+        layout = self.layout
+        mask = np.full(layout.channels, place is None)
+        if place is None:
+            return mask
+        if place in self.zones:
+            for first, last in self.zones[place]:
+                mask[first : last + 1] = True
+        elif self._in_a_line and (ends := _STRETCH.fullmatch(place)):
+            metres = layout.metres(0) + layout.spacing_m * np.arange(layout.channels)
+            mask = (float(ends[1]) <= metres) & (metres <= float(ends[2]))
+        elif not self._in_a_line and (sensor := find_channel(place, layout)) is not None:
+            mask[sensor] = True
+        if not mask.any():
+            raise UsageError(f"has no place {place!r}; use {self._choices()}")
+        return mask
+
+    def _choices(self) -> str:
+        layout, zones = self.layout, list(self.zones)
+        if not self._in_a_line:
+            return describe_names([*zones, *map(layout.name, range(layout.channels))], 12)
+        stretch = f"a stretch within {layout.metres(0):g}-{layout.metres(layout.channels - 1):g}m"
+        return f"{describe_names(zones, 12)} or {stretch}" if zones else stretch
 
     def blind_zones(self, flags: health.Flags) -> set[str]:
         """Those in which too many channels are faulty or masked."""

@@ -14,6 +14,16 @@ _BROKEN = (Flag.SILENT, Flag.STUCK, Flag.RAILED, Flag.LOSSY)
 _MOST_WAIT_NS = 6 * 3600 * NS  # between attempts to take a sensor in
 
 
+def rows_before(block: Block, end_ns: int) -> int:
+    """How many of the block's rows are earlier than this time, which is after its first."""
+    if block.last_ns < end_ns:
+        return len(block.samples)
+    rows = max(1, int((end_ns - block.start_ns) * block.rate_hz / NS) - 1)
+    while block.time_ns(rows) < end_ns:
+        rows += 1
+    return rows
+
+
 class ReviewClock:
     """Reviews fall on whole periods of the data's time, however the stream is cut."""
 
@@ -24,13 +34,7 @@ class ReviewClock:
 
     def rows_in_period(self, block: Block) -> int:
         """How many of the block's rows lie in the same period as its first."""
-        end_ns = (block.start_ns // self.period_ns + 1) * self.period_ns
-        if block.last_ns < end_ns:
-            return len(block.samples)
-        rows = max(1, int((end_ns - block.start_ns) * block.rate_hz / NS) - 1)
-        while block.time_ns(rows) < end_ns:
-            rows += 1
-        return rows
+        return rows_before(block, (block.start_ns // self.period_ns + 1) * self.period_ns)
 
     def offset_s(self, time_ns: int) -> float:
         """By how much the site's wall clock is ahead of UTC."""

@@ -9,11 +9,14 @@ from tocsin.engine.adapting import Adapting
 from tocsin.engine.alarm_events import AlarmEvents
 from tocsin.engine.alarms import Alarms
 from tocsin.engine.places import Places
+from tocsin.engine.reviews import rows_before
 from tocsin.engine.scores import PeakScores
 from tocsin.engine.states import StateEvents
+from tocsin.engine.suppression import Overrides, Suppressions
 from tocsin.engine.tampering import tampering
 from tocsin.events import EndReason, Event, StateName
 from tocsin.site.detectors.base import DetectorSettings
+from tocsin_detectors.adaptation.adapter import Heed
 from tocsin_detectors.arrays import Indices
 from tocsin_detectors.calibration.result import Calibration, CalibrationError
 from tocsin_detectors.decisions import Condition, Decisions
@@ -66,8 +69,11 @@ class Runner:
         self._last_ns = 0
         self._witness = settings.witness(layout, self.timing.period_s)
         self._alarm_events = events = AlarmEvents(site, name, self.places)
-        self._alarms = Alarms(events, self.places, settings.hold, detector.reach, self._witness)
-        self._states = StateEvents(site, name, self.places)
+        self.suppressions = Suppressions(self.places, settings.schedule or {})
+        self._alarms = Alarms(
+            events, self.places, settings.hold, detector.reach, self._witness, self.suppressions
+        )
+        self._states = StateEvents(site, name, self.places, self.suppressions)
         self._scores = PeakScores(site, name, settings.score_interval)
         self._condition = self.lifecycle.condition  # as far as its output has been dealt with
         self._patience_ns = round((silence_s + self.timing.period_s) * NS)
@@ -113,23 +119,35 @@ class Runner:
         """Learn afresh from the next sample on. The old calibration watches until that is done."""
         self._adapting.relearn()
 
-    def mark(self, alarm_id: str, nuisance: bool) -> list[Event]:
-        """Learn from what an alarm was. Raises `UsageError` if it is not among the recent ones."""
+    def mark(self, alarm_id: str, nuisance: bool | None) -> list[Event]:
+        """Learn from what an alarm was, or with None forget it.
+
+        Raises `UsageError` if it is not among the recent ones.
+        """
         return self._follow(self._last_ns, self._adapting.mark(self._last_ns, alarm_id, nuisance))
 
+    def override(self, time_ns: int, overrides: Overrides) -> list[Event]:
+        """Shelve, disarm and arm as an operator has ordered, in place of the earlier orders."""
+        return self._change_suppression(time_ns) if self.suppressions.override(overrides) else []
+
     def push(self, block: Block) -> list[Event]:
-        """The block is cut where learning ends, and where a review is due."""
+        """The block is cut where learning ends, a review is due or a schedule changes."""
         events: list[Event] = []
         lifecycle = self.lifecycle
         while rows := len(block.samples):
+            if self.suppressions.advance(block.start_ns):
+                events += self._check_overdue(block.start_ns)
+                events += self._change_suppression(block.start_ns)
             if lifecycle.phase is Phase.WATCHING:
                 events += self._review(block.start_ns)
                 rows = self._adapting.clock.rows_in_period(block)
+            rows = min(rows, rows_before(block, self.suppressions.known_until_ns))
             if lifecycle.is_learning and self.learn_rows is not None:
                 rows = min(rows, self.learn_rows - lifecycle.learnt_rows)
             part, block = block.rows(0, rows), block.rows(rows, len(block.samples))
             self._last_ns = part.last_ns
-            events += self._learn(part) if lifecycle.is_learning else self._watch(part)
+            learns = lifecycle.is_learning or lifecycle.phase is not Phase.WATCHING
+            events += self._learn(part) if learns else self._watch(part)
         return events
 
     def gap(self) -> None:
@@ -150,6 +168,20 @@ class Runner:
         events = self._end_everything(time_ns, ending)
         return events + (self._fire(time_ns, Trigger.INPUT_STOPPED, fault) if fault else [])
 
+    def _change_suppression(self, time_ns: int) -> list[Event]:
+        """People may be about wherever it is suppressed, and they are not the background."""
+        some, whole = bool(self.suppressions.active), self.suppressions.whole
+        # `calibrate` sets no number of rows, and there the user vouches that all is quiet.
+        waits = whole and self.learn_rows is not None and not self.settings.learns_habits
+        self._adapting.attempt.after_gap |= self.lifecycle.paused and not waits
+        self.lifecycle.pause_learning(waits)
+        self.lifecycle.heed = Heed.NOTHING if whole else Heed.ALARMS if some else Heed.ALL
+        self._adapting.attempt.disturbed |= some
+        alarms = self._adapting.tally(self._alarms.reconsider(time_ns))
+        if self._deciding:
+            self._settle()
+        return [*alarms, *self._state_event(time_ns)]
+
     def _end_everything(self, time_ns: int, ending: EndReason) -> list[Event]:
         self._deciding = False
         return [
@@ -163,7 +195,8 @@ class Runner:
         return self._process(block) + self._check_overdue(block.last_ns)
 
     def _learn(self, block: Block) -> list[Event]:
-        self._adapting.attempt.note(self.lifecycle.learnt_rows, block.start_ns)
+        if not self.lifecycle.paused:
+            self._adapting.attempt.note(self.lifecycle.learnt_rows, block.start_ns)
         if watching := self.lifecycle.relearning:
             events = self._watch(block)
         else:
@@ -190,7 +223,7 @@ class Runner:
 
     def _review(self, time_ns: int) -> list[Event]:
         idle = self.settings.adapt and not (self.lifecycle.relearning or self._alarms.busy)
-        events = self._adapting.review(time_ns, may_relearn=idle)
+        events = self._adapting.review(time_ns, may_relearn=idle and not self.suppressions.active)
         return [] if events is None else self._follow(time_ns, events)
 
     def _follow(self, time_ns: int, adaptations: list[Event]) -> list[Event]:

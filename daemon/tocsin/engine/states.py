@@ -1,6 +1,7 @@
 """A detector's condition, as its state event gives it."""
 
 from tocsin.engine.places import Places
+from tocsin.engine.suppression import Suppressions
 from tocsin.events import State, StateName, rounded
 from tocsin.site.detectors.base import DAY_S
 from tocsin_detectors.decisions import Condition
@@ -10,7 +11,8 @@ from tocsin_detectors.health.flags import DRIFTS, FAULTS, WARNINGS, Flag
 class StateEvents:
     """Makes one detector's state events."""
 
-    def __init__(self, site: str, name: str, places: Places) -> None:
+    def __init__(self, site: str, name: str, places: Places, suppressions: Suppressions) -> None:
+        self._suppressions = suppressions
         self._site, self._name, self._places = site, name, places
 
     def make(
@@ -27,7 +29,7 @@ class StateEvents:
             site=self._site,
             detector=self._name,
             time_ns=time_ns,
-            state=state,
+            state=self._published(state),
             reason=reason,
             guarantee=verdict.grade,
             guarantee_reason=verdict.reason,
@@ -38,7 +40,12 @@ class StateEvents:
             drift=places.flagged(flags, DRIFTS),
             masked=places.flagged(flags, [Flag.MASKED]),
             ignored=places.ignored or None,
-            zones=zones or None,
+            zones={name: self._published(each, name) for name, each in zones.items()} or None,
+            suppressed=self._suppressions.active or None,
             open_alarms=[],  # the ledger fills these two in, since it numbers the alarms
             latest_alarm=None,
         )
+
+    def _published(self, state: StateName, zone: str | None = None) -> StateName:
+        """What would not alarm is never `clear`. An alarm or a fault is still told as such."""
+        return (self._suppressions.state(zone) or state) if state == "clear" else state

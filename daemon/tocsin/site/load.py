@@ -5,6 +5,7 @@ import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
+from datetime import date
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -32,6 +33,7 @@ class Top(Settings):
     site: Name
     state_dir: SitePath | None = None
     time_zone: TimeZone | None = None
+    holidays: tuple[date, ...] = ()
     mqtt: Mqtt | None = None
     web: Web | None = None
     notify: Notify | None = None
@@ -71,7 +73,7 @@ def _text(path: Path) -> str:
 def parse_site(document: dict[str, Any], folder: Path) -> Site:
     context: dict[str, object] = {"folder": folder.absolute()}
     top = validate(Top, document, "", context)
-    context |= {"time_zone": top.time_zone, "mqtt": top.mqtt}
+    context |= {"time_zone": top.time_zone, "holidays": top.holidays, "mqtt": top.mqtt}
     sources = _section("sources", top.sources, SOURCE_KINDS, context)
     detectors = _section("detectors", top.detectors, DETECTOR_KINDS, context)
     layouts = {}

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from enum import Enum, auto
 
 from tocsin_detectors.adaptation.level import DAY_S
 from tocsin_detectors.adaptation.record import Record
-from tocsin_detectors.adaptation.tally import NUISANCE, REAL, Tally
+from tocsin_detectors.adaptation.tally import NUISANCE, REAL, UNMARKED, Tally
 from tocsin_detectors.adaptation.tuning import Tuning
 from tocsin_detectors.arrays import Arrays
 from tocsin_detectors.decisions import Change
@@ -20,6 +21,14 @@ def review_period_s(decision_period_s: float) -> int:
     """A minute or, where that holds few decisions, up to six hours, or else 32 decisions."""
     wanted_s = min(256 * decision_period_s, max(DAY_S / 4, 32 * decision_period_s))
     return 60 * math.ceil(round(wanted_s / 60, 6))
+
+
+class Heed(Enum):
+    """How much of what a detector hears goes into its record."""
+
+    ALL = auto()
+    ALARMS = auto()  # people may be about in some places, but an alarm elsewhere can be marked
+    NOTHING = auto()
 
 
 class Adapter:
@@ -38,11 +47,14 @@ class Adapter:
     def tunings(self) -> list[Tuning]:
         return [record.tuning for record in self._records]
 
-    def add(self, entries: Sequence[AuditEntries], start_s: float, row_s: float) -> None:
+    def add(
+        self, entries: Sequence[AuditEntries], start_s: float, row_s: float, heed: Heed = Heed.ALL
+    ) -> None:
         """Take each test's entries, whose row 0 is at `start_s`."""
         for record, each in zip(self._records, entries, strict=False):
-            if len(each.rows):
-                record.add(start_s + each.rows * row_s, each.levels, each.peaks)
+            if len(each.rows) and heed is not Heed.NOTHING:
+                times_s = start_s + each.rows * row_s
+                record.add(times_s, each.levels, each.peaks, background=heed is Heed.ALL)
 
     def digest(self, now_s: float, offset_s: float, *, trusted: bool) -> None:
         """A review's period has passed. `offset_s` is that of the local time."""
@@ -58,13 +70,13 @@ class Adapter:
         # Tests mostly move together, and the first speaks for the others.
         return list({each.kind: each for each in reversed(changes) if each}.values())
 
-    def mark(self, identifier: str, offset_s: float, *, nuisance: bool) -> bool:
+    def mark(self, identifier: str, offset_s: float, *, nuisance: bool | None) -> bool:
         """Returns whether the alarm is known. It takes effect at the next `retune`."""
         if (alarm := self.tally.alarms.get(identifier)) is None:
             return False
-        alarm.mark = NUISANCE if nuisance else REAL
+        alarm.mark = UNMARKED if nuisance is None else NUISANCE if nuisance else REAL
         for record in self._records:
-            record.nuisances.mark(alarm.first_s, alarm.last_s, offset_s, nuisance=nuisance)
+            record.nuisances.mark(alarm.first_s, alarm.last_s, offset_s, nuisance=bool(nuisance))
         return True
 
     def checkpoint(self) -> Arrays:

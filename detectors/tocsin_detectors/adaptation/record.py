@@ -31,8 +31,12 @@ class Record:
         self._parts = (1.0, 1.0, 0.0)  # the level, the tail's factor and the marks' factor
         self.tuning = Tuning(test.threshold)
 
-    def add(self, times_s: Floats, levels: Floats, peaks: Floats) -> None:
-        self._waiting.append(np.array([times_s, levels, peaks], float))
+    def add(
+        self, times_s: Floats, levels: Floats, peaks: Floats, *, background: bool = True
+    ) -> None:
+        """Entries that are not `background` serve only for marks to refer to."""
+        if background:
+            self._waiting.append(np.array([times_s, levels, peaks], float))
         if not (self._run or peaks.max() >= 1):  # nearly always
             self._last_s = float(times_s[-1])
             return
@@ -45,7 +49,7 @@ class Record:
                 episodes[-1].last_s, episodes[-1].peak = time_s, max(peak, episodes[-1].peak)
                 self._run += 1
             elif self._run:
-                if self._run <= _BRIEF or episodes[-1].peak < MARGINAL * factor:
+                if background and (self._run <= _BRIEF or episodes[-1].peak < MARGINAL * factor):
                     self._tail.add_alarm(episodes[-1].peak / self.tuning.level)
                 self._run = 0
             self._last_s = time_s

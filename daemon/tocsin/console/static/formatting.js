@@ -2,6 +2,7 @@
 
 const STATES = {
   clear: "✓ Clear", alarm: "▲ Alarm", fault: "✕ Fault", learning: "◌ Learning",
+  shelved: "⊘ Shelved", disarmed: "○ Disarmed",
   ok: "✓ OK", degraded: "△ Degraded", unknown: "? Unknown",
 };
 

@@ -43,7 +43,7 @@ function broker(plan, now) {
 
 function summary(plan, now) {
   const having = (state) => plan.detectors.filter(({ name }) => (now?.states[name]?.state ?? "unknown") === state);
-  const worst = ["alarm", "fault", "unknown", "learning"].find((state) => having(state).length) ?? "clear";
+  const worst = ["alarm", "fault", "unknown", "learning", "shelved", "disarmed"].find((state) => having(state).length) ?? "clear";
   const names = now && worst !== "clear" ? `: ${having(worst).map(({ name }) => name).join(", ")}` : "";
   return [worst, stateWord(worst) + names];
 }

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 from pydantic import Field
 
+from tocsin.site.schedule import Schedules
 from tocsin.site.values import (
     Count,
     Duration,
@@ -64,6 +65,7 @@ class DetectorSettings(Settings):
     in_a_line: ClassVar[bool] = False  # its channels have a place in metres
     blind_share: ClassVar[float] = 0.0  # a zone is blind when a greater share of its channels is
     may_repeat: ClassVar[bool] = False  # a channel that is periodic in its calibration is no loop
+    learns_habits: ClassVar[bool] = False  # it needs every hour to learn, the disarmed ones too
     device_class: ClassVar[str] = "problem"  # what Home Assistant calls its alarm
 
     type: str
@@ -75,6 +77,7 @@ class DetectorSettings(Settings):
     hold: Duration = 2.0
     score_interval: Duration = 1.0
     min_sensors: Count = 1
+    schedule: Schedules | None = None
 
     @property
     def budget(self) -> Budget:
@@ -115,6 +118,10 @@ class DetectorSettings(Settings):
         """
         if 0 < layout.channels < self.min_sensors:
             raise SettingError("min_sensors", f"the source has only {layout.channels} channels")
+        for zone in self.schedule or ():
+            if zone is not None and zone not in self.zone_names():
+                known = ", ".join(self.zone_names()) or "none"
+                raise SettingError(f"schedule.{zone}", f"is no zone; the detector has {known}")
 
     def build(self, layout: Layout) -> Detector:
         """Make the detector for a source with this layout."""
@@ -153,6 +160,7 @@ class SeriesSettings(DetectorSettings):
         hold: An alarm ends after this many seconds, and at least 5 decisions, without a finding.
         score_interval: The seconds between published scores.
         min_sensors: The fewest working channels with which it still decides.
+        schedule: When alarms are wanted, or None for always. The engine applies it.
 
     Class variables that a subclass may set:
         default_budget: The budget when the site file states none.
@@ -163,6 +171,7 @@ class SeriesSettings(DetectorSettings):
     """
 
     may_repeat: ClassVar[bool] = True
+    learns_habits: ClassVar[bool] = True
 
     def make_method(self, layout: Layout) -> "Method":
         """Make the `Method` for a source with this layout. Every subclass must implement it."""
