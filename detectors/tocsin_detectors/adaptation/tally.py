@@ -17,6 +17,7 @@ _LEAST_UNMARKED = 3  # one or two faint alarms may well have been people
 # many times the threshold is a plain intrusion, however often it comes.
 _RECURRENCES, _ALIKE, _PLAIN = 5, 1.25, 4.0
 _BY_CHANCE = 0.01  # the budget explains any count that is more likely than this
+_LEAST_SPAN_S = 600.0  # a rate from a shorter burst would say nothing of what to expect
 REAL, UNMARKED, NUISANCE = -1, 0, 1
 
 
@@ -56,7 +57,7 @@ class Tally:
         if len(recent) == MOST_ALARMS:  # older ones have been forgotten
             span_s = min(span_s, max(now_s - recent[0].first_s, 1.0))
         # They may be too many for the whole span, or for the time since any one of them.
-        spans = np.array([span_s, *(now_s - each.first_s for each in doubtful)])
+        spans = np.array([span_s, *(max(now_s - e.first_s, _LEAST_SPAN_S) for e in doubtful)])
         counts = count - np.arange(len(spans))
         least = 1 if any(each.mark == NUISANCE for each in doubtful) else _LEAST_UNMARKED
         chances = special.pdtrc(np.maximum(counts - 1, 0), self._budget.alarms_per_s * spans)
