@@ -155,7 +155,8 @@ class Alarms:
         for alarm in sorted(self._open, key=lambda alarm: -alarm.told):
             if case := alarm.case:
                 speed = alarm.track.measure()
-                witness.judge(time_ns / NS, case, speed and speed * self._places.layout.spacing_m)
+                speed_mps = speed and speed * self._places.layout.spacing_m
+                witness.judge(time_ns / NS, case, speed_mps, self._cases())
                 if case.vehicle and (first := by_vehicle.setdefault(case.vehicle, alarm)) != alarm:
                     events += self._merge(alarm, first, time_ns)
         return events

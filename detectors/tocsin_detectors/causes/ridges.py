@@ -106,12 +106,12 @@ def _lines(grid: Grid, contrasts: Levels, slowest: float) -> list[tuple[float, R
         return np.asarray(windows[np.arange(steps), offsets + pad])
 
     levels, half = grid.levels[-steps:], steps // 2
-    ridge = along(np.minimum(contrasts, _MOST_DB))
+    ridge = along(contrasts)
     moved = along(np.clip(levels - levels[::-1], -_MOST_DB, _MOST_DB))
-    thirds = [part.mean(axis=2) for part in np.array_split(ridge, 3, axis=2)]
+    thirds = [part.mean(axis=2) for part in np.array_split(np.minimum(ridge, _MOST_DB), 3, axis=2)]
     halves = [moved[:, :, :half].mean(axis=2), moved[:, :, half:].mean(axis=2)]
     evidence = np.min([*thirds, *halves], axis=0)
-    fit = np.where(evidence >= _FAINT_DB, np.mean(thirds, axis=0) + evidence, 0)
+    fit = np.where(evidence >= _FAINT_DB, ridge.mean(axis=2) + evidence, 0)
     best, top = fit.argmax(axis=1), fit.max(axis=1)
     peaks = (top > 0) & (top == ndimage.maximum_filter1d(top, 3, axis=1))
     return [

@@ -1,6 +1,7 @@
 """The vehicles near a fibre's alarms, each followed along its own track."""
 
 from collections.abc import Iterable, Sequence
+from itertools import combinations
 
 from tocsin_detectors.causes.ridges import Ridge, find_ridges
 from tocsin_detectors.causes.vehicle import GATE_M, LEAVING_S, Vehicle
@@ -12,6 +13,7 @@ _SURE_DB = 2.2  # the evidence that starts a track; far less keeps one going
 # Without a ridge a track goes on at its last speed for this long, as when two vehicles cross.
 _COAST_S = 3.0
 _LATELY_S = 15.0
+_DOUBLE_M = 15.0
 
 
 class Traffic:
@@ -27,9 +29,12 @@ class Traffic:
         self._gone += [each for each in self.moving if not self._lasts(each, time_s)]
         self._gone = [each for each in self._gone if time_s - each.seen_s < 2 * _LATELY_S]
         self.moving = [each for each in self.moving if self._lasts(each, time_s)]
+        for each in self.moving:
+            each.left = each.distance(time_s, min(max(each.at(time_s), 0), self._length_m)) > 0
         for stretch in self._stretches(disturbed):
             for ridge in find_ridges(self._waterfall, stretch):
                 self._follow(time_s, ridge)
+        self._drop_doubles(time_s)
 
     def add(self, time_s: float, metres: float, speed_mps: float, half_length_m: float) -> Vehicle:
         """Follow something that is too long to make a ridge, but whose middle has been tracked."""
@@ -57,6 +62,16 @@ class Traffic:
     def clear(self) -> None:
         self.moving, self._gone = [], []
 
+    def _drop_doubles(self, time_s: float) -> None:
+        """Two tracks that have come together in one direction follow the same vehicle."""
+        for older, newer in combinations(self.moving, 2):
+            near = older.distance(time_s, newer.at(time_s)) <= _DOUBLE_M + newer.half_length_m
+            if near and older.speed_mps * newer.speed_mps > 0 and not older.same_as:
+                newer.same_as = older
+                if newer.seen_s > older.seen_s:
+                    older.sight(newer.seen_s, newer.metres, newer.speed_mps)
+        self.moving = [each for each in self.moving if not each.same_as]
+
     def _lasts(self, vehicle: Vehicle, time_s: float) -> bool:
         leaving = not 0 <= vehicle.at(vehicle.seen_s + _COAST_S) <= self._length_m
         return time_s - vehicle.seen_s <= (LEAVING_S if leaving else _COAST_S)
@@ -77,7 +92,9 @@ class Traffic:
 
         alike = (each for each in self.moving if each.speed_mps * ridge.speed_mps > 0)
         near = [each for each in alike if miss(each) <= GATE_M + each.half_length_m]
-        if free := [each for each in near if each.seen_s < time_s and not each.half_length_m]:
+        if free := [
+            each for each in near if each.continues(time_s, *ridge[:2]) and not each.half_length_m
+        ]:
             min(free, key=miss).sight(time_s, ridge.metres, ridge.speed_mps)
         elif not near and ridge.evidence_db >= _SURE_DB:
             self.moving.append(Vehicle(time_s, ridge.metres, time_s, ridge.metres, ridge.speed_mps))

@@ -86,8 +86,10 @@ class Witness:
         if struck := causes.get("strikes"):
             case.struck_s, case.settled = time_s, True
             # Beside traffic the strikes tell the place, since the loudest thing may be a lorry.
-            if self._traffic_near(time_s, case) or None not in causes:
-                best, case.beats_per_s = struck, (struck.details or {})["beats_per_s"]
+            if (traffic := self._traffic_near(time_s, case)) or None not in causes:
+                best = struck
+            if traffic or case.beats_per_s is None:
+                case.beats_per_s = (struck.details or {})["beats_per_s"]
         case.widespread |= "widespread" in causes
         case.span = first, last = best.channels
         case.width_m = max(case.width_m, (last + 1 - first) * self._spacing_m)
@@ -102,16 +104,26 @@ class Witness:
             case.band_levels = levels + (0 if case.band_levels is None else case.band_levels)
         return best.centre
 
-    def judge(self, time_s: float, case: Case, steady_mps: float | None) -> None:
+    def judge(
+        self, time_s: float, case: Case, steady_mps: float | None, cases: Collection[Case]
+    ) -> None:
         """`steady_mps` is the speed of its strongest point, if that has kept to a straight line."""
-        if not case.vehicle and not case.settled:
-            centre = case.metres / self._spacing_m
-            case.settled = time_s - case.started_s >= DECIDE_S or any(
-                first <= centre <= last for first, last in self._standing.places
-            )
-        if not case.vehicle and not case.settled:
-            case.vehicle = self._explanation(time_s, case)
+        while case.vehicle and case.vehicle.same_as:
+            case.vehicle = case.vehicle.same_as
         live = time_s - case.seen_s <= _REVIEW_S
+        if not case.vehicle and not case.settled:
+            centre, vehicle = case.metres / self._spacing_m, self._explanation(time_s, case)
+            stands = any(first <= centre <= last for first, last in self._standing.places)
+            # While it goes on by itself, it is no part of a vehicle that has its own findings.
+            apart = case.widespread or any(each.vehicle is vehicle for each in cases)
+            if (
+                vehicle
+                and not stands
+                and (not live or (vehicle in self._traffic.moving and not apart))
+            ):
+                case.vehicle = vehicle
+            else:
+                case.settled = stands or time_s - case.started_s >= DECIDE_S
         if live and steady_mps and abs(steady_mps) >= SLOWEST_MPS:
             self._follow_centre(time_s, case, steady_mps)
         if case.vehicle:

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, get_args
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from tocsin.site.detectors.base import DetectorSettings
 from tocsin.site.values import (
@@ -51,6 +51,20 @@ class AcaSettings(DetectorSettings):
     zones: dict[Name, Interval] = Field(default_factory=dict)
     ignore_m: list[Interval] = Field(default_factory=list)
     routine: list[RoutineCause] | dict[Name, list[RoutineCause]] = Field(default_factory=list)
+
+    @field_validator("routine", mode="before")
+    @classmethod
+    def _only_routine_causes(cls, given: object) -> object:
+        """Said here, since the error for a list or a table would name both types."""
+        allowed = get_args(RoutineCause)
+        for causes in given.values() if isinstance(given, dict) else [given]:
+            if not isinstance(causes, list):
+                raise ValueError('must be a list, such as ["vehicle"], or a table of lists by zone')
+            if wrong := [cause for cause in causes if cause not in allowed]:
+                raise ValueError(
+                    f"{wrong[0]!r} cannot be routine; choose from {', '.join(allowed)}"
+                )
+        return given
 
     def zone_names(self) -> list[str]:
         return list(self.zones)

@@ -13,7 +13,7 @@ from tocsin_detectors.methods.aca.strikes import BLOCK_S, Counts
 from tocsin_detectors.ranges import runs, widen
 
 SHARE = 0.03  # of the budget
-_WINDOW, _PAUSE = round(40 / BLOCK_S), round(5 / BLOCK_S)  # in blocks, like all times here
+_WINDOW, _PAUSE = round(40 / BLOCK_S), round(6 / BLOCK_S)  # in blocks, like all times here
 _MEMORY = round(3600 / BLOCK_S)  # of the usual count
 _TRIAL_S = 10.0  # windows this far apart count as separate chances of a false alarm
 # Strikes come in bunches, and a short record misses rare ones, so the usual count is raised.

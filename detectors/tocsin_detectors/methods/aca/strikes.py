@@ -14,11 +14,11 @@ from tocsin_detectors.methods.aca.frames import DECIBELS, Frame, FrameFormat
 _FRAME_HZ = (8.0, 100.0)  # slower frames cannot show a strike, and faster ones are raw samples
 BLOCK_S = 0.6  # strikes are looked for this often
 _BEFORE_S, _AFTER_S = (0.1, 0.2), (0.15, 0.25)  # the frames that a strike must stand over
-_DEVIATIONS, _LEAST_DB = 3.5, 5.0  # and by how much
-_FLANK_M = 25.0
-# A strike counts only if it follows another at such an interval. A car's second axle comes sooner,
-# and the next car mostly later.
-_SOONEST_S, LATEST_S = 0.33, 3.0
+_DEVIATIONS, _LEAST_DB = 3.6, 5.0  # and by how much
+_FLANK_M, _FLANK_NOISE_DB = 25.0, 3.0  # what the flanks did counts only beyond their noise
+# A strike counts only if it follows another at such an interval. A car's second axle comes sooner.
+# The latest leaves room for one blow of slow work to be lost in traffic.
+_SOONEST_S, _LATEST_S = 0.45, 5.2
 _NOISE_BLOCKS = 100  # over which each frame deviation is averaged
 _STEP_TO_DEVIATION = math.sqrt(math.pi) / 2  # for normal noise
 
@@ -91,12 +91,13 @@ class StrikeCounter:
                 np.where(right < len(counts), right, left),
             )
             flanks = np.minimum(height[frame, band, left], height[frame, band, right])
+            flanks = np.maximum(flanks - _FLANK_NOISE_DB, 0)
             local = height[frame, band, channel] - flanks >= limit[band, channel]
             frame, channel = frame[local], channel[local]
         for index in np.unique(frame).tolist():
             struck, now = channel[frame == index], self._blocks * self.block + index
             since = (now - self._last[struck]) / hz
-            counts[struck[(since >= _SOONEST_S) & (since <= LATEST_S)]] += 1
+            counts[struck[(since >= _SOONEST_S) & (since <= _LATEST_S)]] += 1
             self._last[struck[since >= _SOONEST_S]] = now
         return counts
 
