@@ -4,12 +4,14 @@ from tocsin.events import Payload
 
 
 def describe_place(event: Payload) -> list[str]:
-    """Phrases for an alarm's cause, place, main sensors and speed, as far as it has them.
+    """Phrases for an alarm's cause, place, main sensors, speed and beat, as far as it has them.
 
     To keep the line short, it names at most three sensors, each with a tenth of the score or more.
     """
     places = [stretch(event)] if "position_m" in event else []
     details = [event.get("cause", ""), ", ".join([*places, *event.get("zones", ())])]
+    if "latitude" in event and "longitude" in event:
+        details.append(coordinates(event["latitude"], event["longitude"]))
     if shares := event.get("sensors"):
         top = sorted(shares, key=shares.get, reverse=True)[:3]
         details.append(
@@ -17,6 +19,8 @@ def describe_place(event: Payload) -> list[str]:
         )
     if "speed_mps" in event:
         details.append(f"{event['speed_mps']} m/s, {event['direction']}")
+    if "beats_per_s" in event:
+        details.append(f"{event['beats_per_s']} a second")
     return list(filter(None, details))
 
 
@@ -24,3 +28,9 @@ def stretch(event: Payload) -> str:
     """An event's `position_m` as text, such as "120 m" or "120–135 m"."""
     first, last = event["position_m"]
     return f"{first:g} m" if first == last else f"{first:g}–{last:g} m"
+
+
+def coordinates(latitude: float, longitude: float) -> str:
+    """To about a metre, in a form that a map's search box takes."""
+    north, east = "NS"[latitude < 0], "EW"[longitude < 0]
+    return f"{abs(latitude):.5f}°{north} {abs(longitude):.5f}°{east}"

@@ -28,6 +28,16 @@ HOT_METRES = """(canvas) => {
   }
   return hot;
 }"""
+# Where a picture's red pixels are, as shares of its width and height.
+RED_MIDDLE = """(canvas) => {
+  const copy = new OffscreenCanvas(canvas.width, canvas.height).getContext("2d");
+  copy.drawImage(canvas, 0, 0);
+  const { data } = copy.getImageData(0, 0, canvas.width, canvas.height);
+  const red = [...Array(data.length / 4).keys()].filter((n) => data[4 * n] > data[4 * n + 2] + 100);
+  const mean = (part) => red.reduce((sum, n) => sum + part(n), 0) / red.length;
+  const { width, height } = canvas;
+  return red.length ? [mean((n) => n % width) / width, mean((n) => n / width) / height] : null;
+}"""
 
 
 def web(port, more=""):
@@ -52,9 +62,6 @@ def test_the_demo_in_a_browser(spawn, browser):
     waterfall = browser.get_by_role("img", name="Waterfall of fence")
     hot = wait_until(lambda: waterfall.evaluate(HOT_METRES), "the digger")
     assert abs(np.median([metres for metres in hot if metres < 200]) - 120) < 6
-    expect(browser.locator("#history")).to_contain_text(" m, gate")
-    expect(browser.locator("#history")).to_contain_text(".pir")
-    expect(browser.locator("#links")).to_contain_text("✓ Connected")
 
     waterfall.focus()
     for key in ("+", "+", "ArrowLeft", "ArrowLeft"):
@@ -62,6 +69,16 @@ def test_the_demo_in_a_browser(spawn, browser):
     expect(waterfall).to_have_attribute("data-near", "69.5")
     expect(waterfall).to_have_attribute("data-far", "169.5")
     assert abs(np.median(waterfall.evaluate(HOT_METRES)) - 120) < 6
+
+    expect(browser.locator("#history")).to_contain_text(re.compile("strikes.* m, gate52.50000°N"))
+    expect(browser.locator("#history")).to_contain_text(".pir")
+    expect(browser.locator("#links")).to_contain_text("✓ Connected")
+    # The gate lies on the route's southern side, 120 m from its start in the south-west.
+    route = browser.get_by_role("img", name="Route of fence")
+    across, down = wait_until(lambda: route.evaluate(RED_MIDDLE), "the alarm on the route")
+    assert 0.5 < across < 0.65 and down > 0.7
+    expect(browser.locator("#activity")).to_contain_text("vehicle")
+    expect(browser.locator("#detectors")).to_contain_text("Activity since the start")
 
     browser.set_viewport_size({"width": 360, "height": 700})
     assert browser.evaluate("document.documentElement.scrollWidth") <= 360

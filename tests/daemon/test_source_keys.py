@@ -23,6 +23,7 @@ from tests.daemon.test_interrogators import SAMPLES, write_das
 from tests.drivers.test_optodas import header
 from tests.sources import Replayed, source_of, write_candump, write_dbc
 from tests.support import wait_until
+from tocsin.engine.pipeline import Pipeline
 from tocsin.live.feed import live_pipelines
 from tocsin.mqtt.embedded import free_port
 from tocsin.site.load import parse_site
@@ -291,6 +292,18 @@ def test_on_the_layout(tmp_path, kind, key):
     assert getattr(source.layout(path), attribute) == expected
 
 
+@pytest.mark.parametrize("kind", [k for k in SOURCES if "route" in SOURCES[k].model_fields])
+def test_a_route_gives_places_their_coordinates(tmp_path, kind):
+    line = {"type": "LineString", "coordinates": [[7, 0], [7, 0.0009]]}  # 99.5 m to the north
+    (tmp_path / "r.geojson").write_text(json.dumps(line))
+    np.save(recording := tmp_path / "t.npy", np.zeros((200, 101)))
+    keys = keys_of(kind, route="r.geojson", channels=None if kind == "file" else 101)
+    detectors = {"d": {"type": "aca", "source": "s"}}
+    site = parse_site({"site": "lab", "sources": {"s": keys}, "detectors": detectors}, tmp_path)
+    (runner,) = Pipeline(site, "s", site.sources["s"].layout(recording)).runners
+    assert runner.places.centre(50) == {"centre_m": 50, "latitude": 0.00045, "longitude": 7}
+
+
 @pytest.mark.parametrize("kind", SOURCES)
 def test_silence(tmp_path, kind):
     source = source_of(tmp_path, **keys_of(kind, silence="77s"))
@@ -345,4 +358,5 @@ def test_no_key_is_left_untested(kind):
     opening |= {"listen", "senders", "connect"}
     choosing = {"dbc", "counter", "source_address", "log_bus"}
     tested = {*ON_TABLES, *READINGS, *ON_LAYOUTS, *opening, *choosing, "silence", "time_field"}
+    tested.add("route")
     assert set(SOURCES[kind].model_fields) - tested == {"type"}

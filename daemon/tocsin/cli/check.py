@@ -5,9 +5,12 @@ from pathlib import Path
 from tocsin.cli.notify import describe_destinations, send_test
 from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
-from tocsin.formatting import stretch
+from tocsin.formatting import coordinates, stretch
 from tocsin.site.load import load_site
 from tocsin.site.model import Site
+from tocsin.site.route.course import Route
+from tocsin.site.route.line import Line
+from tocsin.site.sources.fibre import ArraySource
 from tocsin.state.calibrations import calibration_path, load_calibration
 from tocsin_detectors import formatting
 
@@ -29,17 +32,8 @@ def check(config: Path, notify: bool = False) -> None:
         lines.append(f"  console: http://{site.web.listen}/")
     if site.captures:
         lines.append(f"  captures: {site.captures_dir}, up to {site.captures.quota / 1e6:,g} MB")
-    for name, source in site.sources.items():
-        layout = source.layout()
-        channels = (
-            formatting.count(layout.channels, "channel")
-            if layout.channels
-            else "the file's channels"
-        )
-        rate = f"{layout.rate_hz:g} Hz" if layout.rate_hz else "the file's rate"
-        lines += [f"source {name}", f"  {source.describe()}: {channels} at {rate}"]
-        if not site.detectors_of(name):
-            lines.append("  no detector reads it")
+    for name in site.sources:
+        lines += _describe_source(site, name)
     for name, detector in site.detectors.items():
         lines += [
             f"detector {name}",
@@ -52,6 +46,30 @@ def check(config: Path, notify: bool = False) -> None:
     print("\n".join(lines))
     if notify:
         send_test(site)
+
+
+def _describe_source(site: Site, name: str) -> list[str]:
+    source = site.sources[name]
+    layout = source.layout()
+    channels = (
+        formatting.count(layout.channels, "channel") if layout.channels else "the file's channels"
+    )
+    rate = f"{layout.rate_hz:g} Hz" if layout.rate_hz else "the file's rate"
+    lines = [f"source {name}", f"  {source.describe()}: {channels} at {rate}"]
+    if isinstance(source, ArraySource) and source.route:
+        lines.append(f"  {_describe_route(source.route, known=bool(layout.channels))}")
+    if not site.detectors_of(name):
+        lines.append("  no detector reads it")
+    return lines
+
+
+def _describe_route(route: Route, *, known: bool) -> str:
+    """`known` says whether the fibre's length is, so that the route has been checked against it."""
+    start, length_m = route.points[0], Line(route.points).length_m
+    text = f"route of {length_m:,.0f} m from {coordinates(start.latitude, start.longitude)}"
+    ties = formatting.count(len(route.ties), "tie point") if route.ties else "no tie points"
+    unchecked = "" if known else "; whether it fits is checked against each recording"
+    return f"{text}, with {ties}{unchecked}"
 
 
 def _readiness(site: Site, name: str) -> str:

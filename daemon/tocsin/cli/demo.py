@@ -1,6 +1,7 @@
 """`tocsin demo`: simulated hardware around the real daemon."""
 
 import asyncio
+import json
 import socket
 import sys
 import tempfile
@@ -35,9 +36,18 @@ CHANNELS, RATE_HZ = 400, 1500  # a small fibre, so that one machine can simulate
 _ROUND_S = 60  # the events below repeat with this period
 _WALKS = [Happening("walk", 3, 6), Happening("walk", 33, 5, strength=0.3)]
 _AT_THE_FENCE = [
-    Happening("digging", 5, 6, position_m=120),
+    Happening("digging", 3, 10, position_m=120),
+    Happening("vehicle", 17, 34, position_m=-30, distance_m=8),
     Happening("footsteps", 20, 10, position_m=290),
-    Happening("train", 38, 16, position_m=40, distance_m=20),
+    Happening("vehicle", 26, 34, position_m=-30, distance_m=8),
+]
+# An invented fence around a yard, as longitudes and latitudes: 384 m, for 400 m of fibre.
+_CORNERS = [
+    (5.4, 52.5),
+    (5.40221, 52.5),
+    (5.40291, 52.50033),
+    (5.40291, 52.50078),
+    (5.401, 52.50078),
 ]
 
 
@@ -45,6 +55,7 @@ def demo(duration: str, url: str | None, as_json: bool) -> None:
     seconds = option("--duration", parse_duration, duration)
     broker = option("--broker", parse_broker, url) if url else None
     _say(f"Simulating a room with eight PIR modules on CAN, and {CHANNELS} m of fibre on UDP.")
+    _say("Vehicles pass along the fibre. They are routine there, so they are activity, not alarms.")
     with tempfile.TemporaryDirectory(prefix="tocsin-demo-") as folder:
         port = free_port(socket.SOCK_DGRAM)
         site = _site(Path(folder), port)
@@ -60,10 +71,14 @@ def _say(text: str) -> None:
 def _site(folder: Path, port: int) -> Site:
     """The demo's site: a room on a virtual CAN bus, and a fibre on a loopback UDP port."""
     fibre = {"type": "udp", "listen": f"127.0.0.1:{port}", "channels": CHANNELS, "rate_hz": RATE_HZ}
+    route = {"type": "LineString", "coordinates": _CORNERS}
+    (folder / "route.geojson").write_text(json.dumps(route))
+    fibre["route"] = "route.geojson"
     fence: dict[str, object] = {
         "type": "aca",
         "source": "fibre",
         "bands_hz": [[5, 40], [40, 150], [150, 600]],
+        "routine": ["vehicle"],
     }
     fence["zones"] = {"gate": [100, 140], "yard": [250, 330]}
     document = {
@@ -112,14 +127,14 @@ async def _run(
     async with nullcontext(given) if given else embedded_broker() as broker:
         if broker is None:
             _say("No broker, as the `demo` extra is not installed: alarms are only printed.")
-            alone = Daemon(site, lambda event: _only_alarms(show)(event.to_dict()))
+            alone = Daemon(site, lambda event: _only_disturbances(show)(event.to_dict()))
             await _play(alone, port, seconds, interrupted)
             return
         subscribed, finished = asyncio.Event(), asyncio.Event()
         stopped: set[str] = set()
 
         def heard(payload: Payload) -> None:
-            _only_alarms(show)(payload)
+            _only_disturbances(show)(payload)
             if payload.get("reason") == "the daemon has stopped" and daemon.online.is_set():
                 stopped.add(payload["detector"])
                 if stopped == set(site.detectors):
@@ -141,13 +156,13 @@ async def _run(
             await wait_for_any(finished.wait(), timeout_s=1)
 
         following = follow(
-            Mqtt.at(broker), site.name, ["alarm", "state"], heard, subscribed=subscribed
+            Mqtt.at(broker), site.name, ["alarm", "activity", "state"], heard, subscribed=subscribed
         )
         await wait_for_any(perform(), following)
 
 
-def _only_alarms(show: Callable[[Payload], None]) -> Callable[[Payload], None]:
-    return lambda payload: show(payload) if payload["type"] == "alarm" else None
+def _only_disturbances(show: Callable[[Payload], None]) -> Callable[[Payload], None]:
+    return lambda payload: show(payload) if payload["type"] in ("alarm", "activity") else None
 
 
 async def _play(daemon: Daemon, port: int, seconds: float, interrupted: asyncio.Event) -> None:

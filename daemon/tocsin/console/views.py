@@ -9,6 +9,8 @@ from tocsin.console.status import STALLED_S, LatestStatus
 from tocsin.engine.plots import PlotBuffers, narrowed
 from tocsin.engine.runner import Runner
 from tocsin.events import Event, Payload
+from tocsin.site.route.course import Course
+from tocsin.site.route.line import offset_m
 
 _WIDEST = 4096  # the most columns of a waterfall that are sent: about the pixels across a 4K screen
 
@@ -52,7 +54,16 @@ def _detector(plot: PlotBuffers, runner: Runner) -> Payload:
                 for name, ((a, b),) in zones
             ],
         }
+        if course := runner.places.course:
+            fields["fibre"]["route"] = _route(course)
     return fields
+
+
+def _route(course: Course) -> list[list[float]]:
+    """Each point's metres along the fibre, and east and north of the first."""
+    outline = course.outline()
+    origin = outline[0][1]
+    return [[round(m, 2) for m in (metres, *offset_m(origin, at))] for metres, at in outline]
 
 
 def now(status: LatestStatus) -> Payload:

@@ -34,9 +34,12 @@ class Pipeline:
                 settings.check(layout)
             except SettingError as error:
                 raise UsageError(str(error.under(f"detectors.{name}"))) from None
-            self.runners.append(
-                Runner(site.name, name, settings, layout, self.silence_s, site.time_zone)
-            )
+            runner = Runner(site.name, name, settings, layout, self.silence_s, site.time_zone)
+            try:
+                runner.places.course = site.course_of(name, layout)
+            except SettingError as error:
+                raise UsageError(str(error)) from None
+            self.runners.append(runner)
         self.counts: Counter[str] = Counter()  # the driver adds its own
         self.listeners: list[Callable[[Block], None]] = []  # to the blocks
         self.extent_ns = (LATEST_NS, 0)  # the earliest and latest rows, even if empty

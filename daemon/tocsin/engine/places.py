@@ -1,4 +1,4 @@
-"""Channels as events name them: by their numbers, sensors' names, metres and zones."""
+"""Channels as events name them: by their numbers, sensors' names, metres, zones and degrees."""
 
 import functools
 import re
@@ -10,6 +10,7 @@ from tocsin import events
 from tocsin.errors import UsageError
 from tocsin.events import Flag
 from tocsin.site.detectors.base import DetectorSettings, find_channel
+from tocsin.site.route.course import Course
 from tocsin_detectors.arrays import Mask
 from tocsin_detectors.decisions import Finding
 from tocsin_detectors.guarantee.sensitivity import Sensitivity
@@ -31,6 +32,7 @@ class Places:
         self.zones = settings.zone_channels(self.layout)
         self._in_a_line, self._blind_share = settings.in_a_line, settings.blind_share
         self.band_keys, self._routine = settings.band_keys, settings.routine_causes
+        self.course: Course | None = None  # where the fibre lies, if its source has a route
         # Every state event holds it, and it seldom changes.
         self.sensitivity = functools.lru_cache(1)(self._sensitivity)
         ignored = {health.Flag.IGNORED: settings.ignored_channels(self.layout)}
@@ -46,7 +48,12 @@ class Places:
 
     def centre(self, channel: float) -> dict[str, float]:
         """An event's keys for one place along a fibre."""
-        return {"centre_m": round(self.layout.metres(channel), 1)}
+        metres = self.layout.metres(channel)
+        keys = {"centre_m": round(metres, 1)}
+        if self.course:
+            point = self.course.at(metres)  # six decimals are about a tenth of a metre
+            keys |= {"latitude": round(point.latitude, 6), "longitude": round(point.longitude, 6)}
+        return keys
 
     def zones_of(self, finding: Finding) -> list[str]:
         return list(finding.zones) or self.zones_at(finding.channels)

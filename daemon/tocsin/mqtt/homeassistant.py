@@ -30,7 +30,7 @@ _ONCE = (
     "{% endif %}"
 )
 _BRIEF_KEYS = ("id", "seq", "time", "detector", "cause")  # of an alarm, for the entity's attributes
-_FURTHER_KEYS = ("zones", "centre_m", "score", "threshold", "guarantee")
+_FURTHER_KEYS = ("zones", "centre_m", "latitude", "longitude", "score", "threshold", "guarantee")
 _DIAGNOSTIC = {"entity_category": "diagnostic"}
 
 

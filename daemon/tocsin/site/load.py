@@ -91,7 +91,7 @@ def parse_site(document: dict[str, Any], folder: Path) -> Site:
         except SettingError as error:
             raise error.under(f"detectors.{name}") from None
     state_dir = top.state_dir or _state_dir(top.site)
-    return Site(
+    site = Site(
         top.site,
         state_dir,
         top.mqtt,
@@ -102,6 +102,9 @@ def parse_site(document: dict[str, Any], folder: Path) -> Site:
         top.notify,
         top.time_zone,
     )
+    for name, detector in detectors.items():
+        site.course_of(name, layouts[detector.source])
+    return site
 
 
 def _state_dir(site: str) -> Path:

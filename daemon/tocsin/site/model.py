@@ -6,9 +6,12 @@ from pathlib import Path
 from tocsin.site.broker import Mqtt
 from tocsin.site.detectors.base import DetectorSettings
 from tocsin.site.notify import Notify
+from tocsin.site.route.course import Course
 from tocsin.site.sources.base import Source
-from tocsin.site.values import Duration, Settings, SitePath, Size
+from tocsin.site.sources.fibre import ArraySource
+from tocsin.site.values import Duration, SettingError, Settings, SitePath, Size
 from tocsin.site.web import Web
+from tocsin_drivers.block import Layout
 
 
 class CaptureSettings(Settings):
@@ -41,6 +44,24 @@ class Site:
 
     def detectors_of(self, source: str) -> dict[str, DetectorSettings]:
         return {name: each for name, each in self.detectors.items() if each.source == source}
+
+    def course_of(self, detector: str, layout: Layout) -> Course | None:
+        """Where a detector's fibre lies, if its source has a route and `layout` has its channels.
+
+        Raises `SettingError` if the route does not fit.
+        """
+        settings = self.detectors[detector]
+        source = self.sources[settings.source]
+        if not (isinstance(source, ArraySource) and source.route):
+            return None
+        try:
+            if not any(each.in_a_line for each in self.detectors_of(settings.source).values()):
+                raise SettingError("route", "is for a fibre, and no aca detector reads this source")
+            if not (settings.in_a_line and layout.channels):
+                return None
+            return Course(source.route, settings.channels_of(layout))
+        except SettingError as error:
+            raise error.under(f"sources.{settings.source}") from None
 
     def live_sources(self) -> list[str]:
         """The names of the sources that the daemon reads."""

@@ -171,7 +171,7 @@ def parse_broker(text: object) -> Broker:
     return Broker(address, url.scheme in ("mqtts", "wss"), username, password, path)
 
 
-def _beside_site_file(path: Path, info: ValidationInfo) -> Path:
+def beside_site_file(path: Path, info: ValidationInfo) -> Path:
     return Path((info.context or {}).get("folder", "")) / path.expanduser()
 
 
@@ -211,7 +211,7 @@ Size = Annotated[int, BeforeValidator(parse_size, json_schema_input_type=str)]
 Name = Annotated[str, AfterValidator(check_name)]
 HostAndPort = Annotated[Address, PlainValidator(parse_address, json_schema_input_type=str)]
 BrokerUrl = Annotated[Broker, PlainValidator(parse_broker, json_schema_input_type=str)]
-SitePath = Annotated[Path, AfterValidator(_beside_site_file)]
+SitePath = Annotated[Path, AfterValidator(beside_site_file)]
 TimeZone = Annotated[str, AfterValidator(check_time_zone)]
 SiteTimeZone = Annotated[
     TimeZone | None, AfterValidator(_or_the_sites), Field(validate_default=True)

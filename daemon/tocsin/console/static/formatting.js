@@ -30,7 +30,24 @@ export function place(alarm) {
   return (zones.length ? zones : sensors).join(", ") || "all sensors";
 }
 
-export const causeAndPlace = (alarm) => (alarm.cause && alarm.cause !== "unknown" ? `${alarm.cause}: ${place(alarm)}` : place(alarm));
+export const knownCause = ({ cause }) => (cause === "unknown" ? "" : cause ?? "");
+
+export const causeAndPlace = (alarm) => [knownCause(alarm), place(alarm)].filter(Boolean).join(": ");
+
+export function coordinates({ latitude, longitude }) {
+  const degrees = (value, signs) => `${Math.abs(value).toFixed(5)}°${signs[Number(value < 0)]}`;
+  return `${degrees(latitude, "NS")} ${degrees(longitude, "EW")}`;
+}
+
+/** What a cause was decided from. */
+export function measurements(event) {
+  return [
+    event.speed_mps && `${number(event.speed_mps)} m/s`,
+    event.beats_per_s && `${number(event.beats_per_s)} a second`,
+    event.width_m && `${number(event.width_m)} m wide`,
+    event.band_hz && `${event.band_hz.map(number).join("–")} Hz`,
+  ].filter(Boolean).join(", ");
+}
 
 /** What the least sensitive place hears, beside what it must. */
 export function hearing({ signal, unit, places }) {

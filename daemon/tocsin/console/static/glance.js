@@ -6,10 +6,11 @@ import { causeAndPlace, channelNotes, hearing, number, stateWord } from "./forma
 const badge = (state, word = stateWord(state)) => element("span", { class: "state", "data-state": state ?? "unknown" }, word);
 const note = (text) => element("p", { class: "muted" }, text);
 
-function tile(detector, event, alarms) {
+function tile(detector, event, alarms, activity = {}) {
   const { state } = event ?? {};
   const open = alarms.filter((alarm) => alarm.detector === detector.name && alarm.state !== "end");
   const notes = event ? [event.reason, ...open.slice(0, 3).map(causeAndPlace), ...channelNotes(event)] : [];
+  const counts = Object.entries(activity).map(([cause, count]) => `${number(count)} ${cause}`);
   const guarantee = event && state !== "learning" && [
     element("p", {}, "Guarantee ", element("strong", {}, event.guarantee), `, for ${detector.budget}`),
     note(event.guarantee_reason),
@@ -20,6 +21,7 @@ function tile(detector, event, alarms) {
     element("h2", {}, detector.name, " ", element("span", { class: "muted" }, `${detector.type} on ${detector.source}`)),
     badge(state),
     ...notes.filter(Boolean).map((text) => element("p", {}, element("strong", {}, text))),
+    ...(counts.length ? [element("p", {}, `Activity since the start: ${counts.join(", ")}`)] : []),
     ...(guarantee || []),
   );
 }
@@ -53,7 +55,7 @@ export function showGlance(plan, now, alarms) {
   setText(byId("site"), plan.replay ? `${plan.site}, replayed` : plan.site);
   fill(byId("summary"), [badge(state, text)]);
   document.title = `${now ? text : "✕ Disconnected"} · ${plan.site} · Tocsin`;
-  fill(byId("detectors"), plan.detectors.map((detector) => tile(detector, now?.states[detector.name], alarms)));
+  fill(byId("detectors"), plan.detectors.map((detector) => tile(detector, now?.states[detector.name], alarms, now?.activity_counts[detector.name])));
   fill(byId("links"), [...plan.sources.map((each) => source(each, now?.health[each.name])), broker(plan, now)]);
   fill(byId("troubles"), (now?.troubles ?? []).map((trouble) => element("li", {}, `△ ${trouble}`)));
 }

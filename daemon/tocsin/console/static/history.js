@@ -1,29 +1,50 @@
-// The table of alarms, newest first.
+// The tables of alarms and of activity, newest first.
 
 import { byId, element, fill } from "./dom.js";
-import { causeAndPlace, duration, moment, number } from "./formatting.js";
+import { coordinates, duration, measurements, moment, number, place } from "./formatting.js";
 
-const RECENT = 15;
+const withNote = (text, note) => [text, note && element("small", { class: "muted" }, note)];
 
-function row(alarm) {
-  const open = alarm.state !== "end";
-  const capture = alarm.capture ? element("a", { href: `captures/${encodeURIComponent(alarm.id)}`, title: alarm.capture }, "Download") : "";
+function row(event, names) {
+  const open = event.state !== "end";
+  const alarm = event.type === "alarm";
+  const capture = event.capture && element("a", { href: `captures/${encodeURIComponent(event.id)}`, title: event.capture }, "Download");
+  const stillOpen = alarm ? "▲ Still open" : "● Going on";
+  const ended = event.reason === "alarm" ? "became an alarm" : event.reason?.replaceAll("_", " ");
   const cells = {
-    Started: moment(alarm.started),
-    Detector: alarm.detector,
-    Place: causeAndPlace(alarm),
-    Length: open ? "" : duration(alarm.duration_s),
-    Peak: `${number(alarm.score / alarm.threshold)} × threshold`,
-    Ended: open ? "▲ Still open" : alarm.reason.replaceAll("_", " "),
-    Capture: capture,
+    Started: [moment(event.started)],
+    Detector: [event.detector],
+    Cause: withNote(event.cause, measurements(event)),
+    Place: withNote(place(event), event.latitude !== undefined && coordinates(event)),
+    Length: [!open && duration(event.duration_s)],
+    Peak: [`${number(event.score / event.threshold)} × threshold`],
+    Ended: [open ? stillOpen : ended],
+    Capture: [capture],
   };
-  const columns = Object.entries(cells).map(([name, content]) => element("td", { "data-label": name }, ...(content ? [content] : [])));
-  return element("tr", { "data-state": open ? "alarm" : "ended" }, ...columns);
+  const columns = names.map((name) => element("td", { "data-label": name }, ...cells[name].filter(Boolean)));
+  return element("tr", { "data-state": open ? event.type : "ended" }, ...columns);
 }
 
-export function showHistory(alarms, all) {
-  byId("history").hidden = !alarms.length;
-  byId("no-alarms").hidden = alarms.length > 0;
-  byId("more").hidden = all || alarms.length <= RECENT;
-  fill(byId("history").tBodies[0], alarms.filter((alarm, rank) => all || rank < RECENT || alarm.state !== "end").map(row));
+/** Shows the `recent` newest and all that are open, until its button asks for the rest. */
+export class EventTable {
+  constructor(id, recent) {
+    const part = (selector) => byId(id).closest("section").querySelector(selector);
+    Object.assign(this, { recent, table: part("table"), none: part(".none"), more: part(".more") });
+    this.more.addEventListener("click", () => {
+      this.recent = Infinity;
+      this.show(this.events);
+    });
+  }
+
+  show(events) {
+    this.events = events;
+    this.table.hidden = !events.length;
+    if (this.none) this.none.hidden = events.length > 0;
+    this.more.hidden = events.length <= this.recent;
+    const headings = [...this.table.tHead.rows[0].cells];
+    headings.find((each) => each.textContent === "Cause").hidden = !events.some((each) => each.cause);
+    const names = headings.filter((each) => !each.hidden).map((each) => each.textContent);
+    const shown = events.filter((each, rank) => rank < this.recent || each.state !== "end");
+    fill(this.table.tBodies[0], shown.map((each) => row(each, names)));
+  }
 }

@@ -3,18 +3,20 @@
 import { ask } from "./api.js";
 import { byId, setText } from "./dom.js";
 import { showGlance } from "./glance.js";
-import { showHistory } from "./history.js";
+import { EventTable } from "./history.js";
 import { Panel } from "./panel.js";
 
 const UPDATE_MS = 250;
 const RETRY_MS = 1000;
 const STALE_MS = 4000;
 
+const tables = { alarms: new EventTable("history", 15), activity: new EventTable("activity", 5) };
 let plan = null;
 let panels = [];
 let alarms = [];
-let everyAlarm = false;
-let known = {}; // which versions of the plan and of the alarms these are
+let activity = [];
+let known = {}; // which versions of the plan, the alarms and the activity these are
+let activityVersion;
 let heardAt = null;
 
 const pause = (ms) => new Promise((resolve) => { setTimeout(resolve, ms); });
@@ -45,7 +47,7 @@ async function refresh() {
   }
   if (now.alarm_events !== known.alarm_events) {
     alarms = await ask("alarms");
-    showHistory(alarms, everyAlarm);
+    tables.alarms.show(alarms);
   }
   [known, heardAt] = [now, Date.now()];
   if (now.stalled) show(null, "✕ The daemon answers, but its engine has stalled. Nothing is being detected.");
@@ -58,20 +60,29 @@ async function followStates() {
       await refresh();
       await pause(UPDATE_MS);
     } catch (error) {
-      known = {};
+      [known, activityVersion] = [{}, undefined];
       showLost(error.name === "Error" ? error.message : "");
       await pause(RETRY_MS);
     }
   }
 }
 
-/** Apart from the states, so that a heavy picture on a slow line cannot hold those up. */
+async function refreshActivity() {
+  const version = known.activity_events;
+  if (version === activityVersion) return;
+  activity = await ask("activity");
+  activityVersion = version;
+  byId("activity").hidden = !activity.length;
+  tables.activity.show(activity);
+}
+
+/** Apart from the states, so that a heavy picture or a busy street on a slow line cannot hold those up. */
 async function followCharts() {
   for (;;) {
     if (!document.hidden && known.arrangements) {
-      await Promise.allSettled(panels.map((panel) => panel.update()));
+      await Promise.allSettled([refreshActivity(), ...panels.map((panel) => panel.update())]);
     }
-    if (!document.hidden) for (const panel of panels) panel.draw(alarms);
+    if (!document.hidden) for (const panel of panels) panel.draw(alarms, activity);
     await pause(UPDATE_MS);
   }
 }
@@ -99,10 +110,6 @@ function doubtStaleStates() {
 }
 
 history.replaceState(null, "", location.pathname); // a token does not stay in the address bar
-byId("more").addEventListener("click", () => {
-  everyAlarm = true;
-  showHistory(alarms, everyAlarm);
-});
 document.addEventListener("visibilitychange", doubtStaleStates);
 setInterval(doubtStaleStates, 500);
 followTheme();

@@ -3,7 +3,7 @@
 import { Strip } from "./api.js";
 import { element, setText } from "./dom.js";
 import { ages, colour, label, rule, spanOf, surface, ticks } from "./plot.js";
-import { number, stretch } from "./formatting.js";
+import { knownCause, number, stretch } from "./formatting.js";
 
 const MARGINS = { left: 56, right: 8, top: 20, bottom: 20 };
 const STOPS = [1, 55, 127, 128, 190, 255]; // the shades that the theme's colours stand for
@@ -164,7 +164,7 @@ export class Waterfall {
     if (upper > top + height || end < left || start > left + width) return;
     Object.assign(pen, { strokeStyle: colour("ink"), lineWidth: 1 });
     pen.strokeRect(Math.round(start) - 4.5, Math.round(upper) - 1.5, Math.round(end - start) + 9, Math.round(bottom - upper) + 5);
-    const text = `▲ ${stretch(alarm.position_m)}`;
+    const text = ["▲", knownCause(alarm), stretch(alarm.position_m)].filter(Boolean).join(" ");
     const fits = end + 10 + pen.measureText(text).width < left + width;
     const inside = !fits && start - 10 - pen.measureText(text).width < left;
     const at = inside ? Math.max(left, start) + 6 : fits ? end + 10 : start - 10;

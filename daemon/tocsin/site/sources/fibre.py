@@ -4,11 +4,12 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from pydantic import Field, PlainValidator, field_validator
+from pydantic import Field, GetPydanticSchema, PlainValidator, ValidationInfo, field_validator
 
 from tocsin.errors import UsageError
+from tocsin.site.route.course import Route, read_route
 from tocsin.site.sources.base import MOST_CHANNELS, SHAPE_KEYS, Rate, Source
 from tocsin.site.values import (
     Address,
@@ -16,6 +17,7 @@ from tocsin.site.values import (
     Count,
     HostAndPort,
     Positive,
+    beside_site_file,
 )
 from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.errors import InputError
@@ -29,12 +31,28 @@ from tocsin_drivers.tables import is_table
 from tocsin_drivers.tables.options import TableOptions
 
 
+def _route(name: object, info: ValidationInfo) -> Route:
+    """The file is read with the site file, so that a reload notices a change in it."""
+    if not isinstance(name, str):
+        raise ValueError('must name a GeoJSON file, as in "route.geojson"')
+    try:
+        return read_route(beside_site_file(Path(name), info))
+    except InputError as error:
+        raise ValueError(str(error)) from None
+
+
+# Pydantic is kept from looking inside a route, whose fields would then show in the site's schema.
+_OPAQUE = GetPydanticSchema(lambda kind, handler: handler(Any))
+RouteFile = Annotated[Route, _OPAQUE, PlainValidator(_route, json_schema_input_type=str)]
+
+
 class ArraySource(Source):
     """A source of evenly spaced channels, which can also be replayed from interrogators' files."""
 
     spacing_m: Positive = 1.0
     start_m: Annotated[float, Field(strict=True)] = 0.0
     channel_range: ChannelRange | None = None
+    route: RouteFile | None = None
 
     def reads(self, path: Path) -> bool:
         return format_suffix(path) in VENDOR_SUFFIXES or is_table(path)

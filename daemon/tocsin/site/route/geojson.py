@@ -1,0 +1,118 @@
+"""Reading a route's line and tie points from GeoJSON, as GIS programs and web maps write it."""
+
+import json
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from tocsin.site.route.line import Point, distance_m
+from tocsin_drivers.errors import InputError, reading
+from tocsin_drivers.files import encoding_of
+from tocsin_drivers.tables.cells import column_key
+
+_LARGEST = 16 * 2**20  # a line of some hundred thousand points
+_JOINED_M = 5.0  # pieces that were drawn by hand seldom meet exactly
+_TIE_KEYS = {column_key("fibre_m"), column_key("fiber_m")}
+_WGS84 = re.compile(
+    r"CRS84|EPSG:+[\d.:]*(4326|4979|4258)$", re.IGNORECASE
+)  # and ETRS89, a metre off
+_EXPORT = "export it in WGS 84 (EPSG:4326)"
+
+
+def read_geojson(path: Path) -> tuple[list[Point], list[tuple[float, Point]]]:
+    """The line, and each tie point with its metres along the fibre. Raises `InputError`."""
+    with reading(path, "GeoJSON"):
+        with path.open("rb") as file:
+            content = file.read(_LARGEST + 1)
+        if len(content) > _LARGEST:
+            raise InputError(f"{path}: is over the {_LARGEST // 2**20} MB limit of a route")
+        if content.lstrip().startswith((b"<", b"PK")):
+            raise InputError(f"{path}: looks like KML, KMZ or GPX; export it as GeoJSON")
+        # Only keys and numbers are used, so names in another code page do no harm.
+        document = json.loads(content.decode(encoding_of(content), "replace"))
+        pieces: list[list[Point]] = []
+        ties: list[tuple[float, Point]] = []
+        for kind, coordinates, properties in _geometries(document):
+            if kind == "LineString":
+                pieces.append([_point(each) for each in _listed(coordinates)])
+            elif kind == "Point" and (fibre_m := _fibre_m(properties)) is not None:
+                ties.append((fibre_m, _point(coordinates)))
+        return _joined(pieces), ties
+
+
+def _geometries(node: Any, properties: Any = None) -> Iterator[tuple[str, Any, Any]]:
+    """The type, coordinates and properties of each single geometry, however it is wrapped."""
+    if not isinstance(node, dict) or not isinstance(kind := node.get("type"), str):
+        raise ValueError('it needs objects with a "type", such as "LineString" or "Feature"')
+    if node.get("crs"):
+        system = str(node["crs"].get("properties", {}).get("name", node["crs"]))
+        if not _WGS84.search(system):
+            raise ValueError(f"its coordinates are in {system}; {_EXPORT}")
+    if kind in ("FeatureCollection", "GeometryCollection"):
+        for each in _listed(node.get("features", node.get("geometries"))):
+            yield from _geometries(each, properties)
+    elif kind == "Feature":
+        if node.get("geometry") is not None:
+            yield from _geometries(node["geometry"], node.get("properties"))
+    elif kind in ("MultiLineString", "MultiPoint"):
+        for each in _listed(node.get("coordinates")):
+            yield kind.removeprefix("Multi"), each, properties
+    else:
+        yield kind, node.get("coordinates"), properties
+
+
+def _listed(value: Any) -> list[Any]:
+    if not isinstance(value, list):
+        raise ValueError(f"it has {json.dumps(value)[:40]} where a list belongs")
+    return value
+
+
+def _point(position: Any) -> Point:
+    """A height, which may follow, is left out."""
+    pair = position[:2] if isinstance(position, list) else []
+    if len(pair) < 2 or any(type(each) not in (int, float) for each in pair):
+        raise ValueError(f"{json.dumps(position)[:40]} is not [longitude, latitude], as numbers")
+    if not (abs(pair[0]) <= 180 and abs(pair[1]) <= 90):
+        raise ValueError(f"{pair} is not [longitude, latitude] in degrees; {_EXPORT}")
+    return Point(*map(float, pair))
+
+
+def _fibre_m(properties: Any) -> float | None:
+    """None for a point that is only a landmark."""
+    for key, value in properties.items() if isinstance(properties, dict) else ():
+        if column_key(key) in _TIE_KEYS and value not in (None, ""):
+            # Web maps store what is typed as text.
+            plain = isinstance(value, str) and re.fullmatch(r"\s*-?\d+(\.\d+)?\s*", value)
+            if not (plain or type(value) in (int, float)) or not math.isfinite(float(value)):
+                raise ValueError(
+                    f"a tie point's {key} must be a number such as 1250.5, not {value!r}"
+                )
+            return float(value)
+    return None
+
+
+def _joined(pieces: list[list[Point]]) -> list[Point]:
+    """One line that runs the way of the first piece. The others may come in any order."""
+    pieces = [piece for piece in pieces if len(set(piece)) > 1]
+    if not pieces:
+        raise ValueError("it has no LineString of two or more different points")
+    line, *rest = pieces
+    while rest:
+        # On a closed perimeter both ends fit, and going on from the last keeps the start in place.
+        fits = (
+            (index, way, at_end)
+            for at_end in (True, False)
+            for index, piece in enumerate(rest)
+            for way in (piece, piece[::-1])
+            if distance_m(*((line[-1], way[0]) if at_end else (way[-1], line[0]))) <= _JOINED_M
+        )
+        if (fit := next(fits, None)) is None:
+            raise ValueError(
+                f"its {len(pieces)} lines do not join end to end; keep only the fibre's"
+            )
+        index, way, at_end = fit
+        line = line + way if at_end else way + line
+        del rest[index]
+    return line
