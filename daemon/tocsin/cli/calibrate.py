@@ -24,6 +24,7 @@ from tocsin.site.model import Site
 from tocsin.site.values import parse_duration
 from tocsin.state.calibrations import save_calibration
 from tocsin.state.files import require_writable
+from tocsin.state.unscaled import is_unscaled, live_source
 from tocsin_detectors import formatting
 from tocsin_detectors.calibration.result import CalibrationError
 
@@ -54,6 +55,9 @@ def calibrate(
     for runner in runners:
         # Learning must go on to the end of the data, and not stop by itself.
         runner.learn_rows = None
+    # The live stream and its captures are in its units. An interrogator's files are always scaled.
+    streamed = [each.pipeline for each in recordings if each.captured] if recordings else pipelines
+    unscaled = {each.source for each in streamed if is_unscaled(site, each.source)}
     _gather(site, recordings, pipelines, wanted_rows)
 
     failures, cards = [], []
@@ -69,7 +73,8 @@ def calibrate(
                 page.detector_card(runner, page.verdict(f"Not calibrated: {error}.", False))
             )
             continue
-        _show(site, runner, save_calibration(site.state_dir, runner), as_json)
+        path = save_calibration(site.state_dir, runner, unscaled=runner.settings.source in unscaled)
+        _show(site, runner, path, as_json)
         if report:
             cards.append(calibration_card(runner, _lines(runner), spectra[runner.settings.source]))
     if report:
@@ -100,7 +105,7 @@ async def _listen(
     """Read each live source until it has given the wanted rows, or has stayed silent too long."""
 
     async def listen(pipeline: Pipeline) -> None:
-        feed = Feed(site.sources[pipeline.source], pipeline)
+        feed = Feed(live_source(site, pipeline.source), pipeline)
         running = asyncio.create_task(feed.run())
         wanted = max(wanted_rows[runner.name] for runner in pipeline.runners)
         rows, heard = 0, time.monotonic()

@@ -12,6 +12,7 @@ from tocsin.site.route.course import Route
 from tocsin.site.route.line import Line
 from tocsin.site.sources.fibre import ArraySource
 from tocsin.state.calibrations import calibration_path, load_calibration
+from tocsin.state.unscaled import is_unscaled, require_one_scale
 from tocsin_detectors import formatting
 
 
@@ -58,6 +59,9 @@ def _describe_source(site: Site, name: str) -> list[str]:
     lines = [f"source {name}", f"  {source.describe()}: {channels} at {rate}"]
     if isinstance(source, ArraySource) and source.route:
         lines.append(f"  {_describe_route(source.route, known=bool(layout.channels))}")
+    require_one_scale(site, name)
+    if is_unscaled(site, name):
+        lines.append("  read without its dataScale, to suit its stored calibration")
     if not site.detectors_of(name):
         lines.append("  no detector reads it")
     return lines

@@ -16,6 +16,7 @@ from tocsin.faults import ActiveFaults
 from tocsin.live.feed import Feed
 from tocsin.site.load import load_site
 from tocsin.site.values import parse_duration, parse_size
+from tocsin.state.unscaled import live_source
 from tocsin.stopping import stop_on_signals, wait_for_any
 from tocsin_detectors import formatting
 
@@ -43,13 +44,14 @@ def _limit(text: str) -> Limit:
 def record(
     config: Path, out: Path | None, duration: str | None, rotate: str | None, quota: str | None
 ) -> None:
-    site = replace(load_site(config), detectors={}, captures=None)
+    whole = load_site(config)
+    site = replace(whole, detectors={}, captures=None)
     seconds = option("--duration", parse_duration, duration) if duration else None
     out = out or Path(f"{site.name}-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}.mcap")
     capture, faults = rotating_capture(out, rotate, quota), ActiveFaults()
     captures = Captures(capture, lambda detector: {}, faults)
     feeds = [
-        Feed(source, Pipeline(site, name, source.layout()), record=captures.add)
+        Feed(live_source(whole, name), Pipeline(site, name, source.layout()), record=captures.add)
         for name, source in site.sources.items()
         if source.live
     ]

@@ -23,6 +23,7 @@ from tocsin.live.saver import CalibrationSaver, SavedState
 from tocsin.notify.destination import Destination, destinations_of
 from tocsin.site.model import Site
 from tocsin.state.files import sole_daemon
+from tocsin.state.unscaled import is_unscaled, live_source, require_one_scale
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.logs import log
 
@@ -126,7 +127,9 @@ class Daemon:
             site.web.read_token()
         plan = _Plan(site, {}, {}, destinations_of(site.notify))
         for pipeline in live_pipelines(site):
-            source, feed = site.sources[pipeline.source], self._feeds.get(pipeline.source)
+            require_one_scale(site, pipeline.source)
+            source, feed = live_source(site, pipeline.source), self._feeds.get(pipeline.source)
+            unscaled = is_unscaled(site, pipeline.source)
             if stays := feed is not None and feed.identity == source.identity():
                 plan.feeds[pipeline.source] = self._feeds[pipeline.source]
             else:
@@ -142,7 +145,7 @@ class Daemon:
                 ):
                     plan.saved[runner.name] = old
                 else:
-                    plan.saved[runner.name] = self._saver.load(runner)
+                    plan.saved[runner.name] = replace(self._saver.load(runner), unscaled=unscaled)
         return plan
 
     async def _take_over(self, plan: _Plan) -> None:

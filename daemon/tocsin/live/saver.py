@@ -22,6 +22,7 @@ class SavedState:
     calibration: bytes | None
     checkpoint: bytes | None = None
     writing: Future[None] | None = None
+    unscaled: bool = False  # its source is read so; see `tocsin.state.unscaled`
 
 
 class CalibrationSaver:
@@ -92,7 +93,7 @@ class CalibrationSaver:
         told = {key: lines[key] for key in ("data", "threshold", "guarantee")}
         log.info("learnt the background", detector=runner.name, **told)
         if (saved := self.saved.get(runner.name)) and saved.runner is runner:
-            saved.calibration = calibrations.pack_calibration(runner)
+            saved.calibration = calibrations.pack_calibration(runner, unscaled=saved.unscaled)
             saved.writing = self._disk.submit(self._write, saved)
 
     def _write(self, saved: SavedState) -> None:

@@ -44,21 +44,25 @@ def _made_for(runner: Runner) -> dict[str, Any]:
     }
 
 
-def pack_calibration(runner: Runner) -> bytes:
-    """The content of a calibration's file, with a header that says what it was made for."""
+def pack_calibration(runner: Runner, *, unscaled: bool = False) -> bytes:
+    """The content of a calibration's file, with a header that says what it was made for.
+
+    `tocsin.state.unscaled` explains `unscaled`.
+    """
     calibration = runner.calibration
     assert calibration is not None
     header = {
         "made_for": _made_for(runner),
         "facts": calibration.facts,
         "disturbances": [astuple(each) for each in calibration.disturbances],
+        **({"unscaled": True} if unscaled else {}),
     }
     return pack_arrays(FORMAT, header, calibration.arrays)
 
 
-def save_calibration(state_dir: Path, runner: Runner) -> Path:
+def save_calibration(state_dir: Path, runner: Runner, *, unscaled: bool = False) -> Path:
     path = calibration_path(state_dir, runner.name)
-    replace_file(path, pack_calibration(runner))
+    replace_file(path, pack_calibration(runner, unscaled=unscaled))
     return path
 
 

@@ -82,9 +82,15 @@ class OptoDasDecoder:
     """Turns messages into blocks, but only while the latest header agrees with the site file."""
 
     def __init__(
-        self, layout: Layout, counts: Counter[str], options: TableOptions = _PLAIN
+        self,
+        layout: Layout,
+        counts: Counter[str],
+        options: TableOptions = _PLAIN,
+        *,
+        scaled: bool = True,
     ) -> None:
-        self._layout, self._counts = layout, counts
+        """Unless `scaled`, samples are left as they are sent, whatever the header's `dataScale`."""
+        self._layout, self._counts, self._scaled = layout, counts, scaled
         self._holder = Holder(options, layout.rate_hz)
         self._header: _Header | None = None
         # If the site file gives no start, the first good header fixes it.
@@ -104,7 +110,8 @@ class OptoDasDecoder:
             return []
         samples = np.frombuffer(message, header.dtype, offset=8).reshape(header.rows, -1)
         samples = self._layout.crop(samples)
-        if header.scale != 1:  # as DASCore scales the files, so that a calibration from them fits
+        # DASCore scales the files likewise, so that a calibration from them fits.
+        if self._scaled and header.scale != 1:
             with np.errstate(over="ignore", invalid="ignore"):
                 samples = samples.astype(np.result_type(samples.dtype, np.float32)) * header.scale
         return [*self._holder.apply(self._timeline.place(stamp_ns, as_samples(samples)))]
@@ -153,12 +160,18 @@ class OptoDasLink:
     """
 
     def __init__(
-        self, url: str, layout: Layout, counts: Counter[str], options: TableOptions = _PLAIN
+        self,
+        url: str,
+        layout: Layout,
+        counts: Counter[str],
+        options: TableOptions = _PLAIN,
+        *,
+        scaled: bool = True,
     ) -> None:
         import zmq
 
         self._url = url
-        self._decoder = OptoDasDecoder(layout, counts, options)
+        self._decoder = OptoDasDecoder(layout, counts, options, scaled=scaled)
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context.instance()
 
     def open(self) -> None:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import Field, GetPydanticSchema, PlainValidator, ValidationInfo, field_validator
 
@@ -162,12 +162,23 @@ class OptoDasSource(FibreSource):
     replay_keys = (*PortSource.replay_keys, "decimal", "encoding", "words", "combine")
 
     connect: HostAndPort
+    _scaled: bool = True
+
+    def unscaled(self) -> Self:
+        """The same source, but with its live samples not multiplied by `dataScale`."""
+        source = self.model_copy()
+        source._scaled = False
+        return source
+
+    def identity(self) -> object:
+        return super().identity(), self._scaled
 
     def describe(self) -> str:
         return f"OptoDAS at {self.connect}"
 
     def link(self, counts: Counter[str], cadence: int) -> Link:
         try:
-            return OptoDasLink(f"tcp://{self.connect}", self.layout(), counts, self.table_options())
+            url, options = f"tcp://{self.connect}", self.table_options()
+            return OptoDasLink(url, self.layout(), counts, options, scaled=self._scaled)
         except ImportError:
             raise UsageError("an optodas source needs Tocsin's `das` extra") from None
