@@ -1,6 +1,6 @@
 """Where an alarm is, in words."""
 
-from tocsin.events import Payload
+from tocsin.events import Activity, Payload
 
 
 def describe_place(event: Payload) -> list[str]:
@@ -9,7 +9,11 @@ def describe_place(event: Payload) -> list[str]:
     To keep the line short, it names at most three sensors, each with a tenth of the score or more.
     """
     places = [stretch(event)] if "position_m" in event else []
-    details = [event.get("cause", ""), ", ".join([*places, *event.get("zones", ())])]
+    details = [
+        event.get("suppressed", ""),
+        event.get("cause", ""),
+        ", ".join([*places, *event.get("zones", ())]),
+    ]
     if "latitude" in event and "longitude" in event:
         details.append(coordinates(event["latitude"], event["longitude"]))
     if shares := event.get("sensors"):
@@ -22,6 +26,11 @@ def describe_place(event: Payload) -> list[str]:
     if "beats_per_s" in event:
         details.append(f"{event['beats_per_s']} a second")
     return list(filter(None, details))
+
+
+def kind_of_activity(event: Activity) -> str:
+    """What it is counted under: why it was suppressed, or else its routine cause."""
+    return event.suppressed or event.cause or "unknown"
 
 
 def stretch(event: Payload) -> str:

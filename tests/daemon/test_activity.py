@@ -2,13 +2,17 @@
 
 import asyncio
 import json
+import re
 import socket
 from contextlib import aclosing
+
+import numpy as np
+import pytest
 
 import tocsin as api
 from tests.daemon.sites import ORIGIN_NS, alarm_event, daemon_thread, send_udp, write_site
 from tests.daemon.test_console import get, web
-from tests.support import ends, lines, of_type, starts, wait_until
+from tests.support import ends, lines, of_type, seconds, starts, wait_until
 from tocsin.cli.printing import describe
 from tocsin.engine.ledger import Ledger
 from tocsin.events import Activity
@@ -37,9 +41,9 @@ routine = ["vehicle"]
 CAR = Happening("vehicle", 8, 20, position_m=-40, distance_m=6)
 
 
-def street(seconds, *happenings):
+def street(length_s, *happenings):
     scene = Fence(0, happenings, channels=100, rate_hz=400, spacing_m=2)
-    return list(send.scene_blocks(scene, seconds, ORIGIN_NS, 0.25))
+    return list(send.scene_blocks(scene, length_s, ORIGIN_NS, 0.25))
 
 
 def activity_event(number, state="start", detector="street"):
@@ -76,7 +80,7 @@ def test_a_car_is_activity_everywhere_and_an_alarm_nowhere(tmp_path, tocsin, mos
     assert not of_type(printed, "alarm")
     over = of_type(passed, "activity", "end")
     assert listed[::-1] == lines(tocsin("history", "--activity").out) == over
-    assert f'activity_total{{cause="vehicle",detector="street",site="lab"}} {len(over)}' in metrics
+    assert f'activity_total{{detector="street",kind="vehicle",site="lab"}} {len(over)}' in metrics
     assert not tocsin("history").out
     assert "ALARM" not in describe(passed[0])
 
@@ -128,3 +132,38 @@ def test_an_abandoned_alarm_that_waited_keeps_its_onset():
     ledger.enter(alarm_event(20, started_ns=ORIGIN_NS + 5 * 10**9))
     (end,) = ledger.abandon("stopped")
     assert (end.started_ns, end.duration_s) == (ORIGIN_NS + 5 * 10**9, 15)
+
+
+def test_evaluate_counts_activity_for_its_cause_but_never_as_an_alarm(tmp_path, tocsin):
+    blocks = street(75, CAR, Happening("digging", 36, 15, position_m=100))
+    np.save(tmp_path / "street.npy", np.concatenate([block.samples for block in blocks]))
+    write_site(tmp_path, None, STREET.format(port=1))
+
+    def evaluate(labels, *options):
+        (tmp_path / "labels.csv").write_text("start,end,Cause\n" + labels)
+        return tocsin("evaluate", "street.npy", "--labels", "labels.csv", *options)
+
+    labels = "36,51,strikes\n8,28, Vehicle\n68,72,<b>cat\n"
+    (result,) = evaluate(labels, "--json").events
+    assert result["causes"] == {
+        "<b>cat": {"not heard": 1},
+        "strikes": {"strikes": 1},
+        "vehicle": {"vehicle": 1},
+    }
+    events = result["events"]
+    assert (events["total"], events["found"], result["routine_events"]) == (2, 1, 1)
+    assert result["false_alarms"]["count"] == 0
+    # The delay runs until the alarm was published, and not until the onset that it names.
+    replayed = tocsin("replay", "street.npy", "--report", "replay.html")
+    (start,) = starts(replayed.events)
+    assert result["delay_s"]["median"] == pytest.approx(seconds(start) - 36, abs=0.01)
+    assert re.search(r"1 alarm\. Activity: \d vehicle\.", replayed.err)
+    assert "Activity, which raised no alarm" in (tmp_path / "replay.html").read_text()
+
+    assert re.search(r"vehicle +1 +0 +0\n", evaluate(labels, "--report", "e.html").out)
+    assert "<td>&lt;b&gt;cat</td>" in (tmp_path / "e.html").read_text()
+
+    # An intruder who was taken for a car was missed, and an alarm for a car is a false one.
+    (result,) = evaluate("8,28,footsteps\n36,51,vehicle\n", "--json").events
+    assert (result["events"]["missed"], result["false_alarms"]["count"]) == (1, 1)
+    assert result["causes"] == {"footsteps": {"vehicle": 1}, "vehicle": {"strikes": 1}}

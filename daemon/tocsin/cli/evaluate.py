@@ -12,7 +12,8 @@ from tocsin.engine.pipeline import Pipeline
 from tocsin.engine.plots import PlotBuffers
 from tocsin.errors import UsageError
 from tocsin.evaluation import metrics
-from tocsin.evaluation.formatting import describe
+from tocsin.evaluation.causes import Label
+from tocsin.evaluation.formatting import describe, describe_causes
 from tocsin.evaluation.trace import Trace
 from tocsin.events import Payload, to_json
 from tocsin.recordings import load_calibrations, open_recordings, play, total_bytes, why_undecided
@@ -74,7 +75,7 @@ def evaluate(
         if as_json:
             print(to_json(result))
         else:
-            print_section(runner, describe(result))
+            print_section(runner, describe(result) + describe_causes(result))
         if report:
             cards.append(evaluation_card(plots[pipeline], runner, result))
     if report and cards:
@@ -84,7 +85,7 @@ def evaluate(
 
 
 def _result(
-    pipeline: Pipeline, trace: Trace, spans: list[metrics.Span], delay_s: float | None
+    pipeline: Pipeline, trace: Trace, labels: list[Label], delay_s: float | None
 ) -> Payload:
     """One detector's measures, over the time for which it was watching."""
     runner, timing = trace.runner, trace.runner.timing
@@ -93,11 +94,11 @@ def _result(
     if delay_s is None:  # a score goes on showing an event for as long as it remembers it
         delay_s = max(timing.warm_up_s, timing.period_s)
     watched = (min(watching_ns, int(trace.decisions()[0][0])), last_ns)
-    return {"guarantee": runner.verdict.grade} | metrics.evaluate(trace, spans, watched, delay_s)
+    return {"guarantee": runner.verdict.grade} | metrics.evaluate(trace, labels, watched, delay_s)
 
 
-def _placed(labels: Labels, pipeline: Pipeline) -> list[metrics.Span]:
-    """The labels' spans on the recording's clock. It is an error if all lie outside it."""
+def _placed(labels: Labels, pipeline: Pipeline) -> list[Label]:
+    """The labels on the recording's clock. It is an error if all lie outside it."""
     first_ns, last_ns = pipeline.extent_ns
     spans, path = labels.placed(first_ns, last_ns), labels.path
     if spans and not any(start <= last_ns and first_ns <= end for start, end in spans):
@@ -105,4 +106,4 @@ def _placed(labels: Labels, pipeline: Pipeline) -> list[metrics.Span]:
             f"{path}: no label lies in the recording: they run from {timestamp(spans[0][0])} to "
             f"{timestamp(spans[-1][1])}, and it from {timestamp(first_ns)} to {timestamp(last_ns)}"
         )
-    return spans
+    return list(map(Label, spans, labels.causes or [""] * len(spans)))

@@ -16,6 +16,7 @@ from tocsin.engine.ledger import Ledger
 from tocsin.engine.plots import PlotBuffers
 from tocsin.errors import UsageError
 from tocsin.events import Activity, Alarm, Disturbance, Event, Score, State
+from tocsin.formatting import kind_of_activity
 from tocsin.recordings import (
     Recording,
     load_calibrations,
@@ -78,8 +79,8 @@ def replay(
         ledger = Ledger(replay=wanted.publish)
         alarms, activity = _pass_on(play(site, recordings, advance, speed), ledger, outputs)
     warn_of_undecided(recordings)
-    causes = ", ".join(f"{count} {cause}" for cause, count in activity.most_common())
-    besides = f" Activity: {causes}." if activity else ""
+    kinds = ", ".join(f"{count} {kind}" for kind, count in activity.most_common())
+    besides = f" Activity: {kinds}." if activity else ""
     print(f"{formatting.count(alarms, 'alarm')}.{besides}", file=sys.stderr)
     if wanted.report:
         cards = (replay_card(s, each, reported[each.name]) for s in plots for each in s.runners)
@@ -89,7 +90,7 @@ def replay(
 def _pass_on(
     events: Iterator[Event], ledger: Ledger, outputs: list[Output]
 ) -> tuple[int, Counter[str]]:
-    """Send each event to every output. Returns the count of alarms, and of activity by cause.
+    """Send each event to every output. Returns the count of alarms, and of activity by kind.
 
     On an interrupt the open alarms are ended first, so that no subscriber is left with one.
     """
@@ -106,7 +107,7 @@ def _pass_on(
             time_ns = event.time_ns
             alarms += isinstance(event, Alarm) and event.state == "start"
             if isinstance(event, Activity) and event.state == "start":
-                activity[event.cause or "unknown"] += 1
+                activity[kind_of_activity(event)] += 1
             send(event)
     except KeyboardInterrupt:
         for event in ledger.abandon("stopped", time_ns):

@@ -8,6 +8,7 @@ from tocsin.console.recent import Recent
 from tocsin.engine.pipeline import Pipeline
 from tocsin.engine.plots import PlotBuffers
 from tocsin.events import Activity, Alarm, Event, Health, Score, State
+from tocsin.formatting import kind_of_activity
 from tocsin.site.model import Site
 
 STALLED_S = 5.0  # an engine that takes no step for this long is reported as stalled
@@ -41,7 +42,7 @@ class LatestStatus:
         self.alarms: Recent[Alarm] = Recent()
         self.activity: Recent[Activity] = Recent()
         self.started: Counter[str] = Counter()  # alarms, by detector
-        self.activity_started: Counter[tuple[str, str]] = Counter()  # by detector and cause
+        self.activity_started: Counter[tuple[str, str]] = Counter()  # by detector and kind
         self.arrangements = 0  # the page watches this count, to know when to fetch the plan again
 
     def arrange(self, site: Site, pipelines: Iterable[Pipeline], *, pictures: bool) -> None:
@@ -69,9 +70,7 @@ class LatestStatus:
             self.started[event.detector] += event.state == "start"
             self.alarms.remember(event)
         elif isinstance(event, Activity):
-            self.activity_started[event.detector, event.cause or "unknown"] += (
-                event.state == "start"
-            )
+            self.activity_started[event.detector, kind_of_activity(event)] += event.state == "start"
             self.activity.remember(event)
         elif isinstance(event, Health):
             self.health[event.source] = event

@@ -97,11 +97,11 @@ def activity(status: LatestStatus) -> list[Payload]:
 
 
 def _activity_counts(status: LatestStatus) -> dict[str, dict[str, int]]:
-    """Since the daemon started, by detector and cause."""
+    """Since the daemon started, by detector and kind."""
     counts: dict[str, dict[str, int]] = {}
-    for (detector, cause), count in status.activity_started.copy().items():
+    for (detector, kind), count in status.activity_started.copy().items():
         if count:
-            counts.setdefault(detector, {})[cause] = count
+            counts.setdefault(detector, {})[kind] = count
     return counts
 
 

@@ -1,6 +1,9 @@
 """An evaluation, as labelled lines of plain words."""
 
-from tocsin.events import Payload
+from typing import get_args
+
+from tocsin.evaluation.causes import NOT_HEARD
+from tocsin.events import Cause, Payload
 from tocsin_detectors import formatting
 
 _LISTED = 5  # times on one line; `--json` gives them all
@@ -25,6 +28,8 @@ def describe(result: Payload) -> list[tuple[str, str]]:
         found += f" ({events['share_found']:.0%}; {low:.0%} to {high:.0%})"
     if unscored := result["unscored_events"]:
         found += f"; {unscored} more lie before it had learnt, or outside the recording"
+    if routine := result.get("routine_events"):
+        found += f"; {routine} more are routine, and need no alarm"
     lines.append(("events found", found))
     if missed := [each["start"] for each in events["each"] if each["delay_s"] is None]:
         lines.append(("missed", _some(missed)))
@@ -48,6 +53,25 @@ def describe(result: Payload) -> list[tuple[str, str]]:
         lines.append(("at", _some(false["starts"])))
     lines.append(("allowed delay", formatting.duration(result["allowed_delay_s"])))
     return [*lines, ("ROC", _roc(result["roc"])), ("point-wise", _pointwise(result["pointwise"]))]
+
+
+def confusion_table(result: Payload) -> list[list[str]]:
+    """A header, and then a row for each of the labels' causes. Empty if they have none."""
+    table: dict[str, dict[str, int]] = result.get("causes", {})
+    given = {cause for row in table.values() for cause in row}
+    columns = [cause for cause in (*get_args(Cause), NOT_HEARD) if cause in given]
+    rows = [[true, *(str(row.get(cause, 0)) for cause in columns)] for true, row in table.items()]
+    return [["true \\ given", *columns], *rows] if rows else []
+
+
+def describe_causes(result: Payload) -> list[tuple[str, str]]:
+    """The confusion table as lines, with its columns aligned."""
+    rows = confusion_table(result)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = (
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    )
+    return [("" if number else "causes", line) for number, line in enumerate(lines)]
 
 
 def _some(times: list[str]) -> str:

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tocsin.evaluation import intervals
-from tocsin.evaluation.trace import Trace
+from tocsin.evaluation.causes import Label, confusion, is_routine
+from tocsin.evaluation.trace import Heard, Span, Trace
 from tocsin.events import Payload, rounded
 from tocsin.times import timestamp
 from tocsin_drivers.block import NS
 
-Span = tuple[int, int]
 Times = NDArray[np.int64]
 
 _CURVE_POINTS = 200  # about the most in a ROC curve: smooth to draw, and still small as JSON
@@ -20,29 +20,37 @@ _CURVE_POINTS = 200  # about the most in a ROC curve: smooth to draw, and still 
 _ROUNDING_NS = 500_000
 
 
-def evaluate(trace: Trace, labels: Sequence[Span], watched: Span, delay_s: float) -> Payload:
+def evaluate(trace: Trace, labels: Sequence[Label], watched: Span, delay_s: float) -> Payload:
     """Measure a detector against the labels, allowing it `delay_s` after each event.
 
     `watched` runs from when the detector began to watch until the end. An event in that time counts
-    as missed even if a fault hid it.
+    as missed even if a fault hid it. A routine event needs no alarm, and excuses none.
     """
     times, ratios, alarmed = trace.decisions()
     delay_ns = round(delay_s * NS) + _ROUNDING_NS
-    scored = [(a, b) for a, b in labels if b + delay_ns >= watched[0] and a <= watched[1]]
-    allowed = [(start, end + delay_ns) for start, end in labels]
-    inside, excused = _within(times, labels), _within(times, allowed)
+    scored = [e for e in labels if e.span[1] + delay_ns >= watched[0] and e.span[0] <= watched[1]]
+    routine = {e for e in labels if is_routine(e, trace.runner.settings, trace.heard, delay_ns)}
+    wanted = [each.span for each in labels if each not in routine]
+    allowed = [(start, end + delay_ns) for start, end in wanted]
+    inside, excused = _within(times, wanted), _within(times, allowed)
+    # A routine event raises the score as any other does, so its scores are not false ones.
+    quiet = ~excused & ~_within(times, [(e.span[0], e.span[1] + delay_ns) for e in routine])
     period_s = trace.runner.timing.period_s
-    false = [alarm for alarm in trace.alarms if not any(_overlap(alarm, each) for each in allowed)]
-    return {
+    alarms = [each for each in trace.heard if each.is_alarm]
+    false = [a.span for a in alarms if not any(_overlap(a.span, each) for each in allowed)]
+    result = {
         "allowed_delay_s": delay_s,
         "watched_s": rounded(len(times) * period_s),
         "blind_s": rounded(max(0.0, (watched[1] - watched[0]) / NS - len(times) * period_s)),
-        **_events(trace.alarms, scored, delay_ns, watched[0]),
+        **_events(alarms, [e.span for e in scored if e not in routine], delay_ns, watched[0]),
         "unscored_events": len(labels) - len(scored),
         "false_alarms": _false_alarms(false, int(np.count_nonzero(~excused)) * period_s / 3600),
-        "roc": roc(_recent_peaks(times, ratios, inside, delay_ns), ratios[~excused]),
+        "roc": roc(_recent_peaks(times, ratios, inside, delay_ns), ratios[quiet]),
         "pointwise": pointwise(alarmed, inside),
     }
+    if trace.runner.settings.in_a_line and (table := confusion(scored, trace.heard, delay_ns)):
+        result |= {"causes": table, "routine_events": len(routine.intersection(scored))}
+    return result
 
 
 def _overlap(one: Span, other: Span) -> bool:
@@ -63,12 +71,13 @@ def _pair(interval: tuple[float, float] | None, scale: float = 1.0) -> list[floa
 
 
 def _events(
-    alarms: Sequence[Span], labels: Sequence[Span], delay_ns: int, watching_ns: int
+    alarms: Sequence[Heard], labels: Sequence[Span], delay_ns: int, watching_ns: int
 ) -> Payload:
     """Which labelled events an alarm overlapped, and how long after their start it came."""
     each, delays = [], []
     for start, end in labels:
-        first = min((a[0] for a in alarms if _overlap(a, (start, end + delay_ns))), default=None)
+        overlapping = (a for a in alarms if _overlap(a.span, (start, end + delay_ns)))
+        first = min((alarm.told_ns for alarm in overlapping), default=None)
         delay = None if first is None else round(max(0, first - max(start, watching_ns)) / NS, 3)
         each.append({"start": timestamp(start), "end": timestamp(end), "delay_s": delay})
         delays += [] if delay is None else [delay]

@@ -1,33 +1,51 @@
 """What one detector did over a replay."""
 
 from array import array
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tocsin.engine.runner import Runner
-from tocsin.events import Alarm, Event
+from tocsin.events import Disturbance, Event
 from tocsin_detectors.arrays import Indices
 from tocsin_detectors.decisions import Decisions
 from tocsin_drivers.block import NS
 
+Span = tuple[int, int]
+
+
+class Heard(NamedTuple):
+    """An alarm or an activity that has ended."""
+
+    span: Span  # its first and last moments over the threshold
+    told_ns: int  # when its start was published, which is later if that waited for its cause
+    cause: str
+    is_alarm: bool
+
 
 class Trace:
-    """Collects one detector's alarms and every one of its decisions, in compact arrays."""
+    """Collects one detector's alarms and activity and, in compact arrays, all its decisions."""
 
     def __init__(self, runner: Runner) -> None:
         self.runner = runner
-        self.alarms: list[tuple[int, int]] = []  # the first and last moments over the threshold
+        self.heard: list[Heard] = []
+        self._told_ns: dict[str, int] = {}  # of those that are open, by id
         self._times, self._ratios, self._alarmed = array("q"), array("f"), array("b")
         runner.listeners.append(self._note)
 
     def add(self, event: Event) -> None:
-        """Note an alarm's span if this event is the end of one of this detector's alarms."""
-        if not isinstance(event, Alarm) or event.detector != self.runner.name:
+        """Take any event. Only this detector's alarms and activity matter."""
+        if not isinstance(event, Disturbance) or event.detector != self.runner.name:
             return
-        if event.started_ns is not None:  # which only an end has
-            lasted_ns = round((event.duration_s or 0) * NS)
-            self.alarms.append((event.started_ns, event.started_ns + lasted_ns))
+        if event.state == "start":
+            self._told_ns[event.id] = event.time_ns
+        elif event.state == "end" and event.started_ns is not None:
+            told_ns = self._told_ns.pop(event.id, event.started_ns)
+            span = event.started_ns, event.started_ns + round((event.duration_s or 0) * NS)
+            if event.reason != "alarm":  # or it goes on as one, from the same beginning
+                cause = event.cause or "unknown"
+                self.heard.append(Heard(span, told_ns, cause, event.type == "alarm"))
 
     def decisions(self) -> tuple[NDArray[np.int64], NDArray[np.float32], NDArray[np.bool_]]:
         """Each decision's time, its score over its threshold, and whether an alarm was open.

@@ -4,7 +4,7 @@ import numpy as np
 
 from tocsin.engine.plots import PlotBuffers
 from tocsin.engine.runner import Runner
-from tocsin.evaluation.formatting import describe
+from tocsin.evaluation.formatting import confusion_table, describe
 from tocsin.events import Payload
 from tocsin.reports import axes, page
 from tocsin.reports.chart import Chart
@@ -28,6 +28,7 @@ def evaluation_card(plot: PlotBuffers, runner: Runner, result: Payload) -> str:
         runner,
         page.verdict(summary, not events["missed"] and not false),
         page.facts(describe(result)),
+        _causes(result),
         page.pair(_roc(result["roc"]), _delays(events)),
         page.figure(
             "Score",
@@ -35,6 +36,16 @@ def evaluation_card(plot: PlotBuffers, runner: Runner, result: Payload) -> str:
             score_chart(plot, runner, {"shaded": labels}),
         ),
     )
+
+
+def _causes(result: Payload) -> str:
+    """A figure of the confusion table, or "" if the labels have no causes."""
+    if not (rows := confusion_table(result)):
+        return ""
+    caption = (
+        "A row for each cause in the labels, and a column for each that alarms or activity had."
+    )
+    return page.figure("Causes", caption, page.table(rows[0], rows[1:]))
 
 
 def _roc(curve: Payload | None) -> str:

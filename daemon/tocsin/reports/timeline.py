@@ -1,13 +1,14 @@
 """A recording from start to end: its signals, scores and alarms."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
 from tocsin.engine.plots import PeakHoldBuffer, PlotBuffers, narrowed
 from tocsin.engine.runner import Runner
-from tocsin.events import Alarm, Disturbance, State
-from tocsin.formatting import describe_place
+from tocsin.events import Activity, Alarm, Disturbance, State
+from tocsin.formatting import describe_place, kind_of_activity
 from tocsin.reports import axes, page
 from tocsin.reports.chart import Chart
 from tocsin.times import timestamp
@@ -16,11 +17,13 @@ from tocsin_detectors.arrays import Floats
 from tocsin_drivers.block import NS
 
 Span = tuple[float, float]  # seconds
+_COLUMNS = ("Started", "What and where", "Length", "Peak", "Ended")
 
 
 def replay_card(plot: PlotBuffers, runner: Runner, events: Sequence[Disturbance | State]) -> str:
-    """One detector's card. `events` are the ends of its alarms, and its changes of state."""
+    """One detector's card. `events` are the ends of alarms and activity, and changes of state."""
     alarms = sorted((event for event in events if isinstance(event, Alarm)), key=span_of)
+    activity = sorted((event for event in events if isinstance(event, Activity)), key=span_of)
     unwatched = _unwatched(plot, [event for event in events if isinstance(event, State)])
     spans = [span_of(alarm) for alarm in alarms]
     decided = len(plot.scores[runner.name].read()[1]) > 0
@@ -49,12 +52,16 @@ def replay_card(plot: PlotBuffers, runner: Runner, events: Sequence[Disturbance 
             )
         )
     if alarms:
-        columns = ["Started", "Place", "Length", "Peak", "Ended"]
-        parts.append(page.table(columns, [_row(alarm) for alarm in alarms]))
+        parts.append(page.table(_COLUMNS, [_row(alarm) for alarm in alarms]))
+    if activity:
+        counts = Counter(map(kind_of_activity, activity))
+        caption = ", ".join(f"{count} {kind}" for kind, count in counts.most_common())
+        table = page.table(_COLUMNS, [_row(each) for each in activity], most=50)
+        parts.append(page.figure("Activity, which raised no alarm", f"In all: {caption}.", table))
     return page.detector_card(runner, *parts)
 
 
-def span_of(end: Alarm) -> Span:
+def span_of(end: Disturbance) -> Span:
     """When an alarm started and ended, from its end event."""
     start = (end.started_ns or 0) / NS
     return start, start + (end.duration_s or 0)
@@ -160,7 +167,7 @@ def _waterfall(plot: PlotBuffers, runner: Runner, alarms: Sequence[Alarm]) -> st
     return page.figure("Along the fibre", caption, chart)
 
 
-def _row(end: Alarm) -> list[str]:
+def _row(end: Disturbance) -> list[str]:
     return [
         _moment(end.started_ns or 0),
         "; ".join(describe_place(end.to_dict())),

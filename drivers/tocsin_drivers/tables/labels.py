@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from tocsin_drivers.block import NS
@@ -35,6 +35,7 @@ class Labels:
     path: Path
     spans: list[tuple[int, int]]  # each event's start and end, in order
     counted: bool  # whether the times were plain numbers, and not dates or times of day
+    causes: list[str] = field(default_factory=list)  # of each span, if there is such a column
 
     def placed(self, first_ns: int, last_ns: int) -> list[tuple[int, int]]:
         """Return the spans on the clock of a recording that runs between these times.
@@ -62,7 +63,8 @@ def read_labels(path: Path, options: TableOptions) -> Labels:
         header = [_key(cell) for cell in re.split(r"[,;\t]", text.rpartition("\n")[2])]
         if all(set(names) & set(header) for names in _NAMES.values()):
             return Labels(path, [], True)  # only a header: nothing happened
-        cells = list(_cells(open_sheet(path, options, ragged=True)))
+        sheet = open_sheet(path, options, ragged=True)
+        cells, causes = list(_cells(sheet)), _causes(sheet)
         try:
             times = parse_times(
                 lambda: cells, options.time_format, options.time_zone, in_order=False
@@ -74,13 +76,25 @@ def read_labels(path: Path, options: TableOptions) -> Labels:
                 .replace("time_zone", "--time-zone")
             )
             raise InputError(f"{path}, {flags}") from None
-    spans = set()
+    events = set()
     for (line, text), (start, end) in zip(cells[1::2], times.reshape(-1, 2).tolist(), strict=True):
         if end < start:
             raise InputError(f"{path}, line {line}: it ends before it starts")
         whole_day = not is_count(text) and not re.search(r":|\d{6}", text)
-        spans.add((start, end + _DAY_NS if whole_day else end))
-    return Labels(path, sorted(spans), all(is_count(text) for _, text in cells))
+        events.add(((start, end + _DAY_NS if whole_day else end), causes.get(line, "")))
+    ordered, counted = sorted(events), all(is_count(text) for _, text in cells)
+    named = [cause for _, cause in ordered] if causes else []
+    return Labels(path, [span for span, _ in ordered], counted, named)
+
+
+def _causes(sheet: Sheet) -> dict[int, str]:
+    """Return the cause on each line that has one, in lower case."""
+    keys = [_key(name) for name in sheet.names or ()]
+    if "cause" not in keys:
+        return {}
+    column = keys.index("cause")
+    rows = ((line, "".join(cells[column : column + 1])) for line, cells in sheet.rows())
+    return {line: " ".join(text.lower().split()) for line, text in rows if text.strip()}
 
 
 def _key(name: str) -> str:

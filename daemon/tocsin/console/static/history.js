@@ -3,6 +3,7 @@
 import { byId, element, fill } from "./dom.js";
 import { coordinates, duration, measurements, moment, number, place } from "./formatting.js";
 
+const causeOf = (event) => [event.cause, event.suppressed && `while ${event.suppressed}`].filter(Boolean).join(", ");
 const withNote = (text, note) => [text, note && element("small", { class: "muted" }, note)];
 
 function row(event, names) {
@@ -14,7 +15,7 @@ function row(event, names) {
   const cells = {
     Started: [moment(event.started)],
     Detector: [event.detector],
-    Cause: withNote(event.cause, measurements(event)),
+    Cause: withNote(causeOf(event), measurements(event)),
     Place: withNote(place(event), event.latitude !== undefined && coordinates(event)),
     Length: [!open && duration(event.duration_s)],
     Peak: [`${number(event.score / event.threshold)} × threshold`],
@@ -42,7 +43,7 @@ export class EventTable {
     if (this.none) this.none.hidden = events.length > 0;
     this.more.hidden = events.length <= this.recent;
     const headings = [...this.table.tHead.rows[0].cells];
-    headings.find((each) => each.textContent === "Cause").hidden = !events.some((each) => each.cause);
+    headings.find((each) => each.textContent === "Cause").hidden = !events.some(causeOf);
     const names = headings.filter((each) => !each.hidden).map((each) => each.textContent);
     const shown = events.filter((each, rank) => rank < this.recent || each.state !== "end");
     fill(this.table.tBodies[0], shown.map((each) => row(each, names)));
