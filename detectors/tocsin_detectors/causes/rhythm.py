@@ -81,7 +81,9 @@ def _strikes_per_s(levels: Floats, rate_hz: float) -> float | None:
     if rate_hz < _LEAST_HZ or len(levels) < 2 * rate_hz:
         return None
     smooth = ndimage.uniform_filter1d(levels, _frames(_SMOOTH_S, rate_hz))
-    swings = smooth - ndimage.median_filter(smooth, _frames(_PERIODS_S[1], rate_hz) | 1)
+    swings = (
+        smooth - ndimage.median_filter(smooth[None], (1, _frames(_PERIODS_S[1], rate_hz) | 1))[0]
+    )
     # The lower half shows the noise, since strikes only ever add.
     deviation = float(np.median(swings) - np.quantile(swings, 0.16))
     height = max(_STRIKE_DB, _STRIKE_DEVIATIONS * deviation)

@@ -22,6 +22,7 @@ _EXPLAINS_M, _AROUND_M = 60.0, 200.0  # a vehicle this near may have made it, or
 # Something this brief is put down to any traffic around, if it is barely over its limit, or loudest
 # at an end of the fibre. It then lies beyond that end, where no track can be seen.
 _BRIEF_S, _BARELY, _END_M = 4.0, 1.25, 4.0
+_BEYOND_M = 40.0  # past an end of the fibre, a vehicle no longer has findings of its own
 _RUNNING_MPS, _STEPS_HZ = 8.0, (1.5, 5.0)  # a slower track with such beats is somebody running
 _STEADY_S = 10.0  # over which a machine must be steady
 _WIDE_M = 500.0  # no vehicle but a train shakes this much at once
@@ -70,12 +71,13 @@ class Witness:
         """The findings, divided among the vehicles. None marks what no vehicle accounts for."""
         if not self._traffic.moving:
             return [(None, each) for each in findings]
-        positions = {each: self.channel_of(each, time_s - _LAG_S) for each in self._traffic.moving}
+        positions = {}
+        for vehicle in self._traffic.moving:
+            metres = min(max(vehicle.at(time_s - _LAG_S), 0.0), self._length_m)
+            if vehicle.distance(time_s - _LAG_S, metres) <= _BEYOND_M:
+                positions[vehicle] = metres / self._spacing_m
         sharing = Sharing(positions, cases, self._standing.places, self._spacing_m)
         return [part for finding in findings for part in sharing.share(finding)]
-
-    def channel_of(self, vehicle: Vehicle, time_s: float) -> float:
-        return min(max(vehicle.at(time_s), 0.0), self._length_m) / self._spacing_m
 
     def note(self, time_s: float, case: Case, parts: Sequence[Finding]) -> float | None:
         """Add a decision's findings to a case. Returns the channel at its centre, if it has one."""

@@ -87,7 +87,8 @@ class QuietLevels:
         self._highest = np.minimum(np.maximum(change, 0) + _LOCAL_RISE_DB, self._most_rise)
         over = np.nan_to_num(np.fmax.reduce(now - usual, axis=0))
         over += self.loud * _LOUD_HYSTERESIS_DB
-        stretch = ndimage.median_filter(over, 5, mode="mirror")
+        # As a row, since SciPy's filter for one dimension reads past the ends of a short array.
+        stretch = ndimage.median_filter(over[None], (1, 5), mode="mirror")[0]
         self.loud = (stretch >= _LOUD_STRETCH_DB) | (over >= _LOUD_CHANNEL_DB)
 
 
