@@ -37,7 +37,7 @@ class Office:
 
 def fusion(**keys: Any) -> Rival:
     def over(background: Samples, samples: Samples) -> NDArray[np.float64]:
-        detector = tocsin.Fusion(rate_hz=RATE_HZ, scores=True, score_interval="1ms", **keys)
+        detector = tocsin.Fusion(rate_hz=RATE_HZ, scores=True, score_interval="0.2s", **keys)
         scores = [e for e in detector.fit(background).push(samples) if e.type == "score"]
         return np.array([each.time_ns / NS for each in scores if each.score >= each.threshold])
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from benchmarks.common import Trial, table
 from tocsin.events import Alarm
+from tocsin_detectors.adaptation.nuisances import MOST_ALARMS
 from tocsin_detectors.methods.fusion.planting import swing_shape
 from tocsin_drivers.block import NS, Block, Layout
 from tocsin_drivers.simulate.room import MODULES, NOISE_COUNTS, Room
@@ -30,17 +31,19 @@ class Habit:
     louder_db: float = 0.0
     ramp_s: float = 1.0  # over which it gets louder and quieter
     jitter_s: float = 0.0  # the most by which a day begins early or late
-    spikes: float = 0.0  # their height in noise deviations, on all sensors, about twice a minute
+    spikes: float = 0.0  # their height in noise deviations, on all sensors, about every two minutes
+    tone: float = 0.0  # likewise the amplitude of a 4.7 Hz tone, which sensors get unequally
     keys: dict[str, Any] = field(default_factory=dict)
-    days: int = 3
+    days: int = 2
 
 
 HABITS = {
     "10 dB louder, at a stroke": Habit(louder_db=10, days=7),
     "10 dB louder over 30 min, ±15 min": Habit(louder_db=10, ramp_s=1800, jitter_s=900),
-    "spells of spikes of 4 deviations": Habit(spikes=4, days=7),
-    "spells of spikes of 12, `must_catch = 300`": Habit(spikes=12, keys={"must_catch": 300}),
-    "spells of spikes of 12": Habit(spikes=12),
+    "spells of spikes of 7 deviations": Habit(spikes=7, days=7),
+    "spells of a tone of 4": Habit(tone=4),
+    "spells of spikes of 20, `must_catch = 300`": Habit(spikes=20, keys={"must_catch": 300}),
+    "spells of spikes of 20": Habit(spikes=20),
 }
 
 
@@ -57,18 +60,20 @@ class Site:
         day = np.minimum(clock - 8 * HOUR_S, 18 * HOUR_S - clock) / self._habit.ramp_s
         return np.asarray(10 ** (self._habit.louder_db / 20 * np.clip(day, 0, 1)))
 
-    def spiky(self, start_s: int) -> bool:
+    def interfered(self, start_s: int) -> bool:
         """By day, the interference is on for one half hour in two."""
         by_day = 8 * HOUR_S <= start_s % DAY_S < 18 * HOUR_S
-        return bool(self._habit.spikes) and by_day and start_s // 1800 % 2 == 0
+        return bool(self._habit.spikes or self._habit.tone) and by_day and start_s // 1800 % 2 == 0
 
     def part(self, start_s: int) -> Floats:
         seconds = start_s + np.arange(PART_S * RATE_HZ) / RATE_HZ
         samples = (self._room.draw(len(seconds)) - self._level) * self.gain(seconds)[:, None]
-        if self.spiky(start_s):
-            for row in self._rng.integers(len(seconds) - 40, size=PART_S // 30):
+        if self.interfered(start_s):
+            for row in self._rng.integers(len(seconds) - 40, size=PART_S // 120):
                 height = self._habit.spikes * NOISE_COUNTS * self._rng.uniform(0.5, 1)
                 samples[row : row + 40] -= height * np.hanning(40)[:, None]
+            tone = self._habit.tone * NOISE_COUNTS * np.sin(2 * np.pi * 4.7 * seconds)
+            samples += tone[:, None] * np.linspace(0.3, 1, MODULES)
         return np.asarray(self._level + samples)
 
     def faint_walk(self, start_s: int) -> Floats:
@@ -118,27 +123,29 @@ class Week:
 
 
 def run(habit: Habit, seed: int, days: float) -> Week:
-    """The first day's false alarms are marked as nuisances at its end, if the room has spikes."""
+    """The first day's false alarms are marked as nuisances at its end, if there is interference."""
     site, week, unmarked = Site(habit, seed), Week(), []
     trial = calibrated(site, 0, **habit.keys)
     (runner,) = trial.pipeline.runners
 
     @functools.cache
-    def peer(decibels: int, spiky: bool) -> Trial:
+    def peer(decibels: int, interfered: bool) -> Trial:
         """A frozen detector, calibrated on the background of that hour."""
-        alike = Habit(louder_db=decibels, spikes=habit.spikes * spiky)
+        alike = Habit(
+            louder_db=decibels, spikes=habit.spikes * interfered, tone=habit.tone * interfered
+        )
         return calibrated(Site(alike, seed + 1), 12 * HOUR_S, adapt=False, **habit.keys)
 
     for start_s in range(PART_S, round(days * DAY_S), PART_S):
         samples, visited = site.part(start_s), start_s >= DAY_S
-        if start_s == DAY_S and habit.spikes:
+        if start_s == DAY_S and not habit.louder_db:
             for alarm in unmarked:
                 runner.mark(alarm.id, nuisance=True)
         if visited:
             samples = _with_visit(samples, site.faint_walk(start_s))
         raised = alarms(trial, start_s, samples)
         if not visited:
-            unmarked = [*unmarked, *raised][-200:]  # older ones can no longer be marked
+            unmarked = [*unmarked, *raised][-MOST_ALARMS:]  # older ones can no longer be marked
             week.first_day += len(raised)
             continue
         false = [alarm for alarm in raised if not _at_visit(alarm)]
@@ -146,7 +153,7 @@ def run(habit: Habit, seed: int, days: float) -> Week:
         week.promised += sum(alarm.guarantee != "unsupported" for alarm in false)
         week.walks, week.found = week.walks + 1, week.found + (len(raised) > len(false))
         gain = site.gain(np.array([start_s + VISIT_S]))[0]
-        rival = peer(round(20 * np.log10(gain)), site.spiky(start_s))
+        rival = peer(round(20 * np.log10(gain)), site.interfered(start_s))
         around = samples[(VISIT_S - 5) * RATE_HZ : (VISIT_S + 15) * RATE_HZ]
         week.peer_found += any(map(_at_visit, alarms(rival, start_s + VISIT_S - 5, around)))
     return week

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from tocsin_detectors.adaptation.adapter import PREFIX, Adapter, Heed
+from tocsin_detectors.adaptation.examples import LearnsShapes
 from tocsin_detectors.adaptation.tuning import Tunable
 from tocsin_detectors.arrays import Arrays, Samples
 from tocsin_detectors.calibration.result import Calibration, CalibrationError
@@ -222,7 +223,10 @@ class Lifecycle:
                 tuning = tunings[test]
                 self._grade.follow(test, tuning.threshold, tuning.level, tuning.quietest)
             self._audited = self._grade.verdict
-        if moved or withdrawn != self.adapter.tally.verdict:
+        marked = self.adapter.examples.take_change()
+        if marked is not None and isinstance(self._scorer, LearnsShapes):
+            self._scorer.ignore(marked)
+        if moved or marked is not None or withdrawn != self.adapter.tally.verdict:
             self.condition = self._condition_at(0)
         return changes
 
@@ -254,6 +258,9 @@ class Lifecycle:
                 self._recent.skip(len(item.values))
             for scored in self._scorer.push(item) if self._scorer else ():
                 self.adapter.add(scored.entries, *self._times, self.heed)
+                if scored.examples and self._adapt:
+                    (start_s, row_s), (rows, vectors) = self._times, scored.examples
+                    self.adapter.examples.add(start_s + rows * row_s, vectors)
                 yield from self._decide(scored)
 
     def _learn(self, screened: Screened) -> None:

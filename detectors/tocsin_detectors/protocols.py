@@ -54,6 +54,8 @@ class Scored:
     entries: Sequence[AuditEntries] = ()  # for the audit of each of the scorer's `tests`
     remarks: Sequence[Remarks] = ()  # only those that differ from the last
     changes: Sequence[Change] = ()  # what the scorer has learnt by itself
+    # Rows at which it alarmed, and what it saw there, for a scorer that learns nuisances' shapes.
+    examples: tuple[Indices, Floats] | None = None
 
 
 @dataclass(frozen=True, slots=True)

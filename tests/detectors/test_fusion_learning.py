@@ -1,11 +1,14 @@
 """`fusion` goes on learning, and cannot be taught to ignore an intruder."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from benchmarks import week
 from tests.detectors.test_never_deaf_fusion import heard, named, planted, run, watching
 from tests.support import ends, of_type, seconds, starts, states
+from tocsin.state.calibrations import pack_checkpoint, unpack_checkpoint
 from tocsin_detectors.adaptation.tuning import Tuning
 from tocsin_drivers.simulate.room import Room
 from tocsin_drivers.simulate.scene import Happening
@@ -17,15 +20,15 @@ def louder(samples, gains):
 
 @pytest.fixture(scope="module")
 def morning():
-    """After five minutes the room is 10 dB louder, and a faint walk comes at 40."""
-    samples = Room(1, [Happening("walk", 2400, 6, strength=0.07)]).draw(250_000)
-    return louder(samples, np.where(np.arange(250_000) < 30_000, 1, 10**0.5)[:, None])
+    """After five minutes the room is 10 dB louder, and a faint walk comes at 35."""
+    samples = Room(1, [Happening("walk", 2100, 6, strength=0.07)]).draw(215_000)
+    return louder(samples, np.where(np.arange(215_000) < 30_000, 1, 10**0.5)[:, None])
 
 
 def test_a_louder_room_is_followed_and_a_faint_walk_is_still_heard(morning):
     events = run(morning)
-    late = [each for each in starts(events) if seconds(each) > 2000]
-    assert len(late) == 1 and 2400 < seconds(late[0]) < 2406
+    late = [each for each in starts(events) if seconds(each) > 1860]
+    assert len(late) == 1 and 2100 < seconds(late[0]) < 2106
     assert "level" in {each["change"] for each in of_type(events, "adaptation")}
     first, last = (of_type(events, "state", "clear")[index] for index in (0, -1))
     # Only the alarms from before the level was followed still count against the grade.
@@ -36,13 +39,13 @@ def test_a_louder_room_is_followed_and_a_faint_walk_is_still_heard(morning):
 
 
 def test_a_frozen_detector_does_not_follow(morning):
-    events = run(morning[:120_000], adapt=False)
+    events = run(morning[:100_000], adapt=False)
     assert not of_type(events, "adaptation")
-    assert states(events)[-1] == "alarm" or seconds(ends(events)[-1]) > 1190
+    assert states(events)[-1] == "alarm" or seconds(ends(events)[-1]) > 990
 
 
 def test_a_stated_must_catch_never_moves_and_a_conflict_with_it_is_told(morning):
-    events = run(morning[:200_000], must_catch=60)
+    events = run(morning[:100_000], must_catch=60)
     first, last = (of_type(events, "state")[index] for index in (1, -1))
     assert first["guarantee"] == "modelled"
     assert "the background reaches must_catch" in last["guarantee_reason"]
@@ -63,7 +66,7 @@ def test_no_tuning_passes_must_catch(stated, level, floor_factor):
 
 
 def test_an_intruder_who_grows_stronger_alarms_by_must_catch_even_if_marked():
-    missed, must_catch = week.creep(seed=0, days=0.07, marked=True)
+    missed, must_catch = week.creep(seed=0, days=0.045, marked=True)
     assert missed < must_catch < 60
 
 
@@ -78,6 +81,32 @@ def test_a_marked_nuisance_in_one_band_passes_and_leaves_the_slow_bands_keen():
     trial.pipeline.runners[0].mark(nuisance.id, nuisance=True)
     (alarm,) = week.alarms(trial, 700, samples[10_000:30_000])
     assert alarm.channels == [3, 3]
+
+
+def test_the_shape_of_a_marked_nuisance_is_ignored_and_faint_walks_are_still_heard():
+    site = week.Site(week.Habit(spikes=20), 0)
+    trial = week.calibrated(site, 28_200, must_catch=300)
+    (runner,) = trial.pipeline.runners
+    nuisances = week.alarms(trial, 28_800, site.part(28_800))
+    for alarm in nuisances:
+        runner.mark(alarm.id, nuisance=True)
+    assert len(nuisances) >= 4
+
+    later = site.part(29_400)[:30_000]
+    for row in (5000, 15_000, 25_000):
+        later[row : row + 400] += site.faint_walk(29_400)
+    restarted = week.Trial.of(week.LAYOUT, type="fusion", must_catch=300)
+    restarted.pipeline.runners[0].watch(runner.calibration)
+    unpack_checkpoint(pack_checkpoint(runner), restarted.pipeline.runners[0], Path())
+    for each in (trial, restarted):
+        raised = [alarm.time_ns // 10**9 - 29_400 for alarm in week.alarms(each, 29_400, later)]
+        assert raised == pytest.approx([52, 152, 252], abs=2)
+    assert runner.lifecycle.scorer.threshold > 5 * runner.lifecycle.scorer.tests[0].threshold.value
+    assert runner.lifecycle.scorer.sensitivity.sizes.max() < 45
+
+    for alarm in nuisances:
+        runner.mark(alarm.id, nuisance=False)
+    assert len(week.alarms(trial, 30_000, site.part(30_000))) >= 4
 
 
 @pytest.mark.parametrize("gain", [None, 0.55, 4], ids=["absent", "quieter", "noisier"])

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from enum import Enum, auto
 
+from tocsin_detectors.adaptation.examples import Examples
 from tocsin_detectors.adaptation.level import DAY_S
 from tocsin_detectors.adaptation.record import Record
 from tocsin_detectors.adaptation.tally import NUISANCE, REAL, UNMARKED, Tally
@@ -40,6 +41,7 @@ class Adapter:
 
     def __init__(self, tests: Sequence[AuditedTest], budget: Budget, period_s: float) -> None:
         self._records = [Record(test) for test in tests]
+        self.examples = Examples()
         self._review_s = review_period_s(period_s)
         self.tally = Tally(budget, max(DAY_S, _HORIZON * period_s))
 
@@ -75,6 +77,7 @@ class Adapter:
         if (alarm := self.tally.alarms.get(identifier)) is None:
             return False
         alarm.mark = UNMARKED if nuisance is None else NUISANCE if nuisance else REAL
+        self.examples.mark(alarm.first_s, alarm.last_s, nuisance=bool(nuisance))
         for record in self._records:
             record.nuisances.mark(alarm.first_s, alarm.last_s, offset_s, nuisance=bool(nuisance))
         return True
@@ -95,5 +98,6 @@ class Adapter:
             }:
                 part.resume(own)
 
-    def _parts(self) -> dict[str, Record | Tally]:
-        return {"tally": self.tally, **{str(n): each for n, each in enumerate(self._records)}}
+    def _parts(self) -> dict[str, Record | Tally | Examples]:
+        records = {str(n): each for n, each in enumerate(self._records)}
+        return {"tally": self.tally, "examples": self.examples, **records}

@@ -46,6 +46,11 @@ class Nuisances:
             peak = max(each.peak for each in found)
             kept.append(Episode(found[0].first_s, found[-1].last_s, peak, offset_s))
             self._last_seen_s = max(self._last_seen_s, last_s)
+        if len(kept) > _MOST_MARKS:
+            # The weaker of the two that are closest in time goes, so that no hour is forgotten.
+            kept.sort(key=lambda each: each.first_s)
+            closest = int(np.diff([each.first_s for each in kept]).argmin())
+            del kept[closest + (kept[closest].peak > kept[closest + 1].peak)]
         self._marks = deque(kept, _MOST_MARKS)
 
     def note(self, now_s: float, *, came: bool) -> None:

@@ -95,7 +95,7 @@ def clipped_at(rows: Floats) -> Floats:
     A table does not say where its rails are, and a sensor that fills its range must not pass for
     one that could swing further.
     """
-    rails = np.full((2, rows.shape[1]), np.inf) * [[-1], [1]]
+    rails = np.array([[-np.inf], [np.inf]]).repeat(rows.shape[1], axis=1)
     for sensor, column in enumerate(rows.T):
         for side, extreme in enumerate((np.fmin.reduce(column), np.fmax.reduce(column))):
             held = any(last + 1 - first >= _HELD for first, last in runs(column == extreme))

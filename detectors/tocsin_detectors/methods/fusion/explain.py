@@ -35,7 +35,7 @@ def explain(limits: FusionLimits, facts: dict[str, Any]) -> list[tuple[str, str]
             f"(Kolmogorov-Smirnov, p = {p:.2g})"
         )
         lines.append(("paper's tests", tests))
-    lines.append(("threshold", f"{formatting.number(limits.for_dofs(dofs)[0])}, for {budget}"))
+    lines.append(("threshold", f"{formatting.number(limits.window.limits(dofs)[0])}, for {budget}"))
     heard = limits.sensitivity
     lines += [*heard.explain(), ("by frequency", _by_frequency(limits))]
     if whole is None:  # the paper's method holds nothing out, so another calibration would not help

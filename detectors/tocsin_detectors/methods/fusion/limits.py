@@ -19,6 +19,7 @@ from tocsin_detectors.methods.fusion.floors import FLOOR_SHARE, BandLimits, Rail
 from tocsin_detectors.methods.fusion.model import Model
 from tocsin_detectors.methods.fusion.planting import TEST_PERIODS, Planting
 from tocsin_detectors.methods.fusion.thresholds import FusionThresholds
+from tocsin_detectors.methods.fusion.window_test import WindowTest
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,7 +41,7 @@ class FusionLimits:
     ) -> None:
         self.model = model = Model.from_arrays(calibration.arrays)
         self.thresholds, self.budget, self.needs = thresholds, budget, needs
-        self._calibrated = functools.cache(thresholds.for_dofs)
+        self.window = WindowTest(model, functools.cache(thresholds.for_dofs))
         self.dofs = len(model.slow), int(model.slow.sum())
         self.noise = BandNoise.from_arrays(calibration.arrays)
         blocks_per_s = needs.rate_hz / block_rows(model.basis.shape[1])
@@ -53,24 +54,24 @@ class FusionLimits:
             self.noise, model, thresholds.whole, budget, blocks_per_s, self._rails, needs.must_catch
         )
         self._planting = Planting(calibration.arrays, model, self.noise)
-        self._factor = self.level = 1.0
+        self._arrays, self.level = calibration.arrays, 1.0
+        self._plant_for = functools.lru_cache(1)(self._planting_for)
         self._unlearnt = self._unlearnt_conflict()
         self._tell_conflict = needs.must_catch is not None or self._fair_sample(calibration)
-        self._measure()
-
-    def for_dofs(self, dofs: tuple[int, int]) -> tuple[float, float]:
-        """The window test's two thresholds as they stand, for sensors with so many components."""
-        whole, slow = self._calibrated(dofs)
-        return whole * self._factor, slow * self._factor
+        self.measure()
 
     def retune(self, tunings: Sequence[Tuning]) -> None:
         """The window test's tuning comes first, and then that of each band that was learnt."""
-        self._factor, self.level = tunings[0].factor, tunings[0].level
+        self.window.factor, self.level = tunings[0].factor, tunings[0].level
         self.bands.retune(tunings[0], tunings[1:])
-        self._measure()
 
-    def _measure(self) -> None:
+    def measure(self, residual: WindowTest | None = None, level: float = 1.0) -> None:
+        """Bring the sensitivity up to date, with the residual test, if any, at its level."""
         self.sizes = self._sizes(self.bands.limits)  # `[swing, sensor]`
+        if residual:
+            planting, bands = self._plant_for(residual), self.bands
+            sizes = planting.sizes(residual.limits(self.dofs), level, bands.limits, bands.levels)
+            self.sizes = np.minimum(self.sizes, sizes)
         self.sizes[:, self.model.counts == 0] = np.nan
         worst = self.sizes.max(axis=0)
         # On such a sensor some swing would go unheard even if it ran from rail to rail.
@@ -84,8 +85,11 @@ class FusionLimits:
             (self.bands.conflict or self._unlearnt) if self._tell_conflict else None,
         )
 
+    def _planting_for(self, test: WindowTest) -> Planting:
+        return Planting(self._arrays, test.model, self.noise)
+
     def _sizes(self, band_limits: Floats) -> Floats:
-        window_limits = self.for_dofs(self.dofs)
+        window_limits = self.window.limits(self.dofs)
         return self._planting.sizes(window_limits, self.level, band_limits, self.bands.levels)
 
     def _fair_sample(self, calibration: Calibration) -> bool:

@@ -50,7 +50,12 @@ class Planting:
         white = np.random.default_rng(0).standard_normal((len(noise.trials), metric.dofs[0]))
         self._scores = np.array([(white[:, :dof] ** 2).sum(axis=1) for dof in metric.dofs])
         if self.measured:
-            white, self._scores = arrays["trial_components"] @ metric.matrix, arrays["trial_scores"]
+            trials, fitted = arrays["trial_components"], Model.from_arrays(arrays)
+            # The held-out scores lose the share that this model ignores, if any.
+            kept = metric.distances(trials) / fitted.metric(model.counts > 0).distances(
+                trials
+            ).clip(1e-300)
+            white, self._scores = trials @ metric.matrix, arrays["trial_scores"] * kept.T
         self._bands, self._band_gains = noise.trials, _band_gains(window)
         shape = (2, len(TEST_PERIODS), len(model.counts))
         # A swing of size A adds 2 A cross + A² gain to a distance.
