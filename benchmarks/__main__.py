@@ -17,6 +17,7 @@ NAMES = [
     "week",
     "street",
     "causes",
+    "seismic",
     "entropy",
     "markov",
     "prediction",

@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from tests.support import ends, engine_events, of_type, seconds, starts, states
+from tests.support import ROOT, ends, engine_events, of_type, seconds, starts, states
+from tocsin.engine.pipeline import Pipeline
+from tocsin.site.load import parse_site
+from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.simulate.fence import Fence
 from tocsin_drivers.simulate.scene import Happening
 
@@ -184,3 +187,32 @@ def test_a_slow_fade_of_the_far_half_is_no_cut():
     samples = fence(200)
     samples[:, 24:] *= np.geomspace(1, 0.1, len(samples))[:, None]
     assert not tampering(run_raw(samples))
+
+
+def test_a_cautious_threshold_tightens_and_a_nuisance_never_lifts_it_past_must_catch():
+    rng = np.random.default_rng(0)
+    budget = {"probability": 0.5, "per": "1h"}
+    site = {"site": "t", "sources": {"s": {"type": "file", "rate_hz": RATE}}}
+    site["detectors"] = {"d": {"type": "aca", "source": "s", "scale": "log", "false_alarm": budget}}
+    pipeline = Pipeline(parse_site(site, ROOT), "s", Layout(4, RATE))
+    (runner,), row = pipeline.runners, 0
+
+    def push(table):
+        nonlocal row
+        row += len(table)
+        return pipeline.push(Block(0, row - len(table), RATE, table))
+
+    push(energies(rng, 20, 4))
+    first = runner.lifecycle.scorer.sensitivity.sizes.max()
+    assert runner.verdict.grade == "unsupported"
+    push(energies(rng, 1800, 4))
+    assert runner.lifecycle.scorer.sensitivity.sizes.max() < first
+    assert runner.verdict.grade == "modelled"
+    for size_db in (6, 10, 14, 18, 20, 20):
+        table = energies(rng, 120, 4)
+        table[1200:1260, 2] *= 10 ** (size_db / 10)
+        alarms = [e for e in push(table) if e.type == "alarm" and e.state == "start"]
+        assert alarms or size_db < 20
+        for alarm in alarms:
+            runner.mark(alarm.id, nuisance=True)
+    assert first < runner.lifecycle.scorer.sensitivity.sizes.max() <= 20

@@ -108,6 +108,9 @@ class Audit:
         # Spikes are news only to the calibration's tail, and not to one that has been refitted.
         refitted = raised > 1e-9 or threshold.verdict != calibrated.verdict
         self._rare = math.inf if refitted else self._rare_score * level / threshold.value
+        if self._test.local and threshold.verdict != calibrated.verdict and len(self._levels):
+            # The grade now rests on the record, so its level is the one that must be kept to.
+            self._bounds = (float(self._levels.mean()) + self._bias,) * 2
         if level != self._level:
             self._level, self._levels, self._spikes = level, np.zeros(0), np.zeros(0)
 

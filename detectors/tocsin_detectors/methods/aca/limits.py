@@ -29,28 +29,24 @@ class ScaleLimits:
     """What each scale's deviations must reach to alarm."""
 
     budget: Budget
-    asked: dict[Scale, tuple[Floats, Floats]]  # by the budget, and by the paper's least shift
+    by_scale: dict[Scale, Floats]  # for each band, in the units of `Scanner.deviations`
     factors: dict[Scale, Floats]
     main: Threshold  # of the squared deviation; its verdict speaks for every scale
-    least: float  # the paper's least shift, in standard errors
+    reported: float  # in standard errors; every scale's score is put on this measure
     size_per_cycle: float  # how many independent deviations one cycle of the whole fibre holds
-    gain: float = 1.0  # on the budget's limits, from what has been learnt since the calibration
-
-    @property
-    def by_scale(self) -> dict[Scale, Floats]:
-        """For each band, in the units of `Scanner.deviations`."""
-        return {
-            s: np.maximum(self.gain * by_budget, least)
-            for s, (by_budget, least) in self.asked.items()
-        }
-
-    @property
-    def reported(self) -> float:
-        """The threshold in standard errors. Every scale's score is put on this measure."""
-        return max(math.sqrt(self.main.value), self.least)
+    gain: float = 1.0  # on the calibrated limits, from what has been learnt since
 
     def retuned(self, tuning: Tuning) -> "ScaleLimits":
-        return replace(self, main=tuning.threshold, gain=math.sqrt(tuning.factor))
+        """The record holds peaks over the whole limit, so the paper's least shift moves too."""
+        gain = math.sqrt(tuning.factor) / self.gain
+        by_scale = {scale: gain * limit for scale, limit in self.by_scale.items()}
+        return replace(
+            self,
+            by_scale=by_scale,
+            main=tuning.threshold,
+            reported=gain * self.reported,
+            gain=gain * self.gain,
+        )
 
     def shift(self, procedure: Procedure) -> Floats:
         """The rise of a cycle's mean that alarms, in frame deviations, for each band."""
@@ -97,25 +93,25 @@ def set_limits(
         doubt = _DOUBT * max(1.0, procedure.z / spans[scales[index].span])
         return ScoreModel(f"quiet{index}", 1, trials, Prior(known, doubt))
 
-    def limit(index: int, found: Threshold, least_shift: float) -> tuple[Floats, Floats]:
-        """The limits that the budget and the least shift ask for, by band."""
+    def limit(index: int, found: Threshold, least_shift: float) -> Floats:
+        """The higher of the limits that the budget and the least shift ask for, by band."""
         scale = scales[index]
         error = procedure.error(spans[scale.span])
         by_shift = least_shift * factors[MAIN] * WIDTHS[scale.width] / error
         by_budget = reskew(math.sqrt(found.value), arrays["skews"][index]) * factors[scale]
-        return np.asarray(by_budget), by_shift
+        return np.asarray(np.maximum(by_budget, by_shift))
 
     split = BudgetSplit(calibration, budget.share(part), calibration.facts["left_out"])
     extras = [score_model(index) for index in range(1, len(scales) if pool else 0)]
     main, used = split.main_and_extras(score_model(0), extras)
-    asked = {MAIN: limit(0, main, procedure.least_shift)}
+    by_scale = {MAIN: limit(0, main, procedure.least_shift)}
     for index, found in used.items():
-        asked[scales[1 + index]] = limit(1 + index, found, procedure.delta / 2)
+        by_scale[scales[1 + index]] = limit(1 + index, found, procedure.delta / 2)
 
     if main.verdict.grade == "modelled" and calibration.facts["spikiness"] > _SPIKIEST:
         verdict = Verdict("unsupported", "single frames are too heavy-tailed for the tail model")
         main = replace(main, verdict=verdict, advice='try scale = "log", or look for interference')
-    least = procedure.least_shift / procedure.error(procedure.z)
+    reported = max(math.sqrt(main.value), procedure.least_shift / procedure.error(procedure.z))
     cycles = calibration.facts["frames"] / procedure.z
     size = max(1.0, bands * float(arrays["looks"][0]) / cycles)
-    return ScaleLimits(budget, asked, factors, main, least, size)
+    return ScaleLimits(budget, by_scale, factors, main, reported, size)
