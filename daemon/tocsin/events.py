@@ -42,6 +42,7 @@ EndReason = Literal[
     "alarm",
     SuppressedState,
 ]
+Door = Literal["command", "console", "mqtt", "daemon"]
 Cause = Literal[
     "vehicle",
     "footsteps",
@@ -206,6 +207,10 @@ class Alarm(_Disturbance):
     # Added on the way out of the engine.
     capture: str | None = None
     waiting: Literal[True] | None = None
+    # Added by `history` and the console, from what operators have noted since.
+    acknowledged: Literal[True] | None = None
+    mark: str | None = None
+    note: str | None = None
     seq: int
 
 
@@ -277,7 +282,24 @@ class Adaptation(_Event):
 
 
 Disturbance = Alarm | Activity
-Event = Alarm | Activity | Score | State | Health | Adaptation
+
+
+class Action(_Event):
+    """Something that an operator has done, or the end of it. Its time is the wall clock's."""
+
+    type: Literal["action"] = "action"
+    detector: str
+    action: str
+    door: Door
+    text: str
+    place: str | None = None
+    alarms: list[str] | None = None
+    mark: str | None = None
+    reason: str | None = None
+    until_ns: Annotated[_Time | None, Field(alias="until")] = None
+
+
+Event = Alarm | Activity | Score | State | Health | Adaptation | Action
 EVENT: TypeAdapter[Event] = TypeAdapter(Annotated[Event, Field(discriminator="type")])
 
 

@@ -1,6 +1,9 @@
 """Where an alarm is, in words."""
 
+from collections.abc import Mapping
+
 from tocsin.events import Activity, Payload
+from tocsin_detectors.formatting import number
 
 
 def describe_place(event: Payload) -> list[str]:
@@ -43,3 +46,18 @@ def coordinates(latitude: float, longitude: float) -> str:
     """To about a metre, in a form that a map's search box takes."""
     north, east = "NS"[latitude < 0], "EW"[longitude < 0]
     return f"{abs(latitude):.5f}°{north} {abs(longitude):.5f}°{east}"
+
+
+def describe_margin(margin: float) -> str:
+    """How well a place heard a walk test, from its best score over the threshold."""
+    if margin >= 1:
+        return f"heard, at {number(margin)} × threshold"
+    return f"NOT HEARD: only {margin:.0%} of the threshold" if margin >= 0.01 else "NOT HEARD"
+
+
+def describe_walk(margins: Mapping[str, float]) -> str:
+    """The outcome of a walk test, in one line."""
+    missed = [name for name, margin in margins.items() if margin < 1]
+    heard = f"{len(margins) - len(missed)} of {len(margins)} places were heard"
+    more = f" and {len(missed) - 8} more" if len(missed) > 8 else ""
+    return f"{heard}; never heard: {', '.join(missed[:8])}{more}" if missed else heard

@@ -1,6 +1,7 @@
 """Times as events carry them: nanoseconds inside, and ISO 8601 in UTC outside."""
 
 from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
@@ -22,3 +23,12 @@ def timestamp(time_ns: int) -> str:
 
 def parse_timestamp(text: str) -> int:
     return from_datetime(datetime.fromisoformat(text))
+
+
+def local_time(time_ns: int, time_zone: str | None) -> datetime:
+    return to_datetime(time_ns).astimezone(ZoneInfo(time_zone or "UTC"))
+
+
+def wall_clock(time_ns: int, time_zone: str | None) -> str:
+    """A time as people at the site would read it."""
+    return f"{local_time(time_ns, time_zone):%Y-%m-%d %H:%M:%S %Z}"

@@ -38,11 +38,17 @@ class HomeAssistant:
             out.write('{"new_run": true}\n')
             out.flush()
             command = [python, "-I", core, self._folder, str(self._port)]
-            self._process = subprocess.Popen(command, stdout=out, stderr=log)
+            self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=out, stderr=log)
+
+    def press(self, button):
+        wait_until(lambda: self.states().get(button, "unavailable") != "unavailable", button)
+        self._process.stdin.write(f"{button}\n".encode())
+        self._process.stdin.flush()
 
     def stop(self, number=signal.SIGTERM):
         self._process.send_signal(number)
         self._process.wait(60)
+        self._process.stdin.close()
 
     def reports(self):
         assert self._process.poll() is None, self.log.read_text()
@@ -76,8 +82,8 @@ class Site:
         self._daemons = []
         self.start_daemon(ZONES, TWIN)
 
-    def start_daemon(self, *tables):
-        _, self.fence = patient_fence(self.folder, self.broker.url, *tables, mqtt=SETTINGS)
+    def start_daemon(self, *tables, more=""):
+        _, self.fence = patient_fence(self.folder, self.broker.url, *tables, mqtt=SETTINGS + more)
         self.fence.skip(1000 * len(self._daemons))  # so that no two runs raise the same alarm
         self._daemons.append(daemon := self.spawn("run"))
         self.daemon = daemon
@@ -220,3 +226,17 @@ def test_one_that_goes_while_home_assistant_is_down_stays_unavailable(site, assi
     assistant.start()
     site.watch()
     assert {state for key, state in assistant.states().items() if "twin" in key} == {"unavailable"}
+
+
+def test_its_buttons_operate_the_site(site, assistant):
+    site.stop_daemon()
+    site.start_daemon(ZONES, more="commands = true\n")
+    site.watch()
+    state = "sensor.tocsin_lab_fence_state"
+    for button, wanted in (
+        ("shelve_for_an_hour", {state: "shelved", FENCE: "unavailable"}),
+        ("unshelve", {state: "clear", FENCE: "off"}),
+        ("disarm", {state: "disarmed", FENCE: "unavailable", f"{FENCE}_tampering": "off"}),
+    ):
+        assistant.press(f"button.tocsin_lab_fence_{button}")
+        assistant.wait_for(wanted)

@@ -1,6 +1,7 @@
 """A real Home Assistant core with only MQTT and automations, for Home Assistant's own Python.
 
 `python core.py FOLDER PORT` prints each change of state, and each notification, as JSON.
+Each line of its input names a button to press.
 It opens no port, and connects to nothing but the broker on 127.0.0.1.
 """
 
@@ -52,6 +53,12 @@ async def main(folder, port):
     for domain in ("automation", "mqtt"):
         assert await async_setup_component(hass, domain, config), domain
     await hass.async_start()
+
+    def press():
+        button = {"entity_id": sys.stdin.readline().strip()}
+        hass.async_create_task(hass.services.async_call("button", "press", button))
+
+    hass.loop.add_reader(sys.stdin, press)
     stop = asyncio.Event()
     hass.loop.add_signal_handler(signal.SIGTERM, stop.set)
     await stop.wait()

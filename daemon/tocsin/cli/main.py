@@ -48,6 +48,17 @@ Report = Annotated[
     Path | None, typer.Option(metavar="FILE.html", help="Write a page of charts as well.")
 ]
 JsonResults = Annotated[bool, typer.Option("--json", help="Print the results as JSON Lines.")]
+Place = Annotated[
+    str,
+    typer.Argument(
+        metavar="DETECTOR[/PLACE]", help="A place is a zone, a sensor, or a stretch as in 120-180m."
+    ),
+]
+AnyPlace = Annotated[
+    str | None, typer.Argument(metavar="[DETECTOR[/PLACE]]", help="By default, every detector.")
+]
+Reason = Annotated[str | None, typer.Option("--reason", "--note", metavar="TEXT", help="Why.")]
+AlarmId = Annotated[str, typer.Argument(metavar="ID", help="An alarm's id, or the start of it.")]
 _FILES = "Recordings or folders. Write SOURCE=FILE where a file could belong to several sources."
 DEFAULT_SITE = Path("tocsin.toml")
 
@@ -300,21 +311,37 @@ def history(
     adaptations: Annotated[
         bool, typer.Option("--adaptations", help="What the detectors have learnt, instead.")
     ] = False,
+    actions: Annotated[
+        bool, typer.Option("--actions", help="What operators have done, instead.")
+    ] = False,
+    labels: Annotated[
+        bool, typer.Option("--labels", help="The alarms marked real, as CSV for evaluate, instead.")
+    ] = False,
+    report: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.html", help="Sum up alarms and unwatched time, instead."),
+    ] = None,
     json: Json = False,
 ) -> None:
     """List past alarms, oldest first."""
-    from tocsin.cli.history import activity_history, adaptation_history, history
+    from tocsin.cli import history as past
 
-    if activity and (events or adaptations):
-        raise typer.BadParameter(
-            "it goes with neither --events nor --adaptations", param_hint="--activity"
+    if sum(map(bool, (events, adaptations, activity, actions, labels, report))) > 1:
+        raise UsageError(
+            "give one of --events, --adaptations, --activity, --actions, --labels and --report"
         )
     if activity:
-        activity_history(config, since, detector, last, json)
+        past.activity_history(config, since, detector, last, json)
     elif adaptations:
-        adaptation_history(config, since, detector, last, json)
+        past.adaptation_history(config, since, detector, last, json)
+    elif actions:
+        past.action_history(config, since, detector, last, json)
+    elif labels:
+        past.labels(config, since, detector)
+    elif report:
+        past.summary(config, since, detector, report)
     else:
-        history(config, since, detector, last, events, json)
+        past.history(config, since, detector, last, events, json)
 
 
 @app.command()
@@ -385,6 +412,120 @@ def watch(
     from tocsin.cli.watch import watch
 
     watch(config, broker, client_id, scores, activity, json)
+
+
+@app.command()
+def status(config: Config = DEFAULT_SITE, json: JsonResults = False) -> None:
+    """Say whether the site is watched, and what is wrong, shelved or unacknowledged."""
+    from tocsin.cli.status import status
+
+    if not status(config, json):
+        raise typer.Exit(1)
+
+
+def _operate(config: Path, as_json: bool, action: str, **keys: object) -> None:
+    from tocsin.cli.operate import operate
+
+    operate(config, as_json, action, **keys)
+
+
+@app.command()
+def ack(
+    alarm: AlarmId, config: Config = DEFAULT_SITE, reason: Reason = None, json: JsonResults = False
+) -> None:
+    """Acknowledge an alarm or, with the id `all`, every one."""
+    _operate(config, json, "ack", id=alarm, reason=reason)
+
+
+@app.command()
+def mark(
+    alarm: AlarmId,
+    what: Annotated[str, typer.Argument(metavar="real|nuisance|none", help="none undoes a mark.")],
+    config: Config = DEFAULT_SITE,
+    reason: Reason = None,
+    json: JsonResults = False,
+) -> None:
+    """Say what an alarm was. The detector learns to pass over nuisances."""
+    _operate(config, json, "mark", id=alarm, mark=what, reason=reason)
+
+
+@app.command()
+def shelve(
+    target: Place,
+    config: Config = DEFAULT_SITE,
+    duration: Annotated[str | None, typer.Option("--for", help="Required; up to 30d.")] = None,
+    reason: Reason = None,
+    json: JsonResults = False,
+) -> None:
+    """Raise no alarms in a place, for a time and with a reason. Tampering still alarms."""
+    if not (duration and reason):
+        raise UsageError("shelve needs a time and a reason, as in --for 1h --reason gardener")
+    _operate(config, json, "shelve", target=target, duration=duration, reason=reason)
+
+
+@app.command()
+def unshelve(
+    target: Place, config: Config = DEFAULT_SITE, reason: Reason = None, json: JsonResults = False
+) -> None:
+    """End a place's shelving, or all of a detector's."""
+    _operate(config, json, "unshelve", target=target, reason=reason)
+
+
+@app.command()
+def disarm(
+    target: AnyPlace = None,
+    config: Config = DEFAULT_SITE,
+    duration: Annotated[
+        str | None,
+        typer.Option("--for", help="By default 12h, or until its schedule arms it if sooner."),
+    ] = None,
+    reason: Reason = None,
+    json: JsonResults = False,
+) -> None:
+    """Raise no alarms while people are about. Tampering still alarms."""
+    _operate(config, json, "disarm", target=target, duration=duration, reason=reason)
+
+
+@app.command()
+def arm(
+    target: AnyPlace = None,
+    config: Config = DEFAULT_SITE,
+    delay: Annotated[str | None, typer.Option(help="The time to leave. By default, 30s.")] = None,
+    reason: Reason = None,
+    json: JsonResults = False,
+) -> None:
+    """Arm what is disarmed, by hand or by its schedule."""
+    _operate(config, json, "arm", target=target, delay=delay, reason=reason)
+
+
+@app.command()
+def relearn(
+    detector: str,
+    config: Config = DEFAULT_SITE,
+    undo: Annotated[
+        bool, typer.Option("--undo", help="Stop that, or go back to the previous calibration.")
+    ] = False,
+    reason: Reason = None,
+    json: JsonResults = False,
+) -> None:
+    """Learn the background afresh, while the present calibration keeps watch."""
+    _operate(config, json, "relearn", target=detector, undo=undo or None, reason=reason)
+
+
+@app.command("walk-test")
+def walk_test(
+    detector: str,
+    config: Config = DEFAULT_SITE,
+    duration: Annotated[str | None, typer.Option("--for", help="By default, 15m.")] = None,
+    reason: Reason = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Copy the report here.")
+    ] = None,
+) -> None:
+    """Shelve a detector while you walk the site, and see which places hear you."""
+    from tocsin.cli.walk_test import walk_test
+
+    walk_test(config, detector, duration, reason, report)
 
 
 @app.command()

@@ -46,8 +46,11 @@ def describe(payload: Payload, colour: bool = False) -> str:
     if kind == "activity" and state == "update":  # a busy street would scroll the alarms away
         return ""
     word = {"score": "score", "adaptation": "adapted", "activity": "activity"}.get(kind, state)
+    word = payload["action"] if kind == "action" else word
     word = "ALARM" if word == "start" else word
-    details = _alarm(payload) if kind in ("alarm", "activity", "score") else _condition(payload)
+    details = (
+        _alarm(payload) if kind in ("alarm", "activity", "score") else condition_phrases(payload)
+    )
     subject = payload.get("detector") or payload.get("source")
     label = f"\x1b[{_COLOURS[word]}m{word:8}\x1b[0m" if colour and word in _COLOURS else f"{word:8}"
     when = str(payload["time"]).replace("T", " ")[:21]  # to a tenth of a second
@@ -60,9 +63,11 @@ def describe_past(alarm: Payload, colour: bool = False) -> str:
     notes = [
         "still open" if alarm["state"] != "end" else "",
         "not yet delivered" if "waiting" in alarm else "",
+        alarm.get("mark") or ("acknowledged" if "acknowledged" in alarm else ""),
+        alarm.get("note"),
     ]
     details = filter(None, [*_alarm(alarm), *notes, alarm.get("capture")])
-    return f"{when}  {alarm['detector']:8} {'; '.join(details)}"
+    return f"{when}  {alarm['id'][:8]}  {alarm['detector']:8} {'; '.join(details)}"
 
 
 def printer(
@@ -88,7 +93,7 @@ def event_printer(as_json: bool, scores: bool = True) -> Callable[[Event], None]
 
 def _alarm(event: Payload) -> list[str]:
     """The phrases that describe an alarm, activity or a score."""
-    details = describe_place(event)
+    details = [*describe_place(event), event.get("suppressed", "")]
     if "score" in event and "threshold" in event:
         noun = "peak" if event.get("state") == "end" else "score"
         details.append(f"{noun} {number(event['score'])} / {number(event['threshold'])}")
@@ -99,9 +104,13 @@ def _alarm(event: Payload) -> list[str]:
     return details
 
 
-def _condition(event: Payload) -> list[str]:
+def condition_phrases(event: Payload) -> list[str]:
     """The phrases that describe a detector's state or a source's health. Some may be empty."""
     details = [event.get("reason", ""), *event.get("troubles", ())]
+    if event["type"] == "action":
+        return [event["text"], event.get("reason", ""), f"by {event['door']}"]
+    for each in event.get("suppressed", ()):
+        details.append(": ".join(filter(None, [each.get("place"), each["reason"]])))
     if event["type"] == "state":
         if event.get("state") == "clear":
             unsupported = event.get("guarantee") == "unsupported"

@@ -10,6 +10,7 @@ from tocsin.engine.plots import PlotBuffers
 from tocsin.events import Activity, Alarm, Event, Health, Score, State
 from tocsin.formatting import kind_of_activity
 from tocsin.site.model import Site
+from tocsin.state.operations import OperatorLog
 
 STALLED_S = 5.0  # an engine that takes no step for this long is reported as stalled
 
@@ -43,6 +44,7 @@ class LatestStatus:
         self.activity: Recent[Activity] = Recent()
         self.started: Counter[str] = Counter()  # alarms, by detector
         self.activity_started: Counter[tuple[str, str]] = Counter()  # by detector and kind
+        self.operator_log = OperatorLog()
         self.arrangements = 0  # the page watches this count, to know when to fetch the plan again
 
     def arrange(self, site: Site, pipelines: Iterable[Pipeline], *, pictures: bool) -> None:
@@ -79,8 +81,16 @@ class LatestStatus:
         elif isinstance(event, Score):
             self.scores[event.detector] = event
 
+    def unacknowledged(self) -> list[Alarm]:
+        """Those of the recent alarms that no operator has answered, oldest first."""
+        notes = self.operator_log.notes
+        return [alarm for alarm in self.alarms.events.copy().values() if alarm.id not in notes]
+
+    def is_stalled(self) -> bool:
+        return self.vitals().idle_s > STALLED_S
+
     def problems(self) -> list[str]:
         """Why an intruder could now go unseen."""
-        stalled = ["the engine has stalled"] if self.vitals().idle_s > STALLED_S else []
+        stalled = ["the engine has stalled"] if self.is_stalled() else []
         states = self.states.copy().items()
         return stalled + [f"{name}: {each.reason}" for name, each in states if each.reason]

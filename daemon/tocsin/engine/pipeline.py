@@ -83,7 +83,7 @@ class Pipeline:
 
     def doubt(self, reason: str | None) -> list[Event]:
         """While there is a reason, the source is in `fault` and no detector of it is `clear`."""
-        self._doubt, time_ns = reason, self._now_ns(0)
+        self._doubt, time_ns = reason, self.now_ns(0)
         events = [e for runner in self.runners for e in runner.doubt_source(time_ns, reason)]
         return events + self._report_health(time_ns)
 
@@ -92,12 +92,12 @@ class Pipeline:
 
     def finish(self) -> list[Event]:
         """A recording has ended."""
-        time_ns = self._now_ns(0)
+        time_ns = self.now_ns(0)
         return [*self._interrupt(time_ns, "end_of_input", None), self.health(time_ns)]
 
     def stop(self, now_ns: int, ending: EndReason, reason: str) -> list[Event]:
         """The daemon reads this source no more. `now_ns` serves only if nothing ever came."""
-        time_ns, self._silent = self._now_ns(now_ns), reason
+        time_ns, self._silent = self.now_ns(now_ns), reason
         return self._interrupt(time_ns, ending, reason) + self._report_health(time_ns)
 
     def starting(self, now_ns: int) -> list[Event]:
@@ -108,7 +108,7 @@ class Pipeline:
 
     def replace_runners(self, runners: list[Runner], now_ns: int) -> list[Event]:
         """After a reload. A runner that is in both lists goes on undisturbed."""
-        time_ns, events = self._now_ns(now_ns), []
+        time_ns, events = self.now_ns(now_ns), []
         for runner in self.runners:
             if runner not in runners:
                 events += runner.interrupt(time_ns, "reloaded", RELOADING)
@@ -120,7 +120,8 @@ class Pipeline:
         self.runners = runners
         return events + self._report_health(time_ns) if self._health else events
 
-    def _now_ns(self, otherwise_ns: int) -> int:
+    def now_ns(self, otherwise_ns: int) -> int:
+        """The time for an event between two blocks. `otherwise_ns` serves if none has come."""
         if self.last_ns is None:
             return otherwise_ns
         return self.last_ns + (self._silence_ns if self._silent else 0)

@@ -14,13 +14,16 @@ from tocsin.console.status import DaemonHealth, LatestStatus
 from tocsin.engine.pipeline import RELOADING, Pipeline
 from tocsin.engine.runner import Runner
 from tocsin.errors import TocsinError, UsageError
-from tocsin.events import Event
+from tocsin.events import Event, Payload
 from tocsin.faults import ActiveFaults
 from tocsin.live.console import ConsoleSupervisor
 from tocsin.live.feed import Batch, Feed, live_pipelines
 from tocsin.live.outputs import Outputs
 from tocsin.live.saver import CalibrationSaver, SavedState
 from tocsin.notify.destination import Destination, destinations_of
+from tocsin.operation import control
+from tocsin.operation.desk import Desk
+from tocsin.operation.overview import overview
 from tocsin.site.model import Site
 from tocsin.state.files import sole_daemon
 from tocsin.state.unscaled import is_unscaled, live_source, require_one_scale
@@ -30,6 +33,7 @@ from tocsin_drivers.logs import log
 CHECKPOINT_S = 60.0  # a crash loses no more learning than this, and a memory card is not worn out
 STALLED_S = 30.0  # an engine that takes no step for so long has hung; the unit's watchdog agrees
 _FINISH_CAPTURES_S = 3.0  # which keeps a stop under its 5 s
+_SAVE_S = 1.0  # for a small file to reach the disk at a stop, likewise
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,31 +68,34 @@ class Daemon:
             self._saver = CalibrationSaver(site.state_dir, self._faults)
             self._captures = Captures(capture, self._saver.state_of, self._faults)
             self._first = self._plan(site)
-            self._outputs = Outputs(site, show, self._status, self._faults)
+            self._desk = Desk(self._status, self._saver, self._faults, partial(self._emit, None))
+            self._outputs = Outputs(site, show, self._status, self._faults, self._desk.submit)
             self._held = stack.pop_all()
 
     async def run(self, stop: asyncio.Event) -> None:
         with self._held:
             self._held.callback(self.console_supervisor.serve, None)
             outputs = self._outputs.running(self._first.destinations)
-            async with outputs, asyncio.TaskGroup() as self._tasks:
+            commands = control.listening(self._site.state_dir, self._answer)
+            async with outputs, commands, asyncio.TaskGroup() as self._tasks:
                 await self._take_over(self._first)
                 del self._first
                 self._arrange_status()
                 self.console_supervisor.serve(self._site.web)
-                chores = [
-                    self._tasks.create_task(w) for w in (self._keep_watch(), self._keep_state())
-                ]
+                works = (self._keep_watch(), self._keep_state(), self._desk.keep_time())
+                chores = [self._tasks.create_task(work) for work in works]
                 await stop.wait()
                 systemd.notify(STOPPING=1, STATUS="stopping")
                 async with self._changing:
                     self.online.clear()
+                    self._desk.shut()
                     for chore in chores:
                         chore.cancel()
                     await self._retire(list(self._feeds.values()))
                 finishing = asyncio.gather(
                     asyncio.to_thread(self._captures.close, _FINISH_CAPTURES_S),
                     asyncio.to_thread(self._saver.close),
+                    asyncio.to_thread(self._desk.close, _SAVE_S),
                 )
             await finishing
 
@@ -153,6 +160,9 @@ class Daemon:
         leaving = [feed for feed in self._feeds.values() if feed not in staying]
         await self._retire(leaving, reloading=True)  # first, to free their ports
         self._site, self._feeds, self._saver.saved = plan.site, plan.feeds, plan.saved
+        self._desk.arrange(
+            plan.site, [(feed, r) for name, feed in plan.feeds.items() for r in plan.runners(name)]
+        )
         for feed in staying:
             runners = plan.runners(feed.pipeline.source)
             await feed.step(partial(feed.pipeline.replace_runners, runners, time.time_ns()))
@@ -177,11 +187,19 @@ class Daemon:
         pipelines = [feed.pipeline for feed in self._feeds.values()]
         self._status.arrange(self._site, pipelines, pictures=self._site.web is not None)
 
+    async def _answer(self, request: dict[str, object]) -> Payload:
+        if request == {"action": "status"}:
+            return {"ok": True, "status": overview(self._status)}
+        if request == {"action": "flush"}:
+            await self._desk.store_availability()
+            return {"ok": True}
+        return await self._desk.submit(request, "command")
+
     def _vitals(self) -> DaemonHealth:
         turned = min(feed.turned for feed in self._feeds.values())
         return replace(self._outputs.vitals(), idle_s=time.monotonic() - turned)
 
-    def _emit(self, pipeline: Pipeline, batch: Batch) -> None:
+    def _emit(self, pipeline: Pipeline | None, batch: Batch) -> None:
         self._outputs.emit(batch, pipeline)
 
     async def _checkpoint(self, feed: Feed) -> None:

@@ -13,10 +13,11 @@ from tocsin.console.status import DaemonHealth, LatestStatus
 from tocsin.engine.ledger import Ledger
 from tocsin.engine.pipeline import Pipeline
 from tocsin.errors import UsageError
-from tocsin.events import Activity, Adaptation, Alarm, Disturbance, Event, Health, Score
+from tocsin.events import Action, Activity, Adaptation, Alarm, Disturbance, Event, Health, Score
 from tocsin.faults import ActiveFaults
 from tocsin.live.feed import Batch
 from tocsin.live.outbox import Outbox
+from tocsin.mqtt.actions import ActionService, Submit
 from tocsin.mqtt.catchup import CatchUpService
 from tocsin.mqtt.heartbeat import HeartbeatService
 from tocsin.mqtt.homeassistant_service import HomeAssistantService
@@ -41,7 +42,12 @@ class Outputs:
     """Numbers the events of all sources, stores the alarms, and passes every event on."""
 
     def __init__(
-        self, site: Site, show: Callable[[Event], None], status: LatestStatus, faults: ActiveFaults
+        self,
+        site: Site,
+        show: Callable[[Event], None],
+        status: LatestStatus,
+        faults: ActiveFaults,
+        submit: Submit,
     ) -> None:
         self._site, self._show, self._faults = site, show, faults
         self._outbox = Outbox(History(site.state_dir), faults)
@@ -55,7 +61,8 @@ class Outputs:
         self._heartbeat = HeartbeatService(self._publisher, self._outbox, faults)
         self._home_assistant = HomeAssistantService(site, self._publisher, self._outbox, faults)
         catch_up = CatchUpService(self._publisher, self._outbox)
-        self._publisher.services += [self._heartbeat, catch_up, self._home_assistant]
+        self._actions = ActionService(self._publisher, submit)
+        self._publisher.services += [self._heartbeat, catch_up, self._home_assistant, self._actions]
         self._notifier = Notifier(site, faults)
         self._adaptations = AdaptationHistory(site.state_dir, faults)
         self._queue: asyncio.Queue[tuple[Event, bool]] = asyncio.Queue()  # and whether to print it
@@ -176,6 +183,8 @@ class Outputs:
                     self._activity.add(event)
                 elif isinstance(event, Adaptation):
                     self._adaptations.add(event)
+                elif isinstance(event, Action) and self._site.mqtt:
+                    self._actions.publish(event)
                 self._notifier.submit(event)
                 self._status.show(event)
                 if printed:

@@ -1,16 +1,22 @@
 """What the daemon's detectors have learnt, saved in the state folder."""
 
 import contextlib
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from pathlib import Path
 
+from tocsin.engine.pipeline import RELOADING
 from tocsin.engine.runner import Runner
+from tocsin.errors import UsageError
+from tocsin.events import Event
 from tocsin.faults import ActiveFaults, cause
 from tocsin.state import calibrations
 from tocsin.state.calibrations import calibration_path, checkpoint_path
 from tocsin.state.files import replace_file
+from tocsin_drivers.errors import InputError
 from tocsin_drivers.logs import log
+
+_FLUSH_S = 3.0
 
 
 @dataclass(slots=True)
@@ -70,14 +76,40 @@ class CalibrationSaver:
         )
         return {str(path(Path(), name)): content for path, content in files.items() if content}
 
-    def checkpoint(self, runners: list[Runner]) -> None:
+    def checkpoint(self, runners: list[Runner], *, surely: bool = False) -> None:
+        """Unless `surely`, it is not written while an earlier one still waits for the disk."""
         for saved in [each for each in self.saved.values() if each.runner in runners]:
             saved.checkpoint = calibrations.pack_checkpoint(saved.runner)
-            if saved.writing is None or saved.writing.done():
+            if surely or saved.writing is None or saved.writing.done():
                 saved.writing = self._disk.submit(self._write, saved)
+
+    def previous(self, name: str) -> bytes:
+        """The calibration that the detector had before it last learnt afresh."""
+        self.flush()
+        if content := calibrations.read_stored(self._previous_path(name)):
+            return content
+        raise UsageError(f"{name} has no previous calibration to go back to")
+
+    def restore(self, content: bytes, runner: Runner, time_ns: int) -> list[Event]:
+        """On the engine's thread: go back to that one. The present one becomes the previous."""
+        try:
+            calibrations.unpack_calibration(content, runner, self._previous_path(runner.name))
+        except InputError as error:
+            raise UsageError(str(error)) from None
+        saved = self.saved[runner.name]
+        saved.calibration = content
+        self.checkpoint([runner], surely=True)
+        return runner.interrupt(time_ns, "reloaded", RELOADING)
+
+    def flush(self) -> None:
+        """Wait briefly for what has been saved to reach the disk."""
+        wait([self._disk.submit(lambda: None)], _FLUSH_S)
 
     def close(self) -> None:
         self._disk.shutdown()
+
+    def _previous_path(self, name: str) -> Path:
+        return calibration_path(self._state_dir, name).with_suffix(".previous")
 
     def _start_afresh(self, runner: Runner, error: Exception) -> SavedState:
         """The damaged file is kept under another name, in case somebody can rescue it."""
@@ -105,7 +137,7 @@ class CalibrationSaver:
                 path.read_bytes() if path.exists() else None
             ):
                 if saved.stored:  # it has learnt afresh, and the user may want the old one back
-                    replace_file(path.with_suffix(".previous"), saved.stored)
+                    replace_file(self._previous_path(name), saved.stored)
                 replace_file(path, content)
                 saved.stored = content
             if saved.checkpoint:

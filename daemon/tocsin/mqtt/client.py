@@ -8,7 +8,7 @@ import contextlib
 import math
 import os
 import socket
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from types import TracebackType
 from typing import Any
 
@@ -16,6 +16,7 @@ import aiomqtt
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
+from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from tocsin.mqtt.limits import Limits
 
@@ -75,9 +76,19 @@ class Client(aiomqtt.Client):
             properties.MessageExpiryInterval = math.ceil(life_s)
         await self.publish(topic, text, qos, retain and self.limits.retain, properties)
 
-    async def listen_to(self, topics: Mapping[str, int]) -> list[str]:
-        """Subscribe to topics, each at its QoS. Returns those that the broker denies."""
-        codes = await self.subscribe(list(topics.items()))
+    async def listen_to(self, topics: Mapping[str, int], flagged: Container[str] = ()) -> list[str]:
+        """Subscribe to topics, each at its QoS. Returns those that the broker denies.
+
+        On the `flagged` ones, MQTT 5 keeps a message's retain flag even when it is passed on live.
+        """
+        wanted: list[Any] = [
+            (
+                topic,
+                SubscribeOptions(qos, retainAsPublished=topic in flagged) if self._modern else qos,
+            )
+            for topic, qos in topics.items()
+        ]
+        codes = await self.subscribe(wanted)
         return [
             topic
             for topic, code in zip(topics, codes, strict=False)

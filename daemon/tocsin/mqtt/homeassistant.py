@@ -16,7 +16,7 @@ from tocsin_detectors.health.flags import TAMPERING
 
 Entity = dict[str, Any]
 
-PLATFORMS = ("binary_sensor", "event", "sensor")
+PLATFORMS = ("binary_sensor", "button", "event", "sensor")
 # Of each detector's alarms, for a Home Assistant that was away. The entity remembers twice as many
 # keys, which takes 5 kB of the 16 kB that Home Assistant records of an entity's attributes.
 MOST_OFFERED = 250
@@ -31,6 +31,13 @@ _ONCE = (
 )
 _BRIEF_KEYS = ("id", "seq", "time", "detector", "cause")  # of an alarm, for the entity's attributes
 _FURTHER_KEYS = ("zones", "centre_m", "latitude", "longitude", "score", "threshold", "guarantee")
+# Each detector's buttons, where commands are taken. A command carries the time of the press.
+_BUTTONS = {
+    "arm": {"action": "arm"},
+    "disarm": {"action": "disarm"},
+    "shelve for an hour": {"action": "shelve", "duration": "1h"},
+    "unshelve": {"action": "unshelve"},
+}
 _DIAGNOSTIC = {"entity_category": "diagnostic"}
 
 
@@ -95,6 +102,19 @@ class _Entities:
             self._add(key, "binary_sensor", f"health/{source}", unwell, more | self._lapsing)
             for name in site.detectors_of(source):
                 self._add_detector(name)
+                for label, command in _BUTTONS.items() if site.mqtt.commands else ():
+                    self._add_button(("detector", name, label), command | {"target": name})
+        if site.mqtt.commands:
+            self._add_button(("site", "acknowledge"), {"action": "ack", "id": "all"})
+
+    def _add_button(self, key: tuple[str, ...], command: Mapping[str, str]) -> None:
+        # The command is the template's `value`, so no name in it can be taken for template code.
+        self._enter(key, "button").update(
+            command_topic=self._prefix + "command",
+            payload_press=json.dumps({**command, "reason": "Home Assistant"}),
+            command_template="{{ dict(value | from_json, time=utcnow().isoformat()) | to_json }}",
+            availability=[{"topic": self._prefix + "status"}],
+        )
 
     def _add_detector(self, name: str) -> None:
         settings, topic, whole = self._site.detectors[name], f"state/{name}", "value_json.state"
@@ -115,7 +135,7 @@ class _Entities:
             topic,
             f"'ON' if {tampered} else 'OFF'",
             {"device_class": "tamper"} | self._lapsing,
-            (topic, f"{_sighted(whole)} or {tampered}"),
+            (topic, f"{whole} not in ('learning', 'fault') or {tampered}"),
         )
         self._add(
             ("detector", name, "score"),
@@ -164,5 +184,5 @@ class _Entities:
 
 
 def _sighted(state: str) -> str:
-    """A detector that is blind or learning must show as unavailable, never as "off"."""
+    """A detector that is blind, learning or suppressed must show as unavailable, never as "off"."""
     return f"{state} in ('clear', 'alarm')"

@@ -108,13 +108,13 @@ class Line:
         if (form := self.size.fit(topic, text)) is not None:
             await self._client.send(topic, form, retain=True, life_s=life_s)
 
-    async def subscribe(self, topics: Collection[str]) -> bool:
+    async def subscribe(self, topics: Collection[str], flagged: Collection[str] = ()) -> bool:
         """False if it is to be tried later, since the broker hangs up on it."""
         if self._hangups[_SUBSCRIBING] >= _HANGUPS and self._resting(_SUBSCRIBING):
             self._warn(f"the broker hangs up on a subscription to {', '.join(topics)}")
             return False
         self._hangups[_SUBSCRIBING] += 1  # unless an answer comes
-        denied = await self._client.listen_to(dict.fromkeys(topics, 0))
+        denied = await self._client.listen_to(dict.fromkeys(topics, 0), flagged)
         del self._hangups[_SUBSCRIBING]
         if denied:
             self._warn(f"the broker denies a subscription to {', '.join(denied)}")

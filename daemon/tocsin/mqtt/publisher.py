@@ -190,7 +190,8 @@ class Publisher:
 
     async def _subscribe(self) -> None:
         topics = [topic for service in self.services for topic in service.topics()]
-        while topics and not await self._line.subscribe(topics):  # noqa: ASYNC110
+        flagged = [self.prefix + "command"]
+        while topics and not await self._line.subscribe(topics, flagged):  # noqa: ASYNC110
             await asyncio.sleep(ASK_AGAIN_S)
         await asyncio.Future()
 

@@ -16,7 +16,7 @@ _PAGE = """<!doctype html>
 <body><header><h1><span class="brand">Tocsin</span> {title}</h1>
 <p class="muted">{about}</p></header>
 <main>{cards}</main>
-<footer class="muted">Tocsin {version}. Times are in UTC.</footer></body></html>
+<footer class="muted">Tocsin {version}. Times are in {time_zone}.</footer></body></html>
 """
 
 
@@ -25,7 +25,9 @@ def theme() -> str:
     return (resources.files("tocsin.console") / "static/theme.css").read_text()
 
 
-def write_page(path: Path, title: str, about: str, cards: Iterable[str]) -> None:
+def write_page(
+    path: Path, title: str, about: str, cards: Iterable[str], time_zone: str = "UTC"
+) -> None:
     """Write a report as one file, with its styles inside it. `cards` are HTML."""
     # The console switches to its dark theme with a script. A report has none, so the dark rules go
     # into a media query.
@@ -42,6 +44,7 @@ def write_page(path: Path, title: str, about: str, cards: Iterable[str]) -> None
             style=style,
             cards="".join(cards),
             version=__version__,
+            time_zone=escape(time_zone),
         ),
         encoding="utf-8",
         errors="replace",

@@ -36,6 +36,7 @@ class Mqtt(Settings):
     key_file: SitePath | None = None
     client_id: Annotated[str, Field(pattern=r"^[^\x00-\x1f]{1,200}$")] | None = None
     heartbeat: Duration = HEARTBEAT_S
+    commands: Annotated[bool, Field(strict=True)] = False
     home_assistant: Annotated[bool, Field(strict=True)] = False
     discovery_prefix: Annotated[str, Field(pattern=r"^[^+#\x00]+$")] = "homeassistant"
 

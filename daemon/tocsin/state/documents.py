@@ -61,6 +61,10 @@ class StoredDocument(Generic[D]):
                 self._writer = threading.Thread(target=self._write, name="document", daemon=True)
                 self._writer.start()
 
+    @property
+    def is_stored(self) -> bool:
+        return self._wanted == self._stored
+
     def wait(self, timeout_s: float) -> None:
         """Until what has been saved is on the disk."""
         if writer := self._writer:

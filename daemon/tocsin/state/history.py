@@ -199,7 +199,9 @@ class History:
         return self._connection
 
 
-def past_alarms(state_dir: Path, *, every_event: bool = False) -> Iterator[tuple[Alarm, bool]]:
+def past_alarms(
+    state_dir: Path, *, every_event: bool = False, id_start: str = ""
+) -> Iterator[tuple[Alarm, bool]]:
     """Each alarm's last event, newest first, and whether it still waits for the broker."""
     path = history_path(state_dir)
     try:
@@ -207,9 +209,10 @@ def past_alarms(state_dir: Path, *, every_event: bool = False) -> Iterator[tuple
             return
         with open_to_read(path, FORMAT) as db:
             last = "state = 'end' OR seq IN (SELECT max(seq) FROM events WHERE open GROUP BY id)"
-            chosen = "1" if every_event else last
-            query = f"SELECT payload, waiting FROM events WHERE {chosen} ORDER BY seq DESC"
-            for text, waiting in db.execute(query) if format_of(db) else ():
+            chosen, named = "1" if every_event else last, "substr(id, 1, length(:id)) = :id"
+            query = "SELECT payload, waiting FROM events "
+            query += f"WHERE ({chosen}) AND {named} ORDER BY seq DESC"
+            for text, waiting in db.execute(query, {"id": id_start}) if format_of(db) else ():
                 yield _alarm(text), bool(waiting)
     except (sqlite3.Error, ValueError) as error:
         raise UsageError(f"{path}: cannot be read as an alarm history: {error}") from None

@@ -1,0 +1,80 @@
+"""A command, as every door takes it."""
+
+import json
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from tocsin.errors import UsageError
+from tocsin.site.load import validate
+from tocsin.site.values import Duration, SettingError, Settings, parse_duration
+from tocsin_detectors import formatting
+
+MOST_BYTES = 4096  # of one command, at any door
+_MOST_CHARACTERS = 200  # of a reason, which every state event repeats
+
+# For each action, the keys that it needs and those that it may have, besides a reason.
+_KEYS = {
+    "shelve": ({"target", "duration", "reason"}, set()),
+    "unshelve": ({"target"}, set()),
+    "disarm": (set(), {"target", "duration"}),
+    "arm": (set(), {"target", "delay"}),
+    "ack": ({"id"}, set()),
+    "mark": ({"id", "mark"}, set()),
+    "relearn": ({"target"}, {"undo"}),
+    "walk-test": ({"target"}, {"duration", "undo"}),
+}
+_LONGEST_S = {"shelve": 30 * 86_400, "disarm": 30 * 86_400, "walk-test": 8 * 3600, "arm": 3600}
+
+
+def _one_line(text: str) -> str:
+    """It is shown in terminals and logs, where a control character could forge a line."""
+    text = " ".join(text.split())
+    if len(text) > _MOST_CHARACTERS or not text.isprintable():
+        raise ValueError(f"must be plain text of up to {_MOST_CHARACTERS} characters")
+    return text
+
+
+_Text = Annotated[str, AfterValidator(_one_line)]
+_Delay = Annotated[float, BeforeValidator(lambda text: parse_duration(text, allow_zero=True))]
+
+
+class Command(Settings):
+    """Its `target` is a detector, and then perhaps a slash and a zone, sensor or stretch."""
+
+    action: Literal["shelve", "unshelve", "disarm", "arm", "ack", "mark", "relearn", "walk-test"]
+    target: Annotated[str, Field(min_length=1)] | None = None
+    id: _Text | None = None
+    mark: Literal["real", "nuisance", "none"] | None = None
+    duration: Duration | None = None
+    delay: _Delay | None = None
+    undo: Literal[True] | None = None
+    reason: _Text | None = None
+
+
+def read_object(text: bytes) -> dict[str, object]:
+    """Raises `UsageError` unless the text is a small JSON object."""
+    try:
+        fields = json.loads(text) if len(text) <= MOST_BYTES else None
+    except (ValueError, RecursionError):
+        fields = None
+    if not isinstance(fields, dict):
+        raise UsageError(f"a command is a JSON object of up to {MOST_BYTES} bytes")
+    return fields
+
+
+def parse_command(fields: dict[str, object]) -> Command:
+    """Raises `UsageError`, with one line that names the mistake."""
+    try:
+        command = validate(Command, fields, "", None)
+    except SettingError as error:
+        raise UsageError(str(error)) from None
+    needed, optional = _KEYS[command.action]
+    given = {key for key, value in command if value not in (None, "")}
+    if missing := sorted(needed - given):
+        raise UsageError(f"{command.action} needs its {missing[0]}")
+    if surplus := sorted(given - needed - optional - {"action", "reason"}):
+        raise UsageError(f"{command.action} takes no {surplus[0]}")
+    if (command.duration or command.delay or 0) > (longest_s := _LONGEST_S.get(command.action, 0)):
+        raise UsageError(f"{command.action} takes at most {formatting.duration(longest_s)}")
+    return command

@@ -1,0 +1,174 @@
+"""The one place where commands are carried out, stored and published, whichever door they used."""
+
+import asyncio
+import time
+from collections.abc import Callable, Iterable
+
+from tocsin.console.status import LatestStatus
+from tocsin.engine.runner import Runner
+from tocsin.errors import UsageError
+from tocsin.events import Action, Door, Payload
+from tocsin.faults import ActiveFaults, cause
+from tocsin.formatting import describe_walk
+from tocsin.live.feed import Batch, Feed
+from tocsin.live.saver import CalibrationSaver
+from tocsin.operation.commands import Command, parse_command
+from tocsin.operation.engines import Engines
+from tocsin.operation.handlers import Handlers
+from tocsin.operation.orders import Done, Orders
+from tocsin.reports.commissioning import report_path, write_commissioning_report
+from tocsin.site.model import Site
+from tocsin.state.availability import AvailabilityMeter
+from tocsin.state.documents import StoredDocument
+from tocsin.state.operations import OperatorLog, Order, log_path
+from tocsin.times import wall_clock
+from tocsin_drivers.block import NS
+
+_TICK_S = 0.25  # an order ends no later than this after its time
+_PATIENCE_S = 3.0  # for the disk, and for the engines, before a command is answered all the same
+_RETRY_S = 10.0  # between attempts to write to a disk that has failed
+# If the clock is set back by more, nobody can say how long an order has held, so it ends.
+_CLOCK_STEP_NS = 60 * NS
+
+
+class Desk:
+    """It lives on the daemon's event loop, and takes one command at a time."""
+
+    def __init__(
+        self,
+        status: LatestStatus,
+        saver: CalibrationSaver,
+        faults: ActiveFaults,
+        emit: Callable[[Batch], None],
+    ) -> None:
+        self._site, self._status, self._faults, self._emit = status.site, status, faults, emit
+        self._stored = StoredDocument(OperatorLog, log_path(self._site.state_dir), faults)
+        self._log = status.operator_log = self._stored.content
+        self._meter = AvailabilityMeter(self._site.state_dir, faults)
+        self._orders = Orders(self._log)
+        self._engines = Engines(self._orders)
+        self._handlers = Handlers(self._orders, self._engines, status, saver, self._end)
+        self._turn = asyncio.Lock()
+        self._saved_orders = [order.model_copy() for order in self._log.orders]
+        self._saved_s = time.monotonic()
+        self._reports: set[asyncio.Task[None]] = set()  # that are being written
+        self._open = False
+
+    def arrange(self, site: Site, runners: Iterable[tuple[Feed, Runner]]) -> None:
+        """At the start and at each reload, before any new runner gets a sample."""
+        self._site, self._open, stale = site, True, self._engines.arrange(runners)
+        for order in [*stale, *(o for o in self._log.orders if o.detector not in self._engines)]:
+            self._orders.drop(order)
+            text = f"{order.target} is no longer in the site file, so its order has ended"
+            self._record(Done(order.detector, text, order.place), "daemon")
+        self._expire()
+        self._stored.save()
+
+    async def keep_time(self) -> None:
+        """End each order when it is due, and count the time in each state."""
+        while True:
+            await asyncio.sleep(_TICK_S)
+            self._expire()
+            stalled = self._status.is_stalled()
+            states = {n: "fault" if stalled else s.state for n, s in self._status.states.items()}
+            self._meter.count(states, self._site.time_zone)
+
+    async def submit(self, fields: dict[str, object], door: Door) -> Payload:
+        """The answer has `ok`, and `text` for a person. If not `ok`, nothing has changed."""
+        try:
+            command = parse_command(fields)
+            async with self._turn:
+                if not self._open:
+                    raise UsageError("the daemon is starting or stopping")
+                self._engines.update()
+                done = await self._handlers.carry_out(command)
+                actions = [self._record(each, door, command) for each in done]
+                self._save()
+                lines = [action.text for action in actions] + await self._settle()
+        except UsageError as error:
+            return {"ok": False, "text": str(error)}
+        text = "\n".join(lines) or "there was nothing to do"
+        return {"ok": True, "text": text, "actions": [action.to_dict() for action in actions]}
+
+    async def store_availability(self) -> None:
+        """So that a report does not take the last minutes for time in which nothing ran."""
+        self._meter.save()
+        await asyncio.to_thread(self._meter.wait, _PATIENCE_S)
+
+    def shut(self) -> None:
+        """Take no more commands."""
+        self._open = False
+
+    def close(self, wait_s: float) -> None:
+        self._stored.wait(wait_s)
+        self._meter.save()
+        self._meter.wait(wait_s)
+
+    def _expire(self) -> None:
+        now_ns, before = time.time_ns(), self._log.actions
+        self._engines.update()
+        for order in self._log.orders:
+            if order.until_ns and not order.since_ns - _CLOCK_STEP_NS < now_ns < order.until_ns:
+                done = self._end(order)
+                if order.kind != "armed":  # its schedule has taken over, which changes nothing
+                    self._record(done, "daemon")
+        retry = not self._stored.is_stored and time.monotonic() - self._saved_s > _RETRY_S
+        if retry or self._log.orders != self._saved_orders or self._log.actions is not before:
+            self._save()
+
+    def _save(self) -> None:
+        self._engines.update()
+        self._saved_orders = [order.model_copy() for order in self._log.orders]
+        self._saved_s = time.monotonic()
+        self._stored.save()
+
+    async def _settle(self) -> list[str]:
+        """Wait until the command holds and would survive a kill, or else give warnings."""
+        await asyncio.to_thread(self._stored.wait, _PATIENCE_S)
+        if self._reports:
+            await asyncio.wait(self._reports, timeout=_PATIENCE_S)
+        warnings = [] if self._stored.is_stored else ["it is not stored, so a restart undoes it"]
+        if not await self._engines.caught_up(_PATIENCE_S):
+            warnings.append("a detector is busy, and will follow as soon as it can")
+        return warnings
+
+    def _end(self, order: Order) -> Done:
+        self._orders.drop(order)
+        if order.kind != "walk-test":
+            text = f"{order.target} is no longer {order.kind} ({order.reason})"
+            return Done(order.detector, text, order.place)
+        self._log.walked = self._log.walked | {order.detector: order}
+        self._reports.add(writing := asyncio.create_task(self._write_report(order)))
+        writing.add_done_callback(self._reports.discard)
+        outcome, path = describe_walk(order.margins), report_path(self._site.state_dir, order)
+        text = f"the walk test of {order.detector} is over: {outcome}. Its report is {path}"
+        return Done(order.detector, text)
+
+    async def _write_report(self, walk: Order) -> None:
+        runner, state = self._engines.runner(walk.detector), self._status.states.get(walk.detector)
+        try:
+            await asyncio.to_thread(write_commissioning_report, self._site, runner, walk, state)
+        except OSError as error:
+            self._faults.report("walk test", f"cannot write a walk test's report: {cause(error)}")
+        else:
+            self._faults.clear("walk test")
+
+    def _record(self, done: Done, door: Door, command: Command | None = None) -> Action:
+        """Without a command, an order has ended by itself."""
+        until = f" until {wall_clock(done.until_ns, self._site.time_zone)}" if done.until_ns else ""
+        action = Action(
+            site=self._site.name,
+            time_ns=time.time_ns(),
+            action=command.action if command else "expire",
+            door=door,
+            mark=command.mark if command else None,
+            reason=(command.reason or None) if command else None,
+            detector=done.detector,
+            text=done.text + until,
+            place=done.place,
+            alarms=done.alarms,
+            until_ns=done.until_ns,
+        )
+        self._log.add(action)
+        self._emit(Batch([action]))
+        return action

@@ -1,0 +1,137 @@
+"""Bringing the running detectors into line with the standing orders."""
+
+import asyncio
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+
+from tocsin.engine.runner import Runner
+from tocsin.engine.suppression import Overrides
+from tocsin.errors import UsageError
+from tocsin.events import Event
+from tocsin.live.feed import Feed
+from tocsin.operation.orders import Orders, Target
+from tocsin.operation.walk import WalkListener
+from tocsin.site.load import suggest
+from tocsin.state.operations import Order
+
+
+@dataclass(slots=True)
+class _Engine:
+    """One detector, and what it has been told so far."""
+
+    feed: Feed
+    runner: Runner
+    overrides: Overrides = Overrides()  # noqa: RUF009 (it is frozen)
+    walk: tuple[Order, WalkListener] | None = None
+    relearn: Order | None = None
+    telling: asyncio.Future[None] | None = None  # the last step that was sent to its thread
+
+
+class Engines:
+    """It never waits for an engine, so that one busy detector cannot delay another's arming."""
+
+    def __init__(self, orders: Orders) -> None:
+        self._orders = orders
+        self._engines: dict[str, _Engine] = {}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._engines
+
+    def arrange(self, runners: Iterable[tuple[Feed, Runner]]) -> list[Order]:
+        """Call it before new runners get their first sample, so that none of them says `clear`.
+
+        Returns the orders whose places are gone, which are not passed on.
+        """
+        before, self._engines, stale = self._engines, {}, []
+        for feed, runner in runners:
+            if (known := before.get(runner.name)) and known.runner is runner:
+                self._engines[runner.name] = known
+                continue
+            for order in self._orders.of(runner.name, "shelved", "disarmed", "armed"):
+                try:
+                    runner.places.channels_at(order.place)
+                except UsageError:
+                    self._orders.drop(order)
+                    stale.append(order)
+            self._engines[runner.name] = _Engine(feed, runner, self._orders.overrides(runner.name))
+            runner.override(0, self._orders.overrides(runner.name))
+        return stale
+
+    def runner(self, name: str) -> Runner:
+        return self._engines[name].runner
+
+    def targets(self, text: str | None) -> list[Target]:
+        """What a command's target names, or without one every detector."""
+        if text is None:
+            return [target for name in self._engines for target in self.targets(name)]
+        name, slash, place = text.partition("/")
+        if name not in self._engines:
+            raise UsageError(f"there is no live detector {name!r}; {suggest(name, self._engines)}")
+        engine, now_ns = self._engines[name], time.time_ns()
+        try:
+            engine.runner.places.channels_at(place if slash else None)
+        except UsageError as error:
+            raise UsageError(f"{name} {error}") from None
+        pipeline = engine.feed.pipeline
+        data_ns = None if pipeline.is_silent() else pipeline.last_ns
+        return [Target(engine.runner, place or None, now_ns, data_ns or now_ns)]
+
+    def step(self, name: str, work: Callable[[Runner, int], list[Event]]) -> asyncio.Future[None]:
+        """Have the detector's thread run `work`, with the data's time, and send on its events."""
+        engine = self._engines[name]
+        pipeline = engine.feed.pipeline
+        engine.telling = asyncio.create_task(
+            engine.feed.step(lambda: work(engine.runner, pipeline.now_ns(time.time_ns())))
+        )
+        return engine.telling
+
+    def update(self) -> None:
+        """Tell each detector what is new to it, and take in what it has done."""
+        for name, engine in self._engines.items():
+            if (overrides := self._orders.overrides(name)) != engine.overrides:
+                engine.overrides = overrides
+                self.step(name, partial(_override, overrides))
+            self._update_walk(engine)
+            self._update_relearning(engine)
+
+    async def caught_up(self, wait_s: float) -> bool:
+        """Whether every detector has taken what it was told, within this time."""
+        steps = [engine.telling for engine in self._engines.values() if engine.telling]
+        return not (steps and (await asyncio.wait(steps, timeout=wait_s))[1])
+
+    def _update_walk(self, engine: _Engine) -> None:
+        runner = engine.runner
+        order = next(iter(self._orders.of(runner.name, "walk-test")), None)
+        # The list is replaced, not changed, since the engine's thread may be going through it.
+        if engine.walk and engine.walk[0] is not order:
+            runner.listeners = [each for each in runner.listeners if each is not engine.walk[1]]
+            engine.walk = None
+        if order and not engine.walk:
+            engine.walk = order, WalkListener(runner)
+            runner.listeners = [*runner.listeners, engine.walk[1]]
+        if order and engine.walk:
+            order.margins = engine.walk[1].margins(order.margins)
+
+    def _update_relearning(self, engine: _Engine) -> None:
+        runner = engine.runner
+        for order in self._orders.of(runner.name, "relearn"):
+            if order is not engine.relearn:
+                engine.relearn = order
+                self.step(runner.name, _relearn)
+                continue
+            told = engine.telling and engine.telling.done()
+            if told and not (
+                runner.lifecycle.relearning or runner.fitting or not runner.calibration
+            ):
+                self._orders.drop(order)
+
+
+def _override(overrides: Overrides, runner: Runner, time_ns: int) -> list[Event]:
+    return runner.override(time_ns, overrides)
+
+
+def _relearn(runner: Runner, time_ns: int) -> list[Event]:
+    runner.relearn()
+    return []

@@ -1,0 +1,160 @@
+"""What each command does. One that raises `UsageError` has changed nothing."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from tocsin.console.status import LatestStatus
+from tocsin.engine.runner import Runner
+from tocsin.errors import UsageError
+from tocsin.events import Alarm, Event
+from tocsin.formatting import describe_walk
+from tocsin.live.saver import CalibrationSaver
+from tocsin.operation.commands import Command
+from tocsin.operation.engines import Engines
+from tocsin.operation.orders import Done, Orders, Target
+from tocsin.state.history import past_alarms
+from tocsin.state.operations import AlarmNote, Order
+from tocsin_detectors import formatting
+from tocsin_detectors.lifecycle import Phase
+
+_WALK_S = 15 * 60.0
+_EXIT_DELAY_S = 30.0
+_LEAST_ID = 4  # characters; fewer would too easily name the wrong alarm
+
+
+class Handlers:
+    """`end` ends an order, and says so."""
+
+    def __init__(
+        self,
+        orders: Orders,
+        engines: Engines,
+        status: LatestStatus,
+        saver: CalibrationSaver,
+        end: Callable[[Order], Done],
+    ) -> None:
+        self._orders, self._engines, self._status, self._saver = orders, engines, status, saver
+        self._log, self._end = status.operator_log, end
+
+    async def carry_out(self, command: Command) -> list[Done]:
+        if command.action == "ack":
+            return await self._acknowledge(command)
+        if command.action == "mark":
+            return await self._mark(command)
+        targets = self._engines.targets(command.target)
+        if command.action in ("relearn", "walk-test") and targets[0].place:
+            raise UsageError(f"{command.action} takes a whole detector: {targets[0].runner.name}")
+        if command.undo and command.action == "walk-test":
+            return [self._end(o) for o in self._orders.of(targets[0].runner.name, "walk-test")]
+        if command.undo:
+            return [await self._go_back(targets[0])]
+        return [done for target in targets for done in self._order(command, target)]
+
+    def _order(self, command: Command, target: Target) -> list[Done]:
+        orders, reason = self._orders, command.reason
+        match command.action:
+            case "shelve":
+                shelf = orders.give("shelved", target, reason or "", command.duration)
+                return [target.done("is shelved", shelf.until_ns)]
+            case "unshelve":
+                return [self._end(order) for order in orders.shelves(target)]
+            case "disarm":
+                return [orders.disarm(target, reason, command.duration)]
+            case "arm":
+                return [
+                    orders.arm(target, _EXIT_DELAY_S if command.delay is None else command.delay)
+                ]
+            case "walk-test":
+                return [self._walk(command, target)]
+        orders.give("relearn", target, reason or "", None)
+        runner = target.runner
+        length = formatting.duration((runner.learn_rows or 0) / runner.layout.rate_hz)
+        once = ", once it is armed" if runner.lifecycle.paused else ""
+        return [target.done(f"learns afresh from the next {length}{once}; keep it quiet")]
+
+    def _walk(self, command: Command, target: Target) -> Done:
+        if target.runner.lifecycle.phase is not Phase.WATCHING:
+            raise UsageError(f"{target} has not learnt its background yet, so it hears nothing")
+        for walk in self._orders.of(target.runner.name, "walk-test"):
+            raise UsageError(
+                f"{target} is in a walk test already ({describe_walk(walk.margins)}); "
+                "unshelve ends it"
+            )
+        reason = f"walk test: {command.reason}" if command.reason else "walk test"
+        walk = self._orders.give("walk-test", target, reason, command.duration or _WALK_S)
+        return target.done("is shelved for a walk test", walk.until_ns)
+
+    async def _go_back(self, target: Target) -> Done:
+        name = target.runner.name
+        if target.runner.lifecycle.relearning:
+            for order in self._orders.of(name, "relearn"):
+                self._orders.drop(order)
+            await self._engines.step(name, _stop_relearning)
+            return target.done("has stopped learning afresh, and keeps its calibration")
+        content = await asyncio.to_thread(self._saver.previous, name)
+        await self._engines.step(name, partial(self._saver.restore, content))
+        await asyncio.to_thread(self._saver.flush)
+        return target.done("is back on its previous calibration")
+
+    async def _acknowledge(self, command: Command) -> list[Done]:
+        everything = command.id == "all"
+        alarms = self._status.unacknowledged() if everything else [await self._find(command)]
+        by_detector: dict[str, list[str]] = {}
+        for alarm in alarms:
+            old = self._log.notes.get(alarm.id, AlarmNote())
+            self._log.note(alarm.id, AlarmNote(mark=old.mark, text=command.reason or old.text))
+            by_detector.setdefault(alarm.detector, []).append(alarm.id)
+        return [
+            Done(name, f"acknowledged {formatting.count(len(ids), 'alarm')} of {name}", alarms=ids)
+            for name, ids in by_detector.items()
+        ]
+
+    async def _mark(self, command: Command) -> list[Done]:
+        alarm = await self._find(command)
+        mark = None if command.mark == "none" else command.mark
+        if mark == "nuisance" and alarm.state != "end":
+            raise UsageError(f"alarm {alarm.id} is still open; mark it once it has ended")
+        taught: list[bool] = []
+
+        def teach(runner: Runner, time_ns: int) -> list[Event]:
+            with contextlib.suppress(UsageError):  # the mark still serves as a label
+                events = runner.mark(alarm.id, None if mark is None else mark == "nuisance")
+                taught.append(runner.settings.adapt)
+                self._saver.checkpoint([runner], surely=True)
+                return events
+            return []
+
+        if alarm.detector in self._engines:
+            await self._engines.step(alarm.detector, teach)
+            await asyncio.to_thread(self._saver.flush)
+        old = self._log.notes.get(alarm.id, AlarmNote())
+        kept = old.text if mark == old.mark or not old.mark else None
+        self._log.note(alarm.id, AlarmNote(mark=mark, text=command.reason or kept))
+        text = f"alarm {alarm.id} is {f'marked as {mark}' if mark else 'no longer marked'}"
+        if mark == "nuisance" and not any(taught):
+            text += f", but {alarm.detector} cannot learn from it"
+        return [Done(alarm.detector, text, alarms=[alarm.id])]
+
+    async def _find(self, command: Command) -> Alarm:
+        """The alarm whose id begins so."""
+        start = (command.id or "").lower()
+        if len(start) < _LEAST_ID:
+            raise UsageError(f"give at least {_LEAST_ID} characters of the alarm's id")
+        found = [a for a in self._status.alarms.events.values() if a.id.startswith(start)]
+        found = found or await asyncio.to_thread(_stored_alarms, self._status.site.state_dir, start)
+        if len(found) != 1:
+            which = "more than one alarm has" if found else "no alarm has"
+            raise UsageError(f"{which} the id {command.id!r}; `tocsin history` lists them")
+        return found[0]
+
+
+def _stored_alarms(state_dir: Path, start: str) -> list[Alarm]:
+    return [alarm for alarm, _ in past_alarms(state_dir, id_start=start)]
+
+
+def _stop_relearning(runner: Runner, time_ns: int) -> list[Event]:
+    runner.lifecycle.abandon_learning()
+    return []

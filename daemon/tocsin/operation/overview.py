@@ -1,0 +1,37 @@
+"""The daemon's answer to `tocsin status`."""
+
+from tocsin.console.status import LatestStatus
+from tocsin.events import SCHEMA, Payload
+from tocsin.reports.commissioning import report_path
+
+
+def overview(status: LatestStatus) -> Payload:
+    """It is `watched` if every detector would alarm everywhere."""
+    vitals, stalled, orders = status.vitals(), status.is_stalled(), status.operator_log.orders
+    states = status.states.values()
+    sound = (s.state in ("clear", "alarm") and not (s.reason or s.suppressed) for s in states)
+    blind = any("fault" in (state.zones or {}).values() for state in states)
+    troubles = ["the engine has stalled"] * stalled + vitals.troubles
+    return {
+        "schema": SCHEMA,
+        "type": "status",
+        "site": status.site.name,
+        "watched": bool(states) and all(sound) and not (stalled or blind),
+        "stalled": stalled,
+        "detectors": [state.to_dict() for state in states],
+        "sources": [health.to_dict() for health in status.health.values()],
+        "broker_connected": vitals.connected,
+        "waiting_events": vitals.waiting,
+        "troubles": troubles,
+        "unacknowledged": [alarm.to_dict() for alarm in status.unacknowledged()],
+        "relearning": [order.detector for order in orders if order.kind == "relearn"],
+        "walk_tests": {
+            walk.detector: {
+                "over": walk not in orders,
+                "margins": walk.margins,
+                "report": str(report_path(status.site.state_dir, walk)),
+            }
+            for walk in (*status.operator_log.walked.values(), *orders)
+            if walk.kind == "walk-test"
+        },
+    }

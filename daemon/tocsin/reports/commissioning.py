@@ -1,0 +1,44 @@
+"""The report of a walk test."""
+
+import time
+from pathlib import Path
+
+from tocsin.engine.runner import Runner
+from tocsin.events import State
+from tocsin.formatting import describe_margin, describe_walk, stretch
+from tocsin.reports import page
+from tocsin.site.model import Site
+from tocsin.state.files import adopt, make_folder
+from tocsin.state.operations import Order
+from tocsin.times import timestamp, to_datetime
+
+
+def report_path(state_dir: Path, walk: Order) -> Path:
+    name = f"{to_datetime(walk.since_ns):%Y%m%dT%H%M%SZ}-{walk.detector}.html"
+    return state_dir / "walk-tests" / name
+
+
+def write_commissioning_report(
+    site: Site, runner: Runner, walk: Order, state: State | None
+) -> None:
+    """`state` is the detector's at the end of the walk."""
+    facts = [("Budget", str(runner.settings.budget))]
+    if state:
+        flags = [
+            f"{flag.sensor or stretch(flag.model_dump())} {flag.kind}"
+            for flag in (*state.faulty, *state.masked, *state.drift, *state.warnings)
+        ]
+        facts.append(("Guarantee", f"{state.guarantee}: {state.guarantee_reason}"))
+        facts.append(("Faults", "; ".join(filter(None, [state.reason, *flags])) or "none"))
+    rows = [[name, describe_margin(margin)] for name, margin in walk.margins.items()]
+    card = page.detector_card(
+        runner,
+        page.verdict(f"{describe_walk(walk.margins)}.", min(walk.margins.values(), default=0) >= 1),
+        page.facts(facts),
+        page.table(["Zone, sensor or stretch", "Result"], rows, len(rows)),
+    )
+    path, ended_ns = report_path(site.state_dir, walk), min(time.time_ns(), walk.until_ns or 0)
+    about = f"From {timestamp(walk.since_ns)} to {timestamp(ended_ns)}: {walk.reason}"
+    make_folder(path.parent)
+    page.write_page(path, f"Walk test at {site.name}", about, [card])
+    adopt(path)

@@ -1,0 +1,65 @@
+"""What operators have ordered and noted, and the log of their actions."""
+
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel, Field
+
+from tocsin.events import Action, Alarm
+from tocsin.state.documents import Document, read_document
+
+# The file is written whole, so it is kept to about a megabyte.
+_MOST_ACTIONS, _MOST_NOTES = 2000, 5000
+
+OrderKind = Literal["shelved", "disarmed", "armed", "walk-test", "relearn"]
+
+
+class Order(BaseModel):
+    """A command that still holds. Its times are the wall clock's."""
+
+    kind: OrderKind
+    detector: str
+    place: str | None = None
+    reason: str = ""
+    since_ns: int
+    until_ns: int | None = None  # None only for `relearn`, which ends when it has learnt
+    margins: dict[str, float] = Field(default_factory=dict)  # of a walk test so far, by place
+
+    @property
+    def target(self) -> str:
+        return self.detector if self.place is None else f"{self.detector}/{self.place}"
+
+
+class AlarmNote(BaseModel):
+    """An alarm that has one is acknowledged."""
+
+    mark: Literal["real", "nuisance"] | None = None
+    text: str | None = None
+
+
+class OperatorLog(Document):
+    """Notes go by their alarms' ids. They and the actions are oldest first."""
+
+    orders: list[Order] = Field(default_factory=list)
+    walked: dict[str, Order] = Field(default_factory=dict)  # each detector's last walk test
+    notes: dict[str, AlarmNote] = Field(default_factory=dict)
+    actions: list[Action] = Field(default_factory=list)
+
+    def add(self, action: Action) -> None:
+        self.actions = [*self.actions, action][-_MOST_ACTIONS:]
+
+    def note(self, alarm_id: str, note: AlarmNote) -> None:
+        self.notes = dict(list((self.notes | {alarm_id: note}).items())[-_MOST_NOTES:])
+
+    def annotated(self, alarm: Alarm) -> Alarm:
+        if not (note := self.notes.get(alarm.id)):
+            return alarm
+        return alarm.model_copy(update={"acknowledged": True, "mark": note.mark, "note": note.text})
+
+
+def log_path(state_dir: Path) -> Path:
+    return state_dir / "operations.json"
+
+
+def read_log(state_dir: Path) -> OperatorLog:
+    return read_document(OperatorLog, log_path(state_dir))
