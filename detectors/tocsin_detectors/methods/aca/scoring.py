@@ -64,6 +64,7 @@ class AcaScorer:
         # Only rises are trials, and the added scales have as much of the budget again.
         trials = calibrated.size * procedure.z / 2 * min(2, len(limits.by_scale))
         self.tests = [AuditedTest(limits.main, limits.size_per_cycle / 2, trials, local=True)]
+        self._last_level = np.array([limits.main.level])
         self._begin()
         # In this cycle so far: its frames, its top score over the threshold, and where it alarmed.
         self._frames, self._peak = 0, 0.0
@@ -247,9 +248,11 @@ class AcaScorer:
         quiet = ~widen(self._flagged, 2 * self._options.reach) & ~self._baselines.masked
         standard = deviations / self._limits.factors[MAIN][:, None]
         squares = standard[(standard > 0) & quiet] ** 2
-        if not len(squares):
+        if len(squares):
+            self._last_level = squares.mean(keepdims=True)
+        elif not self._flagged.any():  # an alarm that covers every channel still goes on record
             return []
-        return [AuditEntries(rows, squares.mean(keepdims=True), np.array([self._peak**2]))]
+        return [AuditEntries(rows, self._last_level, np.array([self._peak**2]))]
 
     def _remark(self, row: int, *, always: bool) -> list[Remarks]:
         masks = {
