@@ -8,7 +8,7 @@ import pytest
 
 from tests.brokers import Subscriber, retained
 from tests.daemon.sites import TWIN, alarm_event, daemon_thread, patient_fence, store_alarms
-from tests.support import wait_until
+from tests.support import ends, wait_until
 from tocsin.mqtt import homeassistant_service
 from tocsin.mqtt.homeassistant import components, discovery
 from tocsin.site.load import load_site
@@ -49,7 +49,7 @@ def test_detectors_and_zones_are_on_off_or_unavailable(tmp_path, mosquitto):
         def wait_for(expected):
             wait_until(lambda: expected.items() <= shown(assistant).items(), expected)
 
-        with daemon_thread(site):
+        with daemon_thread(site) as printed:
             wait_for({"fence": "unavailable", "fence state": "fault", "fence health": "ON"})
             fence.send(2)
             wait_for({"fence": "unavailable", "fence state": "learning", "fence health": "OFF"})
@@ -58,12 +58,16 @@ def test_detectors_and_zones_are_on_off_or_unavailable(tmp_path, mosquitto):
             assert shown(assistant)["fence guarantee"] in ("modelled", "unsupported")
             fence.start_alarm()
             wait_for({"fence": "ON", "fence gate": "ON", shed: "OFF"})
+            assert shown(assistant)["fence cause"] == "unknown"  # nothing is known at its start
             wait_until(lambda: float(shown(assistant)["fence score"]) > 10, "the score")
 
             assistant.messages.clear()  # as when it restarts
             assistant.client.publish("homeassistant/status", "online")
             wait_for({"fence": "ON", "fence gate": "ON"})
             assert any(message.topic.endswith("/config") for message in assistant.messages)
+            fence.end_alarm()
+            end = wait_until(lambda: ends(printed), "the end")[0]
+            wait_for({"fence": "OFF", "fence cause": end["cause"]})
         wait_until(lambda: set(shown(assistant).values()) == {"unavailable"}, "the stop")
 
 
@@ -77,7 +81,7 @@ def test_ids_are_legal_and_distinct_and_what_a_reload_drops_is_removed(tmp_path)
     before = site('zones = { "a b" = [0, 3], "a-b" = [4, 6], "a_b" = [7, 9], "ä" = [10, 12] }\n')
     ((topic, text),) = discovery(before).items()
     entities = json.loads(text)["cmps"]
-    assert len({entity["unique_id"] for entity in entities.values()}) == 11
+    assert len({entity["unique_id"] for entity in entities.values()}) == 12
     assert all(re.fullmatch(r"[A-Za-z0-9_-]+", key) for key in entities)
     after = json.loads(discovery(site(""), components(before))[topic])["cmps"]
     assert list(after.values()).count({"p": "binary_sensor"}) == 4
@@ -137,4 +141,4 @@ def test_what_is_gone_after_a_restart_is_removed(tmp_path, mosquitto, remembered
         return [list(entity) for key, entity in config["cmps"].items() if "twin" in key]
 
     with daemon_thread(patient_fence(tmp_path, mosquitto.url, mqtt=WANTED)[0]):
-        wait_until(lambda: twin() == [["p"]] * 6, "each of its entities to be named as removed")
+        wait_until(lambda: twin() == [["p"]] * 7, "each of its entities to be named as removed")

@@ -1,12 +1,15 @@
 """From metres along a fibre to places on the ground."""
 
 import json
+import re
 
 import numpy as np
 import pytest
 
-from tests.daemon.sites import fence_blocks
-from tests.support import ends, starts
+from tests.daemon.sites import alarm_event, fence_blocks
+from tests.support import ROOT, ends, starts
+from tocsin.mqtt.homeassistant import event_of
+from tocsin.notify.notices import alarm_notice
 from tocsin.site.load import load_site
 from tocsin.site.route.course import Course, read_route
 from tocsin.site.route.line import Point, distance_m
@@ -138,6 +141,7 @@ def test_a_route_across_the_date_line(tmp_path):
         (BEND | {"coordinates": [[10, 60], [float("nan"), 60]]}, "in degrees"),
         (tie(0, 0, 0), "no LineString"),
         ([[10, 60], [11, 60]], '"type"'),
+        (tied(BEND, feature({"type": "point"}, fibre_m=0)), "'point' is none of its types"),
         ("<kml></kml>", "export it as GeoJSON"),
         ('{"type": ', "line 1"),
         ("", "empty"),
@@ -177,3 +181,16 @@ def test_alarms_and_cuts_have_coordinates_and_a_calibration_outlasts_the_route(t
     for event, metres in ((dig, 25), (cut, 29.5)):
         assert event["longitude"] == 10
         assert (event["latitude"] - 60) * NORTH_M == pytest.approx(metres, abs=2)
+
+
+def test_the_manuals_example(tmp_path):
+    (route,) = re.findall(r"```json\n(.*?)```", (ROOT / "docs/route.md").read_text(), re.DOTALL)
+    keys = {"channels": 1281, "source": "channel_range = [200, 1280]"}
+    assert ground(tmp_path, route, 540, 1280, **keys) == near((300, 0), (600, 400))
+
+
+def test_people_are_told_the_cause_and_the_coordinates():
+    alarm = alarm_event(1, cause="strikes", latitude=-33.856784, longitude=151.215297)
+    assert "strikes; 33.85678°S 151.21530°E" in alarm_notice(alarm, "alarm", "noon").text
+    shown = {"cause": "strikes", "latitude": -33.856784, "longitude": 151.215297}
+    assert shown.items() <= event_of(alarm, late=False)["event"].items()

@@ -29,7 +29,7 @@ def describe(result: Payload) -> list[tuple[str, str]]:
     if unscored := result["unscored_events"]:
         found += f"; {unscored} more lie before it had learnt, or outside the recording"
     if routine := result.get("routine_events"):
-        found += f"; {routine} more are routine, and need no alarm"
+        found += f"; no alarm is wanted for {formatting.count(routine, 'routine event')}"
     lines.append(("events found", found))
     if missed := [each["start"] for each in events["each"] if each["delay_s"] is None]:
         lines.append(("missed", _some(missed)))

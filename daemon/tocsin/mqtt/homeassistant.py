@@ -148,6 +148,9 @@ class _Entities:
         for part in ("state", "guarantee"):
             more = _DIAGNOSTIC | self._lapsing
             self._add(("detector", name, part), "sensor", topic, f"value_json.{part}", more)
+        if settings.in_a_line:  # the event entity fires at the start, before a cause may be known
+            cause = "(value_json.latest_alarm or {}).get('cause', 'unknown')"
+            self._add(("detector", name, "cause"), "sensor", topic, cause, self._lapsing)
         # It has no availability: an alarm must fire it even while the states cannot be trusted.
         self._enter(("detector", name, "alarms"), "event").update(
             state_topic=event_topic(self._site, name),

@@ -59,8 +59,10 @@ def _geometries(node: Any, properties: Any = None) -> Iterator[tuple[str, Any, A
     elif kind in ("MultiLineString", "MultiPoint"):
         for each in _listed(node.get("coordinates")):
             yield kind.removeprefix("Multi"), each, properties
-    else:
+    elif kind in ("LineString", "Point", "Polygon", "MultiPolygon"):
         yield kind, node.get("coordinates"), properties
+    else:  # to skip it might be to lose a tie point without a word
+        raise ValueError(f'{kind!r} is none of its types, such as "LineString" and "Point"')
 
 
 def _listed(value: Any) -> list[Any]:
