@@ -83,7 +83,7 @@ def main(seed: int) -> None:
             "Detector",
             f"Minutes with the person heard, of {MINUTES}",
             "Alarms in quiet.npy",
-            "Alarms in each half, calibrated on the other",
+            "Alarms in each half of the interference, calibrated on the other",
         ],
         _rows(Office.load(data)),
     )

@@ -40,7 +40,7 @@ class Habit:
 HABITS = {
     "10 dB louder, at a stroke": Habit(louder_db=10, days=7),
     "10 dB louder over 30 min, ±15 min": Habit(louder_db=10, ramp_s=1800, jitter_s=900),
-    "spells of spikes of 7 deviations": Habit(spikes=7, days=7),
+    "spells of spikes of 7 deviations": Habit(spikes=7),
     "spells of a tone of 4": Habit(tone=4),
     "spells of spikes of 20, `must_catch = 300`": Habit(spikes=20, keys={"must_catch": 300}),
     "spells of spikes of 20": Habit(spikes=20),
@@ -188,7 +188,7 @@ def week_row(name: str, seed: int, days: float) -> list[object]:
     week = run(HABITS[name], seed, days)
     later = f"{week.later}" + f" ({week.later - week.promised} unsupported)" * bool(week.later)
     found = f"{week.found} of {week.walks}"
-    return [name, week.first_day, later, found, week.peer_found]
+    return [name, days, week.first_day, later, found, week.peer_found]
 
 
 def creep_rows(seed: int, days: float) -> Iterator[list[object]]:
@@ -206,6 +206,7 @@ def main(seed: int) -> None:
         "A simulated room, calibrated for ten minutes at midnight",
         [
             "By day",
+            "Days",
             "False alarms on day 1",
             "On the later days",
             "Faint walks found",
