@@ -13,7 +13,7 @@ from tests.support import ends, of_type, starts, states, wait_until
 from tocsin_drivers.tables.labels import read_labels
 from tocsin_drivers.tables.options import TableOptions
 
-ZONES = "zones = { yard = [0, 9], garden = [10, 39] }\n"
+ZONES = "zones = { yard = [0, 2], garden = [3, 39] }\n"
 MARKUP = "<img src=x onerror=alert(1)> & co"
 
 
@@ -138,11 +138,12 @@ def test_acknowledging_marking_and_summing_up(tocsin, running, tmp_path):
     assert summary[2].split()[:5] == ["fence", "2", "1", "1", "0"]
     assert "garden" in (tmp_path / "month.html").read_text()
 
-    wait_until(lambda: "looked like" in state_of(events)["guarantee_reason"], "the mark to count")
+    def taught():
+        return [each["reason"] for each in of_type(events, "adaptation")]
+
+    assert "threshold passes over" in wait_until(taught, "the mark to count")[-1]
     said(tocsin("mark", second["id"], "none"))
-    wait_until(
-        lambda: "looked like" not in state_of(events)["guarantee_reason"], "the mark to be undone"
-    )
+    wait_until(lambda: "no longer passes over" in taught()[-1], "the mark to be undone")
     assert said(tocsin("ack", "all")) == "there was nothing to do\n"
 
 
@@ -205,7 +206,7 @@ def test_orders_outlast_a_kill_and_a_reload(tocsin, spawn, tmp_path):
     fence.send(2)
     fence.whole_alarm()
     wait_until(lambda: of_type(printed_by(daemon), "activity", "end"), "activity")
-    site.write_text(site.read_text().replace("yard = [0, 9], ", ""))
+    site.write_text(site.read_text().replace("yard = [0, 2], ", ""))
     daemon.send_signal(signal.SIGHUP)
     wait_for_log(daemon, "reloaded")
     fence.send(2)

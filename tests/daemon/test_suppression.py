@@ -3,6 +3,7 @@
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
+import numpy as np
 import pytest
 
 from tests.support import ROOT, checked, ends, of_type, seconds, starts, states
@@ -12,7 +13,7 @@ from tocsin.engine.suppression import Overrides
 from tocsin.events import Suppression
 from tocsin.site.load import parse_site
 from tocsin.site.values import SettingError
-from tocsin_drivers.block import NS, Layout
+from tocsin_drivers.block import NS, Block, Layout
 from tocsin_drivers.simulate import send
 from tocsin_drivers.simulate.fence import Fence
 from tocsin_drivers.simulate.room import Room
@@ -149,9 +150,22 @@ def test_shelving_ends_an_alarm_and_what_is_over_in_time_raises_none():
     assert [each["reason"] for each in of_type(events, "activity", "end")] == ["quiet"]
 
 
-def test_one_shelved_sensor_does_not_hide_a_walker():
-    events = play(Room(0, [Happening("walk", 70, 8)]), ROOM, 90, {65: shelf("0")})
-    assert starts(events)
+def test_a_shelved_sensor_that_has_gone_wrong_does_not_hide_a_walker():
+    blocks = list(send.scene_blocks(Room(0, [Happening("walk", 80, 8)]), 90, 0, 1))
+    rate_hz, events = blocks[0].rate_hz, []
+    pipeline = Pipeline(site_with(ROOM, rate_hz), "rig", Layout(8, rate_hz))
+    swing = 30 * blocks[0].samples[:, 3].std() * np.sin(2 * np.pi * np.arange(rate_hz) / rate_hz)
+    for second, block in enumerate(blocks):
+        if second == 65:
+            pipeline.runners[0].override(block.start_ns, shelf("3"))
+        samples = block.samples.astype(np.float32)
+        samples[:, 3] += swing * (second >= 70)
+        events += pipeline.push(Block(0, block.first_row, rate_hz, samples))
+    begun = [each for each in events if getattr(each, "state", None) == "start"]
+    assert [(each.type, each.time_ns >= 80 * NS) for each in begun] == [
+        ("activity", False),
+        ("alarm", True),
+    ]
 
 
 def test_an_occupied_room_is_not_learnt():
@@ -160,3 +174,13 @@ def test_an_occupied_room_is_not_learnt():
     assert seconds(of_type(events, "state", "clear")[0]) >= at("2026-06-01 18:01") / NS
     assert not play.runner.calibration.disturbances
     assert starts(events)
+
+
+@pytest.mark.parametrize(("armed", "followed"), [("daily", True), ("18:00-07:00", False)])
+def test_a_louder_day_is_followed_only_while_armed(armed, followed):
+    noise = np.random.default_rng(0).normal(size=(4 * 3600, 2))
+    noise[3600:] *= 1.5  # from 07:00 on
+    detector = {"type": "prediction", "learn": "30m", "schedule": armed}
+    pipeline = Pipeline(site_with(detector, 1), "rig", Layout(2, 1))
+    events = pipeline.push(Block(at("2026-06-01 06:00"), 0, 1, noise))
+    assert any(each.type == "adaptation" and each.change == "level" for each in events) == followed

@@ -31,6 +31,8 @@ def check(config: Path, notify: bool = False) -> None:
         lines.append(describe_destinations(site.notify))
     if site.web:
         lines.append(f"  console: http://{site.web.listen}/")
+        if site.web.has_control_token:
+            lines[-1] += ", which takes commands with its control token"
     if site.captures:
         lines.append(f"  captures: {site.captures_dir}, up to {site.captures.quota / 1e6:,g} MB")
     for name in site.sources:

@@ -37,7 +37,7 @@ def walk_test(
         print(f"  {name:{width}}  {describe_margin(margin)}")
     stored = Path(walk["report"])
     deadline = time.monotonic() + _REPORT_S
-    while not (stored.is_file() and stored.stat().st_size):
+    while not stored.is_file():
         if time.monotonic() > deadline:
             raise TocsinError(f"the daemon has not written {stored}; `tocsin status` says why")
         time.sleep(_POLL_S)

@@ -15,8 +15,12 @@ from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from tocsin.console import metrics, views
+from tocsin.console.control import Submit, control_routes
 from tocsin.console.guard import HEADERS, guard
+from tocsin.console.signal_page import POLICY, signal_page
 from tocsin.console.status import LatestStatus
+from tocsin.errors import TocsinError
+from tocsin.events import Alarm
 from tocsin.site.values import Address
 from tocsin.site.web import Web
 from tocsin_drivers.logs import log
@@ -33,9 +37,11 @@ _VIEWS = {"plan": views.plan, "now": views.now, "alarms": views.alarms, "activit
 class Console:
     """Serves the page, its JSON, `/metrics` and `/healthz` from when it is made until `close`."""
 
-    def __init__(self, status: LatestStatus, settings: Web) -> None:
+    def __init__(self, status: LatestStatus, settings: Web, submit: Submit | None = None) -> None:
         """Start serving. Raises `OSError` if the address cannot be listened on."""
         self.settings, self.token, self._status = settings, settings.read_token(), status
+        self.control_token = settings.read_control_token() if submit else None
+        self._submit, self._drawing = submit, asyncio.Lock()
         family, _, _, _, address = socket.getaddrinfo(*settings.listen, type=socket.SOCK_STREAM)[0]
         listener = socket.create_server(address[:2], family=family)
         self.url = f"http://{Address(settings.listen.host, listener.getsockname()[1])}/"
@@ -62,6 +68,30 @@ class Console:
         with contextlib.closing(self._loop), listener:
             self._loop.run_until_complete(serve())
 
+    def _captured(self, request: web.Request) -> tuple[Alarm, Path]:
+        """A request names the alarm, so it can reach no other file than its capture."""
+        alarm = self._status.alarms.events.get(request.match_info["id"])
+        if not (alarm and alarm.capture and (path := Path(alarm.capture)).is_file()):
+            raise web.HTTPNotFound(text="This capture is gone, or has not been written.\n")
+        return alarm, path
+
+    async def _capture(self, request: web.Request) -> web.StreamResponse:
+        _, path = self._captured(request)
+        disposition = f"attachment; filename*=UTF-8''{quote(path.name)}"
+        return web.FileResponse(path, headers={"Content-Disposition": disposition})
+
+    async def _signal(self, request: web.Request) -> web.Response:
+        alarm, _ = self._captured(request)
+        if self._drawing.locked():
+            raise web.HTTPServiceUnavailable(text="Another signal is being drawn. Try again.\n")
+        try:
+            async with self._drawing:
+                page = await signal_page(self._status.site, alarm)
+        except TocsinError as error:
+            raise web.HTTPNotFound(text=f"This signal cannot be shown: {error}\n") from None
+        headers = {"Content-Security-Policy": POLICY}
+        return web.Response(body=page, content_type="text/html", charset="utf-8", headers=headers)
+
     def _application(self) -> web.Application:
         status = self._status
         files = {
@@ -86,16 +116,6 @@ class Console:
             except (LookupError, ValueError, OverflowError):
                 raise web.HTTPNotFound from None
 
-        async def capture(request: web.Request) -> web.StreamResponse:
-            """Serve an alarm's capture. A request names the alarm, so it can reach no other
-            file.
-            """
-            alarm = status.alarms.events.get(request.match_info["id"])
-            if not (alarm and alarm.capture and (path := Path(alarm.capture)).is_file()):
-                raise web.HTTPNotFound(text="This capture is gone, or has not been written.\n")
-            disposition = f"attachment; filename*=UTF-8''{quote(path.name)}"
-            return web.FileResponse(path, headers={"Content-Disposition": disposition})
-
         async def scrape(request: web.Request) -> web.Response:
             return web.Response(
                 body=metrics.render(status), headers={"Content-Type": CONTENT_TYPE_LATEST}
@@ -108,7 +128,8 @@ class Console:
             )
 
         async def secure(request: web.Request, response: web.StreamResponse) -> None:
-            response.headers.update(HEADERS)
+            for name, value in HEADERS.items():
+                response.headers.setdefault(name, value)
 
         application = web.Application(middlewares=[guard(self.settings, self.token)])
         application.on_response_prepare.append(secure)
@@ -117,9 +138,12 @@ class Console:
             "/static/{name}": static,
             "/api/{view:plan|now|alarms|activity}": view,
             "/api/strip": plot_rows,
-            "/captures/{id}": capture,
+            "/captures/{id}": self._capture,
+            "/signals/{id}": self._signal,
             "/metrics": scrape,
             "/healthz": healthz,
         }
         application.add_routes(web.get(path, handler) for path, handler in routes.items())
+        if self._submit and self.control_token:
+            application.add_routes(control_routes(self.settings, self.control_token, self._submit))
         return application

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from tocsin.console.recent import Recent
 from tocsin.engine.pipeline import Pipeline
 from tocsin.engine.plots import PlotBuffers
-from tocsin.events import Activity, Alarm, Event, Health, Score, State
+from tocsin.events import Action, Activity, Alarm, Event, Health, Score, State
 from tocsin.formatting import kind_of_activity
 from tocsin.site.model import Site
 from tocsin.state.operations import OperatorLog
@@ -74,6 +74,8 @@ class LatestStatus:
         elif isinstance(event, Activity):
             self.activity_started[event.detector, kind_of_activity(event)] += event.state == "start"
             self.activity.remember(event)
+        elif isinstance(event, Action) and event.alarms:
+            self.alarms.changes += 1
         elif isinstance(event, Health):
             self.health[event.source] = event
         elif isinstance(event, State):

@@ -13,6 +13,7 @@ from tocsin.site.route.course import Course
 from tocsin.site.route.line import offset_m
 
 _WIDEST = 4096  # the most columns of a waterfall that are sent: about the pixels across a 4K screen
+_MOST_OFFERED = 200  # sensors that the form for shelving suggests; any other can be typed
 
 
 def plan(status: LatestStatus) -> Payload:
@@ -22,6 +23,7 @@ def plan(status: LatestStatus) -> Payload:
         "site": site.name,
         "version": __version__,
         "replay": status.replay,
+        "control": bool(site.web and site.web.has_control_token) and not status.replay,
         "broker": str(site.mqtt.url) if site.mqtt and not status.replay else None,
         "sources": [
             {
@@ -41,6 +43,9 @@ def _detector(plot: PlotBuffers, runner: Runner) -> Payload:
     settings, layout = runner.settings, runner.layout
     fields: Payload = {"name": runner.name, "type": settings.type, "source": settings.source}
     fields["budget"] = str(settings.budget)
+    own = runner.places.layout
+    sensors = [] if settings.in_a_line else map(own.name, range(min(own.channels, _MOST_OFFERED)))
+    fields["places"] = [*runner.places.zones, *sensors]
     if plot.traces is not None and runner is plot.runners[0]:
         fields["traces"] = [layout.name(channel) for channel in range(layout.channels)]
     if runner.name in plot.waterfalls:
@@ -68,7 +73,7 @@ def _route(course: Course) -> list[list[float]]:
 
 def now(status: LatestStatus) -> Payload:
     """The present states, scores and health, which the page asks for again and again."""
-    vitals = status.vitals()
+    vitals, orders = status.vitals(), status.operator_log.orders
     return asdict(vitals) | {
         "stalled": vitals.idle_s > STALLED_S,
         "states": _as_json(status.states),
@@ -78,6 +83,8 @@ def now(status: LatestStatus) -> Payload:
         "alarm_events": status.alarms.changes,
         "activity_events": status.activity.changes,
         "activity_counts": _activity_counts(status),
+        "walks": {o.detector: o.margins for o in orders if o.kind == "walk-test"},
+        "relearning": [order.detector for order in orders if order.kind == "relearn"],
     }
 
 
@@ -88,7 +95,8 @@ def _as_json(events: Mapping[str, Event]) -> dict[str, Payload]:
 
 def alarms(status: LatestStatus) -> list[Payload]:
     """The recent alarms, newest first."""
-    return list(reversed(_as_json(status.alarms.events).values()))
+    recent = reversed(status.alarms.events.copy().values())
+    return [status.operator_log.annotated(alarm).to_dict() for alarm in recent]
 
 
 def activity(status: LatestStatus) -> list[Payload]:

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import time
 from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -62,7 +63,7 @@ class Daemon:
         self._changing = asyncio.Lock()
         self.online = asyncio.Event()
         self._status = LatestStatus(site, self._vitals)
-        self.console_supervisor = ConsoleSupervisor(self._status, self._faults)
+        self.console_supervisor = ConsoleSupervisor(self._status, self._faults, self._from_console)
         with contextlib.ExitStack() as stack:
             stack.enter_context(sole_daemon(site.state_dir))
             self._saver = CalibrationSaver(site.state_dir, self._faults)
@@ -73,6 +74,7 @@ class Daemon:
             self._held = stack.pop_all()
 
     async def run(self, stop: asyncio.Event) -> None:
+        self._loop = asyncio.get_running_loop()
         with self._held:
             self._held.callback(self.console_supervisor.serve, None)
             outputs = self._outputs.running(self._first.destinations)
@@ -132,6 +134,7 @@ class Daemon:
             site.mqtt.access()
         if site.web:
             site.web.read_token()
+            site.web.read_control_token()
         plan = _Plan(site, {}, {}, destinations_of(site.notify))
         for pipeline in live_pipelines(site):
             require_one_scale(site, pipeline.source)
@@ -194,6 +197,9 @@ class Daemon:
             await self._desk.store_availability()
             return {"ok": True}
         return await self._desk.submit(request, "command")
+
+    def _from_console(self, request: dict[str, object]) -> Future[Payload]:
+        return asyncio.run_coroutine_threadsafe(self._desk.submit(request, "console"), self._loop)
 
     def _vitals(self) -> DaemonHealth:
         turned = min(feed.turned for feed in self._feeds.values())

@@ -89,6 +89,8 @@ class Handlers:
 
     async def _go_back(self, target: Target) -> Done:
         name = target.runner.name
+        if target.runner.fitting:
+            raise UsageError(f"{name} is just finishing its new calibration; try again shortly")
         if target.runner.lifecycle.relearning:
             for order in self._orders.of(name, "relearn"):
                 self._orders.drop(order)

@@ -8,7 +8,7 @@ from tocsin.events import State
 from tocsin.formatting import describe_margin, describe_walk, stretch
 from tocsin.reports import page
 from tocsin.site.model import Site
-from tocsin.state.files import adopt, make_folder
+from tocsin.state.files import replace_file
 from tocsin.state.operations import Order
 from tocsin.times import timestamp, to_datetime
 
@@ -39,6 +39,5 @@ def write_commissioning_report(
     )
     path, ended_ns = report_path(site.state_dir, walk), min(time.time_ns(), walk.until_ns or 0)
     about = f"From {timestamp(walk.since_ns)} to {timestamp(ended_ns)}: {walk.reason}"
-    make_folder(path.parent)
-    page.write_page(path, f"Walk test at {site.name}", about, [card])
-    adopt(path)
+    text = page.page_text(f"Walk test at {site.name}", about, [card])
+    replace_file(path, text.encode(errors="replace"))  # `walk-test` copies it as soon as it exists

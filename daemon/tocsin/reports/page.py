@@ -28,7 +28,11 @@ def theme() -> str:
 def write_page(
     path: Path, title: str, about: str, cards: Iterable[str], time_zone: str = "UTC"
 ) -> None:
-    """Write a report as one file, with its styles inside it. `cards` are HTML."""
+    path.write_text(page_text(title, about, cards, time_zone), encoding="utf-8", errors="replace")
+
+
+def page_text(title: str, about: str, cards: Iterable[str], time_zone: str = "UTC") -> str:
+    """A report as one page, with its styles inside it. `cards` are HTML."""
     # The console switches to its dark theme with a script. A report has none, so the dark rules go
     # into a media query.
     light, dark = theme().split(':root[data-theme="dark"] {')
@@ -37,17 +41,13 @@ def write_page(
     style = (
         f"{light}@media screen and (prefers-color-scheme: dark) {{ :root {{{dark}}} }}{rest}{own}"
     )
-    path.write_text(
-        _PAGE.format(
-            title=escape(title),
-            about=escape(about),
-            style=style,
-            cards="".join(cards),
-            version=__version__,
-            time_zone=escape(time_zone),
-        ),
-        encoding="utf-8",
-        errors="replace",
+    return _PAGE.format(
+        title=escape(title),
+        about=escape(about),
+        style=style,
+        cards="".join(cards),
+        version=__version__,
+        time_zone=escape(time_zone),
     )
 
 

@@ -11,9 +11,15 @@ export function element(tag, attributes = {}, ...children) {
 
 /** Only if something changed, so that focus, selections and screen readers are left alone. */
 export function fill(parent, children) {
-  const same = parent.childNodes.length === children.length
-    && children.every((child, index) => child.isEqualNode(parent.childNodes[index]));
-  if (!same) parent.replaceChildren(...children);
+  const old = [...parent.childNodes];
+  if (old.length !== children.length) return parent.replaceChildren(...children);
+  return children.forEach((child, index) => {
+    if (child.isEqualNode(old[index])) return;
+    // A button stays in place while the text beside it changes, or a click on it could be lost.
+    const alike = child.querySelector?.("button") && child.cloneNode().isEqualNode(old[index].cloneNode());
+    if (alike) fill(old[index], [...child.childNodes]);
+    else old[index].replaceWith(child);
+  });
 }
 
 export function setText(node, text) {

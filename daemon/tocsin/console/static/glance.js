@@ -2,11 +2,13 @@
 
 import { byId, element, fill, setText } from "./dom.js";
 import { causeAndPlace, channelNotes, hearing, number, stateWord } from "./formatting.js";
+import { orderButtons, orders } from "./orders.js";
 
 const badge = (state, word = stateWord(state)) => element("span", { class: "state", "data-state": state ?? "unknown" }, word);
 const note = (text) => element("p", { class: "muted" }, text);
 
-function tile(detector, event, alarms, activity = {}) {
+function tile(detector, now, alarms) {
+  const [event, activity] = [now?.states[detector.name], now?.activity_counts[detector.name] ?? {}];
   const { state } = event ?? {};
   const open = alarms.filter((alarm) => alarm.detector === detector.name && alarm.state !== "end");
   const notes = event ? [event.reason, ...open.slice(0, 3).map(causeAndPlace), ...channelNotes(event)] : [];
@@ -21,8 +23,10 @@ function tile(detector, event, alarms, activity = {}) {
     element("h2", {}, detector.name, " ", element("span", { class: "muted" }, `${detector.type} on ${detector.source}`)),
     badge(state),
     ...notes.filter(Boolean).map((text) => element("p", {}, element("strong", {}, text))),
+    ...orders(detector.name, now),
     ...(counts.length ? [element("p", {}, `Activity since the start: ${counts.join(", ")}`)] : []),
     ...(guarantee || []),
+    ...orderButtons(detector.name, now),
   );
 }
 
@@ -55,7 +59,7 @@ export function showGlance(plan, now, alarms) {
   setText(byId("site"), plan.replay ? `${plan.site}, replayed` : plan.site);
   fill(byId("summary"), [badge(state, text)]);
   document.title = `${now ? text : "✕ Disconnected"} · ${plan.site} · Tocsin`;
-  fill(byId("detectors"), plan.detectors.map((detector) => tile(detector, now?.states[detector.name], alarms, now?.activity_counts[detector.name])));
+  fill(byId("detectors"), plan.detectors.map((detector) => tile(detector, now, alarms)));
   fill(byId("links"), [...plan.sources.map((each) => source(each, now?.health[each.name])), broker(plan, now)]);
   fill(byId("troubles"), (now?.troubles ?? []).map((trouble) => element("li", {}, `△ ${trouble}`)));
 }

@@ -1,6 +1,8 @@
 // Keeps the page up to date, and honest about it when it cannot.
 
+import { announce } from "./annunciator.js";
 import { ask } from "./api.js";
+import { isUnlocked, showControl } from "./control.js";
 import { byId, setText } from "./dom.js";
 import { showGlance } from "./glance.js";
 import { EventTable } from "./history.js";
@@ -18,13 +20,20 @@ let activity = [];
 let known = {}; // which versions of the plan, the alarms and the activity these are
 let activityVersion;
 let heardAt = null;
+let unlocked = false;
 
 const pause = (ms) => new Promise((resolve) => { setTimeout(resolve, ms); });
 
 function show(now, warning = "") {
   document.body.classList.toggle("lost", !now);
   setText(byId("banner"), warning);
-  if (plan) showGlance(plan, now, alarms);
+  if (plan) {
+    showControl(plan);
+    showGlance(plan, now, alarms);
+    announce(plan, alarms);
+    if (unlocked !== isUnlocked()) tables.alarms.show(alarms);
+    unlocked = isUnlocked();
+  }
   for (const panel of panels) panel.showState(now?.states[panel.detector.name]);
 }
 
