@@ -266,6 +266,14 @@ def test_a_size_becomes_normal_on_its_third_occasion_and_that_is_published():
     assert len(starts(engine_events(samples, 1 / 300, **PLAIN, adapt=False, learn="2d"))) == 6
 
 
+def test_one_long_storm_is_one_occasion_and_does_not_hide_a_smaller_one():
+    samples = noise(288 * 12, 1)
+    samples[288 * 5 : 288 * 7] *= 6
+    samples[288 * 11 :][:30] *= 5
+    events = engine_events(samples, 1 / 300, **PLAIN)
+    assert seconds(starts(events)[-1]) // DAY == 11
+
+
 @pytest.mark.parametrize("period_s", [60, 300])
 def test_it_adapts_alike_however_the_stream_is_cut(period_s):
     rng = np.random.default_rng(0)

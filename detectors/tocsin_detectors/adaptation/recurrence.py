@@ -6,45 +6,57 @@ from tocsin_detectors.arrays import Arrays, Floats
 
 OCCASIONS = 3  # on which a size must have come
 _KEPT = 8  # peaks, so that others take the place of those that are forgotten
-_LASTING = 3  # blocks, after which what has simply gone on counts as another occasion
+_RECENT = 9  # blocks, which is a day if they are made of five-minute slots
 _MEMORY = 320  # blocks, which is five weeks if they are made of five-minute slots
 
 
 class Recurrence:
     """Keeps the highest peaks of some statistics, in blocks of time.
 
-    A block is an occasion if its peak is higher than those of the blocks on either side.
+    One long disturbance is one occasion, however it wavers: it ends only when it has fallen half
+    of the way back to the normal size. What fills several recent blocks is normal too, but only
+    until it has passed.
     """
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self._peaks = np.full((_KEPT, *shape), -np.inf)  # the highest first
+        self._peaks = np.full((_KEPT, *shape), -np.inf)  # of past occasions, the highest first
         self._ages = np.zeros((_KEPT, *shape))
-        self._blocks = np.full((3, *shape), -np.inf)  # the peaks of the last two, and of this one
-        self._since = np.zeros(shape)  # blocks since the last occasion
+        self._blocks = np.full((_RECENT + 1, *shape), -np.inf)  # their peaks; the last is open
+        self._rising = np.ones(shape, bool)  # an occasion is going on
+        self._turn = np.full(shape, -np.inf)  # its peak, or else the lowest block since the last
 
     @property
     def normal(self) -> Floats:
         """The largest size that has come often enough, or minus infinity."""
-        return np.asarray(self._peaks[OCCASIONS - 1])
+        lasting = np.sort(self._blocks[:-1], axis=0)[-OCCASIONS]
+        return np.asarray(np.maximum(self._peaks[OCCASIONS - 1], lasting))
 
     def add(self, values: Floats) -> None:
         """Take more of this block's values, along the first axis."""
         self._blocks[-1] = np.fmax(self._blocks[-1], np.fmax.reduce(values, initial=-np.inf))
 
     def end_block(self) -> None:
-        before, peak, after = self._blocks
-        self._since += 1
-        occasion = ((peak > before) & (peak >= after)) | (self._since >= _LASTING)
-        self._since[occasion] = 0
-        self._ages += 1
-        self._peaks[self._ages > _MEMORY] = -np.inf
-        peaks = np.concatenate([np.where(occasion, peak, -np.inf)[None], self._peaks])
-        ages = np.concatenate([np.zeros_like(peak)[None], self._ages])
-        order = np.argsort(-peaks, axis=0, kind="stable")[:_KEPT]
-        self._peaks, self._ages = (np.take_along_axis(a, order, axis=0) for a in (peaks, ages))
-        self._blocks = np.array([peak, after, np.full_like(peak, -np.inf)])
+        block, turn, known = self._blocks[-1], self._turn, self._blocks[-1] > -np.inf
+        # Until there have been enough occasions, every fall ends one and every rise begins one.
+        usual = np.where(self._peaks[OCCASIONS - 1] > -np.inf, self._peaks[OCCASIONS - 1], turn)
+        ends = known & self._rising & (block < np.minimum(turn, (turn + usual) / 2))
+        begins = ~self._rising & (block > turn) & (block + usual > 2 * turn)
+        self._remember(np.where(ends, turn, -np.inf))
+        self._rising = (self._rising & ~ends) | begins
+        following = np.where(self._rising, np.maximum(turn, block), np.minimum(turn, block))
+        self._turn = np.where(known, following, turn)
+        self._blocks = np.concatenate([self._blocks[1:], np.full_like(block, -np.inf)[None]])
 
     def arrays(self, prefix: str) -> Arrays:
         """Its state itself, and not a copy, so that a checkpoint can be written back into it."""
-        own = {"peaks": self._peaks, "ages": self._ages, "blocks": self._blocks}
-        return {f"{prefix}_{name}": each for name, each in (own | {"since": self._since}).items()}
+        own: Arrays = {"peaks": self._peaks, "ages": self._ages, "recent": self._blocks}
+        own |= {"rising": self._rising, "turn": self._turn}
+        return {f"{prefix}_{name}": each for name, each in own.items()}
+
+    def _remember(self, peak: Floats) -> None:
+        self._ages += 1
+        self._peaks[self._ages > _MEMORY] = -np.inf
+        peaks = np.concatenate([peak[None], self._peaks])
+        ages = np.concatenate([np.zeros_like(peak)[None], self._ages])
+        order = np.argsort(-peaks, axis=0, kind="stable")[:_KEPT]
+        self._peaks, self._ages = (np.take_along_axis(a, order, axis=0) for a in (peaks, ages))
