@@ -180,3 +180,20 @@ def test_rain_is_one_disturbance_that_masks_nothing_and_hides_no_walker():
     (walker,) = starts(events)
     assert walker["centre_m"] == pytest.approx(100 + 1.4 * (seconds(walker) - 35), abs=10)
     assert not any(each["masked"] for each in of_type(events, "state"))
+
+
+@pytest.mark.parametrize("mps", [1.4, 3])
+def test_a_loud_source_at_walking_pace_is_no_vehicle(mps):
+    road = Road(45)
+    road.add(40, 60 + mps * (road.seconds - 15), road.between(15, 40))
+    events = road.events(routine=["vehicle"])
+    assert len(starts(events)) == 1
+    assert not activity(events)
+
+
+def test_a_digger_keeps_place_and_cause_when_a_car_passes():
+    road = Road(75).car(35)
+    events = road.blows(np.arange(15, 50, 1.1), 120, 35).events(routine=["vehicle"])
+    (end,) = ends(events)
+    assert (end["cause"], end["centre_m"]) == ("strikes", pytest.approx(120, abs=5))
+    assert "speed_mps" not in end

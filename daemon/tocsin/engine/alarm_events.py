@@ -44,11 +44,12 @@ class AlarmEvents:
         whole = replace(alarm.peak, channels=(first, last), zones=tuple(summary.zones))
         speed, spacing_m = alarm.track.typical, self._places.layout.spacing_m
         if case := alarm.case:
-            speed = (
-                case.vehicle.usual_mps / spacing_m if case.vehicle else speed or self._pace(case)
-            )
-            if case.struck_s > 0:  # the peak may be that of a passing vehicle
-                whole = replace(whole, centre=alarm.latest.centre)
+            if case.vehicle:
+                speed = case.vehicle.usual_mps / spacing_m
+            elif case.cause != "unknown":
+                speed = self._pace(case)
+            if case.struck_centre is not None:  # the peak may be that of a passing vehicle
+                whole = replace(whole, centre=case.struck_centre)
         extra = {
             "reason": reason,
             "started_ns": summary.started_ns,
@@ -61,10 +62,13 @@ class AlarmEvents:
         """In channels a second."""
         if alarm.case and alarm.case.vehicle:
             return alarm.case.vehicle.speed_mps / self._places.layout.spacing_m
-        return alarm.track.measure() or (self._pace(alarm.case) if alarm.case else None)
+        if alarm.case and alarm.case.cause != "unknown":
+            return self._pace(alarm.case)
+        return alarm.track.measure()
 
     def _pace(self, case: Case) -> float | None:
-        pace = case.walking_mps() if case.cause == "footsteps" else None
+        """A known cause has a speed only if it walks. Any other would be a passing vehicle's."""
+        pace = case.pace if case.cause == "footsteps" else None
         return pace / self._places.layout.spacing_m if pace else None
 
     def _event(

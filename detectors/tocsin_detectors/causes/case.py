@@ -32,9 +32,13 @@ class Case:
     top: float = 0.0  # its highest score over its limit
     widespread: bool = False
     struck_s: float = -np.inf  # when the test for repeated strikes last found it
+    struck_score: float = 0.0  # that test's highest, while it alone told the place
+    struck_centre: float | None = None  # the channel at which that was
+    loud_s: float = -np.inf  # when its level itself was last over the limit
     vehicle: Vehicle | None = None
     settled: bool = False  # it is known not to be a vehicle
     cause: Cause = "unknown"
+    pace: float | None = None  # in m/s, when it was last seen to walk
     beats_per_s: float | None = None
     band_levels: Floats | None = None  # summed over its life
     _points: deque[tuple[float, float, float]] = field(

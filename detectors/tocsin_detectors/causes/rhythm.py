@@ -14,7 +14,8 @@ _LEAST_BEATS = 4
 # Regular beats: the level must correlate with itself one and two periods later, by this much more
 # than half way between. A short series does so by chance, and then needs more.
 _CONTRAST, _BY_CHANCE = 0.25, 4.0
-_LEAST_SWING_DB = 0.3  # of the regular part; a machine's hum leaves a fainter ripple
+# Of the regular part, where it swings most. A machine's tones beat against each other more faintly.
+_LEAST_SWING_DB = 0.7
 _STRIKE_DB, _STRIKE_DEVIATIONS = 6.0, 4.0  # an irregular strike stands this far over its sides
 _STEADY_DB = 1.0  # the most that a steady source's level varies from second to second
 _MOST_COLUMNS = 24  # into which a wide stretch is averaged
@@ -40,7 +41,7 @@ def regular_beats_per_s(levels: Floats, rate_hz: float) -> float | None:
     for each in (swings.mean(axis=1, keepdims=True), swings):
         contrasts = _contrasts(each, periods)
         best = float(contrasts.max())
-        if best >= least and each.var(axis=0).mean() * best >= _LEAST_SWING_DB**2:
+        if best >= least and each.var(axis=0).max() * best >= _LEAST_SWING_DB**2:
             # Three times the period fits too, so the shortest that fits nearly as well is taken.
             first = periods[np.argmax(contrasts >= 0.6 * best)]
             period_s = float(periods[np.argmax(contrasts * (periods < 1.5 * first))]) / rate_hz

@@ -15,6 +15,8 @@ _MOST_DB = 8.0  # that one point counts for, so that a loud knock cannot carry a
 # How long a line is, and the least speed at which that covers enough ground to judge by.
 _SPANS = ((6.0, SLOWEST_MPS), (3.0, 9.0))
 _SPEED_STEP = 1.14
+# These are tried too, and then dropped, so that a loud walker is not taken for the slowest vehicle.
+_ON_FOOT_MPS = (1.4, 2.5, 4.0)
 _APART_M = 22.0  # lines that come closer than this, in one direction, are the same ridge
 _FAINT_DB = 1.0  # the least evidence that is worth reporting
 
@@ -86,14 +88,16 @@ def find_ridges(waterfall: Waterfall, channels: slice) -> list[Ridge]:
             ridges.append(ridge)
         elif ridge.evidence_db > ridges[same].evidence_db:
             ridges[same] = ridges[same]._replace(evidence_db=ridge.evidence_db)
-    return ridges
+    return [ridge for ridge in ridges if abs(ridge.speed_mps) >= SLOWEST_MPS]
 
 
 def _lines(grid: Grid, contrasts: Levels, slowest: float) -> list[tuple[float, Ridge]]:
     """The best line that ends in each cell, for each direction, with its mean contrast."""
     steps, cells = contrasts.shape
     count = math.ceil(math.log(_FASTEST_MPS / slowest, _SPEED_STEP))
-    speeds = np.geomspace(slowest, _FASTEST_MPS, count) * np.array([[1], [-1]])
+    speeds = np.append(_ON_FOOT_MPS, np.geomspace(slowest, _FASTEST_MPS, count)) * np.array(
+        [[1], [-1]]
+    )
     ago = (np.arange(steps)[::-1] + 0.5) * grid.step_s
     offsets = np.rint(-speeds[..., None] * ago / grid.cell_m).astype(np.intp)
     pad = int(np.abs(offsets).max())

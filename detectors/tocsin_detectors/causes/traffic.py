@@ -14,6 +14,8 @@ _SURE_DB = 2.2  # the evidence that starts a track; far less keeps one going
 _COAST_S = 3.0
 _LATELY_S = 15.0
 _DOUBLE_M = 15.0
+# Somebody on foot can pass for this slow a vehicle once, but not at several reviews in a row.
+_DOUBTFUL_MPS, _SIGHTINGS, _DOUBT_S = 7.0, 4, 0.8
 
 
 class Traffic:
@@ -23,12 +25,14 @@ class Traffic:
         self._waterfall = waterfall
         self._length_m = (waterfall.channels - 1) * waterfall.spacing_m
         self.moving: list[Vehicle] = []
+        self._doubtful: dict[Vehicle, int] = {}  # with the sightings that each still needs
         self._gone: list[Vehicle] = []  # lately; they may still explain a knock
 
     def review(self, time_s: float, disturbed: Iterable[Range]) -> None:
         self._gone += [each for each in self.moving if not self._lasts(each, time_s)]
         self._gone = [each for each in self._gone if time_s - each.seen_s < 2 * _LATELY_S]
         self.moving = [each for each in self.moving if self._lasts(each, time_s)]
+        self._doubtful = {v: n for v, n in self._doubtful.items() if time_s - v.seen_s < _DOUBT_S}
         for each in self.moving:
             each.left = each.distance(time_s, min(max(each.at(time_s), 0), self._length_m)) > 0
         for stretch in self._stretches(disturbed):
@@ -60,7 +64,7 @@ class Traffic:
         return None
 
     def clear(self) -> None:
-        self.moving, self._gone = [], []
+        self.moving, self._gone, self._doubtful = [], [], {}
 
     def _drop_doubles(self, time_s: float) -> None:
         """Two tracks that have come together in one direction follow the same vehicle."""
@@ -97,4 +101,13 @@ class Traffic:
         ]:
             min(free, key=miss).sight(time_s, ridge.metres, ridge.speed_mps)
         elif not near and ridge.evidence_db >= _SURE_DB:
-            self.moving.append(Vehicle(time_s, ridge.metres, time_s, ridge.metres, ridge.speed_mps))
+            self._start(time_s, ridge)
+
+    def _start(self, time_s: float, ridge: Ridge) -> None:
+        vehicle = Vehicle(time_s, ridge.metres, time_s, ridge.metres, ridge.speed_mps)
+        if abs(ridge.speed_mps) < _DOUBTFUL_MPS:
+            earlier = next((v for v in self._doubtful if v.continues(time_s, *ridge[:2])), None)
+            if needed := (self._doubtful.pop(earlier) if earlier else _SIGHTINGS) - 1:
+                self._doubtful[vehicle] = needed
+                return
+        self.moving.append(vehicle)

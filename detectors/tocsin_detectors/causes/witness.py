@@ -24,6 +24,7 @@ _EXPLAINS_M, _AROUND_M = 60.0, 200.0  # a vehicle this near may have made it, or
 _BRIEF_S, _BARELY, _END_M = 4.0, 1.25, 4.0
 _BEYOND_M = 40.0  # past an end of the fibre, a vehicle no longer has findings of its own
 _RUNNING_MPS, _STEPS_HZ = 8.0, (1.5, 5.0)  # a slower track with such beats is somebody running
+_LINGERS_S = 7.0  # for which the test for strikes goes on finding what has stopped
 _STEADY_S = 10.0  # over which a machine must be steady
 _WIDE_M = 500.0  # no vehicle but a train shakes this much at once
 _HEARD_M = 100.0  # to each side of the centre, for a rhythm
@@ -85,13 +86,19 @@ class Witness:
             (part.details or {}).get("cause"): part for part in sorted(parts, key=lambda p: p.score)
         }
         best = causes.get(None) or parts[0]
+        if None in causes:
+            case.loud_s = time_s
         if struck := causes.get("strikes"):
             case.struck_s, case.settled = time_s, True
-            # Beside traffic the strikes tell the place, since the loudest thing may be a lorry.
-            if (traffic := self._traffic_near(time_s, case)) or None not in causes:
-                best = struck
-            if traffic or case.beats_per_s is None:
+            if (traffic := self._traffic_near(time_s, case)) or case.beats_per_s is None:
                 case.beats_per_s = (struck.details or {})["beats_per_s"]
+            if None not in causes and time_s - case.loud_s <= _LINGERS_S and not traffic:
+                return case.metres / self._spacing_m  # it has stopped, and only its count lingers
+            # Beside traffic the strikes tell the place, since the loudest thing may be a lorry.
+            if traffic or None not in causes:
+                best = struck
+                if struck.score > case.struck_score:
+                    case.struck_score, case.struck_centre = struck.score, struck.centre
         case.widespread |= "widespread" in causes
         case.span = first, last = best.channels
         case.width_m = max(case.width_m, (last + 1 - first) * self._spacing_m)
@@ -130,7 +137,7 @@ class Witness:
             self._follow_centre(time_s, case, steady_mps)
         if case.vehicle:
             case.cause = "footsteps" if self._is_runner(case, case.vehicle) else "vehicle"
-        elif live and not self._has_ceased(time_s, case):
+        elif live and not self._has_ceased(time_s, case) and not self._is_passed(time_s, case):
             case.vote(self._fixed_cause(time_s, case))
             case.settled |= case.cause != "unknown" and not self._may_be_traffic(time_s, case)
 
@@ -170,6 +177,11 @@ class Witness:
         case.beats_per_s = beats
         return beats is not None and _STEPS_HZ[0] <= beats <= _STEPS_HZ[1]
 
+    def _is_passed(self, time_s: float, case: Case) -> bool:
+        """Whether a vehicle drowns it just now, so that its earlier cause should stand."""
+        near = (each.distance(time_s, case.metres) <= _EXPLAINS_M for each in self._traffic.moving)
+        return case.cause != "unknown" and time_s - case.struck_s > _REVIEW_S and any(near)
+
     def _has_ceased(self, time_s: float, case: Case) -> bool:
         levels = self._levels_of(case, min(time_s - case.started_s, _STEADY_S)).mean(axis=1)
         last = levels[-max(1, round(_REVIEW_S * self._waterfall.rate_hz)) :]
@@ -190,7 +202,7 @@ class Witness:
             case.beats_per_s = rhythm.beats_per_s(levels, rate_hz) or (
                 case.beats_per_s if struck else None
             )
-        walking = case.walking_mps() is not None
+        case.pace = (walking := case.walking_mps()) or case.pace
         if struck or case.beats_per_s:
             return "footsteps" if walking else "strikes"
         lately = levels[-round(_STEADY_S * rate_hz) :]
