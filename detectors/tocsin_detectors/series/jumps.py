@@ -12,6 +12,9 @@ _STRETCH = 2 * SPAN  # rows, within which two jumps would be one alarm
 _MOST_VALUES = 2**19  # that are measured while it learns, which bounds the time and memory
 _RANKS = 32  # how many of a channel's largest jumps are kept, at ever wider intervals of rank
 _REACH = 2.0  # times the largest jump that was learnt, past which nothing is extrapolated
+_ENOUGH_ROWS = (
+    400  # fewer show too little of a range, which is then widened by the root of the lack
+)
 _LEAST_STEPS = 3  # the range of a coarse sensor is taken to be this many of its steps at least
 
 
@@ -41,9 +44,11 @@ class JumpLearner:
         self._step = np.full(channels, 1.0 if counts else np.nan)
         self._peaks, self._wobbles = [np.zeros((0, channels))], [np.zeros((0, channels))]
         self._room = max(8 * _STRETCH, _MOST_VALUES // channels)  # rows
+        self._rows = 0
 
     def add(self, rows: Floats) -> None:
         """Take one unbroken stretch of quiet readings."""
+        self._rows += len(rows)
         self._low = np.fmin(self._low, np.fmin.reduce(rows))
         self._high = np.fmax(self._high, np.fmax.reduce(rows))
         steps = np.abs(np.diff(rows, axis=0))
@@ -57,6 +62,7 @@ class JumpLearner:
     def arrays(self) -> Arrays:
         """The keys are part of the stored format. A channel that never moved has no range."""
         ranges = np.maximum(self._high - self._low, _LEAST_STEPS * self._step)
+        ranges *= max(1, _ENOUGH_ROWS / max(1, self._rows)) ** 0.5
         peaks, wobbles = np.vstack(self._peaks), np.sort(np.vstack(self._wobbles), axis=0)
         if not len(peaks):
             return {"jump_ranges": ranges}
