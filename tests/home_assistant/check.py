@@ -71,7 +71,8 @@ class HomeAssistant:
 
     def wait_until_connected(self):
         """The event entity is available whenever Home Assistant has a broker."""
-        wait_until(lambda: self.states().get(ALARMS, "unavailable") != "unavailable", "a broker")
+        away = (None, "unavailable")
+        wait_until(lambda: self.states().get(ALARMS) not in away, "a broker", 120)
 
 
 class Site:
@@ -167,6 +168,7 @@ def test_alarms_while_home_assistant_is_down_and_the_daemon_restarts(site, assis
     site.stop_daemon(signal.SIGKILL)
     site.start_daemon(ZONES)
     assistant.start()
+    assistant.wait_until_connected()
     wait_until(lambda: len(assistant.told()) > 2, "the missed alarms")
     site.watch()
     site.assert_told_of_each_once()
