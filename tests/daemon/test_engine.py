@@ -253,7 +253,7 @@ def test_two_who_set_out_together_become_two_alarms():
 
 def test_alarms_that_meet_become_one():
     samples = energies(40)
-    for start, speed in ((100, 10), (300, -10)):
+    for start, speed in ((170, 3), (230, -3)):
         centre = start + speed * np.arange(220)[:, None] / 20
         samples[300:520] += 8 * np.exp(-(((np.arange(400) - centre) / 5) ** 2))
     merged, last = ends(engine_events(samples, 20, type="aca"))

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tocsin_detectors.adaptation.tuning import Tuning
 from tocsin_detectors.arrays import Floats
 from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.calibration.sharing import BudgetSplit, ScoreModel
@@ -34,19 +33,17 @@ class ScaleLimits:
     main: Threshold  # of the squared deviation; its verdict speaks for every scale
     reported: float  # in standard errors; every scale's score is put on this measure
     size_per_cycle: float  # how many independent deviations one cycle of the whole fibre holds
-    gain: float = 1.0  # on the calibrated limits, from what has been learnt since
+    least: dict[Scale, Floats]  # what the paper's least shift alone asks for
 
-    def retuned(self, tuning: Tuning) -> "ScaleLimits":
-        """The record holds peaks over the whole limit, so the paper's least shift moves too."""
-        gain = math.sqrt(tuning.factor) / self.gain
-        by_scale = {scale: gain * limit for scale, limit in self.by_scale.items()}
-        return replace(
-            self,
-            by_scale=by_scale,
-            main=tuning.threshold,
-            reported=gain * self.reported,
-            gain=gain * self.gain,
-        )
+    def retuned(self, gain: float, main: Threshold) -> "ScaleLimits":
+        """These limits times `gain`, except that none goes under the paper's least shift.
+
+        Real backgrounds have rare transients that a record of some hours has not yet seen, and that
+        least shift is what keeps a loose budget among them.
+        """
+        by_scale = {s: np.maximum(gain * each, self.least[s]) for s, each in self.by_scale.items()}
+        reported = self.reported * float((by_scale[MAIN] / self.by_scale[MAIN]).max())
+        return replace(self, by_scale=by_scale, main=main, reported=reported)
 
     def shift(self, procedure: Procedure) -> Floats:
         """The rise of a cycle's mean that alarms, in frame deviations, for each band."""
@@ -83,6 +80,8 @@ def set_limits(
     spans = spans_of(procedure)
     factors = dict(zip(scales, arrays["factors"], strict=True))
 
+    least: dict[Scale, Floats] = {}
+
     def score_model(index: int) -> ScoreModel:
         width = WIDTHS[scales[index].width]
         # Only a rise counts, so each comparison is half a trial of the squared deviation.
@@ -97,7 +96,7 @@ def set_limits(
         """The higher of the limits that the budget and the least shift ask for, by band."""
         scale = scales[index]
         error = procedure.error(spans[scale.span])
-        by_shift = least_shift * factors[MAIN] * WIDTHS[scale.width] / error
+        least[scale] = by_shift = least_shift * factors[MAIN] * WIDTHS[scale.width] / error
         by_budget = reskew(math.sqrt(found.value), arrays["skews"][index]) * factors[scale]
         return np.asarray(np.maximum(by_budget, by_shift))
 
@@ -114,4 +113,4 @@ def set_limits(
     reported = max(math.sqrt(main.value), procedure.least_shift / procedure.error(procedure.z))
     cycles = calibration.facts["frames"] / procedure.z
     size = max(1.0, bands * float(arrays["looks"][0]) / cycles)
-    return ScaleLimits(budget, by_scale, factors, main, reported, size)
+    return ScaleLimits(budget, by_scale, factors, main, reported, size, least)

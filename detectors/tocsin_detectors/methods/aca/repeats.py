@@ -15,6 +15,7 @@ from tocsin_detectors.ranges import runs, widen
 SHARE = 0.03  # of the budget
 _WINDOW, _PAUSE = round(40 / BLOCK_S), round(6 / BLOCK_S)  # in blocks, like all times here
 _MEMORY = round(3600 / BLOCK_S)  # of the usual count
+_KNOWN = round(300 / BLOCK_S)
 _TRIAL_S = 10.0  # windows this far apart count as separate chances of a false alarm
 # Strikes come in bunches, and a short record misses rare ones, so the usual count is raised.
 _BUNCHING, _UNSEEN = 1.5, 0.2
@@ -36,7 +37,7 @@ class RepeatTest:
         self._window = np.zeros((_WINDOW, channels), np.uint8)
         self._count = np.zeros(channels, np.int16)
         self._now = 0
-        self._struck_at, self._over_at = np.full((2, channels), -2 * _WINDOW)
+        self._struck_at, self._over_at, self._high_at = np.full((3, channels), -2 * _WINDOW)
         self._over_for = np.zeros(channels, int)
         self.masked = np.zeros(channels, bool)
         self.ratios: Floats | None = None  # each count over its limit, while any is over
@@ -44,10 +45,11 @@ class RepeatTest:
 
     def add(self, counts: Counts, usable: Mask) -> Mask | None:
         """Take in a block. Returns the channels that have just been masked, if any."""
+        counts = counts * usable
         leaving = self._window[self._now % _WINDOW]
         if self._adapt and self._now >= _WINDOW:
-            # Strikes become usual only once they have left the window without being in an alarm.
-            calm = usable & (self._now - self._over_at > _WINDOW)
+            # Strikes become usual only once they have left the window, far from any alarm.
+            calm = usable & (self._now - np.maximum(self._over_at, self._high_at) > _WINDOW)
             keep = np.where(self._blocks < _MEMORY, 1, 1 - calm / _MEMORY)
             self._strikes = self._strikes * keep + leaving * calm
             self._blocks = self._blocks * keep + calm
@@ -57,6 +59,8 @@ class RepeatTest:
         leaving[:] = counts
         self._struck_at[counts > 0] = self._now
         self._now += 1
+        # Work that stays just under the limit must not be learnt, once the usual count is known.
+        self._high_at[(2 * self._count >= self._limits) & (self._blocks >= _KNOWN)] = self._now
         over = usable & (self._count >= self._limits) & (self._now - self._struck_at <= _PAUSE)
         if self.ratios is None and not over.any() and not self.masked.any():
             return None

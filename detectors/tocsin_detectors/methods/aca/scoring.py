@@ -1,5 +1,6 @@
 """A calibrated fibre: a decision at every frame, and adaptation at the end of every cycle."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -64,6 +65,7 @@ class AcaScorer:
         # Only rises are trials, and the added scales have as much of the budget again.
         trials = calibrated.size * procedure.z / 2 * min(2, len(limits.by_scale))
         self.tests = [AuditedTest(limits.main, limits.size_per_cycle / 2, trials, local=True)]
+        self._calibrated_limits = limits
         self._last_level = np.array([limits.main.level])
         self._begin()
         # In this cycle so far: its frames, its top score over the threshold, and where it alarmed.
@@ -90,7 +92,8 @@ class AcaScorer:
         self._frames = 0
 
     def retune(self, tunings: Sequence[Tuning]) -> None:
-        self._limits = self._limits.retuned(tunings[0])
+        gain = math.sqrt(tunings[0].factor)
+        self._limits = self._calibrated_limits.retuned(gain, tunings[0].threshold)
         self._pooling.set_limits(self._limits)
         self._background.floor.shift = self._limits.shift(self._procedure)
         self._background.follow()
@@ -146,7 +149,8 @@ class AcaScorer:
         for i in np.flatnonzero(tops >= 1).tolist():
             floor = None if by_floor is None else by_floor[i]
             found[i] = self._findings(ratios[i], by_budget[i], floor, deviations[i], usable[i])
-        masked = self._add_strikes(frames, usable, tops, found)
+        # A frozen sender repeats one chance blip for ever, which would pass for regular strikes.
+        masked = self._add_strikes(frames, usable & (not frozen), tops, found)
         # A loop is no evidence of quiet, but whatever it does show should still alarm.
         working = np.count_nonzero(usable, axis=1) * ((tops >= 1) | (not frozen))
         profiles, levels = np.where(usable, ratios, np.float32("nan")), self._levels(frames, usable)
