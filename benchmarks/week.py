@@ -41,7 +41,7 @@ HABITS = {
     "10 dB louder, at a stroke": Habit(louder_db=10, days=7),
     "10 dB louder over 30 min, ±15 min": Habit(louder_db=10, ramp_s=1800, jitter_s=900),
     "spells of spikes of 7 deviations": Habit(spikes=7),
-    "spells of a tone of 4": Habit(tone=4),
+    "spells of a tone of 4 deviations": Habit(tone=4),
     "spells of spikes of 20, `must_catch = 300`": Habit(spikes=20, keys={"must_catch": 300}),
     "spells of spikes of 20": Habit(spikes=20),
 }

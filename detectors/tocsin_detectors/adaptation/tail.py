@@ -99,7 +99,8 @@ class RecordedTail:
         longer = self._peaks.entries * self._test.trials_per_entry >= threshold.quiet.count
         trusted = passed and longer and self._peaks.entries >= self._test.least_entries
         lowest = self._least if trusted else min(1.0, self.factor)
-        highest = MOST_RISE if near else 1.0 if threshold.verdict.supported else _HEADROOM
+        stays = threshold.verdict.supported or self._test.keen
+        highest = MOST_RISE if near else 1.0 if stays else _HEADROOM
         target = min(max(needed, lowest), highest)
         if abs(math.log(target / self.factor)) >= math.log(_LEAST_MOVE):
             self.factor = min(max(target, self.factor / _MOST_MOVE), self.factor * _MOST_MOVE)

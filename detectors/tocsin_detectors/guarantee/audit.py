@@ -44,6 +44,7 @@ class AuditedTest:
     steady: bool = True  # its levels mean something, and may be followed
     least_entries: float = 0  # that a record must hold before anything is extrapolated from it
     graded: bool = True  # otherwise it only follows its record, and its alarms answer for it
+    keen: bool = False  # it is not raised towards a budget that it cannot keep in any case
 
 
 class AuditEntries(NamedTuple):

@@ -50,7 +50,9 @@ class FusionScorer:
         self._entries = BandEntries(limits.bands, limits.noise, step / block_rows(window), span)
         self._checks = SensorChecks(calibration.arrays, limits, span * step / limits.needs.rate_hz)
         self.tests = (
-            [AuditedTest(whole, whole.tail.dof, span), *self._entries.tests] if whole else []
+            [AuditedTest(whole, whole.tail.dof, span, keen=True), *self._entries.tests]
+            if whole
+            else []
         )
         self.expected = model.counts > 0
 
