@@ -1,24 +1,45 @@
-"""What format version 1 stored must open in every later version. Never make those files again."""
+"""What a format version stored must open in every later one. Never make those files again."""
 
 import shutil
 import socket
 
+import numpy as np
 import pytest
 
 from tests.brokers import Subscriber
 from tests.daemon.sites import daemon_thread
 from tests.support import ROOT, ends, starts, states
+from tocsin.engine.runner import Runner
 from tocsin.mqtt.embedded import free_port
+from tocsin.site.load import load_site
+from tocsin.state.calibrations import (
+    FORMAT,
+    calibration_path,
+    checkpoint_path,
+    load_calibration,
+    unpack_checkpoint,
+)
+from tocsin.state.files import unpack_arrays
+from tocsin_drivers.block import Layout
 
 RECORDED = ["1529228325da2e21", "11ff12b96f866998"]  # a walk, and a cut
 LEFT_OPEN = "eed9c15b1512d8fa"  # by a later run that was killed
 
 
+VERSIONS = {"v1": RECORDED, "v2/detectors": ["8636a37940359dd2"]}  # with their captures' alarms
+
+
 @pytest.fixture(autouse=True)
-def version_1(tmp_path):
-    shutil.copytree(ROOT / "tests/stored/v1", tmp_path, dirs_exist_ok=True)
+def version(request, tmp_path):
+    folder = getattr(request, "param", "v1")
+    shutil.copytree(ROOT / "tests/stored" / folder, tmp_path, dirs_exist_ok=True)
+    return folder
 
 
+every_version = pytest.mark.parametrize("version", VERSIONS, indirect=True)
+
+
+@every_version
 @pytest.mark.parametrize(
     ("scene", "source", "options", "detectors"),
     [
@@ -46,11 +67,29 @@ def test_each_calibration_arms_its_detector(tocsin, scene, source, options, dete
     assert {alarm["detector"] for alarm in starts(events)} == detectors
 
 
-def test_the_capture_gives_its_alarms(tocsin, tmp_path):
+@every_version
+def test_the_capture_gives_its_alarms(tocsin, tmp_path, version):
     shutil.rmtree(tmp_path / "state")
-    assert sorted(end["id"] for end in ends(tocsin("replay", "run.mcap").events)) == sorted(
-        RECORDED
-    )
+    alarms = ends(tocsin("replay", "run.mcap").events)
+    assert sorted(end["id"] for end in alarms) == sorted(VERSIONS[version])
+
+
+@pytest.mark.parametrize("version", ["v2/detectors"], indirect=True)
+def test_each_checkpoint_is_resumed_whole(tmp_path):
+    site = load_site(tmp_path / "tocsin.toml")
+    for name, settings in site.detectors.items():
+        path = calibration_path(site.state_dir, name)
+        made_for = unpack_arrays(path.read_bytes(), FORMAT, path)[0]["made_for"]
+        names = tuple(made_for["channel names"] or ()) or None
+        layout = Layout(made_for["channels"], made_for["rate_hz"], names=names)
+        runner = Runner("old", name, settings, layout, 1.0)
+        load_calibration(site.state_dir, runner)
+        path = checkpoint_path(site.state_dir, name)
+        _, stored = unpack_arrays(path.read_bytes(), FORMAT, path)
+        unpack_checkpoint(path.read_bytes(), runner, path)
+        resumed = runner.lifecycle.checkpoint()
+        for key, array in stored.items():
+            np.testing.assert_array_equal(resumed[key], array, f"{name}: {key}")
 
 
 def test_the_outbox_is_delivered_whole(tocsin, tmp_path, mosquitto, capsys):

@@ -191,10 +191,8 @@ def test_a_slow_fade_of_the_far_half_is_no_cut():
 
 def test_a_cautious_threshold_tightens_and_a_nuisance_never_lifts_it_past_must_catch():
     rng = np.random.default_rng(0)
-    budget = {"probability": 0.5, "per": "1h"}
     site = {"site": "t", "sources": {"s": {"type": "file", "rate_hz": RATE}}}
-    site["detectors"] = {"d": {"type": "aca", "source": "s", "scale": "log", "false_alarm": budget}}
-    site["detectors"]["d"]["epsilon"] = 1.0  # so that the paper's least shift leaves room
+    site["detectors"] = {"d": {"type": "aca", "source": "s", "scale": "log"}}
     pipeline = Pipeline(parse_site(site, ROOT), "s", Layout(4, RATE))
     (runner,), row = pipeline.runners, 0
 
