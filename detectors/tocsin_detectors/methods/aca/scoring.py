@@ -64,7 +64,11 @@ class AcaScorer:
         self._channel_flags = ChannelFlags(calibrated, procedure, limits, fault_frames)
         # Only rises are trials, and the added scales have as much of the budget again.
         trials = calibrated.size * procedure.z / 2 * min(2, len(limits.by_scale))
-        self.tests = [AuditedTest(limits.main, limits.size_per_cycle / 2, trials, local=True)]
+        # A calibration that had channels enough to check its tail needs no tightening, and one
+        # record of the highest peak could not say which of its scales has room.
+        least = math.inf if limits.main.verdict.supported else 0
+        dof = limits.size_per_cycle / 2
+        self.tests = [AuditedTest(limits.main, dof, trials, local=True, least_entries=least)]
         self._calibrated_limits = limits
         self._last_level = np.array([limits.main.level])
         self._begin()
