@@ -26,7 +26,7 @@ RECORDED = ["1529228325da2e21", "11ff12b96f866998"]  # a walk, and a cut
 LEFT_OPEN = "eed9c15b1512d8fa"  # by a later run that was killed
 
 
-VERSIONS = {"v1": RECORDED, "v2/detectors": ["8636a37940359dd2"]}  # with their captures' alarms
+VERSIONS = {"v1": RECORDED, "v2/detectors": ["0612569dd1758031"]}  # with their captures' alarms
 
 
 @pytest.fixture(autouse=True)
