@@ -9,7 +9,7 @@ from tocsin_detectors.arrays import Arrays, Floats, Mask
 from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.decisions import Finding
 from tocsin_detectors.methods.aca.options import Options
-from tocsin_detectors.methods.aca.strikes import BLOCK_S, Counts
+from tocsin_detectors.methods.aca.strikes import BLOCK_S, CHAINED_S, Counts
 from tocsin_detectors.ranges import runs, widen
 
 SHARE = 0.03  # of the budget
@@ -38,10 +38,10 @@ class RepeatTest:
         self._count = np.zeros(channels, np.int16)
         self._now = 0
         self._struck_at, self._over_at, self._high_at = np.full((3, channels), -2 * _WINDOW)
-        self._over_for = np.zeros(channels, int)
+        self._over_for, self._pause = np.zeros((2, channels), int)
         self.masked = np.zeros(channels, bool)
         self.ratios: Floats | None = None  # each count over its limit, while any is over
-        self._set_limits()
+        self.promise(True)
 
     def add(self, counts: Counts, usable: Mask) -> Mask | None:
         """Take in a block. Returns the channels that have just been masked, if any."""
@@ -57,11 +57,14 @@ class RepeatTest:
                 self._set_limits()
         self._count += counts.astype(np.int16) - leaving
         leaving[:] = counts
-        self._struck_at[counts > 0] = self._now
+        struck = counts.nonzero()[0]
+        # Work has stopped once two blows at its present pace have failed to come.
+        self._pause[struck] = np.minimum(2 * (self._now - self._struck_at[struck]) + 1, _PAUSE)
+        self._struck_at[struck] = self._now
         self._now += 1
         # Work that stays just under the limit must not be learnt, once the usual count is known.
         self._high_at[(2 * self._count >= self._limits) & (self._blocks >= _KNOWN)] = self._now
-        over = usable & (self._count >= self._limits) & (self._now - self._struck_at <= _PAUSE)
+        over = usable & (self._count >= self._limits) & (self._now - self._struck_at <= self._pause)
         if self.ratios is None and not over.any() and not self.masked.any():
             return None
         self._over_at[widen(over, 2 * self._reach)] = self._now
@@ -98,6 +101,17 @@ class RepeatTest:
             self._blocks = checkpoint["strike_blocks"].copy()
             self._set_limits()
 
+    def promise(self, promised: bool) -> None:
+        """Say whether the budget can be kept at all. Beside traffic, catching comes first."""
+        self._promised = promised
+        self._set_limits()
+
     def _set_limits(self) -> None:
         usual = self._strikes * _WINDOW / np.maximum(self._blocks, _WINDOW)
-        self._limits = 1 + self._allowed.searchsorted(_BUNCHING * usual + _UNSEEN)
+        expected = _BUNCHING * usual + _UNSEEN
+        if self._promised:
+            # Noise strikes every channel alike, at random. Only those strikes that follow
+            # another are counted, but a chance run counts in full, so the limit is for them all.
+            counted = _BUNCHING * (self._strikes.sum() + 1) * _WINDOW / max(self._blocks.sum(), 1)
+            expected = np.maximum(expected, math.sqrt(counted * _WINDOW * BLOCK_S / CHAINED_S))
+        self._limits = 1 + self._allowed.searchsorted(expected)

@@ -130,6 +130,7 @@ class AcaScorer:
         self.sensitivity = self._hearing.sensitivity(
             self._limits, self._baselines.level, self._quiet.level
         )
+        self._repeats.promise(self.sensitivity.conflict is None)
 
     def _expected_only(self, flags: Masks) -> Masks:
         return raised({flag: mask & self.expected for flag, mask in flags.items()})

@@ -19,6 +19,7 @@ _FLANK_M, _FLANK_NOISE_DB = 25.0, 3.0  # what the flanks did counts only beyond 
 # A strike counts only if it follows another at such an interval. A car's second axle comes sooner.
 # The latest leaves room for one blow of slow work to be lost in traffic.
 _SOONEST_S, _LATEST_S = 0.45, 5.2
+CHAINED_S = _LATEST_S - _SOONEST_S
 _NOISE_BLOCKS = 100  # over which each frame deviation is averaged
 _STEP_TO_DEVIATION = math.sqrt(math.pi) / 2  # for normal noise
 
