@@ -173,8 +173,8 @@ def test_the_history_command(tmp_path, tocsin, monkeypatch):
     assert "neither a duration" in tocsin("history", "--since", "01/02/2026").refusal
     monkeypatch.setattr("sys.stdout.isatty", lambda: True)
     assert tocsin("history").out.splitlines() == [
-        "1970-01-01 00:00:01.0  room     peak 9 / 5; lasted 1.0 s, then quiet",
-        "1970-01-01 00:00:03.0  fence    score 9 / 5; guarantee modelled; "
+        "1970-01-01 00:00:01.0  a  room     peak 9 / 5; lasted 1.0 s, then quiet",
+        "1970-01-01 00:00:03.0  id3  fence    score 9 / 5; guarantee modelled; "
         "still open; not yet delivered",
     ]
     history.close()
