@@ -112,6 +112,8 @@ class RepeatTest:
         if self._promised:
             # Noise strikes every channel alike, at random. Only those strikes that follow
             # another are counted, but a chance run counts in full, so the limit is for them all.
-            counted = _BUNCHING * (self._strikes.sum() + 1) * _WINDOW / max(self._blocks.sum(), 1)
+            counted = (
+                _BUNCHING * (self._strikes.sum() + _UNSEEN) * _WINDOW / max(self._blocks.sum(), 1)
+            )
             expected = np.maximum(expected, math.sqrt(counted * _WINDOW * BLOCK_S / CHAINED_S))
         self._limits = 1 + self._allowed.searchsorted(expected)
