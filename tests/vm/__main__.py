@@ -20,8 +20,10 @@ GUESTS = ("room", "upkeep")
 LIMIT_S = 3600
 RECORDINGS = {
     "quiet.npy": "--duration 10m",
-    "still.log": "--duration 60s --seed 1",
+    # The daemon takes a signal that it has heard before for a loop, so each is played only once.
+    **{f"still{number}.log": f"--duration 60s --seed {10 + number}" for number in range(1, 6)},
     "walk.log": "--duration 12s --seed 2 --event walk@3s+3s",
+    "walk2.log": "--duration 12s --seed 4 --event walk@3s+3s",
 }
 KERNEL_OPTIONS = [
     *("console=ttyS0", "quiet", "panic=-1", "mitigations=off", "cryptomgr.notests"),

@@ -61,8 +61,8 @@ def test_canplayer_raises_an_alarm(room, inbox):
 
 def test_replay_raises_an_alarm_and_keeps_order_and_timing(room, inbox):
     with running("candump -L -r 4000000 vcan0 >heard.log"):
-        assert_one_walk(inbox, "tocsin replay walk.log --to vcan0")
-    (due, sent), (came, heard) = frames("walk.log"), frames("heard.log")
+        assert_one_walk(inbox, "tocsin replay walk2.log --to vcan0")
+    (due, sent), (came, heard) = frames("walk2.log"), frames("heard.log")
     assert heard == sent
     # By the median, since a busy guest delays some frames. A wrong pace would move them all.
     delays = [after - before for before, after in zip(due, came, strict=True)]
@@ -89,7 +89,7 @@ def test_the_simulator_raises_an_alarm(room, inbox):
 
 def test_a_bad_reload_is_refused_and_a_good_one_taken(room, journal):
     pid, good = show("MainPID"), SITE.read_text()
-    with running("canplayer -I still.log vcan0=can0"):
+    with running("canplayer -I still1.log vcan0=can0"):
         try:
             SITE.write_text(good.replace('"fusion"', '"fuzion"'))
             sh("systemctl reload tocsin")
@@ -109,14 +109,14 @@ def test_a_bad_reload_is_refused_and_a_good_one_taken(room, journal):
 
 def test_it_recovers_alone_when_the_bus_returns(room, inbox, journal):
     pid = show("MainPID")
-    with running("canplayer -I still.log vcan0=can0"):
+    with running("canplayer -I still2.log vcan0=can0"):
         wait_for_scores(2)
         gone = Inbox()
         sh("ip link delete vcan0")
         assert "vcan0" in gone.wait_for("state/room", state="fault")["reason"]
     sh("systemctl restart tocsin-vcan@vcan0")
     back = Inbox()
-    with running("canplayer -I still.log vcan0=can0"):
+    with running("canplayer -I still3.log vcan0=can0"):
         back.wait_for("state/room", state="clear")
     wait_for_silence(back)
     assert show("MainPID") == pid
@@ -125,7 +125,7 @@ def test_it_recovers_alone_when_the_bus_returns(room, inbox, journal):
 
 def test_a_step_of_the_clock_raises_no_alarm(room, inbox):
     # canplayer paces itself by the wall clock, so it would stall.
-    with running("tocsin replay still.log --to vcan0"):
+    with running("tocsin replay still4.log --to vcan0"):
         wait_for_scores(2)
         for step in ("+1 hour", "-1 hour"):
             sh(f"date -s '{step}'")
@@ -144,5 +144,5 @@ def test_the_watchdog_restarts_a_stopped_daemon(room, inbox, journal):
     journal.wait_for("Failed with result 'watchdog'")
     journal.wait_for("most recent call first")
     assert show("MainPID") not in (pid, "0")
-    with running("canplayer -I still.log vcan0=can0"):
+    with running("canplayer -I still5.log vcan0=can0"):
         inbox.wait_for("state/room", state="clear")  # not `learning`: it kept its calibration
