@@ -1,8 +1,9 @@
 """The slower detectors' `must_catch`: a limit on each channel's jumps, whatever the budget."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask
+from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask, run_lengths
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.guarantee.sensitivity import Conflict, Sensitivity
 from tocsin_detectors.series.jumps import SIGNAL, SPAN, departures, held, jumps_per_row
@@ -25,6 +26,7 @@ class Floor:
         self._allowed, self._rate_hz = budget.alarms_per_s, rate_hz
         self._before = np.full((SPAN - 1, len(watched)), np.nan)
         self._pending = np.zeros(len(watched))  # the largest ratios since the last decision
+        self._latched = np.zeros(len(watched), bool)  # it has jumped, and has not yet settled
         self._limits = np.full(len(watched), np.inf)
         self.deaf = np.zeros(len(watched), bool)
 
@@ -54,13 +56,12 @@ class Floor:
         rows = np.concatenate([self._before, readings])
         self._before = rows[len(readings) :].copy()
         near = np.fmax.reduce(rows) - np.fmin.reduce(rows) >= self._limits
+        self._latched &= near
         if not (near.any() or self._pending.any()):  # nearly always
             return None
         ratios = np.zeros((len(readings) + 1, len(near)))
-        ratios[:-1, near] = held(departures(rows[:, near])) / self._limits[near]
-        ratios[ratios < 1] = 0
-        if excused is not None and not self._stated:
-            ratios[:-1][excused] = 0
+        heeded = np.ones(readings.shape, bool) if excused is None or self._stated else ~excused
+        ratios[:-1, near] = self._ratios(rows[:, near], near, heeded[:, near])
         ratios[0] = np.maximum(ratios[0], self._pending)
         largest = np.maximum.reduceat(ratios, np.append(0, due + 1))
         self._pending = largest[-1]
@@ -68,3 +69,21 @@ class Floor:
 
     def gap(self) -> None:
         self._before.fill(np.nan)
+        self._latched.fill(False)
+
+    def _ratios(self, rows: Floats, channels: Mask, heeded: Mask) -> Floats:
+        """Each row's jump over its limit, or 0 if it is under it.
+
+        A channel that has jumped stays at 1 until its readings keep within the limit of each other
+        again. Without that deadband, one spell of wild readings would be a string of alarms.
+        """
+        limits = self._limits[channels]
+        ratios = held(departures(rows)) / limits
+        jumped = (ratios >= 1) & heeded
+        windows = sliding_window_view(rows, SPAN, axis=0)
+        wild = np.fmax.reduce(windows, axis=-1) - np.fmin.reduce(windows, axis=-1) >= limits
+        # It is latched wherever its last jump is more recent than its last settled row.
+        since_jump = run_lengths(~jumped, 1 - self._latched[channels])
+        latched = since_jump < run_lengths(wild & heeded, np.ones(len(limits), np.int64))
+        self._latched[channels] = latched[-1]
+        return np.where(jumped, ratios, latched)
