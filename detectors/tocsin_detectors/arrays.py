@@ -16,8 +16,10 @@ _LARGEST_SAMPLE = 1e100  # no instrument reads more, and its square would come c
 
 def readable(samples: Samples) -> Floats:
     """A float64 copy, in which infinite and absurdly large values are missing."""
-    plausible = np.abs(samples, dtype=np.float64) < _LARGEST_SAMPLE
-    return np.where(plausible, samples, np.float64("nan"))
+    values = samples.astype(np.float64)
+    if samples.dtype.kind == "f":
+        values[np.abs(values) >= _LARGEST_SAMPLE] = np.nan
+    return values
 
 
 def run_lengths(holds: Mask, before: Indices) -> Indices:
@@ -25,6 +27,8 @@ def run_lengths(holds: Mask, before: Indices) -> Indices:
 
     `before` is the last row of the previous result, so that runs carry on from push to push.
     """
+    if not holds.any():
+        return np.zeros(holds.shape, np.int64)
     row = np.arange(1, len(holds) + 1)[:, None]
     return np.asarray(row - np.maximum.accumulate(np.where(holds, -before, row), axis=0))
 
@@ -32,6 +36,8 @@ def run_lengths(holds: Mask, before: Indices) -> Indices:
 def changed_rows(rows: NDArray[Any], before: NDArray[Any]) -> list[int]:
     """The rows that differ from the row above them. `before` is above the first."""
     differs = rows != np.concatenate([before[None], rows[:-1]])
+    if not differs.any():
+        return []
     changed: list[int] = np.flatnonzero(differs.any(axis=tuple(range(1, rows.ndim)))).tolist()
     return changed
 
@@ -39,3 +45,10 @@ def changed_rows(rows: NDArray[Any], before: NDArray[Any]) -> list[int]:
 def column_means(values: Floats) -> Floats:
     """The mean down each column without its NaNs, or 0 (and no warning) if all are NaN."""
     return np.asarray(np.nansum(values, axis=0) / np.maximum(1, (~np.isnan(values)).sum(axis=0)))
+
+
+def windows_of(rows: NDArray[Any], length: int) -> NDArray[Any]:
+    """NumPy's `sliding_window_view` down the first axis, without its slow checks."""
+    rows = np.ascontiguousarray(rows)
+    shape = (len(rows) - length + 1, *rows.shape[1:], length)
+    return np.ndarray(shape, rows.dtype, rows, 0, (*rows.strides, rows.strides[0]))

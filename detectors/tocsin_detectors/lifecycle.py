@@ -271,8 +271,8 @@ class Lifecycle:
     def _decide(self, scored: Scored) -> Iterator[Output]:
         """The decisions that count, cut wherever something changes."""
         decisions = scored.decisions
-        if not (enough := scored.working >= self._min_sensors).all():
-            decisions = decisions.part(enough)
+        if len(decisions) and scored.working.min() < self._min_sensors:
+            decisions = decisions.part(scored.working >= self._min_sensors)
         verdicts = self._grade.add(scored.entries)
         remarks = {each.row: each for each in scored.remarks}
         changes = {each.row: each for each in scored.changes}

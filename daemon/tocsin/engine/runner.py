@@ -1,9 +1,8 @@
 """One detector on a timed stream: its life cycle's rows become times, and its decisions events."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable
-
-import numpy as np
 
 from tocsin.engine.adapting import Adapting
 from tocsin.engine.alarm_events import AlarmEvents
@@ -269,15 +268,15 @@ class Runner:
         """While no alarm is open, whole runs of quiet decisions are dealt with at once."""
         self.has_decided = True
         notable = decisions.have_findings()
-        notable[1:] |= np.diff(times_ns) > self._patience_ns
-        stops = np.append(np.flatnonzero(notable), len(decisions))
+        notable[1:] |= times_ns[1:] - times_ns[:-1] > self._patience_ns
+        stops = [*notable.nonzero()[0].tolist(), len(decisions)]
         events: list[Event] = []
         start = 0
         while start < len(decisions):
             time_ns = int(times_ns[start])
             events += self._check_overdue(time_ns)
             calm = self._deciding and not self._alarms.busy and not notable[start]
-            stop = int(stops[stops.searchsorted(start)]) if calm else start + 1
+            stop = stops[bisect_left(stops, start)] if calm else start + 1
             times, part = times_ns[start:stop], decisions.part(slice(start, stop))
             if self._witness and part.levels is not None:
                 self._witness.observe(part.levels)
@@ -293,9 +292,8 @@ class Runner:
     def _step_alarms(self, time_ns: int, decisions: Decisions, index: int) -> list[Event]:
         zones = self._alarms.zones()
         decision = decisions.at(index)
-        if (
-            self._adapting.raised
-        ):  # an alarm that this ends has been adapted to, and has not gone quiet
+        # An alarm that a risen threshold ends has been adapted to, and has not gone quiet.
+        if self._adapting.raised:
             decision = decision._replace(absorbed=((0, self.places.layout.channels - 1),))
         alarms = self._adapting.tally(self._alarms.step(time_ns, decision))
         self._adapting.attempt.disturbed |= self._alarms.busy

@@ -18,8 +18,8 @@ class PeakScores:
         self._peak: tuple[float, float] | None = None  # the score, and its threshold
 
     def add(self, times_ns: Indices, decisions: Decisions) -> list[Event]:
-        intervals = times_ns // self._interval_ns
-        closing = np.flatnonzero(intervals != np.append(self._interval, intervals[:-1])).tolist()
+        intervals = np.concatenate([[self._interval], times_ns // self._interval_ns])
+        closing = (intervals[1:] != intervals[:-1]).nonzero()[0].tolist()
         self._interval = int(intervals[-1])
         ratios = decisions.scores / decisions.thresholds
         events: list[Event] = []

@@ -41,7 +41,8 @@ class SteadyLevel:
 
     def add(self, levels: Floats, peaks: Floats, clock_s: float) -> None:
         """Take the audit's entries since the last review."""
-        self._levels, self._peaks = np.append(self._levels, levels), np.append(self._peaks, peaks)
+        self._levels = np.concatenate([self._levels, levels])
+        self._peaks = np.concatenate([self._peaks, peaks])
         if len(self._levels) < _LEAST_ENTRIES:
             return
         logs = np.sort(np.log(np.maximum(self._levels / self._usual, 1e-12)))
@@ -61,6 +62,8 @@ class SteadyLevel:
         A time of day that has not been seen is taken to be as loud as the calibration. So the
         threshold falls for a quiet night only once the morning after it is known.
         """
+        if not self._blocks:  # as for a test whose level is not followed
+            return 1.0
         slots = _slots(clock_s, min(until_s + _AHEAD_S, clock_s + DAY_S))
         return self._ratio(max(self._recent, *map(self._usual_at, slots)))
 
@@ -88,12 +91,14 @@ class SteadyLevel:
         for day, slot in (divmod(each, _SLOTS) for each in _slots(first_s, last_s)):
             if self._days[row := day % _DAYS] != day:
                 self._days[row], self._profile[row] = day, np.nan
-            self._profile[row, slot] = np.fmax(self._profile[row, slot], self._recent)
+            if not self._profile[row, slot] >= self._recent:  # or it is NaN as yet
+                self._profile[row, slot] = self._recent
 
     def _usual_at(self, slot: int) -> float:
         """The loudest of the other days or, from three on, the second loudest."""
-        others = self._profile[self._days != slot // _SLOTS, slot % _SLOTS].tolist()
-        seen = sorted(level for level in others if not math.isnan(level))
+        day, levels = slot // _SLOTS, self._profile[:, slot % _SLOTS].tolist()
+        days = zip(self._days.tolist(), levels, strict=True)
+        seen = sorted(level for other, level in days if other != day and not math.isnan(level))
         return float(seen[-1 - (len(seen) >= 3)]) if seen else 0.0
 
 

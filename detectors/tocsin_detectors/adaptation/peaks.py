@@ -52,16 +52,17 @@ class Peaks:
         if self.entries > self._memory:
             for each in (self._counts, self._exposure, self._doubtful):
                 each *= math.exp(-entries / self._memory)
-        np.add.at(self._counts, _bins(heights), 1)
-        self._exposure[: _bins(np.array(limit)) + 1] += entries
+        bins = np.minimum(np.maximum((heights - _LOWEST) / _STEP, 0), _BINS - 1).astype(np.intp)
+        np.add.at(self._counts, bins, 1.0)
+        self._exposure[: _bin(limit) + 1] += entries
 
     def add_alarm(self, height: float) -> None:
         """It counts against the grade, and has no part in the fit."""
-        self._doubtful[_bins(np.array(height))] += 1
+        self._doubtful[_bin(height)] += 1
 
     def above(self, height: float) -> float:
         """How many alarms a threshold at this height would have raised."""
-        return float((self._counts + self._doubtful)[_bins(np.array(height)) :].sum())
+        return float((self._counts + self._doubtful)[_bin(height) :].sum())
 
     def fit(self, peaks: float, chance: float, *, power_law: bool) -> Fit | None:
         """Fit the highest `peaks`, and find the height that an entry passes with this `chance`.
@@ -98,5 +99,5 @@ class Peaks:
             array[:] = checkpoint[name]
 
 
-def _bins(heights: Floats) -> np.ndarray:
-    return np.asarray(np.clip((heights - _LOWEST) / _STEP, 0, _BINS - 1), np.intp)
+def _bin(height: float) -> int:
+    return int(min(max((height - _LOWEST) / _STEP, 0), _BINS - 1))

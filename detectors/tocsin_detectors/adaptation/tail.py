@@ -42,14 +42,15 @@ class RecordedTail:
 
     def add(self, peaks: Floats, limit: float) -> None:
         """Take the entries' peaks since the last review, when the threshold was at `limit`."""
-        loud = peaks >= limit
-        quiet = np.convolve(loud, np.ones(2 * _GUARD + 1))[_GUARD:-_GUARD] == 0
-        if np.mean(~quiet) > _MOST_DISTURBED:
-            return
-        around = np.pad(peaks, 1)
-        tops = peaks[quiet & (peaks > around[:-2]) & (peaks >= around[2:])]
-        self._peaks.add(self._origin + np.log(tops), int(quiet.sum()), self._height(limit))
-        self._unfitted += int(quiet.sum())
+        around = np.concatenate([[0], peaks, [0]])
+        tops, entries = (peaks > around[:-2]) & (peaks >= around[2:]), len(peaks)
+        if (loud := peaks >= limit).any():
+            quiet = np.convolve(loud, np.ones(2 * _GUARD + 1))[_GUARD:-_GUARD] == 0
+            tops, entries = tops & quiet, int(quiet.sum())
+            if len(peaks) - entries > _MOST_DISTURBED * len(peaks):
+                return
+        self._peaks.add(self._origin + np.log(peaks[tops]), entries, self._height(limit))
+        self._unfitted += entries
         if self._unfitted >= _GROWTH * self._peaks.entries:
             self._fit()
 

@@ -1,5 +1,6 @@
 """The alarms that look like the background, counted against the budget."""
 
+from bisect import bisect_left, bisect_right
 from dataclasses import astuple, dataclass
 
 import numpy as np
@@ -52,7 +53,9 @@ class Tally:
 
     def judge(self, now_s: float) -> None:
         recent = [a for a in self.alarms.values() if 0 <= now_s - a.first_s <= self._horizon_s]
-        doubtful = _like_background(recent)
+        if not recent or not (doubtful := _like_background(recent)):
+            self.verdict = None
+            return
         count, span_s = len(doubtful), max(1.0, min(self.watched_s, self._horizon_s))
         if len(recent) == MOST_ALARMS:  # older ones have been forgotten
             span_s = min(span_s, max(now_s - recent[0].first_s, 1.0))
@@ -94,11 +97,11 @@ class Tally:
 
 def _like_background(alarms: list[PastAlarm]) -> list[PastAlarm]:
     """Those that are marked as nuisances, or else are marginal or of a size that recurs."""
-    faint = np.array([each.ratio for each in alarms if each.mark != REAL and each.ratio < _PLAIN])
+    faint = sorted(each.ratio for each in alarms if each.mark != REAL and each.ratio < _PLAIN)
 
     def recurs(ratio: float) -> bool:
-        alike = (faint >= ratio / _ALIKE) & (faint <= ratio * _ALIKE)
-        return ratio < _PLAIN and bool(alike.sum() >= _RECURRENCES)
+        alike = bisect_right(faint, ratio * _ALIKE) - bisect_left(faint, ratio / _ALIKE)
+        return ratio < _PLAIN and alike >= _RECURRENCES
 
     return [
         each

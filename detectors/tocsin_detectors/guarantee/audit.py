@@ -8,7 +8,6 @@ from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
 from tocsin_detectors.arrays import Floats, Indices, Mask, run_lengths
@@ -19,6 +18,7 @@ from tocsin_detectors.guarantee.verdict import Verdict
 # The level is averaged over these numbers of entries, so that a big change shows soon and a small
 # one later. For `fusion` they are half a minute, two minutes and ten minutes.
 SPANS = (24, 96, 480)
+_SPANS = np.array(SPANS)
 # A level that wanders as it did in the calibration passes this many of its deviations about once
 # in 4,000 independent looks, so that much change is no news.
 WANDER_DEVIATIONS = 3.5
@@ -81,7 +81,7 @@ class Audit:
         self._test, threshold, tail = test, test.threshold, test.threshold.tail
         # The mean of logarithms resists one loud entry, and lies this far under the plain mean's.
         self._bias = 1 / test.dof_per_entry + 1 / (3 * test.dof_per_entry**2)
-        self._errors = CHANCE_ERRORS * np.sqrt(2 * self._bias / np.array(SPANS))
+        self._errors = CHANCE_ERRORS * np.sqrt(2 * self._bias / _SPANS)
         self._plain = Tail(tail.dof, threshold.level).threshold(threshold.chance)
         # A spike is a peak that the model expects in only one of twenty longest spans.
         trials = SPANS[-1] * test.trials_per_entry
@@ -117,40 +117,44 @@ class Audit:
 
     def add(self, entries: AuditEntries) -> dict[int, Verdict]:
         """Returns each change of verdict, by the row at which it came."""
-        joined = np.hstack([self._waiting, np.array([entries.levels, entries.peaks], float)])
+        joined = np.concatenate([self._waiting, (entries.levels, entries.peaks)], axis=1)
         self._waiting = joined[:, -2 * _GUARD :]
-        if joined.shape[1] <= 2 * _GUARD:
+        if (count := joined.shape[1] - 2 * _GUARD) <= 0:
             return {}
         levels, peaks = joined[:, _GUARD:-_GUARD]
-        around = sliding_window_view(joined[1], 2 * _GUARD + 1)
-        highest = around.max(axis=1)
-        quiet = (highest < 1) | self._test.local
-        disturbed_for = run_lengths(~quiet[:, None], self._disturbed_for)
-        self._disturbed_for = disturbed_for[-1]
-        # A spike is a high peak with calm on both sides, whether or not it raised an alarm.
-        calm_around = np.maximum(around[:, 0], around[:, -1]) < self._rare
-        spikes = self._count_spikes((peaks == highest) & calm_around & (peaks > self._rare))
-        shifts = self._shifts(levels, quiet)
-        return self._conclude(
-            entries.rows[-len(peaks) :], shifts, spikes, disturbed_for[:, 0] >= _ENDLESS
-        )
+        if joined[1].max() < min(1, self._rare):  # nearly always
+            quiet, is_spike, endless = np.ones(count, bool), *np.zeros((2, count), bool)
+            self._disturbed_for = np.zeros(1, np.int64)
+        else:
+            around = np.array([joined[1, first:][:count] for first in range(2 * _GUARD + 1)])
+            highest = around.max(axis=0)
+            quiet = (highest < 1) | self._test.local
+            disturbed_for = run_lengths(~quiet[:, None], self._disturbed_for)
+            self._disturbed_for, endless = disturbed_for[-1], disturbed_for[:, 0] >= _ENDLESS
+            # A spike is a high peak with calm on both sides, whether or not it raised an alarm.
+            calm_around = np.maximum(around[0], around[-1]) < self._rare
+            is_spike = (peaks == highest) & calm_around & (peaks > self._rare)
+        spikes, shifts = self._count_spikes(is_spike), self._shifts(levels, quiet)
+        return self._conclude(entries.rows[-count:], shifts, spikes, endless)
 
     def _count_spikes(self, is_spike: Mask) -> Floats:
         """For each entry, the spikes in the longest span that ends with it."""
-        joined = np.concatenate([self._spikes, is_spike.astype(float)])
+        joined = np.concatenate([self._spikes, is_spike])
         self._spikes = joined[-SPANS[-1] :]
-        totals = np.concatenate([[0], np.cumsum(joined)])
+        if not joined.any():
+            return joined[-len(is_spike) :]
+        totals = _totals(joined)
         ends = np.arange(len(totals) - len(is_spike), len(totals))
         return np.asarray(totals[ends] - totals[np.maximum(ends - SPANS[-1], 0)])
 
     def _shifts(self, levels: Floats, quiet: Mask) -> Floats:
         """`[entry, span]`: the log of the recent level over the calibrated one, or NaN as yet."""
         logs = np.log(np.maximum(levels[quiet], 1e-12) / self._test.threshold.level)
-        ends = (len(self._levels) + np.cumsum(quiet))[:, None]
+        ends = (len(self._levels) + quiet.cumsum())[:, None]
         joined = np.concatenate([self._levels, logs])
         self._levels = joined[-SPANS[-1] :]
-        totals, starts = np.concatenate([[0], np.cumsum(joined)]), ends - SPANS
-        means = (totals[ends] - totals[np.maximum(starts, 0)]) / SPANS
+        totals, starts = _totals(joined), ends - _SPANS
+        means = (totals[ends] - totals.take(starts, mode="clip")) / _SPANS
         return np.where(starts >= 0, means + self._bias, np.nan)
 
     def _conclude(
@@ -161,8 +165,11 @@ class Audit:
             share = HYSTERESIS if self._complaint else 1.0
             louder = shifts[first:] - self._bounds[1] > share * self._most_rise
             moved = louder | (self._bounds[0] - shifts[first:] > share * self._most_fall)
+            spiky = spikes[first:] >= share * self._most_spikes
+            if not (self._complaint or moved.any() or spiky.any() or endless.any()):
+                break  # nearly always
             span = moved.argmax(axis=1)  # the shortest that shows a change
-            found = np.where(spikes[first:] >= share * self._most_spikes, _Complaint.SPIKIER, 0)
+            found = np.where(spiky, _Complaint.SPIKIER, 0)
             way = np.where(
                 louder[np.arange(len(span)), span], _Complaint.LOUDER, _Complaint.QUIETER
             )
@@ -181,6 +188,13 @@ class Audit:
             return self._threshold.verdict
         change = f"{math.exp(shift):.3g} times what they were"
         return Verdict("unsupported", _REASONS[self._complaint].format(change=change))
+
+
+def _totals(values: Floats) -> Floats:
+    """The sum of the values before each index, up to and including their length."""
+    totals = np.zeros(len(values) + 1)
+    values.cumsum(out=totals[1:])
+    return totals
 
 
 class RunningGrade:

@@ -45,8 +45,10 @@ def never_changed(calibration: Arrays) -> Mask:
 
 def _carried(rows: Floats, last: Floats) -> Floats:
     """`last` and then the rows, each missing value replaced by the one before."""
-    stacked = np.vstack([last, rows])
-    source = np.where(np.isnan(stacked), 0, np.arange(len(stacked))[:, None])
+    stacked = np.concatenate([last[None], rows])
+    if not (missing := np.isnan(stacked))[1:].any():
+        return stacked
+    source = np.where(missing, 0, np.arange(len(stacked))[:, None])
     return np.take_along_axis(stacked, np.maximum.accumulate(source, axis=0), axis=0)
 
 
