@@ -44,7 +44,7 @@ class Watched:
             self.record.add(self.now + np.arange(60.0), scores / 20, peaks)
             self.now, over = self.now + 60, over + np.count_nonzero(peaks >= 1)
             self.record.digest(self.now, self.now, trusted=True)
-            self.record.retune(self.now, self.now + 60)
+            self.record.retune(self.now, self.now + 60, ())
         return over
 
     @property
@@ -122,11 +122,22 @@ def test_a_nuisance_is_expected_at_the_times_of_day_that_its_marks_suggest(hours
         nuisances.mark(at, at + 60, 0, nuisance=True)
 
     def factor(hour):
-        return nuisances.factor(DAY + hour * HOUR, DAY + hour * HOUR + 60)
+        return nuisances.factor(nuisances.due(DAY + hour * HOUR, DAY + hour * HOUR + 60))
 
     assert all(factor(hour) > 3 for hour in raised) and not any(map(factor, left))
     nuisances.note(40 * DAY, came=False)
     assert not any(map(factor, raised))
+
+
+def test_a_test_that_a_nuisance_seldom_crosses_goes_by_the_timetable_of_one_that_it_often_does():
+    often, seldom, apart = Nuisances(), Nuisances(), Nuisances()
+    for nuisances, hours in ((often, range(9, 18)), (seldom, [9]), (apart, [3])):
+        for hour in hours:
+            nuisances.episodes.append(Episode(hour * HOUR, hour * HOUR + 60, 40 - 2 * hour))
+            nuisances.mark(hour * HOUR, hour * HOUR + 60, 0, nuisance=True)
+    last_hour, night = (often.due(DAY + h * HOUR, DAY + h * HOUR + 60) for h in (17.2, 22))
+    assert seldom.factor(last_hour) == often.factor(last_hour) == 44
+    assert apart.factor(last_hour) == seldom.factor(night) == 0
 
 
 @pytest.mark.parametrize(

@@ -67,8 +67,10 @@ class Adapter:
     def retune(self, now_s: float, offset_s: float) -> list[Change]:
         self.tally.watched_s = max(self.tally.watched_s, 1.0)
         self.tally.judge(now_s)
-        clock_s = now_s + offset_s
-        changes = [record.retune(clock_s, clock_s + self._review_s) for record in self._records]
+        clock_s, until_s = now_s + offset_s, now_s + offset_s + self._review_s
+        # A nuisance crosses some tests only now and then, so they go by the others' timetable too.
+        due = [mark for each in self._records for mark in each.nuisances.due(clock_s, until_s)]
+        changes = [record.retune(clock_s, until_s, due) for record in self._records]
         # Tests mostly move together, and the first speaks for the others.
         return list({each.kind: each for each in reversed(changes) if each}.values())
 

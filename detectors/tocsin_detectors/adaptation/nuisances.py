@@ -1,7 +1,9 @@
 """What one test has alarmed at, and how high it must stay to pass over the marked nuisances."""
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -60,11 +62,11 @@ class Nuisances:
         elif now_s - self._last_seen_s > _LAPSE_S:
             self._marks.clear()
 
-    def factor(self, clock_s: float, until_s: float) -> float:
-        """The least threshold between these local times, over the calibrated one, or 0."""
+    def due(self, clock_s: float, until_s: float) -> list[Episode]:
+        """The marks whose like is to be expected between these local times."""
         if not self._marks:
-            return 0.0
-        first, last, peak, offset = np.array([astuple(each) for each in self._marks]).T
+            return []
+        first, last, offset = np.array([(e.first_s, e.last_s, e.offset_s) for e in self._marks]).T
         begins, lengths = (first + offset - _AROUND_S) % DAY_S, last - first + 2 * _AROUND_S
         due = ((clock_s - begins) % DAY_S <= lengths) | (
             (begins - clock_s) % DAY_S <= until_s - clock_s
@@ -72,13 +74,23 @@ class Nuisances:
         occasions = 1 + np.count_nonzero(np.diff(np.sort(first)) > _AROUND_S)
         if occasions >= _LEAST_OCCASIONS:
             # It keeps no timetable, but may keep to a part of the day, such as working hours.
-            order = np.sort(begins)
-            pauses = np.diff(order, append=order[0] + DAY_S)
-            longest = int(pauses.argmax())
-            real = occasions * (1 - pauses[longest] / DAY_S) ** (occasions - 1) < _BY_CHANCE
-            if not (real and (clock_s - order[longest]) % DAY_S < pauses[longest]):
+            order = np.argsort(begins)
+            pauses = np.diff(begins[order], append=begins[order[0]] + DAY_S)
+            pause, before = pauses.max(), order[pauses.argmax()]
+            real = occasions * (1 - pause / DAY_S) ** (occasions - 1) < _BY_CHANCE
+            if not (real and lengths[before] < (clock_s - begins[before]) % DAY_S < pause):
                 due[:] = True
-        return _HEADROOM * float(peak[due].max(initial=0))
+        return list(compress(self._marks, due))
+
+    def factor(self, due: Sequence[Episode]) -> float:
+        """The least threshold while these marks are due, over the calibrated one, or 0.
+
+        They may be another test's. This test's marks count if they are of the same alarms.
+        """
+        for mark in sorted(self._marks, key=lambda each: -each.peak) if due else ():
+            if any(mark.overlaps(each.first_s, each.last_s) for each in due):
+                return _HEADROOM * mark.peak
+        return 0.0
 
     def checkpoint(self) -> Arrays:
         lists = {"episodes": self.episodes, "marks": self._marks}

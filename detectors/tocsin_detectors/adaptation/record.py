@@ -1,6 +1,7 @@
 """The record of one test's background, and the tuning that follows from it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -25,7 +26,7 @@ class Record:
     def __init__(self, test: AuditedTest) -> None:
         self._test = test
         self._level, self._tail, self.nuisances = SteadyLevel(test), RecordedTail(test), Nuisances()
-        self._waiting: list[Floats] = []  # each `[time or level or peak, entry]`
+        self._waiting: list[Floats] = []  # each `[level or peak, entry]`
         self._last_s = -math.inf  # of the last entry
         self._run = 0  # the entries of the episode that is still going on
         self._parts = (1.0, 1.0, 0.0)  # the level, the tail's factor and the marks' factor
@@ -36,7 +37,7 @@ class Record:
     ) -> None:
         """Entries that are not `background` serve only for marks to refer to."""
         if background:
-            self._waiting.append(np.array([times_s, levels, peaks], float))
+            self._waiting.append(np.array([levels, peaks], float))
         if not (self._run or peaks.max() >= 1):  # nearly always
             self._last_s = float(times_s[-1])
             return
@@ -59,7 +60,7 @@ class Record:
         waiting, self._waiting = self._waiting, []
         if not (waiting and trusted):
             return
-        _, levels, peaks = np.hstack(waiting)
+        levels, peaks = np.concatenate(waiting, axis=1)
         if self._test.steady and not self._test.local:
             self._level.add(levels, peaks, clock_s)
         level, tail, marked = self._parts
@@ -67,13 +68,16 @@ class Record:
         if marked <= level * tail:  # or the nuisances would be learnt for every time of day
             self._tail.add(np.maximum(peaks, 1e-12) * tail, tail)
 
-    def retune(self, clock_s: float, until_s: float) -> Change | None:
-        """Set `tuning` for the time until the next review. Says why, if the threshold has moved."""
+    def retune(self, clock_s: float, until_s: float, due: Sequence[Episode]) -> Change | None:
+        """Set `tuning` for the time until the next review. Says why, if the threshold has moved.
+
+        `due` are the marks, of any of the detector's tests, that are expected in that time.
+        """
         before, (level, tail, _) = self.tuning, self._parts
         expected = self._level.expected(clock_s, until_s)
         if expected == 1 or abs(math.log(expected / level)) >= _LEAST_MOVE:
             level = expected
-        parts = (level, self._tail.factor, self.nuisances.factor(clock_s, until_s))
+        parts = (level, self._tail.factor, self.nuisances.factor(due))
         if parts == self._parts and self._tail.verdict == before.threshold.verdict:
             return None
         old, self._parts = self._parts, parts
