@@ -1,3 +1,4 @@
+import ast
 import os
 import shutil
 import subprocess
@@ -15,7 +16,10 @@ from tests.support import ROOT, lines
 from tests.webhook import serving_webhook
 from tocsin.cli.logs import configure_logs
 from tocsin.cli.main import main
+from tocsin.collector import no_collection
 
+# pytest, Playwright and the daemon's libraries all parse Python, in threads of this one process.
+ast.parse = no_collection()(ast.parse)
 configure_logs()
 settings.register_profile(
     "seeded",

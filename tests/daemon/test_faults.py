@@ -80,6 +80,10 @@ def about(printed, detector):
     return [event for event in printed if event.get("detector") == detector]
 
 
+def health_of(printed, source):
+    return [event for event in of_type(printed, "health") if event["source"] == source][-1]
+
+
 def wait_for(printed, detector, state, reason=""):
     """The detector's state, once it is this one."""
 
@@ -122,7 +126,10 @@ def serial_fence(*arguments, **options):
     return [frame(packet) for block in blocks for packet in encode_packets(block)]
 
 
-def test_a_can_adapter_vanishes_and_goes_bus_off(tmp_path):
+def test_a_can_adapter_vanishes_and_goes_bus_off(tmp_path, monkeypatch):
+    # Opening the port again empties it, and on a busy machine could do so in mid-write.
+    monkeypatch.setattr("tocsin_drivers.canbus.bus.REOPEN_BUS_OFF_S", 600)
+    monkeypatch.setattr("tocsin_drivers.canbus.bus.REOPEN_SILENT_S", 600)
     udp = free_port(socket.SOCK_DGRAM)
     with closing(Adapter(tmp_path / "ttyACM0")) as adapter:
         room = ROOM.format(bus=adapter.path).replace("virtual", "serial").replace("20s", "8s")
@@ -145,8 +152,7 @@ def test_a_can_adapter_vanishes_and_goes_bus_off(tmp_path):
 
             adapter.write([serial_can(0x20000040, stamp_s=9)])
             wait_for(printed, "room", "fault", "bus-off")
-            health = [e for e in of_type(printed, "health") if e["source"] == "pir"]
-            assert "bus-off" in health[-1]["reason"]
+            wait_until(lambda: "bus-off" in health_of(printed, "pir").get("reason", ""), "health")
             adapter.write(serial_room(8, walk_s=2, uptime_s=10, seed=2))
             wait_for_alarm(printed, "room", 2)
             wait_for(printed, "room", "clear")

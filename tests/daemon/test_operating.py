@@ -156,7 +156,7 @@ def test_relearning_keeps_watch_and_can_be_undone(tocsin, running, tmp_path):
     fence.learn()
     wait_until(lambda: stored.read_bytes() != first, "a new calibration")
     wait_until(lambda: "afresh" not in tocsin("status").out, "the order to end")
-    assert set(states(events[seen:])) == {"clear"}
+    assert set(wait_until(lambda: states(events[seen:]), "its new state")) == {"clear"}
     assert "previous calibration" in said(tocsin("relearn", "fence", "--undo"))
     assert stored.read_bytes() == first
     fence.send(2)

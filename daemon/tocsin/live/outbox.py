@@ -154,12 +154,13 @@ class Outbox:
             self._report("the disk is not responding")
 
     async def finish(self) -> None:
-        """Store what is left, and the last number that was given out."""
+        """Store what is left and the last number that was given out, and close the history."""
         await self.save()
         if self._writable and not self._stalled:
-            settling = self._disk.submit(self._history.numbering.settle, self.last_seq)
-            with contextlib.suppress(OSError):  # which includes a time-out
-                await asyncio.wait_for(asyncio.wrap_future(settling), DISK_PATIENCE_S)
+            self._disk.submit(self._history.numbering.settle, self.last_seq)
+            closing = asyncio.wrap_future(self._disk.submit(self._history.close))
+            with contextlib.suppress(OSError, sqlite3.Error):  # which includes a time-out
+                await asyncio.wait_for(closing, DISK_PATIENCE_S)
 
     async def keep_writing(self) -> None:
         """Until cancelled. The first write shows a bad disk before any alarm needs it."""

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from tocsin.collector import no_collection
 from tocsin.errors import UsageError
 from tocsin_detectors.arrays import Arrays
 from tocsin_drivers.errors import InputError, newer_format
@@ -92,7 +93,8 @@ def pack_arrays(version: int, header: dict[str, Any], arrays: Arrays) -> bytes:
 
 def unpack_arrays(content: bytes, version: int, path: Path) -> tuple[dict[str, Any], Arrays]:
     """Read what `pack_arrays` wrote, and refuse a format newer than `version`."""
-    with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as archive:
+    # NumPy parses each array's header as Python.
+    with no_collection(), np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as archive:
         arrays = dict(archive)
     header: dict[str, Any] = json.loads(arrays.pop("header").tobytes())
     if header["format"] > version:
