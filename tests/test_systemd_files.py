@@ -34,7 +34,7 @@ def test_the_exposure_is_at_most_two():
     assert float(re.search(r"Overall exposure level for \S+ ([\d.]+)", report)[1]) <= 2.0
 
 
-@pytest.mark.parametrize("name", ["tocsin", "tocsin-can@", "tocsin-vcan@"])
+@pytest.mark.parametrize("name", ["tocsin", "tocsin-compile", "tocsin-can@", "tocsin-vcan@"])
 def test_systemd_finds_no_fault_in_the_unit(name, tmp_path):
     # verify wants the program to exist, and here it is not under /opt.
     text = (FOLDER / f"{name}.service").read_text()
@@ -51,3 +51,12 @@ def test_the_site_file_keeps_its_state_where_the_service_can_write():
 
 def test_the_sysctl_allows_the_buffer_that_the_udp_reader_asks_for():
     assert int(setting(FOLDER / "tocsin.sysctl", "net.core.rmem_max")) >= RECEIVE_BUFFER
+
+
+def test_kernels_are_compiled_where_the_service_looks_for_them():
+    compiling = FOLDER / "tocsin-compile.service"
+    for key in ("User", "Group", "CacheDirectory", "Environment=NUMBA_CACHE_DIR"):
+        assert setting(compiling, key) == setting(SERVICE, key)
+    assert setting(compiling, "ExecStart") == setting(SERVICE, "ExecStart").replace(
+        "run", "compile"
+    )

@@ -2,6 +2,7 @@
 
 import pwd
 import subprocess
+import time
 from pathlib import Path
 
 import pytest
@@ -57,6 +58,11 @@ def test_it_runs_confined_as_its_own_user(service):
     assert "CapBnd:\t0000000000000000" in status
     assert "Seccomp:\t2" in status
     assert Path("/proc/sys/net/core/rmem_max").read_text() == "33554432\n"
+
+
+def test_compiling_for_a_room_has_nothing_to_do(service):
+    follow("Compile beforehand")
+    assert not any(Path("/var/cache/tocsin").rglob("*.nbc"))
 
 
 def test_can0_is_set_up_again_when_its_adapter_returns(inbox, journal):
@@ -137,6 +143,7 @@ def test_after_an_upgrade_fibres_work_in_the_sandbox(inbox, journal):
     follow("Upgrade")
     inbox.wait_for_status("online")
     assert any(Path("/var/cache/tocsin").rglob("*.nbc")), "the kernels were not cached"
+    started = int(show("ExecMainStartTimestampMonotonic")) / 1e6 - time.monotonic() + time.time()
 
     # The adapter comes after the start, when systemd has settled what may be opened.
     sh("modprobe xhci_pci")
@@ -148,6 +155,8 @@ def test_after_an_upgrade_fibres_work_in_the_sandbox(inbox, journal):
     with running(f"tocsin simulate {fence} --to udp://127.0.0.1:5600"):
         first, last = inbox.wait_for("alarm/fence", state="start")["position_m"]
     assert first <= 8 <= last
+    late = [path for path in Path("/var/cache/tocsin").rglob("*") if path.stat().st_mtime > started]
+    assert not [path for path in late if path.is_file()], "the daemon had to compile"
     history = [line for line in follow("Logs").splitlines() if line.startswith("{")]
     assert inbox.events("alarm/fence")[0]["id"] in "".join(history)
 

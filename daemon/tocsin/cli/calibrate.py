@@ -10,11 +10,12 @@ from tocsin.cli.options import option
 from tocsin.cli.printing import print_section, result_envelope
 from tocsin.cli.progress import progress
 from tocsin.cli.reporting import check_report, write_report
-from tocsin.engine.pipeline import Pipeline
 from tocsin.engine.runner import Runner
 from tocsin.errors import TocsinError, UsageError
 from tocsin.events import to_json
 from tocsin.live.feed import Feed, live_pipelines
+from tocsin.live.rehearsal import rehearse
+from tocsin.live.siding import LivePipeline
 from tocsin.recordings import Recording, open_recordings, play, total_bytes
 from tocsin.reports import page
 from tocsin.reports.calibration import calibration_card
@@ -41,7 +42,8 @@ def calibrate(
         raise UsageError("--duration is for live sources; recordings are always used whole")
     seconds = option("--duration", parse_duration, duration) if duration else None
     recordings = open_recordings(site, files)
-    pipelines = [each.pipeline for each in recordings] or live_pipelines(site)
+    live = [] if recordings else live_pipelines(site)
+    pipelines = [*(each.pipeline for each in recordings), *live]
     runners = [runner for pipeline in pipelines for runner in pipeline.runners]
     require_writable(site.state_dir)
     check_report(report)
@@ -56,9 +58,9 @@ def calibrate(
         # Learning must go on to the end of the data, and not stop by itself.
         runner.learn_rows = None
     # The live stream and its captures are in its units. An interrogator's files are always scaled.
-    streamed = [each.pipeline for each in recordings if each.captured] if recordings else pipelines
+    streamed = [each.pipeline for each in recordings if each.captured] or live
     unscaled = {each.source for each in streamed if is_unscaled(site, each.source)}
-    _gather(site, recordings, pipelines, wanted_rows)
+    _gather(site, recordings, live, wanted_rows)
 
     failures, cards = [], []
     for runner in runners:  # one detector's failure must not cost the others their data
@@ -84,7 +86,10 @@ def calibrate(
 
 
 def _gather(
-    site: Site, recordings: list[Recording], pipelines: list[Pipeline], wanted_rows: dict[str, int]
+    site: Site,
+    recordings: list[Recording],
+    pipelines: list[LivePipeline],
+    wanted_rows: dict[str, int],
 ) -> None:
     """Feed the learners with the recordings or, if there are none, from the live sources."""
     if recordings:
@@ -92,19 +97,21 @@ def _gather(
             for _ in play(site, recordings, advance):
                 pass
     else:
+        for source in (pipeline.source for pipeline in pipelines):
+            rehearse(site.sources[source], site.detectors_of(source).values())
         with progress("Listening to the quiet", 1) as advance:
             asyncio.run(_listen(site, pipelines, wanted_rows, advance))
 
 
 async def _listen(
     site: Site,
-    pipelines: list[Pipeline],
+    pipelines: list[LivePipeline],
     wanted_rows: dict[str, int],
     advance: Callable[[float], None],
 ) -> None:
     """Read each live source until it has given the wanted rows, or has stayed silent too long."""
 
-    async def listen(pipeline: Pipeline) -> None:
+    async def listen(pipeline: LivePipeline) -> None:
         feed = Feed(live_source(site, pipeline.source), pipeline)
         running = asyncio.create_task(feed.run())
         wanted = max(wanted_rows[runner.name] for runner in pipeline.runners)

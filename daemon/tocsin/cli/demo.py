@@ -18,6 +18,7 @@ from tocsin.errors import TocsinError
 from tocsin.events import Payload
 from tocsin.live.daemon import Daemon
 from tocsin.live.feed import live_pipelines
+from tocsin.live.rehearsal import rehearse
 from tocsin.mqtt.connection import TIMEOUT_S
 from tocsin.mqtt.embedded import embedded_broker, free_port
 from tocsin.mqtt.subscriber import follow
@@ -113,6 +114,7 @@ def _calibrate(site: Site) -> None:
     quiet = _scenes(seed=1, rounds=0)
     for pipeline in live_pipelines(site):
         (runner,) = pipeline.runners
+        rehearse(site.sources[pipeline.source], [runner.settings])
         learn_s = runner.settings.learn_s(runner.layout)
         for block in send.scene_blocks(quiet[pipeline.source], learn_s, 0, learn_s / 10):
             pipeline.push(block)

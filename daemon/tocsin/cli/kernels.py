@@ -11,6 +11,7 @@ import tocsin_detectors
 import tocsin_drivers
 
 _ROOM_BYTES = 20 * 10**6  # the free space that a disk must have to be trusted with the cache
+_TEMPORARY = "tocsin-temporary-"
 
 
 def place_kernel_cache() -> None:
@@ -28,15 +29,15 @@ def place_kernel_cache() -> None:
             if shutil.disk_usage(existing).free > _ROOM_BYTES:
                 return
             break
-    for memory in map(
-        Path, filter(None, (os.environ.get("RUNTIME_DIRECTORY"), "/dev/shm", "/tmp"))
-    ):
-        if _writable(memory) == memory and shutil.disk_usage(memory).free > _ROOM_BYTES:
-            os.environ["NUMBA_CACHE_DIR"] = folder_name = tempfile.mkdtemp(
-                prefix="tocsin-", dir=memory
-            )
-            atexit.register(shutil.rmtree, folder_name, ignore_errors=True)
+    for memory in filter(None, (os.environ.get("RUNTIME_DIRECTORY"), "/dev/shm", "/tmp")):
+        if _writable(Path(memory)) == Path(memory) and shutil.disk_usage(memory).free > _ROOM_BYTES:
+            os.environ["NUMBA_CACHE_DIR"] = name = tempfile.mkdtemp(prefix=_TEMPORARY, dir=memory)
+            atexit.register(shutil.rmtree, name, ignore_errors=True)
             return
+
+
+def cache_is_temporary() -> bool:
+    return Path(os.environ.get("NUMBA_CACHE_DIR", "")).name.startswith(_TEMPORARY)
 
 
 def _remove_damaged(folder: Path) -> None:

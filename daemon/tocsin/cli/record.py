@@ -10,10 +10,10 @@ from tocsin.captures.live import Captures
 from tocsin.captures.recorder import Limit
 from tocsin.captures.rotating import RotatingCapture
 from tocsin.cli.options import option
-from tocsin.engine.pipeline import Pipeline
 from tocsin.errors import TocsinError, UsageError
 from tocsin.faults import ActiveFaults
 from tocsin.live.feed import Feed
+from tocsin.live.siding import LivePipeline
 from tocsin.site.load import load_site
 from tocsin.site.values import parse_duration, parse_size
 from tocsin.state.unscaled import live_source
@@ -51,12 +51,16 @@ def record(
     capture, faults = rotating_capture(out, rotate, quota), ActiveFaults()
     captures = Captures(capture, lambda detector: {}, faults)
     feeds = [
-        Feed(live_source(whole, name), Pipeline(site, name, source.layout()), record=captures.add)
+        Feed(
+            live_source(whole, name), LivePipeline(site, name, source.layout()), record=captures.add
+        )
         for name, source in site.sources.items()
         if source.live
     ]
     if not feeds:
         raise UsageError(f"{config} has no live source to record")
+    for feed in feeds:
+        whole.sources[feed.pipeline.source].compile()
     earlier = capture.numbers()
     captures.arrange(site, [feed.pipeline for feed in feeds])
     print(f"Recording to {out}. Ctrl-C stops.", file=sys.stderr, flush=True)

@@ -13,6 +13,7 @@ from tocsin.cli.background import BackgroundPrinter
 from tocsin.cli.logs import logging_in_background
 from tocsin.cli.printing import event_printer
 from tocsin.live.daemon import Daemon
+from tocsin.live.rehearsal import is_rehearsing
 from tocsin.site.load import load_site
 from tocsin.stopping import stop_on_signals, wait_for_any
 from tocsin_drivers.logs import log
@@ -32,8 +33,9 @@ def run(
     gc.freeze()  # or a full collection would stall the readers until their sockets overflow
     with logging_in_background():
         asyncio.run(_serve(daemon, config, early_hangup))
-    if not show.close():
-        os._exit(0)  # an ordinary exit would wait for ever to flush what nobody reads
+    # An ordinary exit would wait for ever to flush what nobody reads, or crash a busy compiler.
+    if not show.close() or is_rehearsing():
+        os._exit(0)
 
 
 async def _serve(daemon: Daemon, config: Path, early_hangup: threading.Event) -> None:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -84,7 +85,7 @@ class Pipeline:
     def doubt(self, reason: str | None) -> list[Event]:
         """While there is a reason, the source is in `fault` and no detector of it is `clear`."""
         self._doubt, time_ns = reason, self.now_ns(0)
-        events = [e for runner in self.runners for e in runner.doubt_source(time_ns, reason)]
+        events = self._ask_all(lambda runner: runner.doubt_source(time_ns, reason))
         return events + self._report_health(time_ns)
 
     def is_silent(self, reason: str | None = None) -> bool:
@@ -173,9 +174,7 @@ class Pipeline:
             return events
         self.counts["gaps"] += 1
         self.stream_row = block.first_row
-        for runner in self.runners:
-            runner.gap()
-        return events
+        return events + self._ask_all(tell_of_gap)
 
     def _run(self, block: Block) -> list[Event]:
         self._next = (block.origin_ns, block.end_row)
@@ -183,7 +182,20 @@ class Pipeline:
         # The minimum is NaN if anything is, and is much quicker to find than the count.
         if block.samples.dtype.kind == "f" and np.isnan(block.samples.min()):
             self.counts["missing_samples"] += int(np.count_nonzero(np.isnan(block.samples)))
-        found = [event for runner in self.runners for event in runner.push(block)]
+        return self._with_health([e for runner in self.runners for e in self._give(runner, block)])
+
+    def _give(self, runner: Runner, block: Block) -> list[Event]:
+        return runner.push(block)
+
+    def _ask(self, runner: Runner, work: Callable[[], list[Event]]) -> list[Event]:
+        """This and `_give` are the ways to a runner, so that a live pipeline can put work off."""
+        return work()
+
+    def _ask_all(self, work: Callable[[Runner], list[Event]]) -> list[Event]:
+        return [e for runner in self.runners for e in self._ask(runner, partial(work, runner))]
+
+    def _with_health(self, found: list[Event]) -> list[Event]:
+        """The detectors' events in order of time, and any change of health after its state."""
         events = []
         for event in sorted(found, key=lambda event: event.time_ns):
             events.append(event)
@@ -193,7 +205,7 @@ class Pipeline:
         return events
 
     def _interrupt(self, time_ns: int, ending: EndReason, fault: str | None) -> list[Event]:
-        return [e for runner in self.runners for e in runner.interrupt(time_ns, ending, fault)]
+        return self._ask_all(lambda runner: runner.interrupt(time_ns, ending, fault))
 
     def _health_now(self) -> Health:
         states = self._states.values()
@@ -217,6 +229,11 @@ class Pipeline:
             return []
         self._health = health
         return [health.model_copy(update={"time_ns": time_ns})]
+
+
+def tell_of_gap(runner: Runner) -> list[Event]:
+    runner.gap()
+    return []
 
 
 def _distinct(lists: Iterable[list[Flag]]) -> list[Flag]:

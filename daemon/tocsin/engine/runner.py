@@ -104,6 +104,11 @@ class Runner:
         self.lifecycle.failure = why
         self.lifecycle.fire(Trigger.LEARNING_FAILED)
 
+    def fits_within(self, rows: int) -> bool:
+        """Whether so many more rows would end its learning, and begin the slow work of fitting."""
+        lifecycle, wanted = self.lifecycle, self.learn_rows or math.inf
+        return lifecycle.is_learning and lifecycle.learnt_rows + rows >= wanted
+
     def finish_learning(self) -> None:
         """Raises `CalibrationError` if the data will not do."""
         self.fitting = True

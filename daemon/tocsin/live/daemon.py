@@ -33,6 +33,7 @@ from tocsin_drivers.logs import log
 
 CHECKPOINT_S = 60.0  # a crash loses no more learning than this, and a memory card is not worn out
 STALLED_S = 30.0  # an engine that takes no step for so long has hung; the unit's watchdog agrees
+_LOAD_KERNELS_S = 5.0  # kernels that take longer are being compiled, and `online` does not wait
 _FINISH_CAPTURES_S = 3.0  # which keeps a stop under its 5 s
 _SAVE_S = 1.0  # for a small file to reach the disk at a stop, likewise
 
@@ -56,7 +57,7 @@ class Daemon:
     def __init__(
         self, site: Site, show: Callable[[Event], None], capture: RotatingCapture | None = None
     ) -> None:
-        """Does all that is slow or can be refused: locking, compiling, loading calibrations."""
+        """Does all that is slow or can be refused: locking, importing, loading calibrations."""
         self._site, self._faults = site, ActiveFaults()
         self._feeds: dict[str, Feed] = {}
         self._running: dict[Feed, asyncio.Task[None]] = {}
@@ -167,8 +168,7 @@ class Daemon:
             plan.site, [(feed, r) for name, feed in plan.feeds.items() for r in plan.runners(name)]
         )
         for feed in staying:
-            runners = plan.runners(feed.pipeline.source)
-            await feed.step(partial(feed.pipeline.replace_runners, runners, time.time_ns()))
+            await feed.replace_runners(plan.runners(feed.pipeline.source))
         self._captures.arrange(plan.site, [feed.pipeline for feed in plan.feeds.values()])
         for feed in plan.feeds.values():
             if feed not in staying:
@@ -209,7 +209,7 @@ class Daemon:
         self._outputs.emit(batch, pipeline)
 
     async def _checkpoint(self, feed: Feed) -> None:
-        await feed.call(lambda: self._saver.checkpoint(feed.pipeline.runners))
+        await feed.call(lambda: self._saver.checkpoint(feed.pipeline.on_the_main_line()))
 
     async def _keep_state(self) -> None:
         while True:
@@ -220,6 +220,7 @@ class Daemon:
     async def _keep_watch(self) -> None:
         for feed in self._feeds.values():
             await feed.tried.wait()
+        await self._wait_for_kernels()
         await self._outputs.announce_online()
         log.info("online", site=self._site.name)
         systemd.notify(READY=1, STATUS=(status := self._status_line()))
@@ -244,6 +245,13 @@ class Daemon:
             if status != (status := self._status_line()):
                 systemd.notify(STATUS=status)
             await asyncio.sleep(min(1.0, (watchdog_s or 4) / 4))
+
+    async def _wait_for_kernels(self) -> None:
+        """Only for as long as loading them takes. Other detectors are watching meanwhile."""
+        feeds = self._feeds.values()
+        rehearsals = [asyncio.wrap_future(feed.rehearsed) for feed in feeds if feed.rehearsed]
+        if (await asyncio.wait(rehearsals, timeout=_LOAD_KERNELS_S))[1]:
+            log.warning("some detectors wait for their kernels; `tocsin compile` spares them that")
 
     def _report_stall(self) -> bool:
         since = time.monotonic() - STALLED_S

@@ -4,16 +4,19 @@ import asyncio
 import math
 import time
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 from tocsin.engine.pipeline import SILENT, Pipeline
+from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
 from tocsin.events import EndReason, Event, rounded
 from tocsin.live.rates import RateCheck, ReadingRateCheck
+from tocsin.live.rehearsal import rehearse_in_background
+from tocsin.live.siding import LivePipeline
 from tocsin.site.model import Site
 from tocsin.site.sources.base import Source
 from tocsin_drivers.block import Block, Silence
@@ -47,7 +50,7 @@ class Feed:
     def __init__(
         self,
         source: Source,
-        pipeline: Pipeline,
+        pipeline: LivePipeline,
         emit: Callable[[Batch], None] = lambda batch: None,
         record: Record = lambda pipeline, item, events: {},
     ) -> None:
@@ -67,6 +70,7 @@ class Feed:
         self.tried = asyncio.Event()  # the link has opened, or failed to
         self.turned = time.monotonic()  # when the engine last finished a step
         self.health_wanted = False
+        self.rehearsed: Future[None] | None = None  # done once its kernels are ready
 
     async def call(self, work: Callable[[], T]) -> T:
         """Run something that touches the pipeline, between two blocks."""
@@ -78,17 +82,37 @@ class Feed:
         await self.call(lambda: self._gather(batch, None, work()))
         self._emit(batch)
 
+    async def command(self, runner: Runner, work: Callable[[Runner, int], list[Event]]) -> None:
+        """The same for work on one detector, which is given the data's time."""
+        outcome: Future[None] = Future()
+
+        def give() -> list[Event]:
+            timed = partial(work, runner, self.pipeline.now_ns(time.time_ns()))
+            return self.pipeline.command(runner, timed, outcome)
+
+        await self.step(give)
+        await asyncio.wrap_future(outcome)
+
+    async def replace_runners(self, runners: list[Runner]) -> None:
+        def replace() -> list[Event]:
+            new = [runner for runner in runners if runner not in self.pipeline.runners]
+            events = self.pipeline.replace_runners(runners, time.time_ns())
+            self._rehearse(new)
+            return events
+
+        await self.step(replace)
+
     def announce_start(self) -> None:
         """Replace whatever an earlier run left retained, before the first sample comes."""
         self._emit(Batch(self.pipeline.starting(time.time_ns())))
+        self._rehearse(self.pipeline.runners)
         self._heartbeat()
 
     def has_turned(self, since_s: float) -> bool:
         """A fit may be slow on a small machine. Restarting would only begin the learning again."""
-        fitting = any(runner.fitting for runner in self.pipeline.runners)
-        return self.turned > since_s or (
-            fitting and time.monotonic() - self.turned < _LONGEST_FIT_S
-        )
+        fitting = any(runner.fitting for runner in self.pipeline.on_the_main_line())
+        hung = time.monotonic() - min(self.turned, self.pipeline.siding_turned()) > _LONGEST_FIT_S
+        return (self.turned > since_s or fitting) and not hung
 
     def stop(self, ending: EndReason = "stopped", reason: str = "the daemon has stopped") -> None:
         self._ending = (ending, reason)
@@ -127,8 +151,17 @@ class Feed:
                     break
             assert self._ending is not None
             await self.step(partial(self.pipeline.stop, time.time_ns(), *self._ending))
+            await self.step(self.pipeline.clear_sidings)
         finally:
             receiver.stop()
+            self.pipeline.release_sidings()
+
+    def _rehearse(self, runners: list[Runner]) -> None:
+        layout = self.pipeline.layout
+        waiting = [runner for runner in runners if runner.settings.narrow_copy(layout)]
+        self.rehearsed = rehearse_in_background(self._source, [r.settings for r in waiting])
+        for runner in waiting:
+            self.pipeline.hold(runner, self.rehearsed)
 
     def _heartbeat(self, measured_rate_hz: float | None = None) -> None:
         self.health_wanted = False
@@ -161,6 +194,8 @@ class Feed:
 
     def _process(self, items: list[Received], overdue: bool) -> Batch:
         batch, before = Batch(), self.pipeline.last_ns
+        if late := self.pipeline.collect():
+            self._gather(batch, None, late)
         for item in items:
             if isinstance(item, Block):
                 self._take(batch, item)
@@ -182,7 +217,7 @@ class Feed:
         batch.captures |= self._record(self.pipeline, item, events)
 
 
-def live_pipelines(site: Site) -> list[Pipeline]:
+def live_pipelines(site: Site) -> list[LivePipeline]:
     for name, source in site.sources.items():
         if site.detectors_of(name) and not source.live:
             log.warning("left out, since it is for recordings only", source=name)
@@ -192,4 +227,4 @@ def live_pipelines(site: Site) -> list[Pipeline]:
         raise UsageError(
             "no detector has a live source; give recordings to `replay` or `calibrate`"
         )
-    return [Pipeline(site, name, site.sources[name].layout()) for name in site.live_sources()]
+    return [LivePipeline(site, name, site.sources[name].layout()) for name in site.live_sources()]

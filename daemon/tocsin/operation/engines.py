@@ -81,10 +81,7 @@ class Engines:
     def step(self, name: str, work: Callable[[Runner, int], list[Event]]) -> asyncio.Future[None]:
         """Have the detector's thread run `work`, with the data's time, and send on its events."""
         engine = self._engines[name]
-        pipeline = engine.feed.pipeline
-        engine.telling = asyncio.create_task(
-            engine.feed.step(lambda: work(engine.runner, pipeline.now_ns(time.time_ns())))
-        )
+        engine.telling = asyncio.create_task(engine.feed.command(engine.runner, work))
         return engine.telling
 
     def update(self) -> None:

@@ -7,7 +7,6 @@ import numpy as np
 from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.fibre.candidates import CandidateStreams
 from tocsin_drivers.fibre.packet import Datagrams, Packets, decode_packets
-from tocsin_drivers.fibre.reassembly import compile_reassembly
 from tocsin_drivers.fibre.stream import Stream, jump_rows
 from tocsin_drivers.rejects import Reject
 
@@ -33,7 +32,6 @@ class Assembler:
         self._tallest = max(jump_rows(layout), _MOST_VALUES // layout.channels)
         self._stream: Stream | None = None
         self._candidates = CandidateStreams(layout, counts)
-        compile_reassembly()
 
     def push(self, datagrams: Datagrams, now_s: float) -> list[Block]:
         return self._add(self._ours(datagrams), now_s) + self._follow_winner(now_s)

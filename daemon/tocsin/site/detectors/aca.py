@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 Pairs = Annotated[list[Interval], Field(min_length=1)]
 RoutineCause = Literal["vehicle", "footsteps", "strikes", "machine", "widespread"]
 _MOST_DB = 120
+_NARROW = 40  # channels: enough to pool, and for a disturbance to have quiet neighbours
 
 
 class AcaSettings(DetectorSettings):
@@ -97,6 +98,18 @@ class AcaSettings(DetectorSettings):
         from tocsin_detectors.causes.witness import Witness  # brings in scipy.signal
 
         return Witness(self.channels_of(layout).channels, 1 / period_s, layout.spacing_m)
+
+    def narrow_copy(self, layout: Layout) -> tuple[DetectorSettings, Layout]:
+        everywhere: dict[str, Any] = {
+            "zones": {},
+            "ignore_m": [],
+            "routine": [],
+            "schedule": None,
+            "min_sensors": 1,
+        }
+        columns = min(layout.channels, _NARROW * (self.bands or 1))
+        narrow = Layout(columns, layout.rate_hz, spacing_m=layout.spacing_m)
+        return self.model_copy(update=everywhere), narrow
 
     def channels_of(self, layout: Layout) -> Layout:
         bands = self.bands or 1

@@ -127,6 +127,10 @@ class DetectorSettings(Settings):
         """Make the detector for a source with this layout."""
         raise NotImplementedError
 
+    def narrow_copy(self, layout: Layout) -> "tuple[DetectorSettings, Layout] | None":
+        """A few channels that use the same compiled kernels, or None if the detector has none."""
+        return None
+
     def witness(self, layout: Layout, period_s: float) -> "Witness | None":
         """What tells its alarms' causes, if anything does. It decides every `period_s`."""
         return None

@@ -134,6 +134,9 @@ class Source(Settings):
         """Return a few words that can follow "cannot read", such as "UDP on 127.0.0.1:5600"."""
         raise NotImplementedError
 
+    def compile(self) -> None:
+        """Compile any kernels that its link uses, so that no live sample waits for that."""
+
     def link(self, counts: Counter[str], cadence: int) -> Link:
         """Return the live connection, not yet opened. Tocsin opens it, and again if it fails.
 

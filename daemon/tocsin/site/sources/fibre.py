@@ -107,6 +107,11 @@ class PortSource(FibreSource):
         named = all(isinstance(field, str) for field in self.fields)
         return replace(layout, names=tuple(map(str, self.fields))) if named else layout
 
+    def compile(self) -> None:
+        from tocsin_drivers.fibre.reassembly import compile_reassembly  # imports numba
+
+        compile_reassembly()
+
     def table_options(self) -> TableOptions:
         places = tuple(field for field in self.fields or () if isinstance(field, int))
         return replace(super().table_options(), places=places if places == self.fields else ())

@@ -17,7 +17,6 @@ from tocsin_detectors.methods.aca.learn import LEAST_FRAMES, AcaLearner
 from tocsin_detectors.methods.aca.limits import set_limits
 from tocsin_detectors.methods.aca.options import Options
 from tocsin_detectors.methods.aca.procedure import Procedure
-from tocsin_detectors.methods.aca.scan import compile_scanner
 from tocsin_detectors.methods.aca.scoring import AcaScorer
 from tocsin_detectors.methods.aca.strikes import can_count
 from tocsin_detectors.protocols import Timing
@@ -66,7 +65,6 @@ class Aca:
             step=1,
             memory=2 * self._procedure.z,  # a cycle, even if half of the frames were lost
         )
-        compile_scanner()
 
     def structure(self) -> dict[str, Any]:
         theorem = {name: value for name, value in asdict(self._procedure).items() if name != "h"}

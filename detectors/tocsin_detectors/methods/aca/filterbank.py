@@ -74,12 +74,6 @@ class FilterBank:
         self._trusted_from.fill(0)
         self._frame_start = self._row
 
-    def compile(self) -> None:
-        """Spare the first live samples the wait for the compiler."""
-        for kind in (np.int16, np.float32):
-            self.frames(np.zeros((1, len(self._missed)), kind), np.ones(1, np.int64))
-        self.gap()
-
     def frames(self, samples: Samples, stops: Indices) -> NDArray[np.float32]:
         """Filter the samples, and end a frame before each of the rows in `stops`.
 

@@ -80,7 +80,6 @@ class BandEnergies:
     def __init__(self, channels: int, rate_hz: float, bands: Sequence[Band]) -> None:
         self._format = FrameFormat(channels, rate_hz, bands)
         self._bank = FilterBank(channels, rate_hz, bands)
-        self._bank.compile()
         self._rows = self._frames = 0
 
     def push(self, samples: Samples) -> Iterator[tuple[Indices, Frame]]:

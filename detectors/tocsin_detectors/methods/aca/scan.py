@@ -78,12 +78,6 @@ class Scanner:
         return deviations, usable
 
 
-def compile_scanner() -> None:
-    """Compile the kernel now, so that the first live frames need not wait for it."""
-    ones = np.ones((1, 1), np.float32)
-    Scanner(ones, ones, [1], 1).push(ones[None], ones, ones)
-
-
 @numba.njit(cache=True, nogil=True, error_model="numpy")  # type: ignore[untyped-decorator]
 def _scan(
     frames: Array,

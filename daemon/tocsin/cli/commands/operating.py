@@ -1,0 +1,173 @@
+"""Commands for whoever operates a site."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tocsin.cli.commands.shared import DEFAULT_SITE, Config, Json, JsonResults
+from tocsin.errors import UsageError
+
+Place = Annotated[
+    str,
+    typer.Argument(
+        metavar="DETECTOR[/PLACE]", help="A place is a zone, a sensor, or a stretch as in 120-180m."
+    ),
+]
+AnyPlace = Annotated[
+    str | None, typer.Argument(metavar="[DETECTOR[/PLACE]]", help="By default, every detector.")
+]
+Reason = Annotated[str | None, typer.Option("--reason", "--note", metavar="TEXT", help="Why.")]
+AlarmId = Annotated[str, typer.Argument(metavar="ID", help="An alarm's id, or the start of it.")]
+
+
+def history(
+    config: Config = DEFAULT_SITE,
+    since: Annotated[str | None, typer.Option(help="Such as 12h, or 2026-03-01 in UTC.")] = None,
+    detector: Annotated[str | None, typer.Option(help="Only this one's.")] = None,
+    last: Annotated[int | None, typer.Option(min=1, help="Only so many of the newest.")] = None,
+    events: Annotated[
+        bool, typer.Option("--events", help="Every event, instead of each alarm's last.")
+    ] = False,
+    activity: Annotated[
+        bool, typer.Option("--activity", help="Activity, such as routine traffic, instead.")
+    ] = False,
+    adaptations: Annotated[
+        bool, typer.Option("--adaptations", help="What the detectors have learnt, instead.")
+    ] = False,
+    actions: Annotated[
+        bool, typer.Option("--actions", help="What operators have done, instead.")
+    ] = False,
+    labels: Annotated[
+        bool, typer.Option("--labels", help="The alarms marked real, as CSV for evaluate, instead.")
+    ] = False,
+    report: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.html", help="Sum up alarms and unwatched time, instead."),
+    ] = None,
+    json: Json = False,
+) -> None:
+    """List past alarms, oldest first."""
+    from tocsin.cli import history as past
+
+    if sum(map(bool, (events, adaptations, activity, actions, labels, report))) > 1:
+        raise UsageError(
+            "give one of --events, --adaptations, --activity, --actions, --labels and --report"
+        )
+    if activity:
+        past.activity_history(config, since, detector, last, json)
+    elif adaptations:
+        past.adaptation_history(config, since, detector, last, json)
+    elif actions:
+        past.action_history(config, since, detector, last, json)
+    elif labels:
+        past.labels(config, since, detector)
+    elif report:
+        past.summary(config, since, detector, report)
+    else:
+        past.history(config, since, detector, last, events, json)
+
+
+def status(config: Config = DEFAULT_SITE, json: JsonResults = False) -> None:
+    """Say whether the site is watched, and what is wrong, shelved or unacknowledged."""
+    from tocsin.cli.status import status
+
+    if not status(config, json):
+        raise typer.Exit(1)
+
+
+def _operate(config: Path, as_json: bool, action: str, **keys: object) -> None:
+    from tocsin.cli.operate import operate
+
+    operate(config, as_json, action, **keys)
+
+
+def ack(
+    alarm: AlarmId, config: Config = DEFAULT_SITE, reason: Reason = None, json: JsonResults = False
+) -> None:
+    """Acknowledge an alarm or, with the id `all`, every one."""
+    _operate(config, json, "ack", id=alarm, reason=reason)
+
+
+def mark(
+    alarm: AlarmId,
+    what: Annotated[str, typer.Argument(metavar="real|nuisance|none", help="none undoes a mark.")],
+    config: Config = DEFAULT_SITE,
+    reason: Reason = None,
+    json: JsonResults = False,
+) -> None:
+    """Say what an alarm was. The detector learns to pass over nuisances."""
+    _operate(config, json, "mark", id=alarm, mark=what, reason=reason)
+
+
+def shelve(
+    target: Place,
+    config: Config = DEFAULT_SITE,
+    duration: Annotated[str | None, typer.Option("--for", help="Required; up to 30d.")] = None,
+    reason: Reason = None,
+    json: JsonResults = False,
+) -> None:
+    """Raise no alarms in a place, for a time and with a reason. Tampering still alarms."""
+    if not (duration and reason):
+        raise UsageError("shelve needs a time and a reason, as in --for 1h --reason gardener")
+    _operate(config, json, "shelve", target=target, duration=duration, reason=reason)
+
+
+def unshelve(
+    target: Place, config: Config = DEFAULT_SITE, reason: Reason = None, json: JsonResults = False
+) -> None:
+    """End a place's shelving, or all of a detector's."""
+    _operate(config, json, "unshelve", target=target, reason=reason)
+
+
+def disarm(
+    target: AnyPlace = None,
+    config: Config = DEFAULT_SITE,
+    duration: Annotated[
+        str | None,
+        typer.Option("--for", help="By default 12h, or until its schedule arms it if sooner."),
+    ] = None,
+    reason: Reason = None,
+    json: JsonResults = False,
+) -> None:
+    """Raise no alarms while people are about. Tampering still alarms."""
+    _operate(config, json, "disarm", target=target, duration=duration, reason=reason)
+
+
+def arm(
+    target: AnyPlace = None,
+    config: Config = DEFAULT_SITE,
+    delay: Annotated[str | None, typer.Option(help="The time to leave. By default, 30s.")] = None,
+    reason: Reason = None,
+    json: JsonResults = False,
+) -> None:
+    """Arm what is disarmed, by hand or by its schedule."""
+    _operate(config, json, "arm", target=target, delay=delay, reason=reason)
+
+
+def relearn(
+    detector: str,
+    config: Config = DEFAULT_SITE,
+    undo: Annotated[
+        bool, typer.Option("--undo", help="Stop that, or go back to the previous calibration.")
+    ] = False,
+    reason: Reason = None,
+    json: JsonResults = False,
+) -> None:
+    """Learn the background afresh, while the present calibration keeps watch."""
+    _operate(config, json, "relearn", target=detector, undo=undo or None, reason=reason)
+
+
+def walk_test(
+    detector: str,
+    config: Config = DEFAULT_SITE,
+    duration: Annotated[str | None, typer.Option("--for", help="By default, 15m.")] = None,
+    reason: Reason = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Copy the report here.")
+    ] = None,
+) -> None:
+    """Shelve a detector while you walk the site, and see which places hear you."""
+    from tocsin.cli.walk_test import walk_test
+
+    walk_test(config, detector, duration, reason, report)

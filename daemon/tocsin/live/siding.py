@@ -1,0 +1,146 @@
+"""Keeping one detector's compiling or fitting from holding up the others on its source."""
+
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Collection
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import partial
+
+from tocsin.engine.pipeline import Pipeline, tell_of_gap
+from tocsin.engine.runner import Runner
+from tocsin.events import Event
+from tocsin.site.model import Site
+from tocsin_drivers.block import Block, Layout
+from tocsin_drivers.receiver import MAX_QUEUED_BYTES, MAX_QUEUED_ITEMS
+
+Work = Callable[[], list[Event]]
+
+
+class _Siding:
+    """A thread on which one detector does its work, late but in order, until it has caught up."""
+
+    def __init__(self, runner: Runner, ready: Future[None] | None = None) -> None:
+        self._runner, self._worker = runner, ThreadPoolExecutor(1, f"siding-{runner.name}")
+        self._jobs: deque[tuple[Future[list[Event]], int]] = deque()  # and their samples' bytes
+        self._bytes = 0
+        self._overflowed = self._skipping = False
+        self.released = threading.Event()
+        self.turned = time.monotonic()  # when it last finished a job
+        if ready:
+            released = self.released  # and not `self`, whose thread would then never end
+            ready.add_done_callback(lambda _: released.set())
+            self.add(partial(self._wait_for, ready))
+
+    def add(self, work: Work, size: int = 0) -> None:
+        self._jobs.append((self._worker.submit(work), size))
+        self._bytes += size
+
+    def give(self, block: Block) -> bool:
+        """False if the block is dropped. After one, all are: one long gap blinds less than many."""
+        full = self._bytes > MAX_QUEUED_BYTES or len(self._jobs) > MAX_QUEUED_ITEMS
+        if full and not self._overflowed:
+            self._overflowed = True
+            self.add(partial(tell_of_gap, self._runner))
+        if not self._overflowed:
+            self.add(partial(self._push, block), block.samples.nbytes)
+        return not self._overflowed
+
+    def finished(self) -> list[Event]:
+        """The events of the jobs that are done. It raises whatever one of those raised."""
+        events: list[Event] = []
+        while self._jobs and self._jobs[0][0].done():
+            job, size = self._jobs.popleft()
+            events += job.result()
+            self._bytes, self.turned = self._bytes - size, time.monotonic()
+        return events
+
+    def finish(self) -> list[Event]:
+        """Wait for its work. A detector that is still without its kernels skips its samples."""
+        self.released.set()
+        wait([job for job, _ in self._jobs])
+        return self.finished()
+
+    @property
+    def caught_up(self) -> bool:
+        return not self._jobs
+
+    def _wait_for(self, ready: Future[None]) -> list[Event]:
+        self.released.wait()
+        self._skipping = not ready.done()
+        return []
+
+    def _push(self, block: Block) -> list[Event]:
+        return [] if self._skipping else self._runner.push(block)
+
+
+class LivePipeline(Pipeline):
+    """Puts a detector in a siding while it waits for its kernels, or fits what it has learnt.
+
+    Each detector gives the same events as it would without, though later.
+    """
+
+    def __init__(self, site: Site, source: str, layout: Layout) -> None:
+        super().__init__(site, source, layout)
+        self._sidings: dict[Runner, _Siding] = {}
+
+    def hold(self, runner: Runner, ready: Future[None]) -> None:
+        """Keep this detector's work back until `ready` is done."""
+        self._sidings[runner] = _Siding(runner, ready)
+
+    def on_the_main_line(self) -> list[Runner]:
+        """The detectors that the pipeline's own thread may touch."""
+        return [runner for runner in self.runners if runner not in self._sidings]
+
+    def siding_turned(self) -> float:
+        """When the most stuck siding last finished a job. Any thread may ask."""
+        return min((each.turned for each in self._sidings.copy().values()), default=math.inf)
+
+    def command(self, runner: Runner, work: Work, outcome: Future[None]) -> list[Event]:
+        """Have `work` done in its turn. Its end, or its error, goes to `outcome`."""
+
+        def reported() -> list[Event]:
+            try:
+                events = work()
+            except Exception as error:
+                outcome.set_exception(error)
+                return []
+            outcome.set_result(None)
+            return events
+
+        outcome.set_running_or_notify_cancel()  # so that nobody can cancel it any more
+        return self._ask(runner, reported)
+
+    def collect(self) -> list[Event]:
+        """What the sidings have done so far. A detector that has caught up leaves its siding."""
+        events = [event for siding in self._sidings.values() for event in siding.finished()]
+        self._sidings = {r: siding for r, siding in self._sidings.items() if not siding.caught_up}
+        return self._with_health(events)
+
+    def clear_sidings(self, but: Collection[Runner] = ()) -> list[Event]:
+        leaving = [runner for runner in self._sidings if runner not in but]
+        return self._with_health([e for r in leaving for e in self._sidings.pop(r).finish()])
+
+    def release_sidings(self) -> None:
+        """Without waiting. A thread that still waited for kernels would keep the process alive."""
+        for siding in self._sidings.copy().values():
+            siding.released.set()
+
+    def replace_runners(self, runners: list[Runner], now_ns: int) -> list[Event]:
+        return self.clear_sidings(but=runners) + super().replace_runners(runners, now_ns)
+
+    def _give(self, runner: Runner, block: Block) -> list[Event]:
+        if runner not in self._sidings:
+            if len(self.runners) == 1 or not runner.fits_within(len(block.samples)):
+                return runner.push(block)
+            self._sidings[runner] = _Siding(runner)
+        if not self._sidings[runner].give(block):
+            self.counts["overrun_samples"] += block.samples.size
+        return []
+
+    def _ask(self, runner: Runner, work: Work) -> list[Event]:
+        if runner not in self._sidings:
+            return work()
+        self._sidings[runner].add(work)
+        return []
