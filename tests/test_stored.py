@@ -89,7 +89,11 @@ def test_each_checkpoint_is_resumed_whole(tmp_path):
         unpack_checkpoint(path.read_bytes(), runner, path)
         resumed = runner.lifecycle.checkpoint()
         for key, array in stored.items():
-            np.testing.assert_array_equal(resumed[key], array, f"{name}: {key}")
+            if key.startswith("record/") and array.dtype.kind == "f":
+                # These rest on a threshold that is worked out again, whose last bits vary by CPU.
+                np.testing.assert_allclose(resumed[key], array, 1e-12, err_msg=f"{name}: {key}")
+            else:
+                np.testing.assert_array_equal(resumed[key], array, f"{name}: {key}")
 
 
 def test_the_outbox_is_delivered_whole(tocsin, tmp_path, mosquitto, capsys):
