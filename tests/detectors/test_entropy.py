@@ -150,8 +150,9 @@ def test_reference_distances_between_shifted_normals():
     edges = distances.window_edges(quiet, 20_000)
     shares = [distances.window_shares(each, edges) for each in (shifted, quiet[None])]
     assert distances.bhattacharyya(*shares) == pytest.approx(0.5, abs=0.02)
-    assert distances.kullback_leibler(shifted - 1, quiet) == pytest.approx(0.5, abs=0.04)
-    assert distances.kullback_leibler(shifted - 2, quiet) == pytest.approx(0, abs=0.02)
+    near = distances.kl_neighbours(quiet, shifted.shape[2])
+    assert distances.kullback_leibler(shifted - 1, near) == pytest.approx(0.5, abs=0.04)
+    assert distances.kullback_leibler(shifted - 2, near) == pytest.approx(0, abs=0.02)
 
 
 def test_the_step_of_quantised_readings_is_found():

@@ -91,7 +91,7 @@ def test_the_transition_score_is_equation_6_and_has_the_known_bias():
 def test_a_net_flow_is_the_difference_of_two_geometric_counts():
     people = np.arange(200)
     arrive, leave = (stats.geom.pmf(people + 1, 1 / (1 + mean)) for mean in (0.7, 2.0))
-    found = np.exp(flows.log_chance(np.arange(-199.0, 200), np.array(0.7), np.array(2.0)))
+    found = np.exp(flows.log_chance_of(np.arange(-199.0, 200))(np.array(0.7), np.array(2.0)))
     assert found == pytest.approx(np.convolve(arrive, leave[::-1]))
     assert levels.log_chance(people, 3.0, 2.0) == pytest.approx(stats.nbinom.logpmf(people, 2, 0.4))
 
@@ -108,8 +108,12 @@ def test_the_flows_are_recovered_from_net_changes():
 def test_the_windows_are_equations_9_and_10(window):
     ratios = np.random.default_rng(0).normal(size=40)
     sums = [np.cumsum(ratios[: row + 1][::-1][:window]) for row in range(40)]
-    assert accumulate(ratios, window, cusum=False) == pytest.approx([s[-1] for s in sums])
-    assert accumulate(ratios, window, cusum=True) == pytest.approx([s.max() for s in sums])
+    assert accumulate(ratios[:, None], window, cusum=False)[:, 0] == pytest.approx(
+        [s[-1] for s in sums]
+    )
+    assert accumulate(ratios[:, None], window, cusum=True)[:, 0] == pytest.approx(
+        [s.max() for s in sums]
+    )
 
 
 def test_a_transition_never_seen_scores_high_but_not_infinite():

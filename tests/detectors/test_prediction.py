@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from tests.detectors.contract import Contract
 from tests.support import ROOT, ends, engine_events, of_type, seconds, starts
@@ -12,6 +13,7 @@ from tocsin.site.load import load_site, parse_site
 from tocsin.site.values import SettingError
 from tocsin_detectors.methods.prediction import forecast, fuzzy, lms
 from tocsin_detectors.methods.prediction.options import PREDICTORS, Options
+from tocsin_detectors.methods.prediction.windows import middle_mean
 from tocsin_drivers.block import Layout
 from tocsin_drivers.simulate.plant import KINDS, Plant
 from tocsin_drivers.simulate.scene import Happening
@@ -153,11 +155,22 @@ def test_an_alarm_lasts_as_long_as_its_fault(predictor, kind, channel, no_sklear
     assert list(ends(seen)[-1]["sensors"]) == [channel] and "balance" in ends(seen)[-1]["tests"]
 
 
+@pytest.mark.parametrize("size", range(1, 19))
+def test_a_windows_mean_leaves_out_its_highest_and_lowest_quarter(size):
+    windows = np.random.default_rng(size).normal(size=(500, 2, size + 1))
+    whole = stats.trim_mean(windows[..., 1:], 0.25, axis=-1)
+    assert middle_mean(windows[..., 1:]) == pytest.approx(whole)
+    windows[..., 0] = np.nan
+    assert middle_mean(windows) == pytest.approx(whole * np.sqrt(size / (size + 1)))
+
+
 def test_a_lone_channels_step_lasts_only_with_the_lasting_tests(no_sklearn):
     rows = noise(1600)
     rows[1200:] += 30
     assert ends(events(rows, predictor="previous"))[0]["reason"] == "end_of_input"
-    assert seconds(ends(events(rows, predictor="previous", lasting=[]))[0]) < 1210
+    # Under `must_catch`, since a jump past that holds its alarm until the channel has settled.
+    brief = events(rows, predictor="previous", lasting=[], must_catch=100)
+    assert seconds(ends(brief)[0]) < 1210
 
 
 def test_a_channel_that_was_warming_up_may_go_on_but_not_jump(no_sklearn):

@@ -139,7 +139,7 @@ class Audit:
 
     def _count_spikes(self, is_spike: Mask) -> Floats:
         """For each entry, the spikes in the longest span that ends with it."""
-        joined = np.concatenate([self._spikes, is_spike])
+        joined: Floats = np.concatenate([self._spikes, is_spike], dtype=float)
         self._spikes = joined[-SPANS[-1] :]
         if not joined.any():
             return joined[-len(is_spike) :]

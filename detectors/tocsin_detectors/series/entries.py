@@ -43,7 +43,8 @@ class FamilyEntries:
             return AuditEntries(ends, np.zeros(0), np.zeros(0))
         peaks = np.fmax.reduce(stretches / limits, axis=(1, 2))
         known = ~np.isnan(peaks)
-        levels = np.exp(log_levels(stretches[known], self._family))
-        if not self._family.steady:
-            levels[:] = self._usual_level
+        if self._family.steady:
+            levels = np.exp(log_levels(stretches[known], self._family))
+        else:
+            levels = np.full(np.count_nonzero(known), self._usual_level)
         return AuditEntries(rows[ends[known]], levels, peaks[known])

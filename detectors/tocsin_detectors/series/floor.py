@@ -1,9 +1,8 @@
 """The slower detectors' `must_catch`: a limit on each channel's jumps, whatever the budget."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask, run_lengths
+from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask, run_lengths, windows_of
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.guarantee.sensitivity import Conflict, Sensitivity
 from tocsin_detectors.series.jumps import SIGNAL, SPAN, departures, held, jumps_per_row
@@ -80,7 +79,7 @@ class Floor:
         limits = self._limits[channels]
         ratios = held(departures(rows)) / limits
         jumped = (ratios >= 1) & heeded
-        windows = sliding_window_view(rows, SPAN, axis=0)
+        windows = windows_of(rows, SPAN)
         wild = np.fmax.reduce(windows, axis=-1) - np.fmin.reduce(windows, axis=-1) >= limits
         # It is latched wherever its last jump is more recent than its last settled row.
         since_jump = run_lengths(~jumped, 1 - self._latched[channels])

@@ -1,9 +1,8 @@
 """The slower detectors' test signal, a jump in one channel, and a plain measure of it."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from tocsin_detectors.arrays import Arrays, Floats
+from tocsin_detectors.arrays import Arrays, Floats, windows_of
 
 HELD = 3  # readings for which a jump must last, so that a glitch is none
 SPAN = HELD + 5  # with the readings before it, whose median it is measured from
@@ -23,7 +22,7 @@ def departures(rows: Floats) -> Floats:
 
     There is a result for each row but the first `SPAN - 1`.
     """
-    windows = sliding_window_view(rows, SPAN, axis=0)
+    windows = windows_of(rows, SPAN)
     before = np.sort(windows[..., :-HELD], axis=-1)  # the missing come last
     known = np.count_nonzero(~np.isnan(before), axis=-1, keepdims=True)
     median = np.take_along_axis(before, np.maximum(known - 1, 0) // 2, axis=-1)

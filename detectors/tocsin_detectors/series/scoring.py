@@ -60,6 +60,7 @@ class SeriesScorer:
         ]
         self.tests = [each.test for each in self._entries]
         self._columns, self._covers = family_columns(method), covers_of(method)
+        self._coverage = self._covers.astype(np.float32)  # a product of floats is the quickest
         self._uncalibrated = arrays["seen"] == 0
         self.expected = self._covers.any(axis=0) & ~self._uncalibrated
         # A channel is lossy once no test has used it for this many rows.
@@ -178,7 +179,10 @@ class SeriesScorer:
         The `others` stand in at the decisions at which the method itself has no finding.
         """
         known = ~np.isnan(scores)
-        used = known.astype(np.float32) @ self._covers.astype(np.float32) > 0
+        # Which tests have a score seldom changes, so channels are looked up once for each run.
+        firsts = np.array([0, *changed_rows(known, known[0])])
+        used = known[firsts].astype(np.float32) @ self._coverage > 0
+        used = used[firsts.searchsorted(np.arange(len(rows)), "right") - 1]
         unused_for = run_lengths(~used, self._unused_for)
         lossy = (unused_for * self._method.step > self._lossy_after) & self.expected
         faulty = lossy | named

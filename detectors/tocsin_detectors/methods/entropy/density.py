@@ -72,6 +72,8 @@ def split_surprises(sets: Floats, k: int | None, bounds: Floats | None) -> Float
 
 def known_mean(values: Floats) -> Floats:
     """The mean along the last axis without NaNs, or NaN (and no warning) if all are NaN."""
+    if values.size and not np.isnan(values).any():
+        return np.asarray(np.ascontiguousarray(values).sum(axis=-1) / values.shape[-1])
     known = np.count_nonzero(~np.isnan(values), axis=-1)
     total = np.ascontiguousarray(np.where(np.isnan(values), 0, values)).sum(axis=-1)
     return np.asarray(total / np.where(known, known, np.nan))

@@ -7,23 +7,28 @@ from numpy.typing import NDArray
 
 from tocsin_detectors.arrays import Floats
 from tocsin_detectors.methods.entropy.density import entropy, known_mean, neighbour_counts, surprise
-from tocsin_detectors.methods.entropy.neighbours import counts, radii
+from tocsin_detectors.methods.entropy.neighbours import Neighbours, counts
+
+
+def kl_neighbours(references: Floats, points: int, k: int | None = None) -> Neighbours:
+    """The references, `[test, point, dimension]`, made ready for sets of so many `points`."""
+    # As many neighbours as a set has of its own: more would blur the reference's tails.
+    ranks = np.full(len(references), neighbour_counts(np.array(points // 2), k))
+    return Neighbours(references, ranks)
 
 
 def kullback_leibler(
-    sets: Floats, references: Floats, k: int | None = None, bounds: Floats | None = None
+    sets: Floats, quiet: Neighbours, k: int | None = None, bounds: Floats | None = None
 ) -> Floats:
     """The Kullback-Leibler divergence of each set from its test's reference, as `[test, set]`.
 
-    The sets are `[test, set, point, dimension]`, and the references `[test, point, dimension]`.
-    It is the mean surprise under the reference's density, less that under the set's own.
+    The sets are `[test, set, point, dimension]`. It is the mean surprise under the reference's
+    density, less that under the set's own.
     """
     tests, each, points, dimensions = sets.shape
-    flat, known = sets.reshape(-1, points, dimensions), counts(references)
-    # As many neighbours as the set has of its own: more would blur the reference's tails.
-    ranks = np.full(tests, neighbour_counts(np.array(points // 2), k))
-    radius = radii(sets.reshape(tests, -1, dimensions), references, ranks).reshape(-1, points)
-    cross = surprise(flat, radius, np.repeat(known, each), np.repeat(ranks, each), bounds)
+    flat = sets.reshape(-1, points, dimensions)
+    radius = quiet.radii(sets.reshape(tests, -1, dimensions)).reshape(-1, points)
+    cross = surprise(flat, radius, quiet.points.repeat(each), quiet.k.repeat(each), bounds)
     return (known_mean(cross) - entropy(flat, k, bounds)).reshape(tests, each)
 
 

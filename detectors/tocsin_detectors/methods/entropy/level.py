@@ -54,9 +54,7 @@ class Level:
         self._disturbed[:] = False
 
     def _move(self, block: Floats) -> None:
-        """At the end of a block, take in the block before it if both were quiet, or start
-        afresh.
-        """
+        """Take in the block before this one if both were quiet, or else start afresh."""
         known = ~np.isnan(block).all(axis=0)
         self._held = np.where(self._disturbed, self._held + self._size, self._held * ~known)
         unproven = self._disturbed & (self._blocks <= 1)  # it rests on one block, maybe a bad one
@@ -69,7 +67,8 @@ class Level:
             -np.expm1(-self._size / self._plan.trend), 1 / np.maximum(self._blocks, 1)
         )
         value = np.where(taken, self.value + gain * (self._waiting - self.value), self.value)
-        mean = _mean_near(block, np.where(afresh, quantile(block, 0.5), value), self._reach)
+        centre = np.where(afresh, quantile(block, 0.5), value) if afresh.any() else value
+        mean = _mean_near(block, centre, self._reach)
         self.value = np.where(afresh, mean, value)
         self._waiting = np.where(self._disturbed | afresh, np.nan, mean)
 

@@ -18,16 +18,51 @@ _MOST_PAIRS = 2**18  # the most distances that are held in memory at once
 
 def counts(sets: Floats) -> Counts:
     """How many points of each set are not missing."""
-    return np.asarray(np.count_nonzero(~np.isnan(sets[..., 0]), axis=-1))
+    return np.asarray(sets.shape[-2] - np.isnan(sets[..., 0]).sum(axis=-1))
 
 
 def radii(queries: Floats, sets: Floats, k: Counts) -> Floats:
     """The distance from each query to the `k`th nearest point of its set, or NaN if none."""
-    if sets.shape[2] == 1:
-        found = _on_a_line(queries[..., 0], np.sort(sets[..., 0]), k)
-    else:
-        found = nearest(queries, sets, k)[0]
-    return np.where(np.isfinite(found), found, np.nan)
+    return Neighbours(sets, k).radii(queries)
+
+
+class Neighbours:
+    """Sets that are made ready once, to be asked for their `radii` many times.
+
+    In one dimension a query's neighbours are a run of `k` sorted points, which bisection finds.
+    """
+
+    def __init__(self, sets: Floats, k: Counts) -> None:
+        self.k, self.points, self._sets = k, counts(sets), sets
+        if sets.shape[2] > 1:
+            return
+        count, width, most = *sets.shape[:2], int(k.max(initial=1))
+        # Padded, so that a run that overshoots its set is infinitely long.
+        padded = np.full((count, 2 * width + most), np.inf)
+        np.fmin(np.sort(sets[..., 0]), np.inf, out=padded[:, :width])
+        ends = padded[:, most - 1 : -1]
+        if (k != most).any():
+            ends = np.take_along_axis(padded, np.arange(2 * width) + k[:, None] - 1, axis=1)
+        self._starts, self._ends = padded[:, : 2 * width].ravel(), ends.ravel()
+        self._middles = (self._starts + self._ends) / 2
+
+    def radii(self, queries: Floats) -> Floats:
+        if queries.shape[2] == 1:
+            found = self._on_a_line(np.ascontiguousarray(queries[..., 0]))
+        else:
+            found = nearest(queries, self._sets, self.k)[0]
+        return np.where(np.isfinite(found), found, np.nan)
+
+    def _on_a_line(self, queries: Floats) -> Floats:
+        count, width = self._sets.shape[:2]
+        run = (2 * width * np.arange(count)[:, None]).repeat(queries.shape[1], axis=1)
+        for power in reversed(range((width - 1).bit_length())):
+            run += (self._middles[1 << power :].take(run) <= queries) * (1 << power)
+        before, after = (
+            np.maximum(queries - self._starts.take(each), self._ends.take(each) - queries)
+            for each in (run, run + 1)
+        )
+        return np.asarray(np.minimum(before, after))
 
 
 def nearest(queries: Floats, sets: Floats, k: Counts) -> tuple[Floats, Counts]:
@@ -50,22 +85,3 @@ def nearest(queries: Floats, sets: Floats, k: Counts) -> tuple[Floats, Counts]:
         kth = np.take_along_axis(np.sort(squares), rank, axis=2)
         distances[part], indices[part] = np.sqrt(kth[..., 0]), (squares == kth).argmax(axis=2)
     return np.where(k[:, None] > sets.shape[1], np.inf, distances), indices
-
-
-def _on_a_line(queries: Floats, ordered: Floats, k: Counts) -> Floats:
-    """`radii` for one dimension, where the neighbours are a run of `k` sorted points.
-
-    The start of that run is found by bisection.
-    """
-    width = ordered.shape[1]
-    # Padded, so that a run that overshoots its set is infinitely long.
-    padded = np.full((len(ordered), 2 * width + int(k.max(initial=1))), np.inf)
-    padded[:, :width] = np.where(np.isnan(ordered), np.inf, ordered)
-    ends = np.take_along_axis(padded, np.arange(2 * width) + k[:, None] - 1, axis=1).ravel()
-    starts = padded[:, : 2 * width].ravel()
-    middles = (starts + ends) / 2
-    run = np.repeat(2 * width * np.arange(len(ordered))[:, None], queries.shape[1], axis=1)
-    for power in reversed(range((width - 1).bit_length())):
-        run += (middles[run + (1 << power)] <= queries) << power
-    before, after = (np.maximum(queries - starts[r], ends[r] - queries) for r in (run, run + 1))
-    return np.asarray(np.minimum(before, after))

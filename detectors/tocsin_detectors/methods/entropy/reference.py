@@ -40,6 +40,7 @@ class Reference:
 
     def __init__(self, plan: Plan, points: Floats, bounds: Floats | None) -> None:
         self._plan, self._points, self._bounds = plan, points, bounds
+        self._neighbours = distances.kl_neighbours(points, plan.points, plan.k)
         self._edges = distances.window_edges(points, plan.points)
         self._usual = distances.window_shares(points[:, None], self._edges)
         each = points.transpose(1, 0, 2)[:, :, None, None]
@@ -55,13 +56,16 @@ class Reference:
         # could then never be reached. From there on they grow as they would between normals.
         beyond = self._beyond(sets)
         if measure == "kl":
-            found = distances.kullback_leibler(sets, self._points, self._plan.k, self._bounds)
+            found = distances.kullback_leibler(sets, self._neighbours, self._plan.k, self._bounds)
             return np.asarray(found + beyond / 2).T
         found = distances.bhattacharyya(distances.window_shares(sets, self._edges), self._usual)
         return np.asarray(found + beyond / 8).T
 
     def _beyond(self, sets: Floats) -> Floats:
         """How far the median point lies outside all the quiet ones, in deviations, squared."""
+        within = ((sets >= self._lowest) & (sets <= self._highest)).all(axis=3)
+        if 2 * within.sum(axis=2).min() > sets.shape[2]:  # nearly always
+            return np.zeros(sets.shape[:2])
         outside = np.maximum(np.maximum(self._lowest - sets, sets - self._highest), 0)
         squares = ((outside / self._deviation) ** 2).sum(axis=3)
         return quantile(squares.reshape(-1, sets.shape[2]).T, 0.5).reshape(sets.shape[:2])
@@ -86,7 +90,8 @@ class Reference:
                 return None
             return [plain(origin[axis] + unit[axis] * end) for end in (inside.min(), inside.max())]
 
-        kl = distances.kullback_leibler(sets, quiet, self._plan.k, self._bounds)[0, 0]
+        neighbours = distances.kl_neighbours(quiet, len(points), self._plan.k)
+        kl = distances.kullback_leibler(sets, neighbours, self._plan.k, self._bounds)[0, 0]
         details = {
             "changed_range": extent(sets, changes[axis]),
             "emptied_range": extent(quiet[None], -changes[axis]),

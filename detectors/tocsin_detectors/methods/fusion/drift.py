@@ -46,13 +46,16 @@ class SensorDrift:
         seen = np.isfinite(powers).sum(axis=0)
         median = powers[seen // 2, np.arange(len(seen))]
         shift = np.log(median + 1e-300)
-        shift -= np.clip(shift, *np.log(self.levels))
-        shift = np.where(usable & (seen > _LEAST_SEEN * len(powers)), shift, 0)
-        offset = np.abs(window.mean(axis=1) - self._model.level) * usable
+        shift -= np.minimum(np.maximum(shift, math.log(self.levels[0])), math.log(self.levels[1]))
+        shift[~usable | (seen <= _LEAST_SEEN * len(powers))] = 0
+        offset = np.abs(window.sum(axis=1) / window.shape[1] - self._model.level) * usable
+        far = FAR * math.sqrt(max(self.levels[1], 1)) * self._model.noise
+        if not (self.flags or ((np.abs(shift) > self._tolerance) | (offset > far)).any()):
+            return  # nearly always
         for flag, change, limit in (
             (Flag.LOUDER, shift, self._tolerance),
             (Flag.QUIETER, -shift, self._tolerance),
-            (Flag.LEVEL, offset, FAR * self._model.noise * math.sqrt(max(self.levels[1], 1))),
+            (Flag.LEVEL, offset, far),
         ):
             self._masks[flag] = change > np.where(self._masks[flag], HYSTERESIS, 1) * limit
         self.flags = raised(self._masks)

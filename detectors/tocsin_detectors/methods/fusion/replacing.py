@@ -29,19 +29,24 @@ class Replacements:
         self._ratios: deque[Floats] = deque(maxlen=_WINDOWS)
         self._gone_for = np.zeros(len(variances), int)
         self._until_judged = np.zeros(len(variances), int)
+        self._settled = True  # no sensor is away, waits to be judged, or has been found changed
         self.louder, self.quieter = np.zeros((2, len(variances)), bool)
 
     def add(self, variances: Floats, level: float) -> None:
         """Take a window's variances, NaN where unusable, and the background's steady level."""
         self._ratios.append(ratios := variances / (level * self._expected))
         here = np.isfinite(ratios)
+        if self._settled and here.all():  # nearly always
+            return
         due = self._until_judged == 1
         self._until_judged = np.where(
             here & (self._gone_for >= _LEAST_GONE), _WINDOWS, self._until_judged - 1
         )
         self._gone_for = np.where(here, 0, self._gone_for + 1)
         if not (due.any() or self.louder.any() or self.quieter.any()):
+            self._settled = bool(here.all() and self._until_judged.max() <= 0)
             return
+        self._settled = False
         ordered = np.sort(np.array(self._ratios), axis=0)  # NaN comes last
         low, middle, high = (ordered[int(share * len(ordered))] for share in (0.16, 0.5, 0.84))
         others_calm = 2 * np.count_nonzero(middle < _LOUDER) >= np.isfinite(self._expected).sum()

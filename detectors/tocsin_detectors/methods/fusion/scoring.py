@@ -130,14 +130,15 @@ class FusionScorer:
             left, lower_limits, _ = residual.score(batch, usable, components)
             scores = np.maximum(scores, left * limits / lower_limits)
         picked = self._residual.pick_examples(scores >= limits, components)
-        own = np.where(usable, (components @ self._separate) ** 2 @ self._membership, np.nan)
+        over = np.flatnonzero(scores >= limits)
         findings = {
-            int(rows[index]): (_finding(float(scores[index]), own[index]),)
-            for index in np.flatnonzero(scores >= limits)
+            int(rows[index]): (_finding(float(scores[index]), own),)
+            for index, own in zip(over, self._own(components, usable, over), strict=True)
         }
         decisions = Decisions(rows, scores, limits, ~usable, findings)
         largest, latest = self._swings.at(batch.ends)
-        largest, latest = largest * usable[:, None], np.where(usable[:, None], latest, np.nan)
+        if not usable.all():
+            largest, latest = largest * usable[:, None], np.where(usable[:, None], latest, np.nan)
         self._add_bands(decisions, findings, largest)
         if findings or self._alarming:
             self._keep_up_while_pinned(decisions, findings, batch.windows)
@@ -148,9 +149,10 @@ class FusionScorer:
         ends, (peaks, by_any) = made[ends], ratios.max(axis=1).T
         variances = np.where(batch.usable[ends], batch.windows[ends].var(axis=2), np.nan)
         remarks = []
-        for end, peak, variance in zip(ends.tolist(), by_any.tolist(), variances, strict=True):
+        each = ends.tolist(), by_any.tolist(), variances, self._own(components, usable, ends)
+        for end, peak, variance, own in zip(*each, strict=True):
             row, window = int(rows[end]), batch.windows[end]
-            remarks += self._checks.add(row, window, variance, own[end], quiet=peak < 1)
+            remarks += self._checks.add(row, window, variance, own, quiet=peak < 1)
             self._residual.note(components[end])
         if not self.tests:
             return Scored(decisions, working, (), remarks)
@@ -158,6 +160,13 @@ class FusionScorer:
         entries += self._entries.push(rows, largest, latest)
         examples = (rows[picked], components[picked]) if len(picked) else None
         return Scored(decisions, working, entries, remarks, examples=examples)
+
+    def _own(self, components: Floats, usable: Mask, windows: Indices) -> Floats:
+        """Each sensor's own distance in these windows, or NaN where it was unusable."""
+        if not len(windows):
+            return np.zeros((0, usable.shape[1]))
+        distances = (components[windows] @ self._separate) ** 2 @ self._membership
+        return np.where(usable[windows], distances, np.nan)
 
     def _add_bands(
         self, decisions: Decisions, findings: dict[int, tuple[Finding]], swings: Floats

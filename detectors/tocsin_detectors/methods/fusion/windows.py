@@ -17,6 +17,11 @@ _BATCH_VALUES = 2**18  # small enough to stay in the processor's cache
 def cut(rows: Floats, starts: NDArray[np.intp], length: int) -> tuple[Floats, Mask]:
     """Windows as `[window, sensor, time]`, and which are usable. The others hold zeros."""
     windows: Floats = sliding_window_view(rows, length, axis=0)[starts]
+    return windows, _mend(windows)
+
+
+def _mend(windows: Floats) -> Mask:
+    """Fill small gaps in place, and put zeros in the other windows. Returns which are usable."""
     usable = np.ones(windows.shape[:2], bool)
     holed = np.isnan(windows.sum(axis=2))
     if holed.any():
@@ -25,7 +30,7 @@ def cut(rows: Floats, starts: NDArray[np.intp], length: int) -> tuple[Floats, Ma
         gappy[lost] = 0
         windows[holed] = _bridge(gappy)
         usable[holed] = ~lost
-    return windows, usable
+    return usable
 
 
 def _bridge(windows: Floats) -> Floats:
@@ -83,9 +88,13 @@ class WindowStream:
                 continue
             ends = np.arange(self._due - 1, len(piece), self._step)
             self._due = int(ends[-1]) + 1 + self._step - len(piece)
-            recent = self._ring.last(len(piece) + self._length - 1)
-            given = sliding_window_view(recent, self._length, axis=0)[ends[0] :: self._step]
-            yield Batch(first + ends, *cut(recent, ends, self._length), given)
+            # With each sensor's samples side by side, a window is copied in one piece.
+            recent = np.ascontiguousarray(self._ring.last(len(piece) + self._length - 1).T)
+            given = sliding_window_view(recent, self._length, axis=1)[:, ends[0] :: self._step]
+            windows, given = given.copy().transpose(1, 0, 2), given.transpose(1, 0, 2)
+            whole = not np.isnan(recent.min())
+            usable = np.ones(windows.shape[:2], bool) if whole else _mend(windows)
+            yield Batch(first + ends, windows, usable, given)
 
     def gap(self) -> None:
         """Wait for a whole window of new rows, so that no window spans the gap."""

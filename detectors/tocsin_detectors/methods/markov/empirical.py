@@ -27,7 +27,8 @@ def divergence(
     seen = totals.reshape(*symbols.shape, states**order, states)
     n_log_n = special.xlogy(np.arange(window + 1), np.arange(window + 1))
     own = n_log_n[totals].sum(axis=-1) - n_log_n[seen.sum(axis=-1)].sum(axis=-1)
-    return np.asarray(own - accumulate(log_chances, window, cusum=False))
+    sums = accumulate(log_chances.reshape(len(own), -1), window, cusum=False)
+    return np.asarray(own - sums.reshape(own.shape))
 
 
 def fit(plan: Plan, steps: Steps, profiler: Profiler) -> Arrays:
@@ -58,7 +59,7 @@ def fit(plan: Plan, steps: Steps, profiler: Profiler) -> Arrays:
 
 
 def evidence(plan: Plan, steps: Steps, model: Arrays, order: int) -> Floats:
-    """The universal test of this order, as `[step, place, 1]`.
+    """The universal test of this order, as `[1, step, place]`.
 
     For CUSUM it is the best over the window, its half, its quarter and so on.
     """
@@ -70,7 +71,7 @@ def evidence(plan: Plan, steps: Steps, model: Arrays, order: int) -> Floats:
     each = [
         divergence(symbols, log_chances, plan.bins + 2, plan.window >> h, order) for h in halvings
     ]
-    return np.asarray(np.max(each, axis=0)[..., None])
+    return np.asarray(np.max(each, axis=0)[None])
 
 
 def _symbols(steps: Steps, edges: Floats, order: int) -> Floats:

@@ -4,6 +4,8 @@ That difference is two-sided geometric. The inflow's mean is arrivals plus a sha
 neighbour's people, and the outflow's a share of the zone's own.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from tocsin_detectors.arrays import Arrays, Floats
@@ -22,10 +24,16 @@ _REFITS = np.array([*((m, 0) for m in _MORE), *((0, m) for m in _MORE), (1, 1), 
 KINDS = ("convergence",) * len(_MORE) + ("divergence",) * len(_MORE) + ("turnover",) * 2
 
 
-def log_chance(change: Floats, inflow: Floats, outflow: Floats) -> Floats:
-    """The log probability of a net change, given the means of the two flows."""
-    mean = np.where(change > 0, inflow, outflow)
-    return np.asarray(np.abs(change) * np.log(mean / (1 + mean)) - np.log1p(inflow + outflow))
+def log_chance_of(change: Floats) -> Callable[[Floats, Floats], Floats]:
+    """The log probability of a net change, as a function of the means of the two flows."""
+    size, rose = np.abs(change), (change > 0).astype(float)
+    fell = 1 - rose
+
+    def log_chance(inflow: Floats, outflow: Floats) -> Floats:
+        mean = rose * inflow + fell * outflow
+        return np.asarray(size * np.log(mean / (1 + mean)) - np.log(1 + inflow + outflow))
+
+    return log_chance
 
 
 def fit(plan: Plan, steps: Steps, profiler: Profiler, model: Arrays) -> Arrays:
@@ -38,7 +46,10 @@ def fit(plan: Plan, steps: Steps, profiler: Profiler, model: Arrays) -> Arrays:
     widest = _CAUSES + max(len(place.neighbours) for place in plan.places)
     weights = np.zeros((len(plan.places), 2, widest))
     least = np.ones(len(plan.places))
-    for place, causes in enumerate(_causes(plan, steps, model | profiles)):
+    own, before = _causes(steps, model | profiles)
+    for place, each_place in enumerate(plan.places):
+        causes = [[cause[:, place] for cause in way] for way in own]
+        causes[0] += [before[:, neighbour] for neighbour in each_place.neighbours]
         known = np.flatnonzero(~np.isnan(changes[:, place]))
         known = known[:: 1 + len(known) // _MOST_FITTED]
         # Half a person in all the steps seen, so that no change is ever impossible.
@@ -52,43 +63,44 @@ def fit(plan: Plan, steps: Steps, profiler: Profiler, model: Arrays) -> Arrays:
 
 def expected(plan: Plan, steps: Steps, model: Arrays) -> tuple[Floats, Floats]:
     """The mean inflow and outflow of each step, given the counts before it."""
+    weights = model["flow_weights"]
     flows = np.zeros((2, *steps.counts.shape)) + model["least_flow"]
-    for place, causes in enumerate(_causes(plan, steps, model)):
-        for way in range(2):
-            for weight, cause in zip(model["flow_weights"][place, way], causes[way], strict=False):
-                flows[way, :, place] += weight * cause
+    own, before = _causes(steps, model)
+    for way, causes in enumerate(own):
+        for term, cause in enumerate(causes):
+            flows[way] += weights[:, way, term] * cause
+    for door in range(weights.shape[2] - _CAUSES):
+        # A place that has no such door has a weight of 0 for it.
+        others = [p.neighbours[door] if door < len(p.neighbours) else 0 for p in plan.places]
+        flows[0] += weights[:, 0, _CAUSES + door] * before[:, others]
     return flows[0], flows[1]
 
 
 def evidence(plan: Plan, steps: Steps, inflow: Floats, outflow: Floats) -> Floats:
-    """Each refit's log-likelihood ratio to the learnt model, as `[step, place, refit]`.
+    """Each refit's log-likelihood ratio to the learnt model, as `[refit, step, place]`.
 
     This is the paper's equation 14.
     """
-    change, flows = steps.changes[..., None], (inflow[..., None], outflow[..., None])
-    more_in, more_out = (
-        flow + more * np.sqrt(flow * (1 + flow) + 0.01)
-        for flow, more in zip(flows, _REFITS.T, strict=True)
-    )
-    ratios = log_chance(change, more_in, more_out) - log_chance(change, *flows)
+    wider_in, wider_out = (np.sqrt(flow * (1 + flow) + 0.01) for flow in (inflow, outflow))
+    chance = log_chance_of(steps.changes)
+    usual, ratios = chance(inflow, outflow), np.empty((len(_REFITS), *inflow.shape))
+    for ratio, (more_in, more_out) in zip(ratios, _REFITS.tolist(), strict=True):
+        refitted = chance(inflow + more_in * wider_in, outflow + more_out * wider_out)
+        np.subtract(refitted, usual, out=ratio)
     return accumulate(ratios, plan.window, cusum=plan.cusum)
 
 
-def _causes(plan: Plan, steps: Steps, model: Arrays) -> list[tuple[list[Floats], list[Floats]]]:
-    """For each place, what its inflow and its outflow are weighted sums of."""
+def _causes(steps: Steps, model: Arrays) -> tuple[list[list[Floats]], Floats]:
+    """What each place's inflow and outflow are weighted sums of, each as `[step, place]`.
+
+    With them come the counts before each step. Those of its neighbours add to a place's inflow.
+    """
     usual = model["usual"][steps.periods]
     before = earlier(steps.counts, 1)
     before = np.where(np.isnan(before), usual, before)  # so a dead neighbour blinds nobody
     rises, falls = model["rises"][steps.periods], model["falls"][steps.periods]
     shortfall, excess = np.maximum(usual - before, 0), np.maximum(before - usual, 0)
-    always = np.ones(len(usual))
-    return [
-        (
-            [always, rises[:, i], shortfall[:, i], *(before[:, j] for j in place.neighbours)],
-            [falls[:, i] * (before[:, i] > 0), before[:, i], excess[:, i]],
-        )
-        for i, place in enumerate(plan.places)
-    ]
+    return [[np.ones_like(usual), rises, shortfall], [falls * (before > 0), before, excess]], before
 
 
 def _most_likely(changes: Floats, causes: list[Floats], least: float) -> list[Floats]:

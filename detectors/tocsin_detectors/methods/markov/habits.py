@@ -12,13 +12,13 @@ _GRAIN = 2.0**-24  # sums of its multiples are exact, however the stream is cut
 # What a step shows at a door, compared with the last move there: nothing, a move the same way, a
 # move back, or a move back that is clearly one crossing (see `_moves`).
 _STILL, _ONWARD, _BACK, _PLAINLY_BACK = range(4)
-_RECALL = 8  # steps for which the last move at a door is remembered
+_RECALL = 8  # steps for which the last move at a door is remembered; a power of two
 _STATES = 8  # the four kinds of last move, times whether it was in the very last step
-# The chance of each kind of move, as `[move, pace]`, for a loiterer who crosses in nearly every
+# The chance of each kind of move, as `[pace, move]`, for a loiterer who crosses in nearly every
 # step, in half of them or in a quarter. Other people's moves blur a fifth of the crossings.
 _LOITERING = np.array(
     [[1 - pace, 0.05 * pace, 0.15 * pace, 0.8 * pace] for pace in (0.95, 0.5, 0.25)]
-).T
+)
 
 
 def idleness(
@@ -57,14 +57,14 @@ def fit(plan: Plan, steps: Steps, profiler: Profiler) -> Arrays:
 
 
 def loitering(plan: Plan, steps: Steps, model: Arrays) -> Floats:
-    """The CUSUM of someone going to and fro, against the usual moves, as `[step, door, pace]`."""
+    """The CUSUM of someone going to and fro, against the usual moves, as `[pace, step, door]`."""
     moves, states, known = _moves(plan, steps)
     usual = model["moves"][np.arange(moves.shape[1]), states, moves]
     usual = np.where(moves == _STILL, usual, np.minimum(usual * model["bustle"][steps.periods], 1))
     # Only turning back is evidence. Where people always move, stillness would be too.
-    ratios = np.log(_LOITERING[moves] / usual[..., None])
-    ratios = np.where(moves[..., None] < _BACK, np.minimum(ratios, 0), ratios)
-    return accumulate(ratios * known[..., None], loitering_window(plan), cusum=True)
+    ratios = np.log(_LOITERING).take(moves, axis=1) - np.log(usual)
+    np.minimum(ratios, np.where(moves < _BACK, 0, np.inf), out=ratios)
+    return accumulate(ratios * known, loitering_window(plan), cusum=True)
 
 
 def _moves(plan: Plan, steps: Steps) -> tuple[Indices, Indices, Floats]:
@@ -84,7 +84,7 @@ def _moves(plan: Plan, steps: Steps) -> tuple[Indices, Indices, Floats]:
 
 def _latest(values: Floats) -> Floats:
     """For each step, the last value before it that was not 0, or 0 if none is recent."""
-    latest = np.zeros_like(values)
-    for age in range(1, _RECALL + 1):
-        latest = np.where(latest == 0, earlier(values, age, 0), latest)
+    latest, age = earlier(values, 1, 0), 1
+    while age < _RECALL:
+        latest, age = np.where(latest == 0, earlier(latest, age, 0), latest), 2 * age
     return latest

@@ -35,7 +35,8 @@ _STRAY = 1e-3  # the chance, in a known anomaly, of a count that its distributio
 
 def log_chance(count: Floats, mean: Floats, shape: Floats) -> Floats:
     """The log probability of a count, under the negative binomial of this mean and shape."""
-    return _ways(count, shape) + _kernel(count, mean, shape)
+    slope, offset = _line(mean, shape)
+    return _ways(count, shape) + (count * slope + offset)
 
 
 def _ways(count: Floats, shape: Floats) -> Floats:
@@ -45,9 +46,9 @@ def _ways(count: Floats, shape: Floats) -> Floats:
     )
 
 
-def _kernel(count: Floats, mean: Floats, shape: Floats) -> Floats:
-    """The part of `log_chance` that depends on the mean."""
-    return np.asarray(count * np.log(mean / (mean + shape)) - shape * np.log1p(mean / shape))
+def _line(mean: Floats, shape: Floats) -> tuple[Floats, Floats]:
+    """The rest of `log_chance` is a straight line in the count. Returns its slope and offset."""
+    return np.log(mean / (mean + shape)), -shape * np.log1p(mean / shape)
 
 
 def _deviation(mean: Floats, shape: Floats) -> Floats:
@@ -88,24 +89,37 @@ def _scatter(counts: Floats, means: Floats) -> tuple[float, float]:
 def evidence(plan: Plan, steps: Steps, model: Arrays, *, fewer: bool) -> Floats:
     """The log-likelihood ratio of each higher mean, or with `fewer` of each lower one.
 
-    The result is `[step, place, alternative]`.
+    The result is `[alternative, step, place]`.
     """
-    count = steps.counts[..., None]
-    mean, shape = (model[name][steps.periods][..., None] for name in ("usual", "shape"))
-    others = mean * _FEWER if fewer else mean + _MORE * np.maximum(_deviation(mean, shape), 0.25)
-    # Where a zone is nearly always empty, even one person who stays is an alternative.
-    steady = shape if fewer else np.maximum(shape, 1)
-    ratios = _kernel(count, others, steady) + (
-        _ways(count, steady) - log_chance(count, mean, shape)
-    )
+    # Whatever does not depend on the count is worked out only once for each period.
+    periods, each = np.unique(steps.periods, return_inverse=True)
+    count, mean, shape = steps.counts, model["usual"][periods], model["shape"][periods]
     if fewer:
-        ratios[model["unsure"][steps.periods]] = 0
-    return accumulate(ratios / model["inflation"][:, None], plan.window, cusum=plan.cusum)
+        others, steady = mean * _FEWER[:, None, None], shape
+    else:
+        others = mean + _MORE[:, None, None] * np.maximum(_deviation(mean, shape), 0.25)
+        # Where a zone is nearly always empty, even one person who stays is an alternative.
+        steady = np.maximum(shape, 1)
+    slopes, offsets = (
+        (odd - usual) / model["inflation"]
+        for odd, usual in zip(_line(others, steady), _line(mean, shape), strict=True)
+    )
+    ratios = slopes.take(each, axis=1)
+    ratios *= count
+    ratios += offsets.take(each, axis=1)
+    if fewer:
+        ratios[:, model["unsure"][steps.periods]] = 0
+    elif (differs := (steady != shape)[each]).any():
+        ways = np.zeros_like(count)
+        ways[differs] = _ways(count[differs], steady[each][differs])
+        ways[differs] -= _ways(count[differs], shape[each][differs])
+        ratios += ways / model["inflation"]
+    return accumulate(ratios, plan.window, cusum=plan.cusum)
 
 
 def known_evidence(plan: Plan, steps: Steps, model: Arrays) -> Floats:
-    """Each known anomaly's log-likelihood ratio (equation 2), as `[step, anomaly, 1]`."""
-    ratios = np.zeros((len(steps.counts), len(plan.known), 1))
+    """Each known anomaly's log-likelihood ratio (equation 2), as `[1, step, anomaly]`."""
+    ratios = np.zeros((1, len(steps.counts), len(plan.known)))
     for index, known in enumerate(plan.known):
         place = known.place
         count, shape = steps.counts[:, place], model["shape"][steps.periods, place]
@@ -123,5 +137,5 @@ def known_evidence(plan: Plan, steps: Steps, model: Arrays) -> Floats:
         else:
             mean = (known.occupancy - model["origin"][place]) / model["unit"][place]
             odd = log_chance(count, np.maximum(mean, 0.01), _POISSON)
-        ratios[:, index, 0] = (odd - usual) / model["inflation"][place]
+        ratios[0, :, index] = (odd - usual) / model["inflation"][place]
     return accumulate(ratios, plan.window, cusum=plan.cusum)

@@ -52,30 +52,31 @@ class Likelihoods:
         self._periods = np.zeros(0, np.int64)
         self._idle = np.zeros(len(plan.places))
         self._steps = 0
+        self._parts: list[Floats] = []  # of the last push, each `[alternative, step, probe]`
 
-    def push(self, readings: Floats, periods: Indices) -> tuple[Floats, Indices]:
-        """The evidence for each probe's likeliest alternative, and which alternative that is.
+    def push(self, readings: Floats, periods: Indices) -> Floats:
+        """The evidence for each probe's likeliest alternative, as `[step, probe]`.
 
-        Both are `[step, probe]`. The evidence is NaN where a reading that it needs is missing.
+        It is NaN where a reading that it needs is missing.
         """
-        plan, model, old = self._plan, self._model, len(self._periods)
-        fresh = len(periods)
-        readings = np.vstack([self._readings, readings])
+        plan, model, fresh = self._plan, self._model, len(periods)
+        readings = np.concatenate([self._readings, readings])
         periods = np.concatenate([self._periods, periods])
         kept = slice(-habits.loitering_memory(plan), None)
         self._readings, self._periods = readings[kept], periods[kept]
-        steps = Steps.of(readings, periods, model)
-        new = Steps(readings[old:], steps.counts[old:], steps.changes[old:], periods[old:])
+        # Only loitering looks back further than a window, and the step before that.
+        all_steps = Steps.of(readings, periods, model)
+        steps, new = all_steps.last(fresh + plan.window + 1), all_steps.last(fresh)
         inflow, outflow = flows.expected(plan, steps, model)
 
         parts = []
         for test in plan.tests:
             if test == "idleness":
-                idle = habits.idleness(new, inflow[old:], outflow[old:], model, self._idle)
+                idle = habits.idleness(new, inflow[-fresh:], outflow[-fresh:], model, self._idle)
                 self._idle = idle[-1]
-                parts.append(idle[:, : plan.zones, None])
+                parts.append(idle[None, :, : plan.zones])
             elif test == "loitering":
-                parts.append(habits.loitering(plan, steps, model))
+                parts.append(habits.loitering(plan, all_steps, model))
             elif test == "emptiness":
                 parts.append(levels.evidence(plan, steps, model, fewer=True))
             elif plan.model == "empirical":
@@ -87,9 +88,14 @@ class Likelihoods:
         if plan.known:
             parts.append(levels.known_evidence(plan, steps, model))
 
-        best = np.hstack([part[-fresh:].max(axis=2) for part in parts])
-        for places in self._ends:
+        self._parts = [part[:, -fresh:] for part in parts]
+        best = np.concatenate([part.max(axis=0) for part in self._parts], axis=1)
+        for places in self._ends if np.isnan(new.changes).any() else ():
             needed = np.where(self._of_changes, new.changes[:, places], new.counts[:, places])
             best[np.isnan(needed)] = np.nan
         best, self._steps = scale.dithered(best, self._steps), self._steps + fresh
-        return best, np.hstack([part[-fresh:].argmax(axis=2) for part in parts])
+        return best
+
+    def likeliest(self, step: int) -> Indices:
+        """Each probe's likeliest alternative at one step of the last push."""
+        return np.concatenate([part[:, step].argmax(axis=0) for part in self._parts])

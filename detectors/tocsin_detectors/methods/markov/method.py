@@ -114,7 +114,7 @@ class Markov:
             if index - 1 not in chosen:
                 stream = Likelihoods(self._plan, model)
             part = slice(firsts[index], firsts[index] + piece)
-            found.append(stream.push(readings[part], periods[part])[0])
+            found.append(stream.push(readings[part], periods[part]))
         return np.vstack(found)
 
     def scorer(self, model: Arrays) -> ZoneScorer:

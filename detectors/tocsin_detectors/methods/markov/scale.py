@@ -10,6 +10,7 @@ from tocsin_detectors.arrays import Arrays, Floats
 # Minus the log of the share of the evidence that lies above each knot. The last knot leaves 5%
 # above it, and from there the tail is taken to be exponential.
 _SURPRISES = np.linspace(0, 3, 13)
+_LEAST_WIDTH = 1e-100  # between two knots, so that equal ones divide by no zero
 _DITHER = 1e-3  # enough to part ties, and far too little to raise an alarm
 # Multiples of these irrational numbers spread evenly, and give a dither that needs no generator.
 _GOLDEN, _SILVER = (5**0.5 - 1) / 2, 2**0.5 - 1
@@ -24,8 +25,9 @@ def dithered(evidence: Floats, first_step: int) -> Floats:
 
     Whole counts give many ties, above all at no evidence, and ties would give equal quantiles.
     """
-    step, test = np.ogrid[first_step : first_step + len(evidence), : evidence.shape[1]]
-    return np.asarray(np.maximum(evidence, 0) + _DITHER * ((step * _GOLDEN + test * _SILVER) % 1))
+    steps = np.arange(first_step, first_step + len(evidence))[:, None]
+    spread = steps * _GOLDEN + np.arange(evidence.shape[1]) * _SILVER
+    return np.asarray(np.maximum(evidence, 0) + _DITHER * (spread - np.floor(spread)))
 
 
 def fit(evidence: Floats, window: int) -> Arrays:
@@ -49,7 +51,12 @@ def scores(evidence: Floats, model: Arrays) -> Floats:
     knots, top = model["knots"], _SURPRISES[-1]
     tail = top + (evidence - knots[:, -1]) / model["decays"]
     tail = np.minimum(tail, np.maximum(evidence + _MOST_CREDIT, top))
-    bulk = [
-        np.interp(column, each, _SURPRISES) for column, each in zip(evidence.T, knots, strict=True)
-    ]
-    return 2 * np.where(evidence <= knots[:, -1], np.transpose(bulk), tail)
+    # This is `np.interp` between each test's own knots, for all the tests at once.
+    below = np.zeros(evidence.shape, np.uint8)
+    for inner in np.ascontiguousarray(knots[:, 1:-1].T):
+        below += (evidence >= inner).view(np.uint8)
+    place = below + len(_SURPRISES) * np.arange(len(knots))
+    low, high = knots.take(place), knots.take(place + 1)
+    part = np.maximum(evidence - low, 0) / np.maximum(high - low, _LEAST_WIDTH)
+    bulk: Floats = (below + part) * _SURPRISES[1]
+    return 2 * np.where(evidence <= knots[:, -1], bulk, tail)

@@ -27,7 +27,7 @@ class ZoneScorer:
         if len(rows := rows[due]):
             self._readings = self._plan.totals(rows)
             _, self._periods = self._calendar.locate(rows[:, -1])
-            evidence, self._likeliest = self._likelihoods.push(self._readings, self._periods)
+            evidence = self._likelihoods.push(self._readings, self._periods)
             scores[due] = scale.scores(evidence, self._model)
         return scores
 
@@ -45,13 +45,13 @@ class ZoneScorer:
         Its zones and anomalies are listed with the strongest first.
         """
         step, model, places = row // self._step, self._model, self._plan.places
-        period = int(self._periods[step])
+        period, likeliest = int(self._periods[step]), self._likelihoods.likeliest(step)
         over = [int(test) for test in np.argsort(-ratios, kind="stable") if ratios[test] > 1]
         odd: dict[int, dict[str, None]] = {}
         for test in over:
             probe = self._probes[test]
             for place in probe.places:
-                odd.setdefault(place, {})[probe.kinds[self._likeliest[step, test]]] = None
+                odd.setdefault(place, {})[probe.kinds[likeliest[test]]] = None
         usual = model["origin"] + model["unit"] * model["usual"][period]
         details = {
             "anomaly": next(iter(next(iter(odd.values())))),

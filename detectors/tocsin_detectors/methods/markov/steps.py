@@ -33,6 +33,10 @@ class Steps:
         counts = np.clip(np.rint((readings - model["origin"]) / model["unit"]), -_MOST, _MOST)
         return Steps(readings, np.maximum(counts, 0), counts - earlier(counts, 1), periods)
 
+    def last(self, count: int) -> "Steps":
+        part = slice(-count, None)
+        return Steps(self.readings[part], self.counts[part], self.changes[part], self.periods[part])
+
 
 def fit_units(readings: Floats) -> Arrays:
     """Counts stay as they are. Anything else is shifted and scaled until it is like them."""

@@ -1,9 +1,12 @@
 """Arithmetic along a stream, whose results do not depend on how the stream is cut."""
 
-import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+import functools
 
-from tocsin_detectors.arrays import Floats
+import numpy as np
+
+from tocsin_detectors.arrays import Floats, windows_of
+
+_MOST_NETWORKED = 16  # values in a window; more are sorted more quickly one window at a time
 
 
 class Window:
@@ -19,7 +22,7 @@ class Window:
             self._tail = np.full((self._kept, *rows.shape[1:]), np.nan)
         joined = np.concatenate([self._tail, rows])
         self._tail = joined[len(rows) :].copy()
-        return sliding_window_view(joined, self._kept + 1, axis=0)[..., :: -self._spacing]
+        return windows_of(joined, self._kept + 1)[..., :: -self._spacing]
 
 
 def dot(left: Floats, right: Floats) -> Floats:
@@ -39,12 +42,40 @@ def middle_mean(windows: Floats) -> Floats:
     With values missing it shrinks towards zero, so that its variance does not grow.
     """
     size = windows.shape[-1]
-    ordered = np.sort(windows, axis=-1)  # the missing come last
-    means = dot(ordered[..., size // 4 : size - size // 4], np.ones(size)) / (size - size // 4 * 2)
-    if (holed := np.isnan(ordered[..., -1]) & ~np.isnan(ordered[..., 0])).any():
-        ordered, place = ordered[holed], np.arange(size)
+    ranked = _ranked(windows)
+    middle = ranked[size // 4 : size - size // 4]
+    means = sum(middle[1:], middle[0]) / len(middle)
+    if (holed := np.isnan(ranked[-1])).any():
+        holed &= ~np.isnan(functools.reduce(np.fmax, np.moveaxis(windows, -1, 0)))
+    if holed.any():
+        ordered, place = np.sort(windows[holed]), np.arange(size)  # the missing come last
         known = np.count_nonzero(~np.isnan(ordered), axis=-1)[:, None]
         inner = (place >= known // 4) & (place < known - known // 4)
         total = dot(np.where(inner, ordered, 0), np.ones(size))
         means[holed] = total / inner.sum(axis=-1) * np.sqrt(known[:, 0] / size)
     return np.asarray(means)
+
+
+def _ranked(windows: Floats) -> list[Floats]:
+    """Each window's least value, its next and so on. The last is NaN if any value is missing."""
+    if windows.shape[-1] > _MOST_NETWORKED:
+        return list(np.moveaxis(np.sort(windows), -1, 0))
+    ranked = [windows[..., place] for place in range(windows.shape[-1])]
+    for low, high in _sorting_network(len(ranked)):
+        pair = ranked[low], ranked[high]
+        ranked[low], ranked[high] = np.minimum(*pair), np.maximum(*pair)
+    return ranked
+
+
+@functools.cache
+def _sorting_network(size: int) -> list[tuple[int, int]]:
+    """The pairs of places that Batcher's odd-even merge sort puts in order, one after another."""
+    powers = [1 << power for power in range((size - 1).bit_length())]
+    return [
+        (low, low + apart)
+        for run in powers
+        for apart in reversed(powers[: run.bit_length()])
+        for first in range(apart % run, size - apart, 2 * apart)
+        for low in range(first, min(first + apart, size - apart))
+        if low // (2 * run) == (low + apart) // (2 * run)
+    ]
