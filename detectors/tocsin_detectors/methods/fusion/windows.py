@@ -12,6 +12,7 @@ from tocsin_detectors.health.fast import unbridgeable
 from tocsin_detectors.ring import Ring
 
 _BATCH_VALUES = 2**18  # small enough to stay in the processor's cache
+_LEAST_BATCH = 16  # windows, or many sensors' large covariance would be read for every few
 
 
 def cut(rows: Floats, starts: NDArray[np.intp], length: int) -> tuple[Floats, Mask]:
@@ -50,7 +51,7 @@ def _bridge(windows: Floats) -> Floats:
 
 def batch_size(sensors: int, length: int) -> int:
     """How many windows to work on at once, so that they stay in the processor's cache."""
-    return max(1, _BATCH_VALUES // (sensors * length))
+    return max(_LEAST_BATCH, _BATCH_VALUES // (sensors * length))
 
 
 def cut_in_batches(

@@ -1,6 +1,9 @@
 """Anomalies with a long memory, which need more in the state than a count."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from tocsin_detectors.arrays import Arrays, Floats, Indices, column_means
 from tocsin_detectors.methods.markov.periods import Profiler
@@ -70,21 +73,23 @@ def loitering(plan: Plan, steps: Steps, model: Arrays) -> Floats:
 def _moves(plan: Plan, steps: Steps) -> tuple[Indices, Indices, Floats]:
     """Each step's move, the state before it, and whether it is known, all as `[step, door]`."""
     here, there = np.array(plan.doors()).T
-    gained = steps.changes[:, here]
-    lost = np.where(here == there, gained, -steps.changes[:, there])
-    crossing = np.nan_to_num(gained + lost)
+    alone = here == there
+    gained = steps.changes.take(here, axis=1)
+    crossing = gained + steps.changes.take(there, axis=1) * np.where(alone, 1, -1)
+    known = ~np.isnan(crossing)
+    crossing = np.where(known, crossing, 0).astype(np.int32)
     last = _latest(crossing)
     # A crossing shows on both sides of a door. In a zone by itself, it undoes the last move.
-    plain = np.where(here == there, crossing == -last, np.abs(crossing) >= 2)
-    back = np.where(plain, _PLAINLY_BACK, _BACK)
-    moves = np.where(crossing == 0, _STILL, np.where(crossing * last < 0, back, _ONWARD))
-    states = 2 * _latest(moves.astype(float)) + (earlier(crossing, 1, 0) != 0)
-    return moves, states.astype(np.int64), 1.0 - np.isnan(gained + lost)
+    plain = (alone & (crossing == -last)) | (~alone & (np.abs(crossing) >= 2))
+    back = np.sign(crossing) * last < 0
+    moves = (crossing != 0).astype(np.int8) + back + (back & plain)  # each kind is one further
+    states = 2 * _latest(moves) + (earlier(moves, 1, _STILL) != _STILL)
+    return moves.astype(np.int64), states.astype(np.int64), known.astype(float)
 
 
-def _latest(values: Floats) -> Floats:
+def _latest(values: NDArray[Any]) -> NDArray[Any]:
     """For each step, the last value before it that was not 0, or 0 if none is recent."""
     latest, age = earlier(values, 1, 0), 1
     while age < _RECALL:
-        latest, age = np.where(latest == 0, earlier(latest, age, 0), latest), 2 * age
+        latest, age = latest + (latest == 0) * earlier(latest, age, 0), 2 * age
     return latest

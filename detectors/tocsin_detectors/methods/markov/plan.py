@@ -47,10 +47,11 @@ class Plan:
 
     def totals(self, rows: Floats) -> Floats:
         """Each place's count as `[row, place]`. It is missing where any of its columns is."""
-        nobody = np.zeros(len(rows))
-        return np.column_stack(
-            [sum((rows[:, column] for column in place.columns), nobody) for place in self.places]
-        )
+        columns = [column for place in self.places for column in place.columns]
+        if len(columns) == len(self.places):
+            return rows.take(columns, axis=1)
+        firsts = np.cumsum([0, *(len(place.columns) for place in self.places[:-1])])
+        return np.add.reduceat(rows.take(columns, axis=1), firsts, axis=1)
 
     @property
     def zones(self) -> int:

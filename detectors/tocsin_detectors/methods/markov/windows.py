@@ -1,6 +1,9 @@
 """Likelihoods over the last few steps: the paper's equations 9 and 10."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from tocsin_detectors.arrays import Floats
 
@@ -8,7 +11,7 @@ _BATCH_VALUES = 2**14  # small enough to stay in the processor's cache
 _Run = tuple[Floats, Floats]  # for the run that ends at each step: its sum, and its best last part
 
 
-def earlier(values: Floats, steps: int, fill: float = np.nan) -> Floats:
+def earlier(values: NDArray[Any], steps: int, fill: float = np.nan) -> NDArray[Any]:
     """Each row's value that many rows before."""
     shifted = np.full_like(values, fill)
     shifted[steps:] = values[: max(0, len(values) - steps)]
