@@ -9,6 +9,7 @@ NAMES = [
     "fibre",
     "field",
     "replay",
+    "widths",
     "live",
     "soak",
     "chaos",
