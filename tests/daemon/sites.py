@@ -102,11 +102,13 @@ class Fence40:
     def __init__(self, port):
         self.port, self._row, self._seed = port, 0, 0
 
-    def send(self, seconds, cut_at=None):
+    def send(self, seconds, cut_at=None, dead=slice(0)):
         self._seed += 1
         cuts = [] if cut_at is None else [Happening("cutting", cut_at, 2, 25)]
         scene = Fence(self._seed, cuts, channels=40, rate_hz=400)
         blocks = list(send.scene_blocks(scene, seconds, ORIGIN_NS, 0.25))
+        for block in blocks:
+            block.samples[:, dead] = 0
         send_udp(self.port, [replace(b, first_row=self._row + b.first_row) for b in blocks])
         self._row += blocks[-1].end_row
 

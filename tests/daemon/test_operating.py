@@ -10,6 +10,7 @@ import pytest
 from tests.brokers import Subscriber
 from tests.daemon.sites import daemon_thread, patient_fence, printed_by, wait_for_log
 from tests.support import ends, of_type, starts, states, wait_until
+from tocsin.cli.printing import describe
 from tocsin_drivers.tables.labels import read_labels
 from tocsin_drivers.tables.options import TableOptions
 
@@ -52,6 +53,7 @@ def test_a_shelf_hides_nothing_but_alarms_and_ends_by_itself(tocsin, running):
     fence.send(2.5, cut_at=1)
     wait_until(lambda: of_type(events, "activity"), "activity")
     assert not starts(events)
+    assert describe(of_type(events, "activity")[0]).count("shelved") == 1
     said(tocsin("shelve", "fence/garden", "--for", "0.3s", "--reason", "nearly done"))
     wait_until(lambda: of_type(events, "action")[-1]["action"] == "expire", "the shelf to end")
     fence.send(2, cut_at=0)
@@ -62,6 +64,15 @@ def test_a_shelf_hides_nothing_but_alarms_and_ends_by_itself(tocsin, running):
     logged = tocsin("history", "--actions").events
     assert [(each["action"], each["door"]) for each in logged][:2] == [("shelve", "command")] * 2
     assert logged[0]["reason"] == MARKUP
+
+
+def test_a_site_with_a_dead_stretch_is_only_partly_watched(tocsin, running):
+    fence, events = running
+    fence.send(8, dead=slice(8, 12))
+    wait_until(lambda: state_of(events).get("faulty"), "the dead channels to be named")
+    assert state_of(events)["zones"] == {"yard": "clear", "garden": "clear"}
+    screen = tocsin("status")
+    assert (screen.status, "PARTLY" in screen.out, "8–11 m" in screen.out) == (1, True, True)
 
 
 def test_tampering_alarms_while_disarmed_and_arming_waits_for_the_exit(tocsin, running):

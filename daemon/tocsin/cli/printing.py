@@ -93,7 +93,7 @@ def event_printer(as_json: bool, scores: bool = True) -> Callable[[Event], None]
 
 def _alarm(event: Payload) -> list[str]:
     """The phrases that describe an alarm, activity or a score."""
-    details = [*describe_place(event), event.get("suppressed", "")]
+    details = describe_place(event)
     if "score" in event and "threshold" in event:
         noun = "peak" if event.get("state") == "end" else "score"
         details.append(f"{noun} {number(event['score'])} / {number(event['threshold'])}")

@@ -1,7 +1,7 @@
 """The daemon's answer to `tocsin status`."""
 
 from tocsin.console.status import LatestStatus
-from tocsin.events import SCHEMA, Payload
+from tocsin.events import SCHEMA, Payload, State
 from tocsin.reports.commissioning import report_path
 
 
@@ -9,14 +9,12 @@ def overview(status: LatestStatus) -> Payload:
     """It is `watched` if every detector would alarm everywhere."""
     vitals, stalled, orders = status.vitals(), status.is_stalled(), status.operator_log.orders
     states = status.states.values()
-    sound = (s.state in ("clear", "alarm") and not (s.reason or s.suppressed) for s in states)
-    blind = any("fault" in (state.zones or {}).values() for state in states)
     troubles = ["the engine has stalled"] * stalled + vitals.troubles
     return {
         "schema": SCHEMA,
         "type": "status",
         "site": status.site.name,
-        "watched": bool(states) and all(sound) and not (stalled or blind),
+        "watched": bool(states) and all(map(_hears_everywhere, states)) and not stalled,
         "stalled": stalled,
         "detectors": [state.to_dict() for state in states],
         "sources": [health.to_dict() for health in status.health.values()],
@@ -35,3 +33,10 @@ def overview(status: LatestStatus) -> Payload:
             if walk.kind == "walk-test"
         },
     }
+
+
+def _hears_everywhere(state: State) -> bool:
+    """A detector stays `clear` with up to half of its channels lost, so those are looked at too."""
+    lacking = state.reason or state.suppressed or state.faulty or state.masked
+    blind_zone = "fault" in (state.zones or {}).values()
+    return state.state in ("clear", "alarm") and not (lacking or blind_zone)
