@@ -33,6 +33,7 @@ def load(tmp_path, text=SITE, encoding="utf-8"):
     [
         ("bands_hz", "band_hz", ["detectors.fence.band_hz", "did you mean 'bands_hz'"]),
         ("channels", "chanels", ["sources.fibre.chanels", "did you mean 'channels'"]),
+        ("[[5, 40]]", '[[5, 40]]\ntime_zone = "UTC"', ["fence.time_zone", "belongs at the top"]),
         ("url", "uri", ["mqtt.uri", "did you mean 'url'"]),
         ("[sources.pir]", "[source.pir]", ["source:", "did you mean 'sources'"]),
         ('"pir"', '"pir"\nlearn = "10 parsecs"', ["detectors.room.learn", "ms, s, m, h or d"]),

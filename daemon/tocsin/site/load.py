@@ -25,6 +25,7 @@ from tocsin_drivers.files import encoding_of
 S = TypeVar("S", bound=Settings)
 
 _LARGEST = 16 * 2**20  # a larger file is a recording that was named by mistake
+_TOP_KEYS = ("site", "state_dir", "time_zone", "holidays")
 
 
 class Top(Settings):
@@ -152,6 +153,9 @@ def _problem(model: type[BaseModel], error: ErrorDetails) -> str:
     kind, name = error["type"], str(error["loc"][-1]) if error["loc"] else ""
     if kind == "extra_forbidden" and name == "password":
         return "keep it out of the site file: use password_file or password_credential"
+    if kind == "extra_forbidden" and name in _TOP_KEYS:
+        # In TOML, a line that is added at the end of the file falls into the last table.
+        return "belongs at the top of the site file, above the first [table]"
     if kind == "extra_forbidden":
         return f"unknown key; {suggest(name, _keys(model, error['loc'][:-1]))}"
     if kind == "missing":
