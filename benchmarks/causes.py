@@ -12,21 +12,13 @@ from benchmarks.common import Trial, data_folder, table
 from benchmarks.street import BAND_HZ, RATE_HZ, SPACING_M, Street
 from tocsin.events import Alarm, Event
 from tocsin_drivers.block import NS, Block, Layout
-from tocsin_drivers.simulate.fence import Fence
+from tocsin_drivers.simulate.fence import CAUSES, Fence
 from tocsin_drivers.simulate.scene import Happening
 
 LEVELS_DB = (10, 15, 20, 25, 30)
 _WITHIN_S, _WITHIN_M = 45.0, 20.0
 _EVERY_S, _RUNS = 70.0, 3  # between plantings in one copy of the recording, and the copies
-RIGHT = {
-    "footsteps": "footsteps",
-    "digging": "strikes",
-    "chiselling": "strikes",
-    "cutting": "machine",
-    "train": "vehicle",
-    "drain": "machine",
-    "generator": "machine",
-}
+RIGHT = {kind: cause for kind, cause in CAUSES.items() if kind not in ("vehicle", "rain")}
 Work = Callable[[np.random.Generator, float], list[tuple[float, float]]]
 
 

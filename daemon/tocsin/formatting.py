@@ -1,4 +1,4 @@
-"""Where an alarm is, in words."""
+"""Alarms, places and walk tests, in words."""
 
 from collections.abc import Mapping
 
@@ -21,14 +21,18 @@ def describe_place(event: Payload) -> list[str]:
         details.append(coordinates(event["latitude"], event["longitude"]))
     if shares := event.get("sensors"):
         top = sorted(shares, key=shares.get, reverse=True)[:3]
-        details.append(
-            ", ".join(f"{name} {shares[name]:.0%}" for name in top if shares[name] >= 0.1)
-        )
+        named = (f"{_sensor(n)} {shares[n]:.0%}" for n in top if shares[n] >= 0.1)
+        details.append(", ".join(named))
     if "speed_mps" in event:
         details.append(f"{event['speed_mps']} m/s, {event['direction']}")
     if "beats_per_s" in event:
         details.append(f"{event['beats_per_s']} a second")
     return list(filter(None, details))
+
+
+def _sensor(name: str) -> str:
+    """A channel without a name goes by its number, which alone would read as a measurement."""
+    return f"sensor {name}" if name.isdecimal() else name
 
 
 def kind_of_activity(event: Activity) -> str:

@@ -69,8 +69,7 @@ def simulate(
         if not path.parent.is_dir():
             raise UsageError(f"{path}: there is no folder {path.parent}")
     if target.labels:
-        spans = (f"{h.start_s:.3f},{h.start_s + h.length_s:.3f},{h.kind}\n" for h in happenings)
-        target.labels.write_text("start,end,label\n" + "".join(spans))
+        _write_labels(target.labels, happenings, fence.CAUSES if name == "fence" else {})
     with progress("Simulating", rows) as advance:
         if target.to is not None:
             with _sender(name, names, target.to, target) as sender:
@@ -113,6 +112,15 @@ def _happening(text: str, kinds: dict[str, float], seconds: float, metres: float
     if not 0 <= position <= metres:
         raise ValueError(f"{text!r} is off the fibre, which runs from 0 to {metres:g} m")
     return Happening(kind, start_s, parse_duration(length) if length else kinds[kind], position)
+
+
+def _write_labels(path: Path, happenings: list[Happening], causes: dict[str, str]) -> None:
+    """With the causes, `evaluate` knows which events are routine and need no alarm."""
+    rows = [["start", "end", "label", "cause"]] + [
+        [f"{h.start_s:.3f}", f"{h.start_s + h.length_s:.3f}", h.kind, causes.get(h.kind, "")]
+        for h in happenings
+    ]
+    path.write_text("".join(",".join(row if causes else row[:3]) + "\n" for row in rows))
 
 
 def _counted(blocks: Iterator[Block], advance: Callable[[float], None]) -> Iterator[Block]:

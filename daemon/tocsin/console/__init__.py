@@ -1,1 +1,1 @@
-"""The read-only web console, and the metrics."""
+"""The web console, its controls and the metrics."""

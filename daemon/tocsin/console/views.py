@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict
 
 from tocsin import __version__
-from tocsin.console.status import STALLED_S, LatestStatus
+from tocsin.console.status import LatestStatus
 from tocsin.engine.plots import PlotBuffers, narrowed
 from tocsin.engine.runner import Runner
 from tocsin.events import Event, Payload
@@ -75,7 +75,7 @@ def now(status: LatestStatus) -> Payload:
     """The present states, scores and health, which the page asks for again and again."""
     vitals, orders = status.vitals(), status.operator_log.orders
     return asdict(vitals) | {
-        "stalled": vitals.idle_s > STALLED_S,
+        "stalled": status.is_stalled(),
         "states": _as_json(status.states),
         "scores": _as_json(status.scores),
         "health": _as_json(status.health),

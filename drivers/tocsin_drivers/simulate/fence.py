@@ -41,6 +41,18 @@ SOUNDS = {
     "rain": Sound(60, (5, 1500), 3, everywhere=True),  # 10 dB over the noise
 }
 KINDS = {name: sound.usual_s for name, sound in SOUNDS.items()}
+# The cause that a detector ought to give each kind.
+CAUSES = {
+    "footsteps": "footsteps",
+    "digging": "strikes",
+    "chiselling": "strikes",
+    "cutting": "machine",
+    "train": "vehicle",
+    "drain": "machine",
+    "generator": "machine",
+    "vehicle": "vehicle",
+    "rain": "widespread",
+}
 
 
 class Fence:

@@ -22,9 +22,11 @@ export const moment = (time) => new Date(time).toLocaleString(undefined, { dateS
 
 export const stretch = ([first, last]) => (first === last ? `${number(first)} m` : `${number(first)}–${number(last)} m`);
 
+const sensor = (name) => (/^\d+$/.test(name) ? `sensor ${name}` : name);
+
 export function place(alarm) {
   const shares = Object.entries(alarm.sensors ?? {}).sort((a, b) => b[1] - a[1]);
-  const sensors = shares.filter(([, share], rank) => rank < 3 && share >= 0.1).map(([name]) => name);
+  const sensors = shares.filter(([, share], rank) => rank < 3 && share >= 0.1).map(([name]) => sensor(name));
   const zones = alarm.zones ?? [];
   if (alarm.position_m) return [stretch(alarm.position_m), ...zones].join(", ");
   return (zones.length ? zones : sensors).join(", ") || "all sensors";
