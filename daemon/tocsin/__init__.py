@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from tocsin.errors import UsageError
     from tocsin.events import Activity, Adaptation, Alarm, Event, Health, Score, State
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Aca",
     "Activity",
