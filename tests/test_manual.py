@@ -12,7 +12,7 @@ import pytest
 from tests.support import ROOT, of_type, starts
 
 EXAMPLES = sorted((ROOT / "config").glob("*.toml"))
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def validator(name):
@@ -67,7 +67,7 @@ def test_the_site_schema_takes_the_template_and_finds_mistakes():
         assert not validator("site").is_valid(as_json(template.replace(old, new)))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         path = page.parent / target if target else page
@@ -78,10 +78,30 @@ def test_links_lead_somewhere(page):
         ]
 
 
-@pytest.mark.parametrize("page", ["tables.md", "wire-formats.md"])
+@pytest.mark.parametrize(
+    "page", ["site-file", "can", "fibre-streams", "tables", "readings", "mqtt-sensors"]
+)
 def test_the_examples_of_sources_fit_the_schema(page):
-    examples = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+    text = (ROOT / f"docs/{page}.md").read_text()
+    examples = re.findall(r"```toml\n(.*?)```", text, re.DOTALL)
     assert examples
     for example in map(as_json, examples):
         detectors = {"d": {"type": "aca", "source": next(iter(example["sources"]))}}
         validator("site").validate({"site": "a", "detectors": detectors} | example)
+
+
+def test_the_readme_leads_to_every_page():
+    linked = set(re.findall(r"\]\(([^)#]+\.md)", (ROOT / "README.md").read_text()))
+    assert linked == {str(page.relative_to(ROOT)) for page in PAGES[1:]}
+
+
+def test_the_symptoms_are_in_the_products_own_words():
+    text = (ROOT / "docs/troubleshooting.md").read_text()
+    tables = re.findall(r"^\| It says .*?\n\n", text, re.MULTILINE | re.DOTALL)
+    cells = re.findall(r"^\| (`[^|]*)\|", "".join(tables), re.MULTILINE)
+    files = [
+        path for part in ("daemon", "detectors", "drivers") for path in (ROOT / part).rglob("*.py")
+    ]
+    source = "".join(path.read_text() for path in files)
+    quoted = re.findall(r"`([^`]+)`", "".join(cells))
+    assert len(quoted) > 15 and not [words for words in quoted if words not in source]

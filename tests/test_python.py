@@ -2,7 +2,6 @@
 
 import asyncio
 import doctest
-import re
 import subprocess
 import sys
 from datetime import UTC, datetime, timedelta
@@ -29,19 +28,6 @@ def test_each_class_has_an_example_that_works(name):
     (example,) = doctest.DocTestFinder().find(getattr(api, name), module=detectors)
     outcome = doctest.DocTestRunner().run(example)
     assert outcome.attempted > 3 and not outcome.failed
-
-
-def test_the_manuals_examples_work(tocsin, capsys):
-    tocsin("init")
-    tocsin("simulate", "room", "--out", "quiet.log", "--duration", "3m")
-    tocsin("simulate", "room", "--out", "walk.log", "--seed", 1, "--event", "walk@20s")
-    tocsin("calibrate", "quiet.log")
-    text = (ROOT / "docs/python.md").read_text()
-    examples = re.findall(r"```python\n([^`]*)```\n\n```text\n([^`]*)```", text)
-    assert len(examples) == 2
-    for code, printed in examples:
-        exec(code, {})
-        assert capsys.readouterr().out == printed
 
 
 def test_importing_is_light_and_every_public_name_is_there():

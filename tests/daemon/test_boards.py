@@ -16,8 +16,8 @@ from tocsin_drivers.simulate.scene import Happening
 @pytest.fixture
 def board(tmp_path):
     """Writes the manual's site for a pseudo-terminal, and gives a function that prints to it."""
-    manual = (ROOT / "docs/wire-formats.md").read_text()
-    site = re.search(r'```toml\n(site = "home".*?)```', manual, re.DOTALL)[1]
+    manual = (ROOT / "docs/guides/room.md").read_text()
+    site = re.search(r"```toml\n(# Save as .*?)```", manual, re.DOTALL)[1]
     master, port = os.openpty()
     tty.setraw(port)
     (tmp_path / "tocsin.toml").write_text(site.replace("/dev/ttyUSB0", os.ttyname(port)))
@@ -31,7 +31,7 @@ def printed_lines(scene, rows):
 
 
 def test_a_walk_raises_an_alarm_and_noise_a_fault_that_shows_it(tocsin, tmp_path, board):
-    # Saved lines stand in for the two minutes of learning.
+    # Saved lines stand in for the minutes of learning.
     (tmp_path / "quiet.txt").write_bytes(b"".join(printed_lines(Room(0), 12_000)))
     assert tocsin("calibrate", "quiet.txt").status == 0
     lines = printed_lines(Room(1, [Happening("walk", 3, 5)]), 900)

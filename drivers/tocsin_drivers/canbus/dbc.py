@@ -16,7 +16,7 @@ from tocsin_drivers.canbus.j1939 import group_of
 from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.files import open_text
 
-BUILT_IN = Path(__file__).with_name("modules.dbc")  # the PIR modules of docs/wire-formats.md
+BUILT_IN = Path(__file__).with_name("modules.dbc")  # the PIR modules of docs/can.md
 LARGEST_DBC = 2**25  # characters; a DBC is parsed whole, so a wrong file could fill the memory
 
 

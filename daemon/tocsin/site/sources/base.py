@@ -72,7 +72,7 @@ class Source(Settings):
 
     type: str
     silence: Duration | None = None
-    # The remaining keys say how readings are understood. docs/tables.md describes them.
+    # The remaining keys say how readings are understood. See docs/readings.md.
     time_column: str | tuple[str, str] | Literal[False] | None = None
     time_format: str | None = None
     time_zone: SiteTimeZone = None

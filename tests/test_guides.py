@@ -1,0 +1,99 @@
+"""Each guide's commands run, and print what the guide says."""
+
+import os
+import re
+import threading
+import tty
+from contextlib import contextmanager, suppress
+
+import pytest
+
+from tests.brokers import embedded
+from tests.guides import Reader, same_line, same_output
+from tests.support import ROOT, wait_until
+from tocsin.mqtt.embedded import free_port
+from tocsin_drivers.simulate import send
+from tocsin_drivers.simulate.room import Room
+from tocsin_drivers.simulate.scene import Happening
+
+
+@pytest.fixture
+def reader(tocsin, capsys, monkeypatch):
+    reader = Reader(tocsin, capsys, monkeypatch)
+    yield reader
+    if reader.daemon:
+        reader.daemon.close()
+
+
+def as_lines(samples):
+    return b"".join(b"%d\r\n" % value for value in samples[:, 0])
+
+
+@contextmanager
+def board():
+    """The sketch, on a pseudo-terminal. Gives its port, and a function that starts some walks."""
+    master, port = os.openpty()
+    tty.setraw(port)
+    os.set_blocking(master, False)
+    walks, stop, rows = [], threading.Event(), [0]
+
+    def write(block):
+        rows[0] = block.end_row
+        with suppress(BlockingIOError):  # nobody has opened the port yet
+            os.write(master, as_lines(block.samples))
+
+    def walk():
+        walks.extend(Happening("walk", rows[0] / 100 + 15 * n, 4) for n in range(8))
+
+    blocks = send.scene_blocks(Room(1, walks), 600, 0, 0.05)
+    printing = threading.Thread(target=send.play, args=[blocks, write, stop])
+    printing.start()
+    try:
+        yield os.ttyname(port), walk
+    finally:
+        stop.set()
+        printing.join()
+        os.close(master)
+        os.close(port)
+
+
+def test_a_room_from_board_to_phone(reader, hook, tmp_path):
+    # Saved lines stand in for the ten minutes of listening.
+    (tmp_path / "quiet.txt").write_bytes(as_lines(Room(0).draw(60_000)))
+    with board() as (port, walk):
+        instead = {
+            "/dev/ttyUSB0": port,
+            "ntfys://ntfy.sh": f"ntfy://127.0.0.1:{hook.server_port}",
+            "$ tocsin calibrate\n": "$ tocsin calibrate quiet.txt\n",
+        }
+        text = reader.follow("room.md", instead, before_text=walk)
+        title, body = re.search(r"^> \*\*(.*)\*\*\\\n> (.*)", text, re.MULTILINE).groups()
+        told = wait_until(lambda: [m for m in hook.taken if m["title"] == title], "the message")
+    assert same_line(body.replace("CET", "..."), told[0]["message"], live=True)
+
+
+def test_a_fibre_beside_a_road(reader):
+    reader.follow("fibre.md", {f":{old}": f":{free_port()}" for old in (5600, 8080)})
+
+
+def test_an_exported_table_and_then_topics(reader):
+    with embedded() as port:
+        reader.follow("sensors.md", {":1883": f":{port}"})
+
+
+def test_python(reader):
+    reader.follow("python.md")
+
+
+def test_every_guide_is_followed():
+    source = (ROOT / "tests/test_guides.py").read_text()
+    guides = list((ROOT / "docs/guides").iterdir())
+    assert guides and all(f'follow("{guide.name}"' in source for guide in guides)
+
+
+def test_only_harmless_differences_are_passed_over():
+    expected = ["1970-01-01 00:00:45.5 ALARM strikes; 340 m; score 9.03 / 8.32; ...", "...", "ok"]
+    printed = "1970-01-01 00:00:46.0  ALARM  strikes; 338 m; score 1,030 / 8.31; gate\nx\ny\nok"
+    assert same_output(expected, printed.splitlines())
+    for old, new in [("46.0", "59.0"), ("strikes", "vehicle"), ("338", "38"), ("ok", "ok\nz")]:
+        assert not same_output(expected, printed.replace(old, new).splitlines())
