@@ -11,6 +11,7 @@ NAMES = [
     "replay",
     "widths",
     "live",
+    "load",
     "soak",
     "chaos",
     "real",

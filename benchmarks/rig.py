@@ -1,48 +1,47 @@
 """`tocsin run` with eight modules on a virtual bus, which reaches no other process.
 
-On stopping it writes `rig.json`: when each row was sent, and the processor time that sending took.
+It plays `frames.npz`, once the file `go` exists. Each row in `waits` is sent that long after the
+one before. On finishing it writes `rig.npz`: when each row's last frame was sent.
 """
 
-import json
 import sys
 import threading
 import time
 from pathlib import Path
 
-ROWS = 100 * 240
-
 
 def modules(stop: threading.Event) -> None:
+    while not Path("go").exists():
+        if stop.wait(0.05):
+            return
     import can
     import numpy as np
 
     from tocsin_drivers.canbus.frames import Frames
 
-    while not Path("go").exists():
-        if stop.wait(0.05):
-            return
     arrays = dict(np.load("frames.npz"))
-    origin, sent, began = time.time(), [], time.thread_time()
+    waits = arrays.pop("waits")
+    sent, due = np.full(len(waits), np.nan), time.monotonic()
+    Path("thread").write_text(str(threading.get_native_id()))  # whose time is not the daemon's
     with can.Bus("rig", "virtual", preserve_timestamps=True) as bus:
-        for row in range(ROWS):
-            frames = Frames(
-                **{name: values[8 * row : 8 * row + 8] for name, values in arrays.items()}
-            )
-            messages = list(frames.messages())
-            if stop.wait(origin + row / 100 - time.time()):
+        for row, wait_s in enumerate(waits):
+            part = {name: values[8 * row : 8 * row + 8] for name, values in arrays.items()}
+            messages = list(Frames(**part).messages())
+            due = due + wait_s if wait_s else time.monotonic()
+            if wait_s and stop.wait(due - time.monotonic()):
                 break
             for message in messages:
-                last = time.time()
+                sent[row] = time.monotonic()
                 bus.send(message)
-            sent.append(last)
-    Path("rig.json").write_text(json.dumps({"sent": sent, "cpu_s": time.thread_time() - began}))
+    np.savez("rig.npz", sent=sent)
+    Path("done").touch()
 
 
 if __name__ == "__main__":
     from tocsin.cli.main import main
 
     stopping = threading.Event()
-    sender = threading.Timer(3, modules, [stopping])  # after the command has set numpy up
+    sender = threading.Thread(target=modules, args=[stopping])
     sender.start()
     sys.argv = ["tocsin", "run"]
     try:

@@ -1,0 +1,47 @@
+"""The full fibre, live: what it loses, and what it costs, with the console open and overloaded."""
+
+import time
+
+from benchmarks.common import table
+from benchmarks.processes import CHANNELS, EVENT_M, RATE_HZ
+from benchmarks.stage import stage
+
+TITLE = f"{CHANNELS:,} channels at {RATE_HZ} Hz over loopback UDP"
+COLUMNS = [
+    "",
+    "Samples lost",
+    "Reported as overrun",
+    "Cores",
+    "Peak MB half-way, at the end",
+    "Alarms, metres off",
+]
+
+
+def fibre_row(
+    name: str, seed: int, seconds: int, fibres: int = 1, console: bool = False
+) -> list[object]:
+    """Cores are of the second half, when it watches."""
+    with stage(seed, fibres=fibres, console=console) as live:
+        with live.fibre(seed, seconds, event_s=seconds * 2 / 3) as sender:
+            time.sleep(seconds / 2)
+            half_way, cores = live.peak_megabytes(), live.cores(sender.join)
+        time.sleep(2)  # for the backlog
+        peak = live.peak_megabytes()
+        live.stop()
+        counts = live.events(type="health", source="fibre")[-1]["counts"]
+        alarms = live.events(type="alarm", state="start", detector="f0")
+    used = counts["samples"] - counts.get("missing_samples", 0)
+    return [
+        name,
+        f"{seconds * RATE_HZ * CHANNELS - used:,}",
+        f"{counts.get('overrun_samples', 0):,}",
+        f"{cores:.2f}",
+        f"{half_way:.0f}, {peak:.0f}",
+        ", ".join(f"{abs(alarm['centre_m'] - EVENT_M):.1f}" for alarm in alarms) or "none",
+    ]
+
+
+def main(seed: int) -> None:
+    cases = {"with the console open": {"console": True}, "overloaded: twelve": {"fibres": 12}}
+    rows = (fibre_row(name, seed, 60, **keys) for name, keys in cases.items())
+    table(f"A minute of {TITLE}", COLUMNS, rows)
