@@ -38,7 +38,7 @@ def modules(stop: threading.Event) -> None:
 
 
 if __name__ == "__main__":
-    from tocsin.cli.main import main
+    from tocsin.__main__ import main
 
     stopping = threading.Event()
     sender = threading.Thread(target=modules, args=[stopping])

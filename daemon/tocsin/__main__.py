@@ -21,6 +21,8 @@ def main() -> None:
     if sys.argv[1:2] == ["run"]:
         # A reload that is asked for before the site file has been read has nothing to do.
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
+        # python-can imports this if it is installed, and with it 50 MB that only MF4 logs need.
+        sys.modules["asammdf"] = None  # type: ignore[assignment]
     try:
         from tocsin.cli.main import main
 

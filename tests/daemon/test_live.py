@@ -6,6 +6,7 @@ import socket
 import sys
 import uuid
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 
@@ -18,6 +19,7 @@ from tests.daemon.sites import (
     fence_blocks,
     send_udp,
     udp_fibre,
+    wait_for_log,
     write_site,
 )
 from tests.support import ends, lines, of_type, starts, wait_until
@@ -190,3 +192,10 @@ def test_the_demo_without_its_extra_says_so_and_prints_the_alarms(tocsin, monkey
     result = tocsin("demo", "--duration", "6s")
     assert "`demo` extra" in result.err
     assert [event["detector"] for event in starts(result.events)] == ["room", "fence"]
+
+
+def test_a_room_does_without_the_libraries_of_fibres_and_logs(tmp_path, spawn):
+    write_site(tmp_path, None, ROOM.format(bus="alone"))
+    wait_for_log(daemon := spawn("run"), "online")
+    loaded = Path(f"/proc/{daemon.pid}/maps").read_text()
+    assert "/numpy/" in loaded and "/pandas/" not in loaded and "/numba/" not in loaded
