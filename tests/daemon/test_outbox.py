@@ -125,6 +125,26 @@ def test_a_history_that_is_deleted_in_use_is_written_again(tmp_path):
     assert History(tmp_path / "state").recover().waiting == [(1, "room"), (2, "room")]
 
 
+def test_an_alarm_waits_for_one_sync_and_the_chores_are_done_between_alarms(tmp_path):
+    history, numbering, statements = History(tmp_path), tmp_path / "numbering.json", []
+    history.write([Row.of(event(1), True)], ())
+    history._writer().set_trace_callback(statements.append)
+
+    def pragmas(work):
+        statements.clear()
+        work()
+        return [each.removeprefix("PRAGMA ") for each in statements if "PRAGMA" in each]
+
+    reserved, rows = numbering.read_text(), [Row.of(event(seq), True) for seq in range(2, 60)]
+    assert pragmas(lambda: history.write([], [1])) == ["synchronous = NORMAL"]
+    assert pragmas(lambda: history.write(rows, [])) == ["synchronous = FULL"]
+    assert numbering.read_text() == reserved
+    assert pragmas(history.tidy) == ["wal_checkpoint(PASSIVE)"] and not pragmas(history.tidy)
+    assert json.loads(numbering.read_text())["at_most"] == 159
+    history.write([Row.of(event(160), True)], ())  # past what is reserved, it cannot wait
+    assert json.loads(numbering.read_text())["at_most"] == 260
+
+
 def test_history_is_bounded_but_keeps_what_is_open_waiting_or_latest(tmp_path):
     history = History(tmp_path, most=100)
     kept = [

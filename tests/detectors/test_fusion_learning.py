@@ -8,7 +8,7 @@ import pytest
 from benchmarks import week
 from tests.detectors.test_never_deaf_fusion import heard, named, planted, run, watching
 from tests.support import ends, of_type, seconds, starts, states
-from tocsin.state.calibrations import pack_checkpoint, unpack_checkpoint
+from tocsin.state.calibrations import pack_checkpoint, take_checkpoint, unpack_checkpoint
 from tocsin_detectors.adaptation.tuning import Tuning
 from tocsin_drivers.simulate.room import Room
 from tocsin_drivers.simulate.scene import Happening
@@ -97,12 +97,14 @@ def test_the_shape_of_a_marked_nuisance_is_ignored_and_faint_walks_are_still_hea
         later[row : row + 400] += site.faint_walk(29_400)
     restarted = week.Trial.of(week.LAYOUT, type="fusion", must_catch=300)
     restarted.pipeline.runners[0].watch(runner.calibration)
-    unpack_checkpoint(pack_checkpoint(runner), restarted.pipeline.runners[0], Path())
+    packed, pack_later = pack_checkpoint(runner), take_checkpoint(runner)
+    unpack_checkpoint(packed, restarted.pipeline.runners[0], Path())
     for each in (trial, restarted):
         raised = [alarm.time_ns // 10**9 - 29_400 for alarm in week.alarms(each, 29_400, later)]
         assert raised == pytest.approx([52, 152, 252], abs=2)
     assert runner.lifecycle.scorer.threshold > 5 * runner.lifecycle.scorer.tests[0].threshold.value
     assert runner.lifecycle.scorer.sensitivity.sizes.max() < 45
+    assert pack_later() == packed != pack_checkpoint(runner)
 
     for alarm in nuisances:
         runner.mark(alarm.id, nuisance=False)

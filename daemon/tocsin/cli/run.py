@@ -19,6 +19,9 @@ from tocsin.stopping import stop_on_signals, wait_for_any
 from tocsin_drivers.logs import log
 
 _STOP_S = 4.5  # the manual promises a stop within 5 s
+# An alarm passes from thread to thread many times, and each time may wait this long for a busy
+# thread to give up the interpreter's lock. Python's default is 5 ms.
+_TURN_S = 0.0005
 
 
 def run(
@@ -31,6 +34,7 @@ def run(
     show = BackgroundPrinter(event_printer(as_json, scores), _stop_quietly)
     daemon = Daemon(load_site(config), show, capture)
     gc.freeze()  # or a full collection would stall the readers until their sockets overflow
+    sys.setswitchinterval(_TURN_S)
     with logging_in_background():
         asyncio.run(_serve(daemon, config, early_hangup))
     # An ordinary exit would wait for ever to flush what nobody reads, or crash a busy compiler.

@@ -19,7 +19,7 @@ from tocsin.events import Event, Payload
 from tocsin.faults import ActiveFaults
 from tocsin.live.console import ConsoleSupervisor
 from tocsin.live.feed import Batch, Feed, live_pipelines
-from tocsin.live.outputs import Outputs
+from tocsin.live.outputs import SAVE_S, Outputs
 from tocsin.live.saver import CalibrationSaver, SavedState
 from tocsin.notify.destination import Destination, destinations_of
 from tocsin.operation import control
@@ -35,7 +35,6 @@ CHECKPOINT_S = 60.0  # a crash loses no more learning than this, and a memory ca
 STALLED_S = 30.0  # an engine that takes no step for so long has hung; the unit's watchdog agrees
 _LOAD_KERNELS_S = 5.0  # kernels that take longer are being compiled, and `online` does not wait
 _FINISH_CAPTURES_S = 3.0  # which keeps a stop under its 5 s
-_SAVE_S = 1.0  # for a small file to reach the disk at a stop, likewise
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,7 +97,7 @@ class Daemon:
                 finishing = asyncio.gather(
                     asyncio.to_thread(self._captures.close, _FINISH_CAPTURES_S),
                     asyncio.to_thread(self._saver.close),
-                    asyncio.to_thread(self._desk.close, _SAVE_S),
+                    asyncio.to_thread(self._desk.close, SAVE_S),
                 )
             await finishing
 

@@ -195,6 +195,7 @@ class Outbox:
             settled = {row.seq for row in rows}
         else:
             self._faults.clear("history")
+            self._disk.submit(self._history.tidy)
         for row in rows:
             del self._unstored[row.seq]
         self._settled -= settled

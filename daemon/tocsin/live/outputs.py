@@ -32,7 +32,7 @@ from tocsin_drivers.errors import InputError
 from tocsin_drivers.logs import log
 
 _FLUSH_S = 2.0  # for the broker to take what is left, which keeps a stop under its 5 s
-_SAVE_S = 1.0  # for a small file to reach the disk at a stop, likewise
+SAVE_S = 1.0  # for a small file to reach the disk at a stop, likewise
 # Events wait here only while the outbox waits for the disk. Past this many, scores and updates
 # on activity are dropped and counted. The other kinds are few, and must not be lost.
 _MOST_QUEUED = 10_000
@@ -95,9 +95,9 @@ class Outputs:
             self._outbox.note_topics(self._publisher.topics)
             await asyncio.gather(
                 self._outbox.finish(),
-                asyncio.to_thread(self._home_assistant.close, _SAVE_S),
-                asyncio.to_thread(self._adaptations.close, _SAVE_S),
-                asyncio.to_thread(self._activity.close, _SAVE_S),
+                asyncio.to_thread(self._home_assistant.close, SAVE_S),
+                asyncio.to_thread(self._adaptations.close, SAVE_S),
+                asyncio.to_thread(self._activity.close, SAVE_S),
             )
             for helper in helpers:
                 helper.cancel()

@@ -1,6 +1,7 @@
 """What the daemon's detectors have learnt, saved in the state folder."""
 
 import contextlib
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,13 +27,16 @@ class SavedState:
     runner: Runner
     stored: bytes | None  # the calibration on the disk, when last looked at
     calibration: bytes | None
-    checkpoint: bytes | None = None
+    checkpoint: Callable[[], bytes] | None = None  # which packs it when first called
     writing: Future[None] | None = None
     unscaled: bool = False  # its source is read so; see `tocsin.state.unscaled`
 
 
 class CalibrationSaver:
-    """Packs on the engine's thread and writes on its own, so a bad disk cannot stop detection."""
+    """Writes on a thread of its own, so that a bad disk cannot stop detection.
+
+    It packs checkpoints there too, since an alarm would otherwise wait for their compression.
+    """
 
     def __init__(self, state_dir: Path, faults: ActiveFaults) -> None:
         self._state_dir, self._faults = state_dir, faults
@@ -49,15 +53,12 @@ class CalibrationSaver:
             if running and running.runner.calibration:
                 raise  # the reload is refused, and the detector keeps the calibration that it has
             return self._start_afresh(runner, error)
-        saved, path = (
-            SavedState(runner, stored, stored),
-            checkpoint_path(self._state_dir, runner.name),
-        )
+        saved = SavedState(runner, stored, stored)
         if stored:
-            running = self.saved.get(runner.name)
-            if content := (running and running.checkpoint) or calibrations.read_stored(path):
+            path = checkpoint_path(self._state_dir, runner.name)
+            if content := self._checkpoint_of(runner.name) or calibrations.read_stored(path):
                 calibrations.unpack_checkpoint(content, runner, path)
-                saved.checkpoint = content
+                saved.checkpoint = lambda: content
         return saved
 
     def is_current(self, name: str) -> bool:
@@ -69,17 +70,16 @@ class CalibrationSaver:
     def state_of(self, name: str) -> dict[str, bytes]:
         """The detector's stored files, by their paths within the state folder."""
         saved = self.saved.get(name)
-        files = (
-            {calibration_path: saved.calibration, checkpoint_path: saved.checkpoint}
-            if saved
-            else {}
-        )
+        files = {
+            calibration_path: saved.calibration if saved else None,
+            checkpoint_path: self._checkpoint_of(name),
+        }
         return {str(path(Path(), name)): content for path, content in files.items() if content}
 
     def checkpoint(self, runners: list[Runner], *, surely: bool = False) -> None:
         """Unless `surely`, it is not written while an earlier one still waits for the disk."""
         for saved in [each for each in self.saved.values() if each.runner in runners]:
-            saved.checkpoint = calibrations.pack_checkpoint(saved.runner)
+            saved.checkpoint = calibrations.take_checkpoint(saved.runner)
             if surely or saved.writing is None or saved.writing.done():
                 saved.writing = self._disk.submit(self._write, saved)
 
@@ -107,6 +107,10 @@ class CalibrationSaver:
 
     def close(self) -> None:
         self._disk.shutdown()
+
+    def _checkpoint_of(self, name: str) -> bytes | None:
+        pack = saved.checkpoint if (saved := self.saved.get(name)) else None
+        return pack() if pack else None
 
     def _previous_path(self, name: str) -> Path:
         return calibration_path(self._state_dir, name).with_suffix(".previous")
@@ -140,8 +144,8 @@ class CalibrationSaver:
                     replace_file(self._previous_path(name), saved.stored)
                 replace_file(path, content)
                 saved.stored = content
-            if saved.checkpoint:
-                replace_file(checkpoint_path(self._state_dir, name), saved.checkpoint)
+            if pack := saved.checkpoint:
+                replace_file(checkpoint_path(self._state_dir, name), pack())
         except OSError as error:
             problem = f"cannot store what {name!r} has learnt in {self._state_dir}: {cause(error)}"
             self._faults.report(f"calibration/{name}", problem)

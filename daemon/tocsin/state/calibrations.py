@@ -2,9 +2,13 @@
 
 import hashlib
 import math
+from collections.abc import Callable
 from dataclasses import astuple
+from functools import cache
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
@@ -131,12 +135,21 @@ def _fingerprint(calibration: Calibration) -> str:
     return digest.hexdigest()
 
 
+def take_checkpoint(runner: Runner) -> Callable[[], bytes] | None:
+    """Copy what the detector has learnt, or give None if it is not calibrated yet.
+
+    The result packs that copy into a file's content. Packing is slow, so any thread may do it.
+    """
+    if (calibration := runner.calibration) is None:
+        return None
+    arrays = {name: np.array(each) for name, each in runner.lifecycle.checkpoint().items()}
+    return cache(lambda: pack_arrays(FORMAT, {"calibration": _fingerprint(calibration)}, arrays))
+
+
 def pack_checkpoint(runner: Runner) -> bytes | None:
     """The content of a checkpoint's file, or None if the detector is not calibrated yet."""
-    if runner.calibration is None:
-        return None
-    arrays = runner.lifecycle.checkpoint()
-    return pack_arrays(FORMAT, {"calibration": _fingerprint(runner.calibration)}, arrays)
+    pack = take_checkpoint(runner)
+    return pack() if pack else None
 
 
 def unpack_checkpoint(content: bytes, runner: Runner, path: Path) -> None:

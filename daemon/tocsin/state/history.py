@@ -103,9 +103,15 @@ class History:
     def write(
         self, rows: Sequence[Row], settled: Collection[int], topics: Collection[str] | None = None
     ) -> None:
-        """Add `rows`, and take `settled` out of the outbox. On return it is all on the disk."""
+        """Add `rows`, and take `settled` out of the outbox. On return the rows are on the disk.
+
+        Settling alone is not synced. A power cut then only makes those events go out again, and
+        the next alarm does not have to wait for the disk twice.
+        """
         try:
             with self._writer() as db:
+                only_settling = not rows and topics is None
+                db.execute(f"PRAGMA synchronous = {'NORMAL' if only_settling else 'FULL'}")
                 for row in rows:
                     db.execute("INSERT OR REPLACE INTO events VALUES (?, ?, ?, ?, ?, ?, 1)", row)
                     db.execute("REPLACE INTO latest VALUES (?, ?)", (row.detector, row.seq))
@@ -124,8 +130,15 @@ class History:
             self.close()  # a connection made while the disk was read-only stays so
             raise
         self._last_seq = max([self._last_seq, *(row.seq for row in rows)])
-        with contextlib.suppress(OSError):  # the events are safe, and the next write tries again
-            self.numbering.reserve(self._last_seq)
+        if not self.numbering.covers(self._last_seq):
+            self.tidy()
+
+    def tidy(self) -> None:
+        """Now and then, do the slow chores that `write` would otherwise do while an alarm waits."""
+        # The events are safe whatever fails here, and the next call tries again.
+        with contextlib.suppress(OSError, sqlite3.Error):
+            if self.numbering.reserve(self._last_seq) and self._connection:
+                self._connection.execute("PRAGMA wal_checkpoint(PASSIVE)")
 
     def payloads(self, seqs: Sequence[int]) -> dict[int, str]:
         """The JSON of these events. Any thread may ask, even while another writes."""

@@ -34,10 +34,14 @@ class Numbering:
             return last_seq
         return max(last_seq, self._bounds.at_most)
 
-    def reserve(self, last_seq: int) -> None:
-        """Keep ahead of the numbers in use. Raises `OSError`."""
-        if last_seq + _RESERVED // 2 > self._bounds.at_most:
+    def covers(self, seq: int) -> bool:
+        return seq <= self._bounds.at_most
+
+    def reserve(self, last_seq: int) -> bool:
+        """Keep ahead of the numbers in use, and say whether that took a write. Raises `OSError`."""
+        if due := not self.covers(last_seq + _RESERVED // 2):
             self._store(last_seq, last_seq + _RESERVED)
+        return due
 
     def settle(self, last_seq: int) -> None:
         """Note the very last number, when no more are being given out. Raises `OSError`."""

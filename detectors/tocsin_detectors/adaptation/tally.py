@@ -1,7 +1,7 @@
 """The alarms that look like the background, counted against the budget."""
 
 from bisect import bisect_left, bisect_right
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -76,9 +76,11 @@ class Tally:
             self.verdict, self._counted = Verdict("unsupported", reason, count / span_s), count
 
     def checkpoint(self) -> Arrays:
+        # Not `astuple`, which is ten times as slow, and decisions wait for this.
+        rows = [(each.first_s, each.last_s, each.ratio, each.mark) for each in self.alarms.values()]
         return {
             "ids": np.array(list(self.alarms), str),
-            "alarms": np.reshape([astuple(each) for each in self.alarms.values()], (-1, 4)),
+            "alarms": np.reshape(rows, (-1, 4)),
             "watched_s": np.array(self.watched_s),
         }
 
