@@ -6,30 +6,33 @@ PYTHON_313 ?= python3.13
 # Further environments, each for one check.
 OTHERS := .venvs
 HOME_ASSISTANT := $(OTHERS)/home-assistant
+# Their tests import few of the installed modules, so pip need not compile all of them first.
+ON_DEMAND := --no-compile
 
-.PHONY: demo test test-quick test-3.13 test-lowest test-home-assistant test-install test-vm
+.PHONY: demo test test-slow test-3.13 test-lowest test-home-assistant test-install test-vm
 .PHONY: lint bench schemas wheel clean
 
 demo: $(VENV)/.has-demo
 	$(BIN)/tocsin demo $(ARGS)
 
 # Many tests wait on a broker or a process, so three workers suit even two cores.
-test: $(VENV)/.has-test
-	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+PYTEST := $(BIN)/pytest -n 3 --dist worksteal
 
-# Without the tests that tests/slow.txt lists, so that CI has the time to repeat it.
-test-quick: $(VENV)/.has-test
-	$(BIN)/pytest -n 3 --dist worksteal $(addprefix --deselect=,$(shell grep '^tests/' tests/slow.txt)) $(ARGS)
+test: $(VENV)/.has-test
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.has-test
+	$(PYTEST) -m slow $(ARGS)
 
 test-3.13:
-	$(MAKE) test-quick VENV=$(OTHERS)/3.13 PYTHON=$(PYTHON_313)
+	$(MAKE) test VENV=$(OTHERS)/3.13 PYTHON=$(PYTHON_313) PIP_FLAGS=$(ON_DEMAND)
 
 test-lowest: $(OTHERS)/lowest.txt
-	$(MAKE) test-quick VENV=$(OTHERS)/lowest CONSTRAINTS=$<
+	$(MAKE) test VENV=$(OTHERS)/lowest CONSTRAINTS=$< PIP_FLAGS=$(ON_DEMAND)
 
 test-home-assistant: $(VENV)/.has-test $(HOME_ASSISTANT)/.installed
 	HOME_ASSISTANT_PYTHON=$(abspath $(HOME_ASSISTANT))/bin/python \
-	  $(BIN)/pytest -n 3 --dist worksteal tests/home_assistant/check.py $(ARGS)
+	  $(PYTEST) tests/home_assistant/check.py $(ARGS)
 
 test-install: $(VENV)/.has-test wheel
 	$(BIN)/pytest -n 2 tests/install.py $(ARGS)
@@ -62,7 +65,7 @@ $(BIN)/python:
 
 # One stamp for each extra, so that the demo does not wait for the test tools.
 $(VENV)/.has-%: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -c $(CONSTRAINTS) -e '.[$*]'
+	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) -c $(CONSTRAINTS) -e '.[$*]'
 	touch $@
 
 $(OTHERS)/lowest.txt: tests/floors.py pyproject.toml constraints.txt
@@ -71,7 +74,7 @@ $(OTHERS)/lowest.txt: tests/floors.py pyproject.toml constraints.txt
 
 $(HOME_ASSISTANT)/.installed: tests/home_assistant/requirements.txt
 	$(PYTHON_313) -m venv --clear $(HOME_ASSISTANT)
-	$(HOME_ASSISTANT)/bin/python -m pip install --quiet --no-deps -r $<
+	$(HOME_ASSISTANT)/bin/python -m pip install --quiet $(ON_DEMAND) --no-deps -r $<
 	touch $@
 
 .DELETE_ON_ERROR:

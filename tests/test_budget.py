@@ -5,6 +5,8 @@ import pytest
 from benchmarks import fibre, field, room
 from benchmarks.common import MOST
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("name", room.BACKGROUNDS)
 def test_the_room_keeps_its_budget_or_says_that_it_cannot(name):

@@ -57,6 +57,7 @@ def board():
         os.close(port)
 
 
+@pytest.mark.slow
 def test_a_room_from_board_to_phone(reader, hook, tmp_path):
     # Saved lines stand in for the ten minutes of listening.
     (tmp_path / "quiet.txt").write_bytes(as_lines(Room(0).draw(60_000)))
@@ -72,15 +73,18 @@ def test_a_room_from_board_to_phone(reader, hook, tmp_path):
     assert same_line(body.replace("CET", "..."), told[0]["message"], live=True)
 
 
+@pytest.mark.slow
 def test_a_fibre_beside_a_road(reader):
     reader.follow("fibre.md", {f":{old}": f":{free_port()}" for old in (5600, 8080)})
 
 
+@pytest.mark.slow
 def test_an_exported_table_and_then_topics(reader):
     with embedded() as port:
         reader.follow("sensors.md", {":1883": f":{port}"})
 
 
+@pytest.mark.slow
 def test_python(reader):
     reader.follow("python.md")
 

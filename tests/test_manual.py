@@ -36,6 +36,7 @@ def run_all(tocsin, commands):
                 validator("events").validate(event)
 
 
+@pytest.mark.slow
 def test_the_readmes_commands(tocsin):
     text = (ROOT / "README.md").read_text()
     commands = re.findall(r"^tocsin (.*)", text, re.MULTILINE)
@@ -45,6 +46,7 @@ def test_the_readmes_commands(tocsin):
         assert f"\n{target}:" in (ROOT / "Makefile").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
 def test_each_example_does_what_its_comments_say(tocsin, tmp_path, path):
     (tmp_path / "config").mkdir()

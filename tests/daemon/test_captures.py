@@ -43,6 +43,7 @@ def walk(bus, seconds, *at):
             sender(block)
 
 
+@pytest.mark.slow
 def test_a_live_run_replays_to_the_same_alarms(tmp_path, tocsin):
     bus, udp = uuid.uuid4().hex, free_port(socket.SOCK_DGRAM)
     site = write_site(tmp_path, None, ROOM.format(bus=bus), udp_fibre(udp))
@@ -145,6 +146,7 @@ def test_each_alarm_names_a_capture_that_gives_it_again(tmp_path, tocsin):
     ]
 
 
+@pytest.mark.slow
 def test_alarm_captures_keep_to_their_quota_and_spare_other_files(tmp_path, spawn, tocsin):
     _, fence = patient_fence(
         tmp_path, None, '[captures]\nbefore = "3s"\nafter = "1s"\nquota = "900kB"\n'

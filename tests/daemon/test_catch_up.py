@@ -50,6 +50,7 @@ def wait_until_sent(tmp_path):
     wait_until(lambda: not History(tmp_path / "state")._past().waiting, "an empty outbox")
 
 
+@pytest.mark.slow
 def test_watch_gets_more_than_the_broker_keeps_even_after_its_output_failed(
     tmp_path, idle_mosquitto, spawn
 ):

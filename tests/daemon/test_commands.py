@@ -99,6 +99,7 @@ def test_speed_paces_the_events_and_changes_none(tocsin, site, monkeypatch):
     assert sum(waits) == pytest.approx(5, abs=0.01)
 
 
+@pytest.mark.slow
 def test_an_interrupted_replay_ends_its_alarm(site, spawn):
     replay = spawn("replay", "walk.log", "--speed", 2)
     wait_until(lambda: '"start"' in replay.out.read_text(), "the alarm")
@@ -158,6 +159,7 @@ def test_a_replay_that_never_arms_says_so(tocsin, site):
     assert states(result.events) == ["learning"] and "never armed" in result.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "reason"),
     [

@@ -7,6 +7,7 @@ import signal
 import socket
 
 import numpy as np
+import pytest
 from playwright.sync_api import expect
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -53,6 +54,7 @@ def get(port, path, method="GET", **headers):
     return response
 
 
+@pytest.mark.slow
 def test_the_demo_in_a_browser(spawn, browser):
     demo = spawn("demo", "--duration", "10m")
     url = wait_until(
@@ -88,6 +90,7 @@ def test_the_demo_in_a_browser(spawn, browser):
     assert not re.search("[Cc]lear|OK|✓", browser.inner_text("body") + browser.title())
 
 
+@pytest.mark.slow
 def test_names_stay_text_and_a_frozen_or_restarted_daemon_is_followed(tmp_path, spawn, browser):
     port, markup = free_port(), '<img src=x onerror="alert(1)">'
     zone = f"zones = {{ {json.dumps(markup + 'z')} = [20, 30] }}\n"

@@ -3,6 +3,7 @@
 import http.client
 import json
 
+import pytest
 from playwright.sync_api import expect
 
 from tests.daemon.sites import daemon_thread, patient_fence
@@ -49,6 +50,7 @@ def test_a_weak_control_token_is_refused(tocsin, tmp_path):
     assert "at least 16 characters" in tocsin("run").refusal
 
 
+@pytest.mark.slow
 def test_operating_from_a_browser(tmp_path, browser):
     captures = '[captures]\nbefore = "3s"\nafter = "1s"\n'
     site, fence = patient_fence(tmp_path, None, ZONES, captures, web(port := free_port(), CONTROL))

@@ -80,6 +80,7 @@ def test_dying_in_mid_alarm(tmp_path, broker):
             second.wait_for("state/fence", state="clear", open_alarms=[])
 
 
+@pytest.mark.slow
 def test_freezing(tmp_path, broker, capsys):
     broker.start("allow_anonymous true", *broker.kept)
     site, fence = patient_fence(tmp_path, broker.url)
@@ -162,6 +163,7 @@ def test_no_untrue_state_stands_under_online(tmp_path, idle_mosquitto):
         assert second.events("state/fence")[-1]["state"] == "clear"
 
 
+@pytest.mark.slow
 def test_killed_in_mid_alarm_with_the_broker_down(tmp_path, broker, spawn, tocsin):
     _, fence = patient_fence(tmp_path, broker.url)
     first = spawn("run")

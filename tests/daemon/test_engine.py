@@ -41,6 +41,7 @@ def rough_stream(kind):
     return samples, rate, detector, engine_events(samples, rate, **detector)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["fusion", "aca"])
 @settings(max_examples=15)
 @given(seed=st.integers(0, 2**32), cuts=st.sampled_from([1, 5, 100, 3000]))
@@ -201,6 +202,7 @@ def test_it_arms_however_short_the_learning(learn, detector):
     assert states(events)[0] == "learning" and states(events)[1] in ("clear", "alarm")
 
 
+@pytest.mark.slow
 def test_learning_lasts_until_a_slow_band_has_settled_and_been_seen():
     samples = np.random.default_rng(0).standard_normal((200 * 60, 8))
     events = engine_events(samples, 200, type="aca", bands_hz=[[0.1, 1], [20, 80]])

@@ -195,6 +195,7 @@ def test_an_unlisted_sender_can_raise_no_alarm(tmp_path):
     assert not starts(printed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step_s", [3600, -3600])
 def test_stepped_clocks_and_a_wild_stamp_raise_no_alarm_and_hide_none(
     tmp_path, monkeypatch, step_s

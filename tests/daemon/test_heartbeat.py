@@ -22,6 +22,7 @@ def last_state(watch):
     return state.get("state"), state.get("reason")
 
 
+@pytest.mark.slow
 def test_a_power_cut_leaves_no_online_and_no_clear(tmp_path, idle_mosquitto, spawn):
     broker, settings = idle_mosquitto, durable(tmp_path)
     broker.start(*settings)
@@ -99,6 +100,7 @@ def test_a_hung_engine_is_not_online(tmp_path, mosquitto, monkeypatch):
         subscriber.wait_for_status("online")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clones", [False, True])
 def test_two_daemons_with_one_name_both_say_so(tmp_path, mosquitto, monkeypatch, capsys, clones):
     if clones:

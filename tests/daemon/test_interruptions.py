@@ -28,6 +28,7 @@ def is_quiet(log):
     return not any(word in log for word in ("Traceback", "Exception", "rror", "Abort", "pipe"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [

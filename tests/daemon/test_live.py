@@ -176,6 +176,7 @@ def test_calibrating_live_from_the_simulator(tmp_path, tocsin, spawn):
     assert (tmp_path / "state/calibrations/fence.npz").exists()
 
 
+@pytest.mark.slow
 def test_the_demo_alarms_through_a_broker_that_others_can_join(spawn):
     demo = spawn("demo", "--duration", "8s")
     wait_until(lambda: "tocsin watch" in demo.err.read_text(), "the hint", 120)
@@ -187,6 +188,7 @@ def test_the_demo_alarms_through_a_broker_that_others_can_join(spawn):
     assert starts(events) == heard and len(ends(events)) == 2
 
 
+@pytest.mark.slow
 def test_the_demo_without_its_extra_says_so_and_prints_the_alarms(tocsin, monkeypatch):
     monkeypatch.setitem(sys.modules, "amqtt.broker", None)
     result = tocsin("demo", "--duration", "6s")

@@ -2,6 +2,8 @@
 
 import sys
 
+import pytest
+
 from tests.brokers import Subscriber
 from tests.daemon.sites import (
     alarm_event,
@@ -74,6 +76,7 @@ def test_a_failing_service_is_retried_after_a_kill_and_no_secret_gets_out(
     assert SECRET not in tocsin("check").out + repr(load_site(site))
 
 
+@pytest.mark.slow
 def test_a_service_that_hangs_delays_neither_mqtt_nor_the_stop(tmp_path, hook, mosquitto, spawn):
     hook.awake.clear()
     _, fence = notifying(tmp_path, hook.url + "?rto=600", broker=mosquitto.url)

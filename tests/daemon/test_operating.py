@@ -197,6 +197,7 @@ def test_a_walk_test_ends_by_itself(tocsin, running, tmp_path):
     wait_for_state(running[1], "clear")
 
 
+@pytest.mark.slow
 def test_orders_outlast_a_kill_and_a_reload(tocsin, spawn, tmp_path):
     folder = tmp_path / ("long" * 30)  # more than a socket's address can hold
     folder.mkdir()

@@ -7,6 +7,8 @@ import pytest
 
 from tests.support import ends, of_type, seconds, starts
 
+pytestmark = pytest.mark.slow
+
 
 def write_site(folder, source, detector):
     text = (

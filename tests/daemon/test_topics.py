@@ -92,6 +92,7 @@ SCENES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SCENES)
 def test_each_slow_detector_runs_from_mqtt_to_mqtt(tmp_path, mosquitto, kind):
     make, start_s, length_s, settings = SCENES[kind]

@@ -62,6 +62,7 @@ def slow_fit(monkeypatch, gate):
     monkeypatch.setattr(Adapting, "fit", held)
 
 
+@pytest.mark.slow
 def test_compile_gets_every_kernel_that_is_used_live_and_a_start_gets_none(tmp_path, tocsin):
     write_site(tmp_path, None, FIBRES)
     tocsin(

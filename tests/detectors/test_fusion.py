@@ -162,6 +162,7 @@ def test_a_walk_through_the_calibration_is_left_out(monkeypatch, strength, start
     assert detector.scorer.threshold == pytest.approx(fuser().scorer.threshold, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_longer_calibration_takes_no_more_memory(monkeypatch):
     monkeypatch.setattr(learn, "CHUNK_VALUES", 8 * 10_000)
     detector, room, held = Lifecycle(Fusion(8, 100), YEARLY), Room(), []

@@ -62,6 +62,7 @@ def tampering(events):
     return [e for e in starts(events) if e.get("cause") in ("cut", "covered", "looped")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", ["log", "linear"])
 @pytest.mark.parametrize("learn_s", [2, 10, 90])
 @pytest.mark.parametrize("background", BACKGROUNDS)
@@ -105,6 +106,7 @@ def test_a_stated_must_catch_under_the_threshold_wins_over_the_budget():
     assert alarm["guarantee"] == "unsupported"
 
 
+@pytest.mark.slow
 def test_a_ramp_that_the_baseline_would_follow_alarms_by_must_catch():
     table = energies(np.random.default_rng(0), 900)
     rise_db = np.clip(np.arange(len(table)) / RATE / 60 - 1, 0, None) * 2

@@ -92,6 +92,7 @@ def planted(samples, size, hertz, sensor=0, at_s=25):
     return samples
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BACKGROUNDS)
 @pytest.mark.parametrize(
     ("learn_s", "settings"),

@@ -61,6 +61,7 @@ def test_every_kind_of_signal_decodes_as_cantools_does(tmp_path, encoding):
     assert_decodes_as_cantools(tmp_path / "mixed.dbc")
 
 
+@pytest.mark.slow
 def test_real_dbc_files_decode_as_cantools_does(recordings):
     for path in sorted((recordings / "can-dbc").glob("*.dbc")):
         assert_decodes_as_cantools(path)
