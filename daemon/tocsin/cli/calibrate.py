@@ -10,6 +10,7 @@ from tocsin.cli.options import option
 from tocsin.cli.printing import print_section, result_envelope
 from tocsin.cli.progress import progress
 from tocsin.cli.reporting import check_report, write_report
+from tocsin.engine.pipeline import SILENT
 from tocsin.engine.runner import Runner
 from tocsin.errors import TocsinError, UsageError
 from tocsin.events import to_json
@@ -29,7 +30,7 @@ from tocsin.state.unscaled import is_unscaled, live_source
 from tocsin_detectors import formatting
 from tocsin_detectors.calibration.result import CalibrationError
 
-_GIVE_UP_S = 10.0  # how long to wait for a live source after it has counted as silent
+_GIVE_UP_S = 10.0  # how long to wait for a live source that is in fault
 _SHOWN_STRETCHES = 5  # more would swamp the line; `--json` lists them all
 
 
@@ -60,14 +61,14 @@ def calibrate(
     # The live stream and its captures are in its units. An interrogator's files are always scaled.
     streamed = [each.pipeline for each in recordings if each.captured] or live
     unscaled = {each.source for each in streamed if is_unscaled(site, each.source)}
-    _gather(site, recordings, live, wanted_rows)
+    faults = _gather(site, recordings, live, wanted_rows)
 
     failures, cards = [], []
     for runner in runners:  # one detector's failure must not cost the others their data
         try:
-            if not recordings and runner.lifecycle.learnt_rows < wanted_rows[runner.name]:
+            if fault := faults.get(runner.settings.source):
                 got = formatting.duration(runner.lifecycle.learnt_rows / runner.layout.rate_hz)
-                raise CalibrationError(f"its source was silent after {got}; nothing was stored")
+                raise CalibrationError(f"nothing was stored, since after {got} of data: {fault}")
             runner.finish_learning()
         except CalibrationError as error:
             failures.append(f"cannot calibrate {runner.name!r}: {error}")
@@ -90,17 +91,20 @@ def _gather(
     recordings: list[Recording],
     pipelines: list[LivePipeline],
     wanted_rows: dict[str, int],
-) -> None:
-    """Feed the learners with the recordings or, if there are none, from the live sources."""
+) -> dict[str, str | None]:
+    """Feed the learners with the recordings or, if there are none, from the live sources.
+
+    Returns, for each live source, the fault that has spoilt its data.
+    """
     if recordings:
         with progress("Calibrating", total_bytes(recordings)) as advance:
             for _ in play(site, recordings, advance):
                 pass
-    else:
-        for source in (pipeline.source for pipeline in pipelines):
-            rehearse(site.sources[source], site.detectors_of(source).values())
-        with progress("Listening to the quiet", 1) as advance:
-            asyncio.run(_listen(site, pipelines, wanted_rows, advance))
+        return {}
+    for source in (pipeline.source for pipeline in pipelines):
+        rehearse(site.sources[source], site.detectors_of(source).values())
+    with progress("Listening to the quiet", 1) as advance:
+        return asyncio.run(_listen(site, pipelines, wanted_rows, advance))
 
 
 async def _listen(
@@ -108,24 +112,30 @@ async def _listen(
     pipelines: list[LivePipeline],
     wanted_rows: dict[str, int],
     advance: Callable[[float], None],
-) -> None:
-    """Read each live source until it has given the wanted rows, or has stayed silent too long."""
+) -> dict[str, str | None]:
+    """Read each live source until it has given the wanted rows, or has been in fault too long.
 
-    async def listen(pipeline: LivePipeline) -> None:
+    A sender at the wrong rate is in fault too, and would teach the detector a false background.
+    """
+
+    async def listen(pipeline: LivePipeline) -> str | None:
         feed = Feed(live_source(site, pipeline.source), pipeline)
         running = asyncio.create_task(feed.run())
         wanted = max(wanted_rows[runner.name] for runner in pipeline.runners)
-        rows, heard = 0, time.monotonic()
-        while rows < wanted and time.monotonic() - heard < pipeline.silence_s + _GIVE_UP_S:
+        rows, well, fault = 0, time.monotonic(), None
+        while rows < wanted and time.monotonic() - well < pipeline.silence_s + _GIVE_UP_S:
             if (await asyncio.wait([running], timeout=0.1))[0]:
                 break
+            fault = await feed.call(lambda: pipeline.health(0).reason)
             if more := pipeline.runners[0].lifecycle.learnt_rows - rows:
-                rows, heard = rows + more, time.monotonic()
+                rows, well = rows + more, well if fault else time.monotonic()
                 advance(more / wanted / len(pipelines))
         feed.stop()
         await running
+        return pipeline.doubted or (None if rows >= wanted else fault or SILENT)
 
-    await asyncio.gather(*map(listen, pipelines))
+    faults = await asyncio.gather(*map(listen, pipelines))
+    return {pipeline.source: fault for pipeline, fault in zip(pipelines, faults, strict=True)}
 
 
 def _lines(runner: Runner) -> list[tuple[str, str]]:

@@ -88,6 +88,10 @@ class Pipeline:
         events = self._ask_all(lambda runner: runner.doubt_source(time_ns, reason))
         return events + self._report_health(time_ns)
 
+    @property
+    def doubted(self) -> str | None:
+        return self._doubt
+
     def is_silent(self, reason: str | None = None) -> bool:
         return bool(self._silent) and reason in (None, self._silent)
 
