@@ -12,6 +12,7 @@ from tests.support import ROOT, ends, starts, states
 from tocsin.engine.runner import Runner
 from tocsin.mqtt.embedded import free_port
 from tocsin.site.load import load_site
+from tocsin.state.arrays import unpack_arrays
 from tocsin.state.calibrations import (
     FORMAT,
     calibration_path,
@@ -19,7 +20,6 @@ from tocsin.state.calibrations import (
     load_calibration,
     unpack_checkpoint,
 )
-from tocsin.state.files import unpack_arrays
 from tocsin_drivers.block import Layout
 
 RECORDED = ["1529228325da2e21", "11ff12b96f866998"]  # a walk, and a cut

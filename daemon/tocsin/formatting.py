@@ -1,4 +1,4 @@
-"""Alarms, places and walk tests, in words."""
+"""Alarms, places, counts and walk tests, in words."""
 
 from collections.abc import Mapping
 
@@ -26,7 +26,7 @@ def describe_place(event: Payload) -> list[str]:
     if "speed_mps" in event:
         details.append(f"{event['speed_mps']} m/s, {event['direction']}")
     if "beats_per_s" in event:
-        details.append(f"{event['beats_per_s']} a second")
+        details.append(f"{event['beats_per_s']} beats a second")
     return list(filter(None, details))
 
 
@@ -50,6 +50,15 @@ def coordinates(latitude: float, longitude: float) -> str:
     """To about a metre, in a form that a map's search box takes."""
     north, east = "NS"[latitude < 0], "EW"[longitude < 0]
     return f"{abs(latitude):.5f}°{north} {abs(longitude):.5f}°{east}"
+
+
+def describe_counts(counts: Mapping[str, int]) -> list[str]:
+    """A source's counts, such as "1 cut line" and "6,354 samples"."""
+    phrases = []
+    for name, count in counts.items():
+        noun = name.removesuffix("s") if count == 1 else name
+        phrases.append(f"{count:,} {noun.replace('_', ' ')}")
+    return phrases
 
 
 def describe_margin(margin: float) -> str:

@@ -32,3 +32,8 @@ def local_time(time_ns: int, time_zone: str | None) -> datetime:
 def wall_clock(time_ns: int, time_zone: str | None) -> str:
     """A time as people at the site would read it."""
     return f"{local_time(time_ns, time_zone):%Y-%m-%d %H:%M:%S %Z}"
+
+
+def to_a_tenth(stamp: str) -> str:
+    """A published time as lists show it: "2026-03-01 08:00:12.4"."""
+    return stamp.replace("T", " ")[:21]

@@ -11,6 +11,7 @@ from tests.support import ends, lines, of_type, seconds, starts, states, wait_un
 from tocsin.cli import calibrate
 from tocsin.cli.printing import describe
 from tocsin.state import files
+from tocsin.state.arrays import pack_arrays
 
 SITE = """site = "lab"
 state_dir = "state"
@@ -156,7 +157,7 @@ def test_a_new_budget_needs_no_new_calibration(tocsin, site):
 def test_a_replay_that_never_arms_says_so(tocsin, site):
     (site.parent / "state/calibrations/room.npz").unlink()
     result = tocsin("replay", "walk.log")
-    assert states(result.events) == ["learning"] and "never armed" in result.err
+    assert states(result.events) == ["learning"] and "never began to watch" in result.err
 
 
 @pytest.mark.slow
@@ -184,9 +185,9 @@ def test_a_damaged_newer_or_pickled_calibration_is_refused(tocsin, site):
     assert header["format"] == 2
     path.write_bytes(path.read_bytes()[:-500])
     assert "cannot be read as a calibration" in tocsin("replay", "walk.log").refusal
-    path.write_bytes(files.pack_arrays(1, header | {"format": 3}, arrays))
+    path.write_bytes(pack_arrays(1, header | {"format": 3}, arrays))
     assert "format version 3" in tocsin("replay", "walk.log").refusal
-    path.write_bytes(files.pack_arrays(1, header, arrays | {"basis": np.array([{}])}))
+    path.write_bytes(pack_arrays(1, header, arrays | {"basis": np.array([{}])}))
     assert "allow_pickle" in tocsin("replay", "walk.log").refusal
 
 

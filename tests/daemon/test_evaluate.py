@@ -62,7 +62,7 @@ def test_true_labels_by_date_and_the_allowed_delay(evaluate):
 def test_no_labels_and_no_decisions(evaluate, tmp_path):
     assert "false alarms    3 in 3 min: 60 an hour" in evaluate("").out
     (tmp_path / "tocsin.toml").write_text(SITE.replace("60s", "1h"))
-    assert "never armed" in evaluate("1,2\n").refusal
+    assert "never began to watch" in evaluate("1,2\n").refusal
 
 
 def test_empty_rows_at_either_end_count_as_time(tmp_path, tocsin):

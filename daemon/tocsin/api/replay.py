@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from tocsin import recordings
+from tocsin import playback, recordings
 from tocsin.api.errors import as_usage_errors
 from tocsin.engine.ledger import Ledger
 from tocsin.errors import UsageError
@@ -38,14 +38,14 @@ def replay(
     with as_usage_errors():
         site = load_site(Path(config))
         opened = recordings.open_recordings(site, names)
-        recordings.load_calibrations(site, opened, stored_calibration)
+        playback.load_calibrations(site, opened, stored_calibration)
 
     def events() -> Iterator[Event]:
         ledger = Ledger()
         with as_usage_errors():
-            for event in recordings.play(site, opened, lambda done: None):
+            for event in playback.play(site, opened, lambda done: None):
                 if scores or not isinstance(event, Score):
                     yield ledger.enter(event)
-        recordings.warn_of_undecided(opened)
+        playback.warn_of_undecided(opened)
 
     return events()

@@ -17,7 +17,8 @@ from tocsin.events import to_json
 from tocsin.live.feed import Feed, live_pipelines
 from tocsin.live.rehearsal import rehearse
 from tocsin.live.siding import LivePipeline
-from tocsin.recordings import Recording, open_recordings, play, total_bytes
+from tocsin.playback import play, total_bytes
+from tocsin.recordings import Recording, open_recordings
 from tocsin.reports import page
 from tocsin.reports.calibration import calibration_card
 from tocsin.reports.spectra import Spectra

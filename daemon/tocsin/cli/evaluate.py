@@ -16,7 +16,8 @@ from tocsin.evaluation.causes import Label
 from tocsin.evaluation.formatting import describe, describe_causes
 from tocsin.evaluation.trace import Trace
 from tocsin.events import Payload, to_json
-from tocsin.recordings import load_calibrations, open_recordings, play, total_bytes, why_undecided
+from tocsin.playback import load_calibrations, play, total_bytes, why_undecided
+from tocsin.recordings import open_recordings
 from tocsin.reports.evaluation import evaluation_card
 from tocsin.site.load import load_site
 from tocsin.site.sources.base import check_time_format

@@ -4,8 +4,9 @@ import contextlib
 import itertools
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import TypeVar
 
 from tocsin.cli.options import option
 from tocsin.cli.printing import describe_past, printer
@@ -24,6 +25,8 @@ from tocsin.times import parse_timestamp, timestamp
 from tocsin_detectors import formatting
 from tocsin_drivers.block import NS
 
+Logged = TypeVar("Logged", Alarm, Activity, Adaptation, Action)
+
 
 def history(
     config: Path,
@@ -34,23 +37,10 @@ def history(
     as_json: bool,
 ) -> None:
     site = load_site(config)
-    since_ns = option("--since", _moment, since) if since else 0
-    noted = read_log(site.state_dir).annotated
-    found = (
-        noted(alarm).model_copy(update={"waiting": waiting or None}).to_dict()
-        for alarm, waiting in past_alarms(site.state_dir, every_event=events)
-        if detector in (None, alarm.detector) and alarm.time_ns >= since_ns
-    )
-    # Everything is read before any is printed. A paused pager would otherwise hold the database
-    # open, and keep the daemon from folding its write-ahead log back in.
-    chosen = list(itertools.islice(found, last))
     show = printer(as_json) if events else printer(as_json, describe=describe_past)
-    for event in reversed(chosen):
-        show(event)
-    if not chosen:
-        which = "such alarms" if since or detector else "alarms"
-        print(f"No {which} in {site.state_dir}.", file=sys.stderr)
-    elif waiting := sum("waiting" in event for event in chosen):
+    past = _noted_alarms(site, every_event=events)
+    listed = _list("alarms", site.state_dir, past, since, detector, last, show)
+    if waiting := sum("waiting" in event for event in listed):
         print(
             f"The broker has yet to accept {formatting.count(waiting, 'event')}.", file=sys.stderr
         )
@@ -109,29 +99,42 @@ def summary(config: Path, since: str | None, detector: str | None, report: Path)
     print(f"The report is {report}", file=sys.stderr)
 
 
+def _noted_alarms(site: Site, *, every_event: bool = False) -> Iterator[Alarm]:
+    """Newest first, with what operators have noted, and whether each waits for the broker."""
+    noted = read_log(site.state_dir).annotated
+    for alarm, waiting in past_alarms(site.state_dir, every_event=every_event):
+        yield noted(alarm).model_copy(update={"waiting": waiting or None})
+
+
 def _alarms(site: Site, since_ns: int, detector: str | None) -> list[Alarm]:
-    """Each one's last event, with what operators have noted, oldest first."""
-    noted, past = read_log(site.state_dir).annotated, past_alarms(site.state_dir)
-    chosen = (a for a, _ in past if detector in (None, a.detector) and a.time_ns >= since_ns)
-    return [noted(alarm) for alarm in chosen][::-1]
+    """Each one's last event, oldest first."""
+    return list(_chosen(_noted_alarms(site), since_ns, detector))[::-1]
+
+
+def _chosen(events: Iterable[Logged], since_ns: int, detector: str | None) -> Iterator[Logged]:
+    return (e for e in events if detector in (None, e.detector) and e.time_ns >= since_ns)
 
 
 def _list(
     noun: str,
     state_dir: Path,
-    newest_first: Iterable[Activity | Adaptation | Action],
+    newest_first: Iterable[Logged],
     since: str | None,
     detector: str | None,
     last: int | None,
     show: Callable[[Payload], None],
-) -> None:
+) -> list[Payload]:
+    """Print the chosen events, oldest first, and return them."""
     since_ns = option("--since", _moment, since) if since else 0
-    found = (e for e in newest_first if detector in (None, e.detector) and e.time_ns >= since_ns)
-    chosen = list(itertools.islice(found, last))
-    for event in reversed(chosen):
-        show(event.to_dict())
-    if not chosen:
+    found = itertools.islice(_chosen(newest_first, since_ns, detector), last)
+    # Everything is read before any is printed. A paused pager would otherwise hold the database
+    # open, and keep the daemon from folding its write-ahead log back in.
+    listed = [event.to_dict() for event in found]
+    for payload in reversed(listed):
+        show(payload)
+    if not listed:
         print(f"No {'such ' if since or detector else ''}{noun} in {state_dir}.", file=sys.stderr)
+    return listed
 
 
 def _moment(text: str) -> int:

@@ -9,7 +9,7 @@ from tocsin.errors import UsageError
 
 _NEXT = """Wrote {path}. Describe your sensors and broker in it, and delete the rest. Then:
   tocsin check{config}    says what it would do
-  tocsin run{config}      learns the quiet background, arms itself and prints the alarms
+  tocsin run{config}      learns the quiet background, then watches and prints the alarms
 To see an alarm with no hardware, leave it as it is, start `run`, and in another terminal:
   tocsin simulate fence --to udp://127.0.0.1:5600 --event digging@20s
 Delete the folder `state` afterwards, since it then holds the simulated fence's calibration."""

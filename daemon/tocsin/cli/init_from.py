@@ -14,7 +14,8 @@ import numpy as np
 from tocsin.cli.init import config_option, refuse_to_overwrite, write_new
 from tocsin.cli.progress import progress
 from tocsin.errors import UsageError
-from tocsin.recordings import check_readable, open_recordings, read_recording
+from tocsin.playback import read_recording
+from tocsin.recordings import check_readable, open_recordings
 from tocsin.site.drafts import Table, draft_detector, draft_source, source_name
 from tocsin.site.load import parse_site
 from tocsin.site.model import Site
@@ -30,6 +31,7 @@ from tocsin_drivers.tables.times import RELATIVE_NS
 
 _LEARNT_SHARE = 0.4  # at most this much of a recording is learnt from, so that most is watched
 _UNITS_S = (("d", 86_400), ("h", 3600), ("m", 60))
+_HOW_TO_SET = "(to set a key here, add --set KEY=VALUE)"
 _STAND_IN = {"type": "aca"}  # serves until the channels are known, as it takes any number of them
 _ASSUMED_RATE_HZ = 1  # for a table with no times, so that a time in seconds is a row's number
 
@@ -83,7 +85,7 @@ def init_from(path: Path, recording: Path, assignments: list[str]) -> None:
         with progress("Reading", sum(file.stat().st_size for file in files)) as advance:
             survey.take(read_recording(site, opened, advance))
     except InputError as error:
-        raise UsageError(f"{error} (to set a key here, add --set KEY=VALUE)") from None
+        raise UsageError(f"{error} {_HOW_TO_SET}") from None
     if not survey.rows:
         raise UsageError(f"{recording}: holds no usable samples")
     detector = draft_detector(files[0], survey.layout)
@@ -123,7 +125,7 @@ def _site(name: str, source: Table, detector: Table) -> Site:
     try:
         return parse_site(document | {"detectors": {"watch": {"source": name, **detector}}}, Path())
     except SettingError as error:
-        raise UsageError(f"{error} (to set a key here, add --set KEY=VALUE)") from None
+        raise UsageError(f"{error} {_HOW_TO_SET}") from None
 
 
 def _findings(survey: Survey, counts: Counter[str], *, assumed: bool) -> list[str]:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from tocsin.cli.progress import progress
 from tocsin.errors import UsageError
+from tocsin.formatting import describe_counts
 from tocsin.recordings import check_readable, split_argument
 from tocsin.site.load import load_site
 from tocsin.site.sources.can import CanSource
@@ -39,7 +40,7 @@ def play(config: Path, arguments: list[str], bus: str, speed: float, allow_real:
             (each.interface for each in sources.values() if str(each.channel) == bus), "socketcan"
         )
         sent = play_frames(batches, interface, bus, speed=speed, allow_real=allow_real)
-    skipped = "".join(f"; {count:,} {name.replace('_', ' ')}" for name, count in counts.items())
+    skipped = "".join(f"; {each}" for each in describe_counts(counts))
     print(f"Played {formatting.count(sent, 'frame')} onto {bus}{skipped}.", file=sys.stderr)
 
 

@@ -8,7 +8,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from tocsin.events import SCHEMA, Event, Payload, to_json
-from tocsin.formatting import describe_place, stretch
+from tocsin.formatting import describe_counts, describe_place, stretch
+from tocsin.times import to_a_tenth
 from tocsin_detectors.formatting import number
 
 if TYPE_CHECKING:
@@ -53,13 +54,13 @@ def describe(payload: Payload, colour: bool = False) -> str:
     )
     subject = payload.get("detector") or payload.get("source")
     label = f"\x1b[{_COLOURS[word]}m{word:8}\x1b[0m" if colour and word in _COLOURS else f"{word:8}"
-    when = str(payload["time"]).replace("T", " ")[:21]  # to a tenth of a second
+    when = to_a_tenth(str(payload["time"]))
     return f"{when}  {subject!s:8} {label} {'; '.join(filter(None, details))}".rstrip()
 
 
 def describe_past(alarm: Payload, colour: bool = False) -> str:
     """A whole alarm on one line, from its last event."""
-    when = str(alarm.get("started", alarm["time"])).replace("T", " ")[:21]
+    when = to_a_tenth(str(alarm.get("started", alarm["time"])))
     notes = [
         "still open" if alarm["state"] != "end" else "",
         "not yet delivered" if "waiting" in alarm else "",
@@ -124,5 +125,4 @@ def condition_phrases(event: Payload) -> list[str]:
     for kind, places in kinds.items():
         more = f" and {len(places) - 4} more" if len(places) > 4 else ""
         details.append(f"{kind.replace('_', ' ')}: {', '.join(places[:4])}{more}")
-    counts = event.get("counts", {}).items()
-    return [*details, ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in counts)]
+    return [*details, ", ".join(describe_counts(event.get("counts", {})))]

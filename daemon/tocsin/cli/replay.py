@@ -17,14 +17,8 @@ from tocsin.engine.plots import PlotBuffers
 from tocsin.errors import UsageError
 from tocsin.events import Activity, Alarm, Disturbance, Event, Score, State
 from tocsin.formatting import kind_of_activity
-from tocsin.recordings import (
-    Recording,
-    load_calibrations,
-    open_recordings,
-    play,
-    total_bytes,
-    warn_of_undecided,
-)
+from tocsin.playback import load_calibrations, play, total_bytes, warn_of_undecided
+from tocsin.recordings import Recording, open_recordings
 from tocsin.reports.timeline import replay_card
 from tocsin.site.broker import Mqtt
 from tocsin.site.load import load_site

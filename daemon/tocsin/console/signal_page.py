@@ -43,7 +43,8 @@ def _draw(site: Site, alarm: Alarm) -> str:
     # These are imported here, since the daemon itself has no use for them.
     from tocsin.engine.plots import PlotBuffers
     from tocsin.formatting import describe_place
-    from tocsin.recordings import load_calibrations, open_recordings, play
+    from tocsin.playback import load_calibrations, play
+    from tocsin.recordings import open_recordings
     from tocsin.reports.page import page_text
     from tocsin.reports.timeline import replay_card
     from tocsin.times import timestamp

@@ -11,7 +11,7 @@ from tocsin.events import Activity, Alarm, Disturbance, State
 from tocsin.formatting import describe_place, kind_of_activity
 from tocsin.reports import axes, page
 from tocsin.reports.chart import Chart
-from tocsin.times import timestamp
+from tocsin.times import timestamp, to_a_tenth
 from tocsin_detectors import formatting
 from tocsin_detectors.arrays import Floats
 from tocsin_drivers.block import NS
@@ -71,7 +71,7 @@ def _moment(time_ns: int) -> str:
     """A recording without times starts at zero, and its times are given as plain seconds."""
     seconds = time_ns / NS
     undated = seconds < axes.UNDATED_BELOW_S
-    return f"{seconds:,.1f} s" if undated else timestamp(time_ns).replace("T", " ")[:21]
+    return f"{seconds:,.1f} s" if undated else to_a_tenth(timestamp(time_ns))
 
 
 def score_chart(plot: PlotBuffers, runner: Runner, marks: dict[str, list[Span]]) -> Chart:

@@ -12,7 +12,8 @@ import numpy as np
 
 from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
-from tocsin.state.files import pack_arrays, replace_file, unpack_arrays
+from tocsin.state.arrays import pack_arrays, unpack_arrays
+from tocsin.state.files import replace_file
 from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.guarantee.quiet import Disturbance
 from tocsin_drivers.block import RATE_TOLERANCE

@@ -2,20 +2,13 @@
 
 import contextlib
 import fcntl
-import io
-import json
 import os
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from tocsin.collector import no_collection
 from tocsin.errors import UsageError
-from tocsin_detectors.arrays import Arrays
-from tocsin_drivers.errors import InputError, newer_format
+from tocsin_drivers.errors import InputError
 
 
 def adopt(path: Path) -> None:
@@ -81,25 +74,6 @@ def sync_folder(folder: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
-
-
-def pack_arrays(version: int, header: dict[str, Any], arrays: Arrays) -> bytes:
-    """An `.npz` file of plain arrays, one of which holds a header in JSON."""
-    text = json.dumps({"format": version, **header}, allow_nan=False)
-    members: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
-    np.savez_compressed(file := io.BytesIO(), **members)
-    return file.getvalue()
-
-
-def unpack_arrays(content: bytes, version: int, path: Path) -> tuple[dict[str, Any], Arrays]:
-    """Read what `pack_arrays` wrote, and refuse a format newer than `version`."""
-    # NumPy parses each array's header as Python.
-    with no_collection(), np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as archive:
-        arrays = dict(archive)
-    header: dict[str, Any] = json.loads(arrays.pop("header").tobytes())
-    if header["format"] > version:
-        raise newer_format(path, header["format"], version)
-    return header, arrays
 
 
 def require_writable(folder: Path, mend: str = "set state_dir to a folder that you can") -> None:

@@ -10,8 +10,8 @@ from tocsin.errors import UsageError
 from tocsin.site.model import Site
 from tocsin.site.sources.base import Source
 from tocsin.site.sources.fibre import OptoDasSource
+from tocsin.state.arrays import unpack_arrays
 from tocsin.state.calibrations import FORMAT, calibration_path, read_stored
-from tocsin.state.files import unpack_arrays
 from tocsin_drivers.errors import InputError, reading
 
 

@@ -8,11 +8,7 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import Field, field_validator
 
 from tocsin.errors import UsageError
-from tocsin.site.values import (
-    Duration,
-    Settings,
-    SiteTimeZone,
-)
+from tocsin.site.values import Duration, Settings, SiteTimeZone
 from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.files import Progress

@@ -1,0 +1,120 @@
+"""Runs opened recordings through the engine."""
+
+import heapq
+import time
+from collections.abc import Iterator, Sequence
+
+from tocsin.engine.runner import Runner
+from tocsin.errors import UsageError
+from tocsin.events import Event
+from tocsin.recordings import Recording
+from tocsin.site.model import Site
+from tocsin.state.calibrations import load_calibration
+from tocsin_detectors import formatting
+from tocsin_drivers.block import NS, Block, Silence
+from tocsin_drivers.files import Progress
+from tocsin_drivers.logs import log
+
+# A paced replay feeds the engine in steps of this much real time, so the console moves smoothly.
+_PACE_S = 0.1
+
+
+def load_calibrations(site: Site, recordings: Sequence[Recording], stored: bool) -> None:
+    """A capture brings the calibrations of its live run, unless the `stored` ones are wanted."""
+    for recording in recordings:
+        for runner in recording.pipeline.runners:
+            if stored or not (recording.captured and recording.captured.restore(runner)):
+                load_calibration(site.state_dir, runner)
+
+
+def why_undecided(runner: Runner) -> str:
+    """Explain to the user why a detector made no decision in a whole recording."""
+    if runner.calibration is not None:
+        return "too little usable data for a single decision"
+    if runner.lifecycle.failure:
+        return f"never began to watch, so it could not alarm: {runner.lifecycle.failure}"
+    learn = formatting.duration((runner.learn_rows or 0) / runner.layout.rate_hz)
+    return (
+        "never began to watch, so it could not alarm: it has no calibration, and did not get "
+        f"{learn} of usable data to learn from; run `tocsin calibrate` on a quiet recording, "
+        "or shorten learn"
+    )
+
+
+def warn_of_undecided(recordings: Sequence[Recording]) -> None:
+    """No alarm from a detector that made no decision must not be read as a quiet recording."""
+    for runner in (runner for each in recordings for runner in each.pipeline.runners):
+        if not runner.has_decided:
+            log.warning(why_undecided(runner), detector=runner.name)
+
+
+def total_bytes(recordings: Sequence[Recording]) -> int:
+    return sum(path.stat().st_size for recording in recordings for path in recording.paths)
+
+
+def play(
+    site: Site, recordings: Sequence[Recording], progress: Progress, speed: float | None = None
+) -> Iterator[Event]:
+    """Every source's events, merged by the data's time; at `speed` times real time, if given."""
+    streams = [_events(site, recording, progress, speed) for recording in recordings]
+    due, last_ns = 0.0, None
+    for time_ns, event in heapq.merge(*streams, key=lambda timed: timed[0]):
+        if speed:
+            due = (
+                time.monotonic()
+                if last_ns is None
+                else due + max(0, time_ns - last_ns) / NS / speed
+            )
+            last_ns = time_ns
+            time.sleep(max(0.0, due - time.monotonic()))
+        if event:
+            yield event
+    if all(recording.pipeline.last_ns is None for recording in recordings):
+        raise UsageError(f"{recordings[0].paths[0]}: holds no usable samples")
+
+
+def read_recording(
+    site: Site, recording: Recording, progress: Progress
+) -> Iterator[Block | Silence]:
+    """Yield a recording's samples, without running them through its detectors."""
+    pipeline = recording.pipeline
+    if recording.captured:
+        return recording.captured.read(pipeline.counts, progress)
+    source = site.sources[pipeline.source]
+    return source.read(recording.paths, pipeline.layout, pipeline.counts, progress)
+
+
+def _timed(events: list[Event]) -> list[tuple[int, Event | None]]:
+    return [(event.time_ns, event) for event in events]
+
+
+def _events(
+    site: Site, recording: Recording, progress: Progress, speed: float | None
+) -> Iterator[tuple[int, Event | None]]:
+    """Yield one source's events, each with its time.
+
+    With a `speed`, times without an event are yielded too. The caller waits for each, which keeps
+    the engine, and so the console, from running ahead between events.
+    """
+    pipeline, paths = recording.pipeline, recording.paths
+    items = read_recording(site, recording, progress)
+    try:
+        for item in items:
+            if speed and isinstance(item, Block):
+                step = max(1, round(_PACE_S * speed * item.rate_hz))
+                for first in range(0, len(item.samples), step):
+                    yield item.time_ns(first), None
+                    yield from _timed(pipeline.push(item.rows(first, first + step)))
+            # A silence before the first sample is skipped, since there is no time to give it.
+            elif isinstance(item, Block) or pipeline.last_ns is not None:
+                yield from _timed(pipeline.take(item))
+    except Exception:
+        if pipeline.last_ns is not None:  # a file that breaks off must not leave an alarm open
+            yield from _timed(pipeline.finish())
+        raise
+    if pipeline.last_ns is not None:
+        yield from _timed(pipeline.finish())
+    elif recording.captured:  # one source that was dead must not keep the others from replaying
+        log.warning("the capture holds no samples of this source", source=pipeline.source)
+    else:
+        raise UsageError(f"{', '.join(map(str, paths))}: holds no usable samples")
