@@ -170,7 +170,12 @@ def test_watch_gets_the_alarms_that_came_while_it_was_away(tmp_path, mosquitto, 
 def test_calibrating_live_from_the_simulator(tmp_path, tocsin, spawn):
     udp = free_port(socket.SOCK_DGRAM)
     write_site(tmp_path, None, udp_fibre(udp))
-    spawn("simulate", "fence", "--to", f"udp://127.0.0.1:{udp}", "--channels", 40, "--rate-hz", 400)
+    scene = ("fence", "--channels", 40, "--rate-hz", 400)
+    with socket.socket(type=socket.SOCK_DGRAM) as early:  # the simulator may be slow to start
+        early.bind(("127.0.0.1", udp))
+        early.settimeout(60)
+        spawn("simulate", *scene, "--to", f"udp://127.0.0.1:{udp}")
+        early.recv(1)
     result = tocsin("calibrate", "--duration", "2s")
     assert result.status == 0 and "from 40 of 40 channels" in result.out
     assert (tmp_path / "state/calibrations/fence.npz").exists()

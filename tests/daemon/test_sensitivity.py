@@ -52,5 +52,6 @@ def test_sensitivity_and_impairment_reach_the_report_metrics_console_and_healthz
         expect(browser.locator(".tile")).to_contain_text("must catch 40")
 
         send(1500, 3000, samples * np.float32([1, np.nan, np.nan]))
-        wait_until(lambda: get(port, "/healthz").status == 503, "the loss to be told")
-        assert b"2 of 3 channels cannot hear" in get(port, "/healthz").body
+        told = b"2 of 3 channels cannot hear"
+        wait_until(lambda: told in get(port, "/healthz").body, "the loss to be told")
+        assert get(port, "/healthz").status == 503
