@@ -1,10 +1,12 @@
 """The paper's adaptation to noise, with limits on what it may absorb unannounced."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from tocsin_detectors.arrays import Arrays, Floats, Mask
+from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask
+from tocsin_detectors.methods.aca.compiled import ZERO, Array, fibre_median, singles, spread, step
 from tocsin_detectors.methods.aca.frames import Frame
 from tocsin_detectors.methods.aca.procedure import Procedure
 from tocsin_detectors.ranges import widen
@@ -12,106 +14,86 @@ from tocsin_detectors.ranges import widen
 _SAVED = ("level", "frames", "seen", "before_mask", "masked")  # the arrays of a checkpoint
 
 
-class Baselines:
+class Baselines(NamedTuple):
     """The adapting baseline of each band and channel, in frame deviations above the calibration.
 
     Every h frames of quiet cycles renew a baseline. It rises by at most delta at a time, so a quick
     ramp still alarms. A channel that alone falls quiet has more likely faded than gone calm, and
-    would alarm on its return, so its baseline waits `patience` frames before it follows.
+    would alarm on its return, so its baseline waits `patience` cycles before it follows.
 
-    A channel that has alarmed for `patience` frames is masked: its baseline jumps to its present
+    A channel that has alarmed for `patience` cycles is masked: its baseline jumps to its present
     level, and it is reported as masked until it is back near the old one.
     """
 
-    def __init__(
-        self, frames: Frame, procedure: Procedure, noise_bound: Floats, patience: int, reach: int
-    ) -> None:
-        shape = frames.shape
-        self._procedure, self._reach = procedure, reach
-        self._delta = (procedure.delta * noise_bound[:, None]).astype(np.float32)
-        self._patience = math.ceil(patience / procedure.z)  # in cycles, like all ages here
-        self.level = np.zeros(shape, np.float32)
-        self.frames = frames.copy()  # how many each baseline rests on
-        self.seen: Frame = np.zeros(shape, np.float32)  # what the level would be without the limits
-        self.before_mask = np.zeros(shape, np.float32)
-        self.masked = np.zeros(shape[1], bool)
-        # Down to this a baseline may fall at once, since it was learnt while something was there.
-        self.free_fall = np.zeros(shape, np.float32)
-        self._sum, self._count, self._recent = np.zeros((3, *shape), np.float32)
-        self._faded_for = np.zeros(shape, np.int32)
-        self._alarmed_for = np.zeros(shape[1], int)
-        self._calm_for = np.zeros(shape[1], int)
-        self._waiting: tuple[Frame, Frame] | None = None
+    h: int
+    renewal: int  # the cycles that hold h frames
+    patience: int
+    reach: int
+    delta: Frame  # for each band
+    frames: Frame  # how many each baseline rests on
+    level: Frame
+    seen: Frame  # what the level would be without the limits
+    before_mask: Frame
+    # Down to this a baseline may fall at once, since it was learnt while something was there.
+    free_fall: Frame
+    recent: Frame  # the mean of the last cycles, alarms included
+    sums: Frame  # of the quiet frames since the last renewal
+    counts: Frame
+    waiting: Frame  # the last cycle's sums and counts, stacked
+    faded_for: Array
+    masked: Mask  # for each channel, like the rest
+    alarmed_for: Indices
+    calm_for: Indices
+    near: Mask  # to a channel that was flagged in this cycle
+    room: Frame
 
-    def end_cycle(self, sums: Floats, counts: Frame, flagged: Mask, steady: Mask) -> Mask | None:
-        """Take in a cycle's sums. Returns the channels that have just been masked, if any.
-
-        Only the `steady` bands and channels may be learnt from, and only `flagged` ones masked.
-        """
-        # A cycle counts once the next is quiet too, since an event's start is flagged late.
-        near = widen(flagged, self._reach)
-        if self._waiting is not None:
-            self._sum += self._waiting[0] * ~near
-            self._count += self._waiting[1] * ~near
-        quiet = ~near & steady
-        self._waiting = (sums.astype(np.float32) * quiet, counts * quiet)
-        self._renew()
-        return self._mask_lasting(sums, counts, flagged)
+    @staticmethod
+    def of(
+        frames: Frame, procedure: Procedure, noise_bound: Floats, patience_frames: int, reach: int
+    ) -> "Baselines":
+        shape, channels = frames.shape, frames.shape[1]
+        level, seen, before_mask, free_fall, recent, sums, counts = np.zeros((7, *shape), "f4")
+        return Baselines(
+            procedure.h,
+            math.ceil(procedure.h / procedure.z),
+            math.ceil(patience_frames / procedure.z),
+            reach,
+            singles(procedure.delta * noise_bound),
+            singles(frames),
+            *(level, seen, before_mask, free_fall, recent, sums, counts),
+            waiting=np.zeros((2, *shape), np.float32),
+            faded_for=np.zeros(shape, np.int32),
+            masked=np.zeros(channels, bool),
+            alarmed_for=np.zeros(channels, np.int64),
+            calm_for=np.zeros(channels, np.int64),
+            near=np.zeros(channels, bool),
+            room=np.zeros(channels, np.float32),
+        )
 
     def forget(self, channels: Mask) -> None:
         """Drop what these channels have gathered, and any fall, since they are cut off."""
-        self._sum[:, channels] = self._count[:, channels] = self._alarmed_for[channels] = 0
+        self._restart(channels)
         for values in (self.level, self.seen):
             np.maximum(values, 0, out=values, where=channels)
 
     def gap(self) -> None:
-        self._waiting = None
+        self.waiting.fill(0)
 
-    def _renew(self) -> None:
-        """Move each baseline that has gathered h quiet frames towards their mean, within limits."""
-        due = self._count >= self._procedure.h
-        if not due.any():
-            return
-        np.divide(self._sum, self._count, out=self.seen, where=due)
-        np.copyto(self.frames, self._count, where=due)
-        self._sum[due] = self._count[due] = 0
-
-        # A baseline may fall at once as far as the whole fibre has. About a thousand channels are
-        # enough for that median.
-        sample = self.seen[:, :: max(1, len(self.masked) // 1024)]
-        fall = np.minimum(np.median(sample, axis=1, keepdims=True), 0)
-        floor = np.fmin(fall, self.free_fall) - self._delta / 2
-        cycles = math.ceil(self._procedure.h / self._procedure.z)
-        self._faded_for = np.where(self.seen < floor, self._faded_for + cycles * due, 0)
-        lowest = np.where(self._faded_for < self._patience, floor, -np.inf)
-        highest = np.maximum(self.level + self._delta, 0)
-        np.copyto(self.level, np.clip(self.seen, lowest, highest), where=due)
-        self.masked &= ~(self.seen <= self.before_mask + self._delta).all(axis=0)
-
-    def _mask_lasting(self, sums: Floats, counts: Frame, flagged: Mask) -> Mask | None:
+    def mask_lasting(self, flagged: Mask) -> Mask | None:
         """Mask the channels that have alarmed for too long, with their raised neighbours."""
-        self._calm_for = np.where(flagged, 0, self._calm_for + 1)
-        pause = math.ceil(self._procedure.h / self._procedure.z)
-        going = flagged | ((self._alarmed_for > 0) & (self._calm_for <= pause))
-        self._alarmed_for = np.where(going, self._alarmed_for + 1, 0)
-        # The first cycle of an alarm is only partly raised, so the second replaces it.
-        weight = np.where(going, 1 / np.clip(self._alarmed_for - 1, 1, pause), 1 / pause)
-        means = np.divide(sums, counts, out=self._recent.astype(np.float64), where=counts > 0)
-        self._recent += weight * (means - self._recent)
-
-        lasting = flagged & (self._alarmed_for > self._patience)
+        lasting = flagged & (self.alarmed_for > self.patience)
         if not lasting.any():
             return None
-        old = self._alarmed_for > self._patience / 2
-        while ((grown := widen(lasting, self._reach) & old) & ~lasting).any():
+        old = self.alarmed_for > self.patience / 2
+        while ((grown := widen(lasting, self.reach) & old) & ~lasting).any():
             lasting = grown
-        raised = (self._recent > self.level + self._delta).any(axis=0)
-        absorbed: Mask = lasting | (widen(lasting, self._reach) & (raised | going))
+        raised = (self.recent > self.level + self.delta[:, None]).any(axis=0)
+        absorbed: Mask = lasting | (widen(lasting, self.reach) & (raised | (self.alarmed_for > 0)))
         np.copyto(self.before_mask, np.maximum(self.level, 0), where=absorbed & ~self.masked)
         for values in (self.level, self.seen):
-            np.copyto(values, np.maximum(self._recent, self.level), where=absorbed)
-        self._sum[:, absorbed] = self._count[:, absorbed] = self._alarmed_for[absorbed] = 0
-        self.masked |= absorbed
+            np.copyto(values, np.maximum(self.recent, self.level), where=absorbed)
+        self._restart(absorbed)
+        self.masked[absorbed] = True
         return absorbed
 
     def checkpoint(self) -> Arrays:
@@ -120,3 +102,69 @@ class Baselines:
     def resume(self, checkpoint: Arrays) -> None:
         for name in _SAVED:
             np.copyto(getattr(self, name), checkpoint[name])
+
+    def _restart(self, channels: Mask) -> None:
+        self.sums[:, channels] = self.counts[:, channels] = self.alarmed_for[channels] = 0
+
+
+@step
+def adapt(s: Baselines, sums: Floats, counts: Frame, flagged: Mask, steady: Mask) -> bool:
+    """Take in a cycle's sums. Returns whether `mask_lasting` has anything to do.
+
+    Only the `steady` bands and channels may be learnt from, and only `flagged` ones masked.
+    """
+    spread(flagged, s.reach, s.near)
+    due = False
+    for b in range(len(sums)):
+        for c in range(len(flagged)):
+            # A cycle counts once the next is quiet too, since an event's start is flagged late.
+            if not s.near[c]:
+                s.sums[b, c] += s.waiting[0, b, c]
+                s.counts[b, c] += s.waiting[1, b, c]
+            quiet = steady[b, c] and not s.near[c]
+            s.waiting[0, b, c], s.waiting[1, b, c] = sums[b, c] * quiet, counts[b, c] * quiet
+            due |= s.counts[b, c] >= s.h
+    if due:
+        _renew(s)
+    return _time_alarms(s, sums, counts, flagged)
+
+
+@step
+def _renew(s: Baselines) -> None:
+    """Move each baseline that has gathered h quiet frames towards their mean, within limits."""
+    for b in range(len(s.level)):
+        level, seen, counts, faded_for = s.level[b], s.seen[b], s.counts[b], s.faded_for[b]
+        for c in range(len(level)):
+            if counts[c] >= s.h:
+                seen[c], s.frames[b, c] = s.sums[b, c] / counts[c], counts[c]
+        # A baseline may fall at once as far as the whole fibre has.
+        fall = np.fmin(fibre_median(seen, s.room), ZERO)
+        for c in range(len(level)):
+            due, floor = counts[c] >= s.h, np.fmin(fall, s.free_fall[b, c]) - s.delta[b] / 2
+            faded_for[c] = faded_for[c] + s.renewal * due if seen[c] < floor else 0
+            if due:
+                lowest = floor if faded_for[c] < s.patience else -np.inf
+                level[c] = min(max(seen[c], lowest), max(level[c] + s.delta[b], ZERO))
+                s.sums[b, c] = counts[c] = 0
+    for c in range(len(s.masked)):
+        raised = False
+        for b in range(len(s.level) * s.masked[c]):
+            raised |= s.seen[b, c] > s.before_mask[b, c] + s.delta[b]
+        s.masked[c] = raised
+
+
+@step
+def _time_alarms(s: Baselines, sums: Floats, counts: Frame, flagged: Mask) -> bool:
+    """Follow for how long, and how high, each channel has alarmed. A short pause ends nothing."""
+    lasting = False
+    for c in range(len(flagged)):
+        s.calm_for[c] = 0 if flagged[c] else s.calm_for[c] + 1
+        going = flagged[c] or (s.alarmed_for[c] > 0 and s.calm_for[c] <= s.renewal)
+        s.alarmed_for[c] = s.alarmed_for[c] + 1 if going else 0
+        # The first cycle of an alarm is only partly raised, so the second replaces it.
+        cycles = min(max(s.alarmed_for[c] - 1, 1), s.renewal) if going else s.renewal
+        for b in range(len(sums)):
+            if counts[b, c] > 0:
+                s.recent[b, c] += (sums[b, c] / counts[b, c] - s.recent[b, c]) / cycles
+        lasting |= flagged[c] and s.alarmed_for[c] > s.patience
+    return lasting

@@ -1,12 +1,16 @@
 """What is wrong with which of a fibre's channels, judged once a cycle."""
 
-import numpy as np
-from scipy import ndimage
+from typing import NamedTuple
 
-from tocsin_detectors.arrays import Mask, Samples
+import numpy as np
+
+from tocsin_detectors.arrays import Mask
 from tocsin_detectors.guarantee.audit import HYSTERESIS
 from tocsin_detectors.health.flags import Flag, Masks
+from tocsin_detectors.methods.aca.background import Background
 from tocsin_detectors.methods.aca.baselines import Baselines
+from tocsin_detectors.methods.aca.compiled import ZERO, fibre_median, singles, step
+from tocsin_detectors.methods.aca.frames import Frame
 from tocsin_detectors.methods.aca.limits import ScaleLimits
 from tocsin_detectors.methods.aca.procedure import Procedure
 from tocsin_detectors.methods.aca.scales import WIDTHS
@@ -17,55 +21,124 @@ _LOSSY = 0.35
 # Drift over a wide stretch is flagged at this share of the rise that alarms there, because a source
 # that alarms only now and then stays under the full limit on average.
 _WIDE = 0.6
+_STRETCH = WIDTHS[-1]
+# In the order of `judge_channels`, which keeps a channel's flags as the bits of one number.
+_FLAGS = (
+    *(Flag.SILENT, Flag.STUCK, Flag.LOSSY, Flag.LOUDER, Flag.QUIETER),
+    *(Flag.UNCALIBRATED, Flag.CUT, Flag.DEAF, Flag.LOUD, Flag.MASKED),
+)
 
 
-class ChannelFlags:
-    """Flags the channels that are silent, stuck, lossy or drifting."""
+class ChannelFlags(NamedTuple):
+    """Flags the channels that are silent, stuck, lossy or drifting, and gathers the other flags."""
 
-    def __init__(
-        self, calibrated: Mask, procedure: Procedure, limits: ScaleLimits, fault_frames: int
-    ) -> None:
-        """`calibrated` is `[band, channel]`. One bad band is enough to name a channel."""
-        self._calibrated, self._z, self._fault_frames = calibrated, procedure.z, fault_frames
-        self._shift = limits.shift(procedure)[:, None].astype(np.float32)
-        self._wide_shift = _WIDE * limits.wide_shift(procedure)[:, None].astype(np.float32)
-        self._pooled = any(scale.width for scale in limits.by_scale)
-        self._lost = np.zeros(calibrated.shape, np.float32)  # the recent share of its frames
-        self._lossy, self._louder, self._quieter = np.zeros((3, calibrated.shape[1]), bool)
+    calibrated: Mask  # [band, channel]. One bad band is enough to name a channel
+    shift: Frame  # the rise that alarms, for each band
+    wide_shift: Frame  # the same over a wide stretch
+    pooled: bool
+    lost: Frame  # the recent share of each one's frames
+    bits: np.ndarray
+    lossy: Mask
+    louder: Mask
+    quieter: Mask
+    room: Frame
 
-    def update(self, scanner: Scanner, baselines: Baselines) -> Masks:
-        silent, stuck = (
-            (frames >= self._fault_frames) & self._calibrated
-            for frames in (scanner.absent, scanner.unchanged)
+    @staticmethod
+    def of(
+        calibrated: Mask, procedure: Procedure, limits: ScaleLimits, background: Background
+    ) -> "ChannelFlags":
+        channels = calibrated.shape[1]
+        lossy, louder, quieter = np.zeros((3, channels), bool)
+        flags = ChannelFlags(
+            np.ascontiguousarray(calibrated),
+            singles(limits.shift(procedure)),
+            singles(_WIDE * limits.wide_shift(procedure)),
+            any(scale.width for scale in limits.by_scale),
+            np.zeros(calibrated.shape, np.float32),
+            np.zeros(channels, np.int16),
+            *(lossy, louder, quieter),
+            room=np.zeros((2, channels), np.float32),
         )
-        lost = (1 - scanner.counts[0] / self._z) * (
-            self._calibrated & (scanner.unchanged < self._z)
-        )
-        self._lost += (lost - self._lost) * min(1, self._z / self._fault_frames)
-        self._lossy = _over(self._lost.max(axis=0) / _LOSSY, self._lossy)
+        flags.begin(background)
+        return flags
 
-        # Drift is a change that would have alarmed, had it come at once.
-        change = baselines.seen / self._shift
-        rise = change.max(axis=0)
-        if self._pooled:
-            seen = baselines.seen
-            usual = np.median(seen[:, :: max(1, seen.shape[1] // 1024)], axis=1, keepdims=True)
-            local = (seen - np.maximum(usual, 0)) * ~baselines.masked
+    def begin(self, background: Background) -> None:
+        """Raise the flags that follow from the calibration or a checkpoint alone."""
+        self.bits.fill(0)
+        for flag, mask in (
+            (Flag.UNCALIBRATED, ~self.calibrated.all(axis=0)),
+            (Flag.CUT, background.levels.cuts.lost),
+            (Flag.LOUD, background.levels.quiet.loud),
+        ):
+            self.bits[mask] |= 1 << _FLAGS.index(flag)
+
+    def masks(self, channels: Mask) -> Masks:
+        """The flags that any of these channels has."""
+        bits = self.bits * channels
+        used = int(np.bitwise_or.reduce(bits))
+        return {flag: bits >> i & 1 > 0 for i, flag in enumerate(_FLAGS) if used >> i & 1}
+
+
+@step
+def judge_channels(f: ChannelFlags, scanner: Scanner, g: Background, struck: Mask) -> bool:
+    """Returns whether any flag has changed. `struck` are those masked for endless strikes."""
+    z, faulty_after = scanner.spans[0], scanner.stuck_after
+    levels, masked = g.levels, g.baselines.masked
+    rises, changed = f.room[0], False
+    _wide_drift(f, g.baselines, rises)
+    for c in range(len(rises)):
+        silent = stuck = uncalibrated = False
+        lost, rise, fall = ZERO, rises[c], ZERO
+        for b in range(len(f.shift)):
+            known, unchanged = f.calibrated[b, c], scanner.unchanged[b, c]
+            silent |= known and scanner.absent[b, c] >= faulty_after
+            stuck |= known and unchanged >= faulty_after
+            uncalibrated |= not known
+            share = (1 - scanner.counts[0, b, c] / z) * (known and unchanged < z)
+            f.lost[b, c] += (share - f.lost[b, c]) * min(1.0, z / faulty_after)
+            # Drift is a change that would have alarmed, had it come at once.
+            change = g.baselines.seen[b, c] / f.shift[b]
+            lost, rise, fall = max(lost, f.lost[b, c]), max(rise, change), max(fall, -change)
+        f.lossy[c] = _over(lost / _LOSSY, f.lossy[c])
+        f.louder[c], f.quieter[c] = _over(rise, f.louder[c]), _over(fall, f.quieter[c])
+        louder, quieter = f.louder[c] and not masked[c], f.quieter[c] and not stuck
+        raised = (silent, stuck, f.lossy[c], louder, quieter, uncalibrated)
+        others = (levels.cuts.lost[c], levels.faded[c], levels.quiet.loud[c], masked[c] | struck[c])
+        bits = 0
+        for i, flag in enumerate(raised + others):
+            bits |= flag << i
+        changed |= bits != f.bits[c]
+        f.bits[c] = bits
+    return changed
+
+
+@step
+def _wide_drift(f: ChannelFlags, baselines: Baselines, rises: Frame) -> None:
+    """How far the stretch around each channel has risen against the fibre, in its worst band."""
+    channels, local = len(rises), f.room[1]
+    for c in range(channels):
+        rises[c] = 0
+    for b in range(len(f.shift) * f.pooled):
+        seen = baselines.seen[b]
+        usual = max(fibre_median(seen, local), ZERO)
+        for c in range(channels):
             # Capped, so that one channel cannot speak for its neighbours.
-            wide = ndimage.uniform_filter1d(np.minimum(local / self._wide_shift, 3), WIDTHS[-1])
-            rise = np.maximum(rise, wide.max(axis=0))
-        self._louder = _over(rise, self._louder)
-        self._quieter = _over(-change.min(axis=0), self._quieter)
-        dead = np.asarray(stuck.any(axis=0))
-        return {
-            Flag.SILENT: np.asarray(silent.any(axis=0)),
-            Flag.STUCK: dead,
-            Flag.LOSSY: self._lossy,
-            Flag.LOUDER: self._louder & ~baselines.masked,
-            Flag.QUIETER: self._quieter & ~dead,
-        }
+            local[c] = 0 if baselines.masked[c] else min((seen[c] - usual) / f.wide_shift[b], 3)
+        total = 0.0
+        for c in range(1 - _STRETCH, channels):
+            total += local[_reflected(c + _STRETCH // 2 - 1, channels)]
+            if c >= 0:
+                rises[c] = max(rises[c], total / _STRETCH)
+                total -= local[_reflected(c - _STRETCH // 2, channels)]
 
 
-def _over(ratio: Samples, was_over: Mask) -> Mask:
-    """Whether each ratio is over 1, with hysteresis so that a flag does not flicker."""
-    return np.asarray(ratio > np.where(was_over, HYSTERESIS, 1))
+@step
+def _reflected(index: int, length: int) -> int:
+    """An index that is at most `length` past either end, reflected back."""
+    return -1 - index if index < 0 else min(index, 2 * length - 1 - index)
+
+
+@step
+def _over(ratio: float | np.float32, was_over: bool) -> bool:
+    """Whether a ratio is over 1, with hysteresis so that a flag does not flicker."""
+    return ratio > (HYSTERESIS if was_over else 1.0)

@@ -4,9 +4,12 @@ What an interrogator gives beyond a cut depends on its make: zeros, faint noise 
 comes at once, starts at a sharp edge and then stays steady, as weather, trains and fading do not.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from tocsin_detectors.arrays import Arrays, Mask
+from tocsin_detectors.arrays import Arrays, Indices, Mask
+from tocsin_detectors.methods.aca.compiled import step
 from tocsin_detectors.methods.aca.frames import Frame
 
 _LEAST_FIBRE, _LEAST_LOST = 16, 4  # channels; fewer are separate sensors, or an ordinary fault
@@ -19,75 +22,82 @@ _STEADY_DB = 4.0  # the most that such noise varies from cycle to cycle
 _SIDE = 8  # channels that are compared on each side of the edge
 
 
-class CutFinder:
+class CutFinder(NamedTuple):
     """Judges the last few cycles, in dB over each channel's quiet level."""
 
-    def __init__(self, used: Mask) -> None:
-        self._used = used
-        self._enough = np.count_nonzero(used) >= _LEAST_FIBRE
-        self._edge = len(used)  # the first lost channel
-        self._loud = False
-        self._jumped = np.zeros(len(used), bool)
+    used: Mask
+    enough: bool  # channels for a fibre
+    cut: Indices  # the first lost channel, and whether what lies beyond it is loud
+    lost: Mask
+    # [cycle, channel]: the last whole cycle before any cut, the one that it may have happened in,
+    # and the cycles that are judged.
+    over: Frame
+    dead: Mask  # its values have not changed
+    faint: Mask  # it has dropped, and stayed down
+    jumped: Mask  # it has changed at once, and stayed steady
+    loud: Mask  # it has jumped up
 
-    @property
-    def lost(self) -> Mask:
-        return np.asarray(self._used & (np.arange(len(self._used)) >= self._edge))
+    @staticmethod
+    def of(used: Mask, cycles: int) -> "CutFinder":
+        lost, dead, faint, jumped, loud = np.zeros((5, len(used)), bool)
+        enough, cut = bool(used.sum() >= _LEAST_FIBRE), np.array([len(used), 0], np.int64)
+        over = np.zeros((cycles, len(used)), np.float32)
+        return CutFinder(used, enough, cut, lost, over, dead, faint, jumped, loud)
 
-    def update(self, before: Frame, since: Frame, quiet: Frame, dead: Mask, missing: Mask) -> None:
-        """`since` is `[cycle, channel]`, and `before` the last whole cycle before any cut in it.
+    def update(self, quiet: Frame, missing: Mask) -> None:
+        """Look for a cut or its repair, after `suspect` has found reason to.
 
-        `quiet` is the absolute quiet level. Channels are `dead` if their values have not changed,
-        and `missing` if they have had none, which shows neither a cut nor its repair.
+        `quiet` is the absolute quiet level. Channels are `missing` if they have had no values,
+        which shows neither a cut nor its repair.
         """
-        if not self._enough:
-            return
+        since, dead, (known, was_loud) = self.over[2:], self.dead, self.cut.tolist()
         least, most = since.min(axis=0), since.max(axis=0)
-        if self._edge < len(dead):
+        if known < len(dead):
             # It is mended as far as channels are back near their level.
-            still = dead | (most <= -_FAINT_DB / 2) | (self._loud & (least >= _LEVELLED_DB / 2))
-            mended_to = self._suffix(still | missing, self._edge)
-            if mended_to - self._edge >= _LEAST_LOST or mended_to == len(dead):
-                self._edge = mended_to
-        steady = most - least <= _STEADY_DB
-        # A jump is remembered while the level holds, since traffic may hide the edge for a time.
-        self._jumped = steady & (self._jumped | (np.abs(before - least) >= _STEADY_DB))
-        faint = (most <= -_FAINT_DB) & (before - most >= _STEADY_DB)
-        loud = self._jumped & (least >= _LEVELLED_DB)
+            still = dead | (most <= -_FAINT_DB / 2) | (bool(was_loud) & (least >= _LEVELLED_DB / 2))
+            mended_to = self._suffix(still | missing, known)
+            if mended_to - known >= _LEAST_LOST or mended_to == len(dead):
+                self._place(known := mended_to, was_loud)
         # The oldest cycle may be partly from before the cut, so the later ones place the edge.
-        for signs, later in (
+        later = since[1:]
+        for signs, placing in (
             (dead, dead),
-            (faint, since[1:].max(axis=0) <= -_FAINT_DB),
-            (loud, (since[1:].min(axis=0) >= _LEVELLED_DB) & (np.ptp(since[1:], 0) <= _STEADY_DB)),
+            (self.faint, later.max(axis=0) <= -_FAINT_DB),
+            (self.loud, (later.min(axis=0) >= _LEVELLED_DB) & (np.ptp(later, 0) <= _STEADY_DB)),
         ):
             if not signs.any():
                 continue
-            edge = self._suffix(later | self.lost, 0)
-            if signs is loud:
-                edge = _sharpest(least, edge, self._edge)
-            new = signs[edge : self._edge][self._used[edge : self._edge]]
+            edge, loud = self._suffix(placing | self.lost, 0), signs is self.loud
+            if loud:
+                edge = _sharpest(least, edge, known)
+            new = signs[edge:known][self.used[edge:known]]
             if len(new) < _LEAST_LOST or new.mean() < _MOST_OF:
                 continue
-            if signs is dead or self._is_cut(edge, least, quiet, signs is loud):
-                self._edge, self._loud = edge, self._loud or signs is loud
-        self._loud &= self._edge < len(dead)
+            if signs is dead or self._is_cut(edge, least, quiet, loud):
+                self._place(known := edge, was_loud := was_loud or loud)
+        self._place(known, was_loud and known < len(dead))
 
     def checkpoint(self) -> Arrays:
-        return {"cut": np.array([self._edge, self._loud])}
+        return {"cut": self.cut.copy()}
 
     def resume(self, checkpoint: Arrays) -> None:
         if "cut" in checkpoint:  # format 1 had none
-            self._edge, self._loud = int(checkpoint["cut"][0]), bool(checkpoint["cut"][1])
+            self._place(*checkpoint["cut"])
+
+    def _place(self, edge: int, loud: bool) -> None:
+        self.cut[:] = edge, loud
+        self.lost[:] = self.used & (np.arange(len(self.used)) >= edge)
 
     def _suffix(self, signs: Mask, first: int) -> int:
         """From which channel on, `first` or later, the signs best fill the rest of the fibre."""
-        votes = (np.where(signs, 1, -2) * self._used)[first:]
+        votes = (np.where(signs, 1, -2) * self.used)[first:]
         tally = np.append(0, np.cumsum(votes[::-1]))
         return len(signs) - int(tally.argmax())
 
     def _is_cut(self, edge: int, level: Frame, quiet: Frame, loud: bool) -> bool:
         """Whether a sudden change from `edge` on is a cut, and no change on the ground."""
         known = np.flatnonzero(np.isfinite(level + quiet))
-        live, lost = known[known < edge], known[(known >= edge) & (known < self._edge)]
+        live, lost = known[known < edge], known[(known >= edge) & (known < self.cut[0])]
         if not len(lost):
             return False
         change = float(np.median(level[lost]))
@@ -103,6 +113,23 @@ class CutFinder:
         even = abs(np.median(level[far]) - np.median(level[lost[-_SIDE:]])) < change / 2
         levelled = np.std((level + quiet)[lost]) < np.std(quiet[lost]) / 2
         return bool(jump >= 0.6 * change and even and (change >= _LOUD_DB or levelled))
+
+
+@step
+def suspect(f: CutFinder) -> bool:
+    """Mark the signs of a cut in `over`. Returns whether `update` has anything to judge."""
+    signs = 0
+    for c in range(len(f.used)):
+        before, least, most = f.over[0, c], f.over[2, c], f.over[2, c]
+        for cycle in range(3, len(f.over)):
+            least, most = np.minimum(least, f.over[cycle, c]), np.maximum(most, f.over[cycle, c])
+        # A jump is remembered while the level holds, since traffic may hide the edge for a time.
+        steady = most - least <= _STEADY_DB
+        f.jumped[c] = steady and (f.jumped[c] or abs(before - least) >= _STEADY_DB)
+        f.faint[c] = most <= -_FAINT_DB and before - most >= _STEADY_DB
+        f.loud[c] = f.jumped[c] and least >= _LEVELLED_DB
+        signs += f.used[c] and (f.dead[c] or f.faint[c] or f.loud[c])
+    return signs >= _MOST_OF * _LEAST_LOST or f.cut[0] < len(f.used)
 
 
 def _sharpest(level: Frame, edge: int, stop: int) -> int:

@@ -1,23 +1,16 @@
-"""`must_catch` on a fibre: the level that alarms whatever the budget, and what that costs."""
+"""`must_catch` on a fibre: the level that alarms whatever the budget."""
+
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
-from tocsin_detectors import formatting
 from tocsin_detectors.arrays import Floats, Mask
-from tocsin_detectors.calibration.result import Calibration
-from tocsin_detectors.guarantee.sensitivity import Conflict, Sensitivity
-from tocsin_detectors.methods.aca.decibels import Decibels
-from tocsin_detectors.methods.aca.frames import Frame, FrameFormat
-from tocsin_detectors.methods.aca.limits import ScaleLimits
-from tocsin_detectors.methods.aca.procedure import Procedure
-from tocsin_detectors.methods.aca.scales import MAIN
+from tocsin_detectors.methods.aca.compiled import ONE, ZERO, step
+from tocsin_detectors.methods.aca.decibels import Decibels, to_decibels, to_deviations
+from tocsin_detectors.methods.aca.frames import Frame
 
 MUST_CATCH_DB = 20.0
 _MARGIN_DB = 3.0
-_USUAL_DIP = 1.28  # the 10th percentile of a normal distribution, for want of held-out cycles
-_BINS = 16  # of channels with a like floor, for which the tail model is asked once
-_ADVICE = "raise must_catch, calibrate when it is quieter, or list traffic under `routine`"
 
 
 def floor_db(must_catch: float) -> float:
@@ -25,93 +18,48 @@ def floor_db(must_catch: float) -> float:
     return must_catch - min(_MARGIN_DB, must_catch / 4)
 
 
-class Floor:
+class Floor(NamedTuple):
     """The level at which each band and channel alarms, whatever its baseline and threshold."""
 
-    def __init__(self, decibels: Decibels, must_catch: float, shift: Floats) -> None:
-        """`shift` is the rise at which each band alarms by the budget."""
-        self._decibels, self._over_quiet = decibels, np.float32(floor_db(must_catch))
-        self.shift = shift
+    over_quiet: np.float32  # in dB
+    shift: Floats  # the rise at which each band alarms by the budget
+    quiet: Frame  # in frame deviations
+    weight: Frame  # one over the rise from there to the floor
+    needed: Mask  # on steady noise the budget's limit is far lower everywhere, and it is not
+    ratios: Frame  # the result: how far each channel's cycle has risen towards the floor
 
-    def place(self, quiet: Frame, baseline: Frame, masked: Mask) -> None:
-        """`quiet` is in dB. A masked channel is measured from its baseline, so that it can rest."""
-        if masked.any():
-            quiet = np.where(masked, np.maximum(quiet, self._decibels.of(baseline)), quiet)
-        self._quiet = self._decibels.deviations(quiet)
-        level = self._decibels.deviations(quiet + self._over_quiet)
-        self._weight = 1 / (level - self._quiet)
-        # On steady noise the budget's limit is far lower everywhere, and the floor costs nothing.
-        self._needed = bool((level < baseline + 2 * self.shift[:, None]).any())
-
-    def ratios(self, means: Frame) -> Frame | None:
-        """For each frame and channel, how far its cycle has risen towards the floor.
-
-        It is 0 for less than half of the way, so as not to hide the budget's finer scores.
-        """
-        if not self._needed:
-            return None
-        ratios = np.fmax.reduce((means - self._quiet) * self._weight, axis=1)
-        return np.where(ratios >= 0.5, ratios, np.float32(0))
+    @staticmethod
+    def of(shape: tuple[int, int], must_catch: float, shift: Floats) -> "Floor":
+        quiet, weight = np.zeros((2, *shape), np.float32)
+        needed, ratios = np.zeros(1, bool), np.zeros(shape[1], np.float32)
+        over_quiet = np.float32(floor_db(must_catch))
+        return Floor(over_quiet, shift.astype(np.float64), quiet, weight, needed, ratios)
 
 
-class Hearing:
-    """Works out what each channel hears, under the lower of the budget's limit and the floor."""
+@step
+def place_floor(f: Floor, d: Decibels, quiet: Frame, baseline: Frame, masked: Mask) -> None:
+    """`quiet` is in dB. A masked channel is measured from its baseline, so that it can rest."""
+    needed = False
+    for b in range(len(quiet)):
+        for c in range(len(masked)):
+            low, origin, slope = quiet[b, c], d.origin[b, c], d.slope[b, c]
+            if masked[c]:
+                rests = to_decibels(baseline[b, c], origin, slope, d.least[b, c], d.linear)
+                low = np.maximum(low, rests)
+            level = to_deviations(low + f.over_quiet, origin, slope, d.linear)
+            f.quiet[b, c] = to_deviations(low, origin, slope, d.linear)
+            f.weight[b, c] = ONE / (level - f.quiet[b, c])
+            needed |= level < baseline[b, c] + 2 * f.shift[b]
+    f.needed[0] = needed
 
-    def __init__(
-        self,
-        calibration: Calibration,
-        frames: FrameFormat,
-        procedure: Procedure,
-        decibels: Decibels,
-        must_catch: float,
-    ) -> None:
-        self._calibration, self._frames, self._procedure = calibration, frames, procedure
-        self._decibels, self._must_catch = decibels, must_catch
 
-    def sensitivity(self, limits: ScaleLimits, baseline: Frame, quiet: Frame) -> Sensitivity:
-        """`baseline` is in frame deviations, and `quiet` in dB, as they now stand."""
-        model, procedure, decibels = self._calibration.arrays, self._procedure, self._decibels
-        shift = limits.shift(procedure)[:, None]
-        usual = _USUAL_DIP * procedure.error(procedure.z) * limits.factors[MAIN][:, None]
-        dips = np.where(np.isnan(dips := model.get("dips", usual)), usual, dips)
-        low = decibels.deviations(quiet)
-        floor = decibels.deviations(quiet + floor_db(self._must_catch))
-        unit = model["noise"] * self._frames.unit
-        # One cycle in ten lies under the quiet level, so a rise to the floor starts from there.
-        sizes = np.fmin(shift + np.maximum(dips, 0), floor - low) * unit
-        needed = (decibels.deviations(quiet + self._must_catch) - low) * unit
-        worst, channels = np.nan_to_num(sizes / needed).argmax(axis=0), np.arange(sizes.shape[1])
-        cycle = formatting.duration(procedure.z / self._frames.frame_hz)
-        return Sensitivity(
-            f"a rise on one channel for {cycle}",
-            "" if self._frames.scale == "linear" else "dB",
-            np.where(self._frames.watched(), sizes[worst, channels], np.nan).astype(float),
-            needed[worst, channels].astype(float),
-            measured="dips" in model,
-            conflict=self._conflict(limits, (floor - baseline) / shift),
-        )
-
-    def _conflict(self, limits: ScaleLimits, share_of_limit: Frame) -> Conflict | None:
-        """The floor breaks the budget if it is the lower limit, and the background reaches it."""
-        lower = share_of_limit[(share_of_limit < 1) & self._frames.watched()]
-        if not len(lower):
-            return None
-        rate = self._seen_rate() or self._modelled_rate(limits, lower)
-        return Conflict(rate, _ADVICE) if rate > limits.budget.alarms_per_s else None
-
-    def _seen_rate(self) -> float:
-        """How often something in the calibration itself reached the floor, for each second."""
-        if (peaks := self._calibration.arrays.get("peaks")) is None:
-            return 0.0
-        # An alarm bridges short pauses and gaps, so the same is done before counting.
-        over = ndimage.maximum_filter(peaks >= floor_db(self._must_catch), (2, 3))
-        _, events = ndimage.label(over, np.ones((3, 3)))
-        frames = len(peaks) * self._calibration.facts["cycle_frames"]
-        return float(events * self._frames.frame_hz / frames)
-
-    def _modelled_rate(self, limits: ScaleLimits, shares: Frame) -> float:
-        main, frame_hz = limits.main, self._frames.frame_hz
-        counts, edges = np.histogram(np.maximum(shares, 0), _BINS)
-        chances = [main.tail.chance(limits.reported**2 * max(edge, 0) ** 2) for edge in edges[:-1]]
-        # Only rises count, and there can be no more alarms than one in every few cycles.
-        return min(float(counts @ chances) * frame_hz / 2, frame_hz / self._procedure.z / 3)
+@step
+def rise_to_floor(f: Floor, means: Frame, usable: Mask) -> None:
+    """Set `ratios`. Less than half of the way is 0, so as not to hide the budget's finer scores."""
+    ratios = f.ratios
+    for b in range(len(means)):
+        mean, quiet, weight = means[b], f.quiet[b], f.weight[b]
+        for c in range(len(ratios)):
+            ratio = (mean[c] - quiet[c]) * weight[c]
+            ratio = ratio if (ratio >= np.float32(0.5)) & usable[c] else ZERO
+            ratios[c] = max(ratios[c], ratio) if b else ratio

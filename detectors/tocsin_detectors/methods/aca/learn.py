@@ -13,7 +13,7 @@ from tocsin_detectors.methods.aca.heldout import Baseline, HeldOut
 from tocsin_detectors.methods.aca.procedure import Procedure
 from tocsin_detectors.methods.aca.record import CycleRecord
 from tocsin_detectors.methods.aca.scales import MAIN, spans_of
-from tocsin_detectors.methods.aca.strikes import StrikeCounter, can_count
+from tocsin_detectors.methods.aca.strikes import StrikeCounter, total_strikes
 from tocsin_detectors.ranges import runs
 
 LEAST_FRAMES = 4  # the fewest from which a channel's level and deviation are estimated
@@ -38,8 +38,8 @@ class AcaLearner:
         self._cycle = max(3, min(procedure.z, self._length // 5))
         self._held_out = HeldOut(shape[0], spans_of(procedure))
         self._record = CycleRecord(shape, frames.scale)
-        self._counter = StrikeCounter(frames) if can_count(frames) else None
-        self._strikes, self._strike_blocks = np.zeros(shape[1], np.float32), 0
+        self._counter = StrikeCounter.of(frames)
+        self._strikes = np.zeros(shape[1], np.float32)
         self._chunks = 0
         self._chunk = self._new_chunk()
         self._level = np.full(shape, np.nan)
@@ -51,9 +51,7 @@ class AcaLearner:
 
     def push(self, values: Frame, rows: Indices) -> None:
         present = ~np.isnan(values).all(axis=(1, 2))
-        for _, counts in self._counter.push(values[present]) if self._counter else ():
-            self._strikes += counts
-            self._strike_blocks += 1
+        total_strikes(self._counter, np.ascontiguousarray(values[present]), self._strikes)
         for index in np.flatnonzero(present).tolist():
             if len(self._chunk.frames) == self._length:
                 self._learn_chunk()
@@ -89,7 +87,7 @@ class AcaLearner:
         facts = {
             "h": self._procedure.h,
             "frames": self._frames,
-            "strike_blocks": self._strike_blocks,
+            "strike_blocks": int(self._counter.blocks[0]),
             "cycle_frames": self._cycle,
             "left_out": self._left_out / self._frames,
             "spikiness": held_out.spikiness,

@@ -1,63 +1,58 @@
 """A fibre's levels in decibels, judged once a cycle: quiet, loud, faded or cut off."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from tocsin_detectors.arrays import Arrays, Mask
-from tocsin_detectors.health.flags import Flag, Masks
-from tocsin_detectors.methods.aca.cuts import CutFinder
-from tocsin_detectors.methods.aca.decibels import Decibels
+from tocsin_detectors.arrays import Arrays, Indices, Mask
+from tocsin_detectors.methods.aca.compiled import NAN, ZERO, step
+from tocsin_detectors.methods.aca.cuts import CutFinder, suspect
+from tocsin_detectors.methods.aca.decibels import Decibels, convert
 from tocsin_detectors.methods.aca.frames import Frame
 from tocsin_detectors.methods.aca.options import Options
-from tocsin_detectors.methods.aca.quiet import QuietLevels
+from tocsin_detectors.methods.aca.quiet import QuietLevels, follow_quiet, has_faded
 
 _JUDGED_S = 4.0  # a cut or a fade must last this long, and two cycles
 
 
-class Levels:
+class Levels(NamedTuple):
     """Keeps the last few cycles. The quiet level learns from each only as it leaves them.
 
     By then a cut has been found, so that the noise beyond it is never taken for quiet.
     """
 
-    def __init__(
-        self, decibels: Decibels, used: Mask, learnt: int, cycle_s: float, options: Options
-    ) -> None:
-        self._decibels = decibels
-        self.quiet = QuietLevels(decibels, learnt, cycle_s, options)
-        self.cuts = CutFinder(used)
-        self.judged = max(2, math.ceil(_JUDGED_S / cycle_s))
-        # Before the judged cycles come the one in which a cut may have happened, and a whole one.
-        self._cycles = np.zeros((self.judged + 2, *decibels.absolute.shape), np.float32)
-        self._flagged = np.ones((self.judged + 2, len(used)), bool)
-        self._count = 0
-        self._sound_for = np.zeros(len(used), int)  # cycles since each channel was last cut off
-        self.lost = self.cuts.lost
-        self._faded = np.zeros(len(used), bool)
+    quiet: QuietLevels
+    cuts: CutFinder
+    judged: int  # cycles
+    cycles: Frame  # oldest first: a whole one, one in which a cut may have happened, the judged
+    flagged: Mask  # [cycle, channel]
+    added: Indices  # cycles so far
+    sound_for: Indices  # cycles since each channel was last cut off
+    trusted: Mask
+    faded: Mask
 
-    def add(self, means: Frame, flagged: Mask, dead: Mask) -> None:
-        """Take in a cycle's means, in frame deviations."""
-        cycles, quiet = self._cycles, self.quiet
-        if (trusted := self._sound_for >= len(cycles)).any():
-            quiet.add(np.where(trusted, cycles[0], np.float32("nan")), self._flagged[0])
-        cycles[:-1], cycles[-1] = cycles[1:], self._decibels.of(means)
-        self._flagged[:-1], self._flagged[-1] = self._flagged[1:], flagged
-        self._count += 1
-        self._sound_for = (self._sound_for + 1) * ~self.lost
-        if self._count < self.judged:
-            return
-        self._faded = quiet.faded(cycles[2:].max(axis=0))
-        energies = self._decibels.energies.all(axis=0)
-        over = np.where(energies, (cycles - quiet.level).mean(axis=1), np.float32("nan"))
-        absolute = (self._decibels.absolute + quiet.level).mean(axis=0)
-        missing = np.asarray(np.isnan(cycles[2:]).all(axis=1).any(axis=0))
-        self.cuts.update(over[0], over[2:], absolute, dead, missing)
-        self.lost = self.cuts.lost
-        self._sound_for *= ~self.lost
+    @staticmethod
+    def of(
+        decibels: Decibels, used: Mask, learnt: int, cycle_s: float, options: Options
+    ) -> "Levels":
+        judged = max(2, math.ceil(_JUDGED_S / cycle_s))
+        return Levels(
+            QuietLevels.of(decibels, learnt, cycle_s, options),
+            CutFinder.of(used, judged + 2),
+            judged,
+            cycles=np.zeros((judged + 2, *decibels.absolute.shape), np.float32),
+            flagged=np.ones((judged + 2, len(used)), bool),
+            added=np.zeros(1, np.int64),
+            sound_for=np.zeros(len(used), np.int64),
+            trusted=np.zeros(len(used), bool),
+            faded=np.zeros(len(used), bool),
+        )
 
-    def flags(self) -> Masks:
-        return {Flag.CUT: self.lost, Flag.DEAF: self._faded, Flag.LOUD: self.quiet.loud}
+    def judge_cut(self) -> None:
+        absolute = (self.quiet.absolute + self.quiet.level).mean(axis=0)
+        self.cuts.update(absolute, np.asarray(np.isnan(self.cycles[2:]).all(axis=1).any(axis=0)))
+        self.sound_for[self.cuts.lost] = 0
 
     def checkpoint(self) -> Arrays:
         return {**self.quiet.checkpoint(), **self.cuts.checkpoint()}
@@ -65,4 +60,56 @@ class Levels:
     def resume(self, checkpoint: Arrays) -> None:
         self.quiet.resume(checkpoint)
         self.cuts.resume(checkpoint)
-        self.lost = self.cuts.lost
+
+
+@step
+def add_cycle(s: Levels, decibels: Decibels, means: Frame, flagged: Mask, widespread: bool) -> bool:
+    """Take in a cycle's means, in frame deviations. Returns whether `judge_cut` is due."""
+    cycles, (kept, bands, channels) = s.cycles, s.cycles.shape
+    any_trusted = False
+    for c in range(channels):
+        s.trusted[c] = s.sound_for[c] >= kept
+        any_trusted |= s.trusted[c]
+        s.sound_for[c] = 0 if s.cuts.lost[c] else s.sound_for[c] + 1
+    if any_trusted:
+        follow_quiet(s.quiet, cycles[0], s.trusted, s.flagged[0])
+    for i in range(kept - 1):
+        for c in range(channels):
+            s.flagged[i, c] = s.flagged[i + 1, c]
+        for b in range(bands):
+            older, newer = cycles[i, b], cycles[i + 1, b]
+            for c in range(channels):
+                older[c] = newer[c]
+    convert(decibels, means, cycles[kept - 1])
+    for c in range(channels):
+        s.flagged[kept - 1, c] = flagged[c] or widespread
+    s.added[0] += 1
+    if s.added[0] < s.judged:
+        return False
+    _find_faded(s)
+    return s.cuts.enough and _compare_with_quiet(s, decibels.energies)
+
+
+@step
+def _find_faded(s: Levels) -> None:
+    cycles, (kept, bands, channels) = s.cycles, s.cycles.shape
+    for c in range(channels):
+        s.faded[c] = False
+        for b in range(bands):
+            loudest = cycles[2, b, c]
+            for i in range(3, kept):
+                loudest = np.maximum(loudest, cycles[i, b, c])
+            s.faded[c] |= has_faded(s.quiet, b, c, loudest)
+
+
+@step
+def _compare_with_quiet(s: Levels, energies: Mask) -> bool:
+    """Give the cut finder each cycle's rise, over all bands. Returns whether it suspects a cut."""
+    cycles, (kept, bands, channels) = s.cycles, s.cycles.shape
+    for i in range(kept):
+        for b in range(bands):
+            over, cycle, quiet = s.cuts.over[i], cycles[i, b], s.quiet.level[b]
+            for c in range(channels):
+                rise = (cycle[c] - quiet[c]) / np.float32(bands) if energies[b, c] else NAN
+                over[c] = (over[c] if b else ZERO) + rise
+    return suspect(s.cuts)

@@ -1,155 +1,217 @@
-"""From frames' deviations, at every scale, to each channel's score over its limit."""
+"""From a frame's deviations, at every scale, to each channel's score over its limit."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from tocsin_detectors.arrays import Floats, Mask, changed_rows
+from tocsin_detectors.arrays import Indices, Mask
+from tocsin_detectors.methods.aca.compiled import (
+    ONE,
+    ZERO,
+    Array,
+    highest,
+    kernel,
+    select,
+    spread,
+    step,
+)
 from tocsin_detectors.methods.aca.limits import ScaleLimits
-from tocsin_detectors.methods.aca.scales import MAIN, WIDTHS, pooled
-from tocsin_detectors.ranges import widen
-
-Array = NDArray[Any]
+from tocsin_detectors.methods.aca.scales import MAIN, WIDTHS
 
 # The fibre's median and spread are taken from at least the first number of channels, so that an
 # event is a minority among them, and from about the second, which is plenty.
 _LEAST_CROWD, _CROWD = 32, 256
 
 
-class Pooling:
+class Pooling(NamedTuple):
     """Joins the paper's test with those over other spans and widths."""
 
-    def __init__(
-        self, limits: ScaleLimits, spans: list[int], shape: tuple[int, int], reach: int
-    ) -> None:
-        bands, self._channels = shape
+    main_weight: Array  # one over the limit of the paper's test, for each band
+    weights: Array  # the same for the added scales, as [width, span, band]; 0 for one not in use
+    local_weights: Array  # the same for `local_ratios`
+    typical: Array  # [span, band]: the spread of the deviations in the calibration
+    long: int  # which span is the longest; 0 if none is longer than the cycle
+    still_raised: np.float32  # the least that a cycle shows of what raises the long span
+    aftermath: tuple[int, int]  # the frames after a finding in which the long span has no say
+    reach: int
+    frame: Indices  # how many have been weighed
+    last_flag: Indices  # the latest frame with a finding
+    flagged_at: Indices  # the same, near each channel
+    ratios: Array  # the result: each channel's score over its limit
+    # The rest is room to work in.
+    relative: Array  # [span, band, channel]
+    sums: Array
+    crowd: Indices
+    room: Array
+    marks: Mask
+
+    @staticmethod
+    def of(limits: ScaleLimits, spans: list[int], shape: tuple[int, int], reach: int) -> "Pooling":
+        (bands, channels), longest = shape, max(spans)
         widths = 1 + max(scale.width for scale in limits.by_scale)
-        # One over each limit, as [width, span, band]; 0 for a scale that is not in use.
-        self._weights = np.zeros((widths, len(spans), bands), np.float32)
-        self._typical = np.ones((len(spans), bands), np.float32)
-        self.set_limits(limits)
-        self._long = spans.index(max(spans))  # 0 if there is no span longer than the cycle
-        self._still_raised = np.float32(0.5 * (spans[0] / max(spans)) ** 0.5)
-        self._aftermath = (spans[0] // 2, max(spans))
-        self._reach = reach + WIDTHS[-1]
-        self._frame = 0
-        self._flagged_at = np.full(self._channels, -max(spans))
-        self._last_flag = -max(spans)
+        pooling = Pooling(
+            main_weight=np.zeros(bands, np.float32),
+            weights=np.zeros((widths, len(spans), bands), np.float32),
+            local_weights=np.zeros((widths, len(spans), bands), np.float32),
+            typical=np.ones((len(spans), bands), np.float32),
+            long=spans.index(longest),
+            still_raised=np.float32(0.5 * (spans[0] / longest) ** 0.5),
+            aftermath=(spans[0] // 2, longest),
+            reach=reach + WIDTHS[-1],
+            frame=np.zeros(1, np.int64),
+            last_flag=np.full(1, -longest),
+            flagged_at=np.full(channels, -longest),
+            ratios=np.zeros(channels, np.float32),
+            relative=np.zeros((len(spans), *shape), np.float32),
+            sums=np.zeros((2, len(spans), *shape), np.float32),
+            crowd=np.zeros(channels, np.int64),
+            room=np.zeros(channels, np.float32),
+            marks=np.zeros((2, channels), bool),
+        )
+        pooling.set_limits(limits)
+        return pooling
 
     def set_limits(self, limits: ScaleLimits) -> None:
         for (span, width), limit in limits.by_scale.items():
-            self._weights[width, span] = 1 / limit
-            self._typical[span] = limits.factors[MAIN._replace(span=span)]
-        self._main_weight = self._weights[0, 0].copy()
-        self._weights[0, 0] = 0
-
-    def weigh_all(self, deviations: Array, usable: Mask, masked: Mask) -> tuple[Floats, Array]:
-        """Each frame's top score over its limit, and the same for each of its channels.
-
-        The arguments are as `Scanner.push` gives them.
-        """
-        tops, ratios, done = np.empty(len(usable)), np.empty(usable.shape, np.float32), 0
-        while done < len(usable):
-            some, each = self._weigh(deviations[done:], usable[done:], masked)
-            tops[done : done + len(some)], ratios[done : done + len(some)] = some, each
-            done += len(some)
-        return tops, ratios
-
-    def _weigh(self, deviations: Array, usable: Mask, masked: Mask) -> tuple[Floats, Array]:
-        """The same, up to a frame that may alarm, since that changes how the next are weighed."""
-        alike = 1 if self._last_flag == self._frame else len(usable)
-        alike = min([alike, *changed_rows(usable[:alike], usable[0])])
-        deviations = deviations[:alike]
-        ratios = (deviations[:, 0] * self._main_weight[:, None]).max(axis=1)
-        added = self._added_scales(deviations, usable[0], masked)
-        tops = ratios.max(axis=1)
-        for _, values, weight in added:
-            tops = np.maximum(tops, (values.max(axis=3) * weight).max(axis=(1, 2)))
-        count = int(np.argmax(np.append(tops[:-1], 1) >= 1)) + 1
-        self._frame += count
-        if tops[count - 1] >= 1:
-            scales = [(width, values[count - 1], weight) for width, values, weight in added]
-            tops[count - 1] = self._mark(ratios[count - 1], scales)
-        return tops[:count].astype(float), ratios[:count]
-
-    def local(self, deviations: Array, usable: Mask, masked: Mask) -> Array:
-        """One frame's scores over their limits, with even the paper's test against the fibre."""
-        relative = self._against_the_fibre(deviations[None], usable)
-        relative[..., masked | ~usable] = 0
-        ratios = (relative[0, 0] * self._main_weight[:, None]).max(axis=0)
+            self.weights[width, span] = 1 / limit
+            self.typical[span] = limits.factors[MAIN._replace(span=span)]
+        self.main_weight[:], self.local_weights[:] = self.weights[0, 0], self.weights
+        self.weights[0, 0] = 0
         # A walker's steps are brief, and the long span would keep a trail of them.
-        short = self._weights.copy()
-        short[:, self._long] *= not self._long
-        for width, values, weight in zip(WIDTHS, pooled(relative), short, strict=False):
-            stretch_ratios = (values[0] * weight[..., None]).max(axis=(0, 1))
-            if width == 1:
-                np.maximum(ratios, stretch_ratios, out=ratios)
+        self.local_weights[:, self.long] *= not self.long
+
+
+@step
+def weigh(p: Pooling, deviations: Array, usable: Mask, masked: Mask) -> float:
+    """Set `ratios` from a frame's `Scanner.deviations`. Returns its top score over its limit."""
+    ratios = p.ratios
+    for b in range(len(p.main_weight)):
+        values, weight = deviations[0, b], p.main_weight[b]
+        for c in range(len(ratios)):
+            ratios[c] = max(ratios[c], values[c] * weight) if b else values[c] * weight
+    top = highest(ratios, len(ratios))
+    p.frame[0] += 1
+    now, (soon, late) = p.frame[0], p.aftermath
+    _against_the_fibre(p, deviations, usable, masked)
+    if p.long and now - p.last_flag[0] < late:
+        # The long span still holds the event that ended, and must not raise it again.
+        for c in range(len(ratios)):
+            if soon < now - p.flagged_at[c] < late:
+                for b in range(len(p.main_weight)):
+                    p.relative[p.long, b, c] = 0
+    top = max(top, _add_scales(p, p.weights, ONE, ratios))
+    if top >= 1:
+        over, near = p.marks[0], p.marks[1]
+        for c in range(len(ratios)):
+            over[c] = ratios[c] >= 1
+        spread(over, p.reach, near)
+        for c in range(len(ratios)):
+            p.flagged_at[c] = now if near[c] else p.flagged_at[c]
+        p.last_flag[0] = now
+    return top
+
+
+@kernel
+def local_ratios(p: Pooling, deviations: Array, usable: Mask, deaf: Mask, ratios: Array) -> None:
+    """Raise `ratios` to a frame's scores, with even the paper's test taken against the fibre."""
+    _against_the_fibre(p, deviations, usable, deaf)
+    _add_scales(p, p.local_weights, ZERO, ratios)
+
+
+@step
+def _against_the_fibre(p: Pooling, deviations: Array, usable: Mask, masked: Mask) -> None:
+    """The added scales are so keen that a change in the weather would trip them.
+
+    So each is measured against the fibre as a whole, by quantiles that an event leaves alone.
+    The paper's test is not, and still finds what shakes all of it.
+    """
+    working = 0
+    for c in range(len(usable)):
+        p.crowd[working] = c
+        working += usable[c]
+    for s in range(deviations.shape[0]):
+        for b in range(deviations.shape[1]):
+            values, relative, shift, scale = deviations[s, b], p.relative[s, b], ZERO, ONE
+            if working >= _LEAST_CROWD:
+                count = 0
+                for i in range(0, working, max(1, working // _CROWD)):
+                    p.room[count] = values[p.crowd[i]]
+                    count += 1
+                # The median, and the quantile that lies one normal deviation under it.
+                middle = select(p.room, count, count // 2)
+                low = select(p.room, count // 2, int(0.16 * count))
+                shift = np.float32(max(middle, ZERO))
+                scale = ONE / max((middle - low) / p.typical[s, b], ONE)
+            for c in range(len(values)):
+                relative[c] = ZERO if masked[c] else (values[c] - shift) * scale
+
+
+@step
+def _add_scales(p: Pooling, weights: Array, least: np.float32, ratios: Array) -> float:
+    """Raise `ratios` by each width whose top score reaches `least`. Returns the highest of all.
+
+    The stretches are those of `scales.pooled`: each is the sum of two neighbouring halves.
+    """
+    top, size, halves, parts = ZERO, 1, p.sums[0], p.relative
+    for w in range(len(weights)):
+        width, sums, count = WIDTHS[w], p.relative, len(ratios)
+        if w:
+            while size < width // 2:
+                size *= 2
+                _add_neighbours(parts, 2, len(ratios) // size, halves)
+                parts = halves
+            sums, count = p.sums[1], len(ratios) // size - 1
+            _add_neighbours(halves, 1, count, sums)
+        best = ZERO
+        for s in range(sums.shape[0]):
+            for b in range(sums.shape[1]):
+                if weights[w, s, b]:
+                    best = max(best, highest(sums[s, b], count) * weights[w, s, b])
+        if best >= least:
+            _score_stretches(p, sums, weights[w], count, p.room)
+            best = highest(p.room, count)
+            _mark(p.room, count, width, p.marks[0], ratios)
+        top = max(top, best)
+    return top  # type: ignore[return-value]
+
+
+@step
+def _add_neighbours(values: Array, stride: int, count: int, sums: Array) -> None:
+    for s in range(values.shape[0]):
+        for b in range(values.shape[1]):
+            row, into = values[s, b], sums[s, b]
+            if stride == 1:  # spelt out, since only a constant stride is vectorised
+                for i in range(count):
+                    into[i] = row[i] + row[i + 1]
             else:
-                _mark_unexplained(ratios, stretch_ratios, width)
-        return np.asarray(ratios)
-
-    def _mark(self, ratios: Array, scales: list[tuple[int, Array, Array]]) -> float:
-        """Raise one frame's `ratios` where an added scale alarms. Returns its top score."""
-        top, over = float(ratios.max()), []
-        for width, values, weight in scales:
-            best = (values.max(axis=2) * weight).max()
-            if best >= 1:
-                if self._long:  # what has ended must not linger in the long span
-                    long = values[self._long]
-                    long *= values[0] >= self._still_raised * long
-                stretch_ratios = (values * weight[..., None]).max(axis=(0, 1))
-                over.append((width, stretch_ratios))
-                best = stretch_ratios.max()
-            top = max(top, float(best))
-        if top < 1:
-            return top
-        for width, stretch_ratios in over:
-            if width == 1:
-                np.maximum(ratios, stretch_ratios, out=ratios)
-            else:
-                _mark_unexplained(ratios, stretch_ratios, width)
-        self._flagged_at[widen(ratios >= 1, self._reach)] = self._last_flag = self._frame
-        return top
-
-    def _added_scales(
-        self, deviations: Array, usable: Mask, masked: Mask
-    ) -> list[tuple[int, Array, Array]]:
-        """For each width: the sums as `[frame, span, band, stretch]`, and one over their limits."""
-        if not self._weights.any():
-            return []
-        relative = self._against_the_fibre(deviations, usable)
-        if masked.any():
-            relative[..., masked] = 0
-        soon, late = self._aftermath
-        if self._long and self._frame + 1 - self._last_flag < late:
-            # The long span still holds the event that ended, and must not raise it again.
-            calm_for = self._frame + 1 + np.arange(len(relative))[:, None, None] - self._flagged_at
-            relative[:, self._long] *= (calm_for <= soon) | (calm_for >= late)
-        return list(zip(WIDTHS, pooled(relative), self._weights, strict=False))
-
-    def _against_the_fibre(self, deviations: Array, usable: Mask) -> Array:
-        """The added scales are so keen that a change in the weather would trip them.
-
-        So each is measured against the fibre as a whole, by quantiles that an event leaves alone.
-        The paper's test is not, and still finds what shakes all of it.
-        """
-        relative = deviations.copy()
-        working = usable.nonzero()[0]
-        if len(working) >= _LEAST_CROWD:
-            crowd = np.sort(deviations[..., working[:: max(1, len(working) // _CROWD)]])
-            # The median, and the quantile that lies one normal deviation under it.
-            middle, low = (crowd[..., int(share * crowd.shape[-1])] for share in (0.5, 0.16))
-            relative -= np.maximum(middle, 0)[..., None]
-            relative /= np.maximum((middle - low) / self._typical, 1)[..., None]
-        return relative
+                for i in range(count):
+                    into[i] = row[2 * i] + row[2 * i + 1]
 
 
-def _mark_unexplained(ratios: Array, stretch_ratios: Array, width: int) -> None:
+@step
+def _score_stretches(p: Pooling, sums: Array, weights: Array, count: int, scores: Array) -> None:
+    """Each stretch's best score. What has ended must not linger in the long span."""
+    for i in range(count):
+        scores[i] = 0
+    for s in range(sums.shape[0]):
+        for b in range(sums.shape[1]):
+            values, cycle, weight, is_long = sums[s, b], sums[0, b], weights[s, b], 0 < s == p.long
+            for i in range(count):
+                ended = is_long & (cycle[i] < p.still_raised * values[i])
+                scores[i] = max(scores[i], ZERO if ended else values[i] * weight)
+
+
+@step
+def _mark(scores: Array, count: int, width: int, alone: Mask, ratios: Array) -> None:
     """A stretch that holds a narrower finding adds nothing, and would only blur its place."""
     half = width // 2
-    over = np.flatnonzero(stretch_ratios >= 1)
-    covered = over[:, None] * half + np.arange(width)
-    alone = ratios[covered].max(axis=1) < 1
-    middle = covered[alone, half // 2 : half // 2 + half]
-    ratios[middle] = stretch_ratios[over[alone], None]
+    if not half:
+        for c in range(count):
+            ratios[c] = max(ratios[c], scores[c])
+        return
+    for i in range(count):
+        alone[i] = scores[i] >= 1 and highest(ratios[i * half :], width) < 1
+    for i in range(count):
+        if alone[i]:
+            for c in range(i * half + half // 2, i * half + half // 2 + half):
+                ratios[c] = scores[i]

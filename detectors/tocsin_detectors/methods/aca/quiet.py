@@ -1,11 +1,12 @@
 """Each channel's quiet level, followed beneath whatever passes over it."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
-from tocsin_detectors.arrays import Arrays, Mask
+from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask
+from tocsin_detectors.methods.aca.compiled import NAN, Array, kernel, select, step
 from tocsin_detectors.methods.aca.decibels import Decibels
 from tocsin_detectors.methods.aca.frames import Frame
 from tocsin_detectors.methods.aca.options import Options
@@ -25,87 +26,146 @@ _LOUD_STRETCH_DB, _LOUD_CHANNEL_DB = 8.0, 15.0  # over the neighbours; single ch
 _LOUD_HYSTERESIS_DB = 2.0
 _LEAST_NEIGHBOURS, _NEIGHBOURS_PER_REACH = 48, 24
 _REVIEW_CYCLES = 8  # between comparisons with the neighbours, which are costly and change slowly
+_STRETCH = 5  # channels
 
 
-class QuietLevels:
+class QuietLevels(NamedTuple):
     """The 10th percentile of each band and channel's cycles, in dB over its calibrated value.
 
     It steps up at each cycle above it and nine times as far down at each below, so it settles
     where one cycle in ten is below. Cycles that alarm never raise it past the calibration.
     """
 
-    def __init__(
-        self, decibels: Decibels, cycles_learnt: int, cycle_s: float, options: Options
-    ) -> None:
-        self._absolute, self._energies = decibels.absolute, decibels.energies
-        self._step = np.float32(min(_RISE_DB_PER_S * cycle_s, _LARGEST_STEP_DB))
-        self._window = max(_LEAST_NEIGHBOURS, _NEIGHBOURS_PER_REACH * options.reach)
-        self._most_rise = _MOST_RISE_DB if options.adapt else 0.0
-        self._cycles = cycles_learnt
-        self.level: Frame = np.zeros_like(self._absolute)
-        self._above_for = np.zeros(self.level.shape, np.int32)
-        self.loud: Mask = np.zeros(self.level.shape[1], bool)
-        self._review()
-        self.was_loud = self.loud
+    absolute: Frame  # as in `Decibels`, like the next
+    energies: Mask
+    step_db: float
+    most_rise: float
+    window: int  # the channels in a neighbourhood
+    starts: Indices  # of the neighbourhoods, which overlap by half
+    cycles: Indices  # that the levels rest on
+    level: Frame
+    neighbours: Frame  # the median of the levels around each, on the scale of its own
+    lowest: Frame  # how far each level may fall
+    highest: Floats  # how far each band's may rise
+    above_for: Array
+    change_db: Floats  # of the fibre as a whole
+    loud: Mask  # for each channel: far over its neighbours
+    was_loud: Mask  # the same in the calibration
+    room: Frame
 
-    def add(self, cycle: Frame, flagged: Mask) -> None:
-        """Take in a cycle's levels, which are NaN where they say nothing."""
-        gap = np.where(self._energies, cycle - self.level, np.float32("nan"))
-        above, below = gap > 0, gap < 0
-        self._above_for = (self._above_for + 1) * above
-        returning = (self._above_for > _LEFT_CYCLES) & (self.level < self._home)
-        steps = np.where(returning, _RETURN, above & ~flagged) - below * (1 / QUIET_SHARE - 1)
-        moved = self.level + self._step * steps
-        if self._cycles < _YOUNG:
-            moved += np.fmin(gap + _NOISE_DB, 0) / 2
-        self.level = np.minimum(np.maximum(moved, self._lowest), self._highest).astype(np.float32)
-        self._cycles += 1
-        if self._cycles < _YOUNG or self._cycles % _REVIEW_CYCLES == 0:
-            self._review()
-
-    def faded(self, loudest: Frame) -> Mask:
-        """The channels that have lately stayed far under any level that could be followed."""
-        return np.asarray((self._energies & (loudest < self._lowest - _FADED_DB)).any(axis=0))
+    @staticmethod
+    def of(decibels: Decibels, learnt: int, cycle_s: float, options: Options) -> "QuietLevels":
+        bands, channels = shape = decibels.absolute.shape
+        window = min(max(_LEAST_NEIGHBOURS, _NEIGHBOURS_PER_REACH * options.reach), channels)
+        starts = np.linspace(0, channels - window, math.ceil(2 * channels / window) - 1)
+        quiet = QuietLevels(
+            decibels.absolute,
+            decibels.energies,
+            step_db=min(_RISE_DB_PER_S * cycle_s, _LARGEST_STEP_DB),
+            most_rise=_MOST_RISE_DB if options.adapt else 0.0,
+            window=window,
+            starts=starts.astype(np.int64),
+            cycles=np.array([learnt], np.int64),
+            level=np.zeros(shape, np.float32),
+            neighbours=np.zeros(shape, np.float32),
+            lowest=np.zeros(shape, np.float32),
+            highest=np.zeros(bands),
+            above_for=np.zeros(shape, np.int32),
+            change_db=np.zeros(1),
+            loud=np.zeros(channels, bool),
+            was_loud=np.zeros(channels, bool),
+            room=np.zeros((3, max(channels, _STRETCH)), np.float32),
+        )
+        _review(quiet)
+        quiet.was_loud[:] = quiet.loud
+        return quiet
 
     def checkpoint(self) -> Arrays:
-        return {"quiet": self.level.copy(), "quiet_cycles": np.array(self._cycles)}
+        return {"quiet": self.level.copy(), "quiet_cycles": np.array(self.cycles[0])}
 
     def resume(self, checkpoint: Arrays) -> None:
         if "quiet" in checkpoint:  # format 1 had none
-            self.level, self._cycles = checkpoint["quiet"].copy(), int(checkpoint["quiet_cycles"])
-            self._review()
-
-    def _review(self) -> None:
-        """Set how far each level may move, by the whole fibre's change and by its neighbours."""
-        change = _medians(np.where(self._energies, self.level, np.float32("nan")))[:, None]
-        self.change_db = float(np.nan_to_num(change).mean())  # of the fibre as a whole
-        now = self._absolute + self.level
-        usual = typical(now, self._window)
-        self.neighbours: Frame = usual - self._absolute  # on the scale of `level`
-        self._home = np.fmin(self.neighbours, 0)
-        self._lowest = np.fmin(np.minimum(change, 0), self.neighbours) - _LOCAL_FALL_DB
-        self._highest = np.minimum(np.maximum(change, 0) + _LOCAL_RISE_DB, self._most_rise)
-        over = np.nan_to_num(np.fmax.reduce(now - usual, axis=0))
-        over += self.loud * _LOUD_HYSTERESIS_DB
-        # As a row, since SciPy's filter for one dimension reads past the ends of a short array.
-        stretch = ndimage.median_filter(over[None], (1, 5), mode="mirror")[0]
-        self.loud = (stretch >= _LOUD_STRETCH_DB) | (over >= _LOUD_CHANNEL_DB)
+            self.level[:], self.cycles[0] = checkpoint["quiet"], checkpoint["quiet_cycles"]
+            _review(self)
 
 
-def typical(values: Frame, window: int) -> Frame:
-    """For each band and channel, the median of about `window` channels around it, without NaN."""
-    channels = values.shape[1]
-    window = min(window, channels)
-    starts = np.linspace(0, channels - window, math.ceil(2 * channels / window) - 1).astype(int)
-    medians = _medians(values[:, starts[:, None] + np.arange(window)])
-    result = np.full_like(values, np.nan)
-    for band, row in zip(result, medians, strict=True):
-        if (known := np.isfinite(row)).any():
-            band[:] = np.interp(np.arange(channels), starts[known] + (window - 1) / 2, row[known])
-    return result
+@step
+def follow_quiet(q: QuietLevels, cycle: Frame, trusted: Mask, flagged: Mask) -> None:
+    """Take in a cycle's levels. Only those of `trusted` channels say anything."""
+    young = q.cycles[0] < _YOUNG
+    for b in range(len(cycle)):
+        levels, above_for = q.level[b], q.above_for[b]
+        for c in range(len(levels)):
+            level = levels[c]
+            gap = cycle[b, c] - level if trusted[c] and q.energies[b, c] else NAN
+            above_for[c] = (above_for[c] + 1) * (gap > 0)
+            returning = above_for[c] > _LEFT_CYCLES and level < np.fmin(q.neighbours[b, c], 0)
+            up = _RETURN if returning else (gap > 0) & (not flagged[c])
+            level += q.step_db * (up - (gap < 0) * (1 / QUIET_SHARE - 1))
+            if young and gap < -_NOISE_DB:
+                level += (gap + _NOISE_DB) / 2
+            levels[c] = np.minimum(np.maximum(level, q.lowest[b, c]), q.highest[b])
+    q.cycles[0] += 1
+    if q.cycles[0] < _YOUNG or q.cycles[0] % _REVIEW_CYCLES == 0:
+        _review(q)
 
 
-def _medians(values: Frame) -> Frame:
-    """Along the last axis, without the NaNs. Of two middle values it takes the lower."""
-    rank = np.maximum(np.isfinite(values).sum(axis=-1, keepdims=True) - 1, 0) // 2
-    return np.asarray(np.take_along_axis(np.sort(values, axis=-1), rank, axis=-1)[..., 0])
+@step
+def has_faded(q: QuietLevels, band: int, channel: int, loudest: float) -> bool:
+    """Whether it has lately stayed far under any level that could be followed."""
+    return q.energies[band, channel] and loudest < q.lowest[band, channel] - _FADED_DB  # type: ignore[no-any-return]
+
+
+@kernel
+def _review(q: QuietLevels) -> None:
+    """Set how far each level may move, by the whole fibre's change and by its neighbours."""
+    (bands, channels), values, over, room = q.level.shape, q.room[0], q.room[1], q.room[2]
+    q.change_db[0] = 0
+    for b in range(bands):
+        for c in range(channels):
+            values[c] = q.level[b, c] if q.energies[b, c] else NAN
+        change = _median(values, 0, channels, room)
+        q.change_db[0] += 0 if np.isnan(change) else change / bands
+        q.highest[b] = np.minimum(np.maximum(change, 0) + _LOCAL_RISE_DB, q.most_rise)
+        for c in range(channels):
+            values[c] = q.absolute[b, c] + q.level[b, c]
+        usual = q.neighbours[b]
+        _typical(values, q.starts, q.window, room, usual)
+        for c in range(channels):
+            over[c] = np.fmax(over[c] if b else NAN, values[c] - usual[c])
+            usual[c] -= q.absolute[b, c]
+            q.lowest[b, c] = np.fmin(np.minimum(change, 0), usual[c]) - _LOCAL_FALL_DB
+    for c in range(channels):
+        over[c] = (0 if np.isnan(over[c]) else over[c]) + q.loud[c] * _LOUD_HYSTERESIS_DB
+    for c in range(channels):
+        loud, period = 0, max(1, 2 * channels - 2)
+        for other in range(c - _STRETCH // 2, c + _STRETCH // 2 + 1):
+            i = other if 0 <= other < channels else other % period  # mirrored at the ends
+            loud += over[i if i < channels else period - i] >= _LOUD_STRETCH_DB
+        q.loud[c] = loud > _STRETCH // 2 or over[c] >= _LOUD_CHANNEL_DB
+
+
+@step
+def _typical(values: Frame, starts: Indices, window: int, room: Frame, out: Frame) -> None:
+    """For each channel, the median around it, interpolated between those of the neighbourhoods."""
+    c, before, before_at = 0, np.nan, 0.0
+    for start in starts:
+        median, at = _median(values, start, start + window, room), start + (window - 1) / 2
+        if not np.isnan(median):
+            while c <= at:
+                share = (at - c) / (at - before_at)
+                out[c] = median if np.isnan(before) else median + share * (before - median)
+                c += 1
+            before, before_at = median, at
+    for rest in range(c, len(out)):
+        out[rest] = before
+
+
+@step
+def _median(values: Frame, start: int, stop: int, room: Frame) -> float:
+    """Of a range, without its NaNs. Of two middle values it takes the lower."""
+    count = 0
+    for c in range(start, stop):
+        room[count] = values[c]
+        count += np.isfinite(values[c])
+    return select(room, count, (count - 1) // 2) if count else np.nan

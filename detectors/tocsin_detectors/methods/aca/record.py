@@ -56,7 +56,7 @@ class CycleRecord:
         if self._scale == "linear":  # values that never reach zero are energies, however bursty
             calmest = np.where(self._positive, np.minimum(calmest, quiet), calmest)
         arrays = {"quiet": quiet, "quiet_noise": calmest}
-        decibels = Decibels({"level": level, "noise": noise} | arrays, self._scale)
+        decibels = Decibels.learnt({"level": level, "noise": noise} | arrays, self._scale)
         peaks = np.fmax.reduce(decibels.of(np.asarray((means - level) / noise)), axis=1)
         stretches = min(_MOST_STRETCHES, peaks.shape[1])
         starts = np.arange(stretches) * peaks.shape[1] // stretches

@@ -1,134 +1,113 @@
-"""Running means of every band and channel, against their baselines. Compiled."""
+"""Running means of every band and channel, against their baselines."""
 
-from typing import Any
+from typing import NamedTuple
 
-import numba
 import numpy as np
-from numpy.typing import NDArray
 
-from tocsin_detectors.arrays import Mask
-from tocsin_detectors.methods.aca.frames import Frame, batch_size
+from tocsin_detectors.arrays import Floats, Indices, Mask
+from tocsin_detectors.methods.aca.compiled import NAN, ONE, ZERO, Array, singles, step
+from tocsin_detectors.methods.aca.frames import Frame
 
-Array = NDArray[Any]
 LEAST_STUCK = 50  # frames; a slow stream of small counts repeats itself by chance
 _LARGEST = np.float32(1e6)  # deviations; the running sums must not lose the small ones
 
 
-class Scanner:
-    """Keeps the running mean of every band and channel, over each span of frames.
+class Scanner(NamedTuple):
+    """The running mean of every band and channel, over each span of frames. The first is a cycle.
 
-    Values are measured from the calibrated level, in standard deviations of one frame.
+    Values are measured from the calibrated `level`, in standard deviations of one frame (`noise`).
     """
 
-    def __init__(self, level: Frame, noise: Frame, spans: list[int], stuck_after: int) -> None:
-        self._level, self._noise = level.ravel(), noise.ravel()
-        self._spans = np.array(spans)
-        self.stuck_after = stuck_after
-        self._ring = np.empty((max(spans), level.size), np.float32)
-        self._next = 0
-        self._previous = np.zeros(level.size, np.float32)
-        self.unchanged = np.zeros(level.shape, np.int32)  # frames since the value last changed
-        self.absent = np.zeros(level.shape, np.int32)  # frames since there last was one
-        self.sums = np.zeros((len(spans), *level.shape))
-        self.counts = np.zeros(self.sums.shape, np.float32)
-        batch = batch_size(level.shape)
-        self._deviations = np.zeros((batch, *self.sums.shape), np.float32)
-        self.means = np.zeros((batch, *level.shape), np.float32)  # over a cycle, at each frame
-        self.gap()
+    level: Frame
+    noise: Frame
+    spans: Indices
+    stuck_after: int
+    ring: Frame  # the frames of the longest span
+    place: Indices  # in the ring, for the next frame
+    previous: Frame  # each one's last value, as it came
+    unchanged: Array  # frames since the value last changed
+    absent: Array  # frames since there last was one
+    newest: Frame
+    sums: Floats  # [span, band, channel], like the next two
+    counts: Frame
+    # Each mean less its baseline, over the error that independent frames would give. It is 0 if
+    # more than half of the span is missing.
+    deviations: Frame
+    means: Frame  # over the last cycle, as of the last `take_means`
 
-    def standardise(self, frames: Frame) -> Frame:
-        """Single frames, in the units of the means."""
-        return np.asarray(
-            (frames - self._level.reshape(frames.shape[1:])) / self._noise.reshape(frames.shape[1:])
+    @staticmethod
+    def of(level: Frame, noise: Frame, spans: list[int], stuck_after: int) -> "Scanner":
+        shape, by_span = level.shape, (len(spans), *level.shape)
+        return Scanner(
+            singles(level),
+            singles(noise),
+            np.array(spans, np.int64),
+            stuck_after,
+            ring=np.full((max(spans), *shape), NAN),
+            place=np.zeros(1, np.int64),
+            previous=np.zeros(shape, np.float32),
+            unchanged=np.zeros(shape, np.int32),
+            absent=np.zeros(shape, np.int32),
+            newest=np.zeros(shape, np.float32),
+            sums=np.zeros(by_span),
+            counts=np.zeros(by_span, np.float32),
+            deviations=np.zeros(by_span, np.float32),
+            means=np.zeros(shape, np.float32),
         )
 
     def gap(self) -> None:
-        self._ring.fill(np.nan)
+        self.ring.fill(np.nan)
         self.sums.fill(0)
         self.counts.fill(0)
 
-    def push(self, frames: Frame, baseline: Frame, baseline_frames: Frame) -> tuple[Frame, Mask]:
-        """Take up to `batch_size` frames. The first result is good until the next push.
 
-        It is `[frame, span, band, channel]`: each mean less its baseline, over the error that
-        independent frames would give, or 0 if too many are missing. The second is
-        `[frame, channel]`: whether any band has half a cycle.
-        """
-        count, spans = len(frames), len(self._spans)
-        deviations, usable = self._deviations[:count], np.zeros((count, frames.shape[2]), bool)
-        self._next = _scan(
-            frames.reshape(count, -1),
-            self._level,
-            self._noise,
-            self._previous,
-            self.unchanged.ravel(),
-            self.absent.ravel(),
-            self.stuck_after,
-            self._ring,
-            self._next,
-            self._spans,
-            baseline.ravel(),
-            baseline_frames.ravel(),
-            self.sums.reshape(spans, -1),
-            self.counts.reshape(spans, -1),
-            deviations.reshape(count, spans, -1),
-            usable,
-            self.means.reshape(len(self.means), -1),
+@step
+def scan(s: Scanner, frame: Frame, baseline: Frame, baseline_frames: Frame, usable: Mask) -> None:
+    """Take in a frame. A channel is `usable` if any of its bands has half a cycle."""
+    place, half_cycle = s.place[0], np.float32(s.spans[0] / 2)
+    for c in range(len(usable)):
+        usable[c] = False
+    for b in range(len(frame)):
+        newest = s.newest[b]
+        _standardise(
+            frame[b],
+            s.level[b],
+            s.noise[b],
+            s.previous[b],
+            s.unchanged[b],
+            s.absent[b],
+            s.stuck_after,
+            newest,
         )
-        return deviations, usable
-
-
-@numba.njit(cache=True, nogil=True, error_model="numpy")  # type: ignore[untyped-decorator]
-def _scan(
-    frames: Array,
-    level: Array,
-    noise: Array,
-    previous: Array,
-    unchanged: Array,
-    absent: Array,
-    stuck_after: int,
-    ring: Array,
-    place: int,
-    spans: Array,
-    baseline: Array,
-    baseline_frames: Array,
-    sums: Array,
-    counts: Array,
-    deviations: Array,
-    usable: Array,
-    means: Array,
-) -> int:
-    """The loop of `Scanner.push`, with bands and channels flat. Returns the ring's next place."""
-    newest, channels = np.empty(len(level), np.float32), usable.shape[1]
-    for t in range(len(frames)):
-        _standardise(frames[t], level, noise, previous, unchanged, absent, stuck_after, newest)
-        for s in range(len(spans)):
-            least, oldest = np.float32(spans[s] / 2), ring[place - spans[s]]
+        for i in range(len(s.spans)):
             _slide(
                 newest,
-                oldest,
-                least,
-                baseline,
-                baseline_frames,
-                sums[s],
-                counts[s],
-                deviations[t, s],
+                s.ring[place - s.spans[i], b],
+                np.float32(s.spans[i] / 2),
+                baseline[b],
+                baseline_frames[b],
+                s.sums[i, b],
+                s.counts[i, b],
+                s.deviations[i, b],
             )
-        kept, enough, least = ring[place], usable[t], np.float32(spans[0] / 2)
-        for i in range(len(newest)):
-            kept[i] = newest[i]
-        mean, total, count = means[t], sums[0], counts[0]
-        for i in range(len(newest)):
-            mean[i] = np.float32(total[i]) / count[i] if count[i] >= least else np.float32(np.nan)
-        place = (place + 1) % len(ring)
-        for first in range(0, len(newest), channels):
-            band = counts[0, first : first + channels]
-            for c in range(channels):
-                enough[c] |= band[c] >= least
-    return place
+        kept, counts = s.ring[place, b], s.counts[0, b]
+        for c in range(len(usable)):
+            kept[c] = newest[c]
+            usable[c] |= counts[c] >= half_cycle
+    s.place[0] = place + 1 if place + 1 < len(s.ring) else 0
 
 
-@numba.njit(error_model="numpy")  # type: ignore[untyped-decorator]
+@step
+def take_means(s: Scanner) -> None:
+    """Bring `means` up to date. Most frames have no need of them."""
+    half_cycle = np.float32(s.spans[0] / 2)
+    for b in range(len(s.means)):
+        means, sums, counts = s.means[b], s.sums[0, b], s.counts[0, b]
+        for c in range(len(means)):
+            means[c] = np.float32(sums[c]) / counts[c] if counts[c] >= half_cycle else NAN
+
+
+@step
 def _standardise(
     frame: Array,
     level: Array,
@@ -139,7 +118,7 @@ def _standardise(
     stuck_after: int,
     out: Array,
 ) -> None:
-    """Write a frame's deviations to `out`, and count how long each is absent or unchanged.
+    """Write one band's deviations to `out`, and count how long each is absent or unchanged.
 
     A value that has been unchanged for `stuck_after` frames becomes NaN.
     """
@@ -154,14 +133,14 @@ def _standardise(
         deviation = (frame[i] - level[i]) / noise[i]
         deviation = _LARGEST if deviation > _LARGEST else deviation
         deviation = -_LARGEST if deviation < -_LARGEST else deviation
-        out[i] = deviation if unchanged[i] < stuck_after else np.float32(np.nan)
+        out[i] = deviation if unchanged[i] < stuck_after else NAN
 
 
-@numba.njit(error_model="numpy")  # type: ignore[untyped-decorator]
+@step
 def _slide(
     newest: Array,
     oldest: Array,
-    least: float,
+    least: np.float32,
     baseline: Array,
     baseline_frames: Array,
     sums: Array,
@@ -169,12 +148,11 @@ def _slide(
     deviations: Array,
 ) -> None:
     """Move one span's running sums on by a frame, and write their deviations from the baseline."""
-    zero, one = np.float32(0), np.float32(1)
     for i in range(len(newest)):
         comes, goes = not np.isnan(newest[i]), not np.isnan(oldest[i])
-        total = sums[i] + (newest[i] if comes else zero) - (oldest[i] if goes else zero)
-        count = counts[i] + (one if comes else zero) - (one if goes else zero)
+        total = sums[i] + (newest[i] if comes else ZERO) - (oldest[i] if goes else ZERO)
+        count = counts[i] + (ONE if comes else ZERO) - (ONE if goes else ZERO)
         sums[i], counts[i] = total, count
         excess = np.float32(total) / count - baseline[i]
-        deviation = excess / np.sqrt(one / count + one / baseline_frames[i])
-        deviations[i] = deviation if count >= least else zero
+        deviation = excess / np.sqrt(ONE / count + ONE / baseline_frames[i])
+        deviations[i] = deviation if count >= least else ZERO

@@ -1,41 +1,51 @@
-"""A calibrated fibre: a decision at every frame, and adaptation at the end of every cycle."""
+"""A calibrated fibre: runs the compiled watch, and turns what it stops for into findings."""
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from itertools import pairwise
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from tocsin_detectors.adaptation.tuning import Tuning
-from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask
+from tocsin_detectors.arrays import Arrays, Indices, Mask
 from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.decisions import Change, Decisions, Finding
 from tocsin_detectors.guarantee.audit import AuditedTest, AuditEntries
-from tocsin_detectors.health.flags import FAULT_S, Flag, Masks, raised, same
+from tocsin_detectors.health.flags import Flag, same
 from tocsin_detectors.health.screen import Screened
-from tocsin_detectors.methods.aca import explain
-from tocsin_detectors.methods.aca.background import Background
-from tocsin_detectors.methods.aca.channels import ChannelFlags
-from tocsin_detectors.methods.aca.floor import Hearing
-from tocsin_detectors.methods.aca.frames import Frame, FrameFormat, batch_size
+from tocsin_detectors.methods.aca import explain, watch
+from tocsin_detectors.methods.aca.background import follow
+from tocsin_detectors.methods.aca.frames import Frame, FrameFormat
+from tocsin_detectors.methods.aca.hearing import Hearing
 from tocsin_detectors.methods.aca.limits import ScaleLimits
 from tocsin_detectors.methods.aca.options import Options
 from tocsin_detectors.methods.aca.places import findings, raised_all_along, standing_out, widespread
-from tocsin_detectors.methods.aca.pooling import Pooling
+from tocsin_detectors.methods.aca.pooling import local_ratios
 from tocsin_detectors.methods.aca.procedure import Procedure
-from tocsin_detectors.methods.aca.repeats import RepeatTest
-from tocsin_detectors.methods.aca.scales import MAIN, spans_of
-from tocsin_detectors.methods.aca.scan import LEAST_STUCK, Scanner
-from tocsin_detectors.methods.aca.strikes import StrikeCounter, can_count
+from tocsin_detectors.methods.aca.watch import Results, Watch
 from tocsin_detectors.protocols import PlotData, Remarks, Scored
 from tocsin_detectors.ranges import runs, widen
 
-_TOLD_DB = 3.0  # a change in the whole fibre's quiet level that is worth publishing
+
+@dataclass
+class _Batch:
+    """Some frames, and what Python has added to their results. Both tables are by frame."""
+
+    rows: Indices
+    frozen: bool
+    results: Results
+    found: dict[int, tuple[Finding, ...]] = field(default_factory=dict)
+    masked: dict[int, Mask] = field(default_factory=dict)
+    remarks: list[Remarks] = field(default_factory=list)
+    changes: list[Change] = field(default_factory=list)
+    handed_over: int = 0  # frames
+
+    def mask(self, index: int, channels: Mask) -> None:
+        self.masked[index] = self.masked.get(index, False) | channels
 
 
 class AcaScorer:
-    """Baselines change only between cycles, so the frames within one are scored together."""
+    """Python runs only for a frame that alarms, and for a cycle that changes something."""
 
     def __init__(
         self,
@@ -46,61 +56,57 @@ class AcaScorer:
         options: Options,
     ) -> None:
         self._calibration, self._format = calibration, frames
-        self._procedure, self._limits, self._options = procedure, limits, options
-        self.expected, self._batch = frames.watched(), batch_size(frames.shape)
-        model, spans = calibration.arrays, spans_of(procedure)
-        fault_frames = max(LEAST_STUCK, round(FAULT_S * frames.frame_hz))
-        self._scanner = Scanner(model["level"], model["noise"], spans, fault_frames)
-        self._pooling = Pooling(limits, spans, frames.shape, options.reach)
-        self._background = background = Background(calibration, frames, procedure, limits, options)
-        self._baselines, self._quiet = background.baselines, background.levels.quiet
-        self._counter = StrikeCounter(frames) if can_count(frames) else None
-        self._repeats = RepeatTest(calibration, limits.budget.alarms_per_s, options)
-        self._struck: tuple[Finding, ...] = ()
-        self._hearing = Hearing(
-            calibration, frames, procedure, background.decibels, options.must_catch
-        )
-        calibrated = np.isfinite(model["level"])
-        self._channel_flags = ChannelFlags(calibrated, procedure, limits, fault_frames)
+        self._procedure, self._limits, self._reach = procedure, limits, options.reach
+        self.expected = frames.watched()
+        self._watch = Watch.of(calibration, frames, procedure, limits, options)
+        self._background, self._repeats = self._watch.background, self._watch.repeats
+        decibels = self._background.decibels
+        self._has_levels = bool(decibels.energies.any())
+        self._hearing = Hearing(calibration, frames, procedure, decibels, options.must_catch)
         # Only rises are trials, and the added scales have as much of the budget again.
-        trials = calibrated.size * procedure.z / 2 * min(2, len(limits.by_scale))
+        trials = math.prod(frames.shape) * procedure.z / 2 * min(2, len(limits.by_scale))
         # A calibration that had channels enough to check its tail needs no tightening, and one
         # record of the highest peak could not say which of its scales has room.
         least = math.inf if limits.main.verdict.supported else 0
         dof = limits.size_per_cycle / 2
         self.tests = [AuditedTest(limits.main, dof, trials, local=True, least_entries=least)]
         self._calibrated_limits = limits
-        self._last_level = np.array([limits.main.level])
+        self._local_ratios(self.expected)  # or the first rain would wait for it to compile
         self._begin()
-        # In this cycle so far: its frames, its top score over the threshold, and where it alarmed.
-        self._frames, self._peak = 0, 0.0
-        self._flagged, self._widespread = np.zeros(frames.shape[1], bool), False
 
     def prime(self, values: Frame) -> None:
         values = values[~np.isnan(values).all(axis=(1, 2))][-self._procedure.z :]
-        for first in range(0, len(values), self._batch):
-            self._scan(values[first : first + self._batch])
+        results = Results.empty(len(values), self._format.shape)
+        watch.run(self._watch, np.ascontiguousarray(values), 0, False, False, results)
 
     def push(self, screened: Screened) -> Iterator[Scored]:
-        frozen, start = Flag.REPEATING in screened.faults, 0
-        while start < len(screened.rows):
-            part = slice(start, start + min(self._batch, self._procedure.z - self._frames))
-            yield self._decide(screened.values[part], screened.rows[part], frozen)
-            start = part.stop
+        frames, done, why = np.ascontiguousarray(screened.values), 0, -1
+        results = Results.empty(len(frames), self._format.shape)
+        batch = _Batch(screened.rows, Flag.REPEATING in screened.faults, results)
+        while why:
+            done, why = watch.run(self._watch, frames, done, batch.frozen, True, results)
+            last = done - 1
+            if why & (watch.OVER | watch.STRUCK | watch.STRIKES_MASKED):
+                self._find(batch, last, why)
+            if why & watch.JUDGE:
+                self._judge(batch, last)
+            if why & watch.LEVEL:
+                # What came before must be dealt with while the old sensitivity still stands.
+                yield from self._hand_over(batch, last)
+                batch.changes.append(self._level_change(int(batch.rows[last])))
+            if why & (watch.FLAGS | watch.LEVEL):
+                batch.remarks += self._remark(int(batch.rows[last]), always=bool(why & watch.LEVEL))
+        yield from self._hand_over(batch, done)
 
     def gap(self) -> None:
-        self._scanner.gap()
-        self._baselines.gap()
-        if self._counter:
-            self._counter.gap()
-        self._frames = 0
+        self._watch.gap()
 
     def retune(self, tunings: Sequence[Tuning]) -> None:
         gain = math.sqrt(tunings[0].factor)
         self._limits = self._calibrated_limits.retuned(gain, tunings[0].threshold)
-        self._pooling.set_limits(self._limits)
-        self._background.floor.shift = self._limits.shift(self._procedure)
-        self._background.follow()
+        self._watch.pooling.set_limits(self._limits)
+        self._background.floor.shift[:] = self._limits.shift(self._procedure)
+        follow(self._background)
         self._state_hearing()
 
     def checkpoint(self) -> Arrays:
@@ -109,6 +115,7 @@ class AcaScorer:
     def resume(self, checkpoint: Arrays) -> None:
         self._background.resume(checkpoint)
         self._repeats.resume(checkpoint)
+        self._watch.flags.begin(self._background)
         self._begin()
 
     def explain(self) -> list[tuple[str, str]]:
@@ -122,155 +129,77 @@ class AcaScorer:
     def _begin(self) -> None:
         """Set what follows from the calibration or a checkpoint, before any frame has come."""
         self._state_hearing()
-        self._told_db = self._quiet.change_db
-        self.remarks = Remarks(0, self._expected_only(self._background.flags()))
+        self._watch.cycle.told_db[:] = self._background.levels.quiet.change_db
+        self.remarks = Remarks(0, self._watch.flags.masks(self.expected))
 
     def _state_hearing(self) -> None:
         self.threshold = self._limits.reported
         self.sensitivity = self._hearing.sensitivity(
-            self._limits, self._baselines.level, self._quiet.level
+            self._limits, self._background.baselines.level, self._background.levels.quiet.level
         )
         self._repeats.promise(self.sensitivity.conflict is None)
 
-    def _expected_only(self, flags: Masks) -> Masks:
-        return raised({flag: mask & self.expected for flag, mask in flags.items()})
+    def _find(self, batch: _Batch, index: int, why: int) -> None:
+        """Add what the watch has stopped for at this frame."""
+        found: tuple[Finding, ...] = ()
+        tops = batch.results.tops
+        if why & watch.OVER:
+            found = self._places(batch.results.profiles[index], batch.results.usable[index])
+        if why & watch.STRUCK:
+            struck = self._repeats.findings(self.threshold)
+            tops[index] = max(tops[index], *(each.score / self.threshold for each in struck))
+            found += struck
+        if why & watch.STRIKES_MASKED:
+            batch.mask(index, self._repeats.just_masked)
+        batch.found[index] = found
 
-    def _scan(self, frames: Frame) -> tuple[Frame, Mask]:
-        return self._scanner.push(frames, self._baselines.level, self._baselines.frames)
-
-    def _decide(self, frames: Frame, rows: Indices, frozen: bool) -> Scored:
-        """The frames lie within one cycle."""
-        deviations, usable = self._scan(frames)
-        if (lost := self._background.levels.lost).any():
-            deviations[..., lost], usable[:, lost] = 0, False
-        tops, by_budget = self._pooling.weigh_all(deviations, usable, self._baselines.masked)
-        self._peak = max(self._peak, float(tops.max()))
-        means, ratios = self._scanner.means[: len(rows)], by_budget
-        if (by_floor := self._background.floor.ratios(means)) is not None:
-            by_floor *= usable
-            ratios = np.where(by_floor > 0, np.maximum(ratios, by_floor), ratios)
-            tops = np.maximum(tops, ratios.max(axis=1))
-        found = {}
-        for i in np.flatnonzero(tops >= 1).tolist():
-            floor = None if by_floor is None else by_floor[i]
-            found[i] = self._findings(ratios[i], by_budget[i], floor, deviations[i], usable[i])
-        # A frozen sender repeats one chance blip for ever, which would pass for regular strikes.
-        masked = self._add_strikes(frames, usable & (not frozen), tops, found)
-        # A loop is no evidence of quiet, but whatever it does show should still alarm.
-        working = np.count_nonzero(usable, axis=1) * ((tops >= 1) | (not frozen))
-        profiles, levels = np.where(usable, ratios, np.float32("nan")), self._levels(frames, usable)
-
-        entries, remarks, changes, last = [], [], [], len(rows) - 1
-        self._frames = (self._frames + len(rows)) % self._procedure.z
-        if not self._frames:
-            lasting = self._background.end_cycle(
-                self._scanner, means[-1], self._flagged, self._widespread
-            )
-            if lasting is not None:
-                masked[last] = masked.get(last, lasting) | lasting
-                found[last] = _without(found.get(last, ()), lasting)
-            entries = self._audit(rows[-1:], deviations[-1, 0])
-            changes = self._changes(int(rows[-1]))
-            remarks = self._remark(int(rows[-1]), always=bool(changes))
-            self._peak, self._widespread = 0.0, False
-            self._flagged.fill(False)
-        limits = np.full(len(rows), self.threshold)
-        decisions = Decisions(
-            rows,
-            tops * limits,
-            limits,
-            ~usable,
-            {int(rows[i]): places for i, places in found.items() if places},
-            {int(rows[i]): runs(mask, self._options.reach) for i, mask in masked.items()},
-            profiles,
-            levels,
-        )
-        return Scored(decisions, working, entries, remarks, changes=changes)
-
-    def _findings(
-        self,
-        ratios: Frame,
-        by_budget: Frame,
-        by_floor: Frame | None,
-        deviations: Frame,
-        usable: Mask,
-    ) -> tuple[Finding, ...]:
-        """Those of one frame. When the whole fibre has risen, places must stand out from it."""
-        reach = self._options.reach
+    def _places(self, profile: Frame, usable: Mask) -> tuple[Finding, ...]:
+        """When the whole fibre has risen, places must stand out from it."""
+        pooling, cycle = self._watch.pooling, self._watch.cycle
+        floor, ratios = self._background.floor, np.where(usable, profile, np.float32(0))
         whole: tuple[Finding, ...] = ()
         if raised_all_along(ratios, self._format.spacing_m):
-            local = self._pooling.local(deviations, usable, self._baselines.masked)
-            if by_floor is not None:
-                local = np.maximum(local, standing_out(by_floor))
-            whole = widespread(ratios, widen(local >= 1, 2 * reach), self.threshold)
+            local = standing_out(floor.ratios) if floor.needed[0] else np.zeros_like(ratios)
+            local = np.maximum(local, self._local_ratios(usable))
+            whole = widespread(ratios, widen(local >= 1, 2 * self._reach), self.threshold)
             # Until the rise itself alarms, whatever is over its limit is a place as usual.
             ratios = local if whole else np.where(ratios >= 1, ratios, local)
-            self._widespread |= bool(whole)
-        self._flagged |= ratios >= 1
+            cycle.widespread[0] |= bool(whole)
+        cycle.flagged[ratios >= 1] = True
         return tuple(
-            each
-            if by_budget[each.channels[0] : each.channels[1] + 1].max() >= 1 or by_floor is None
-            else replace(each, forced=True)
-            for each in (*whole, *findings(ratios, self.threshold, reach))
+            replace(each, forced=True)
+            if floor.needed[0] and pooling.ratios[each.channels[0] : each.channels[1] + 1].max() < 1
+            else each
+            for each in (*whole, *findings(ratios, self.threshold, self._reach))
         )
 
-    def _add_strikes(
-        self, frames: Frame, usable: Mask, tops: Floats, found: dict[int, tuple[Finding, ...]]
-    ) -> dict[int, Mask]:
-        """Add repeated strikes to `tops` and `found`. Returns what they mask, by the frame."""
-        counts = dict(self._counter.push(frames)) if self._counter else {}
-        masked = {}
-        for first, stop in pairwise(sorted({0, *counts, len(frames)})):
-            if first in counts:
-                if (lasting := self._repeats.add(counts[first], usable[first])) is not None:
-                    masked[first] = lasting
-                self._struck = self._repeats.findings(self.threshold)
-            if self._struck:
-                top = max(each.score for each in self._struck) / self.threshold
-                tops[first:stop] = np.maximum(tops[first:stop], top)
-                found |= {i: (*found.get(i, ()), *self._struck) for i in range(first, stop)}
-        return masked
+    def _local_ratios(self, usable: Mask) -> Frame:
+        ratios, deaf = (
+            np.zeros(len(usable), np.float32),
+            self._background.baselines.masked | ~usable,
+        )
+        local_ratios(self._watch.pooling, self._watch.scanner.deviations, usable, deaf, ratios)
+        return ratios
 
-    def _levels(self, frames: Frame, usable: Mask) -> Frame | None:
-        """The frames in dB over the quiet level, unless they are no energies."""
-        decibels = self._background.decibels
-        if not decibels.any_energies:
-            return None
-        levels = decibels.of(self._scanner.standardise(frames)) - self._quiet.level
-        return levels if usable.all() else np.where(usable[:, None], levels, np.float32("nan"))
+    def _judge(self, batch: _Batch, index: int) -> None:
+        """A place whose channels are all masked by this cycle is no finding any more."""
+        if (masked := self._background.judge(self._watch.cycle.flagged)) is not None:
+            batch.mask(index, masked)
+            batch.found[index] = tuple(
+                each
+                for each in batch.found.get(index, ())
+                if not masked[each.channels[0] : each.channels[1] + 1].all()
+            )
 
-    def _changes(self, row: int) -> list[Change]:
-        change = self._quiet.change_db
-        if abs(change - self._told_db) < _TOLD_DB:
-            return []
-        self._told_db = change
+    def _level_change(self, row: int) -> Change:
+        change = self._watch.cycle.told_db[0] = self._background.levels.quiet.change_db[0]
         self._state_hearing()
         side = "over" if change > 0 else "under"
-        return [
-            Change(
-                row, "level", f"the quiet level is {abs(change):.0f} dB {side} the calibrated one"
-            )
-        ]
-
-    def _audit(self, rows: Indices, deviations: Frame) -> list[AuditEntries]:
-        """The cycle's entry, with its level taken from the channels that are far from any alarm."""
-        quiet = ~widen(self._flagged, 2 * self._options.reach) & ~self._baselines.masked
-        standard = deviations / self._limits.factors[MAIN][:, None]
-        squares = standard[(standard > 0) & quiet] ** 2
-        if len(squares):
-            self._last_level = squares.mean(keepdims=True)
-        elif not self._flagged.any():  # an alarm that covers every channel still goes on record
-            return []
-        return [AuditEntries(rows, self._last_level, np.array([self._peak**2]))]
+        text = f"the quiet level is {abs(change):.0f} dB {side} the calibrated one"
+        return Change(row, "level", text)
 
     def _remark(self, row: int, *, always: bool) -> list[Remarks]:
-        masks = {
-            **self._channel_flags.update(self._scanner, self._baselines),
-            **self._background.flags(),
-        }
-        flags = self._expected_only(
-            masks | {Flag.MASKED: self._baselines.masked | self._repeats.masked}
-        )
+        flags = self._watch.flags.masks(self.expected)
         if same(flags, self.remarks.flags) and not always:
             return []
         drift = next((flag for flag in (Flag.LOUDER, Flag.QUIETER) if flag in flags), None)
@@ -278,9 +207,29 @@ class AcaScorer:
         self.remarks = Remarks(row, flags, doubt)
         return [self.remarks]
 
-
-def _without(found: tuple[Finding, ...], masked: Mask) -> tuple[Finding, ...]:
-    """Without the places whose channels have all just been masked."""
-    return tuple(
-        each for each in found if not masked[each.channels[0] : each.channels[1] + 1].all()
-    )
+    def _hand_over(self, batch: _Batch, stop: int) -> Iterator[Scored]:
+        """The results of the frames before `stop`, as far as they have not been handed over."""
+        start, batch.handed_over = batch.handed_over, stop
+        if start == stop:
+            return
+        part, results = slice(start, stop), batch.results
+        rows, limits = batch.rows[part], np.full(stop - start, self.threshold)
+        tops, usable, audit = results.tops[part], results.usable[part], results.audit[part]
+        found = {int(batch.rows[i]): each for i, each in batch.found.items() if start <= i < stop}
+        masked = {int(batch.rows[i]): each for i, each in batch.masked.items() if start <= i < stop}
+        decisions = Decisions(
+            rows,
+            tops * limits,
+            limits,
+            ~usable,
+            {row: places for row, places in found.items() if places},
+            {row: runs(mask, self._reach) for row, mask in masked.items()},
+            results.profiles[part],
+            results.levels[part] if self._has_levels else None,
+        )
+        # A loop is no evidence of quiet, but whatever it does show should still alarm.
+        working = np.count_nonzero(usable, axis=1) * ((tops >= 1) | (not batch.frozen))
+        ends = np.flatnonzero(~np.isnan(audit[:, 0]))
+        entries = [AuditEntries(rows[ends], audit[ends, 0], audit[ends, 1])] if len(ends) else []
+        remarks, changes, batch.remarks, batch.changes = batch.remarks, batch.changes, [], []
+        yield Scored(decisions, working, entries, remarks, changes=changes)
