@@ -182,11 +182,12 @@ def test_a_flood_of_missed_alarms_fires_for_each(site, assistant):
         for n in range(1, 201)
     ]
     store_alarms(site.folder, [event for pair in flood for event in pair])
-    site.start_daemon(ZONES)
     expected = [f"alarm at {start.to_dict()['time']}" for start, _ in flood]
-    wait_until(lambda: len(assistant.told()) >= len(expected), "every alarm")
+    # Subscribed beforehand, since a slow Home Assistant may outlast every round of offers.
     with Subscriber(site.broker.port) as subscriber:
-        wait_until(lambda: len(subscriber.on("home-assistant/")) >= 200, "the offers again")
+        site.start_daemon(ZONES)
+        wait_until(lambda: len(subscriber.on("home-assistant/")) >= 400, "the offers, twice", 120)
+    wait_until(lambda: len(assistant.told()) >= len(expected), "every alarm", 120)
     assert assistant.told() == expected
 
 
