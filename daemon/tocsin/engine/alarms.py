@@ -178,8 +178,14 @@ class Alarms:
                 not alarm.case
                 or (alarm.case.vehicle, alarm.case.widespread and not vehicle) == kind
             )
-            and (bool(alarm.case and vehicle) or self._touches(alarm, _around(finding)))
+            and (bool(alarm.case and vehicle) or self._continues(alarm, finding))
         ]
+
+    def _continues(self, alarm: OpenAlarm, finding: Finding) -> bool:
+        """Repeated strikes also take up what ended undecided there, since it was their start."""
+        place, struck = _around(finding), (finding.details or {}).get("cause") == "strikes"
+        resumed = struck and not alarm.told and touch(place, alarm.latest.channels, self._reach)
+        return resumed or self._touches(alarm, place)
 
     def _touches(self, alarm: OpenAlarm, channels: Range) -> bool:
         return any(touch(channels, lately, self._reach) for lately in alarm.recent)

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from tocsin_detectors.arrays import Floats
 
@@ -89,7 +89,22 @@ def _strikes_per_s(levels: Floats, rate_hz: float) -> float | None:
     deviation = float(np.median(swings) - np.quantile(swings, 0.16))
     height = max(_STRIKE_DB, _STRIKE_DEVIATIONS * deviation)
     apart = _frames(_PERIODS_S[0], rate_hz)
-    peaks, _ = signal.find_peaks(swings, height, distance=apart, prominence=height)
+    peaks = _peaks(swings, height, apart)
     if len(peaks) < _LEAST_BEATS:
         return None
     return rate_hz / float(np.median(np.diff(peaks)))
+
+
+def _peaks(swings: Floats, height: float, apart: int) -> list[int]:
+    """The frames that stand `height` over zero, and over the dips on the way to any higher one.
+
+    scipy.signal has this, but importing it takes longer than most replays.
+    """
+    tops = (swings == ndimage.maximum_filter1d(swings, 2 * apart - 1)) & (swings >= height)
+    peaks: list[int] = []
+    for top in np.flatnonzero(tops).tolist():
+        sides = (swings[top::-1], swings[top:])
+        dips = (side[np.maximum.accumulate(side) <= side[0]].min() for side in sides)
+        if swings[top] - max(dips) >= height and not (peaks and top - peaks[-1] < apart):
+            peaks.append(top)
+    return peaks
