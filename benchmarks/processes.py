@@ -41,9 +41,9 @@ def write_site(folder: Path, *tables: str) -> None:
     (folder / "tocsin.toml").write_text('site = "bench"\nstate_dir = "state"\n' + "\n".join(tables))
 
 
-def run_tocsin(folder: Path, *arguments: object) -> Run:
-    """The whole process on one core, from its start to its exit."""
-    core = str(min(os.sched_getaffinity(0)))
+def run_tocsin(folder: Path, *arguments: object, cores: int = 1) -> Run:
+    """The whole process, from its start to its exit."""
+    core = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
     # Linux passes a parent's peak memory on to its child, so a small launcher goes between.
     launcher = (
         "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "

@@ -2,16 +2,17 @@
 
 import os
 import time
+import timeit
 from collections.abc import Iterator
 from pathlib import Path
 
 import can
 import cantools
 import numpy as np
-from obspy.signal.trigger import recursive_sta_lta
+from obspy.signal.trigger import recursive_sta_lta, trigger_onset
 from scipy import signal
 
-from benchmarks.common import table
+from benchmarks.common import Trial, data_folder, table
 from benchmarks.processes import (
     BANDS,
     CHANNELS,
@@ -23,7 +24,8 @@ from benchmarks.processes import (
     scratch,
     write_site,
 )
-from tocsin_detectors.methods.aca.frames import BandEnergies
+from tocsin_detectors.methods.aca.energies import BandEnergies
+from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.canbus.dbc import BUILT_IN
 from tocsin_drivers.simulate.room import Room, module_frames
 from tocsin_drivers.simulate.scene import Happening
@@ -61,16 +63,48 @@ def raw_fibre(seed: int) -> Iterator[list[object]]:
         run_tocsin(folder, "replay", "warm.npy")  # the kernels are compiled once, on first use
         os.sync()  # or writing the file back would compete with reading it
         # Turn by turn, and the best of each, since a shared machine's speed comes and goes.
-        runs, peers = [], []
+        runs, on_two, starts, peers = [], [], [], []
         for _ in range(3):
             runs.append(run_tocsin(folder, "replay", "a.npy"))
+            on_two.append(run_tocsin(folder, "replay", "a.npy", cores=2))
+            starts.append(run_tocsin(folder, "replay", "warm.npy"))
             peers.append([scipy_speed(folder / "a.npy", trigger) for trigger in (False, True)])
+        one_s, two_s, start_s = (min(r.seconds for r in each) for each in (runs, on_two, starts))
         (alarm,) = runs[0].alarms("start")
-        speed, off_m = FIBRE_S / min(run.seconds for run in runs), abs(alarm["centre_m"] - EVENT_M)
+        speed, off_m = FIBRE_S / one_s, abs(alarm["centre_m"] - EVENT_M)
         yield [f"Tocsin, from start to exit; event placed {off_m:.1f} m off", f"{speed:.1f}", ""]
         names = ("SciPy's filters and energies", "with ObsPy's STA/LTA")
         for name, peer in zip(names, np.max(peers, axis=0), strict=True):
             yield [name, f"{peer:.2f}", f"{speed / peer:.1f}"]
+        same = "the same" if all(r.events == runs[0].events for r in on_two) else "DIFFERENT"
+        gain, later = one_s / two_s, (one_s - start_s) / (two_s - start_s)
+        yield [
+            f"Tocsin on two cores, with {same} events",
+            f"{FIBRE_S / two_s:.1f}",
+            f"{gain:.2f} times one core; {later:.2f} without the {start_s:.1f} s of starting",
+        ]
+
+
+def narrow_day(data: Path) -> Iterator[list[object]]:
+    """Both are timed in this process, on samples that are in memory."""
+    samples, rate_hz, band = np.load(data / "seismic-day" / "day.npy"), 100, [2, 20]
+    sections = signal.butter(2, band, "band", fs=rate_hz, output="sos")
+
+    def ours(rows: np.ndarray = samples) -> None:
+        trial = Trial.of(Layout(2, rate_hz), type="aca", bands_hz=[band], score_interval="1h")
+        for first in range(0, len(rows), 3600 * rate_hz):
+            trial.push(Block(0, first, rate_hz, rows[first : first + 3600 * rate_hz]))
+
+    def peer() -> None:
+        for trace in samples.T:
+            ratios = recursive_sta_lta(signal.sosfilt(sections, trace), 120, 3000)
+            trigger_onset(ratios, 4.0, 1.5)
+
+    ours(samples[: 1800 * rate_hz])  # loads the kernels
+    turns = [[timeit.timeit(each, number=1) for each in (ours, peer)] for _ in range(3)]
+    ours_s, peer_s = np.min(turns, axis=0)
+    yield ["Tocsin", f"{ours_s:.2f}", f"{ours_s / peer_s:.1f}"]
+    yield ["SciPy's filter with ObsPy's STA/LTA", f"{peer_s:.2f}", ""]
 
 
 def dead_channels(seed: int) -> Iterator[list[object]]:
@@ -148,6 +182,8 @@ def main(seed: int) -> None:
         ["", "Times real time", "Tocsin's ratio"],
         raw_fibre(seed),
     )
+    if data := data_folder():
+        table("A real day of two seismometers", ["", "Seconds", "Times the peer"], narrow_day(data))
     table(
         "The filters alone, on float32",
         ["Every other channel", "Times real time"],

@@ -1,8 +1,11 @@
+import threading
+
 import numpy as np
 import pytest
 from scipy import signal
 
-from tocsin_detectors.methods.aca.frames import BandEnergies, Logarithm, ReadyEnergies
+from tocsin_detectors.methods.aca import energies
+from tocsin_detectors.methods.aca.energies import BandEnergies, Logarithm, ReadyEnergies
 
 BANDS = [(5, 40), (40, 150), (150, 300)]
 
@@ -14,12 +17,12 @@ def frames(samples, rate_hz, bands=BANDS):
 def oracle(samples, rate_hz, bands=BANDS):
     samples = samples.astype(float) - samples[0]
     edges = np.ceil(np.arange(20 * len(samples) // rate_hz + 1) * rate_hz / 20).astype(int)
-    energies = []
+    means = []
     for band in bands:
         sections = signal.butter(2, band, "band", fs=rate_hz, output="sos")
         power = signal.sosfilt(sections, samples[: edges[-1]], axis=0) ** 2
-        energies.append(np.add.reduceat(power, edges[:-1]) / np.diff(edges)[:, None])
-    return np.stack(energies, axis=1)
+        means.append(np.add.reduceat(power, edges[:-1]) / np.diff(edges)[:, None])
+    return np.stack(means, axis=1)
 
 
 def noise(rows, channels=300):
@@ -82,3 +85,21 @@ def test_a_count_of_zero_is_floored_at_a_half():
     logarithm = Logarithm((1, 2))
     logarithm(np.array([[[1, 3]]], np.float32))
     assert np.exp(logarithm(np.array([[[0, 4]]], np.float32)))[0, 0] == pytest.approx([0.5, 4])
+
+
+@pytest.mark.parametrize("kind", [np.int16, np.float32])
+def test_a_wide_fibre_has_the_same_frames_on_any_number_of_cores(monkeypatch, kind):
+    samples = (100 * noise(1000, 6500)).astype(kind)
+    samples[:, 5000] = 7
+    if kind is np.float32:
+        samples[400:420, [3, 2400, 6499]] = np.nan
+    results = []
+    for cores in (1, 3):
+        monkeypatch.setattr(energies, "cores", lambda cores=cores: cores)
+        bank = BandEnergies(6500, 4000, [(40, 150), (150, 600)])
+        results.append(
+            np.vstack([f for cut in np.split(samples, [730]) for _, f in bank.push(cut)])
+        )
+    assert any(thread.name.startswith("filter") for thread in threading.enumerate())
+    assert np.isfinite(results[0][-1]).all()
+    np.testing.assert_array_equal(*results)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -13,6 +14,9 @@ from tocsin_drivers.errors import InputError
 from tocsin_drivers.files import Progress, open_bytes
 
 PIECE_BYTES = 5 * 2**18  # so that a piece is still in the processor's cache when it is filtered
+# Of a wide table that is only a few rows, and each piece costs some Python. So it is read in pieces
+# up to this many times as large, which the allocator still reuses without asking the system.
+_WIDE_ROWS, _WIDE_TIMES = 600, 19
 
 
 def npy_channels(path: Path) -> int:
@@ -71,11 +75,15 @@ def read_npy(path: Path, progress: Progress | None) -> Iterator[NDArray[Any]]:
     """Yield a table in `[time, channel]` pieces, without holding all of it in memory."""
     with open_bytes(path, progress) as file:
         rows, channels, by_column, dtype = _npy_header(path, file)
+        fitting = PIECE_BYTES / (channels * dtype.itemsize)
         # Column order costs a seek for each channel, so it takes taller pieces.
-        step = max(1, PIECE_BYTES * (64 if by_column else 1) // (channels * dtype.itemsize))
-        step = step // 10 * 10 or step  # filters take rows five at a time
+        step = int(
+            64 * fitting if by_column else max(fitting, min(_WIDE_TIMES * fitting, _WIDE_ROWS))
+        )
+        step = step // 10 * 10 or max(1, step)  # filters take rows five at a time
         start = file.tell()
-        for first in range(0, rows, step):
+
+        def read(first: int) -> NDArray[Any]:
             height = min(step, rows - first)
             piece = np.empty((channels, height) if by_column else (height, channels), dtype)
             for channel, part in enumerate(piece if by_column else [piece.reshape(-1)]):
@@ -83,4 +91,13 @@ def read_npy(path: Path, progress: Progress | None) -> Iterator[NDArray[Any]]:
                     file.seek(start + (channel * rows + first) * dtype.itemsize)
                 if file.readinto(part.view(np.uint8)) != part.nbytes:  # type: ignore[attr-defined]
                     raise _cut_short(path, rows)
-            yield piece.T if by_column else piece
+            return piece.T if by_column else piece
+
+        # Each piece is read while the one before it is in use.
+        with ThreadPoolExecutor(1, "reader") as reader:
+            following = reader.submit(read, 0) if rows else None
+            for first in range(step, rows + step, step):
+                assert following is not None
+                piece = following.result()
+                following = reader.submit(read, first) if first < rows else None
+                yield piece

@@ -7,7 +7,7 @@ them. Each step therefore keeps its state in a named tuple of arrays, which one 
 
 import zlib
 from collections.abc import Callable
-from pathlib import Path
+from importlib import resources
 from typing import Any, TypeVar, cast
 
 import numba
@@ -22,7 +22,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 NAN, ZERO, ONE = np.float32("nan"), np.float32(0), np.float32(1)
 
-_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
+_FILES = sorted(resources.files("tocsin_detectors.methods.aca").iterdir(), key=str)
+_SOURCES = zlib.crc32(b"".join(each.read_bytes() for each in _FILES if each.name.endswith(".py")))
 
 
 def kernel(function: Function) -> Function:

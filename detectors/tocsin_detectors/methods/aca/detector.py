@@ -12,12 +12,13 @@ from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.methods.aca import repeats
 from tocsin_detectors.methods.aca.filterbank import Band
 from tocsin_detectors.methods.aca.floor import MUST_CATCH_DB
-from tocsin_detectors.methods.aca.frames import FrameFormat, FrameScale, FrameScreen
+from tocsin_detectors.methods.aca.frames import FrameFormat, FrameScale
 from tocsin_detectors.methods.aca.learn import LEAST_FRAMES, AcaLearner
 from tocsin_detectors.methods.aca.limits import set_limits
 from tocsin_detectors.methods.aca.options import Options
 from tocsin_detectors.methods.aca.procedure import Procedure
 from tocsin_detectors.methods.aca.scoring import AcaScorer
+from tocsin_detectors.methods.aca.screen import FrameScreen
 from tocsin_detectors.methods.aca.strikes import can_count
 from tocsin_detectors.protocols import Timing
 from tocsin_detectors.ranges import Range

@@ -53,7 +53,11 @@ class FilterBank:
     so that channel's frames are withheld until the ringing has died away.
     """
 
-    def __init__(self, channels: int, rate_hz: float, bands: Sequence[Band]) -> None:
+    def __init__(
+        self, channels: int, rate_hz: float, bands: Sequence[Band], first: int = 0
+    ) -> None:
+        """Its channels are the samples' columns from `first` on."""
+        self._columns = slice(first, first + channels)
         feedback, gains, settle = zip(*(butterworth(band, rate_hz) for band in bands), strict=True)
         slowest = 2 * math.pi * min(low for low, _ in bands) / rate_hz
         dtype = np.float32 if slowest > _SLOWEST_FOR_FLOAT32 else np.float64
@@ -85,7 +89,7 @@ class FilterBank:
         samples = np.require(samples, requirements=["C", "A", "W"])
         energies = np.empty((len(stops), *self._trusted_from.shape), np.float32)
         start = 0
-        if len(stops) > 1 and not self._missed.any() and _is_whole(samples):
+        if len(stops) > 1 and not self._missed.any() and _is_whole(samples[:, self._columns]):
             start = int(stops[-1])
             self._filter(samples[:start], stops, energies)
             self._row = self._frame_start = self._row + start
@@ -103,6 +107,7 @@ class FilterBank:
         lacks = np.zeros(len(self._missed), np.int32)
         kernels.filter_frames(
             samples,
+            self._columns.start,
             stops,
             energies,
             self._frame_start,
@@ -129,7 +134,9 @@ class FilterBank:
             gone = (lacks == len(samples)) & (kernels.BLANK * self._missed >= self._settle[-1])
             channels = np.flatnonzero(redo & ~gone)
             kernels.filter_across_gaps(
-                np.ascontiguousarray(samples[:, channels].T, self._states.dtype),
+                np.ascontiguousarray(
+                    samples[:, self._columns.start + channels].T, self._states.dtype
+                ),
                 channels,
                 self._row,
                 self._feedback,

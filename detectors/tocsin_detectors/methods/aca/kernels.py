@@ -81,6 +81,7 @@ def _one_row(width: int, drive: Array, feedback: Array, state: Array) -> None:
 @numba.njit(cache=True, nogil=True)  # type: ignore[untyped-decorator]
 def filter_frames(
     samples: Array,
+    column: int,
     stops: Array,
     energies: Array,
     frame_start: int,
@@ -94,11 +95,11 @@ def filter_frames(
     missed: Array,
     trusted_from: Array,
 ) -> None:
-    """Filter all the samples, and collect a frame's energies before each row in `stops`."""
+    """Filter the channels from `column` on, and collect a frame before each row in `stops`."""
     start = 0
     for index in range(len(stops) + 1):
         stop = stops[index] if index < len(stops) else len(samples)
-        _filter_all(samples[start:stop], feedback, states, drive, lacks)
+        _filter_all(samples[start:stop], column, feedback, states, drive, lacks)
         if index < len(stops):
             end = first_row + stop
             collect(energies[index], frame_start, end, gains, settle, states, missed, trusted_from)
@@ -106,17 +107,19 @@ def filter_frames(
 
 
 @numba.njit(inline="always")  # type: ignore[untyped-decorator]
-def _filter_all(samples: Array, feedback: Array, states: Array, drive: Array, lacks: Array) -> None:
+def _filter_all(
+    samples: Array, column: int, feedback: Array, states: Array, drive: Array, lacks: Array
+) -> None:
     """Advance every channel as if nothing were missing, and count in `lacks` what is."""
     for tile in range(len(states)):
         first = tile * TILE
-        width = min(TILE, samples.shape[1] - first)
+        width = min(TILE, len(lacks) - first)
         state, lacking = states[tile], lacks[first:]
         start = 0
         while start < len(samples):
             rows = ROWS if len(samples) - start >= ROWS else 1
             for t in range(rows):
-                row, into = samples[start + t, first:], drive[t * TILE :]
+                row, into = samples[start + t, column + first :], drive[t * TILE :]
                 for c in range(width):
                     into[c] = row[c]
                     lacking[c] += not abs(row[c]) < HUGE

@@ -1,0 +1,61 @@
+"""The first stage of ACA: samples to frames, with the faults that only the samples show."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from tocsin_detectors.arrays import Samples
+from tocsin_detectors.calibration.result import Calibration
+from tocsin_detectors.health.flags import Flag, Masks, raised
+from tocsin_detectors.health.screen import FaultChange, Screened
+from tocsin_detectors.health.wide import FrozenSender
+from tocsin_detectors.methods.aca.clipping import Clipping
+from tocsin_detectors.methods.aca.energies import BandEnergies, Logarithm, ReadyEnergies
+from tocsin_detectors.methods.aca.frames import FrameFormat
+
+
+class FrameScreen:
+    """ACA's first stage. Faults of single channels show in their frames, and are judged later."""
+
+    def __init__(self, frames: FrameFormat) -> None:
+        self._energies = (
+            ReadyEnergies(frames.columns, frames.bands)
+            if isinstance(frames.bands, int)
+            else BandEnergies(frames.columns, frames.rate_hz, frames.bands)
+        )
+        self._logarithm = Logarithm(frames.shape) if frames.scale == "log" else None
+        self._watched = frames.watched()
+        self._ignored = np.flatnonzero(~self._watched)
+        self._sender = FrozenSender(frames.columns, frames.rate_hz)
+        raw = not isinstance(frames.bands, int)
+        self._clipping = Clipping(frames.columns, frames.rate_hz) if raw else None
+        self._faults: Masks = {}
+
+    def push(self, samples: Samples) -> Iterator[Screened | FaultChange]:
+        changes = [
+            (row, Flag.REPEATING, self._watched & frozen)
+            for row, frozen in self._sender.push(samples)
+        ]
+        if self._clipping:
+            changes += [
+                (row, Flag.DEAF, self._watched & each) for row, each in self._clipping.push(samples)
+            ]
+        start = 0
+        for row, flag, channels in sorted(changes, key=lambda change: change[0]):
+            yield from self._frames(samples[start:row], start)
+            self._faults, start = raised({**self._faults, flag: channels}), row
+            yield FaultChange(row, self._faults)
+        yield from self._frames(samples[start:], start)
+
+    def gap(self) -> None:
+        self._energies.gap()
+        self._sender.gap()
+
+    def expect(self, calibration: Calibration) -> None:
+        """A frozen sender looks the same on any fibre, so the calibration adds nothing."""
+
+    def _frames(self, samples: Samples, first_row: int) -> Iterator[Screened]:
+        for rows, energies in self._energies.push(samples):
+            frames = self._logarithm(energies) if self._logarithm else energies
+            frames[..., self._ignored] = np.nan
+            yield Screened(frames, first_row + rows, self._faults)
