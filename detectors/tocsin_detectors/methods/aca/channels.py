@@ -141,4 +141,4 @@ def _reflected(index: int, length: int) -> int:
 @step
 def _over(ratio: float | np.float32, was_over: bool) -> bool:
     """Whether a ratio is over 1, with hysteresis so that a flag does not flicker."""
-    return ratio > (HYSTERESIS if was_over else 1.0)
+    return bool(ratio > (HYSTERESIS if was_over else 1.0))

@@ -140,7 +140,7 @@ def _against_the_fibre(p: Pooling, deviations: Array, usable: Mask, masked: Mask
                 # The median, and the quantile that lies one normal deviation under it.
                 middle = select(p.room, count, count // 2)
                 low = select(p.room, count // 2, int(0.16 * count))
-                shift = np.float32(max(middle, ZERO))
+                shift = np.fmax(middle, ZERO)
                 scale = ONE / max((middle - low) / p.typical[s, b], ONE)
             for c in range(len(values)):
                 relative[c] = ZERO if masked[c] else (values[c] - shift) * scale
