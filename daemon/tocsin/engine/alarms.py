@@ -230,7 +230,9 @@ class Alarms:
             now = replace(now, centre=self._witness.note(time_ns / NS, alarm.case, parts))
         alarm.latest, alarm.threshold = now, decision.threshold
         alarm.seen_ns, alarm.quiet_decisions = time_ns, 0
-        alarm.key_channels = _key_channels(now, decision)
+        # A finding can outlast the sensor that it rests on, which must not be forgotten for that.
+        failed = alarm.key_channels[decision.unusable[alarm.key_channels]]
+        alarm.key_channels = np.concatenate([failed, _key_channels(now, decision)])
         alarm.recent = {r: t for r, t in alarm.recent.items() if time_ns - t <= self._hold_ns}
         alarm.recent |= {_around(part): time_ns for part in parts}
         alarm.zones = {z: t for z, t in alarm.zones.items() if time_ns - t <= self._hold_ns}
