@@ -43,7 +43,7 @@ class Background(NamedTuple):
         # A calibration of format 1 did not learn a quiet level, so it counts as a short one.
         learnt = calibration.facts["frames"] // z if "quiet" in model else 0
         used = np.isfinite(model["level"]).any(axis=0) & frames.watched()
-        background = Background(
+        return Background(
             decibels,
             Baselines.of(
                 model["level_frames"], procedure, limits.factors[MAIN], patience, options.reach
@@ -53,8 +53,6 @@ class Background(NamedTuple):
             steady=np.zeros(frames.shape, bool),
             suspected=np.zeros(1, bool),
         )
-        follow(background)
-        return background
 
     def judge(self, flagged: Mask) -> Mask | None:
         """The rare part of `learn_cycle`. Returns the channels that it masks, if any."""
@@ -71,7 +69,6 @@ class Background(NamedTuple):
     def resume(self, checkpoint: Arrays) -> None:
         self.baselines.resume(checkpoint)
         self.levels.resume(checkpoint)
-        follow(self)
 
 
 @step

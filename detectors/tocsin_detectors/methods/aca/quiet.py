@@ -58,7 +58,7 @@ class QuietLevels(NamedTuple):
         bands, channels = shape = decibels.absolute.shape
         window = min(max(_LEAST_NEIGHBOURS, _NEIGHBOURS_PER_REACH * options.reach), channels)
         starts = np.linspace(0, channels - window, math.ceil(2 * channels / window) - 1)
-        quiet = QuietLevels(
+        return QuietLevels(
             decibels.absolute,
             decibels.energies,
             step_db=min(_RISE_DB_PER_S * cycle_s, _LARGEST_STEP_DB),
@@ -76,9 +76,15 @@ class QuietLevels(NamedTuple):
             was_loud=np.zeros(channels, bool),
             room=np.zeros((3, max(channels, _STRETCH)), np.float32),
         )
-        _review(quiet)
-        quiet.was_loud[:] = quiet.loud
-        return quiet
+
+    def review_afresh(self) -> None:
+        """Work out what follows from the levels: first the calibrated ones, then the present."""
+        present = self.level.copy()
+        self.level[:], self.loud[:] = 0, False
+        _review(self)
+        self.level[:], self.was_loud[:] = present, self.loud
+        if present.any():
+            _review(self)
 
     def checkpoint(self) -> Arrays:
         return {"quiet": self.level.copy(), "quiet_cycles": np.array(self.cycles[0])}
@@ -86,7 +92,6 @@ class QuietLevels(NamedTuple):
     def resume(self, checkpoint: Arrays) -> None:
         if "quiet" in checkpoint:  # format 1 had none
             self.level[:], self.cycles[0] = checkpoint["quiet"], checkpoint["quiet_cycles"]
-            _review(self)
 
 
 @step

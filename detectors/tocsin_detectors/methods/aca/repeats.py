@@ -87,13 +87,8 @@ class RepeatTest(NamedTuple):
         return {"strikes": self.strikes.copy(), "strike_blocks": self.blocks.copy()}
 
     def resume(self, checkpoint: Arrays) -> None:
-        """The limits follow at the next `promise`."""
         if "strikes" in checkpoint:  # format 1 had none
             self.strikes[:], self.blocks[:] = checkpoint["strikes"], checkpoint["strike_blocks"]
-
-    def promise(self, promised: bool) -> None:
-        self.promised[0] = promised
-        _set_limits(self)
 
 
 @step
@@ -111,7 +106,7 @@ def add_block(r: RepeatTest, counts: Counts, usable: Mask, frozen: bool) -> bool
                 keep = 1.0 if r.blocks[c] < _MEMORY else 1 - 1 / _MEMORY
                 r.strikes[c], r.blocks[c] = r.strikes[c] * keep + leaving[c], r.blocks[c] * keep + 1
         if now % _PAUSE == 0:
-            _set_limits(r)
+            set_strike_limits(r)
     busy = r.active[0]
     for c in range(channels):
         heard = usable[c] and not frozen
@@ -149,7 +144,7 @@ def _mask_lasting(r: RepeatTest) -> bool:
 
 
 @kernel
-def _set_limits(r: RepeatTest) -> None:
+def set_strike_limits(r: RepeatTest) -> None:
     strikes, blocks = _UNSEEN, 0.0
     for c in range(len(r.limits)):
         strikes, blocks = strikes + r.strikes[c], blocks + r.blocks[c]

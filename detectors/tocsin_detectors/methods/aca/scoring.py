@@ -22,6 +22,7 @@ from tocsin_detectors.methods.aca.options import Options
 from tocsin_detectors.methods.aca.places import findings, raised_all_along, standing_out, widespread
 from tocsin_detectors.methods.aca.pooling import local_ratios
 from tocsin_detectors.methods.aca.procedure import Procedure
+from tocsin_detectors.methods.aca.repeats import set_strike_limits
 from tocsin_detectors.methods.aca.watch import Results, Watch
 from tocsin_detectors.protocols import PlotData, Remarks, Scored
 from tocsin_detectors.ranges import runs, widen
@@ -71,10 +72,11 @@ class AcaScorer:
         dof = limits.size_per_cycle / 2
         self.tests = [AuditedTest(limits.main, dof, trials, local=True, least_entries=least)]
         self._calibrated_limits = limits
-        self._local_ratios(self.expected)  # or the first rain would wait for it to compile
         self._begin()
 
     def prime(self, values: Frame) -> None:
+        self._prepare()
+        self._remark(0, always=False)
         values = values[~np.isnan(values).all(axis=(1, 2))][-self._procedure.z :]
         results = Results.empty(len(values), self._format.shape)
         watch.run(self._watch, np.ascontiguousarray(values), 0, False, False, results)
@@ -83,6 +85,9 @@ class AcaScorer:
         frames, done, why = np.ascontiguousarray(screened.values), 0, -1
         results = Results.empty(len(frames), self._format.shape)
         batch = _Batch(screened.rows, Flag.REPEATING in screened.faults, results)
+        if not self._prepared:
+            self._prepare()
+            batch.remarks += self._remark(int(batch.rows[0]), always=False)
         while why:
             done, why = watch.run(self._watch, frames, done, batch.frozen, True, results)
             last = done - 1
@@ -106,8 +111,9 @@ class AcaScorer:
         self._limits = self._calibrated_limits.retuned(gain, tunings[0].threshold)
         self._watch.pooling.set_limits(self._limits)
         self._background.floor.shift[:] = self._limits.shift(self._procedure)
-        follow(self._background)
         self._state_hearing()
+        if self._prepared:
+            follow(self._background)
 
     def checkpoint(self) -> Arrays:
         return {**self._background.checkpoint(), **self._repeats.checkpoint()}
@@ -115,7 +121,6 @@ class AcaScorer:
     def resume(self, checkpoint: Arrays) -> None:
         self._background.resume(checkpoint)
         self._repeats.resume(checkpoint)
-        self._watch.flags.begin(self._background)
         self._begin()
 
     def explain(self) -> list[tuple[str, str]]:
@@ -128,16 +133,29 @@ class AcaScorer:
 
     def _begin(self) -> None:
         """Set what follows from the calibration or a checkpoint, before any frame has come."""
+        self._prepared = False
         self._state_hearing()
-        self._watch.cycle.told_db[:] = self._background.levels.quiet.change_db
+        self._watch.flags.begin(self._background)
         self.remarks = Remarks(0, self._watch.flags.masks(self.expected))
+
+    def _prepare(self) -> None:
+        """The rest of `_begin`. It needs kernels, for which a starting daemon must not wait."""
+        quiet, self._prepared = self._background.levels.quiet, True
+        quiet.review_afresh()
+        follow(self._background)
+        set_strike_limits(self._repeats)
+        self._watch.flags.begin(self._background)
+        self._watch.cycle.told_db[:] = quiet.change_db
+        self._local_ratios(self.expected)  # or the first rain would wait for it to compile
 
     def _state_hearing(self) -> None:
         self.threshold = self._limits.reported
         self.sensitivity = self._hearing.sensitivity(
             self._limits, self._background.baselines.level, self._background.levels.quiet.level
         )
-        self._repeats.promise(self.sensitivity.conflict is None)
+        self._repeats.promised[0] = self.sensitivity.conflict is None
+        if self._prepared:
+            set_strike_limits(self._repeats)
 
     def _find(self, batch: _Batch, index: int, why: int) -> None:
         """Add what the watch has stopped for at this frame."""
