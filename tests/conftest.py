@@ -31,6 +31,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    """Compile once beforehand. Otherwise each worker would, while some test's deadline ran."""
+    if config.getoption("numprocesses", None) and not hasattr(config, "workerinput"):
+        command = [sys.executable, "-m", "tocsin", "compile", "-c", ROOT / "config/fence.toml"]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+
+
 class Result(NamedTuple):
     status: int
     out: str
