@@ -94,8 +94,14 @@ def _scatter(
             had = 0
             for c in range(len(have)):
                 had += have[c]
+            if had:
+                for c in range(len(have)):
+                    if not have[c]:
+                        into[c] = source[c]
+            else:  # as nearly always; a loop without a choice in it is many times as fast
+                for c in range(len(have)):
+                    into[c] = source[c]
             for c in range(len(have)):
-                into[c] = into[c] if have[c] else source[c]
                 have[c] = 1
             new[index] += len(have) - had
             widths[row - buffer_row] += len(have) - had
