@@ -60,9 +60,7 @@ def demo(duration: str, url: str | None, as_json: bool) -> None:
     with tempfile.TemporaryDirectory(prefix="tocsin-demo-") as folder:
         port = free_port(socket.SOCK_DGRAM)
         site = _site(Path(folder), port)
-        _say(
-            "Calibrating on their quiet background. The first run also compiles, for up to a minute."
-        )
+        _say("Calibrating on their quiet background. A first run compiles, for up to a minute.")
         _calibrate(site)
         asyncio.run(_run(site, port, broker, seconds, printer(as_json, scores=False)))
 
