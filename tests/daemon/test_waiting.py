@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import threading
+from concurrent.futures import Future
 
 import pytest
 
@@ -137,3 +138,14 @@ def test_a_backlog_is_bounded_and_its_loss_is_counted(tmp_path, monkeypatch, slo
     events += [event for block in blocks[60:] for event in pipeline.push(block)]
     heard = of([event.to_dict() for event in events], "fence")
     assert len(starts(heard)) == 1
+
+
+def test_samples_that_two_waiting_detectors_lose_are_counted_once(tmp_path, monkeypatch):
+    monkeypatch.setattr(siding, "MAX_QUEUED_BYTES", 40 * 400 * 2)  # a second
+    (pipeline,) = live_pipelines(load_site(patient_fence(tmp_path, None, TWIN)[0]))
+    for runner in pipeline.runners:
+        pipeline.hold(runner, Future())
+    for block in fence_blocks(10, 5):
+        pipeline.push(block)
+    pipeline.clear_sidings()
+    assert pipeline.counts["overrun_samples"] == pytest.approx(9 * 400 * 40, rel=0.05)

@@ -84,6 +84,7 @@ class LivePipeline(Pipeline):
     def __init__(self, site: Site, source: str, layout: Layout) -> None:
         super().__init__(site, source, layout)
         self._sidings: dict[Runner, _Siding] = {}
+        self._dropped_ns: int | None = None  # the start of the last block that a siding dropped
 
     def hold(self, runner: Runner, ready: Future[None]) -> None:
         """Keep this detector's work back until `ready` is done."""
@@ -135,7 +136,8 @@ class LivePipeline(Pipeline):
             if len(self.runners) == 1 or not runner.fits_within(len(block.samples)):
                 return runner.push(block)
             self._sidings[runner] = _Siding(runner)
-        if not self._sidings[runner].give(block):
+        if not self._sidings[runner].give(block) and block.start_ns != self._dropped_ns:
+            self._dropped_ns = block.start_ns  # it counts once, however many detectors lose it
             self.counts["overrun_samples"] += block.samples.size
         return []
 
