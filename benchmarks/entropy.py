@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy import io, signal, stats
 
-from benchmarks.common import EXPECTED, Trial, budget_for, table
+from benchmarks.common import EXPECTED, Trial, budget_for, onsets, table
 from tests.support import ROOT, engine_events, of_type, seconds, starts
 from tocsin_detectors.methods.entropy.density import entropy_interval
 from tocsin_drivers.block import Block, Layout
@@ -23,7 +23,7 @@ DETECTORS = ("entropy", "divergence")
 @dataclass
 class Run:
     scores: np.ndarray  # over the threshold, for each row; NaN where there was no decision
-    alarms: list[dict]
+    alarms: list[float]  # when they started, in seconds
 
     @staticmethod
     def of(samples: np.ndarray, **settings: object) -> "Run":
@@ -31,7 +31,7 @@ class Run:
         scores = np.full(len(samples), np.nan)
         for event in of_type(events, "score"):
             scores[round(seconds(event) * RATE_HZ)] = event["score"] / event["threshold"]
-        return Run(scores, starts(events))
+        return Run(scores, [seconds(alarm) for alarm in starts(events)])
 
     def area(self, labels: np.ndarray, first: int = 0) -> float:
         """Under the ROC curve from row `first` on. A row without a decision scores lowest."""
@@ -43,7 +43,7 @@ class Run:
         edges = np.flatnonzero(np.diff(labels, prepend=False, append=False)).reshape(-1, 2)
         edges = edges[edges[:, 1] > np.isfinite(self.scores).argmax()]
         found = sum(bool((self.scores[first:stop] > 1).any()) for first, stop in edges)
-        rows = [round(seconds(alarm) * RATE_HZ) for alarm in self.alarms]
+        rows = [round(start_s * RATE_HZ) for start_s in self.alarms]
         false = sum(not labels[max(0, row - slack) : row + slack].any() for row in rows)
         return [f"{found} of {len(edges)}", false]
 
@@ -61,41 +61,31 @@ def michigan(folder: Path) -> dict[str, tuple[np.ndarray, np.ndarray]]:
 
 
 def michigan_rows(folder: Path) -> Iterator[list[object]]:
-    trials = [
-        ("entropy", {}),
-        *(("entropy", {"false_alarm": {"probability": 0.5, "per": s}}) for s in ("30s", "20s")),
-        ("entropy", {"learn": "25s"}),
-        ("entropy", {"detrend": False}),
-        ("divergence", {}),
-    ]
+    loose = {"false_alarm": {"probability": 0.5, "per": "20s"}}
     for name, (samples, labels) in michigan(folder).items():
-        for kind, settings in trials:
-            run = Run.of(samples, type=kind, **settings)
-            first = int(np.isfinite(run.scores).argmax())
-            yield [
-                f"`{name}`",
-                f"`{kind}`",
-                ", ".join(_setting(key, value) for key, value in settings.items()) or "default",
-                f"0–{first - 1}",
-                f"{first}–{len(samples) - 1}",
-                f"{run.area(labels, first):.4f}",
-                *run.caught(labels),
-            ]
+        for label, settings in (
+            ("`entropy`", {"type": "entropy"}),
+            ("`entropy`, a budget of 0.5 in 20s", {"type": "entropy"} | loose),
+            ("`divergence`", {"type": "divergence"}),
+        ):
+            run = Run.of(samples, **settings)
+            yield [f"`{name}`", label, f"{run.area(labels, LEARNT):.3f}", *run.caught(labels)]
+        peer = mean_step(samples)
+        yield [
+            f"`{name}`",
+            "the mean step",
+            f"{peer.area(labels, LEARNT):.3f}",
+            *peer.caught(labels),
+        ]
 
 
-def _setting(key: str, value: object) -> str:
-    if isinstance(value, dict):
-        return "a budget of {probability} in {per}".format(**value)
-    return f"{key} = {value}".lower()
-
-
-def whole_rows(folder: Path) -> Iterator[list[object]]:
-    for name, (samples, labels) in michigan(folder).items():
-        live = Run.of(samples, type="entropy", learn="25s")
-        pause = np.full((20, samples.shape[1]), np.nan)
-        again = Run.of(np.vstack([samples[:LEARNT], pause, samples]), type="entropy")
-        again.scores = again.scores[-len(samples) :]
-        yield [f"`{name}`", f"{live.area(labels):.4f}", f"{again.area(labels):.4f}"]
+def mean_step(samples: np.ndarray) -> Run:
+    """The peer: all links' mean absolute step over five samples, against the largest learnt."""
+    steps = np.abs(np.diff(samples, axis=0, prepend=samples[:1])).mean(axis=1)
+    means = signal.lfilter(np.ones(5) / 5, 1, steps)
+    scores = means / means[:LEARNT].max()
+    scores[:LEARNT] = np.nan
+    return Run(scores, onsets(np.flatnonzero(scores > 1) / RATE_HZ))
 
 
 def scene_rows(seed: int) -> Iterator[list[object]]:
@@ -173,13 +163,4 @@ def main(seed: int) -> None:
     if not folder.is_dir():
         print("\nThe Michigan radio data is not here; set TOCSIN_DATA.")
         return
-    table(
-        "Michigan radio data",
-        ["Data", "Detector", "Settings", "Learnt", "Scored", *outcome],
-        michigan_rows(folder),
-    )
-    table(
-        "The area for `entropy` over every Michigan sample",
-        ["Data", "Causal: 0–49 are learnt, and score lowest", "Replayed after learning 0–999"],
-        whole_rows(folder),
-    )
+    table("Michigan radio data", ["Data", "Detector", *outcome], michigan_rows(folder))

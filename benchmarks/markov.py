@@ -142,7 +142,7 @@ def ordinary(seed: int) -> Iterator[list[object]]:
 
 
 def six_cases(seed: int) -> Iterator[list[object]]:
-    budgets = [(0.05, "30d"), (0.5, "1d"), (0.5, "1h"), (0.5, "5m")]
+    budgets = [(0.05, "30d"), (0.5, "1h")]
     delays: list[list[list[tuple[float | None, ...]]]] = [[] for _ in budgets]
     false, quiet_s = [0] * len(budgets), 2 * DAY_S
     for each in range(seed, seed + SEEDS):
@@ -170,21 +170,20 @@ def roc(seed: int) -> Iterator[list[object]]:
     paper = {"tests": ["transitions"], "statistic": "moving-horizon"}
     stories = [cases(1000 + each) for each in range(seed, seed + SEEDS)]
     quiet = [floor(each, 25 * HOUR_S) for each in range(seed, seed + SEEDS)]
-    for tests, more in (("the paper's", paper), ("all", {})):
-        for model in ("empirical", "semi-empirical"):
-            settings = floor_settings(model=model, **more)
-            found = [
-                (story, Run.of(FLOOR, settings, learn(FLOOR, settings, training), block))
-                for (story, block), training in zip(stories, quiet, strict=True)
-            ]
-            for allowed_s in (0, 300, 600):
-                pairs = [moments(story, run, round(allowed_s / READING_S)) for story, run in found]
-                odd, usual = (np.concatenate(each) for each in zip(*pairs, strict=True))
-                usual.sort()
-                ranks = usual.searchsorted(odd) + usual.searchsorted(odd, "right")
-                rates = [(odd > np.quantile(usual, 1 - p)).mean() for p in (0.001, 0.01, 0.1)]
-                figures = (f"{each:.2f}" for each in (*rates, ranks.mean() / 2 / len(usual)))
-                yield [tests, model, f"{allowed_s // 60} min", *figures]
+    for name, more in (
+        ("the defaults", {}),
+        ("the paper's test, semi-empirical", paper),
+        ("the paper's test, empirical", paper | {"model": "empirical"}),
+    ):
+        settings, pairs = floor_settings(**more), []
+        for (story, block), training in zip(stories, quiet, strict=True):
+            run = Run.of(FLOOR, settings, learn(FLOOR, settings, training), block)
+            pairs.append(moments(story, run, round(ALLOWED_S / READING_S)))
+        odd, usual = (np.concatenate(each) for each in zip(*pairs, strict=True))
+        usual.sort()
+        ranks = usual.searchsorted(odd) + usual.searchsorted(odd, "right")
+        rates = [(odd > np.quantile(usual, 1 - p)).mean() for p in (0.001, 0.01, 0.1)]
+        yield [name, *(f"{each:.2f}" for each in (*rates, ranks.mean() / 2 / len(usual)))]
 
 
 def moments(story: list[Happening], run: Run, steps: int) -> tuple[Floats, Floats]:
@@ -220,17 +219,9 @@ def calit2(folder: Path) -> Iterator[list[object]]:
     events = [event for event in events if event[0] >= times[first]]
 
     def judge(spans: list[tuple[float, float]]) -> list[object]:
-        found = []
-        for slack in (0, HOUR_S):
-            hits = np.array(
-                [[a - slack <= y and x <= b + slack for a, b in events] for x, y in spans]
-            )
-            hits = hits.reshape(-1, len(events))
-            found += [
-                f"{hits.any(axis=0).sum()} of {len(events)}",
-                len(hits) - hits.any(axis=1).sum(),
-            ]
-        return list(found)
+        hits = np.array([[a <= y and x <= b for a, b in events] for x, y in spans])
+        hits = hits.reshape(-1, len(events))
+        return [f"{hits.any(axis=0).sum()} of {len(events)}", len(hits) - hits.any(axis=1).sum()]
 
     edges = [first, *(np.flatnonzero(np.diff(times) != half_hour) + 1), len(times)]
     training, *later = (
@@ -239,30 +230,23 @@ def calit2(folder: Path) -> Iterator[list[object]]:
     )
     layout = Layout(2, 1 / half_hour, ("out", "in"))
     settings = {"type": "markov", "zones": ["out", "in"], "time_zone": PACIFIC.key}
-    for name, tests in (
-        ("the default tests", {}),
-        ("`occupancy` alone", {"tests": ["occupancy"]}),
-        *(
-            (f"`extra = {n}` alone", {"tests": [], "anomalies": {"event": {"extra": n}}})
-            for n in (5, 10, 20)
-        ),
+    for name, tests, stated in (
+        ("the default tests", {}, (0.05, "30d")),
+        ("the default tests", {}, (0.5, "6h")),
+        ("`occupancy` alone", {"tests": ["occupancy"]}, (0.5, "12h")),
     ):
-        learnt = learn(layout, settings | tests, training)
-        for stated in ((0.05, "30d"), (0.5, "1d"), (0.5, "12h"), (0.5, "6h"), (0.5, "3h")):
-            run = Run.of(layout, settings | tests | budget(*stated), learnt, *later)
-            yield [
-                "{}, {:g} in {}".format(name, *stated),
-                *judge(run.spans()),
-                f"{run.promised:.0%}",
-            ]
+        keys = settings | tests | budget(*stated)
+        run = Run.of(layout, keys, learn(layout, keys, training), *later)
+        allowed = -math.log1p(-stated[0]) * (times[-1] - times[first]) / parse_duration(stated[1])
+        label = "{}, {:g} in {}".format(name, *stated)
+        yield [label, *judge(run.spans()), formatting.number(allowed), f"{run.promised:.0%}"]
 
     total, day = flows.sum(axis=1), np.arange(len(flows)) // 48
     period = np.arange(len(flows)) % 48 + 48 * np.isin(day % 7, (0, 6))  # day 0 is a Sunday
     median = np.array([np.median(total[:first][period[:first] == p]) for p in range(96)])[period]
     excess = ((total - median) / np.sqrt(median + 1))[first:]
-    for limit in (3, 4, 5, 6):
-        spans = [(times[first + a], times[first + b]) for a, b in runs(excess > limit)]
-        yield [f"median + {limit} √(median + 1)", *judge(spans), ""]
+    spans = [(times[first + a], times[first + b]) for a, b in runs(excess > 6)]
+    yield ["median + 6 √(median + 1)", *judge(spans), "", ""]
 
 
 def robod(folder: Path) -> Iterator[list[object]]:
@@ -278,7 +262,7 @@ def robod(folder: Path) -> Iterator[list[object]]:
     ]
     layout = Layout(3, 1 / 300)
     settings = {"type": "markov", "zones": ["1", "2", "3"], "time_zone": "Asia/Singapore"}
-    for first in (4, 14, 21):
+    for first in (4, 14):
         learnt = learn(layout, settings, *days[:first])
         for probability, per_days in ((0.05, 30), (0.5, 1)):
             run = Run.of(
@@ -311,7 +295,7 @@ def main(seed: int) -> None:
     )
     table(
         "ROC, simulated: the share of anomalous moments found, at three rates of false ones",
-        ["tests", "model", "allowed delay", "0.1%", "1%", "10%", "area"],
+        ["detector", "0.1%", "1%", "10%", "area"],
         roc(seed),
     )
     data = ROOT / os.environ.get("TOCSIN_DATA", "../shared/data")
@@ -320,7 +304,7 @@ def main(seed: int) -> None:
         return
     table(
         "CalIt2: 77 days, after learning from 28",
-        ["detector", "found", "outside", "found within 1 h", "outside by 1 h", "under a guarantee"],
+        ["detector", "found", "other alarms", "allowed", "time under a guarantee"],
         calit2(data / "calit2"),
     )
     table(

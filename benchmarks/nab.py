@@ -1,4 +1,4 @@
-"""`prediction` on the Numenta Anomaly Benchmark, in `$TOCSIN_DATA/nab`, beside two peers."""
+"""`prediction` on the Numenta Anomaly Benchmark, in `$TOCSIN_DATA/nab`, beside a peer."""
 
 import csv
 import json
@@ -67,11 +67,8 @@ def read(folder: Path) -> Iterator[Series]:
             yield Series(path, stamps, np.array(values, float), [(a, b) for a, b in windows])
 
 
-def prediction(series: Series, *, learn: bool = False, keys: str = "") -> list[int]:
-    """Replays the file itself, gaps and all. With `learn` it learns for the probation only."""
-    if learn:
-        seconds = (series.times[series.probation] - series.times[0]) / np.timedelta64(1, "s")
-        keys += f'\nlearn = "{seconds}s"'
+def prediction(series: Series, keys: str = "") -> list[int]:
+    """Replays the file itself, gaps and all."""
     with TemporaryDirectory() as folder:
         (site := Path(folder) / "tocsin.toml").write_text(
             'site = "nab"\nstate_dir = "."\nsources.s.type = "file"\n'
@@ -88,21 +85,14 @@ def _starts(over: list[bool]) -> list[int]:
     return rows[np.diff(rows, prepend=-np.inf) > 5].tolist()
 
 
-def river(series: Series, name: str) -> np.ndarray:
-    """The scores of one of River's detectors, with its defaults, before it learns each row."""
-    from river import anomaly, preprocessing
+def river(series: Series) -> np.ndarray:
+    """The scores of River's `GaussianScorer`, with its defaults, before it learns each row."""
+    from river import anomaly
 
-    scores = []
-    if name == "GaussianScorer":
-        model = anomaly.GaussianScorer()
-        for value in series.values.tolist():
-            scores.append(model.score_one(None, value))
-            model.learn_one(None, value)
-    else:
-        trees = preprocessing.MinMaxScaler() | anomaly.HalfSpaceTrees(seed=0)
-        for value in series.values.tolist():
-            scores.append(trees.score_one({"value": value}))
-            trees.learn_one({"value": value})
+    model, scores = anomaly.GaussianScorer(), []
+    for value in series.values.tolist():
+        scores.append(model.score_one(None, value))
+        model.learn_one(None, value)
     return np.array(scores)
 
 
@@ -115,16 +105,11 @@ def judge(data: list[Series], detect: Callable[[Series], list[int]]) -> tuple[fl
 
 def rows(data: list[Series]) -> Iterator[list[object]]:
     yield ["`prediction`, the defaults", *judge(data, prediction)]
-    yield ["learning for NAB's probation", *judge(data, lambda s: prediction(s, learn=True))]
     yield ["`adapt = false`", *judge(data, lambda s: prediction(s, keys="adapt = false"))]
-    for name in ("GaussianScorer", "HalfSpaceTrees"):
-        scores = {each.path: river(each, name) for each in data}
-        limits = np.quantile(np.concatenate(list(scores.values())), 1 - np.geomspace(1e-4, 0.1, 30))
-        results = (
-            judge(data, lambda s, at=at, scores=scores: _starts(scores[s.path] >= at))
-            for at in limits
-        )
-        yield [f"River's `{name}`, at the threshold that suits the labels best", *max(results)]
+    scores = {each.path: river(each) for each in data}
+    limits = np.quantile(np.concatenate(list(scores.values())), 1 - np.geomspace(1e-4, 0.1, 30))
+    results = (judge(data, lambda s, at=at: _starts(scores[s.path] >= at)) for at in limits)
+    yield ["River's `GaussianScorer`, at the threshold that suits the labels best", *max(results)]
 
 
 def main(seed: int) -> None:

@@ -44,12 +44,12 @@ def fusion(**keys: Any) -> Rival:
     return over
 
 
-def plain(margin: float) -> Rival:
-    return lambda quiet, later: peers.plain_threshold(quiet, RATE_HZ, margin).crossings(later)
+def plain(quiet: Samples, later: Samples) -> NDArray[np.float64]:
+    return peers.plain_threshold(quiet, RATE_HZ, 1).crossings(later)
 
 
-def sta_lta(margin: float) -> Rival:
-    return lambda quiet, later: peers.sta_lta(quiet, RATE_HZ, 1, 30, margin).crossings(later)
+def sta_lta(quiet: Samples, later: Samples) -> NDArray[np.float64]:
+    return peers.sta_lta(quiet, RATE_HZ, 1, 30, 1).crossings(later)
 
 
 def result(office: Office, rival: Rival) -> tuple[int, int, int, int]:
@@ -65,10 +65,8 @@ def _rows(office: Office) -> Iterator[list[object]]:
     for name, rival in {
         "`fusion`": fusion(),
         '`method = "paper"`': fusion(method="paper"),
-        "Plain threshold, at the largest of the calibration": plain(1),
-        "The same, at twice that": plain(2),
-        "STA/LTA (1 s, 30 s), at the largest": sta_lta(1),
-        "The same, at half of that": sta_lta(0.5),
+        "Plain threshold, at the largest of the calibration": plain,
+        "STA/LTA (1 s, 30 s), at the largest": sta_lta,
     }.items():
         heard, quiet, late, early = result(office, rival)
         yield [name, heard, quiet, f"{late} and {early}"]

@@ -1,6 +1,7 @@
 """The prediction detector on a simulated plant, SKAB's pump rig and GOES protons."""
 
 import csv
+import itertools
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime
@@ -24,25 +25,14 @@ from tocsin_drivers.simulate.scene import Happening
 Detector = Mapping[str, Any]  # as in a site file
 
 SKAB_LEARNS = 400  # rows of each run
-HOURLY = {"false_alarm": {"probability": 0.5, "per": "1h"}}
-SKAB_DETECTORS: list[tuple[str, Detector]] = [
-    (name + label, settings | budget)
-    for name, settings in (
-        ("`prediction`", {"type": "prediction"}),
-        ("`fusion`, `window = 16`", {"type": "fusion", "window": 16}),
-        ("`aca`", {"type": "aca"}),
-        ("`entropy`, `window = 32`", {"type": "entropy", "window": 32}),
-        ("`divergence`, `window = 32`", {"type": "divergence", "window": 32}),
-    )
-    for label, budget in (("", {}), (", hourly budget", HOURLY))
-]
-SKAB_DETECTORS[2:2] = [
-    ('`prediction`, hourly budget, `hold = "30s"`', {"type": "prediction", "hold": "30s"} | HOURLY),
-    (
-        "`prediction`, ten-minute budget",
-        {"type": "prediction", "false_alarm": {"probability": 0.5, "per": "10m"}},
-    ),
-]
+SKAB_DETECTORS: dict[str, Detector] = {
+    "`prediction`": {"type": "prediction"},
+    "`prediction`, ten-minute budget": {
+        "type": "prediction",
+        "false_alarm": {"probability": 0.5, "per": "10m"},
+    },
+    "`divergence`, `window = 32`": {"type": "divergence", "window": 32},
+}
 GOES_PERIOD_S = 32.768
 GOES_NAMES = tuple(f"P{number}" for number in range(2, 8))
 STORMS = ("2012-03-07 05:29", "2012-03-13 18:17")  # model-labelled, from a plot
@@ -102,7 +92,7 @@ def skab_run(path: Path) -> Floats:
         return np.array([row[1:] for row in list(csv.reader(file, delimiter=";"))[1:]], float)
 
 
-def skab(folder: Path, detectors: Sequence[tuple[str, Detector]]) -> Iterator[list[object]]:
+def skab(folder: Path) -> Iterator[list[object]]:
     runs = [skab_run(p) for p in sorted(folder.glob("*/*.csv")) if p.stem != "anomaly-free"]
     truth = np.concatenate([each[SKAB_LEARNS:, 8] > 0 for each in runs])
     quiet = skab_run(folder / "anomaly-free" / "anomaly-free.csv")
@@ -114,7 +104,7 @@ def skab(folder: Path, detectors: Sequence[tuple[str, Detector]]) -> Iterator[li
         states = (in_alarm(e, len(each), 1.0) for e, each in zip(events, tables, strict=True))
         return np.concatenate([each[SKAB_LEARNS:] for each in states])
 
-    for name, detector in detectors:
+    for name, detector in SKAB_DETECTORS.items():
         alarm = said(runs, detector)
         yield [
             name,
@@ -163,11 +153,12 @@ def goes_alarms(rates: Floats, detector: Detector) -> list[object]:
     return [*cells, sum(time < march("2012-03-05") for time in starts), len(starts)]
 
 
-def goes_errors(rates: Floats, until: str) -> Iterator[list[object]]:
-    """Of the logarithm of the rates, after `until`, as means over the channels."""
-    split, targets = int(march(until) // GOES_PERIOD_S), tuple(range(len(GOES_NAMES)))
-    for minutes in (10, 20, 30, 60, 90, 120):
-        cells: list[object] = [minutes]
+def goes_errors(rates: Floats) -> Iterator[list[object]]:
+    """Of the logarithm of the rates, after the days learnt, as means over the channels."""
+    targets = tuple(range(len(GOES_NAMES)))
+    for last, minutes in itertools.product((3, 10), (10, 120)):
+        split = int(march(f"2012-03-{last + 1:02}") // GOES_PERIOD_S)
+        cells: list[object] = [f"1 to {last} March", minutes]
         for predictor in PREDICTORS:
             horizon = round(60 * minutes / GOES_PERIOD_S)
             options = Options(targets, predictor=predictor, horizon=horizon, log=True)
@@ -193,7 +184,7 @@ def main(seed: int) -> None:
     table(
         "SKAB",
         ["Detector", "F1", "False, %", "Missed, %", "False in the anomaly-free run, %"],
-        skab(data / "skab", SKAB_DETECTORS),
+        skab(data / "skab"),
     )
     rates = goes_rates(data / "goes15")
     table(
@@ -203,14 +194,8 @@ def main(seed: int) -> None:
             [name, *goes_alarms(rates, {"type": "prediction", **settings})]
             for name, settings in (
                 ("the defaults", {}),
-                ('`scale = "log"`', {"scale": "log"}),
-                ("and `lasting = []`", {"scale": "log", "lasting": []}),
+                ("`lasting = []`", {"lasting": []}),
             )
         ),
     )
-    for last in (3, 10):
-        table(
-            f"GOES error (correlation), learning from 1 to {last} March",
-            ["Minutes ahead", *PREDICTORS],
-            goes_errors(rates, f"2012-03-{last + 1:02}"),
-        )
+    table("GOES error (correlation)", ["Learnt", "Minutes ahead", *PREDICTORS], goes_errors(rates))
