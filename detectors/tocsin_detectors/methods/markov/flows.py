@@ -12,7 +12,7 @@ from tocsin_detectors.arrays import Arrays, Floats
 from tocsin_detectors.methods.markov.periods import Profiler
 from tocsin_detectors.methods.markov.plan import Plan
 from tocsin_detectors.methods.markov.steps import Steps
-from tocsin_detectors.methods.markov.windows import accumulate, earlier
+from tocsin_detectors.methods.markov.windows import EVIDENCE, accumulate, earlier
 
 _ROUNDS = 30  # of expectation-maximisation; a fixed number bounds the time of a fit
 _MOST_FITTED = 6000  # steps for each place; more are thinned, to bound the time of a fit
@@ -26,7 +26,7 @@ KINDS = ("convergence",) * len(_MORE) + ("divergence",) * len(_MORE) + ("turnove
 
 def log_chance_of(change: Floats) -> Callable[[Floats, Floats], Floats]:
     """The log probability of a net change, as a function of the means of the two flows."""
-    size, rose = np.abs(change), (change > 0).astype(float)
+    size, rose = np.abs(change), (change > 0).astype(change.dtype)
     fell = 1 - rose
 
     def log_chance(inflow: Floats, outflow: Floats) -> Floats:
@@ -81,9 +81,10 @@ def evidence(plan: Plan, steps: Steps, inflow: Floats, outflow: Floats) -> Float
 
     This is the paper's equation 14.
     """
+    changes, inflow, outflow = np.array([steps.changes, inflow, outflow], EVIDENCE)
     wider_in, wider_out = (np.sqrt(flow * (1 + flow) + 0.01) for flow in (inflow, outflow))
-    chance = log_chance_of(steps.changes)
-    usual, ratios = chance(inflow, outflow), np.empty((len(_REFITS), *inflow.shape))
+    chance = log_chance_of(changes)
+    usual, ratios = chance(inflow, outflow), np.empty((len(_REFITS), *inflow.shape), EVIDENCE)
     for ratio, (more_in, more_out) in zip(ratios, _REFITS.tolist(), strict=True):
         refitted = chance(inflow + more_in * wider_in, outflow + more_out * wider_out)
         np.subtract(refitted, usual, out=ratio)

@@ -9,12 +9,14 @@ from tocsin_detectors.arrays import Arrays, Floats, Indices, column_means
 from tocsin_detectors.methods.markov.periods import Profiler
 from tocsin_detectors.methods.markov.plan import Plan
 from tocsin_detectors.methods.markov.steps import Steps
-from tocsin_detectors.methods.markov.windows import accumulate, earlier
+from tocsin_detectors.methods.markov.windows import EVIDENCE, accumulate, earlier
 
 _GRAIN = 2.0**-24  # sums of its multiples are exact, however the stream is cut
 # What a step shows at a door, compared with the last move there: nothing, a move the same way, a
 # move back, or a move back that is clearly one crossing (see `_moves`).
 _STILL, _ONWARD, _BACK, _PLAINLY_BACK = range(4)
+# Only turning back is evidence. Where people always move, stillness would be too.
+_MOST_EVIDENCE = np.array([0, 0, np.inf, np.inf], EVIDENCE)
 _RECALL = 8  # steps for which the last move at a door is remembered; a power of two
 _STATES = 8  # the four kinds of last move, times whether it was in the very last step
 # The chance of each kind of move, as `[pace, move]`, for a loiterer who crosses in nearly every
@@ -64,13 +66,13 @@ def loitering(plan: Plan, steps: Steps, model: Arrays) -> Floats:
     moves, states, known = _moves(plan, steps)
     usual = model["moves"][np.arange(moves.shape[1]), states, moves]
     usual = np.where(moves == _STILL, usual, np.minimum(usual * model["bustle"][steps.periods], 1))
-    # Only turning back is evidence. Where people always move, stillness would be too.
-    ratios = np.log(_LOITERING).take(moves, axis=1) - np.log(usual)
-    np.minimum(ratios, np.where(moves < _BACK, 0, np.inf), out=ratios)
+    ratios = np.log(_LOITERING).astype(EVIDENCE).take(moves, axis=1)
+    ratios -= np.log(usual).astype(EVIDENCE)
+    np.minimum(ratios, _MOST_EVIDENCE.take(moves), out=ratios)
     return accumulate(ratios * known, loitering_window(plan), cusum=True)
 
 
-def _moves(plan: Plan, steps: Steps) -> tuple[Indices, Indices, Floats]:
+def _moves(plan: Plan, steps: Steps) -> tuple[Indices, Indices, NDArray[EVIDENCE]]:
     """Each step's move, the state before it, and whether it is known, all as `[step, door]`."""
     here, there = np.array(plan.doors()).T
     alone = here == there
@@ -84,7 +86,7 @@ def _moves(plan: Plan, steps: Steps) -> tuple[Indices, Indices, Floats]:
     back = np.sign(crossing) * last < 0
     moves = (crossing != 0).astype(np.int8) + back + (back & plain)  # each kind is one further
     states = 2 * _latest(moves) + (earlier(moves, 1, _STILL) != _STILL)
-    return moves.astype(np.int64), states.astype(np.int64), known.astype(float)
+    return moves.astype(np.int64), states.astype(np.int64), known.astype(EVIDENCE)
 
 
 def _latest(values: NDArray[Any]) -> NDArray[Any]:

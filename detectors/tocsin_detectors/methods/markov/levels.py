@@ -12,7 +12,7 @@ from tocsin_detectors.arrays import Arrays, Floats, column_means
 from tocsin_detectors.methods.markov.periods import Profiler
 from tocsin_detectors.methods.markov.plan import Plan
 from tocsin_detectors.methods.markov.steps import Steps
-from tocsin_detectors.methods.markov.windows import accumulate
+from tocsin_detectors.methods.markov.windows import EVIDENCE, accumulate
 
 # The alternative means. Crowding adds this many standard deviations to the usual mean, and
 # emptiness multiplies it by these factors. A finer grid would match a change better, but cost time.
@@ -114,7 +114,7 @@ def evidence(plan: Plan, steps: Steps, model: Arrays, *, fewer: bool) -> Floats:
         ways[differs] = _ways(count[differs], steady[each][differs])
         ways[differs] -= _ways(count[differs], shape[each][differs])
         ratios += ways / model["inflation"]
-    return accumulate(ratios, plan.window, cusum=plan.cusum)
+    return accumulate(ratios.astype(EVIDENCE), plan.window, cusum=plan.cusum)
 
 
 def known_evidence(plan: Plan, steps: Steps, model: Arrays) -> Floats:

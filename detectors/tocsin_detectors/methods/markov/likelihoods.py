@@ -89,7 +89,7 @@ class Likelihoods:
             parts.append(levels.known_evidence(plan, steps, model))
 
         self._parts = [part[:, -fresh:] for part in parts]
-        best = np.concatenate([part.max(axis=0) for part in self._parts], axis=1)
+        best = np.concatenate([part.max(axis=0) for part in self._parts], axis=1, dtype=float)
         for places in self._ends if np.isnan(new.changes).any() else ():
             needed = np.where(self._of_changes, new.changes[:, places], new.counts[:, places])
             best[np.isnan(needed)] = np.nan

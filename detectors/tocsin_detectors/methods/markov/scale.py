@@ -48,15 +48,15 @@ def fit(evidence: Floats, window: int) -> Arrays:
 
 def scores(evidence: Floats, model: Arrays) -> Floats:
     """Turn evidence into scores that are about chi-squared with two degrees of freedom."""
-    knots, top = model["knots"], _SURPRISES[-1]
-    tail = top + (evidence - knots[:, -1]) / model["decays"]
-    tail = np.minimum(tail, np.maximum(evidence + _MOST_CREDIT, top))
-    # This is `np.interp` between each test's own knots, for all the tests at once.
-    below = np.zeros(evidence.shape, np.uint8)
-    for inner in np.ascontiguousarray(knots[:, 1:-1].T):
-        below += (evidence >= inner).view(np.uint8)
-    place = below + len(_SURPRISES) * np.arange(len(knots))
-    low, high = knots.take(place), knots.take(place + 1)
-    part = np.maximum(evidence - low, 0) / np.maximum(high - low, _LEAST_WIDTH)
-    bulk: Floats = (below + part) * _SURPRISES[1]
-    return 2 * np.where(evidence <= knots[:, -1], bulk, tail)
+    knots, top, stride = model["knots"], _SURPRISES[-1], _SURPRISES[1]
+    # A straight line leads on from each knot, and the last is the tail. This is `np.interp`
+    # between each test's own knots, for all the tests at once.
+    slopes = np.c_[stride / np.maximum(np.diff(knots), _LEAST_WIDTH), 1 / model["decays"]]
+    passed = np.zeros(evidence.shape, np.uint8)
+    for knot in np.ascontiguousarray(knots[:, 1:].T):
+        passed += (evidence >= knot).view(np.uint8)
+    place = passed + len(_SURPRISES) * np.arange(len(knots))
+    surprises: Floats = evidence - knots.take(place)
+    surprises *= slopes.take(place)
+    surprises += stride * passed
+    return 2 * np.clip(surprises, 0, np.maximum(evidence + _MOST_CREDIT, top), out=surprises)

@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from tocsin_detectors.arrays import Floats
 
+# Evidence needs few digits, and single precision is about twice as quick.
+EVIDENCE = np.float32
 _BATCH_VALUES = 2**14  # small enough to stay in the processor's cache
 _Run = tuple[Floats, Floats]  # for the run that ends at each step: its sum, and its best last part
 
@@ -18,13 +20,13 @@ def earlier(values: NDArray[Any], steps: int, fill: float = np.nan) -> NDArray[A
     return shifted
 
 
-def accumulate(ratios: Floats, window: int, *, cusum: bool) -> Floats:
+def accumulate(ratios: NDArray[Any], window: int, *, cusum: bool) -> NDArray[Any]:
     """The sum of the last `window` steps, or with `cusum` the best sum of up to that many.
 
     The last two axes are `[step, place]`. A missing step is no evidence.
     """
     layers = ratios.reshape(-1, *ratios.shape[-2:])
-    sums, batch = np.empty(layers.shape), max(1, _BATCH_VALUES // max(1, layers[0].size))
+    sums, batch = np.empty_like(layers), max(1, _BATCH_VALUES // max(1, layers[0].size))
     for first in range(0, len(layers), batch):
         some = layers[first : first + batch]
         some = np.where(missing, 0, some) if (missing := np.isnan(some)).any() else some
