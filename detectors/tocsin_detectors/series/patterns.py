@@ -18,7 +18,7 @@ PREFIX = "patterns_"  # begins the names of these arrays in a calibration or a c
 _SAMPLES, _LEAST_SAMPLES = 512, 12  # of each statistic, one in `SHORT` slots, for its bulk
 # The margin beyond the normal range, as a share of that range, for each factor of e in the odds
 # against a false alarm. It comes to a fifth at the default budget. That share, and the statistics,
-# were chosen after seeing results on the half of NAB that docs/prediction.md measures.
+# were chosen after seeing results on the half of NAB that docs/figures.md measures.
 _MARGIN = 0.01
 _LEAST_SPREAD = 1e-3  # of a channel's range, so that a pattern without noise may be a little off
 _LONG_TAIL = 5.0  # deviations; normal noise does not get so far three times in a month

@@ -92,7 +92,7 @@ class _SetSettings(SeriesSettings):
         many = layout.channels // self.dimensions >= _MANY_SENSORS
         across = self.mode == "across" if self.mode else many
         # The window of 3 across sensors was chosen after seeing results on the data that
-        # docs/entropy.md measures, so its figures there are not those of an unseen test.
+        # docs/figures.md measures, so its figures there are not those of an unseen test.
         window = _rows(self.window, layout) or (3 if across else 64)
         load = layout.channels * self.dimensions * layout.rate_hz / _VALUES_PER_S
         bounds = self.bounds and self.bounds * (self.dimensions // len(self.bounds))
@@ -119,7 +119,7 @@ class EntropySettings(_SetSettings):
 
     def default_trend(self, across: bool, window: int) -> int:
         # The trend of 4 across sensors was chosen after comparing trends on the data that
-        # docs/entropy.md measures, where one recording needs a short trend.
+        # docs/figures.md measures, where one recording needs a short trend.
         return 4 if across else max(1, window // 4)
 
     def make_method(self, layout: Layout) -> "Method":

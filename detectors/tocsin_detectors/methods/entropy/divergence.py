@@ -37,7 +37,7 @@ class Divergence(SetMethod):
     """The `Method` that measures how far each set of readings is from stored quiet points.
 
     A change that lasts for `absorb_rows` becomes the new level. How the level starts, and how the
-    quiet data is split, were chosen after seeing results on the data that docs/entropy.md measures.
+    quiet data is split, were chosen after seeing results on the data that docs/figures.md measures.
     """
 
     def __init__(

@@ -17,7 +17,7 @@ _LEAST_DECISIONS = 8  # the fewest from which a test's middle and spread are est
 _STRAY = 4.0  # deviations, past which a learnt value is taken for a visit
 # These statistics are means of many terms. With many degrees of freedom, doubt about a score's
 # scale is doubt about their middle and spread. With few it would be an enormously long tail.
-# The value was chosen after seeing results on the data that docs/entropy.md measures.
+# The value was chosen after seeing results on the data that docs/figures.md measures.
 _DOF = 12
 _MAD_TO_DEVIATION = 1.4826  # a normal standard deviation, in median absolute deviations
 

@@ -98,7 +98,7 @@ def _scale(departures: Floats, steps: Floats) -> Floats:
     """Each channel's standard deviation, estimated robustly, with the noise of its dither.
 
     A uniform dither of one step has a deviation of the step over √12. Having a scale for each
-    sensor, and the clipping, were chosen after seeing results on the data that docs/entropy.md
+    sensor, and the clipping, were chosen after seeing results on the data that docs/figures.md
     measures.
     """
     sizes = np.abs(departures)
@@ -112,7 +112,7 @@ def _resolutions(plan: Plan, rows: Floats) -> Floats:
 
     Across sensors, one that took few values may have skipped steps, so a whole multiple of the
     others' step is replaced by theirs. That was chosen after seeing results on the data that
-    docs/entropy.md measures.
+    docs/figures.md measures.
     """
     if plan.resolution:
         return np.full(plan.channels, plan.resolution)
