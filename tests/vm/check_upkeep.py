@@ -140,9 +140,11 @@ def test_notifications_leave_the_sandbox(journal):
 
 def test_after_an_upgrade_fibres_work_in_the_sandbox(inbox, journal):
     SITE.write_text(SITE.read_text() + FIBRES)
+    sh("cp -r /opt/kernels/. /var/cache/tocsin && chown -R tocsin: /var/cache/tocsin")
+    given = set(Path("/var/cache/tocsin").rglob("*.nbc"))
     follow("Upgrade")
     inbox.wait_for_status("online")
-    assert any(Path("/var/cache/tocsin").rglob("*.nbc")), "the kernels were not cached"
+    assert set(Path("/var/cache/tocsin").rglob("*.nbc")) > given, "the kernels were not cached"
     started = int(show("ExecMainStartTimestampMonotonic")) / 1e6 - time.monotonic() + time.time()
 
     # The adapter comes after the start, when systemd has settled what may be opened.

@@ -42,11 +42,24 @@ ExecStart=sh /mnt/tests/vm/guest.sh
 StandardOutput=tty
 TTYPath=/dev/ttyS1
 """
+# Emulated, compiling `aca` would take a quarter of an hour. So that is done here, for any x86-64.
+ACA_SITE = """site = "kernels"
+[sources.fibre]
+type = "udp"
+channels = 16
+rate_hz = 500
+[detectors.fence]
+type = "aca"
+source = "fibre"
+bands_hz = [[20, 60], [60, 200]]
+"""
+ANY_PROCESSOR = "NUMBA_CPU_NAME=generic"
 
 
 def cached(folder, wheel):
     """The folder of `vmlinuz`, `initrd` and `disk`, rebuilt if what they are made from changed."""
     inputs = [Path(__file__), ROOT / "constraints.txt", ROOT / "pyproject.toml"]
+    inputs += sorted(ROOT.glob("detectors/tocsin_detectors/methods/aca/*.py"))
     recipe = repr([PACKAGES, PREPARE, *(path.read_text() for path in inputs)])
     image = folder / f"image-{hashlib.sha256(recipe.encode()).hexdigest()[:12]}"
     if not image.exists():
@@ -138,8 +151,21 @@ def _install_libraries(root, wheels):
     _run(*inside, "sh", "-ec", PREPARE)
     _run(*install, "--target=/opt/pytest", "pytest")
     _run(*install, "tocsin", "apprise")
+    _compile_aca(root, inside)
     _run(*pip, "uninstall", "-y", "tocsin")
     shutil.rmtree(wheels)
+
+
+def _compile_aca(root, inside):
+    """Into /opt/kernels. The sources' kernels are left for the guest to compile."""
+    (root / "opt/kernels.toml").write_text(ACA_SITE)
+    settings = ("env", ANY_PROCESSOR, "NUMBA_CACHE_DIR=/opt/kernels")
+    _run(*inside, *settings, "/opt/tocsin/bin/tocsin", "compile", "-c", "/opt/kernels.toml")
+    for folder in (root / "opt/kernels").iterdir():
+        if not folder.name.startswith("aca_"):
+            shutil.rmtree(folder)
+    (drop_ins := root / "etc/systemd/system/service.d").mkdir()
+    (drop_ins / "processor.conf").write_text(f"[Service]\nEnvironment={ANY_PROCESSOR}\n")
 
 
 def _with_dependencies(kernel, version, names):
