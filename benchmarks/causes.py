@@ -26,11 +26,13 @@ def alarms(events: Sequence[Event], state: str | None = None) -> list[Alarm]:
     return [e for e in events if isinstance(e, Alarm) and state in (None, e.state)]
 
 
-def planted(recording: Street, work: Work, level_db: float, rng: np.random.Generator) -> list[Any]:
+def planted(
+    recording: Street, work: Work, level_db: float, rng: np.random.Generator, runs: int = _RUNS
+) -> list[Any]:
     """How many are found, how soon, and how many other alarms there are."""
     energy = planting.quiet_energy(recording.learn, RATE_HZ, BAND_HZ) * 10 ** (level_db / 10)
     delays, count, others = [], 0, 0
-    for _ in range(_RUNS):
+    for _ in range(runs):
         samples, jobs = recording.check.copy(), []
         for start in np.arange(rng.uniform(5, 50), 550, _EVERY_S):
             strikes = [(start + s, metres) for s, metres in work(rng, rng.uniform(30, 230))]
@@ -142,9 +144,12 @@ def main(seed: int) -> None:
     recording = Street.load(data)
     columns = ["Recording", "Activity", "Alarms"]
     table('A real street, with `routine = ["vehicle"]`', columns, _traffic(recording))
+    columns = ["Level, dB", "Found", "Median delay, s", "Other alarms"]
     for name, work in (("digs", planting.dig), ("walks", planting.walk)):
         table(
             f"Simulated {name}, planted in check.npy",
-            ["Level, dB", "Found", "Median delay, s", "Other alarms"],
+            columns,
             ([level, *planted(recording, work, level, rng)] for level in LEVELS_DB),
         )
+    row = planted(recording, planting.dig, 20, np.random.default_rng(seed), runs=12)
+    table("More digs, at the level where chance matters most", columns, [[20, *row]])
