@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -189,9 +190,9 @@ def test_after_a_crash_that_destroys_the_history_no_seq_is_used_twice(tmp_path):
 class Listener:
     """A sequencer with no broker, which has had all up to seq 2."""
 
-    def __init__(self):
+    def __init__(self, done=2):
         self.shown, self.acknowledged = [], []
-        cursor = Cursor(Place(series="s", done=2))
+        cursor = Cursor(Place(series="s", done=done))
         self.sequencer = sequencer.Sequencer("lab", cursor, self._show, 0)
 
     async def _show(self, event):
@@ -215,6 +216,20 @@ def test_a_new_alarm_waits_for_older_ones_and_a_loss_is_named(capsys):
     listener.take(5)
     assert (listener.shown, listener.acknowledged) == ([4, 5, 6], [6, 5])
     assert "history does not have them site=lab events=1" in capsys.readouterr().err
+
+
+def test_a_new_subscriber_allows_for_the_time_that_its_request_took(monkeypatch):
+    clock = SimpleNamespace(monotonic=lambda: 10.0)
+    monkeypatch.setattr(sequencer, "time", clock)
+    listener = Listener(done=None)
+    assert listener.tick().within_s == 10
+    clock.monotonic = lambda: 11.0  # so the daemon may have left out the first second
+    answer = Fetched(series="s", seq=4, after=4, through=4, events=[])
+    asyncio.run(listener.sequencer.take_answer(answer))
+    assert listener.tick().within_s >= 12
+    answer = Fetched(series="s", seq=4, after=3, through=4, events=[alarm_event(4).to_dict()])
+    asyncio.run(listener.sequencer.take_answer(answer))
+    assert listener.shown == [4] and listener.tick() is None
 
 
 def test_a_gap_that_nobody_fills_is_named_and_holds_up_nothing(monkeypatch, capsys):

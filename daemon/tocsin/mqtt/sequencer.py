@@ -1,6 +1,7 @@
 """One site's alarm events for a subscriber: each once, in order, and with the gaps filled."""
 
 import bisect
+import math
 import time
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
@@ -34,6 +35,9 @@ class Sequencer:
         self._site, self._cursor, self._show = site, cursor, show
         # A new subscriber has no seq to go by, so it first asks for what was sent since it began.
         self._began = began if cursor.done is None else None
+        # The daemon counts those seconds back from when it hears the request, so they must allow
+        # for the request's journey.
+        self._asked_at, self._allowed_s = math.inf, 0.0
         self._held: list[_Held] = []
         self._ask_at: float | None = 0.0
         self._gap: tuple[int, float] | None = None  # its start, and since when that has stood
@@ -63,6 +67,10 @@ class Sequencer:
     async def take_answer(self, answer: Fetched) -> None:
         self._cursor.follow(answer.series, answer.seq)
         if self._began is not None:
+            if (journey_s := min(time.monotonic() - self._asked_at, HOLD_S)) > self._allowed_s:
+                self._allowed_s = 2 * journey_s
+                self.ask_soon()
+                return
             self._began = None
             self._cursor.reach_back(answer.after)
         done = self._cursor.done or 0
@@ -114,7 +122,8 @@ class Sequencer:
             return None
         self._ask_at = now + _ASK_AGAIN_S if self._gap and not self._unanswered else None
         if self._began is not None:
-            return Fetch(reply=reply, within_s=time.monotonic() - self._began)
+            self._asked_at = time.monotonic()
+            return Fetch(reply=reply, within_s=self._asked_at - self._began + self._allowed_s)
         return Fetch(reply=reply, after=self._cursor.done)
 
     def _hold(self, seq: int, event: Payload, acknowledge: Callable[[], None]) -> None:
