@@ -31,6 +31,8 @@ class Tail:
 
     def chance(self, score: float) -> float:
         """The probability that a quiet score is above this one."""
+        if not self.spread:
+            return float(special.chdtrc(self.dof, score / self.scale))
         scales = self.scale * np.exp(self.spread * _NODES)
         return float(_WEIGHTS @ special.chdtrc(self.dof, score / scales))
 

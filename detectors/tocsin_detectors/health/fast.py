@@ -26,8 +26,15 @@ class FastScreen:
     """Looks for symptoms in each interval of about a second, and names those that persist."""
 
     def __init__(
-        self, channels: int, rate_hz: float, rails: Sequence[tuple[float, float]] | None = None
+        self,
+        channels: int,
+        rate_hz: float,
+        rails: Sequence[tuple[float, float]] | None = None,
+        *,
+        partial_repeats: bool = True,
     ) -> None:
+        """The search for `partial_repeats` is costly, and only ever gives a warning."""
+        self._partial_repeats = partial_repeats
         self._interval = max(_LEAST_INTERVAL, round(rate_hz))
         self._lags = min(_INTERVALS * self._interval, _MOST_LAGS)
         self._batch = self._interval * max(1, _BATCH_VALUES // (self._interval * channels))
@@ -93,7 +100,9 @@ class FastScreen:
             beyond.sum(axis=2) > 0.9 * present,
             (present > 0) & unbridgeable(missing),
             _loops(history, intervals, ~flat),
-            _echoes(history[:, self._lags - _WORD :], self._interval),
+            _echoes(history[:, self._lags - _WORD :], self._interval)
+            if self._partial_repeats
+            else np.zeros_like(flat),
         ]
         return np.array(symptoms).transpose(2, 0, 1)
 

@@ -15,7 +15,7 @@ class FrozenSender:
 
     def __init__(self, columns: int, rate_hz: float) -> None:
         self._columns = np.unique(np.linspace(0, columns - 1, _SAMPLED_COLUMNS).astype(int))
-        self._screen = FastScreen(len(self._columns), rate_hz)
+        self._screen = FastScreen(len(self._columns), rate_hz, partial_repeats=False)
         self._frozen = False
 
     def push(self, samples: Samples) -> list[tuple[int, bool]]:
