@@ -26,8 +26,7 @@ class BandEnergies:
 
     def __init__(self, channels: int, rate_hz: float, bands: Sequence[Band]) -> None:
         self._format = FrameFormat(channels, rate_hz, bands)
-        # With more ranges than cores, the core that also scores can take less than the others.
-        ranges = max(1, min(2 * cores(), channels // _LEAST_RANGE)) if cores() > 1 else 1
+        ranges = max(1, min(cores(), channels // _LEAST_RANGE))
         width = math.ceil(channels / ranges / TILE) * TILE
         self._banks = [
             FilterBank(min(width, channels - first), rate_hz, bands, first)
