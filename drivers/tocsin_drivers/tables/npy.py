@@ -95,9 +95,8 @@ def read_npy(path: Path, progress: Progress | None) -> Iterator[NDArray[Any]]:
 
         # Each piece is read while the one before it is in use.
         with ThreadPoolExecutor(1, "reader") as reader:
-            following = reader.submit(read, 0) if rows else None
-            for first in range(step, rows + step, step):
-                assert following is not None
-                piece = following.result()
-                following = reader.submit(read, first) if first < rows else None
+            following = reader.submit(read, 0)
+            for first in range(step, rows, step):
+                piece, following = following.result(), reader.submit(read, first)
                 yield piece
+            yield following.result()
