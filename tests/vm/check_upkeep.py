@@ -12,6 +12,7 @@ from tests.vm.guest import (
     BROKER_SETTINGS,
     PASSWORD,
     SITE,
+    UDP_FIBRE,
     Journal,
     follow,
     link,
@@ -22,18 +23,7 @@ from tests.vm.guest import (
 )
 from tests.webhook import SECRET, serving_webhook
 
-FIBRES = """
-[sources.fibre]
-type = "udp"
-channels = 16
-rate_hz = 500
-
-[detectors.fence]
-type = "aca"
-source = "fibre"
-bands_hz = [[20, 60], [60, 200]]
-learn = "5s"
-
+SERIAL_FIBRE = """
 [sources.line]
 type = "serial"
 port = "/dev/ttyUSB0"
@@ -139,7 +129,7 @@ def test_notifications_leave_the_sandbox(journal):
 
 
 def test_after_an_upgrade_fibres_work_in_the_sandbox(inbox, journal):
-    SITE.write_text(SITE.read_text() + FIBRES)
+    SITE.write_text(SITE.read_text() + UDP_FIBRE + SERIAL_FIBRE)
     sh("cp -r /opt/kernels/. /var/cache/tocsin && chown -R tocsin: /var/cache/tocsin")
     given = set(Path("/var/cache/tocsin").rglob("*.nbc"))
     follow("Upgrade")

@@ -13,6 +13,19 @@ SITE = Path("/etc/tocsin/tocsin.toml")
 BROKER_SETTINGS = Path("/etc/mosquitto/conf.d/checks.conf")
 PASSWORD = "correct-horse"
 MESSAGES = Path("/run/messages.txt")
+# The image holds the kernels of this detector.
+UDP_FIBRE = """
+[sources.fibre]
+type = "udp"
+channels = 16
+rate_hz = 500
+
+[detectors.fence]
+type = "aca"
+source = "fibre"
+bands_hz = [[20, 60], [60, 200]]
+learn = "5s"
+"""
 
 
 def sh(script, stdin=""):

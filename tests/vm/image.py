@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from tests.vm import manual
+from tests.vm.guest import UDP_FIBRE
 from tests.vm.manual import ROOT
 
 NEEDED, PREPARE = manual.preparation()
@@ -42,17 +43,7 @@ ExecStart=sh /mnt/tests/vm/guest.sh
 StandardOutput=tty
 TTYPath=/dev/ttyS1
 """
-# Emulated, compiling `aca` would take a quarter of an hour. So that is done here, for any x86-64.
-ACA_SITE = """site = "kernels"
-[sources.fibre]
-type = "udp"
-channels = 16
-rate_hz = 500
-[detectors.fence]
-type = "aca"
-source = "fibre"
-bands_hz = [[20, 60], [60, 200]]
-"""
+# Emulated, compiling `aca` would take many minutes. So that is done here, for any x86-64.
 ANY_PROCESSOR = "NUMBA_CPU_NAME=generic"
 
 
@@ -60,7 +51,7 @@ def cached(folder, wheel):
     """The folder of `vmlinuz`, `initrd` and `disk`, rebuilt if what they are made from changed."""
     inputs = [Path(__file__), ROOT / "constraints.txt", ROOT / "pyproject.toml"]
     inputs += sorted(ROOT.glob("detectors/tocsin_detectors/methods/aca/*.py"))
-    recipe = repr([PACKAGES, PREPARE, *(path.read_text() for path in inputs)])
+    recipe = repr([PACKAGES, PREPARE, UDP_FIBRE, *(path.read_text() for path in inputs)])
     image = folder / f"image-{hashlib.sha256(recipe.encode()).hexdigest()[:12]}"
     if not image.exists():
         if os.geteuid() != 0:
@@ -158,7 +149,7 @@ def _install_libraries(root, wheels):
 
 def _compile_aca(root, inside):
     """Into /opt/kernels. The sources' kernels are left for the guest to compile."""
-    (root / "opt/kernels.toml").write_text(ACA_SITE)
+    (root / "opt/kernels.toml").write_text('site = "kernels"' + UDP_FIBRE)
     settings = ("env", ANY_PROCESSOR, "NUMBA_CACHE_DIR=/opt/kernels")
     _run(*inside, *settings, "/opt/tocsin/bin/tocsin", "compile", "-c", "/opt/kernels.toml")
     for folder in (root / "opt/kernels").iterdir():
