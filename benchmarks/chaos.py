@@ -12,6 +12,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from itertools import pairwise
 from pathlib import Path
@@ -67,6 +68,9 @@ class Rig:
             events += map(json.loads, path.read_text().split("\n")[:-1])
         return [event for event in events if event["type"] == "alarm"]
 
+    def last_log(self) -> str:
+        return (self.folder / f"run{self._runs}.log").read_text()
+
     def close(self) -> None:
         self.daemon.kill()
         self.daemon.wait()
@@ -82,7 +86,8 @@ class Rig:
 
 
 @contextmanager
-def intruding(rig: Rig) -> Iterator[None]:
+def intruding(rig: Rig) -> Iterator[Future[None]]:
+    """Cuts the fence until the block is left. The future ends sooner only if that fails."""
     done = threading.Event()
 
     def cut() -> None:
@@ -90,13 +95,13 @@ def intruding(rig: Rig) -> Iterator[None]:
             rig.fence.whole_alarm()
 
     rig.fence.learn()
-    thread = threading.Thread(target=cut, daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        done.set()
-        thread.join()
+    with ThreadPoolExecutor(1) as thread:
+        cutting = thread.submit(cut)
+        try:
+            yield cutting
+        finally:
+            done.set()
+        cutting.result()
 
 
 @contextmanager
@@ -148,8 +153,10 @@ def main(seed: int, rounds: int = ROUNDS) -> None:
             ):
                 for peer in (clean, persistent):  # as quick to return as Tocsin's subscriber
                     peer.client.reconnect_delay_set(0.1, 2)
-                with intruding(rig):
+                with intruding(rig) as cutting:
                     for _ in range(rounds):
+                        if cutting.done():  # rounds without alarms would prove nothing
+                            raise RuntimeError(rig.last_log()) from cutting.exception()
                         action, targets = rng.choice(list(SIGNALS)), rng.choice(TARGETS)
                         rig.disturb(action, targets, rng.uniform(0, LONGEST_S))
                         done[action] += 1

@@ -90,6 +90,7 @@ def test_reloading(tmp_path, mosquitto, spawn, notices, tocsin):
     reload(good + TWIN, "reloaded")
     fence.end_alarm()
     assert wait_until(lambda: ends(heard("fence")), "its end")[0]["reason"] == "quiet"
+    wait_until(lambda: states(heard("fence"))[-1] != "alarm", "the state after its end")
     assert states(heard("fence")) == ["fault", "learning", "clear", "alarm", "clear"]
     wait_until(lambda: notices().count("READY=1") == 6 == notices().count("RELOADING=1") + 1, "all")
 
