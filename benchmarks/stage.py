@@ -28,8 +28,8 @@ from benchmarks.processes import (
     write_site,
 )
 from tests.brokers import Mosquitto, Subscriber
+from tests.ports import free_port
 from tests.support import ROOT, wait_until
-from tocsin.mqtt.embedded import free_port
 from tocsin_drivers.fibre.packet import HEADER, MAGIC
 from tocsin_drivers.simulate.room import Room, module_frames
 

@@ -13,8 +13,9 @@ from contextlib import contextmanager
 import paho.mqtt.client as paho
 import pytest
 
+from tests.ports import free_port
 from tests.support import checked, wait_until
-from tocsin.mqtt.embedded import embedded_broker, free_port
+from tocsin.mqtt.embedded import embedded_broker
 
 
 def listening(port):

@@ -10,8 +10,8 @@ import pytest
 
 from tests.brokers import embedded
 from tests.guides import Reader, same_line, same_output
+from tests.ports import free_port
 from tests.support import ROOT, wait_until
-from tocsin.mqtt.embedded import free_port
 from tocsin_drivers.simulate import send
 from tocsin_drivers.simulate.room import Room
 from tocsin_drivers.simulate.scene import Happening

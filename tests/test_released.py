@@ -9,9 +9,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from tests.brokers import Subscriber
 from tests.daemon.sites import daemon_thread, patient_fence
+from tests.ports import free_port
 from tests.support import ROOT, wait_until
 from tocsin.cli.main import app
-from tocsin.mqtt.embedded import free_port
 
 # Each topic under tocsin/lab/, with its QoS and whether it is retained.
 TOPICS = {

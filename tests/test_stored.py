@@ -8,9 +8,9 @@ import pytest
 
 from tests.brokers import Subscriber
 from tests.daemon.sites import daemon_thread
+from tests.ports import free_port
 from tests.support import ROOT, ends, starts, states
 from tocsin.engine.runner import Runner
-from tocsin.mqtt.embedded import free_port
 from tocsin.site.load import load_site
 from tocsin.state.arrays import unpack_arrays
 from tocsin.state.calibrations import (

@@ -7,10 +7,10 @@ from contextlib import aclosing, contextmanager
 from dataclasses import replace
 
 import tocsin as api
+from tests.ports import free_port
 from tests.support import lines, wait_until
 from tocsin.events import Alarm
 from tocsin.live.daemon import Daemon
-from tocsin.mqtt.embedded import free_port
 from tocsin.site.load import load_site
 from tocsin.state.history import History, Row
 from tocsin_drivers.simulate import send

@@ -12,12 +12,12 @@ import pytest
 import tocsin as api
 from tests.daemon.sites import ORIGIN_NS, alarm_event, daemon_thread, send_udp, write_site
 from tests.daemon.test_console import get, web
+from tests.ports import free_port
 from tests.support import ends, lines, of_type, seconds, starts, wait_until
 from tocsin.cli.printing import describe
 from tocsin.engine.ledger import Ledger
 from tocsin.events import Activity
 from tocsin.faults import ActiveFaults
-from tocsin.mqtt.embedded import free_port
 from tocsin.state.activity import ActivityHistory, past_activity
 from tocsin_drivers.simulate import send
 from tocsin_drivers.simulate.fence import Fence

@@ -22,11 +22,11 @@ from tests.daemon.sites import (
     write_site,
 )
 from tests.daemon.test_catch_up import ended, numbers, wait_until_sent
+from tests.ports import free_port
 from tests.support import ROOT, checked, of_type, wait_until
 from tocsin.events import to_json
 from tocsin.mqtt.blocking import publishing
 from tocsin.mqtt.client import Client
-from tocsin.mqtt.embedded import free_port
 from tocsin.mqtt.limits import forms
 from tocsin.site.load import load_site
 from tocsin.site.values import parse_broker

@@ -21,9 +21,9 @@ from tests.daemon.sites import (
     wait_for_log,
     write_site,
 )
+from tests.ports import free_port
 from tests.support import ends, of_type, starts, wait_until
 from tocsin.captures.rotating import RotatingCapture
-from tocsin.mqtt.embedded import free_port
 from tocsin_drivers.capture.reader import read_preface
 from tocsin_drivers.simulate import send
 from tocsin_drivers.simulate.room import Room

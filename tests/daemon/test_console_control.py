@@ -9,8 +9,8 @@ from playwright.sync_api import expect
 from tests.daemon.sites import daemon_thread, patient_fence
 from tests.daemon.test_console import web
 from tests.daemon.test_operating import MARKUP, ZONES, wait_for_state
+from tests.ports import free_port
 from tests.support import of_type, wait_until
-from tocsin.mqtt.embedded import free_port
 
 TOKEN = "a control token, äöü"
 CONTROL = f'control_token = "{TOKEN}"\n'

@@ -10,8 +10,8 @@ import pytest
 
 from tests.brokers import Subscriber
 from tests.daemon.sites import TWIN, daemon_thread, patient_fence, printed_by, wait_for_log
+from tests.ports import free_port
 from tests.support import ends, lines, of_type, starts, wait_until
-from tocsin.mqtt.embedded import free_port
 
 
 @pytest.fixture

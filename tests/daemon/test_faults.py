@@ -23,8 +23,8 @@ from tests.daemon.sites import (
     udp_fibre,
     write_site,
 )
+from tests.ports import free_port
 from tests.support import ends, of_type, seconds, starts, wait_until
-from tocsin.mqtt.embedded import free_port
 from tocsin_drivers.block import NS
 from tocsin_drivers.canbus.transmit import transmitter
 from tocsin_drivers.fibre.framing import frame

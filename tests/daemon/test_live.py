@@ -22,8 +22,8 @@ from tests.daemon.sites import (
     wait_for_log,
     write_site,
 )
+from tests.ports import free_port
 from tests.support import ends, lines, of_type, starts, wait_until
-from tocsin.mqtt.embedded import free_port
 from tocsin_drivers.fibre.framing import frame
 from tocsin_drivers.fibre.packet import encode_packets
 from tocsin_drivers.simulate import send

@@ -7,8 +7,8 @@ from playwright.sync_api import expect
 
 from tests.daemon.sites import ORIGIN_NS, daemon_thread, send_udp, write_site
 from tests.daemon.test_console import get, web
+from tests.ports import free_port
 from tests.support import of_type, wait_until
-from tocsin.mqtt.embedded import free_port
 from tocsin_drivers.block import Block
 
 SITE = """

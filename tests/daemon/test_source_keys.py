@@ -21,11 +21,11 @@ from structlog.testing import capture_logs
 
 from tests.daemon.test_interrogators import SAMPLES, write_das
 from tests.drivers.test_optodas import header
+from tests.ports import free_port
 from tests.sources import Replayed, source_of, write_candump, write_dbc
 from tests.support import wait_until
 from tocsin.engine.pipeline import Pipeline
 from tocsin.live.feed import live_pipelines
-from tocsin.mqtt.embedded import free_port
 from tocsin.site.load import parse_site
 from tocsin.site.sources import SOURCES
 from tocsin_drivers.block import NS, Block

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from structlog.testing import capture_logs
 
+from tests.ports import free_port
 from tests.support import joined, wait_until
-from tocsin.mqtt.embedded import free_port
 from tocsin.site.load import parse_site
 from tocsin.site.values import SettingError
 from tocsin_drivers.block import Block, Layout
