@@ -19,7 +19,7 @@ _MOST_NAMED = 8  # sensors in one message
 
 
 class Adapting:
-    """A `Runner` tells it the time, the flags and the alarms, and publishes what comes back."""
+    """It is told the time, the flags and the alarms, and what it returns is published."""
 
     def __init__(
         self, site: str, name: str, lifecycle: Lifecycle, layout: Layout, time_zone: str | None

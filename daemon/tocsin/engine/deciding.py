@@ -1,0 +1,202 @@
+"""What a detector's decisions, and the lack of them, mean: alarms, scores and states."""
+
+from bisect import bisect_left
+from collections.abc import Callable
+
+from tocsin.engine.adapting import Adapting
+from tocsin.engine.alarm_events import AlarmEvents
+from tocsin.engine.alarms import Alarms
+from tocsin.engine.places import Places
+from tocsin.engine.scores import PeakScores
+from tocsin.engine.states import StateEvents
+from tocsin.engine.suppression import Suppressions
+from tocsin.engine.tampering import tampering
+from tocsin.events import EndReason, Event, StateName
+from tocsin.site.detectors.base import DetectorSettings
+from tocsin_detectors.arrays import Indices
+from tocsin_detectors.decisions import Condition, Decisions
+from tocsin_detectors.health.flags import TAMPERING
+from tocsin_detectors.lifecycle import Lifecycle, Phase, Trigger
+from tocsin_drivers.block import NS, Block, Layout
+
+_Listener = Callable[[Indices, Decisions], None]
+
+_NEVER_NS = 2**63
+
+
+class Deciding:
+    """Fires the life cycle's triggers, since it knows the time and the open alarms."""
+
+    def __init__(
+        self,
+        site: str,
+        name: str,
+        settings: DetectorSettings,
+        layout: Layout,
+        silence_s: float,
+        *,
+        lifecycle: Lifecycle,
+        places: Places,
+        suppressions: Suppressions,
+        adapting: Adapting,
+    ) -> None:
+        self._settings, self._lifecycle, self._places = settings, lifecycle, places
+        self._adapting = adapting
+        timing, reach = lifecycle.detector.timing, lifecycle.detector.reach
+        self._witness = settings.witness(layout, timing.period_s)
+        self._alarm_events = events = AlarmEvents(site, name, places)
+        self.alarms = Alarms(events, places, settings.hold, reach, self._witness, suppressions)
+        self._states = StateEvents(site, name, places, suppressions)
+        self._scores = PeakScores(site, name, settings.score_interval)
+        self.condition = lifecycle.condition  # as far as its output has been dealt with
+        self.has_decided = False
+        self._patience_ns = round((silence_s + timing.period_s) * NS)
+        self._warm_up_ns = round(timing.warm_up_s * NS)
+        self._overdue_ns: int | None = None  # it is blind unless it has made a decision by then
+        self._decided = False  # its state comes from a decision, and not from the lack of one
+        self._source_fault: str | None = None
+
+    def watch(self, block: Block, listen: _Listener) -> list[Event]:
+        """`process` a block from which decisions are due."""
+        if self._overdue_ns is None:
+            self._overdue_ns = block.start_ns + self._warm_up_ns + self._patience_ns
+        return self.process(block, listen) + self.check_overdue(block.last_ns)
+
+    def process(self, block: Block, listen: _Listener) -> list[Event]:
+        events: list[Event] = []
+        samples = self._settings.inputs(block)
+        for item in self._lifecycle.push(samples, block.start_ns / NS, 1 / block.rate_hz):
+            if isinstance(item, Decisions):
+                events += self._decide(block.times_ns(item.rows), item, listen)
+                continue
+            events += self.check_overdue(time_ns := block.time_ns(item.row))
+            if isinstance(item, Condition):
+                events += self.change_condition(time_ns, item)
+            else:
+                events.append(self._adapting.event(time_ns, item))
+        return events
+
+    def doubt_source(self, time_ns: int, reason: str | None) -> list[Event]:
+        self._source_fault = reason
+        self._adapting.note(self.condition.flags, reason)
+        if self._overdue_ns == _NEVER_NS:  # it was blind already, and this may be why
+            return self.fire(time_ns, Trigger.DECISION_OVERDUE, self._why_blind())
+        return self._state_event(time_ns) if self._decided and self._settle() else []
+
+    def interrupt(self, time_ns: int, ending: EndReason, fault: str | None) -> list[Event]:
+        self._overdue_ns = None
+        events = self._end_everything(time_ns, ending)
+        return events + (self.fire(time_ns, Trigger.INPUT_STOPPED, fault) if fault else [])
+
+    def reconsider(self, time_ns: int) -> list[Event]:
+        """What is shelved or disarmed has changed."""
+        alarms = self._adapting.tally(self.alarms.reconsider(time_ns))
+        if self._decided:
+            self._settle()
+        return [*alarms, *self._state_event(time_ns)]
+
+    def change_condition(self, time_ns: int, condition: Condition) -> list[Event]:
+        before, channels = self.condition.flags, self._places.layout.channels
+        self.take_condition(condition)
+        events: list[Event] = []
+        if self._lifecycle.phase is Phase.WATCHING:
+            in_a_line = self._settings.in_a_line
+            for finding in tampering(before, condition.flags, channels, in_a_line=in_a_line):
+                events += self.alarms.tamper(time_ns, finding)
+                # Decisions may have stopped already, and then only this deadline ends the alarm.
+                self._overdue_ns = time_ns + self._patience_ns
+        if events or self._decided:
+            self._settle()
+        return events + self._state_event(time_ns)
+
+    def take_condition(self, condition: Condition) -> None:
+        self.condition, self._alarm_events.verdict = condition, condition.verdict
+        self._adapting.note(condition.flags, self._source_fault)
+
+    def check_overdue(self, time_ns: int) -> list[Event]:
+        """If no decision has come in time, end the alarms and say that it is blind."""
+        if self._overdue_ns is None:
+            return []
+        # An open alarm outlasts one refill of the window, so a brief dropout does not split it.
+        deadline = self._overdue_ns + (self._warm_up_ns if self.alarms.busy else 0)
+        if time_ns <= deadline:
+            return []
+        self._overdue_ns = _NEVER_NS
+        events = self._end_everything(deadline, "fault")
+        return events + self.fire(deadline, Trigger.DECISION_OVERDUE, self._why_blind())
+
+    def fire(self, time_ns: int, trigger: Trigger, reason: str | None = None) -> list[Event]:
+        return self._state_event(time_ns) if self._lifecycle.fire(trigger, reason) else []
+
+    def _decide(self, times_ns: Indices, decisions: Decisions, listen: _Listener) -> list[Event]:
+        """While no alarm is open, whole runs of quiet decisions are dealt with at once."""
+        self.has_decided = True
+        notable = decisions.have_findings()
+        notable[1:] |= times_ns[1:] - times_ns[:-1] > self._patience_ns
+        stops = [*notable.nonzero()[0].tolist(), len(decisions)]
+        events: list[Event] = []
+        start = 0
+        while start < len(decisions):
+            time_ns = int(times_ns[start])
+            events += self.check_overdue(time_ns)
+            calm = self._decided and not self.alarms.busy and not notable[start]
+            stop = stops[bisect_left(stops, start)] if calm else start + 1
+            times, part = times_ns[start:stop], decisions.part(slice(start, stop))
+            if self._witness and part.levels is not None:
+                self._witness.observe(part.levels)
+            if not calm:
+                events += self._step_alarms(time_ns, decisions, start)
+            self._overdue_ns = int(times[-1]) + self._patience_ns
+            events += self._scores.add(times, part)
+            listen(times, part)
+            start, self._adapting.raised = stop, False
+        return events
+
+    def _step_alarms(self, time_ns: int, decisions: Decisions, index: int) -> list[Event]:
+        zones = self.alarms.zones()
+        decision = decisions.at(index)
+        # An alarm that a risen threshold ends has been adapted to, and has not gone quiet.
+        if self._adapting.raised:
+            decision = decision._replace(absorbed=((0, self._places.layout.channels - 1),))
+        alarms = self._adapting.tally(self.alarms.step(time_ns, decision))
+        self._adapting.attempt.disturbed |= self.alarms.busy
+        changed = self._settle() or zones != self.alarms.zones()
+        if changed or any(each.type == "alarm" and each.state != "update" for each in alarms):
+            return [*alarms, *self._state_event(time_ns)]
+        return [*alarms]
+
+    def _settle(self) -> bool:
+        """Bring the state into line with the alarms. Returns whether that has changed anything."""
+        reason = self._source_fault or self.condition.impairment
+        calm = Trigger.IMPAIRED_DECISION if reason else Trigger.QUIET_DECISION
+        resumed, self._decided = not self._decided, True
+        changed = self._lifecycle.fire(Trigger.ALARM_DECISION if self.alarms else calm, reason)
+        return changed or (resumed and bool(self._places.zones))
+
+    def _end_everything(self, time_ns: int, ending: EndReason) -> list[Event]:
+        self._decided = False
+        return [
+            *self._scores.flush(time_ns),
+            *self._adapting.tally(self.alarms.end_all(time_ns, ending)),
+        ]
+
+    def _why_blind(self) -> str:
+        tampered = self.condition.flags.keys() & TAMPERING and self.condition.impairment
+        return self._source_fault or tampered or "too few sensors are giving usable data"
+
+    def _state_event(self, time_ns: int) -> list[Event]:
+        """The state as it stands, unless there is none yet."""
+        if (state := self._lifecycle.state) is None:
+            return []
+        reason, zones = self._lifecycle.reason, self._zone_states(state)
+        return [self._states.make(time_ns, state, reason, self.condition, zones)]
+
+    def _zone_states(self, state: StateName) -> dict[str, StateName]:
+        """While it decides, each zone answers for itself: one before a cut is still `clear`."""
+        states = dict.fromkeys(self._places.zones, state)
+        if self._decided and states:
+            blind, alarmed = self._places.blind_zones(self.condition.flags), self.alarms.zones()
+            for name in states:
+                unsure = name in blind or self._source_fault
+                states[name] = "alarm" if name in alarmed else "fault" if unsure else "clear"
+        return states
