@@ -30,9 +30,14 @@ def as_lines(samples):
 
 
 @contextmanager
-def board():
-    """The sketch, on a pseudo-terminal. Gives its port, and a function that starts some walks."""
+def board(link):
+    """The sketch, on a pseudo-terminal. Gives its port, and a function that starts some walks.
+
+    The port is the symbolic `link`, which goes with the board. The terminal's own name is soon
+    given to another test, whose port the daemon would then open and lock.
+    """
     master, port = os.openpty()
+    link.symlink_to(os.ttyname(port))
     tty.setraw(port)
     os.set_blocking(master, False)
     walks, stop, rows = [], threading.Event(), [0]
@@ -49,10 +54,11 @@ def board():
     printing = threading.Thread(target=send.play, args=[blocks, write, stop])
     printing.start()
     try:
-        yield os.ttyname(port), walk
+        yield str(link), walk
     finally:
         stop.set()
         printing.join()
+        link.unlink()
         os.close(master)
         os.close(port)
 
@@ -61,7 +67,7 @@ def board():
 def test_a_room_from_board_to_phone(reader, hook, tmp_path):
     # Saved lines stand in for the ten minutes of listening.
     (tmp_path / "quiet.txt").write_bytes(as_lines(Room(0).draw(60_000)))
-    with board() as (port, walk):
+    with board(tmp_path / "ttyUSB0") as (port, walk):
         instead = {
             "/dev/ttyUSB0": port,
             "ntfys://ntfy.sh": f"ntfy://127.0.0.1:{hook.server_port}",

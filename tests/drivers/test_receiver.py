@@ -2,8 +2,10 @@ import asyncio
 import os
 import threading
 from collections import Counter
+from contextlib import suppress
 
 import numpy as np
+import pytest
 
 from tocsin_drivers import receiver
 from tocsin_drivers.block import Block, Layout
@@ -11,41 +13,57 @@ from tocsin_drivers.fibre.assemble import Assembler
 from tocsin_drivers.fibre.framing import frame
 from tocsin_drivers.fibre.links import SerialLink
 from tocsin_drivers.fibre.packet import Datagrams, encode_packets
+from tocsin_drivers.fibre.reassembly import compile_reassembly
 from tocsin_drivers.receiver import LinkChange, Receiver
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _compiled():
+    """As the daemon does. Otherwise the first packet would wait for numba while a deadline ran."""
+    compile_reassembly()
+
+
 async def first(source, wanted):
-    async with asyncio.timeout(30):
-        while True:
-            for item in await source.take(1):
-                if wanted(item):
-                    return item
+    """The next item that is wanted. A time-out names the failures that the link reported."""
+    failures = []
+    with suppress(TimeoutError):
+        async with asyncio.timeout(30):
+            while True:
+                for item in await source.take(1):
+                    if wanted(item):
+                        return item
+                    if isinstance(item, LinkChange):
+                        failures.append(item.error)
+    raise AssertionError(f"timed out; the link reported {failures}")
 
 
 def test_a_serial_adapter_may_be_absent_then_come_and_go(tmp_path):
-    port = tmp_path / "ttyUSB0"
+    port, counts = tmp_path / "ttyUSB0", Counter()
 
-    async def scenario():
-        counts = Counter()
-        source = Receiver(SerialLink(str(port), 115_200, Layout(2, 20), counts), counts, 20)
-        for plug in range(2):
-            await first(source, lambda item: isinstance(item, LinkChange) and item.error)
-            master, slave = os.openpty()
-            port.unlink(missing_ok=True)
-            port.symlink_to(os.ttyname(slave))
+    async def plug_in_and_out(source, plug):
+        await first(source, lambda item: isinstance(item, LinkChange) and item.error)
+        master, slave = os.openpty()
+        port.symlink_to(os.ttyname(slave))
+        try:
             await first(source, lambda item: item == LinkChange(None))
             block = Block(10**18, 5 * plug, 20, np.full((5, 2), plug, np.int16))
             os.write(master, b"".join(map(frame, encode_packets(block))))
-            await first(
-                source, lambda item, n=plug: isinstance(item, Block) and item.samples[0, 0] == n
-            )
+            await first(source, lambda item: isinstance(item, Block) and item.samples[0, 0] == plug)
+        finally:
             port.unlink()
             os.close(master)
             os.close(slave)
-        source.stop()
-        return counts
 
-    assert asyncio.run(scenario())["link_errors"] >= 2
+    async def scenario():
+        source = Receiver(SerialLink(str(port), 115_200, Layout(2, 20), counts), counts, 20)
+        try:
+            for plug in range(2):
+                await plug_in_and_out(source, plug)
+        finally:
+            source.stop()
+
+    asyncio.run(scenario())
+    assert counts["link_errors"] >= 2
 
 
 def test_a_link_that_opens_and_then_fails_is_reported_once(monkeypatch):
