@@ -10,7 +10,7 @@ import pytest
 
 from tests.support import ROOT
 from tocsin.site.load import load_site
-from tocsin_drivers.fibre.links import RECEIVE_BUFFER
+from tocsin_drivers.fibre.udp_link import RECEIVE_BUFFER
 
 FOLDER = ROOT / "systemd"
 SERVICE = FOLDER / "tocsin.service"

@@ -1,18 +1,21 @@
 """Opening a user's file: compression and text encodings, in one place."""
 
 import codecs
+import functools
 import gzip
 import io
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO, TextIO, cast
+from typing import Any, BinaryIO, Concatenate, ParamSpec, TextIO, TypeVar, cast
 
 from tocsin_drivers.errors import InputError
 
 # A callback that is told how many more of a file's bytes have been read.
 Progress = Callable[[int], None]
+P = ParamSpec("P")
+T = TypeVar("T")
 # In characters. This allows a very wide table, but a file with no line ends cannot fill the memory.
 LONGEST_LINE = 2**25
 # Real recordings unpack to at most some tens of times their size; gzip can reach 1,030.
@@ -25,6 +28,28 @@ _COLOUR = re.compile(rb"\x1b\[[\d;]*m")  # a terminal's colour codes, as `candum
 def format_suffix(path: Path) -> str:
     """The suffix that names the format: `.log` for `Run.2.LOG.gz`."""
     return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def cached_per_file(
+    size: int,
+) -> Callable[[Callable[Concatenate[Path, P], T]], Callable[Concatenate[Path, P], T]]:
+    """Reuse a function's last `size` results, until the file that is its first argument changes."""
+
+    def decorate(read: Callable[Concatenate[Path, P], T]) -> Callable[Concatenate[Path, P], T]:
+        @functools.lru_cache(size)
+        def cached(version: object, *arguments: Any, **keywords: Any) -> T:
+            return read(*arguments, **keywords)
+
+        @functools.wraps(read)
+        def fresh(path: Path, /, *arguments: P.args, **keywords: P.kwargs) -> T:
+            status = path.stat()
+            # A relative path names another file once the working folder has changed.
+            version = (path.absolute(), status.st_mtime_ns, status.st_size)
+            return cached(version, path, *arguments, **keywords)  # type: ignore[arg-type]
+
+        return fresh
+
+    return decorate
 
 
 def encoding_of(head: bytes) -> str:
@@ -46,7 +71,9 @@ def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 
-codecs.register_error("windows-1252", _as_windows_1252)
+# Give this as `errors` when decoding text.
+OR_WINDOWS_1252 = "windows-1252"
+codecs.register_error(OR_WINDOWS_1252, _as_windows_1252)
 
 
 class _ProgressFile(io.FileIO):
@@ -152,7 +179,7 @@ def open_text(
         head = cast(io.BufferedReader, file).peek(4)
         marked = encoding_of(head) != "utf-8-sig" or head.startswith(codecs.BOM_UTF8)
         with io.TextIOWrapper(
-            file, encoding_of(head) if marked or not encoding else encoding, "windows-1252"
+            file, encoding_of(head) if marked or not encoding else encoding, OR_WINDOWS_1252
         ) as text:
             yield text
 

@@ -10,8 +10,8 @@ from tocsin_drivers.errors import InputError
 from tocsin_drivers.fibre.vendors import VENDOR_SUFFIXES, vendor_span
 from tocsin_drivers.files import format_suffix
 from tocsin_drivers.logs import log
+from tocsin_drivers.quoting import describe_names
 from tocsin_drivers.tables import SUFFIXES
-from tocsin_drivers.tables.sheet import describe_names
 
 _KNOWN = {SUFFIX, *VENDOR_SUFFIXES, *LOG_SUFFIXES, *SUFFIXES}
 _SAME_FORMAT = {".hdf5": ".h5", ".hdf": ".h5", ".segy": ".sgy"}

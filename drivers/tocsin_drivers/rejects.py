@@ -5,7 +5,6 @@ from enum import StrEnum
 
 # A working link rejects a few strays too, so up to this many do not explain a silence.
 _MOST_STRAYS = 10
-_SHOWN_BYTES = 60  # enough of a bad input to recognise it by, in a message of one line
 
 
 class Reject(StrEnum):
@@ -41,11 +40,6 @@ _CAUSES = {
     ),
     Reject.FOREIGN_FRAMES: "the bus carries none of the configured frames",
 }
-
-
-def shown(data: bytes) -> str:
-    """Quote the start of some input for a message, with unprintable bytes escaped."""
-    return repr(bytes(data[:_SHOWN_BYTES]))[1:] + ("..." if len(data) > _SHOWN_BYTES else "")
 
 
 def complaint_of(link: object) -> str | None:

@@ -21,7 +21,8 @@ from tocsin_drivers.canbus.align import Aligner
 from tocsin_drivers.canbus.dbc import choose_channels, load_dbc
 from tocsin_drivers.canbus.decode import Decoder
 from tocsin_drivers.canbus.frames import Frames
-from tocsin_drivers.canbus.logs import read_logs, write_log
+from tocsin_drivers.canbus.logs import read_logs
+from tocsin_drivers.canbus.writing import write_log
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.fibre.assemble import Assembler
 from tocsin_drivers.fibre.framing import Deframer, frame

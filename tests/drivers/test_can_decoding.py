@@ -12,7 +12,8 @@ from tocsin_drivers.canbus.candump import _parse_piece
 from tocsin_drivers.canbus.dbc import BUILT_IN, choose_channels, layout_of, load_dbc
 from tocsin_drivers.canbus.decode import Decoder
 from tocsin_drivers.canbus.frames import Frames
-from tocsin_drivers.canbus.logs import read_frames, read_logs, write_log
+from tocsin_drivers.canbus.logs import read_frames, read_logs
+from tocsin_drivers.canbus.writing import write_log
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.simulate.room import Room, module_frames
 

@@ -20,7 +20,8 @@ from tests.support import joined
 from tocsin_drivers.canbus.dbc import load_dbc
 from tocsin_drivers.canbus.formats import log_format
 from tocsin_drivers.canbus.frames import Frames
-from tocsin_drivers.canbus.logs import read_logs, read_traffic, write_log
+from tocsin_drivers.canbus.logs import read_logs, read_traffic
+from tocsin_drivers.canbus.writing import write_log
 from tocsin_drivers.capture.messages import decode_frames, encode
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.files import open_bytes, text_lines

@@ -17,9 +17,10 @@ from tocsin.site.load import parse_site
 from tocsin.site.values import SettingError
 from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.fibre import datagrams
-from tocsin_drivers.fibre.links import SerialLink, UdpLink
 from tocsin_drivers.fibre.packet import encode_packets
 from tocsin_drivers.fibre.senders import V4_MAPPED, Senders, parse_sender
+from tocsin_drivers.fibre.serial_link import SerialLink
+from tocsin_drivers.fibre.udp_link import UdpLink
 
 LAYOUT = Layout(2, 20)
 

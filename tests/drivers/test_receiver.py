@@ -11,9 +11,9 @@ from tocsin_drivers import receiver
 from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.fibre.assemble import Assembler
 from tocsin_drivers.fibre.framing import frame
-from tocsin_drivers.fibre.links import SerialLink
 from tocsin_drivers.fibre.packet import Datagrams, encode_packets
 from tocsin_drivers.fibre.reassembly import compile_reassembly
+from tocsin_drivers.fibre.serial_link import SerialLink
 from tocsin_drivers.receiver import LinkChange, Receiver
 
 

@@ -25,8 +25,8 @@ from tocsin_detectors import formatting
 from tocsin_drivers.block import NS, Block, Layout, Silence
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.folders import files_of
+from tocsin_drivers.quoting import describe_names
 from tocsin_drivers.tables import is_table, table_layout
-from tocsin_drivers.tables.sheet import describe_names
 from tocsin_drivers.tables.times import RELATIVE_NS
 
 _LEARNT_SHARE = 0.4  # at most this much of a recording is learnt from, so that most is watched

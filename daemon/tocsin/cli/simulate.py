@@ -16,7 +16,7 @@ from tocsin.site.broker import Mqtt
 from tocsin.site.values import parse_address, parse_broker, parse_duration
 from tocsin.times import timestamp
 from tocsin_drivers.block import NS, Block
-from tocsin_drivers.canbus.logs import write_log
+from tocsin_drivers.canbus.writing import write_log
 from tocsin_drivers.simulate import fence, floor, plant, radio, room, send
 from tocsin_drivers.simulate.scene import Happening
 from tocsin_drivers.tables import write_npy

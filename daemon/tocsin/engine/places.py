@@ -17,7 +17,7 @@ from tocsin_detectors.guarantee.sensitivity import Sensitivity
 from tocsin_detectors.health import flags as health
 from tocsin_detectors.ranges import Range, touch
 from tocsin_drivers.block import Layout
-from tocsin_drivers.tables.sheet import describe_names
+from tocsin_drivers.quoting import describe_names
 
 _MOST_RANGES = 50  # of one kind in one event, so that a ragged fibre cannot flood the broker
 _MOST_PLACES = 32  # whose sensitivity a state gives, for the same reason

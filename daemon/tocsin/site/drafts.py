@@ -103,7 +103,7 @@ def _can_keys(path: Path, stated: Table) -> Table:
 
 def _pace(steps_s: list[Any], dbc_has_cycles: bool) -> Table:
     """Return the rate and the hold that messages with these steps between their frames need."""
-    from tocsin_drivers.tables.grid import usual_rate_hz
+    from tocsin_drivers.tables.rates import usual_rate_hz
 
     steps_s = [steps for steps in steps_s if len(steps)]
     usual_s = [float(np.median(steps)) for steps in steps_s]

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from tocsin_drivers.block import NS, Block
 from tocsin_drivers.canbus import clocks
 from tocsin_drivers.canbus.decode import READING
+from tocsin_drivers.rejects import Reject
 
 # How long a row waits for a missing frame. A longer wait would save more late frames, but every
 # decision comes this much later while a module is absent.
@@ -104,7 +105,7 @@ class Aligner:
                     if stop == len(readings):
                         self._suspect = run
                     else:
-                        self._counts["wild_stamps"] += len(run)
+                        self._counts[Reject.WILD_STAMPS] += len(run)
                     continue
                 blocks += self.flush()
                 self._start(first_ns)
@@ -119,7 +120,7 @@ class Aligner:
     def finish(self) -> list[Block]:
         """Flush at the end of a recording, where an unconfirmed jump counts as wild stamps."""
         if len(self._suspect):
-            self._counts["wild_stamps"] += len(self._suspect)
+            self._counts[Reject.WILD_STAMPS] += len(self._suspect)
         return self.flush()
 
     def _start(self, origin_ns: int) -> None:

@@ -17,9 +17,8 @@ from tocsin_drivers.canbus.frames import ERROR, Frames
 from tocsin_drivers.canbus.rows import CanResampler, row_maker
 from tocsin_drivers.logs import log
 from tocsin_drivers.receiver import POLL_S, LinkChange, Received
-from tocsin_drivers.tables.options import TableOptions
+from tocsin_drivers.tables.options import DEFAULTS, TableOptions
 
-_PLAIN = TableOptions()
 INTERFACES = sorted(can.VALID_INTERFACES)
 # Frames are gathered for at most this long before they are decoded. A longer time would cost less
 # CPU, but would delay alarms.
@@ -56,7 +55,7 @@ class CanLink:
         rate_hz: float,
         counts: Counter[str],
         cadence: int = 1,
-        options: TableOptions = _PLAIN,
+        options: TableOptions = DEFAULTS,
     ) -> None:
         most = max(1, int(_LONGEST_GATHER_S * rate_hz))
         # This is the largest divisor of the cadence that fits in `_LONGEST_GATHER_S`.

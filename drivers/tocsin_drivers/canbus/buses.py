@@ -14,6 +14,7 @@ from tocsin_drivers.canbus.frames import Frames
 from tocsin_drivers.canbus.j1939 import group_of
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.logs import log
+from tocsin_drivers.quoting import describe_names
 
 _MOST_NAMED = 10  # buses listed in a message, which must stay one readable line
 
@@ -114,5 +115,4 @@ def _choose(path: Path, candidates: set[str], earlier: str | None, choice: BusCh
 
 
 def _listed(names: set[str]) -> str:
-    more = " and more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(sorted(names)[:_MOST_NAMED]) + more
+    return describe_names(sorted(names), _MOST_NAMED)

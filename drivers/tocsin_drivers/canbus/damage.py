@@ -6,6 +6,7 @@ from pathlib import Path
 
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.logs import log
+from tocsin_drivers.rejects import Reject
 
 # After this many bad lines with no frame among them, the file is refused and not read to its end.
 MOST_MALFORMED = 10_000
@@ -35,7 +36,7 @@ class Damage:
         self._since_frame = 0 if frames else self._since_frame + malformed
         if malformed:
             self._malformed += malformed
-            self.counts["malformed_lines"] += malformed
+            self.counts[Reject.MALFORMED_LINES] += malformed
             self._example = self._example or ascii(example.strip()[:100].decode("latin-1"))
         if self._since_frame > MOST_MALFORMED:
             raise InputError(

@@ -13,9 +13,8 @@ from tocsin_drivers.canbus.frames import ERROR, REMOTE, Frames
 from tocsin_drivers.canbus.j1939 import Senders
 from tocsin_drivers.canbus.reserved import reserved_values, worded_values
 from tocsin_drivers.rejects import Reject
-from tocsin_drivers.tables.options import TableOptions
+from tocsin_drivers.tables.options import DEFAULTS, TableOptions
 
-_PLAIN = TableOptions()
 # One value of one channel, with the stamp and the rolling counter of the frame that carried it.
 READING = np.dtype([("stamp_ns", "i8"), ("channel", "i8"), ("counter", "i8"), ("value", "f8")])
 
@@ -61,7 +60,7 @@ class Decoder:
     """
 
     def __init__(
-        self, channels: Sequence[Channel], counts: Counter[str], options: TableOptions = _PLAIN
+        self, channels: Sequence[Channel], counts: Counter[str], options: TableOptions = DEFAULTS
     ) -> None:
         self._counts = counts
         self.senders = Senders(channels)

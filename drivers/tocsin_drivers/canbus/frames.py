@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tocsin_drivers.block import LATEST_NS, NS
+from tocsin_drivers.quoting import describe_names
 
 DATA, REMOTE, ERROR = 0, 1, 2  # the kinds of frame; captures store these numbers
 FD, SWITCHED = 4, 8  # flags on the kind DATA: CAN FD, and with its faster bit rate
@@ -89,5 +90,4 @@ def _kind_of(message: can.Message) -> int:
 def describe_ids(ids: Sequence[int], most: int = 10) -> str:
     """List ids in hexadecimal for a message, naming only the `most` lowest."""
     names = [f"0x{i & ~EXTENDED:08X}" if i & EXTENDED else f"0x{i:03X}" for i in sorted(ids)]
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
+    return describe_names(names, most)

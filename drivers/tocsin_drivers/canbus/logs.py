@@ -1,6 +1,5 @@
-"""Reads and writes CAN logs a batch at a time, so that a log of any length fits in memory."""
+"""Reads CAN logs a batch at a time, so that a log of any length fits in memory."""
 
-import gzip
 import itertools
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,9 +8,8 @@ from pathlib import Path
 import can
 
 from tocsin_drivers.block import Block
-from tocsin_drivers.canbus import WRITTEN_SUFFIXES
 from tocsin_drivers.canbus.align import Aligner
-from tocsin_drivers.canbus.asc import AscParser, AscWriter
+from tocsin_drivers.canbus.asc import AscParser
 from tocsin_drivers.canbus.binary import BlfReader, Mf4Reader
 from tocsin_drivers.canbus.buses import BusChoice, Traffic, one_bus
 from tocsin_drivers.canbus.csvlog import CsvParser
@@ -27,12 +25,12 @@ from tocsin_drivers.canbus.rows import row_maker
 from tocsin_drivers.canbus.trc import TrcParser
 from tocsin_drivers.canbus.wallclock import WallClock
 from tocsin_drivers.errors import InputError, reading
-from tocsin_drivers.files import Progress, format_suffix, open_bytes
+from tocsin_drivers.files import Progress, open_bytes
 from tocsin_drivers.rejects import Reject
-from tocsin_drivers.tables.options import TableOptions
+from tocsin_drivers.tables.options import DEFAULTS, TableOptions
 
 _BATCH = 8192  # messages converted to arrays at once; more would be quicker, but cost memory
-_ANY_BUS, _PLAIN = BusChoice(), TableOptions()
+_ANY_BUS = BusChoice()
 
 
 def read_logs(
@@ -42,7 +40,7 @@ def read_logs(
     counts: Counter[str],
     progress: Progress | None = None,
     choice: BusChoice = _ANY_BUS,
-    options: TableOptions = _PLAIN,
+    options: TableOptions = DEFAULTS,
 ) -> Iterator[Block]:
     """Yield the chosen signals of successive logs, as one stream where their times join."""
     choice, zone = choice.carrying(channels), options.time_zone
@@ -138,22 +136,3 @@ def _batches(reader: Iterable[can.Message]) -> Iterator[Traffic]:
     messages = iter(reader)
     while batch := list(itertools.islice(messages, _BATCH)):
         yield Traffic.of(batch)
-
-
-def write_log(path: Path, batches: Iterable[Frames]) -> None:
-    """Write frames in the format that the name asks for."""
-    if format_suffix(path) not in WRITTEN_SUFFIXES:
-        raise InputError(f"{path}: a CAN log's name ends in one of {', '.join(WRITTEN_SUFFIXES)}")
-    try:
-        writer = _asc_writer(path) if format_suffix(path) == ".asc" else can.Logger(path)
-    except ValueError as error:
-        raise InputError(f"{path}: {error}") from error
-    with writer:
-        for frames in batches:
-            for message in frames.messages():
-                message.channel = 0
-                writer.on_message_received(message)
-
-
-def _asc_writer(path: Path) -> AscWriter:
-    return AscWriter(gzip.open(path, "wt") if path.suffix.lower() == ".gz" else path)

@@ -19,7 +19,7 @@ _LEAST_STEPS = 10  # fewer say little about a signal's pace
 
 
 class Pace:
-    """Counts one log's readings, and how many of each channel's come after a long pause."""
+    """Counts one log's readings, and keeps the first ones to judge each channel's pace by."""
 
     def __init__(self, channels: Sequence[Channel], rate_hz: float) -> None:
         self._channels, self._rate_hz = channels, rate_hz

@@ -39,7 +39,7 @@ class CanResampler:
         self.tick, self.interrupt = self._resampler.tick, self._resampler.interrupt
         self.finish = self._resampler.finish
         self._channels, self._counts = channels, counts
-        # For each channel with a counter, that and the value of its last reading.
+        # For each channel whose counter the user named: its last reading's counter and value.
         self._last = {i: (-1, math.nan) for i, each in enumerate(channels) if each.counter_is_named}
 
     def feed(self, readings: NDArray[np.void]) -> Iterator[Block]:

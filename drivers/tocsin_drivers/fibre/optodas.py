@@ -1,4 +1,4 @@
-"""The ZeroMQ stream of ASN's OptoDAS interrogators.
+"""Decodes the ZeroMQ stream of ASN's OptoDAS interrogators.
 
 A JSON header comes on subscribing, and again when the settings change. A data message is an int64
 of epoch nanoseconds and a `[time, channel]` array. It has no sequence number.
@@ -15,9 +15,9 @@ import numpy as np
 from tocsin_drivers.block import LATEST_NS, Block, Layout, as_samples
 from tocsin_drivers.fibre.timeline import LiveTimeline
 from tocsin_drivers.holding import Holder
-from tocsin_drivers.receiver import POLL_S, LinkChange
+from tocsin_drivers.receiver import LinkChange
 from tocsin_drivers.rejects import Reject
-from tocsin_drivers.tables.options import TableOptions
+from tocsin_drivers.tables.options import DEFAULTS, TableOptions
 
 # These three tables translate the header's names for sample types and units.
 _TYPES = {"short": "<i2", "int": "<i4", "long": "<i8", "float": "<f4", "double": "<f8"}
@@ -27,10 +27,6 @@ _METRES = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3}
 # Before it, `dx` was the distance before decimation.
 _DECIMATED_VERSION = 2
 _LONGEST_HEADER = 2**20  # a longer message is taken for data, without trying to parse it as JSON
-# These two bound the memory that ZeroMQ may take for messages that have not been read yet.
-_LONGEST_MESSAGE = 2**28
-_QUEUED_MESSAGES = 64
-_PLAIN = TableOptions()
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,7 +81,7 @@ class OptoDasDecoder:
         self,
         layout: Layout,
         counts: Counter[str],
-        options: TableOptions = _PLAIN,
+        options: TableOptions = DEFAULTS,
         *,
         scaled: bool = True,
     ) -> None:
@@ -151,54 +147,3 @@ def _json_object(message: bytes | memoryview) -> dict[str, Any] | None:
     except (ValueError, RecursionError):
         return None
     return fields
-
-
-class OptoDasLink:
-    """A `Link` that subscribes to an OptoDAS interrogator.
-
-    ZeroMQ reconnects by itself, and the interrogator then sends its header again.
-    """
-
-    def __init__(
-        self,
-        url: str,
-        layout: Layout,
-        counts: Counter[str],
-        options: TableOptions = _PLAIN,
-        *,
-        scaled: bool = True,
-    ) -> None:
-        import zmq
-
-        self._url = url
-        self._decoder = OptoDasDecoder(layout, counts, options, scaled=scaled)
-        self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context.instance()
-
-    def open(self) -> None:
-        import zmq
-
-        self._socket = self._context.socket(zmq.SUB)
-        for option, value in (
-            (zmq.RCVHWM, _QUEUED_MESSAGES),
-            (zmq.MAXMSGSIZE, _LONGEST_MESSAGE),
-            (zmq.LINGER, 0),
-            (zmq.IPV6, int("[" in self._url)),
-            # A subscriber never writes, so it would not notice a peer that lost its power.
-            (zmq.TCP_KEEPALIVE, 1),
-            (zmq.TCP_KEEPALIVE_IDLE, 5),  # seconds of silence before the first probe
-            (zmq.TCP_KEEPALIVE_INTVL, 1),  # seconds between probes
-        ):
-            self._socket.setsockopt(option, value)
-        self._socket.subscribe(b"")
-        self._socket.connect(self._url)
-
-    def read(self) -> list[Block | LinkChange] | None:
-        if not self._socket.poll(round(1000 * POLL_S)):
-            return None
-        return self._decoder.push(self._socket.recv(copy=False).buffer)
-
-    def flush(self) -> list[Block]:
-        return []
-
-    def close(self) -> None:
-        self._socket.close()

@@ -6,6 +6,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from tocsin_drivers.block import NS, Block
+from tocsin_drivers.rejects import Reject
 
 # A stamp may be off by this much and still follow on. More would hide short losses, and less would
 # turn jitter into gaps.
@@ -74,7 +75,7 @@ class LiveTimeline:
                 believed.append(suspect)
                 self._due_ns = suspect.end_ns
             else:
-                self._counts["wild_stamps"] += 1
+                self._counts[Reject.WILD_STAMPS] += 1
             self._suspect = None
         off_rows = 0 if self._due_ns is None else abs(stamp_ns - self._due_ns) * self._rate_hz / NS
         if off_rows <= jitter_rows(len(samples), self._rate_hz):

@@ -1,6 +1,5 @@
 """Reads the files that interrogators write in their vendors' formats, through DASCore."""
 
-import functools
 import itertools
 import re
 import warnings
@@ -14,7 +13,7 @@ import numpy as np
 from tocsin_drivers.block import NS, Block, Layout, as_samples
 from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.fibre.timeline import Timeline, jitter_rows
-from tocsin_drivers.files import Progress
+from tocsin_drivers.files import Progress, cached_per_file
 
 VENDOR_SUFFIXES = (".h5", ".hdf5", ".hdf", ".tdms", ".sgy", ".segy", ".nc", ".raw")
 PIECE_VALUES = 2**24  # samples read at once; more would save calls to DASCore, but cost memory
@@ -112,22 +111,14 @@ def _nanoseconds(moment: Any) -> int:
     return int(np.asarray(moment).astype("datetime64[ns]").astype(np.int64))
 
 
+# A file is scanned to sort it, to check it and to read it. This many cover a day of 10 s files.
+@cached_per_file(10_000)
 def _scan(path: Path) -> list[Any]:
-    """DASCore's summary of each stretch of time in the file, reused until the file changes."""
+    """Return DASCore's summary of each stretch of time in the file."""
     try:
-        import dascore  # noqa: F401
+        import dascore
     except ImportError:
         raise InputError(f"{path}: interrogators' files need Tocsin's `das` extra") from None
-    status = path.stat()
-    return _scan_version(path.absolute(), path, status.st_mtime_ns, status.st_size)
-
-
-# A file is scanned to sort it, to check it and to read it. This many cover a day of 10 s files.
-@functools.lru_cache(10_000)
-def _scan_version(where: Path, path: Path, *version: int) -> list[Any]:
-    """Do the work of `_scan`. `where` and `version` serve only as keys of the cache."""
-    import dascore
-
     with path.open("rb") as file:
         if file.read(1) == b"\x80":  # DASCore would unpickle it, whatever its name
             raise InputError(f"{path}: is a pickle, which could run any code; it is not opened")

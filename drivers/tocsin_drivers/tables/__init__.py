@@ -10,11 +10,11 @@ from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.files import Progress, format_suffix
 from tocsin_drivers.holding import Holder
 from tocsin_drivers.tables.columns import open_table
-from tocsin_drivers.tables.grid import usual_rate_hz
 from tocsin_drivers.tables.long import LongTable
 from tocsin_drivers.tables.matching import open_matched
 from tocsin_drivers.tables.npy import npy_channels, read_npy, write_npy
-from tocsin_drivers.tables.options import TableOptions
+from tocsin_drivers.tables.options import DEFAULTS, TableOptions
+from tocsin_drivers.tables.rates import usual_rate_hz
 from tocsin_drivers.tables.timed import on_a_grid
 from tocsin_drivers.tables.workbook import WORKBOOK_SUFFIXES
 
@@ -24,7 +24,6 @@ __all__ = ["SUFFIXES", "is_table", "read_tables", "table_layout", "write_npy"]
 # Data loggers give their tables these suffixes, but so do CAN logs and plain notes.
 _LOGGER_SUFFIXES = (".txt", ".dat", ".log", ".tab", ".prn")
 SUFFIXES = (".npy", ".csv", ".tsv", ".jsonl", ".ndjson", *_LOGGER_SUFFIXES, *WORKBOOK_SUFFIXES)
-_PLAIN = TableOptions()
 
 
 def is_table(path: Path) -> bool:
@@ -32,7 +31,7 @@ def is_table(path: Path) -> bool:
     return format_suffix(path) in SUFFIXES and not log_format(path)
 
 
-def table_layout(path: Path, options: TableOptions = _PLAIN) -> Layout:
+def table_layout(path: Path, options: TableOptions = DEFAULTS) -> Layout:
     """Return a table's channels and rate. The rate is 0 if the table has no times."""
     with reading(path, "a table"):
         if format_suffix(path) == ".npy":
@@ -47,7 +46,7 @@ def table_layout(path: Path, options: TableOptions = _PLAIN) -> Layout:
 def read_tables(
     paths: Sequence[Path],
     layout: Layout,
-    options: TableOptions = _PLAIN,
+    options: TableOptions = DEFAULTS,
     counts: Counter[str] | None = None,
     progress: Progress | None = None,
 ) -> Iterator[Block]:

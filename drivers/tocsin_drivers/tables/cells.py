@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 
 from tocsin_drivers.tables.numbers import MISSING, is_number
-from tocsin_drivers.tables.times import looks_like_time
+from tocsin_drivers.tables.time_text import looks_like_time
 
 Row = tuple[int, list[str]]  # its line's number, and its cells
 

@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.tables.cells import column_key
 from tocsin_drivers.tables.sheet import JUDGED_COLUMNS, Sheet
-from tocsin_drivers.tables.times import EXCEL_EPOCH_DAYS, looks_like_time
+from tocsin_drivers.tables.time_text import EXCEL_EPOCH_DAYS, looks_like_time
 
 # Column names that surely mean a time, with an optional unit, as in "time (ms)".
 _TIME_NAME = re.compile(

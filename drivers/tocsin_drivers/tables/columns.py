@@ -1,6 +1,5 @@
 """Opens a table, and works out which of its columns are channels."""
 
-import functools
 import itertools
 import re
 from collections import Counter
@@ -8,7 +7,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from tocsin_drivers.errors import InputError
+from tocsin_drivers.files import cached_per_file
 from tocsin_drivers.logs import log
+from tocsin_drivers.quoting import describe_names
 from tocsin_drivers.tables.cells import column_key, matching
 from tocsin_drivers.tables.clock import find_clock, holds_times
 from tocsin_drivers.tables.delimited import CsvTable
@@ -16,7 +17,7 @@ from tocsin_drivers.tables.long import LongTable, read_long
 from tocsin_drivers.tables.numbers import MISSING
 from tocsin_drivers.tables.options import TableOptions
 from tocsin_drivers.tables.series import find_series
-from tocsin_drivers.tables.sheet import Sheet, describe_names, open_sheet
+from tocsin_drivers.tables.sheet import Sheet, open_sheet
 
 Table = CsvTable | LongTable
 
@@ -40,16 +41,10 @@ _LEAST_COUNTED = 10  # so many steps of exactly 1 show a record counter, whateve
 _VALUE_NAMES = ("value", "state")
 
 
-def open_table(path: Path, options: TableOptions) -> Table:
-    """Work out a file's columns. The result is reused until the file changes."""
-    status = path.stat()
-    return _open_table(path.absolute(), path, options, status.st_mtime_ns, status.st_size)
-
-
 # A table is opened several times, and finding its times takes a pass through the whole file.
-@functools.lru_cache(64)
-def _open_table(where: Path, path: Path, options: TableOptions, *version: int) -> Table:
-    """Do the work of `open_table`. `where` and `version` serve only as keys of the cache."""
+@cached_per_file(64)
+def open_table(path: Path, options: TableOptions) -> Table:
+    """Work out which of a file's columns are its time, its series and its channels."""
     sheet = open_sheet(path, options)
     found, stated = find_clock(sheet), options.time_column
     clock = found if stated is None else tuple(sheet.find(name, "time_column") for name in stated)
@@ -109,9 +104,9 @@ def _is_bookkeeping(table: CsvTable, index: int) -> bool:
     if sheet.width == 1:
         return False
     key = column_key(sheet.names[index]) if sheet.names else None
-    if (index == 0 and key in _ROW_NUMBERS and sheet.rises(0)) or _SERIAL_NUMBER.fullmatch(
-        key or ""
-    ):
+    if index == 0 and key in _ROW_NUMBERS and sheet.rises(0):
+        return True
+    if _SERIAL_NUMBER.fullmatch(key or ""):
         return True
     named = key is not None and _RECORD_COUNTER.fullmatch(key)
     if not named and not (index == 0 and table.clock):

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,14 +11,15 @@ import numpy as np
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.files import Progress
 from tocsin_drivers.logs import log
+from tocsin_drivers.tables.cell_reader import CellReader
 from tocsin_drivers.tables.cells import Row, is_summary
 from tocsin_drivers.tables.clock import stated_zone, time_format
 from tocsin_drivers.tables.grid import Times, Values
-from tocsin_drivers.tables.numbers import MISSING, decimal_mark, is_number
+from tocsin_drivers.tables.numbers import MISSING, decimal_mark
 from tocsin_drivers.tables.options import TableOptions
 from tocsin_drivers.tables.sheet import JUDGED_COLUMNS, Sheet
-from tocsin_drivers.tables.times import Cells, TimeError, gives_zone, parse_times
-from tocsin_drivers.tables.words import split_unit
+from tocsin_drivers.tables.time_text import gives_zone
+from tocsin_drivers.tables.times import Cells, TimeError, parse_times
 
 _PIECE_VALUES = 2**16  # cells parsed at once; each is a Python string, so more would cost memory
 _MOST_SUMMARY_ROWS = 20  # a longer run of rows that look like totals is data
@@ -135,55 +136,6 @@ class CsvTable:
                     f"{sheet.path}: the point in {dotted[0]!r} may mark decimals or thousands; "
                     'set decimal to "," or "."'
                 )
-
-
-class CellReader:
-    """Reads cells as numbers, keeping to one decimal mark, and to one unit in each channel."""
-
-    def __init__(self, sheet: Sheet, columns: Sequence[int]) -> None:
-        self._path, self._vocabulary = sheet.path, sheet.options.vocabulary
-        sampled = (row[i] for row in sheet.sample for i in columns if i < len(row))
-        self.decimal = sheet.options.decimal or decimal_mark(sampled)[0]
-        self._units: dict[int, str] = {}  # of each channel's first number that is not 0
-
-    def find_decimal(self, cells: Iterable[str]) -> None:
-        """Take the decimal mark from these cells unless it is known. Raises if it is in doubt."""
-        if self.decimal:
-            return
-        marked = (split_unit(cell)[0] for cell in cells if "," in cell or "." in cell)
-        self.decimal, doubtful = decimal_mark(marked)
-        if doubtful:
-            raise InputError(
-                f"{self._path}: the comma in {doubtful!r} may mark decimals or thousands; "
-                'set decimal to "," or "."'
-            )
-
-    def number(self, line: int, cell: str, channel: int) -> float:
-        text, unit = cell, ""
-        if (number := self._vocabulary.read(cell, self.decimal or ".")) is None:
-            text, unit = split_unit(cell)
-            number = self._vocabulary.read(text, self.decimal or ".")
-        where = f"{self._path}, line {line}: {cell!r}"
-        if number is None and is_number(text):
-            raise InputError(
-                f"{where} is not a number, where the decimal mark is {self.decimal or '.'!r}; "
-                "see decimal"
-            )
-        # Zero and "no reading" need no unit, so they say nothing about the channel's.
-        if number and not math.isnan(number):
-            self._units.setdefault(channel, unit)
-        usual = self._units.get(channel, unit)
-        if unit and usual and unit != usual:
-            raise InputError(
-                f"{where} is not in {usual}, as the readings before it are; "
-                "export the table with plain numbers"
-            )
-        if number is None or (unit and not usual):
-            raise InputError(
-                f"{where} is not a number; if it stands for no reading, list it in missing, "
-                "or else give it a number in words"
-            )
-        return number
 
 
 def _plain_numbers(cells: list[str]) -> Values | None:

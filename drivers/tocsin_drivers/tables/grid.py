@@ -83,10 +83,8 @@ class Grid:
             return
         times = np.concatenate([np.zeros(0, np.int64), *self._times])
         order = np.argsort(times, kind="stable")
-        times, values = (
-            times[order],
-            np.vstack([np.zeros((0, self._channels)), *self._values])[order],
-        )
+        times = times[order]
+        values = np.vstack([np.zeros((0, self._channels)), *self._values])[order]
         self._times, self._values, self._waiting = [], [], 0
         if until_ns is None:
             if not len(times):
@@ -102,12 +100,8 @@ class Grid:
         """Give up the rows before this time, and count their waiting readings as late."""
         if self._origin_ns is not None:
             self._next_row = max(self._next_row, self._row(time_ns))
-            waiting, self._times, self._values, self._waiting = (
-                zip(self._times, self._values, strict=True),
-                [],
-                [],
-                0,
-            )
+            waiting = zip(self._times, self._values, strict=True)
+            self._times, self._values, self._waiting = [], [], 0
             for times, values in waiting:
                 self.add(times, values)
 
@@ -154,10 +148,8 @@ class Grid:
         columns = np.arange(self._channels)
         held = np.vstack([values, self._last])[latest, columns]
         held_ns = np.where(latest < 0, self._last_ns, np.append(times, 0)[latest])
-        self._last, self._last_ns = (
-            held[-1],
-            np.where(np.isnan(held[-1]), 0, np.maximum(held_ns[-1], 1)),
-        )
+        self._last = held[-1]
+        self._last_ns = np.where(np.isnan(held[-1]), 0, np.maximum(held_ns[-1], 1))
         age_ns = np.arange(first, end)[:, None] * self.period_ns - (held_ns - self._origin_ns)
         rows = np.where((newest >= 0) | (age_ns <= self._stale_ns), held, np.nan)
         rows[rows == UNAVAILABLE] = np.nan
@@ -166,35 +158,10 @@ class Grid:
         if self._combine == "sum":  # repeating a count would count it twice
             rows[~np.isnan(rows)] = 0
         if self._combine != "last":
-            total, count = (
-                np.full(shape, -np.inf if self._combine == "max" else 0.0),
-                np.zeros(shape),
-            )
+            total = np.full(shape, -np.inf if self._combine == "max" else 0.0)
+            count = np.zeros(shape)
             with np.errstate(all="ignore"):
                 (np.maximum if self._combine == "max" else np.add).at(total, cell, given)
                 np.add.at(count, cell, 1)
                 rows = np.where(count > 0, total / (count if self._combine == "mean" else 1), rows)
         return Block(self._origin_ns, first, self._rate_hz, rows)
-
-
-def usual_rate_hz(times: Times) -> float | None:
-    """Estimate the rate from the usual step between times, or return None if there is no step.
-
-    The result is the roundest rate or period that fits, since people set those to round numbers.
-    """
-    steps = np.diff(np.unique(times)).astype(float) / NS
-    if not len(steps):
-        return None
-    middle = float(np.quantile(steps, 0.5, method="lower"))
-    # Steps far from the median are gaps or bursts. One lost reading already doubles a step.
-    steps = steps[(steps > middle / 2) & (steps < 1.6 * middle)]
-    period = float(steps.mean())
-    # The relative tolerance is three standard errors of the mean step. Its floor of 20 ppm allows
-    # for a clock that is steady but slightly off.
-    slack = max(2e-5, 3 * float(steps.std()) / period / math.sqrt(len(steps)))
-    candidates = (
-        rate
-        for digits in range(10)
-        for rate in (1 / float(f"{period:.{digits}e}"), float(f"{1 / period:.{digits}e}"))
-    )
-    return next(rate for rate in candidates if abs(rate * period - 1) <= slack)

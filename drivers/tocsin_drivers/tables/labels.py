@@ -12,20 +12,14 @@ from tocsin_drivers.files import text_lines
 from tocsin_drivers.tables.cells import column_key, is_value
 from tocsin_drivers.tables.options import TableOptions
 from tocsin_drivers.tables.sheet import Sheet, open_sheet
-from tocsin_drivers.tables.times import (
-    EXCEL_EPOCH_DAYS,
-    RELATIVE_NS,
-    TimeError,
-    is_count,
-    parse_times,
-)
+from tocsin_drivers.tables.time_text import DAY_NS, EXCEL_EPOCH_DAYS, is_count
+from tocsin_drivers.tables.times import RELATIVE_NS, TimeError, parse_times
 
 # The column names that are accepted for an event's start and end, as `_key` gives them.
 _NAMES = {
     "start": ("start", "starttime", "timestart", "starts", "begin", "from"),
     "end": ("end", "endtime", "timeend", "ends", "stop", "to"),
 }
-_DAY_NS = 86_400 * NS
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,8 +40,8 @@ class Labels:
             return self.spans
         if not self.counted:
             raise InputError(f"{self.path}: its times of day need a date; add a column named date")
-        days = [(end / NS - EXCEL_EPOCH_DAYS) * _DAY_NS for span in self.spans for end in span]
-        if all(first_ns - _DAY_NS < day < last_ns + _DAY_NS for day in days):
+        days = [(end / NS - EXCEL_EPOCH_DAYS) * DAY_NS for span in self.spans for end in span]
+        if all(first_ns - DAY_NS < day < last_ns + DAY_NS for day in days):
             raise InputError(
                 f"{self.path}: these may be a spreadsheet's dates; give --time-format excel, or"
                 " write them out"
@@ -81,7 +75,7 @@ def read_labels(path: Path, options: TableOptions) -> Labels:
         if end < start:
             raise InputError(f"{path}, line {line}: it ends before it starts")
         whole_day = not is_count(text) and not re.search(r":|\d{6}", text)
-        events.add(((start, end + _DAY_NS if whole_day else end), causes.get(line, "")))
+        events.add(((start, end + DAY_NS if whole_day else end), causes.get(line, "")))
     ordered, counted = sorted(events), all(is_count(text) for _, text in cells)
     named = [cause for _, cause in ordered] if causes else []
     return Labels(path, [span for span, _ in ordered], counted, named)
@@ -114,12 +108,8 @@ def _cells(sheet: Sheet) -> Iterator[tuple[int, str]]:
     for place, (end, names) in enumerate(_NAMES.items()):
         dates = [keys.index(key) for key in (f"{end}date", "date", "day") if key in keys]
         found = [keys.index(name) for name in (*names, f"{end}date") if name in keys]
-        columns.append(
-            (
-                found[0] if found else sheet.find(end, "the labels") if keys else place,
-                dates[0] if dates else None,
-            )
-        )
+        column = found[0] if found else sheet.find(end, "the labels") if keys else place
+        columns.append((column, dates[0] if dates else None))
     for line, cells in sheet.rows():
         for index, day in columns if any(map(str.strip, cells)) else ():
             text = cells[index].strip()

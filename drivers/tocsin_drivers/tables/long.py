@@ -9,12 +9,15 @@ import numpy as np
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.files import Progress
 from tocsin_drivers.logs import log
+from tocsin_drivers.quoting import describe_names
+from tocsin_drivers.tables.cell_reader import CellReader
 from tocsin_drivers.tables.cells import column_key, matching
-from tocsin_drivers.tables.delimited import CellReader, CsvTable
-from tocsin_drivers.tables.grid import JITTER_ROWS, UNAVAILABLE, Times, Values, usual_rate_hz
+from tocsin_drivers.tables.delimited import CsvTable
+from tocsin_drivers.tables.grid import JITTER_ROWS, UNAVAILABLE, Times, Values
 from tocsin_drivers.tables.options import TableOptions
+from tocsin_drivers.tables.rates import usual_rate_hz
 from tocsin_drivers.tables.series import Codes, Series
-from tocsin_drivers.tables.sheet import Sheet, describe_names
+from tocsin_drivers.tables.sheet import Sheet
 
 _PIECE_VALUES = 2**16  # cells that are spread over the channels at once, which bounds the memory
 # Home Assistant records only changes, under these headings, and says so when a sensor drops out.

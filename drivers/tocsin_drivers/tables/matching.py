@@ -7,12 +7,12 @@ from tocsin_drivers.block import Layout
 from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.files import format_suffix
 from tocsin_drivers.logs import log
+from tocsin_drivers.quoting import describe_names
 from tocsin_drivers.tables.cells import column_key
 from tocsin_drivers.tables.columns import Table, open_table
 from tocsin_drivers.tables.long import LongTable
 from tocsin_drivers.tables.npy import npy_channels
 from tocsin_drivers.tables.options import TableOptions
-from tocsin_drivers.tables.sheet import describe_names
 
 
 def open_matched(path: Path, layout: Layout, options: TableOptions) -> Table | None:

@@ -40,3 +40,6 @@ class TableOptions:
     def asks_for_grid(self) -> bool:
         """Whether the user has said that readings do not come exactly one to a row."""
         return self.stale_s is not None or self.combine is not None
+
+
+DEFAULTS = TableOptions()

@@ -118,8 +118,8 @@ def _may_name_series(table: CsvTable, index: int, key: str) -> bool:
     if not sheet.holds_readings(index):
         return not holds_times(sheet, index)
     # Numbers may be ids too, but only whole ones, and under a name that says so.
-    named = _LIKELY_NAMES.fullmatch(key) and key not in ("signal", "meter", "sensor", "quantity")
-    return bool(named or key == "sensor") and all(map(str.isdecimal, cells))
+    named = _LIKELY_NAMES.fullmatch(key) and key not in ("signal", "meter", "quantity")
+    return bool(named) and all(map(str.isdecimal, cells))
 
 
 def _labels(
@@ -169,7 +169,11 @@ def _naming_columns(
     codes: dict[int, Codes],
     times: Times,
 ) -> list[int]:
-    """Add to the `sure` columns each further one that splits their series into true series."""
+    """Add to the `sure` columns each further one that splits their series into true series.
+
+    `ranked` are all the candidates, the likeliest first. The `weak` ones hold numbers, which may be
+    readings. `tagged` says that the table is InfluxDB's, in which every label names a series.
+    """
     chosen, by_repeats = list(sure), []
     groups = _joint([np.zeros(len(times), np.int64), *(codes[index] for index in sure)])
     repeats = at_first = _repeats(groups, times)

@@ -3,13 +3,14 @@
 import csv
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.files import Progress
 from tocsin_drivers.logs import log
+from tocsin_drivers.quoting import describe_names
 from tocsin_drivers.tables.cells import Row, column_key, is_blank, is_summary, is_text
 from tocsin_drivers.tables.dialects import table_lines
 from tocsin_drivers.tables.header import find_table, fitness, last_rows
@@ -131,11 +132,6 @@ def _is_header(cells: list[str], names: tuple[str, ...]) -> bool:
     )
 
 
-def describe_names(names: Sequence[str], most: int = 30) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
-
-
 def open_sheet(path: Path, options: TableOptions, *, ragged: bool = False) -> Sheet:
     """Work out a file's structure from its first lines, trying each likely separator."""
     lines, size = [], 0
@@ -209,15 +205,10 @@ def _sample_rows(lines: list[str], separator: str) -> Iterator[Row]:
             if opens and "".join(lines[index : index + n]).count('"') % 2 == 0
         )
         count = next(closed, 1)
-        yield (
-            index + 1,
-            next(
-                csv.reader(
-                    lines[index : index + count], delimiter=separator, skipinitialspace=True
-                ),
-                [],
-            ),
+        reader = csv.reader(
+            lines[index : index + count], delimiter=separator, skipinitialspace=True
         )
+        yield index + 1, next(reader, [])
         index += count
 
 

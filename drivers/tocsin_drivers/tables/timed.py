@@ -11,8 +11,9 @@ from tocsin_drivers.files import Progress
 from tocsin_drivers.logs import log
 from tocsin_drivers.tables.columns import Table
 from tocsin_drivers.tables.delimited import CsvTable
-from tocsin_drivers.tables.grid import Grid, Times, Values, usual_rate_hz
+from tocsin_drivers.tables.grid import Grid, Times, Values
 from tocsin_drivers.tables.long import LongTable
+from tocsin_drivers.tables.rates import usual_rate_hz
 
 # A few repeated times are ordinary. Over this share suggests several sensors, or stamps that are
 # coarser than the rate, and averaging either would hide events.
@@ -107,7 +108,7 @@ def _check_times(table: CsvTable, rate_hz: float, counts: Counter[str]) -> None:
 
 
 def _refuse_mixture(table: CsvTable) -> None:
-    """Refuse a table whose rows share times and differ, unless `combine` is meant for it."""
+    """Refuse a table whose rows share times but differ, unless the user has said to merge them."""
     times, values = next(_in_order(table, None))
     same = np.flatnonzero(np.diff(times) == 0)
     if not (np.abs(values[same] - values[same + 1]) > 0).any():

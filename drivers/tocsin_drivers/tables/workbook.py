@@ -1,12 +1,11 @@
 """Spreadsheet workbooks, which python-calamine reads."""
 
-import functools
 import zipfile
 from datetime import datetime, time, timedelta
 from pathlib import Path
 
 from tocsin_drivers.errors import InputError
-from tocsin_drivers.files import check_unpacked
+from tocsin_drivers.files import cached_per_file, check_unpacked
 from tocsin_drivers.tables.cells import column_key, is_value
 
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
@@ -14,18 +13,10 @@ WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
 _MINOR_SHARE = 0.1
 
 
+# A table is read in several passes. Only one workbook is kept, since it is in memory whole.
+@cached_per_file(1)
 def workbook_rows(path: Path, sheet: str | None, decimal: str) -> list[list[str]]:
     """Return the cells of the sheet that holds the readings, as a CSV file would write them."""
-    status = path.stat()
-    return _rows(path.absolute(), path, sheet, decimal, status.st_mtime_ns, status.st_size)
-
-
-# A table is read in several passes. Only one workbook is kept, since it is in memory whole.
-@functools.lru_cache(1)
-def _rows(
-    where: Path, path: Path, sheet: str | None, decimal: str, *version: int
-) -> list[list[str]]:
-    """Do the work of `workbook_rows`. `where` and `version` serve only as keys of the cache."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum
 
     if zipfile.is_zipfile(path):

@@ -9,28 +9,32 @@ from enum import IntEnum
 import numpy as np
 
 from tocsin_drivers.block import NS, Block, Layout
+from tocsin_drivers.files import OR_WINDOWS_1252
+from tocsin_drivers.quoting import shown
 from tocsin_drivers.receiver import LinkChange
-from tocsin_drivers.rejects import Reject, shown
+from tocsin_drivers.rejects import Reject
 from tocsin_drivers.resample import STALE_PERIODS, Resampler
 from tocsin_drivers.tables.grid import UNAVAILABLE
-from tocsin_drivers.tables.options import TableOptions
+from tocsin_drivers.tables.options import DEFAULTS, TableOptions
 from tocsin_drivers.text.forms import LearntForm, Row, StatedForm, UnfitError
 from tocsin_drivers.text.pacing import LinePacer
 from tocsin_drivers.text.parse import parse_line
 
-_PLAIN = TableOptions()
 _LONGEST_LINE = 2**16  # bounds the memory that a stream with no line ends can take
-# A line that is still not ended after this long, and two periods, has been cut by a reset. A sketch
-# may print half a line, and then wait a good while for a slow sensor.
+# A line that has not ended after this long plus two sample periods was cut by a reset. The wait is
+# long because a sketch may print half a line, and then wait for a slow sensor.
 _UNENDED_S = 1.0
 _BETWEEN_LINES_S = 0.2  # bytes of one line follow each other far sooner, even through USB
-# Unusable input explains a silence for this long, and ten periods. After that it has stopped too.
+# A complaint about unusable input lapses once none has come for this long plus ten sample periods.
 _COMPLAINT_S = 30.0
 _CONTROL = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1a\x1c-\x1f\x7f]")  # never in a line of text
 
 
 class _Clue(IntEnum):
-    """Kinds of unusable input, by how much they tell. A board boots with the first two."""
+    """Kinds of unusable input, from the least telling to the most.
+
+    A working board also prints noise and text while it boots, so those say little about a fault.
+    """
 
     NOISE = 0
     TEXT = 1
@@ -52,7 +56,7 @@ class LineDecoder:
         self,
         layout: Layout,
         counts: Counter[str],
-        options: TableOptions = _PLAIN,
+        options: TableOptions = DEFAULTS,
         fields: Sequence[str | int] | None = None,
         hint: str = "",
     ) -> None:
@@ -111,7 +115,7 @@ class LineDecoder:
         return list(self._rows.tick(now_ns)) if isinstance(self._rows, Resampler) else []
 
     def _read(self, line: bytes, now_ns: int) -> list[Row]:
-        text = line.decode(self._options.encoding or "utf-8-sig", "windows-1252")
+        text = line.decode(self._options.encoding or "utf-8-sig", OR_WINDOWS_1252)
         if not is_text(line) or not (readings := parse_line(text, self._options)):
             self._reject(line, "are no lines of numbers", now_ns)
             return []

@@ -3,6 +3,8 @@
 from collections import Counter
 from typing import Generic, TypeVar
 
+from tocsin_drivers.rejects import Reject
+
 T = TypeVar("T")
 
 
@@ -60,4 +62,4 @@ class Clocks(Generic[T]):
 
     def _count(self, wild: int) -> None:
         if wild:
-            self._counts["wild_stamps"] += wild
+            self._counts[Reject.WILD_STAMPS] += wild

@@ -13,16 +13,17 @@ from paho.mqtt.client import topic_matches_sub
 
 from tocsin_drivers.block import NS, Block
 from tocsin_drivers.logs import log
-from tocsin_drivers.rejects import Reject, shown
+from tocsin_drivers.quoting import shown
+from tocsin_drivers.rejects import Reject
 from tocsin_drivers.resample import STALE_PERIODS
 from tocsin_drivers.tables.grid import UNAVAILABLE, Grid, Values
-from tocsin_drivers.tables.options import TableOptions
-from tocsin_drivers.tables.times import TimeError, gives_zone, parse_time
+from tocsin_drivers.tables.options import DEFAULTS, TableOptions
+from tocsin_drivers.tables.time_text import gives_zone
+from tocsin_drivers.tables.times import TimeError, parse_time
 from tocsin_drivers.topics.clocks import Clocks
 from tocsin_drivers.topics.messages import UNREADABLE, is_same, parse_payload, read_number, value_at
 from tocsin_drivers.topics.mixing import MixingWatch
 
-_PLAIN = TableOptions()
 # A stamp that is between this many seconds from now may be a local time, read in the wrong zone.
 _ZONES_S = (25 * 60, 15 * 3600)
 # With a `time_field`, a row waits this many periods for a topic that lags. A longer wait would lose
@@ -61,7 +62,7 @@ class TopicDecoder:
         channels: Sequence[Channel],
         rate_hz: float,
         counts: Counter[str],
-        options: TableOptions = _PLAIN,
+        options: TableOptions = DEFAULTS,
         time_field: str | None = None,
     ) -> None:
         self._channels, self._counts, self._options = channels, counts, options

@@ -19,8 +19,8 @@ from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.protocols import Detector
 from tocsin_detectors.ranges import Range
 from tocsin_drivers.block import Block, Layout
+from tocsin_drivers.quoting import describe_names
 from tocsin_drivers.tables.cells import column_key
-from tocsin_drivers.tables.sheet import describe_names
 
 if TYPE_CHECKING:
     from tocsin_detectors.causes.witness import Witness

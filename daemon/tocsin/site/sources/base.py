@@ -15,7 +15,7 @@ from tocsin_drivers.files import Progress
 from tocsin_drivers.receiver import Link
 from tocsin_drivers.tables import is_table, read_tables
 from tocsin_drivers.tables.options import Combine, TableOptions
-from tocsin_drivers.tables.times import ORDERS, UNITS
+from tocsin_drivers.tables.time_text import ORDERS, UNITS
 
 # Far more than any interrogator has. A larger count is a mistake, and would fill the memory.
 MOST_CHANNELS = 2_000_000

@@ -21,7 +21,7 @@ from tocsin.site.values import (
 )
 from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.errors import InputError
-from tocsin_drivers.fibre.optodas import OptoDasLink
+from tocsin_drivers.fibre.optodas_link import OptoDasLink
 from tocsin_drivers.fibre.senders import Network, parse_sender
 from tocsin_drivers.fibre.vendors import VENDOR_SUFFIXES, read_vendor_files
 from tocsin_drivers.files import Progress, format_suffix
@@ -137,7 +137,7 @@ class UdpSource(PortSource):
         return f"UDP on {self.listen}"
 
     def link(self, counts: Counter[str], cadence: int) -> Link:
-        from tocsin_drivers.fibre.links import UdpLink  # imports numba, which is slow
+        from tocsin_drivers.fibre.udp_link import UdpLink  # imports numba, which is slow
 
         return UdpLink(
             *self.listen, self.layout(), counts, self.senders, self.table_options(), self.fields
@@ -154,7 +154,7 @@ class SerialSource(PortSource):
         return f"serial on {self.port} at {self.baud} baud"
 
     def link(self, counts: Counter[str], cadence: int) -> Link:
-        from tocsin_drivers.fibre.links import SerialLink  # imports numba, which is slow
+        from tocsin_drivers.fibre.serial_link import SerialLink  # imports numba, which is slow
 
         return SerialLink(
             self.port, self.baud, self.layout(), counts, self.table_options(), self.fields

@@ -1,4 +1,4 @@
-"""UDP and a serial line, each of which carries Tocsin's packets or else lines of numbers."""
+"""A UDP port as a live source."""
 
 import contextlib
 import ipaddress
@@ -10,19 +10,16 @@ from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
-import serial
 
 from tocsin_drivers.block import Block, Layout
-from tocsin_drivers.fibre.assemble import Assembler
 from tocsin_drivers.fibre.datagrams import BatchReader
-from tocsin_drivers.fibre.framing import Deframer
-from tocsin_drivers.fibre.packet import MAGIC, Datagrams
+from tocsin_drivers.fibre.decoders import Decoders
+from tocsin_drivers.fibre.packet import MAGIC
 from tocsin_drivers.fibre.senders import Network, Senders
-from tocsin_drivers.holding import Holder
 from tocsin_drivers.logs import log
 from tocsin_drivers.receiver import POLL_S, LinkChange
 from tocsin_drivers.rejects import Reject
-from tocsin_drivers.tables.options import TableOptions
+from tocsin_drivers.tables.options import DEFAULTS, TableOptions
 from tocsin_drivers.text.decode import LineDecoder, is_text
 
 # The socket buffer to ask for, in bytes. It holds about a quarter of a second of 20,000 int16
@@ -34,37 +31,6 @@ _BUFFER_OPTIONS = (socket.SO_RCVBUF, 33) if sys.platform == "linux" else (socket
 # Packets are left to pile up for this long, if the buffer allows, and are then taken at once. A
 # longer time would cost less CPU, but would delay every sample more.
 _GATHER_S = 0.01
-# For this long after a packet, and five periods, nothing is tried as a line. That spares a fibre
-# the cost, and keeps stray text out of its stream.
-_PACKETS_S = 10.0
-_PLAIN = TableOptions()
-
-
-class _Decoders:
-    """The decoders of packets and of lines, and which of the two the sender has lately used."""
-
-    def __init__(
-        self, layout: Layout, counts: Counter[str], options: TableOptions, lines: LineDecoder
-    ) -> None:
-        self._assembler, self._holder = Assembler(layout, counts), Holder(options, layout.rate_hz)
-        self.lines = lines
-        self._packets_s, self._packets_until = _PACKETS_S + 5 / layout.rate_hz, 0.0
-
-    @property
-    def sends_packets(self) -> bool:
-        return time.monotonic() < self._packets_until
-
-    def push_packets(self, packets: Datagrams) -> list[Block | LinkChange]:
-        now = time.monotonic()
-        self._packets_until = now + self._packets_s
-        self.lines.restart(time.time_ns())
-        return list(self._holder.apply(self._assembler.push(packets, now)))
-
-    def idle(self) -> list[Block | LinkChange] | None:
-        return self.lines.idle(time.time_ns()) or None
-
-    def flush(self) -> list[Block]:
-        return list(self._holder.apply(self._assembler.flush(time.monotonic())))
 
 
 class UdpLink:
@@ -77,12 +43,12 @@ class UdpLink:
         layout: Layout,
         counts: Counter[str],
         senders: Sequence[Network] | None = None,
-        options: TableOptions = _PLAIN,
+        options: TableOptions = DEFAULTS,
         fields: Sequence[str | int] | None = None,
     ) -> None:
         self._address, self._counts = (host, port), counts
         lines = LineDecoder(layout, counts, options, fields)
-        self._decoders = _Decoders(layout, counts, options, lines)
+        self._decoders = Decoders(layout, counts, options, lines)
         self._bytes_per_s = 2 * layout.width * layout.rate_hz  # at two bytes for an int16 sample
         self._reader = BatchReader(None if senders is None else Senders(senders))
         self._warn_if_exposed = senders is None
@@ -166,46 +132,3 @@ class UdpLink:
 def _is_loopback(host: str) -> bool:
     address = ipaddress.ip_address(host)
     return (getattr(address, "ipv4_mapped", None) or address).is_loopback
-
-
-class SerialLink:
-    """A `Link` that reads a serial port."""
-
-    def __init__(
-        self,
-        port: str,
-        baud: int,
-        layout: Layout,
-        counts: Counter[str],
-        options: TableOptions = _PLAIN,
-        fields: Sequence[str | int] | None = None,
-    ) -> None:
-        self._port = serial.Serial(baudrate=baud, timeout=POLL_S, exclusive=True)
-        self._port.port = port
-        self._deframer = Deframer(counts)
-        lines = LineDecoder(layout, counts, options, fields, "; check the baud rate")
-        self._decoders = _Decoders(layout, counts, options, lines)
-
-    @property
-    def complaint(self) -> str | None:
-        return self._decoders.lines.complaint
-
-    def open(self) -> None:
-        self._port.open()
-        self._decoders.lines.restart(time.time_ns())
-
-    def read(self) -> list[Block | LinkChange] | None:
-        data = self._port.read(max(1, self._port.in_waiting))
-        if not data:
-            return self._decoders.idle()
-        if packets := self._deframer.push(data):
-            return self._decoders.push_packets(Datagrams.of(packets))
-        if self._decoders.sends_packets:
-            return []
-        return self._decoders.lines.push(data, time.time_ns())
-
-    def flush(self) -> list[Block]:
-        return self._decoders.flush()
-
-    def close(self) -> None:
-        self._port.close()
