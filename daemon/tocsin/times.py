@@ -1,5 +1,6 @@
 """Times as events carry them: nanoseconds inside, and ISO 8601 in UTC outside."""
 
+import contextlib
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
@@ -34,6 +35,11 @@ def wall_clock(time_ns: int, time_zone: str | None) -> str:
     return f"{local_time(time_ns, time_zone):%Y-%m-%d %H:%M:%S %Z}"
 
 
-def to_a_tenth(stamp: str) -> str:
-    """A published time as lists show it: "2026-03-01 08:00:12.4"."""
+def to_a_tenth(stamp: str, time_zone: str | None = None) -> str:
+    """A published time as lists show it: "2026-03-01 08:00:12.4", or "… 09:00:12.4 CET"."""
+    if time_zone:
+        # `watch` prints what others publish, so the stamp may be anything.
+        with contextlib.suppress(ValueError, OverflowError):
+            local = local_time(parse_timestamp(stamp), time_zone)
+            return f"{local:%Y-%m-%d %H:%M:%S}.{local.microsecond // 100_000} {local:%Z}"
     return stamp.replace("T", " ")[:21]

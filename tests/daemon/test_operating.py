@@ -1,14 +1,23 @@
 """An operator's commands, given to the real daemon."""
 
 import json
+import re
 import signal
 import stat
+import sys
 from datetime import UTC, datetime, timedelta
 
 import pytest
 
 from tests.brokers import Subscriber
-from tests.daemon.sites import daemon_thread, patient_fence, printed_by, wait_for_log
+from tests.daemon.sites import (
+    alarm_event,
+    daemon_thread,
+    patient_fence,
+    printed_by,
+    store_alarms,
+    wait_for_log,
+)
 from tests.support import ends, of_type, starts, states, wait_until
 from tocsin.cli.printing import describe
 from tocsin_drivers.tables.labels import read_labels
@@ -173,6 +182,57 @@ def test_relearning_keeps_watch_and_can_be_undone(tocsin, running, tmp_path):
     fence.send(2)
     fence.start_alarm()
     wait_until(lambda: starts(events), "an alarm")
+
+
+def test_relearning_takes_as_long_as_the_calibration_did(tocsin, running, tmp_path):
+    fence, events = running
+
+    def relearnt():
+        return [each for each in of_type(events, "adaptation") if each["change"] == "relearnt"]
+
+    assert "the next 5 s" in said(tocsin("relearn", "fence"))
+    assert "the next 15 s" in said(tocsin("relearn", "fence", "--for", "15s"))
+    fence.send(16)
+    wait_until(relearnt, "a longer calibration")
+    assert float(re.search(r"the next (\S+) s", said(tocsin("relearn", "fence")))[1]) > 14
+    fence.send(16)
+    wait_until(lambda: len(relearnt()) == 2, "another as long")
+    first, second = (datetime.fromisoformat(each["time"]) for each in relearnt())
+    assert second - first > timedelta(seconds=14)
+
+
+def test_nothing_is_watched_when_the_shelves_cover_every_place(tocsin, running):
+    for place, extent in (("yard", "only PARTLY"), ("garden", "NOT")):
+        said(tocsin("shelve", f"fence/{place}", "--for", "1h", "--reason", "work"))
+        assert tocsin("status").out.startswith(f"lab is {extent} WATCHED")
+
+
+@pytest.mark.parametrize(
+    ("top", "shown"),
+    [("", "08:00:01.0  "), ('time_zone = "Asia/Tokyo"\n', "17:00:01.0 JST  ")],
+)
+def test_lines_are_in_the_sites_time_and_json_is_not(tocsin, tmp_path, monkeypatch, top, shown):
+    patient_fence(tmp_path, None, mqtt=top)
+    store_alarms(tmp_path, [alarm_event(1)])
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    for options in ([], ["--events"]):
+        assert said(tocsin("history", *options)).startswith(f"2027-01-15 {shown}")
+    assert tocsin("history", "--json").events[0]["time"] == "2027-01-15T08:00:01.000Z"
+
+
+@pytest.mark.parametrize(("first_release", "left"), [(True, [2, 3]), (False, [1, 2, 3])])
+def test_an_upgrade_acknowledges_the_alarms_that_were_delivered(
+    tocsin, tmp_path, first_release, left
+):
+    site, _ = patient_fence(tmp_path, None)
+    store_alarms(tmp_path, [alarm_event(1, "end"), alarm_event(2)], waiting=False)
+    store_alarms(tmp_path, [alarm_event(3, "end")])
+    if first_release:
+        (tmp_path / "state/numbering.json").unlink()
+    for _ in ("the upgrade", "a restart"):
+        with daemon_thread(site):
+            listed = json.loads(tocsin("status", "--json").out)["unacknowledged"]
+        assert sorted(alarm["id"] for alarm in listed) == [f"id{seq}" for seq in left]
 
 
 def test_a_walk_test_ticks_places_off_and_writes_a_report(spawn, running, tmp_path):

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from tocsin.cli.options import option
-from tocsin.cli.printing import describe_past, printer
+from tocsin.cli.printing import describe, describe_past, printer
 from tocsin.cli.reporting import check_report
 from tocsin.errors import TocsinError, UsageError
 from tocsin.events import Action, Activity, Adaptation, Alarm, Payload
@@ -37,7 +37,9 @@ def history(
     as_json: bool,
 ) -> None:
     site = load_site(config)
-    show = printer(as_json) if events else printer(as_json, describe=describe_past)
+    show = printer(
+        as_json, describe=describe if events else describe_past, time_zone=site.time_zone
+    )
     past = _noted_alarms(site, every_event=events)
     listed = _list("alarms", site.state_dir, past, since, detector, last, show)
     if waiting := sum("waiting" in event for event in listed):
@@ -49,24 +51,27 @@ def history(
 def activity_history(
     config: Path, since: str | None, detector: str | None, last: int | None, as_json: bool
 ) -> None:
-    state_dir, show = load_site(config).state_dir, printer(as_json, describe=describe_past)
-    _list("activity", state_dir, past_activity(state_dir), since, detector, last, show)
+    site = load_site(config)
+    show = printer(as_json, describe=describe_past, time_zone=site.time_zone)
+    _list("activity", site.state_dir, past_activity(site.state_dir), since, detector, last, show)
 
 
 def adaptation_history(
     config: Path, since: str | None, detector: str | None, last: int | None, as_json: bool
 ) -> None:
-    state_dir = load_site(config).state_dir
+    site = load_site(config)
+    state_dir, show = site.state_dir, printer(as_json, time_zone=site.time_zone)
     past = reversed(past_adaptations(state_dir))
-    _list("adaptations", state_dir, past, since, detector, last, printer(as_json))
+    _list("adaptations", state_dir, past, since, detector, last, show)
 
 
 def action_history(
     config: Path, since: str | None, detector: str | None, last: int | None, as_json: bool
 ) -> None:
-    state_dir = load_site(config).state_dir
+    site = load_site(config)
+    state_dir, show = site.state_dir, printer(as_json, time_zone=site.time_zone)
     past = reversed(read_log(state_dir).actions)
-    _list("actions", state_dir, past, since, detector, last, printer(as_json))
+    _list("actions", state_dir, past, since, detector, last, show)
 
 
 def labels(config: Path, since: str | None, detector: str | None) -> None:

@@ -39,7 +39,7 @@ def print_section(runner: "Runner", lines: list[tuple[str, str]]) -> None:
         print(f"  {label:15} {text}")
 
 
-def describe(payload: Payload, colour: bool = False) -> str:
+def describe(payload: Payload, colour: bool = False, time_zone: str | None = None) -> str:
     """One line, or nothing for an event that repeats what another says."""
     kind, state = payload["type"], payload.get("state", "")
     if kind == "state" and state == "alarm":
@@ -54,13 +54,13 @@ def describe(payload: Payload, colour: bool = False) -> str:
     )
     subject = payload.get("detector") or payload.get("source")
     label = f"\x1b[{_COLOURS[word]}m{word:8}\x1b[0m" if colour and word in _COLOURS else f"{word:8}"
-    when = to_a_tenth(str(payload["time"]))
+    when = to_a_tenth(str(payload["time"]), time_zone)
     return f"{when}  {subject!s:8} {label} {'; '.join(filter(None, details))}".rstrip()
 
 
-def describe_past(alarm: Payload, colour: bool = False) -> str:
+def describe_past(alarm: Payload, colour: bool = False, time_zone: str | None = None) -> str:
     """A whole alarm on one line, from its last event."""
-    when = to_a_tenth(str(alarm.get("started", alarm["time"])))
+    when = to_a_tenth(str(alarm.get("started", alarm["time"])), time_zone)
     notes = [
         "still open" if alarm["state"] != "end" else "",
         "not yet delivered" if "waiting" in alarm else "",
@@ -72,7 +72,10 @@ def describe_past(alarm: Payload, colour: bool = False) -> str:
 
 
 def printer(
-    as_json: bool, scores: bool = True, describe: Callable[[Payload, bool], str] = describe
+    as_json: bool,
+    scores: bool = True,
+    describe: Callable[[Payload, bool, str | None], str] = describe,
+    time_zone: str | None = None,
 ) -> Callable[[Payload], None]:
     """Make a function that prints an event's payload: as text on a terminal, else as JSON."""
     readable = sys.stdout.isatty() and not as_json
@@ -80,15 +83,17 @@ def printer(
     def show(payload: Payload) -> None:
         if payload["type"] == "score" and not scores:
             return
-        if line := describe(payload, True) if readable else to_json(payload):
+        if line := describe(payload, True, time_zone) if readable else to_json(payload):
             print(line, flush=True)
 
     return show
 
 
-def event_printer(as_json: bool, scores: bool = True) -> Callable[[Event], None]:
+def event_printer(
+    as_json: bool, scores: bool = True, time_zone: str | None = None
+) -> Callable[[Event], None]:
     """Like `printer`, but for typed events. A score that is not wanted is never converted."""
-    show = printer(as_json)
+    show = printer(as_json, time_zone=time_zone)
     return lambda event: show(event.to_dict()) if scores or event.type != "score" else None
 
 

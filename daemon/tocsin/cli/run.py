@@ -31,8 +31,9 @@ def run(
     scores: bool,
     as_json: bool,
 ) -> None:
-    show = BackgroundPrinter(event_printer(as_json, scores), _stop_quietly)
-    daemon = Daemon(load_site(config), show, capture)
+    site = load_site(config)
+    show = BackgroundPrinter(event_printer(as_json, scores, site.time_zone), _stop_quietly)
+    daemon = Daemon(site, show, capture)
     gc.freeze()  # or a full collection would stall the readers until their sockets overflow
     sys.setswitchinterval(_TURN_S)
     with logging_in_background():

@@ -49,8 +49,7 @@ def _headline(now: Payload) -> str:
     unwatched = [
         state
         for state in states
-        if state["state"] in ("learning", "fault")
-        or any("place" not in each for each in state.get("suppressed", ()))
+        if state["state"] in ("learning", "fault") or state["detector"] in now["wholly_suppressed"]
     ]
     extent = "NOT WATCHED" if now["stalled"] or unwatched == states else "only PARTLY WATCHED"
     alarmed = ", ".join(state["detector"] for state in states if state["state"] == "alarm")

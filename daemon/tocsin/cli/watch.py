@@ -26,11 +26,12 @@ def watch(
 ) -> None:
     if url:
         broker, name = Mqtt.at(option("--broker", parse_broker, url)), "+"
+        time_zone = None
     else:
         site = load_site(config)
         if not site.mqtt:
             raise UsageError(f"{config} has no [mqtt] table; add one, or give --broker")
-        broker, name = site.mqtt, site.name
+        broker, name, time_zone = site.mqtt, site.name, site.time_zone
         broker.access()
     watcher = f"{getpass.getuser()}@{socket.gethostname()}/{name}"
     digest = hashlib.sha256(watcher.encode()).hexdigest()[:10]
@@ -38,7 +39,8 @@ def watch(
     kinds = ["alarm", "state", *["score"] * scores, *["activity"] * activity]
 
     async def listen() -> None:
-        following = follow(broker, name, kinds, printer(as_json), client_id=client_id)
+        show = printer(as_json, time_zone=time_zone)
+        following = follow(broker, name, kinds, show, client_id=client_id)
         await wait_for_any(following, stop_on_signals().wait())
 
     asyncio.run(listen())

@@ -73,9 +73,9 @@ class Adapting:
             raise UsageError(f"{self._name} has no record of an alarm {alarm_id!r}")
         return [] if self.clock.period is None else self._retune(time_ns)
 
-    def relearn(self, joining: Mask | None = None) -> None:
+    def relearn(self, joining: Mask | None = None, rows: int | None = None) -> None:
         self._lifecycle.relearn()
-        self.attempt = Attempt(joining, disturbed=self._suspect)
+        self.attempt = Attempt(joining, rows, disturbed=self._suspect)
 
     def fit(self, rate_hz: float) -> Calibration:
         """End the attempt. One that nobody asked for must have been quiet, and must be a gain."""

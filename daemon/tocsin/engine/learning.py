@@ -17,6 +17,7 @@ class Attempt:
     """Knows when each learnt row was taken, and what the attempt is for."""
 
     joining: Mask | None = None  # the sensors for whose sake the detector began it by itself
+    rows: int | None = None  # how many it takes, if not the usual number
     disturbed: bool = False  # an alarm was open at some time during it
     after_gap: bool = True
     _anchors: list[tuple[int, int]] = field(default_factory=list)  # a row and its time, after gaps

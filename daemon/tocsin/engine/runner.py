@@ -52,8 +52,7 @@ class Runner:
         self.listeners: list[DecisionListener] = []
         self.learnt_ns: int | None = None  # when it finished learning by itself
         # Rows that it learns from before it starts to watch; None to wait for `finish_learning`.
-        learn_s = max(settings.learn_s(layout), self.timing.least_learn_s)
-        self.learn_rows: int | None = math.ceil(round(learn_s * layout.rate_hz, 6))
+        self.learn_rows: int | None = self._rows_to_learn(settings.learn_s(layout))
         self.fitting = False
         self._adapting = Adapting(site, name, self.lifecycle, self.places.layout, time_zone)
         self._last_ns = 0
@@ -99,7 +98,7 @@ class Runner:
 
     def fits_within(self, rows: int) -> bool:
         """Whether so many more rows would end its learning, and begin the slow work of fitting."""
-        lifecycle, wanted = self.lifecycle, self.learn_rows or math.inf
+        lifecycle, wanted = self.lifecycle, self._wanted_rows or math.inf
         return lifecycle.is_learning and lifecycle.learnt_rows + rows >= wanted
 
     def finish_learning(self) -> None:
@@ -112,9 +111,18 @@ class Runner:
         self.watch(calibration)
         self.on_learnt(self)
 
-    def relearn(self) -> None:
+    def relearn_s(self, asked_s: float | None) -> float:
+        """How long to learn afresh. Unless asked, a shorter calibration never replaces a longer."""
+        if asked_s is None:
+            asked_s, present = self.settings.learn_s(self.layout), self.calibration
+            if present:
+                learnt_s = self.settings.learnt_s(present.facts, self.layout, self.timing.period_s)
+                asked_s = max(asked_s, learnt_s)
+        return self._rows_to_learn(asked_s) / self.layout.rate_hz
+
+    def relearn(self, for_s: float | None = None) -> None:
         """Learn afresh from the next sample on. The old calibration watches until that is done."""
-        self._adapting.relearn()
+        self._adapting.relearn(rows=None if for_s is None else self._rows_to_learn(for_s))
 
     def mark(self, alarm_id: str, nuisance: bool | None) -> list[Event]:
         """Learn from what an alarm was, or with None forget it.
@@ -139,8 +147,8 @@ class Runner:
                 events += self._review(block.start_ns)
                 rows = self._adapting.clock.rows_in_period(block)
             rows = min(rows, rows_before(block, self.suppressions.known_until_ns))
-            if lifecycle.is_learning and self.learn_rows is not None:
-                rows = min(rows, self.learn_rows - lifecycle.learnt_rows)
+            if lifecycle.is_learning and self._wanted_rows is not None:
+                rows = min(rows, self._wanted_rows - lifecycle.learnt_rows)
             part, block = block.rows(0, rows), block.rows(rows, len(block.samples))
             self._last_ns = part.last_ns
             learns = lifecycle.is_learning or lifecycle.phase is not Phase.WATCHING
@@ -158,6 +166,14 @@ class Runner:
     def interrupt(self, time_ns: int, ending: EndReason, fault: str | None) -> list[Event]:
         """Input has stopped: end the alarms with `ending`, and say why it is blind, if asked."""
         return self._deciding.interrupt(time_ns, ending, fault)
+
+    @property
+    def _wanted_rows(self) -> int | None:
+        return self._adapting.attempt.rows or self.learn_rows
+
+    def _rows_to_learn(self, seconds: float) -> int:
+        rows = max(seconds, self.timing.least_learn_s) * self.layout.rate_hz
+        return max(1, math.ceil(round(rows, 6)))
 
     def _change_suppression(self, time_ns: int) -> list[Event]:
         """People may be about wherever it is suppressed, and they are not the background."""
@@ -178,7 +194,7 @@ class Runner:
         else:
             events = self._deciding.fire(block.start_ns, Trigger.SAMPLES_TO_LEARN)
             events += self._deciding.process(block, self._tell)
-        if self.lifecycle.learnt_rows != self.learn_rows:
+        if self.lifecycle.learnt_rows != self._wanted_rows:
             return events
         if watching:
             return events + self._finish_relearning(block.last_ns)

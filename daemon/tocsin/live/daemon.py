@@ -24,7 +24,6 @@ from tocsin.live.saver import CalibrationSaver, SavedState
 from tocsin.notify.destination import Destination, destinations_of
 from tocsin.operation import control
 from tocsin.operation.desk import Desk
-from tocsin.operation.overview import overview
 from tocsin.site.model import Site
 from tocsin.state.files import sole_daemon
 from tocsin.state.unscaled import is_unscaled, live_source, require_one_scale
@@ -191,7 +190,7 @@ class Daemon:
 
     async def _answer(self, request: dict[str, object]) -> Payload:
         if request == {"action": "status"}:
-            return {"ok": True, "status": overview(self._status)}
+            return {"ok": True, "status": self._desk.overview()}
         if request == {"action": "flush"}:
             await self._desk.store_availability()
             return {"ok": True}

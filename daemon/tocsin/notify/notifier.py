@@ -4,8 +4,6 @@ import contextlib
 import threading
 import time
 from collections.abc import Sequence
-from datetime import UTC, datetime
-from zoneinfo import ZoneInfo
 
 from tocsin.errors import UsageError
 from tocsin.events import Alarm, Event, Health, State
@@ -18,6 +16,7 @@ from tocsin.notify.sender import Sender
 from tocsin.site.model import Site
 from tocsin.state.documents import StoredDocument
 from tocsin.state.history import alarms_after
+from tocsin.times import wall_clock
 
 
 class Notifier:
@@ -76,14 +75,16 @@ class Notifier:
                 notices = self._stored.content
                 notices.seq = event.seq
                 if (kind := news_in(event)) and not notices.has(kind, event.id):
-                    notices.add(kind, alarm_notice(event, kind, self._local(event.time)))
+                    when = wall_clock(event.time_ns, self._site.time_zone)
+                    notices.add(kind, alarm_notice(event, kind, when))
                     self._changed.notify_all()
 
     def check(self) -> None:
         """About once a second: look for faults that have lasted or are mended, and store."""
         if not (settings := self._site.notify):
             return
-        faults, now = self._faults.now() | self._conditions, self._local(datetime.now(UTC))
+        faults = self._faults.now() | self._conditions
+        now = wall_clock(time.time_ns(), self._site.time_zone)
         with self._changed:
             new, mended = self._lasting.update(faults, time.monotonic(), settings.fault_after)
             for name, words in (new | mended).items():
@@ -103,6 +104,3 @@ class Notifier:
         for sender in self._senders.values():
             sender.wait(deadline - wait_s / 4 - time.monotonic())
         self._stored.wait(max(0.0, deadline - time.monotonic()))
-
-    def _local(self, moment: datetime) -> str:
-        return f"{moment.astimezone(ZoneInfo(self._site.time_zone or 'UTC')):%Y-%m-%d %H:%M:%S %Z}"

@@ -21,10 +21,16 @@ _KEYS = {
     "arm": (set(), {"target", "delay"}),
     "ack": ({"id"}, set()),
     "mark": ({"id", "mark"}, set()),
-    "relearn": ({"target"}, {"undo"}),
+    "relearn": ({"target"}, {"duration", "undo"}),
     "walk-test": ({"target"}, {"duration", "undo"}),
 }
-_LONGEST_S = {"shelve": 30 * 86_400, "disarm": 30 * 86_400, "walk-test": 8 * 3600, "arm": 3600}
+_LONGEST_S = {
+    "shelve": 30 * 86_400,
+    "disarm": 30 * 86_400,
+    "walk-test": 8 * 3600,
+    "arm": 3600,
+    "relearn": 365 * 86_400,
+}
 
 
 def _one_line(text: str) -> str:

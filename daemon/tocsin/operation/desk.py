@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable, Iterable
 
+from tocsin.console.recent import MOST_RECENT
 from tocsin.console.status import LatestStatus
 from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
@@ -16,10 +17,12 @@ from tocsin.operation.commands import Command, parse_command
 from tocsin.operation.engines import Engines
 from tocsin.operation.handlers import Handlers
 from tocsin.operation.orders import Done, Orders
+from tocsin.operation.overview import overview
 from tocsin.reports.commissioning import report_path, write_commissioning_report
 from tocsin.site.model import Site
 from tocsin.state.availability import AvailabilityMeter
 from tocsin.state.documents import StoredDocument
+from tocsin.state.first_release import acknowledge_old_alarms
 from tocsin.state.operations import OperatorLog, Order, log_path
 from tocsin.times import wall_clock
 from tocsin_drivers.block import NS
@@ -44,6 +47,7 @@ class Desk:
         self._site, self._status, self._faults, self._emit = status.site, status, faults, emit
         self._stored = StoredDocument(OperatorLog, log_path(self._site.state_dir), faults)
         self._log = status.operator_log = self._stored.content
+        acknowledge_old_alarms(self._site.state_dir, self._log, MOST_RECENT)
         self._meter = AvailabilityMeter(self._site.state_dir, faults)
         self._orders = Orders(self._log)
         self._engines = Engines(self._orders)
@@ -89,6 +93,9 @@ class Desk:
             return {"ok": False, "text": str(error)}
         text = "\n".join(lines) or "there was nothing to do"
         return {"ok": True, "text": text, "actions": [action.to_dict() for action in actions]}
+
+    def overview(self) -> Payload:
+        return overview(self._status, self._engines.wholly_suppressed())
 
     async def store_availability(self) -> None:
         """So that a report does not take the last minutes for time in which nothing ran."""

@@ -62,6 +62,10 @@ class Engines:
     def runner(self, name: str) -> Runner:
         return self._engines[name].runner
 
+    def wholly_suppressed(self) -> list[str]:
+        """The detectors that have no place left that could alarm."""
+        return [name for name, each in self._engines.items() if each.runner.suppressions.whole]
+
     def targets(self, text: str | None) -> list[Target]:
         """What a command's target names, or without one every detector."""
         if text is None:
@@ -116,7 +120,7 @@ class Engines:
         for order in self._orders.of(runner.name, "relearn"):
             if order is not engine.relearn:
                 engine.relearn = order
-                self.step(runner.name, _relearn)
+                self.step(runner.name, partial(_relearn, order.learn_s))
                 continue
             told = engine.telling and engine.telling.done()
             if told and not (
@@ -129,6 +133,6 @@ def _override(overrides: Overrides, runner: Runner, time_ns: int) -> list[Event]
     return runner.override(time_ns, overrides)
 
 
-def _relearn(runner: Runner, time_ns: int) -> list[Event]:
-    runner.relearn()
+def _relearn(for_s: float | None, runner: Runner, time_ns: int) -> list[Event]:
+    runner.relearn(for_s)
     return []

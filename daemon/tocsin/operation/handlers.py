@@ -69,11 +69,14 @@ class Handlers:
                 ]
             case "walk-test":
                 return [self._walk(command, target)]
-        orders.give("relearn", target, reason or "", None)
-        runner = target.runner
-        length = formatting.duration((runner.learn_rows or 0) / runner.layout.rate_hz)
-        once = ", once it is armed" if runner.lifecycle.paused else ""
-        return [target.done(f"learns afresh from the next {length}{once}; keep it quiet")]
+        return [self._relearn(command, target)]
+
+    def _relearn(self, command: Command, target: Target) -> Done:
+        order = self._orders.give("relearn", target, command.reason or "", None)
+        order.learn_s = target.runner.relearn_s(command.duration)
+        length = formatting.duration(order.learn_s)
+        once = ", once it is armed" if target.runner.lifecycle.paused else ""
+        return target.done(f"learns afresh from the next {length}{once}; keep it quiet")
 
     def _walk(self, command: Command, target: Target) -> Done:
         if target.runner.lifecycle.phase is not Phase.WATCHING:

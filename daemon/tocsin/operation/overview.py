@@ -5,7 +5,7 @@ from tocsin.events import SCHEMA, Payload, State
 from tocsin.reports.commissioning import report_path
 
 
-def overview(status: LatestStatus) -> Payload:
+def overview(status: LatestStatus, wholly_suppressed: list[str]) -> Payload:
     """It is `watched` if every detector would alarm everywhere."""
     vitals, stalled, orders = status.vitals(), status.is_stalled(), status.operator_log.orders
     states = status.states.values()
@@ -17,6 +17,7 @@ def overview(status: LatestStatus) -> Payload:
         "watched": bool(states) and all(map(_hears_everywhere, states)) and not stalled,
         "stalled": stalled,
         "detectors": [state.to_dict() for state in states],
+        "wholly_suppressed": wholly_suppressed,
         "sources": [health.to_dict() for health in status.health.values()],
         "broker_connected": vitals.connected,
         "waiting_events": vitals.waiting,

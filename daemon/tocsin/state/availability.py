@@ -21,7 +21,7 @@ class Availability(Document):
     days: dict[str, dict[str, dict[str, float]]] = Field(default_factory=dict)
 
 
-def _path(state_dir: Path) -> Path:
+def availability_path(state_dir: Path) -> Path:
     return state_dir / "availability.json"
 
 
@@ -29,7 +29,7 @@ class AvailabilityMeter:
     """Adds the time between its calls to the states that hold."""
 
     def __init__(self, state_dir: Path, faults: ActiveFaults) -> None:
-        self._stored = StoredDocument(Availability, _path(state_dir), faults)
+        self._stored = StoredDocument(Availability, availability_path(state_dir), faults)
         self._counted_s = self._saved_s = time.monotonic()
 
     def count(self, states: Mapping[str, str], time_zone: str | None) -> None:
@@ -52,4 +52,4 @@ class AvailabilityMeter:
 
 
 def read_availability(state_dir: Path) -> Availability:
-    return read_document(Availability, _path(state_dir))
+    return read_document(Availability, availability_path(state_dir))

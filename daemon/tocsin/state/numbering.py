@@ -20,11 +20,15 @@ class _Bounds(Document):
     at_most: int = Field(0, ge=0, lt=2**62)
 
 
+def numbering_path(state_dir: Path) -> Path:
+    return state_dir / "numbering.json"
+
+
 class Numbering:
     """`series` names this numbering, so that a subscriber can tell when another has begun."""
 
     def __init__(self, state_dir: Path) -> None:
-        self._path = state_dir / "numbering.json"
+        self._path = numbering_path(state_dir)
         self._bounds = read_document(_Bounds, self._path)
         self.series = self._bounds.series
 

@@ -23,6 +23,7 @@ class Order(BaseModel):
     reason: str = ""
     since_ns: int
     until_ns: int | None = None  # None only for `relearn`, which ends when it has learnt
+    learn_s: float | None = None  # how much data `relearn` takes
     margins: dict[str, float] = Field(default_factory=dict)  # of a walk test so far, by place
 
     @property

@@ -148,6 +148,10 @@ def arm(
 def relearn(
     detector: str,
     config: Config = DEFAULT_SITE,
+    duration: Annotated[
+        str | None,
+        typer.Option("--for", help="By default, as long as the present calibration took."),
+    ] = None,
     undo: Annotated[
         bool, typer.Option("--undo", help="Stop that, or go back to the previous calibration.")
     ] = False,
@@ -155,7 +159,15 @@ def relearn(
     json: JsonResults = False,
 ) -> None:
     """Learn the background afresh, while the present calibration keeps watch."""
-    _operate(config, json, "relearn", target=detector, undo=undo or None, reason=reason)
+    _operate(
+        config,
+        json,
+        "relearn",
+        target=detector,
+        duration=duration,
+        undo=undo or None,
+        reason=reason,
+    )
 
 
 def walk_test(

@@ -13,9 +13,11 @@ const FORMS = {
   disarm: { title: "Disarm", submit: "Disarm", fields: { place: "", duration: "", reason: "" } },
   arm: { title: "Arm", submit: "Arm", fields: { delay: "30s", reason: "" } },
   mark: { title: "Mark this alarm", submit: "Mark", fields: { mark: "nuisance", reason: "" } },
-  relearn: { title: "Relearn", submit: "Relearn", fields: { undo: "", reason: "" } },
+  relearn: { title: "Relearn", submit: "Relearn", fields: { duration: "", undo: "", reason: "" } },
   "walk-test": { title: "Walk-test", submit: "Start", fields: { duration: "15m", reason: "" } },
 };
+// What an empty duration means.
+const DURATIONS = { disarm: "12h, or until its schedule arms it", relearn: "as long as its calibration took" };
 
 let plan = null;
 let dismissal;
@@ -61,6 +63,7 @@ function openForm(action, keys) {
   for (const field of byId("form").querySelectorAll("[name]")) {
     field.closest("label").hidden = !(field.name in fields);
     field.value = fields[field.name] ?? "";
+    if (field.name === "duration") field.placeholder = DURATIONS[action] ?? "";
     field.required = action === "shelve" && ["duration", "reason"].includes(field.name);
   }
   const places = plan.detectors.find(({ name }) => name === keys.target)?.places ?? [];

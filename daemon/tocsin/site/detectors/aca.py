@@ -1,7 +1,7 @@
 """The settings of a detector with `type = "aca"`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, get_args
 
@@ -66,6 +66,9 @@ class AcaSettings(DetectorSettings):
                     f"{wrong[0]!r} cannot be routine; choose from {', '.join(allowed)}"
                 )
         return given
+
+    def learnt_s(self, facts: Mapping[str, Any], layout: Layout, period_s: float) -> float:
+        return float(facts["frames"]) * period_s
 
     def zone_names(self) -> list[str]:
         return list(self.zones)

@@ -1,6 +1,6 @@
 """What the settings of every detector have in common."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar
 
 from pydantic import Field
@@ -87,6 +87,10 @@ class DetectorSettings(Settings):
     def learn_s(self, layout: Layout) -> float:
         """For how many seconds the detector learns when it has no stored calibration."""
         return self.learn or self.default_learn_s or 1000 / layout.rate_hz
+
+    def learnt_s(self, facts: Mapping[str, Any], layout: Layout, period_s: float) -> float:
+        """From how many seconds of data the calibration with these `facts` was made, or 0."""
+        return float(facts.get("rows", 0)) / layout.rate_hz
 
     def zone_names(self) -> list[str]:
         """The names of the detector's zones, which are known before the source is opened."""
