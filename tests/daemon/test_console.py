@@ -164,6 +164,15 @@ def test_metrics_health_and_captures(tmp_path):
         assert {host: get(port, "/api/now", Host=host).status for host in hosts} == hosts
 
 
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [('control_token = "short"\n', "at least 16"), ('token_file = "absent"\n', "cannot read")],
+)
+def test_check_refuses_the_tokens_that_run_would(tmp_path, tocsin, keys, words):
+    patient_fence(tmp_path, None, web(free_port(), keys))
+    assert words in tocsin("check").refusal
+
+
 def test_another_address_needs_a_token(tmp_path, tocsin):
     port = free_port()
     patient_fence(tmp_path, None, web(port).replace("127.0.0.1", "0.0.0.0"))

@@ -11,6 +11,7 @@ import pytest
 
 from tests.brokers import Subscriber
 from tests.daemon.sites import (
+    TWIN,
     alarm_event,
     daemon_thread,
     patient_fence,
@@ -19,7 +20,7 @@ from tests.daemon.sites import (
     wait_for_log,
 )
 from tests.support import ends, of_type, starts, states, wait_until
-from tocsin.cli.printing import describe
+from tocsin.cli.printing import describe, printer
 from tocsin_drivers.tables.labels import read_labels
 from tocsin_drivers.tables.options import TableOptions
 
@@ -249,6 +250,28 @@ def test_a_walk_test_ticks_places_off_and_writes_a_report(spawn, running, tmp_pa
     assert "<img" not in report
     wait_for_state(events, "clear")
     assert not starts(events)
+
+
+@pytest.mark.slow
+def test_a_walk_test_says_when_its_detector_is_removed(spawn, tmp_path):
+    site, fence = patient_fence(tmp_path, None, TWIN)
+    daemon = spawn("run")
+    wait_for_log(daemon, "online")
+    fence.learn()
+    wait_until((tmp_path / "state/calibrations/twin.npz").exists, "the calibration")
+    walker = spawn("walk-test", "twin")
+    wait_until(lambda: "Walk the site" in walker.out.read_text(), "the test to begin")
+    site.write_text(site.read_text().replace(TWIN, ""))
+    daemon.send_signal(signal.SIGHUP)
+    assert walker.wait(30) == 1
+    assert "twin is no longer in the site file" in walker.err.read_text()
+
+
+def test_an_event_that_cannot_be_put_in_words_is_printed_as_json(capsys, monkeypatch):
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    odd = alarm_event(1).to_dict() | {"score": "high"}
+    printer(as_json=False)(odd)
+    assert json.loads(capsys.readouterr().out) == odd
 
 
 def test_a_walk_test_ends_by_itself(tocsin, running, tmp_path):

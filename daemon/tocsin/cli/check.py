@@ -1,11 +1,13 @@
 """`tocsin check`: validate a site file, and say what it would run."""
 
+from collections.abc import Callable
 from pathlib import Path
 
-from tocsin.cli.notify import describe_destinations, send_test
+from tocsin.cli.notify import send_test
 from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
 from tocsin.formatting import coordinates, stretch
+from tocsin.notify.destination import destinations_of
 from tocsin.site.load import load_site
 from tocsin.site.model import Site
 from tocsin.site.route.course import Route
@@ -21,18 +23,18 @@ def check(config: Path, notify: bool = False) -> None:
     broker = f"{site.mqtt.url}, under tocsin/{site.name}/" if site.mqtt else "standard output only"
     lines = [f"site {site.name}", f"  events: {broker}", f"  state: {site.state_dir}"]
     if site.mqtt:
-        try:
-            site.mqtt.access()
-        except UsageError as error:
-            if not site.mqtt.password_credential:  # which only the service may be able to read
-                raise
-            lines.append(f"  not checked: {error}")
-    if site.notify:
-        lines.append(describe_destinations(site.notify))
-    if site.web:
-        lines.append(f"  console: http://{site.web.listen}/")
-        if site.web.has_control_token:
+        lines += _unread(site.mqtt.access, site.mqtt.password_credential)
+    if notices := site.notify:
+        lines += _unread(notices.read_urls, notices.urls_credential) or [
+            f"  notifications: {', '.join(each.name for each in destinations_of(notices))}"
+        ]
+    if web := site.web:
+        lines.append(f"  console: http://{web.listen}/")
+        if web.has_control_token:
             lines[-1] += ", which takes commands with its control token"
+        lines += _unread(web.read_token, web.token_credential) or _unread(
+            web.read_control_token, web.control_token_credential
+        )
     if site.captures:
         lines.append(f"  captures: {site.captures_dir}, up to {site.captures.quota / 1e6:,g} MB")
     for name in site.sources:
@@ -49,6 +51,17 @@ def check(config: Path, notify: bool = False) -> None:
     print("\n".join(lines))
     if notify:
         send_test(site)
+
+
+def _unread(read: Callable[[], object], credential: str | None) -> list[str]:
+    """Try a secret. If it is a credential, which only the service may be able to read, say so."""
+    try:
+        read()
+    except UsageError as error:
+        if not credential:
+            raise
+        return [f"  not checked: {error}"]
+    return []
 
 
 def _describe_source(site: Site, name: str) -> list[str]:

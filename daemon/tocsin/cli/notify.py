@@ -1,19 +1,8 @@
-"""What `tocsin check` says of the `[notify]` table, and the test that `--notify` sends."""
+"""The test that `tocsin check --notify` sends."""
 
 from tocsin.errors import TocsinError, UsageError
 from tocsin.notify.destination import Message, destinations_of
 from tocsin.site.model import Site
-from tocsin.site.notify import Notify
-
-
-def describe_destinations(settings: Notify) -> str:
-    try:
-        settings.read_urls()
-    except UsageError as error:
-        if not settings.urls_credential:  # which only the service may be able to read
-            raise
-        return f"  not checked: {error}"
-    return f"  notifications: {', '.join(each.name for each in destinations_of(settings))}"
 
 
 def send_test(site: Site) -> None:

@@ -83,7 +83,13 @@ def printer(
     def show(payload: Payload) -> None:
         if payload["type"] == "score" and not scores:
             return
-        if line := describe(payload, True, time_zone) if readable else to_json(payload):
+        try:
+            line = describe(payload, True, time_zone) if readable else to_json(payload)
+        except (LookupError, TypeError, ValueError, AttributeError):
+            # `watch` acknowledges an alarm once it is printed, so a failure would come back at
+            # every start, and hold up all later alarms.
+            line = to_json(payload)
+        if line:
             print(line, flush=True)
 
     return show

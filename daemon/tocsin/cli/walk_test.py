@@ -49,7 +49,10 @@ def _follow(state_dir: Path, detector: str) -> Payload:
     heard: set[str] = set()
     while True:
         try:
-            walk: Payload = ask(state_dir, {"action": "status"})["status"]["walk_tests"][detector]
+            now = ask(state_dir, {"action": "status"})["status"]
+            if detector not in (state["detector"] for state in now["detectors"]):
+                raise TocsinError(f"{detector} is no longer in the site file, so its test is over")
+            walk: Payload = now["walk_tests"][detector]
             for name, margin in walk["margins"].items():
                 if margin >= 1 and name not in heard:
                     heard.add(name)
