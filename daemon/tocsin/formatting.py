@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from tocsin.events import Activity, Payload
 from tocsin_detectors.formatting import number
+from tocsin_drivers.quoting import describe_names
 
 
 def describe_place(event: Payload) -> list[str]:
@@ -72,5 +73,4 @@ def describe_walk(margins: Mapping[str, float]) -> str:
     """The outcome of a walk test, in one line."""
     missed = [name for name, margin in margins.items() if margin < 1]
     heard = f"{len(margins) - len(missed)} of {len(margins)} places were heard"
-    more = f" and {len(missed) - 8} more" if len(missed) > 8 else ""
-    return f"{heard}; never heard: {', '.join(missed[:8])}{more}" if missed else heard
+    return f"{heard}; never heard: {describe_names(missed, 8)}" if missed else heard

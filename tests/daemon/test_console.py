@@ -14,7 +14,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from tests.daemon.sites import daemon_thread, patient_fence, wait_for_log
 from tests.ports import free_port
 from tests.support import ends, wait_until
-from tocsin.engine.plots import PeakHoldBuffer, narrowed, shades
+from tocsin.engine.peak_hold import PeakHoldBuffer
+from tocsin.engine.plots import narrowed, shades
 
 # The metres at which the waterfall is orange or red, read from its pixels.
 HOT_METRES = """(canvas) => {

@@ -4,15 +4,13 @@ import json
 import os
 import shlex
 import tomllib
-from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from tocsin.cli.init import config_option, refuse_to_overwrite, write_new
 from tocsin.cli.progress import progress
+from tocsin.cli.survey import Survey, findings
 from tocsin.errors import UsageError
 from tocsin.playback import read_recording
 from tocsin.recordings import check_readable, open_recordings
@@ -20,53 +18,16 @@ from tocsin.site.drafts import Table, draft_detector, draft_source, source_name
 from tocsin.site.load import parse_site
 from tocsin.site.model import Site
 from tocsin.site.values import SettingError
-from tocsin.times import timestamp
 from tocsin_detectors import formatting
-from tocsin_drivers.block import NS, Block, Layout, Silence
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.folders import files_of
-from tocsin_drivers.quoting import describe_names
 from tocsin_drivers.tables import is_table, table_layout
-from tocsin_drivers.tables.times import RELATIVE_NS
 
 _LEARNT_SHARE = 0.4  # at most this much of a recording is learnt from, so that most is watched
 _UNITS_S = (("d", 86_400), ("h", 3600), ("m", 60))
 _HOW_TO_SET = "(to set a key here, add --set KEY=VALUE)"
 _STAND_IN = {"type": "aca"}  # serves until the channels are known, as it takes any number of them
 _ASSUMED_RATE_HZ = 1  # for a table with no times, so that a time in seconds is a row's number
-
-
-@dataclass(slots=True)
-class Survey:
-    """What a pass through a recording found."""
-
-    layout: Layout
-    first_ns: int = 0
-    end_ns: int = 0
-    rows: int = 0  # those with any sample
-    missing: Counter[int] = field(default_factory=Counter)  # samples that those lack, by channel
-    gaps: int = 0
-    longest_gap: tuple[int, int] = (0, 0)  # its length and its start, in nanoseconds
-    restarts: int = 0  # the times that the recording's clock went back
-
-    def take(self, items: Iterable[Block | Silence]) -> None:
-        period_ns = round(NS / self.layout.rate_hz)
-        for block in (item for item in items if isinstance(item, Block)):
-            holes = np.isnan(block.samples)
-            if not len(filled := np.flatnonzero(~holes.all(axis=1))):
-                continue
-            times = block.times_ns(filled)
-            if not self.rows:
-                self.first_ns = self.end_ns = int(times[0])
-            pauses = times - np.append(self.end_ns, times[:-1] + period_ns)
-            self.gaps += int(np.count_nonzero(pauses > period_ns / 2))
-            self.restarts += int(pauses[0] < -period_ns / 2)
-            worst = int(pauses.argmax())
-            gap = int(pauses[worst]), int(times[worst] - pauses[worst])
-            self.longest_gap = max(self.longest_gap, gap)
-            lacking = holes[filled].sum(axis=0)
-            self.missing.update({int(each): int(lacking[each]) for each in lacking.nonzero()[0]})
-            self.rows, self.end_ns = self.rows + len(filled), int(times[-1]) + period_ns
 
 
 def init_from(path: Path, recording: Path, assignments: list[str]) -> None:
@@ -99,7 +60,7 @@ def init_from(path: Path, recording: Path, assignments: list[str]) -> None:
         source["dbc"] = os.path.relpath(source["dbc"], path.parent)
     replay = f"tocsin replay{config_option(path)} {shlex.quote(str(recording))}"
     write_new(path, _as_toml(replay, name, source, detector, assumed=assumed))
-    print("\n".join([f"{recording}:", *_findings(survey, opened.pipeline.counts, assumed=assumed)]))
+    print("\n".join([f"{recording}:", *findings(survey, opened.pipeline.counts, assumed=assumed)]))
     print(
         f"Wrote {path}. Its {detector['type']} detector learns from the first "
         f"{formatting.duration(learn_s)}, which must be quiet. Now:\n  {replay}"
@@ -126,38 +87,6 @@ def _site(name: str, source: Table, detector: Table) -> Site:
         return parse_site(document | {"detectors": {"watch": {"source": name, **detector}}}, Path())
     except SettingError as error:
         raise UsageError(f"{error} {_HOW_TO_SET}") from None
-
-
-def _findings(survey: Survey, counts: Counter[str], *, assumed: bool) -> list[str]:
-    layout = survey.layout
-    names = [layout.name(channel) for channel in range(layout.channels)]
-    channels = f"{layout.channels:,}"
-    if layout.names:
-        channels += f" ({describe_names(names, 12)})"
-    elif layout.spacing_m != 1:
-        channels += f", {layout.spacing_m:.4g} m apart"
-    rate = f"{layout.rate_hz:.6g} Hz"
-    if assumed:
-        rate += ", assumed because the table has no times; set rate_hz to the true one"
-    elif layout.rate_hz < 1:
-        rate += f", a row every {formatting.duration(1 / layout.rate_hz)}"
-    span = formatting.duration(abs(survey.end_ns - survey.first_ns) / NS)
-    if survey.first_ns >= RELATIVE_NS:
-        span += f", from {timestamp(survey.first_ns)} to {timestamp(survey.end_ns)}"
-    gaps = "none"
-    if survey.gaps:
-        length_ns, start_ns = survey.longest_gap
-        longest = f"{formatting.duration(length_ns / NS)}, from {timestamp(start_ns)}"
-        gaps = f"{survey.gaps:,}; the longest is {longest}"
-    found = {"channels": channels, "rate": rate, "span": span, "gaps": gaps}
-    if survey.restarts:
-        found["order"] = f"its time goes back {formatting.count(survey.restarts, 'time')}"
-    if survey.missing:
-        shares = [f"{n / survey.rows:.1%} of {names[i]}" for i, n in survey.missing.most_common()]
-        found["missing"] = describe_names(shares, 5)
-    if counts:
-        found["counts"] = ", ".join(f"{key} = {n:,}" for key, n in counts.items())
-    return [f"  {title + ':':<10}{text}" for title, text in found.items()]
 
 
 def _as_toml(replay: str, name: str, source: Table, detector: Table, *, assumed: bool) -> str:

@@ -11,6 +11,7 @@ from tocsin.events import SCHEMA, Event, Payload, to_json
 from tocsin.formatting import describe_counts, describe_place, stretch
 from tocsin.times import to_a_tenth
 from tocsin_detectors.formatting import number
+from tocsin_drivers.quoting import describe_names
 
 if TYPE_CHECKING:
     from tocsin.engine.runner import Runner
@@ -134,6 +135,5 @@ def condition_phrases(event: Payload) -> list[str]:
         for entry in event.get(key, ()):
             kinds.setdefault(entry["kind"], []).append(entry.get("sensor") or stretch(entry))
     for kind, places in kinds.items():
-        more = f" and {len(places) - 4} more" if len(places) > 4 else ""
-        details.append(f"{kind.replace('_', ' ')}: {', '.join(places[:4])}{more}")
+        details.append(f"{kind.replace('_', ' ')}: {describe_names(places, 4)}")
     return [*details, ", ".join(describe_counts(event.get("counts", {})))]

@@ -7,6 +7,7 @@ from pathlib import Path
 from tocsin.errors import UsageError
 from tocsin.reports.page import write_page
 from tocsin.state.files import require_writable
+from tocsin_drivers.quoting import describe_names
 
 _NAMED_FILES = 4  # more would swamp the report's heading
 
@@ -26,7 +27,6 @@ def check_report(path: Path | None) -> None:
 
 
 def write_report(path: Path, title: str, files: Sequence[str], cards: Iterable[str]) -> None:
-    names = ", ".join(Path(name).name for name in files[:_NAMED_FILES]) or "the live sources"
-    more = f" and {len(files) - _NAMED_FILES} more" if len(files) > _NAMED_FILES else ""
-    write_page(path, title, f"From {names}{more}.", cards)
+    names = describe_names([Path(name).name for name in files], _NAMED_FILES)
+    write_page(path, title, f"From {names or 'the live sources'}.", cards)
     print(f"Wrote {path}.", file=sys.stderr)

@@ -5,6 +5,7 @@ from typing import get_args
 from tocsin.evaluation.causes import NOT_HEARD
 from tocsin.events import Cause, Payload
 from tocsin_detectors import formatting
+from tocsin_drivers.quoting import describe_names
 
 _LISTED = 5  # times on one line; `--json` gives them all
 _FALSE_SHARES = (0.001, 0.01, 0.05)  # the points of the ROC curve that are quoted
@@ -32,7 +33,7 @@ def describe(result: Payload) -> list[tuple[str, str]]:
         found += f"; no alarm is wanted for {formatting.count(routine, 'routine event')}"
     lines.append(("events found", found))
     if missed := [each["start"] for each in events["each"] if each["delay_s"] is None]:
-        lines.append(("missed", _some(missed)))
+        lines.append(("missed", describe_names(missed, _LISTED)))
     if delay["median"] is not None:
         interval = (
             " to ".join(map(formatting.duration, delay["interval"] or ()))
@@ -50,7 +51,7 @@ def describe(result: Payload) -> list[tuple[str, str]]:
         rate = f" in {quiet}: {formatting.number(false['per_hour'])} an hour ({low} to {high})"
     lines.append(("false alarms", f"{false['count']}{rate}"))
     if false["starts"]:
-        lines.append(("at", _some(false["starts"])))
+        lines.append(("at", describe_names(false["starts"], _LISTED)))
     lines.append(("allowed delay", formatting.duration(result["allowed_delay_s"])))
     return [*lines, ("ROC", _roc(result["roc"])), ("point-wise", _pointwise(result["pointwise"]))]
 
@@ -72,11 +73,6 @@ def describe_causes(result: Payload) -> list[tuple[str, str]]:
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
     )
     return [("" if number else "causes", line) for number, line in enumerate(lines)]
-
-
-def _some(times: list[str]) -> str:
-    more = f" and {len(times) - _LISTED} more" if len(times) > _LISTED else ""
-    return ", ".join(times[:_LISTED]) + more
 
 
 def _roc(curve: Payload | None) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from tocsin.events import Health, State
+from tocsin_drivers.quoting import describe_names
 
 _MENDED_S = 10.0  # a fault that is back sooner was never over
 
@@ -14,9 +15,7 @@ def fault_in(event: State | Health) -> tuple[str, str | None]:
         return f"detector {event.detector}", blind if event.state == "fault" else None
     # A source that is in fault has no words here, since each of its detectors says so.
     flags = [f"{flag.sensor or f'channel {flag.channels[0]}'} {flag.kind}" for flag in event.faulty]
-    degraded = f"{event.source} has faulty sensors: {', '.join(flags[:5])}"
-    if len(flags) > 5:
-        degraded += f" and {len(flags) - 5} more"
+    degraded = f"{event.source} has faulty sensors: {describe_names(flags, 5)}"
     return f"source {event.source}", degraded if flags else None
 
 

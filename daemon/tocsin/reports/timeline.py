@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tocsin.engine.plots import PeakHoldBuffer, PlotBuffers, narrowed
+from tocsin.engine.peak_hold import PeakHoldBuffer
+from tocsin.engine.plots import PlotBuffers, narrowed
 from tocsin.engine.runner import Runner
 from tocsin.events import Activity, Alarm, Disturbance, State
 from tocsin.formatting import describe_place, kind_of_activity
