@@ -47,6 +47,11 @@ def column_means(values: Floats) -> Floats:
     return np.asarray(np.nansum(values, axis=0) / np.maximum(1, (~np.isnan(values)).sum(axis=0)))
 
 
+def sums_from_top(counts: Floats) -> Floats:
+    """For each bin of a histogram, the count in that bin and all the higher ones."""
+    return np.cumsum(counts[::-1])[::-1]
+
+
 def windows_of(rows: NDArray[Any], length: int) -> NDArray[Any]:
     """NumPy's `sliding_window_view` down the first axis, without its slow checks."""
     rows = np.ascontiguousarray(rows)

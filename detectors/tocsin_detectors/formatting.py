@@ -1,11 +1,13 @@
 """Numbers as people say them."""
 
+from tocsin_detectors.constants import DAY_S
+
 
 def duration(seconds: float) -> str:
     """A time in the largest unit of which it holds a few, such as "90 s" or "36 h"."""
     for unit, size, least in (
-        ("years", 365 * 86_400, 3),
-        ("days", 86_400, 2),
+        ("years", 365 * DAY_S, 3),
+        ("days", DAY_S, 2),
         ("h", 3600, 2),
         ("min", 60, 2),
     ):
@@ -27,7 +29,7 @@ def count(how_many: int, noun: str) -> str:
 
 def rate(alarms_per_s: float) -> str:
     """A rate of false alarms, such as "about 12 false alarms an hour"."""
-    for unit, size in (("an hour", 3600), ("a day", 86_400)):
+    for unit, size in (("an hour", 3600), ("a day", DAY_S)):
         if alarms_per_s * size >= 1.5:
             return f"about {float(f'{alarms_per_s * size:.2g}'):,g} false alarms {unit}"
     return f"about one false alarm in {duration(1 / alarms_per_s)}"

@@ -22,6 +22,7 @@ from tocsin.site.detectors import DETECTORS
 from tocsin.site.values import SettingError
 from tocsin_detectors.lifecycle import Lifecycle
 from tocsin_detectors.methods.entropy import density, distances, neighbours, readings
+from tocsin_detectors.methods.entropy.trailing import Trailing
 from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.simulate.radio import Radio
 from tocsin_drivers.simulate.room import Room
@@ -165,7 +166,7 @@ def test_the_step_of_quantised_readings_is_found():
 @pytest.mark.parametrize("length", [1, 4, 13])
 def test_the_trend_is_the_mean_of_earlier_readings(length):
     rows = noise(40, 2)
-    means, _ = readings.Trailing(length, 2).push(rows)
+    means, _ = Trailing(length, 2).push(rows)
     np.testing.assert_allclose(means[30], rows[30 - length : 30].mean(axis=0))
 
 

@@ -11,7 +11,7 @@ from tests.support import YEARLY, conditions, decisions, fitted
 from tocsin_detectors.calibration.result import CalibrationError
 from tocsin_detectors.guarantee.tail import Tail
 from tocsin_detectors.lifecycle import Lifecycle
-from tocsin_detectors.methods.fusion import learn, paper
+from tocsin_detectors.methods.fusion import goodness, learn
 from tocsin_detectors.methods.fusion.detector import Fusion
 from tocsin_detectors.methods.fusion.model import fourier_matrix
 from tocsin_detectors.ring import Ring
@@ -201,8 +201,8 @@ def test_flat_or_too_short_data_is_refused(method, samples):
 def test_the_papers_tests_agree_with_scipy_and_tell_laws_apart():
     rng = np.random.default_rng(0)
     values = rng.chisquare(9, 400)
-    assert paper.chi_squared_p(values, 9) == pytest.approx(
+    assert goodness.chi_squared_p(values, 9) == pytest.approx(
         stats.kstest(values, "chi2", (9,)).pvalue, abs=0.01
     )
-    assert paper.looks_normal(rng.standard_normal(2000))
-    assert not paper.looks_normal(rng.laplace(size=2000))
+    assert goodness.looks_normal(rng.standard_normal(2000))
+    assert not goodness.looks_normal(rng.laplace(size=2000))

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from enum import Enum, auto
 
 from tocsin_detectors.adaptation.examples import Examples
-from tocsin_detectors.adaptation.level import DAY_S
 from tocsin_detectors.adaptation.record import Record
 from tocsin_detectors.adaptation.tally import NUISANCE, REAL, UNMARKED, Tally
 from tocsin_detectors.adaptation.tuning import Tuning
 from tocsin_detectors.arrays import Arrays
+from tocsin_detectors.constants import DAY_S
 from tocsin_detectors.decisions import Change
 from tocsin_detectors.guarantee.audit import AuditedTest, AuditEntries
 from tocsin_detectors.guarantee.budget import Budget

@@ -6,10 +6,10 @@ from collections import deque
 import numpy as np
 
 from tocsin_detectors.arrays import Arrays, Floats
+from tocsin_detectors.constants import DAY_S
 from tocsin_detectors.guarantee.audit import WANDER_DEVIATIONS, AuditedTest
 
 MOST_CHANGE = 100.0  # in power and either way, which is 20 dB from the calibration
-DAY_S = 86_400
 _LEAST_ENTRIES = 12  # in a block, which is otherwise the time between two reviews
 # The level is the median of the last blocks, if nearly all of them were steady. So a change is
 # followed once it has lasted for eight blocks, and nothing that comes and goes is.

@@ -7,8 +7,8 @@ from itertools import compress
 
 import numpy as np
 
-from tocsin_detectors.adaptation.level import DAY_S
 from tocsin_detectors.arrays import Arrays
+from tocsin_detectors.constants import DAY_S
 
 MOST_ALARMS = 256  # the latest ones, which can still be marked
 _MOST_MARKS = 64

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tocsin_detectors.arrays import Arrays, Floats
+from tocsin_detectors.arrays import Arrays, Floats, sums_from_top
 
 # A height is the logarithm of a score over the mean quiet score. These bins are stored.
 _LOWEST, _STEP, _BINS = -1.0, 0.01, 1400
@@ -71,7 +71,7 @@ class Peaks:
         tail is taken to fall exponentially with the amplitude, which is still slower than normal
         noise does. The doubt about the slope is averaged over. None if there are too few peaks.
         """
-        from_top = np.cumsum(self._counts[::-1])[::-1]
+        from_top = sums_from_top(self._counts)
         first = int(np.count_nonzero(from_top >= peaks)) - 1
         if first < 0 or from_top[first] > _MOST_FITTED * from_top[0]:
             return None

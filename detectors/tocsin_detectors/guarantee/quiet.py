@@ -48,6 +48,11 @@ class QuietScores:
     def count(self) -> float:
         return float(self.scores.sum())
 
+    @property
+    def largest(self) -> float:
+        """The highest score, or 0 if there is none."""
+        return float(BIN_SCORES[self.scores > 0].max(initial=0))
+
     def add(self, scores: Floats, peaks: Floats, independent: float, levels: Floats) -> None:
         """Add scores with their local maxima, their effective sample size and their levels."""
         self.scores += _histogram(scores)
@@ -64,14 +69,7 @@ class QuietScores:
 
     def add_series(self, scores: Floats, span: int) -> None:
         """Add one test's scores, in time order. Scores `span` apart must share no samples."""
-        if not len(scores):
-            return
-        starts = np.arange(0, len(scores), span)
-        tops = np.maximum.reduceat(scores, starts)
-        around = np.pad(tops, 1)
-        peaks = tops[(tops > around[:-2]) & (tops >= around[2:])]
-        levels = np.add.reduceat(np.sqrt(scores), starts) / np.diff(starts, append=len(scores))
-        self.add(scores, peaks, len(scores) / span, levels)
+        self.add_tests(scores[:, None], span)
 
     def add_tests(self, scores: Floats, span: int) -> None:
         """Add the scores of several tests, as `[time, test]` with NaN where there is none.

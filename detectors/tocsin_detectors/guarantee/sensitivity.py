@@ -1,6 +1,5 @@
 """The promise's second side: what must be caught, and what each channel really hears."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +10,6 @@ from tocsin_detectors.guarantee.threshold import Threshold
 from tocsin_detectors.guarantee.verdict import Verdict
 
 FOUND = 0.9  # the share of planted signals that a reported size must have been found in
-_HALVINGS = 12  # of the range of sizes, which settles a size to well within a percent
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,17 +63,3 @@ class Sensitivity:
             for size in (sizes.max(), np.median(sizes))
         )
         return worst if worst == typical else f"{worst} at worst, and {typical} typically"
-
-
-def smallest_found(found: Callable[[Floats], Floats], largest: Floats) -> Floats:
-    """Each channel's smallest size that is found often enough, and `largest` if none is.
-
-    `found` plants a signal of the given size on each channel, many times, and returns the shares
-    that alarmed. A larger signal must be found at least as often as a smaller one.
-    """
-    low, high = np.zeros_like(largest), largest.copy()
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        enough = found(middle) >= FOUND
-        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
-    return high

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from tocsin_detectors import formatting
+from tocsin_detectors.arrays import sums_from_top
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.guarantee.quiet import BIN_SCORES, Disturbance, QuietScores
 from tocsin_detectors.guarantee.tail import CONFIDENCE, Prior, Tail, fit_tail
@@ -42,7 +43,7 @@ class Threshold:
     @property
     def nearness(self) -> float:
         """The largest held-out quiet score, divided by the threshold."""
-        return float(BIN_SCORES[self.quiet.scores > 0].max(initial=0)) / self.value
+        return self.quiet.largest / self.value
 
     def for_dof(self, dof: float) -> float:
         """The threshold for a score with fewer degrees of freedom, when sensors are left out.
@@ -98,7 +99,7 @@ def set_threshold(
     # Where there is data enough to show the budget, the threshold goes where it does show it.
     shown = _least_shown(quiet, chance, len(disturbances)) if disturbed <= MOST_DISTURBED else None
     if shown is not None:
-        common = BIN_SCORES[np.cumsum(quiet.scores[::-1])[::-1] > most_over * quiet.count].max()
+        common = BIN_SCORES[sums_from_top(quiet.scores) > most_over * quiet.count].max()
         wanted = max(shown, min(value, float(common)) if most_over else value)
         tail, value = replace(tail, scale=tail.scale * wanted / value), wanted
 
@@ -111,10 +112,9 @@ def set_threshold(
         verdict, advice = Verdict("observed", f"{seen} of held-out data shows the budget"), ""
     else:
         verdict, advice = _extrapolated(quiet, failure, disturbances, disturbed)
-    largest = BIN_SCORES[quiet.scores > 0].max(initial=0)
     passed = (
         f"passed on {quiet.independent:,.0f} independent held-out scores; "
-        f"the largest was {100 * largest / value:.0f}% of the limit"
+        f"the largest was {100 * quiet.largest / value:.0f}% of the limit"
     )
     check = f"failed: {failure}" if failure else passed if quiet.count else "no data to hold out"
     shown_s = held_out_s / most_alarms
@@ -123,7 +123,7 @@ def set_threshold(
 
 def _least_shown(quiet: QuietScores, chance: float, known_alarms: int) -> float | None:
     """The lowest threshold at which the held-out peaks show the budget, if there is one."""
-    alarms = np.cumsum(quiet.peaks[::-1])[::-1] + known_alarms
+    alarms = sums_from_top(quiet.peaks) + known_alarms
     counts, places = np.unique(alarms, return_index=True)
     within = special.gammaincinv(counts + 1, CONFIDENCE) <= quiet.count * chance
     if quiet.independent < LEAST_INDEPENDENT or not within.any():
@@ -159,7 +159,7 @@ def _check(quiet: QuietScores, tail: Tail) -> str | None:
     Only the upper tail can break a budget, so only peaks in the model's top 1% are tested. Up to 24
     heights are tried, most of them among the highest peaks.
     """
-    above = np.cumsum(quiet.peaks[::-1])[::-1]
+    above = sums_from_top(quiet.peaks)
     bins = np.flatnonzero((quiet.peaks > 0) & (tail.threshold(0.01) < BIN_SCORES))[::-1]
     ranks = np.unique(np.geomspace(1, len(bins), 24).astype(int)) - 1 if len(bins) else []
     for index in bins[ranks]:
@@ -183,7 +183,7 @@ def _best_effort(quiet: QuietScores, dof: float, prior: Prior, chance: float) ->
     variance = math.log(upper / middle) ** 2 - math.log(plain_upper / plain_middle) ** 2
     spread = min(math.sqrt(max(variance, prior.variance)), _FALLBACK_SPREAD)
     bulk = Tail(dof, max(1.0, middle / plain_middle), spread)
-    above = np.cumsum(quiet.peaks[::-1])[::-1]
+    above = sums_from_top(quiet.peaks)
     seen = BIN_SCORES[above > math.floor(quiet.count * chance / 2)].max(initial=0)
     rise = float(np.clip(_HEADROOM * seen / bulk.threshold(chance), 1, _HEADROOM))
     return replace(bulk, scale=bulk.scale * rise)

@@ -6,7 +6,8 @@ import numpy as np
 
 from tocsin_detectors.arrays import Floats, Indices
 from tocsin_detectors.guarantee import threshold as thresholds
-from tocsin_detectors.guarantee.audit import AuditedTest, AuditEntries, Stretches
+from tocsin_detectors.guarantee.audit import AuditedTest, AuditEntries
+from tocsin_detectors.guarantee.stretches import Stretches
 from tocsin_detectors.series.learn import log_levels
 from tocsin_detectors.series.method import Family
 

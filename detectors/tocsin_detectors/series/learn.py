@@ -11,8 +11,8 @@ from tocsin_detectors.calibration.buffer import ChunkBuffer
 from tocsin_detectors.calibration.disturbances import find_disturbances
 from tocsin_detectors.calibration.folds import contiguous_folds
 from tocsin_detectors.calibration.result import Calibration, CalibrationError
-from tocsin_detectors.guarantee.audit import Stretches
 from tocsin_detectors.guarantee.quiet import Disturbance, QuietScores
+from tocsin_detectors.guarantee.stretches import Stretches
 from tocsin_detectors.guarantee.tail import Tail
 from tocsin_detectors.guarantee.threshold import MOST_DISTURBED
 from tocsin_detectors.health.slow import longest_rests, never_changed

@@ -3,12 +3,12 @@
 import numpy as np
 
 from tocsin_detectors.arrays import Arrays, Floats, Indices
+from tocsin_detectors.constants import DAY_S
 
 STATISTICS = ("value", "median", "mean", "roughness", "daily", "weekly")
 SHORT, LONG = 8, 32  # slots in the statistics' windows
 SPANS = np.array([1, SHORT, LONG, LONG, SHORT, SHORT])
 _SLOT_S = 300.0  # or one row, if that is longer
-_DAY_S = 86_400
 _REPEATS = 3  # days or weeks, whose median is what is usual; one odd day does not move it
 
 
@@ -18,7 +18,7 @@ class Slots:
     def __init__(self, channels: int, rate_hz: float) -> None:
         self._rows = max(1, round(_SLOT_S * rate_hz))
         self.slot_s = self._rows / rate_hz
-        lags = np.rint(np.outer([1, 7], np.arange(1, _REPEATS + 1)) * _DAY_S / self.slot_s)
+        lags = np.rint(np.outer([1, 7], np.arange(1, _REPEATS + 1)) * DAY_S / self.slot_s)
         self._lags = np.maximum(lags, 1).astype(np.int64)
         # It is rounded up, so that a rate which is stated a little differently gives the same size.
         size = 250 * (2 + self._lags.max() // 250)
@@ -75,7 +75,7 @@ class Slots:
 
     def _store(self, numbers: Indices, means: Floats) -> None:
         size, newest = len(self._past), int(self._newest)
-        if not -_DAY_S / self.slot_s < numbers[0] - newest < size:  # it is another time altogether
+        if not -DAY_S / self.slot_s < numbers[0] - newest < size:  # it is another time altogether
             self._past.fill(np.nan)
         else:
             self._past[np.arange(newest + 1, numbers[-1]) % size] = np.nan

@@ -5,6 +5,7 @@ from dataclasses import replace
 from tocsin_detectors import formatting
 from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.calibration.sharing import BudgetSplit, ScoreModel
+from tocsin_detectors.constants import DAY_S
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.guarantee.threshold import LEAST_INDEPENDENT, Threshold
 from tocsin_detectors.guarantee.verdict import Verdict
@@ -16,12 +17,11 @@ _MOST_OVER = 0.02
 # A test whose decisions overlap is over its threshold for some spans at each alarm, so a loose
 # budget allows it that much, up to a limit. These were chosen after seeing the Michigan data.
 _SPANS_OVER, _VERY_MOST_OVER = 3, 0.125
-_DAY_S = 86_400
 
 
 def days_short_s(calibration: Calibration, rate_hz: float) -> float:
     """How much longer a model of daily habits must be watched, before its tail can be checked."""
-    return max(0.0, LEAST_INDEPENDENT * _DAY_S - float(calibration.facts["rows"]) / rate_hz)
+    return max(0.0, LEAST_INDEPENDENT * DAY_S - float(calibration.facts["rows"]) / rate_hz)
 
 
 def set_thresholds(

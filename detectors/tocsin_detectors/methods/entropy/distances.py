@@ -54,7 +54,7 @@ def window_edges(references: Floats, points: int) -> Floats:
     return np.take_along_axis(np.sort(references, axis=1), ranks[..., None], axis=1)
 
 
-def windows_of(sets: Floats, edges: Floats) -> NDArray[np.intp]:
+def window_numbers(sets: Floats, edges: Floats) -> NDArray[np.intp]:
     """The window that each value of `[test, set, point, dimension]` is in."""
     window = np.zeros(sets.shape, np.intp)
     for edge in range(edges.shape[1]):
@@ -67,7 +67,7 @@ def window_shares(sets: Floats, edges: Floats) -> Floats:
     tests, each, _, dimensions = sets.shape
     shape = (tests, each, dimensions, edges.shape[1] + 1)
     first = np.arange(0, math.prod(shape), shape[-1]).reshape(tests, each, 1, dimensions)
-    cells = (first + windows_of(sets, edges))[~np.isnan(sets)]
+    cells = (first + window_numbers(sets, edges))[~np.isnan(sets)]
     # The root of a small count is steadier with 3/8 added, as Anscombe showed.
     found = np.bincount(cells, minlength=math.prod(shape)).reshape(shape) + 0.375
     return np.asarray(found / found.sum(axis=-1, keepdims=True))

@@ -14,7 +14,7 @@ from tocsin_detectors.methods.entropy.findings import finding
 from tocsin_detectors.methods.entropy.level import Level, block_rows, followed
 from tocsin_detectors.methods.entropy.method import SetMethod
 from tocsin_detectors.methods.entropy.neighbours import Counts, counts
-from tocsin_detectors.methods.entropy.plan import Plan, Sets
+from tocsin_detectors.methods.entropy.plan import Plan
 from tocsin_detectors.methods.entropy.readings import (
     Units,
     fit_units,
@@ -24,6 +24,7 @@ from tocsin_detectors.methods.entropy.readings import (
     typical,
 )
 from tocsin_detectors.methods.entropy.reference import Reference, thinned
+from tocsin_detectors.methods.entropy.sets import Sets
 
 MEASURES = ("bhattacharyya", "kl")
 

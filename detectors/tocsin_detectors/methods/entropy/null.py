@@ -7,10 +7,12 @@ from scipy import special
 
 from tocsin_detectors.arrays import Floats
 from tocsin_detectors.calibration.result import CalibrationError
+from tocsin_detectors.constants import MAD_TO_DEVIATION
 from tocsin_detectors.methods.entropy.density import known_mean
 from tocsin_detectors.methods.entropy.neighbours import Counts
 from tocsin_detectors.methods.entropy.plan import Plan
-from tocsin_detectors.methods.entropy.readings import Trailing, quantile
+from tocsin_detectors.methods.entropy.readings import quantile
+from tocsin_detectors.methods.entropy.trailing import Trailing
 from tocsin_detectors.series.method import Family
 
 _LEAST_DECISIONS = 8  # the fewest from which a test's middle and spread are estimated
@@ -19,7 +21,6 @@ _STRAY = 4.0  # deviations, past which a learnt value is taken for a visit
 # scale is doubt about their middle and spread. With few it would be an enormously long tail.
 # The value was chosen after seeing results on the data that docs/figures.md measures.
 _DOF = 12
-_MAD_TO_DEVIATION = 1.4826  # a normal standard deviation, in median absolute deviations
 
 
 def family(name: str, plan: Plan, rows: int) -> Family:
@@ -59,7 +60,7 @@ def fit_null(plan: Plan, pooled: Floats, least_spread: float) -> Floats:
         )
     middle, usual_points = quantile(values, 0.5), quantile(points, 0.5)
     sizes = np.abs(values - middle)
-    kept = np.where(sizes <= _STRAY * _MAD_TO_DEVIATION * quantile(sizes, 0.5), sizes, np.nan)
+    kept = np.where(sizes <= _STRAY * MAD_TO_DEVIATION * quantile(sizes, 0.5), sizes, np.nan)
     spread = np.maximum(np.sqrt(known_mean(kept.T**2)), least_spread / np.sqrt(usual_points))
     return np.where(enough, [middle, spread, usual_points], np.nan)
 

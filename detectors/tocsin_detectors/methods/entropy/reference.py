@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from tocsin_detectors.arrays import Floats
+from tocsin_detectors.constants import GOLDEN
 from tocsin_detectors.methods.entropy import distances
 from tocsin_detectors.methods.entropy.findings import plain
 from tocsin_detectors.methods.entropy.plan import Plan
@@ -14,7 +15,6 @@ from tocsin_detectors.ranges import runs
 # The most points in one test's reference. More give a finer density, but slow every decision, and
 # along time each sensor has a reference of its own.
 _ACROSS_POINTS, _ALONG_POINTS = 4096, 1024
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and fall into step with no period
 
 
 def thinned(plan: Plan, rows: Floats) -> Floats:
@@ -29,7 +29,7 @@ def thinned(plan: Plan, rows: Floats) -> Floats:
     for test, each in enumerate(points):
         known = each[~np.isnan(each).any(axis=1)]
         if len(known) > size:
-            known = known[np.argpartition(np.arange(len(known)) * _GOLDEN % 1, size)[:size]]
+            known = known[np.argpartition(np.arange(len(known)) * GOLDEN % 1, size)[:size]]
         if len(known) >= plan.least_points:
             kept[test, : len(known)] = known[known[:, 0].argsort()]
     return kept
@@ -84,7 +84,7 @@ class Reference:
             first, last = max(
                 stretches, key=lambda run: change[run[0] : run[1] + 1].sum(), default=(1, 0)
             )
-            window, values = distances.windows_of(of, edges)[0, 0, :, axis], of[0, 0, :, axis]
+            window, values = distances.window_numbers(of, edges)[0, 0, :, axis], of[0, 0, :, axis]
             inside = values[(first <= window) & (window <= last) & ~np.isnan(values)]
             if not len(inside):
                 return None

@@ -12,15 +12,16 @@ from tocsin_detectors.methods.entropy.density import entropy, entropy_interval
 from tocsin_detectors.methods.entropy.findings import finding, plain
 from tocsin_detectors.methods.entropy.method import SetMethod
 from tocsin_detectors.methods.entropy.neighbours import Counts, counts
-from tocsin_detectors.methods.entropy.plan import Plan, Sets
+from tocsin_detectors.methods.entropy.plan import Plan
 from tocsin_detectors.methods.entropy.readings import (
-    Trailing,
     Units,
     fit_units,
     fixed_level,
     scaled_bounds,
     typical,
 )
+from tocsin_detectors.methods.entropy.sets import Sets
+from tocsin_detectors.methods.entropy.trailing import Trailing
 
 Direction = Literal["rise", "fall", "either"]
 

@@ -5,17 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from tocsin_detectors.arrays import Arrays, Floats, Indices
+from tocsin_detectors.constants import MAD_TO_DEVIATION
 from tocsin_detectors.guarantee.quiet import QuietScores
 from tocsin_detectors.methods.fusion.bands import BANDS, PERIODS, BandBank
-from tocsin_detectors.ranges import runs
 
-MAD_TO_DEVIATION = 1.4826  # a normal standard deviation, in median absolute deviations
 TRIALS = 100  # moments of background that are kept, to plant test signals in
 KEPT_A_PERIOD = 8  # a band's outputs that are summarised; those between them add little
 _SPAN = KEPT_A_PERIOD // 2  # kept outputs this far apart are nearly independent
 _LEAST_INDEPENDENT = 12  # outputs, without which a band's deviation is only a guess
-_HELD = 8  # samples in a row at its extreme value, which show a rail
-_LEAST_VALUES = 256  # that such a sensor has given; a coarse one rests at its extremes by chance
 _PIECE_VALUES = 2**17  # filtered at once, which bounds the memory
 
 
@@ -87,21 +84,6 @@ class BandNoise:
         if deviation := robust if robust > 1e-6 * plain else plain:
             self.deviations[band, sensor] = deviation
             self.trials[:, band, sensor] = outputs[spread_trials(len(outputs))]
-
-
-def clipped_at(rows: Floats) -> Floats:
-    """Each sensor's lowest and highest rail, where it was seen held at one, and else infinite.
-
-    A table does not say where its rails are, and a sensor that fills its range must not pass for
-    one that could swing further.
-    """
-    rails = np.array([[-np.inf], [np.inf]]).repeat(rows.shape[1], axis=1)
-    for sensor, column in enumerate(rows.T):
-        for side, extreme in enumerate((np.fmin.reduce(column), np.fmax.reduce(column))):
-            held = any(last + 1 - first >= _HELD for first, last in runs(column == extreme))
-            if held and len(np.unique(column)) >= _LEAST_VALUES:
-                rails[side, sensor] = extreme
-    return rails
 
 
 def spread_trials(count: int) -> Indices:

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import special
 
 from tocsin_detectors.arrays import Floats, Indices
-from tocsin_detectors.guarantee.audit import AuditedTest, AuditEntries, Stretches
+from tocsin_detectors.guarantee.audit import AuditedTest, AuditEntries
+from tocsin_detectors.guarantee.stretches import Stretches
 from tocsin_detectors.methods.fusion.background import BandNoise
 from tocsin_detectors.methods.fusion.bands import PERIODS
 from tocsin_detectors.methods.fusion.floors import BandLimits

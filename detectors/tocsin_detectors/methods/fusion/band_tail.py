@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tocsin_detectors.arrays import Floats, Mask
+from tocsin_detectors.arrays import Floats, Mask, sums_from_top
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.guarantee.quiet import BIN_SCORES, QuietScores
 from tocsin_detectors.guarantee.tail import Prior, fit_tail
@@ -38,7 +38,7 @@ class BandTail:
         wander = fit_tail(whole.quiet, whole.tail.dof, Prior()).measured_spread
         prior = Prior(variance=min(wander, _MOST_WANDER) ** 2, doubt=_WANDER_DOUBT)
         self.threshold = set_threshold(quiet, 1, share, self._trials_per_s, prior)
-        self._above = np.cumsum(quiet.peaks[::-1])[::-1]
+        self._above = sums_from_top(quiet.peaks)
         count = int(min(_TOP_PEAKS, math.ceil(self._above[0] / 4)))
         top = BIN_SCORES[np.searchsorted(-self._above, -np.arange(1, count + 1), "right") - 1]
         # This is Hill's estimate of the exponent, for peaks whose rate falls as a power of score.

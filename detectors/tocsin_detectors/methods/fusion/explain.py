@@ -6,8 +6,9 @@ import numpy as np
 
 from tocsin_detectors import formatting
 from tocsin_detectors.guarantee import threshold
+from tocsin_detectors.methods.fusion.goodness import TEST_LEVEL
 from tocsin_detectors.methods.fusion.limits import FusionLimits
-from tocsin_detectors.methods.fusion.paper import TEST_LEVEL, UNCHECKED
+from tocsin_detectors.methods.fusion.paper import UNCHECKED
 
 
 def explain(limits: FusionLimits, facts: dict[str, Any]) -> list[tuple[str, str]]:

@@ -5,7 +5,7 @@ Limits are swings at a band's output, in the sensor's own units, as `[band, sens
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from tocsin_detectors.methods.fusion.background import BandNoise
 from tocsin_detectors.methods.fusion.band_tail import BandTail
 from tocsin_detectors.methods.fusion.bands import BANDS, PERIODS
 from tocsin_detectors.methods.fusion.model import Model
+from tocsin_detectors.methods.fusion.rails import Rails
 
 # A floor is this share of the signal that it must catch. The rest allows for a signal that lies
 # between two bands or is brief, and for noise that happens to pull the other way.
@@ -32,23 +33,6 @@ _MARGINS = 2.0
 _WORST_GAIN = 0.75  # of the best band, for a swing of a few cycles at any frequency that they cover
 _UNGRADED = Verdict("modelled", "a conflict speaks for a band that cannot keep its budget")
 _MOST_ALARMS_PER_S = 0.2  # crossings that come faster than this join into one alarm
-
-
-@dataclass(frozen=True, slots=True)
-class Rails:
-    """How far each sensor can swing from its level, which is infinite if its range is unknown."""
-
-    down: Floats
-    up: Floats
-
-    def clip(self, amplitudes: Floats | float) -> Floats:
-        """The swing that is left of each amplitude after clipping."""
-        both_ways = np.minimum(amplitudes, self.down) + np.minimum(amplitudes, self.up)
-        return np.asarray(both_ways / 2)
-
-    def unclip(self, swings: Floats) -> Floats:
-        """The inverse of `clip`. Beyond the rails, it goes on as if there were only the nearer."""
-        return np.asarray(np.maximum(swings, 2 * swings - np.minimum(self.down, self.up)))
 
 
 class BandLimits:

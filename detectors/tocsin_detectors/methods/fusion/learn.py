@@ -5,31 +5,28 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
 from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask
 from tocsin_detectors.calibration.buffer import ChunkBuffer
-from tocsin_detectors.calibration.disturbances import find_disturbances
 from tocsin_detectors.calibration.result import Calibration, CalibrationError
 from tocsin_detectors.guarantee.quiet import Disturbance, QuietScores
-from tocsin_detectors.guarantee.tail import Tail
 from tocsin_detectors.health.fast import LONGEST_BRIDGE
-from tocsin_detectors.methods.fusion import paper
-from tocsin_detectors.methods.fusion.background import (
-    MAD_TO_DEVIATION,
-    BandNoise,
-    clipped_at,
-    spread_trials,
-)
+from tocsin_detectors.methods.fusion.background import BandNoise, spread_trials
 from tocsin_detectors.methods.fusion.covering import calm_variances
-from tocsin_detectors.methods.fusion.fit import Fit, fit_model
+from tocsin_detectors.methods.fusion.disturbances import (
+    disturbed_stretches,
+    far_louder_windows,
+    loud_windows,
+)
+from tocsin_detectors.methods.fusion.fit import fit_model
+from tocsin_detectors.methods.fusion.goodness import paper_tests
 from tocsin_detectors.methods.fusion.model import Model
+from tocsin_detectors.methods.fusion.rails import clipped_at
 from tocsin_detectors.methods.fusion.windows import cut_in_batches
 from tocsin_detectors.ranges import widen
 
 CHUNK_VALUES = 2**22  # 87 minutes of eight sensors at 100 Hz
 MOST_SPIKES = 3  # more brief spikes than this are no accident, but part of the noise
-_FAR_LOUDER = 100  # times the power of the calmest windows: ten times their amplitude
 _SEPARATOR = 2 * LONGEST_BRIDGE + 1  # missing rows that no window can bridge
 
 
@@ -134,7 +131,7 @@ class FusionLearner:
 
         # A person would spoil the covariance that is to find them, so loud windows are left out
         # first, unless that would leave no more than a fifth of the data.
-        calm = ~widen(_loud(energy), self._span)
+        calm = ~widen(loud_windows(energy), self._span)
         calm = calm if calm.mean() > 0.2 else np.ones_like(calm)
         fit = fit_model(rows, starts, self._length, calm, sensors, self._span)
         quiet = self._leave_out(starts, fit.scores, fit.model)
@@ -142,7 +139,7 @@ class FusionLearner:
             del fit  # its components are large
             fit = fit_model(rows, starts, self._length, quiet, sensors, self._span)
         self._model = fit.model
-        self._facts["windows_disturbed"] += int((quiet & _far_louder(energy)).sum())
+        self._facts["windows_disturbed"] += int((quiet & far_louder_windows(energy)).sum())
         self._keep(fit.scores[quiet])
         self._learn_bands(rows, starts, quiet, sensors)
         if len(held_out := np.flatnonzero(quiet & np.isfinite(fit.scores[:, 0]))):
@@ -153,7 +150,7 @@ class FusionLearner:
             "variance_kept": fit.variance_kept,
             "capped": fit.capped,
             "shrunk": fit.shrunk,
-            **_paper_tests(fit, quiet, self._span),
+            **paper_tests(fit, quiet, self._span),
         }
 
     def _leave_out(self, starts: NDArray[np.intp], scores: Floats, model: Model) -> Mask:
@@ -163,7 +160,7 @@ class FusionLearner:
         and nothing is left out.
         """
         quiet = np.ones(len(scores), bool)
-        found = _disturbed(scores, (len(model.slow), int(model.slow.sum())), self._span)
+        found = disturbed_stretches(scores, model.dofs, self._span)
         if sum(each.brief for each in found) > MOST_SPIKES:
             found = [each for each in found if not each.brief]
         if sum(each.last_row + 1 - each.first_row for each in found) < 0.8 * len(scores):
@@ -193,61 +190,3 @@ def _choose_sensors(energy: Floats) -> Mask:
     while sensors.any() and usable[:, sensors].all(axis=1).sum() < windows[sensors].max() / 4:
         sensors[np.where(sensors, windows, np.inf).argmin()] = False
     return sensors
-
-
-def _loud(energy: Floats) -> Mask:
-    """Which windows have an outlying variance on some sensor.
-
-    The centre and spread come from low quantiles, which hold even if a visit fills half the data.
-    """
-    with np.errstate(divide="ignore", invalid="ignore"):  # a coarse sensor has flat windows
-        logs = np.log(energy)
-        low, middle = np.quantile(logs, [0.1, 0.4], axis=0, method="lower")
-        return np.asarray((logs > middle + 6 * (middle - low)).any(axis=1))
-
-
-def _far_louder(energy: Floats) -> Mask:
-    """Which windows are far louder than the calmest tenth, on some sensor.
-
-    This shows a calibration that is mostly disturbed, in which no window is an outlier.
-    """
-    calmest = [np.quantile(sensor[sensor > 0], 0.1) if sensor.any() else 0 for sensor in energy.T]
-    return np.asarray((energy > _FAR_LOUDER * np.array(calmest)).any(axis=1))
-
-
-def _disturbed(scores: Floats, dofs: tuple[int, int], span: int) -> list[Disturbance]:
-    """Find the disturbances, by the indices of their first and last windows.
-
-    The scores are judged against a tail fitted robustly to their own bulk. A disturbance must go
-    well past what noise reaches once in 10¹² windows, so that true noise is not trimmed from the
-    calibration. It then extends over the neighbouring scores in noise's top 0.1%.
-    """
-    raised, alarming, beyond_doubt = np.zeros((3, len(scores)), bool)
-    for series, dof in zip(scores.T, dofs, strict=True):
-        logs = np.log(series[series > 0])
-        if len(logs) < 8 * span:  # too few independent windows to say what the bulk is
-            return []
-        middle = float(np.median(logs))
-        deviation = MAD_TO_DEVIATION * np.median(np.abs(logs - middle))
-        # The trigamma term is the variance that the log of a chi-squared score has by itself.
-        variance = deviation**2 - special.polygamma(1, dof / 2)
-        bulk = Tail(dof, math.exp(middle) / special.chdtri(dof, 0.5), math.sqrt(max(variance, 0)))
-        limit = bulk.threshold(1e-12)
-        raised |= series > bulk.threshold(1e-3)
-        alarming |= series > limit
-        beyond_doubt |= series > 1.5 * limit
-    # An impulse stays in the window for `span` decisions, and a person for longer.
-    return find_disturbances(alarming, span, 1.25 * span + 1, raised=raised, certain=beyond_doubt)
-
-
-def _paper_tests(fit: Fit, quiet: Mask, span: int) -> dict[str, Any]:
-    """The paper's tests of fit, on quiet windows that do not overlap. They set no grade."""
-    apart = np.flatnonzero(quiet & np.isfinite(fit.scores[:, 0]))[::span]
-    if len(apart) < 5:
-        return {}
-    # The paper scores the data that it fitted, whose mean score is exactly the dimension.
-    dof, scores = len(fit.model.centre), fit.scores[apart, 0]
-    return {
-        "normal_components": sum(map(paper.looks_normal, fit.components[apart].T)),
-        "chi_squared_p": paper.chi_squared_p(dof * scores / scores.mean(), dof),
-    }

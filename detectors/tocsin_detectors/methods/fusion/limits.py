@@ -15,9 +15,10 @@ from tocsin_detectors.guarantee.sensitivity import Conflict, Sensitivity
 from tocsin_detectors.guarantee.threshold import LEAST_INDEPENDENT, MOST_DISTURBED
 from tocsin_detectors.methods.fusion.background import BandNoise
 from tocsin_detectors.methods.fusion.bands import block_rows
-from tocsin_detectors.methods.fusion.floors import FLOOR_SHARE, BandLimits, Rails
+from tocsin_detectors.methods.fusion.floors import FLOOR_SHARE, BandLimits
 from tocsin_detectors.methods.fusion.model import Model
 from tocsin_detectors.methods.fusion.planting import TEST_PERIODS, Planting
+from tocsin_detectors.methods.fusion.rails import Rails
 from tocsin_detectors.methods.fusion.thresholds import FusionThresholds
 from tocsin_detectors.methods.fusion.window_test import WindowTest
 
@@ -42,7 +43,7 @@ class FusionLimits:
         self.model = model = Model.from_arrays(calibration.arrays)
         self.thresholds, self.budget, self.needs = thresholds, budget, needs
         self.window = WindowTest(model, functools.cache(thresholds.for_dofs))
-        self.dofs = len(model.slow), int(model.slow.sum())
+        self.dofs = model.dofs
         self.noise = BandNoise.from_arrays(calibration.arrays)
         blocks_per_s = needs.rate_hz / block_rows(model.basis.shape[1])
         self.test_hz = blocks_per_s / TEST_PERIODS

@@ -72,6 +72,11 @@ class Model:
         """The sensor of each component."""
         return np.repeat(np.arange(len(self.counts)), self.counts)
 
+    @property
+    def dofs(self) -> tuple[int, int]:
+        """How many components there are, and how many of those are slow."""
+        return len(self.slow), int(self.slow.sum())
+
     def components(self, windows: Floats) -> Floats:
         return project(windows, self.basis, self.counts) - self.centre
 

@@ -55,10 +55,7 @@ class ResidualTest:
     def __init__(self, window: WindowTest, span: int) -> None:
         """`span` is the number of decisions in a window."""
         self._window, self._span = window, span
-        self._model, self._dofs = (
-            window.model,
-            (len(window.model.slow), int(window.model.slow.sum())),
-        )
+        self._model, self._dofs = window.model, window.model.dofs
         self._run = 0  # the decisions for which it has been in alarm
         self._lasting: deque[Floats] = deque(maxlen=_MOST_LASTING)
         self._recent: deque[float] = deque(maxlen=_RECENT)

@@ -9,8 +9,9 @@ from tocsin_detectors.adaptation.tuning import Tuning
 from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask
 from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.decisions import Decision, Decisions, Finding
-from tocsin_detectors.guarantee.audit import AuditedTest, AuditEntries, Stretches
+from tocsin_detectors.guarantee.audit import AuditedTest, AuditEntries
 from tocsin_detectors.guarantee.sensitivity import Sensitivity
+from tocsin_detectors.guarantee.stretches import Stretches
 from tocsin_detectors.health.screen import Screened
 from tocsin_detectors.methods.fusion.band_entries import BandEntries
 from tocsin_detectors.methods.fusion.bands import SwingStream, block_rows

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from scipy import sparse, special
 
 from tocsin_detectors.arrays import Floats, Indices, Mask
+from tocsin_detectors.constants import DAY_S
 
-DAY_S = 86_400
 _THURSDAY = 3  # the first day of the Unix epoch, counting from Monday
 _LEAST_REPEATS = 8  # periods seen again on another day, to tell a pattern from chance
 _CHANCE = 1e-3  # the significance level: how often mere chance may be taken for a daily pattern

@@ -6,14 +6,14 @@ The paper compares raw statistics, but their bias and spread differ with each zo
 import numpy as np
 
 from tocsin_detectors.arrays import Arrays, Floats
+from tocsin_detectors.constants import GOLDEN
 
 # Minus the log of the share of the evidence that lies above each knot. The last knot leaves 5%
 # above it, and from there the tail is taken to be exponential.
 _SURPRISES = np.linspace(0, 3, 13)
 _LEAST_WIDTH = 1e-100  # between two knots, so that equal ones divide by no zero
 _DITHER = 1e-3  # enough to part ties, and far too little to raise an alarm
-# Multiples of these irrational numbers spread evenly, and give a dither that needs no generator.
-_GOLDEN, _SILVER = (5**0.5 - 1) / 2, 2**0.5 - 1
+_SILVER = 2**0.5 - 1  # like `GOLDEN`; with it, this gives a dither that needs no generator
 # In the tail, minus the log chance may exceed the log-likelihood ratio by at most this, so that a
 # very calm calibration cannot make weak evidence look strong.
 _MOST_CREDIT = 1.5
@@ -26,7 +26,7 @@ def dithered(evidence: Floats, first_step: int) -> Floats:
     Whole counts give many ties, above all at no evidence, and ties would give equal quantiles.
     """
     steps = np.arange(first_step, first_step + len(evidence))[:, None]
-    spread = steps * _GOLDEN + np.arange(evidence.shape[1]) * _SILVER
+    spread = steps * GOLDEN + np.arange(evidence.shape[1]) * _SILVER
     return np.asarray(np.maximum(evidence, 0) + _DITHER * (spread - np.floor(spread)))
 
 
