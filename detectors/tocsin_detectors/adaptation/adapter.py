@@ -15,11 +15,15 @@ from tocsin_detectors.guarantee.audit import AuditedTest, AuditEntries
 from tocsin_detectors.guarantee.budget import Budget
 
 PREFIX = "record/"  # begins the names of these arrays in a checkpoint
-_HORIZON = 2000  # decisions, and a day at the least, over which alarms count against the grade
+# Alarms count against the grade for this many decisions, or for a day if that is longer.
+_HORIZON = 2000
 
 
 def review_period_s(decision_period_s: float) -> int:
-    """A minute or, where that holds few decisions, up to six hours, or else 32 decisions."""
+    """The time between reviews, in whole minutes.
+
+    It is that of 256 decisions, but at most six hours, unless those would hold fewer than 32.
+    """
     wanted_s = min(256 * decision_period_s, max(DAY_S / 4, 32 * decision_period_s))
     return 60 * math.ceil(round(wanted_s / 60, 6))
 
@@ -35,8 +39,8 @@ class Heed(Enum):
 class Adapter:
     """Keeps a record for each test, and the tally of alarms. Times are the data's, in seconds.
 
-    Thresholds move only at a review, which whoever knows the time calls for. Without `tests`
-    nothing moves, and the grade still answers to the tally.
+    Thresholds move only at a review, which the caller starts with `digest` and `retune`. If there
+    are no `tests` nothing moves, but too many alarms still withdraw the guarantee.
     """
 
     def __init__(self, tests: Sequence[AuditedTest], budget: Budget, period_s: float) -> None:
@@ -59,23 +63,31 @@ class Adapter:
                 record.add(times_s, each.levels, each.peaks, background=heed is Heed.ALL)
 
     def digest(self, now_s: float, offset_s: float, *, trusted: bool) -> None:
-        """A review's period has passed. `offset_s` is that of the local time."""
+        """Take the entries of the review period that has just ended into the records.
+
+        `offset_s` is the site's offset from UTC. Entries that are not `trusted` are dropped.
+        """
         self.tally.watched_s += self._review_s
         for record in self._records:
             record.digest(now_s, now_s + offset_s, trusted=trusted)
 
     def retune(self, now_s: float, offset_s: float) -> list[Change]:
+        """Set the `tunings` that hold until the next review, and return what to tell the user."""
         self.tally.watched_s = max(self.tally.watched_s, 1.0)
         self.tally.judge(now_s)
         clock_s, until_s = now_s + offset_s, now_s + offset_s + self._review_s
-        # A nuisance crosses some tests only now and then, so they go by the others' timetable too.
+        # A nuisance may cross some tests only now and then. So each test expects it whenever any of
+        # them does.
         due = [mark for each in self._records for mark in each.nuisances.due(clock_s, until_s)]
         changes = [record.retune(clock_s, until_s, due) for record in self._records]
-        # Tests mostly move together, and the first speaks for the others.
+        # Tests mostly move together, so only the first change of each kind is reported.
         return list({each.kind: each for each in reversed(changes) if each}.values())
 
     def mark(self, identifier: str, offset_s: float, *, nuisance: bool | None) -> bool:
-        """Returns whether the alarm is known. It takes effect at the next `retune`."""
+        """Mark an alarm as a nuisance or as real, or with None take its mark back.
+
+        Returns whether the alarm is known. The mark takes effect at the next `retune`.
+        """
         if (alarm := self.tally.alarms.get(identifier)) is None:
             return False
         alarm.mark = UNMARKED if nuisance is None else NUISANCE if nuisance else REAL

@@ -6,7 +6,8 @@ import numpy as np
 
 from tocsin_detectors.arrays import Arrays, Floats
 
-_MOST_VALUES = 2**16  # of each kind, which keeps a checkpoint small
+# The recent and the marked examples each hold at most this many values, for a small checkpoint.
+_MOST_VALUES = 2**16
 _FEWEST = 64  # examples that are kept however long they are
 
 
@@ -15,11 +16,17 @@ class LearnsShapes(Protocol):
     """A scorer that gives `Scored.examples` while it alarms."""
 
     def ignore(self, examples: Floats) -> None:
-        """Takes all those that stand marked as nuisances. `must_catch` must still alarm."""
+        """Stop alarming at the like of these examples, which are all that are now marked.
+
+        Whatever reaches `must_catch` must still alarm.
+        """
 
 
 class Examples:
-    """Vectors whose meaning only the scorer knows. Each row is a time, and then a vector."""
+    """Keeps the examples of recent alarms, and those of alarms that are marked as nuisances.
+
+    Each row is a time, and then a vector whose meaning only the scorer knows.
+    """
 
     def __init__(self) -> None:
         self._recent: Floats = np.zeros((0, 1))
@@ -56,9 +63,10 @@ class Examples:
 
 
 def _room(rows: Floats) -> int:
+    """How many examples as long as these may be kept."""
     return max(_FEWEST, _MOST_VALUES // int(rows.shape[1]))
 
 
 def _joined(first: Floats, second: Floats) -> Floats:
-    """Until the first example has come, an array does not have its width."""
+    """Concatenate, allowing for an empty `first` that does not have the examples' width yet."""
     return np.concatenate([first, second]) if len(first) else second

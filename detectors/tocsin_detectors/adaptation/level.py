@@ -9,19 +9,26 @@ from tocsin_detectors.arrays import Arrays, Floats
 from tocsin_detectors.constants import DAY_S
 from tocsin_detectors.guarantee.audit import WANDER_DEVIATIONS, AuditedTest
 
-MOST_CHANGE = 100.0  # in power and either way, which is 20 dB from the calibration
-_LEAST_ENTRIES = 12  # in a block, which is otherwise the time between two reviews
+# The level is followed up to this factor in power above or below the calibration's: 20 dB.
+MOST_CHANGE = 100.0
+# A block holds the entries between two reviews, or more until it has at least this many.
+_LEAST_ENTRIES = 12
 # The level is the median of the last blocks, if nearly all of them were steady. So a change is
 # followed once it has lasted for eight blocks, and nothing that comes and goes is.
 _BLOCKS, _LEAST_STEADY = 15, 12
-_SLOTS, _DAYS = 144, 7  # of the day's profile, and how many days of it are kept
+# The profile holds a level for each ten minutes of the day, for each of the last seven days.
+_SLOTS, _DAYS = 144, 7
 _AHEAD_S = 300.0  # a rise that is usual at this time is allowed for this much earlier
 _LONGEST_WINDOW_S = DAY_S / 4  # blocks that span more say nothing of the time of day
-_LEAST_RISE, _LEAST_FALL = 0.15, 0.4  # in the logarithm; a threshold's caution covers less
+# Smaller changes in the level's logarithm are ignored, since a threshold's margin covers them.
+_LEAST_RISE, _LEAST_FALL = 0.15, 0.4
 
 
 class SteadyLevel:
-    """Levels are logarithms of the mean score over the calibrated one. Times are local."""
+    """Follows the level, and keeps a profile of it by the time of day.
+
+    A level is the logarithm of the mean score over the calibrated one. Times are local.
+    """
 
     def __init__(self, test: AuditedTest) -> None:
         dof, spread = test.dof_per_entry, test.threshold.tail.spread
@@ -87,7 +94,11 @@ class SteadyLevel:
         return min(max(math.exp(min(level, 50)), 1 / MOST_CHANGE), MOST_CHANGE)
 
     def _note(self, first_s: float, last_s: float) -> None:
-        """The whole window gets its level, so that a rise is on record from before it began."""
+        """Raise the profile's slots between these times to the recent level.
+
+        The times span all the blocks behind that level, so a rise is on record from before it
+        began.
+        """
         for day, slot in (divmod(each, _SLOTS) for each in _slots(first_s, last_s)):
             if self._days[row := day % _DAYS] != day:
                 self._days[row], self._profile[row] = day, np.nan
@@ -95,7 +106,7 @@ class SteadyLevel:
                 self._profile[row, slot] = self._recent
 
     def _usual_at(self, slot: int) -> float:
-        """The loudest of the other days or, from three on, the second loudest."""
+        """The loudest level of this slot on other days, or the second loudest of three or more."""
         day, levels = slot // _SLOTS, self._profile[:, slot % _SLOTS].tolist()
         days = zip(self._days.tolist(), levels, strict=True)
         seen = sorted(level for other, level in days if other != day and not math.isnan(level))

@@ -15,18 +15,19 @@ _MOST_MARKS = 64
 _HEADROOM = 2.0  # over a nuisance's peak score, since the next will not be just the same
 _AROUND_S = 1800.0  # a nuisance is expected this much earlier and later in the day
 _LAPSE_S = 30 * DAY_S  # marks are dropped once nothing like them has come for this long
-_LEAST_OCCASIONS = 3  # before it is expected between the times at which it came, too
+# A nuisance that was marked on this many occasions is expected between their times of day too.
+_LEAST_OCCASIONS = 3
 _BY_CHANCE = 0.1  # a pause in the day is taken for real if it is less likely than this
 
 
 @dataclass(slots=True)
 class Episode:
-    """A run of entries over the threshold. Its peak is over the calibrated threshold."""
+    """A run of entries over the threshold. Its peak is a multiple of the calibrated threshold."""
 
     first_s: float
     last_s: float
     peak: float
-    offset_s: float = 0.0  # of the local time, once it is marked
+    offset_s: float = 0.0  # the site's offset from UTC, which is set when it is marked
 
     def overlaps(self, first_s: float, last_s: float) -> bool:
         return self.first_s <= last_s and first_s <= self.last_s
@@ -56,7 +57,10 @@ class Nuisances:
         self._marks = deque(kept, _MOST_MARKS)
 
     def note(self, now_s: float, *, came: bool) -> None:
-        """`came`: there has just been a peak that only the marks kept from alarming."""
+        """Drop the marks if their nuisance has stayed away for long.
+
+        `came` says that there has just been a peak that only the marks kept from alarming.
+        """
         if came:
             self._last_seen_s = now_s
         elif now_s - self._last_seen_s > _LAPSE_S:
@@ -83,9 +87,9 @@ class Nuisances:
         return list(compress(self._marks, due))
 
     def factor(self, due: Sequence[Episode]) -> float:
-        """The least threshold while these marks are due, over the calibrated one, or 0.
+        """The multiple of the calibrated threshold that passes over the `due` marks, or else 0.
 
-        They may be another test's. This test's marks count if they are of the same alarms.
+        Those may be another test's marks. This test's own count if they are of the same alarms.
         """
         for mark in sorted(self._marks, key=lambda each: -each.peak) if due else ():
             if any(mark.overlaps(each.first_s, each.last_s) for each in due):
@@ -98,7 +102,10 @@ class Nuisances:
         return arrays | {"last_seen": np.array(self._last_seen_s)}
 
     def resume(self, checkpoint: Arrays, rescale: float) -> None:
-        """`rescale` is the calibrated threshold then over that now, which a new budget moves."""
+        """Peaks are multiples of the calibrated threshold, which a new budget may have moved.
+
+        `rescale` is that threshold at the checkpoint, divided by its value now.
+        """
         for name, episodes in (("episodes", self.episodes), ("marks", self._marks)):
             episodes.extend(Episode(*e) for e in (checkpoint[name] * [1, 1, rescale, 1]).tolist())
         self._last_seen_s = float(checkpoint["last_seen"])

@@ -44,7 +44,7 @@ class Peaks:
 
     @property
     def highest(self) -> float:
-        """Among those that have not been mostly forgotten."""
+        """The height of the highest peak that has not been mostly forgotten."""
         return float(_HEIGHTS[self._counts > 0.1].max(initial=_LOWEST))
 
     def add(self, heights: Floats, entries: int, limit: float) -> None:
@@ -57,7 +57,7 @@ class Peaks:
         self._exposure[: _bin(limit) + 1] += entries
 
     def add_alarm(self, height: float) -> None:
-        """It counts against the grade, and has no part in the fit."""
+        """Count an alarm against the grade, without letting it shape the fit."""
         self._doubtful[_bin(height)] += 1
 
     def above(self, height: float) -> float:

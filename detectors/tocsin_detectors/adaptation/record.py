@@ -16,8 +16,10 @@ from tocsin_detectors.guarantee.audit import AuditedTest
 
 MARGINAL = 1.5  # an alarm whose peak is under this many thresholds may be the background's own
 MOST_FLOOR_FACTOR = 4.0  # a derived `must_catch` follows the level by at most 12 dB
-_LEAST_MOVE = math.log(1.15)  # of the level, so that it is not published for every wobble
-_BRIEF = 2  # entries; one bad sample raises no more, and a person does
+# A smaller change of the level is ignored, so that not every wobble is published.
+_LEAST_MOVE = math.log(1.15)
+# One bad sample raises at most this many entries in a row. A person raises more.
+_BRIEF = 2
 
 
 class Record:
@@ -35,7 +37,11 @@ class Record:
     def add(
         self, times_s: Floats, levels: Floats, peaks: Floats, *, background: bool = True
     ) -> None:
-        """Entries that are not `background` serve only for marks to refer to."""
+        """Keep entries for the next review, and note each run of them that is over the threshold.
+
+        Entries that are not `background` are not learnt from. They only give marks an alarm to
+        refer to.
+        """
         if background:
             self._waiting.append(np.array([levels, peaks], float))
         if not (self._run or peaks.max() >= 1):  # nearly always
@@ -65,7 +71,9 @@ class Record:
             self._level.add(levels, peaks, clock_s)
         level, tail, marked = self._parts
         self.nuisances.note(now_s, came=peaks.max() * self.tuning.factor >= level * tail)
-        if marked <= level * tail:  # or the nuisances would be learnt for every time of day
+        # While marks hold the threshold up, peaks are not recorded. Otherwise the nuisances would
+        # raise it for every time of day.
+        if marked <= level * tail:
             self._tail.add(np.maximum(peaks, 1e-12) * tail, tail)
 
     def retune(self, clock_s: float, until_s: float, due: Sequence[Episode]) -> Change | None:
@@ -110,7 +118,7 @@ class Record:
         return own | {name: each for part in parts for name, each in part.checkpoint().items()}
 
     def resume(self, checkpoint: Arrays) -> None:
-        """A new budget may have changed which tests there are, and then this one starts afresh."""
+        """Start afresh instead if a new budget has put another test in this one's place."""
         (dof, value), threshold = checkpoint["test"].tolist(), self._test.threshold
         if dof == threshold.tail.dof:
             self._level.resume(checkpoint)

@@ -4,8 +4,10 @@ import numpy as np
 
 from tocsin_detectors.arrays import Arrays, Floats
 
-OCCASIONS = 3  # on which a size must have come
-_KEPT = 8  # peaks, so that others take the place of those that are forgotten
+# A size is normal once it has come on this many occasions, or in this many recent blocks.
+OCCASIONS = 3
+# This many peaks are kept, so that lower ones can take the place of those that are forgotten.
+_KEPT = 8
 _RECENT = 9  # blocks, which is a day if they are made of five-minute slots
 _MEMORY = 320  # blocks, which is five weeks if they are made of five-minute slots
 
@@ -23,7 +25,8 @@ class Recurrence:
         self._ages = np.zeros((_KEPT, *shape))
         self._blocks = np.full((_RECENT + 1, *shape), -np.inf)  # their peaks; the last is open
         self._rising = np.ones(shape, bool)  # an occasion is going on
-        self._turn = np.full(shape, -np.inf)  # its peak, or else the lowest block since the last
+        # The peak of the occasion that is going on, or else the lowest block since the last one.
+        self._turn = np.full(shape, -np.inf)
 
     @property
     def normal(self) -> Floats:
@@ -36,6 +39,7 @@ class Recurrence:
         self._blocks[-1] = np.fmax(self._blocks[-1], np.fmax.reduce(values, initial=-np.inf))
 
     def end_block(self) -> None:
+        """Close the open block, which may begin or end an occasion."""
         block, turn, known = self._blocks[-1], self._turn, self._blocks[-1] > -np.inf
         # Until there have been enough occasions, every fall ends one and every rise begins one.
         usual = np.where(self._peaks[OCCASIONS - 1] > -np.inf, self._peaks[OCCASIONS - 1], turn)
@@ -54,6 +58,7 @@ class Recurrence:
         return {f"{prefix}_{name}": each for name, each in own.items()}
 
     def _remember(self, peak: Floats) -> None:
+        """Keep the peak of an occasion that has ended, and forget those that are too old."""
         self._ages += 1
         self._peaks[self._ages > _MEMORY] = -np.inf
         peaks = np.concatenate([peak[None], self._peaks])

@@ -16,17 +16,25 @@ MOST_RISE = 100.0  # of the threshold over the calibrated one, at one level of t
 # of that a threshold is not raised to meet a long tail, which could only end in deafness.
 _WITHIN_REACH = 0.05
 _AIM = 0.5  # of the budget, so that the rest is left for chance and for a change in the background
-_MEMORY = 12.0  # the record is as long as this many false alarms of the budget
-_NEAR_PEAKS, _FAR_PEAKS = 30, 100  # the fewest that are fitted
+# The record spans the time in which the budget allows this many false alarms.
+_MEMORY = 12.0
+# The fewest peaks that are fitted when the budget is within reach, and when it is not.
+_NEAR_PEAKS, _FAR_PEAKS = 30, 100
 _HEADROOM = 1.5  # over the highest peak, for a threshold that is extrapolated
-_LEAST_MOVE, _MOST_MOVE = 1.1, 1.5  # of the threshold, at one fit
-_GROWTH = 0.05  # of the record, between fits
+# One fit moves the threshold by a factor between these two, or not at all.
+_LEAST_MOVE, _MOST_MOVE = 1.1, 1.5
+# The tail is fitted again whenever the new entries make up this share of the record.
+_GROWTH = 0.05
 _GUARD = 2  # entries on either side of an alarm that are not quiet either
 _MOST_DISTURBED = 0.5  # the share of a review's entries past which none is taken for quiet
 
 
 class RecordedTail:
-    """Scores here are over the calibrated threshold, with the background's level divided out."""
+    """Fits the record of peaks now and then, and sets `factor` and `verdict` by it.
+
+    Scores and `factor` are multiples of the calibrated threshold, with the background's level
+    divided out.
+    """
 
     def __init__(self, test: AuditedTest) -> None:
         self._test, threshold = test, test.threshold
@@ -63,7 +71,7 @@ class RecordedTail:
         return {"tail": own, **self._peaks.checkpoint()}
 
     def resume(self, checkpoint: Arrays) -> None:
-        """The peaks hold for any budget, and the threshold only for the one that it was set for."""
+        """Keep the peaks whatever the budget, but the factor only if the budget is the same."""
         self._peaks.resume(checkpoint)
         allowed, factor, unfitted = checkpoint["tail"].tolist()
         same = math.isclose(allowed, self._allowed)
@@ -72,6 +80,7 @@ class RecordedTail:
         self._unfitted = unfitted
 
     def _height(self, factor: float) -> float:
+        """The height, as `Peaks` counts it, of this multiple of the calibrated threshold."""
         return self._origin + math.log(factor)
 
     def _fit(self, *, move: bool = True) -> None:
@@ -95,6 +104,10 @@ class RecordedTail:
         self.verdict = self._grade(allowed, fit.passed and needed <= self.factor * _LEAST_MOVE)
 
     def _move(self, needed: float, passed: bool, near: bool) -> None:
+        """Take `factor` one step towards the `needed` one, as far as the evidence allows.
+
+        `passed` says that the fit passed its check, and `near` that the budget is within reach.
+        """
         threshold = self._test.threshold
         # A record that is shorter than the calibration knows less than that did.
         longer = self._peaks.entries * self._test.trials_per_entry >= threshold.quiet.count
@@ -107,7 +120,12 @@ class RecordedTail:
             self.factor = min(max(target, self.factor / _MOST_MOVE), self.factor * _MOST_MOVE)
 
     def _grade(self, allowed: float, covered: bool) -> Verdict:
-        """The words change only with the grade, so that the state is not published at each fit."""
+        """Grade the present threshold by the record.
+
+        `allowed` is the false alarms that the budget allows in the record's length. `covered` says
+        that the threshold is as high as a sound fit asks. The reasons hold no figures, so that the
+        state is not published again at each fit.
+        """
         calibrated = self._test.threshold.verdict
         alarms = self._peaks.above(self._height(self.factor))
         # A grade that has been shown is kept for as long as the record does not speak against it.

@@ -52,6 +52,7 @@ class Tally:
             alarm.last_s, alarm.ratio = time_s, ratio
 
     def judge(self, now_s: float) -> None:
+        """Withdraw the guarantee for as long as the budget cannot explain the recent alarms."""
         recent = [a for a in self.alarms.values() if 0 <= now_s - a.first_s <= self._horizon_s]
         if not recent or not (doubtful := _like_background(recent)):
             self.verdict = None
@@ -98,7 +99,7 @@ class Tally:
 
 
 def _like_background(alarms: list[PastAlarm]) -> list[PastAlarm]:
-    """Those that are marked as nuisances, or else are marginal or of a size that recurs."""
+    """The alarms that are marked as nuisances, or unmarked and marginal or of a recurring size."""
     faint = sorted(each.ratio for each in alarms if each.mark != REAL and each.ratio < _PLAIN)
 
     def recurs(ratio: float) -> bool:

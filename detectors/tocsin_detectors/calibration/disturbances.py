@@ -27,7 +27,7 @@ def find_disturbances(
 
 
 def join_disturbance(known: list[Disturbance], new: Disturbance, within: float) -> None:
-    """Add it to the list. One that begins `within` rows of the last carries that one on."""
+    """Add `new` to the list, merging it with the last one if that ended `within` rows before it."""
     if known and new.first_row - known[-1].last_row <= within:
         new = Disturbance(known.pop().first_row, new.last_row, brief=False)
     known.append(new)

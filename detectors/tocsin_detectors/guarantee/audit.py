@@ -40,11 +40,15 @@ class AuditedTest:
     threshold: Threshold
     dof_per_entry: float  # how many independent squares an entry's level is the mean of
     trials_per_entry: float
-    local: bool = False  # an alarm disturbs only some channels, and levels come from the others
+    local: bool = False  # an alarm disturbs only some channels, so the others still give levels
     steady: bool = True  # its levels mean something, and may be followed
-    least_entries: float = 0  # that a record must hold before anything is extrapolated from it
-    graded: bool = True  # otherwise it only follows its record, and its alarms answer for it
-    keen: bool = False  # it is not raised towards a budget that it cannot keep in any case
+    # The entries that its record must hold before anything is extrapolated from it.
+    least_entries: float = 0
+    # Whether it is audited and has a part in the grade. If not, it still follows its record, and
+    # only the tally of alarms speaks against it.
+    graded: bool = True
+    # Whether it stays sensitive: its threshold is not raised while the budget is out of reach.
+    keen: bool = False
 
 
 class AuditEntries(NamedTuple):
@@ -97,7 +101,10 @@ class Audit:
         self.follow(threshold, 1.0, 1.0)
 
     def follow(self, threshold: Threshold, level: float, quietest: float) -> None:
-        """Audit against a threshold that has moved, for a background between these levels."""
+        """Audit against a threshold that has moved.
+
+        The background may now lie anywhere from `quietest` to `level` times the calibration's.
+        """
         calibrated, self._threshold = self._test.threshold, threshold
         wander = WANDER_DEVIATIONS * calibrated.tail.spread
         raised = math.log(threshold.value / (calibrated.value * level))
@@ -160,6 +167,7 @@ class Audit:
     def _conclude(
         self, rows: Indices, shifts: Floats, spikes: Floats, endless: Mask
     ) -> dict[int, Verdict]:
+        """Find each entry at which the complaint changes, and return the verdicts by their rows."""
         changes, first = {}, 0
         while first < len(rows):
             share = HYSTERESIS if self._complaint else 1.0

@@ -15,12 +15,12 @@ _MOST_NAMED = 8  # channels in one alarm
 
 
 def forced(ratios: Floats) -> Finding:
-    """Of jumps that reach `must_catch`. `ratios` holds each channel's, over its floor."""
+    """The finding for jumps that reach `must_catch`, from each channel's ratio to its floor."""
     return replace(_finding(ratios), forced=True)
 
 
 def unusual(ratios: Floats) -> Finding:
-    """Of channels that have left their patterns. `ratios` is `[statistic, channel]`."""
+    """The finding for channels that left their patterns. `ratios` is `[statistic, channel]`."""
     tests = [name for name, each in zip(STATISTICS, ratios, strict=True) if each.max() >= 1]
     return replace(_finding(ratios.max(axis=0)), details={"tests": tests})
 

@@ -10,7 +10,9 @@ from tocsin_detectors.series.jumps import SIGNAL, SPAN, departures, held, jumps_
 _RANGES = 3.0  # a derived `must_catch` is this many times the range of all that was learnt
 # The limit is never under this share of `must_catch`. If even that misses it, the channel is deaf.
 _LEAST_SHARE = 0.25
-_HEADROOM = 2.0  # over the background's own jumps, where the floor is not needed
+# Where the method's own tests already find `must_catch`, the limit is at least this many times the
+# background's largest jump.
+_HEADROOM = 2.0
 _ADVICE = "raise must_catch, or calibrate again when it is quiet"
 
 
@@ -20,7 +22,10 @@ class Floor:
     def __init__(
         self, arrays: Arrays, watched: Mask, stated: float | None, budget: Budget, rate_hz: float
     ) -> None:
-        """`arrays` are a `JumpLearner`'s, of which only the ranges need be there."""
+        """`arrays` come from a `JumpLearner`, and need hold only `jump_ranges`.
+
+        `stated` is the user's `must_catch`, if there is one.
+        """
         self._arrays, self._watched, self._stated = arrays, watched, stated
         self._allowed, self._rate_hz = budget.alarms_per_s, rate_hz
         self._before = np.full((SPAN - 1, len(watched)), np.nan)

@@ -28,7 +28,7 @@ class Habits:
 
     @property
     def least_limits(self) -> Floats:
-        """For each of the method's tests."""
+        """The lowest limit of each of the method's tests that clears what has become normal."""
         return _HEADROOM * self.scores.normal
 
     @property

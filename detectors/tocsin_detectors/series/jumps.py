@@ -5,15 +5,16 @@ import numpy as np
 from tocsin_detectors.arrays import Arrays, Floats, windows_of
 
 HELD = 3  # readings for which a jump must last, so that a glitch is none
-SPAN = HELD + 5  # with the readings before it, whose median it is measured from
+# The rows that show a jump: those, and the five before them, from whose median it is measured.
+SPAN = HELD + 5
 SIGNAL = f"a jump in one channel, held for {HELD} readings"
 _STRETCH = 2 * SPAN  # rows, within which two jumps would be one alarm
 _MOST_VALUES = 2**19  # that are measured while it learns, which bounds the time and memory
 _RANKS = 32  # how many of a channel's largest jumps are kept, at ever wider intervals of rank
-_REACH = 2.0  # times the largest jump that was learnt, past which nothing is extrapolated
-_ENOUGH_ROWS = (
-    400  # fewer show too little of a range, which is then widened by the root of the lack
-)
+# Jumps of over this many times the largest that was learnt are taken never to come by chance.
+_REACH = 2.0
+# Fewer rows show too little of a range, which is then widened by the square root of the shortfall.
+_ENOUGH_ROWS = 400
 _LEAST_STEPS = 3  # the range of a coarse sensor is taken to be this many of its steps at least
 
 
@@ -72,7 +73,7 @@ class JumpLearner:
             # The background takes more than this off a jump once in twenty times, at the most.
             "jump_wobbles": np.take_along_axis(wobbles, (0.95 * known).astype(int), axis=0)[0],
             "jump_peaks": np.sort(peaks, axis=0)[-ranks],
-            "jump_shares": ranks / len(wobbles),  # of the rows, that begin a jump as large
+            "jump_shares": ranks / len(wobbles),  # the share of rows that begin so large a jump
         }
 
 

@@ -24,7 +24,8 @@ from tocsin_detectors.series.planting import HeldOut, plant
 from tocsin_detectors.series.stream import Stream
 
 MODEL = "model_"  # begins the names of the method's own arrays in a calibration
-_MOST_VALUES = 2**23  # that a model is fitted to: 64 MB
+# The most values that a model is fitted to, which take 64 MB.
+_MOST_VALUES = 2**23
 _BATCH = 4096  # decisions past the fitted rows that are scored at once
 # A visit scores this many times what the bulk of the scores reaches with this chance. Noise with
 # a somewhat heavier tail than the bulk's stays under that, and so stays in the calibration.
@@ -98,6 +99,7 @@ class SeriesLearner:
         return Calibration(arrays, facts, tuple(self._disturbances))
 
     def _digest(self) -> None:
+        """Empty the buffer: fit the model if there is none yet, and otherwise score the rows."""
         if not len(self._buffer):
             return
         rows, _ = self._buffer.take()
@@ -122,6 +124,7 @@ class SeriesLearner:
         self._rows += len(rows)
 
     def _fit(self, rows: Floats) -> None:
+        """Fit the model, and fit it again without any visits if enough quiet rows are left."""
         method = self._method
         if len(rows) < method.least_rows:
             raise CalibrationError(f"it needs {method.least_rows:,} samples, and got {len(rows):,}")
@@ -153,12 +156,14 @@ class SeriesLearner:
         return [rows[first:stop] for first, stop in self._spans(wanted)]
 
     def _spans(self, wanted: Mask) -> Iterator[tuple[int, int]]:
+        """The first row and the end of each run of wanted rows that has no gap in it."""
         for start, end in pairwise(sorted(self._gaps | {len(wanted)})):
             yield from (
                 (start + first, start + last + 1) for first, last in runs(wanted[start:end])
             )
 
     def _held_out(self, rows: Floats, usable: Mask, whole: Arrays) -> tuple[Indices, Floats]:
+        """Score each fold by a model of the others. Returns the deciding rows and their scores."""
         method = self._method
         dues, scored = [np.zeros(0, np.intp)], [np.zeros((0, family_columns(method)[-1].stop))]
         self._background = []
@@ -194,6 +199,7 @@ class SeriesLearner:
         return visited
 
     def _take(self, scores: Floats) -> None:
+        """Add held-out quiet scores to each family's summary."""
         for index, columns in enumerate(family_columns(self._method)):
             family = self._method.families[index]
             self._quiet[index].add_tests(scores[:, columns], family.span)
@@ -203,6 +209,7 @@ class SeriesLearner:
 
 
 def _visit_limit(family: Family, scores: Floats) -> float:
+    """The score above which a calibration's row is taken for a visit, and not for noise."""
     scores = scores[np.isfinite(scores)]
     if not len(scores):
         return np.inf

@@ -15,19 +15,25 @@ from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.series.slots import LONG, SHORT, SPANS, STATISTICS, Slots
 
 PREFIX = "patterns_"  # begins the names of these arrays in a calibration or a checkpoint
-_SAMPLES, _LEAST_SAMPLES = 512, 12  # of each statistic, one in `SHORT` slots, for its bulk
+# Each statistic is sampled once in `SHORT` slots, to find its centre and spread. These are the most
+# samples that are kept, and the fewest that will do.
+_SAMPLES, _LEAST_SAMPLES = 512, 12
 # The margin beyond the normal range, as a share of that range, for each factor of e in the odds
 # against a false alarm. It comes to a fifth at the default budget. That share, and the statistics,
 # were chosen after seeing results on the half of NAB that docs/figures.md measures.
 _MARGIN = 0.01
 _LEAST_SPREAD = 1e-3  # of a channel's range, so that a pattern without noise may be a little off
 _LONG_TAIL = 5.0  # deviations; normal noise does not get so far three times in a month
-_CAUTION = 1.6  # the upper confidence limit of a spread, in 1 / √(independent values)
+# A spread from n independent values is raised to its upper confidence limit, by this share over √n.
+_CAUTION = 1.6
 _DAILY = STATISTICS.index("daily")
 
 
 class Patterns:
-    """Its limits move only between blocks, each of which is `LONG` slots of the clock."""
+    """Compares each channel's `STATISTICS` with their limits.
+
+    The limits move only between blocks, each of which is `LONG` slots of the clock.
+    """
 
     def __init__(self, channels: int, rate_hz: float) -> None:
         self._slots, shape = Slots(channels, rate_hz), (len(STATISTICS), channels)
@@ -46,7 +52,7 @@ class Patterns:
         return list(map(slice, [0, *edges], [*edges, len(numbers)]))
 
     def begin(self, clock_s: float) -> bool:
-        """Call before each run. Returns whether a new block begins with it."""
+        """Call before each run from `cut`. Returns whether a new block begins with it."""
         before, block = self._counts[0], self._slots.numbers(np.array(clock_s)) // LONG
         self._counts[0] = block
         if ended := bool(before not in (-1, block)):
@@ -54,7 +60,11 @@ class Patterns:
         return ended
 
     def push(self, readings: Floats, clock_s: Floats) -> tuple[Floats, Indices]:
-        """Ratios to the limits as `[slot, statistic, channel]`, and which holds at each row."""
+        """Return the squared ratios to the limits, and for each row the index of those in force.
+
+        The ratios are `[slot, statistic, channel]`, and begin with the last slot of the push
+        before.
+        """
         ends, statistics = self._slots.push(readings, self._slots.numbers(clock_s))
         self._recurrence.add(np.stack([statistics, -statistics], axis=1))
         taken = statistics[-self._counts[1] % SHORT :: SHORT]
@@ -67,6 +77,7 @@ class Patterns:
         return ratios, ends.searchsorted(np.arange(len(readings)), "right")
 
     def set_limits(self, budget: Budget, watched: Mask) -> None:
+        """Put each limit beyond both what chance gives within the budget, and what has recurred."""
         chance = budget.tail(2 * len(STATISTICS) * max(1, watched.sum()) / self._slots.slot_s)
         ordered = np.sort(self._samples, axis=0)  # the missing come last
         known = np.count_nonzero(~np.isnan(ordered), axis=0)

@@ -12,8 +12,11 @@ from tocsin_detectors.series.jumps import HELD, SPAN
 from tocsin_detectors.series.method import Method, covers_of
 from tocsin_detectors.series.stream import Stream
 
-_SIZES = 2.0 ** np.arange(3, -5, -1)  # in ranges of the channel, the largest first; they are stored
-_PLANTS, _LEAST_PLANTS = 20, 5  # of each size
+# The sizes of the planted jumps, as multiples of a channel's range. They are part of the stored
+# format.
+_SIZES = 2.0 ** np.arange(3, -5, -1)
+# The most jumps of each size that are planted, and the fewest that make a measurement.
+_PLANTS, _LEAST_PLANTS = 20, 5
 _GROUPS = 4  # every fourth channel gets a jump at once, so that wide sources cost no more passes
 _HOPELESS = 1e-3  # no threshold is so low that a quiet score passes it more often than this
 

@@ -136,6 +136,7 @@ class SeriesScorer:
             self._resized = True
 
     def _begin_run(self, habits: Habits, clock_s: float, row: int) -> list[Change]:
+        """If a block ends here, move the limits, and say which channels' swings are now normal."""
         if not habits.patterns.begin(clock_s):
             return []
         risen = habits.end_block(self._tuned)
@@ -147,7 +148,7 @@ class SeriesScorer:
         return [Change(row, "recurring", text)] if risen else []
 
     def _with_changes(self, scored: Scored, changes: list[Change]) -> Scored:
-        """An alarm that ends with them has been adapted to, and has not gone quiet."""
+        """Attach the changes. An alarm that they end then counts as absorbed, and not as quiet."""
         absorbed = {**scored.decisions.absorbed, changes[0].row: ((0, self._method.channels - 1),)}
         decisions = replace(scored.decisions, absorbed=absorbed)
         return replace(scored, decisions=decisions, changes=changes)
@@ -155,6 +156,7 @@ class SeriesScorer:
     def _score(
         self, values: Floats, rows: Indices, named: Mask, clock_s: Floats | None = None
     ) -> Iterator[Scored]:
+        """Run the method's tests, the patterns and the floor. `named` channels are flagged."""
         for piece, due, scores in self._stream.push(values):
             readings, excused = values[piece, : self._method.channels], self._stream.excused()
             others: dict[int, Finding] = {}  # by decision, with its ratio as its score
@@ -216,6 +218,7 @@ class SeriesScorer:
         return tuple(replace(each, score=each.score * limit) for each in found)
 
     def _remark(self, rows: Indices, lossy: Mask, due: Indices) -> list[Remarks]:
+        """New remarks, for each decision at which a flag, a doubt or the sensitivity changed."""
         doubts = self._stream.doubts(due)
         if self._habits and self._habits.doubt:
             doubts = np.where(doubts == "", self._habits.doubt, doubts)

@@ -5,8 +5,11 @@ import numpy as np
 from tocsin_detectors.arrays import Arrays, Floats, Indices
 from tocsin_detectors.constants import DAY_S
 
+# A slot's value; the median, mean and mean step of the last few slots; and the departures from the
+# same time on earlier days and in earlier weeks.
 STATISTICS = ("value", "median", "mean", "roughness", "daily", "weekly")
 SHORT, LONG = 8, 32  # slots in the statistics' windows
+# The number of slots that each statistic covers.
 SPANS = np.array([1, SHORT, LONG, LONG, SHORT, SHORT])
 _SLOT_S = 300.0  # or one row, if that is longer
 _REPEATS = 3  # days or weeks, whose median is what is usual; one odd day does not move it

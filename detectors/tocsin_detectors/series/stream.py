@@ -20,7 +20,7 @@ _LARGEST_SCORE = 1e200  # so that sums of scores stay finite
 
 
 class Stream:
-    """One unbroken stretch of rows. It also answers for what a scorer leaves out."""
+    """Scores one unbroken stretch of rows, with defaults for the methods that a scorer may lack."""
 
     def __init__(self, method: Method, model: Arrays) -> None:
         self.scorer, self._step = method.scorer(model), method.step

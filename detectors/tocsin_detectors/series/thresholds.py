@@ -27,7 +27,10 @@ def days_short_s(calibration: Calibration, rate_hz: float) -> float:
 def set_thresholds(
     method: Method, calibration: Calibration, budget: Budget, rate_hz: float, short_s: float
 ) -> list[Threshold]:
-    """While it is `short_s` short of the days that it needs, no guarantee is extrapolated."""
+    """Give each family an equal part of the budget.
+
+    `short_s` is from `days_short_s`. While it is above 0, no guarantee is extrapolated.
+    """
     facts, families, decisions_per_s = calibration.facts, method.families, rate_hz / method.step
     tests = []
     for index, family in enumerate(families):

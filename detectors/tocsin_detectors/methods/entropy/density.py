@@ -109,7 +109,7 @@ def _mean_and_margin(terms: Floats, k: Counts, confidence: float) -> tuple[Float
     mean = known_mean(terms)
     centred = terms - mean[:, None]
     variance = known_mean(centred**2)
-    # Readings that follow each other may be alike, and are then dof fewer.
+    # Readings that follow each other may be correlated, which leaves fewer degrees of freedom.
     alike = known_mean(centred[:, 1:] * centred[:, :-1]) / np.maximum(variance, 1e-300)
     alike = np.clip(alike, 0, 0.9)
     dof = np.maximum(counts(terms[..., None]) * (1 - alike) / (1 + alike) - 1, 1)

@@ -10,9 +10,11 @@ from tocsin_detectors.guarantee.quiet import QuietScores
 from tocsin_detectors.methods.fusion.bands import BANDS, PERIODS, BandBank
 
 TRIALS = 100  # moments of background that are kept, to plant test signals in
-KEPT_A_PERIOD = 8  # a band's outputs that are summarised; those between them add little
+# This many of a band's outputs are kept in each of its periods. Those between them add little.
+KEPT_A_PERIOD = 8
 _SPAN = KEPT_A_PERIOD // 2  # kept outputs this far apart are nearly independent
-_LEAST_INDEPENDENT = 12  # outputs, without which a band's deviation is only a guess
+# With fewer independent outputs than this, a band's deviation would be only a guess.
+_LEAST_INDEPENDENT = 12
 _PIECE_VALUES = 2**17  # filtered at once, which bounds the memory
 
 

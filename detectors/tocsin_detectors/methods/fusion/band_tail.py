@@ -44,8 +44,10 @@ class BandTail:
         # This is Hill's estimate of the exponent, for peaks whose rate falls as a power of score.
         self._knee, self._knee_rate = float(top[-1]), count / self._seen_s
         self._exponent = 1 / max(float(np.log(top / top[-1]).mean()), 0.01)
+        # Whether the quiet scores have a heavier tail than the model allows.
         self.heavy = self.threshold.check.startswith("failed")
-        # No held-out peak is over it, so the bands take nothing from a budget that was observed.
+        # The lowest limit that keeps the band's budget. It clears every held-out peak, so the bands
+        # add no alarm to those by which the budget was `observed`.
         self.least_score = max(self.threshold.value, 1.01 * float(top[0]))
         if self.heavy:
             rise = (self._knee_rate / share.alarms_per_s) ** min(1 / self._exponent, 10)

@@ -13,7 +13,8 @@ from tocsin_detectors.methods.fusion.model import FAR, Model
 
 _FACTOR = 2.0  # in power, by which one sensor may change beyond the calibrated wander
 _EVERY = 4  # windows between looks at the sensors, since a median of 24 moves slowly
-_LEAST_SEEN = 0.75  # of those windows, for a sensor's median to count
+# A sensor's median counts only if it was usable in over this share of the 24 windows.
+_LEAST_SEEN = 0.75
 
 
 class SensorDrift:

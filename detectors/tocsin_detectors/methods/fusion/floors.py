@@ -25,12 +25,15 @@ from tocsin_detectors.methods.fusion.rails import Rails
 # A floor is this share of the signal that it must catch. The rest allows for a signal that lies
 # between two bands or is brief, and for noise that happens to pull the other way.
 FLOOR_SHARE = 0.5
-_SWING_MARGIN = 2.0  # the derived floor is this many times the background's largest swing,
-_LEAST_DEVIATIONS = 10.0  # and at least this many deviations, since a short calibration is tame
+# A derived floor is this many times the background's largest swing.
+_SWING_MARGIN = 2.0
+# It is also at least this many deviations, since a short calibration shows few large swings.
+_LEAST_DEVIATIONS = 10.0
 # The budget's threshold holds a margin for each doubt about the tail, and with one degree of
 # freedom those margins are wide. A derived floor that is within this factor of it is no conflict.
 _MARGINS = 2.0
-_WORST_GAIN = 0.75  # of the best band, for a swing of a few cycles at any frequency that they cover
+# The best band passes at least this share of a brief swing, at any frequency that the bands cover.
+_WORST_GAIN = 0.75
 _UNGRADED = Verdict("modelled", "a conflict speaks for a band that cannot keep its budget")
 _MOST_ALARMS_PER_S = 0.2  # crossings that come faster than this join into one alarm
 
@@ -93,6 +96,7 @@ class BandLimits:
         self._follow(*columns.T[..., None])
 
     def _follow(self, levels: Floats, factors: Floats, floor_factors: Floats) -> None:
+        """Set the limits from each band's `Tuning`, whose fields are given as `[band, 1]`."""
         self.levels, self.budgeted = levels[:, 0], self._budgeted * np.sqrt(levels)
         self.uncapped = self._nominal * np.sqrt(factors)
         if self._stated:
@@ -115,6 +119,7 @@ class BandLimits:
         return np.asarray(_WORST_GAIN * self._rails.clip(self.must_catch) - noise)
 
     def _conflict(self) -> Conflict | None:
+        """The false alarms to expect, if some limit is lower than its band's budget asks."""
         rates = []
         for band, tail in self.tails.items():
             learnt, least = self._learnt[band], np.array(tail.least_score)

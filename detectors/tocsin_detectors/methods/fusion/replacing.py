@@ -7,12 +7,15 @@ import numpy as np
 from tocsin_detectors.arrays import Floats
 
 _LEAST_GONE = 8  # windows without data; a swap takes longer than these ten seconds
-_WINDOWS = 24  # after its return, by which a sensor is judged
+# A sensor is judged by this many windows after its return.
+_WINDOWS = 24
 # These are medians of its variance, over the expected one. A sensor that comes back quieter than
 # the quietest is left to pass for a covered one.
 _LOUDER, _QUIETER, _QUIETEST = 2.0, 0.45, 0.14
+# Between these ratios, a sensor's variance is back to what it was.
 _AS_BEFORE = (0.75, 1.2)
-_MOST_SCATTER = 8.0  # between its windows' variances, in steady noise; a person gives far more
+# In steady noise the windows' variances differ by up to this factor. A person gives far more.
+_MOST_SCATTER = 8.0
 
 
 class Replacements:

@@ -18,10 +18,13 @@ from tocsin_detectors.methods.fusion.window_test import WindowTest
 
 _MOST_SHAPES = 1 / 3  # of the components; a nuisance that needs more has no shape
 _CLEARLY = 1.25  # times the largest variance that noise alone would show in some direction
-_DISCOUNT = 1e4  # times a shape's own variance is added to the covariance, which mutes it
+# This many times a shape's own variance is added to the covariance, which mutes the shape.
+_DISCOUNT = 1e4
 _HEADROOM = 2.0  # over what the marked nuisances still add to the score
-_EXAMPLES_AT_FIRST = 8  # from each of an alarm's first two windows, which a spike passes through
-_EXAMPLE_EVERY = 32  # windows, from then on
+# A spike passes through an alarm's first two windows, so each of them gives this many examples.
+_EXAMPLES_AT_FIRST = 8
+# From then on, one example is taken in this many windows.
+_EXAMPLE_EVERY = 32
 _LASTING = 96  # windows of alarm, after which the whole background may have changed
 _MOST_LASTING = 32  # examples of such alarms
 _RECENT = 24  # windows whose median level the threshold follows

@@ -43,7 +43,7 @@ class SensorChecks:
         return [remarks]
 
     def leave_out_replacements(self) -> None:
-        """Bring `in_use` up to date. To do so only between batches keeps a batch's scores valid."""
+        """Bring `in_use` up to date. Call it only between batches, whose scores depend on it."""
         self.in_use = self._calibrated & ~self._replacements.louder
 
     def retune(self, tuning: Tuning) -> None:

@@ -13,7 +13,8 @@ import numpy as np
 from tocsin_detectors.arrays import Floats
 from tocsin_detectors.methods.fusion.bands import LENGTHS, PERIODS
 
-_STRONGER = 2.0  # than an alarm that has ended, for a swing in its wake to be a new disturbance
+# Soon after an alarm has ended, only a swing this many times as strong is a new disturbance.
+_STRONGER = 2.0
 
 
 class Swing(NamedTuple):
