@@ -2,6 +2,7 @@ import gc
 import os
 import socket
 from collections import Counter
+from contextlib import closing
 from ipaddress import ip_address
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from tocsin.site.load import parse_site
 from tocsin.site.values import SettingError
 from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.fibre import datagrams
+from tocsin_drivers.fibre.framing import frame
 from tocsin_drivers.fibre.packet import encode_packets
 from tocsin_drivers.fibre.senders import V4_MAPPED, Senders, parse_sender
 from tocsin_drivers.fibre.serial_link import SerialLink
@@ -124,3 +126,27 @@ def test_a_serial_port_that_is_taken_leaks_nothing():
     second.close()
     os.close(master)
     os.close(slave)
+
+
+def test_a_frame_cut_by_unplugging_does_not_spoil_the_first_one_after_it():
+    master, slave = os.openpty()
+    counts, blocks = Counter(), []
+    link = SerialLink(os.ttyname(slave), 9600, LAYOUT, counts)
+    (whole,) = map(frame, encode_packets(Block(0, 0, 20, np.ones((1, 2), np.int16))))
+    with closing(link):
+        link.open()
+        os.write(master, whole[:10])
+        wait_until(lambda: link.read() is not None, "the start of the frame")
+        link.close()
+        link.open()
+        os.write(master, whole)
+        wait_until(
+            lambda: (
+                blocks.extend(link.read() or []) or counts["packets"] + counts["corrupt_packets"]
+            ),
+            "the frame",
+        )
+    os.close(master)
+    os.close(slave)
+    assert not counts["corrupt_packets"]
+    assert joined(blocks + link.flush()).tolist() == [[1, 1]]

@@ -25,6 +25,10 @@ class Deframer:
         self._counts = counts
         self._partial = b""
 
+    def restart(self) -> None:
+        """Forget an unfinished frame, whose end was lost with the connection."""
+        self._partial = b""
+
     def push(self, data: bytes) -> list[bytes]:
         *frames, partial = (self._partial + data).split(b"\0")
         self._partial = partial[: _LONGEST_FRAME + 1]

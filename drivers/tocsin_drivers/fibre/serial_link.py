@@ -39,6 +39,7 @@ class SerialLink:
 
     def open(self) -> None:
         self._port.open()
+        self._deframer.restart()
         self._decoders.lines.restart(time.time_ns())
 
     def read(self) -> list[Block | LinkChange] | None:
