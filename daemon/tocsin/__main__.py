@@ -1,5 +1,6 @@
 """Where the command line starts."""
 
+import gc
 import os
 import signal
 import sys
@@ -16,6 +17,8 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
 
 
 def main() -> None:
+    # Imports make many objects and free none, so frequent collections only slow the start.
+    gc.set_threshold(50_000)
     if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:  # as it is for a background job
         signal.signal(signal.SIGINT, _interrupt)
     if sys.argv[1:2] == ["run"]:
@@ -29,6 +32,8 @@ def main() -> None:
         main()
     except KeyboardInterrupt:
         sys.exit(130)
+    finally:
+        gc.freeze()  # or leaving would search all of them for garbage, several times
 
 
 if __name__ == "__main__":

@@ -88,6 +88,21 @@ def _timed(events: list[Event]) -> list[tuple[int, Event | None]]:
     return [(event.time_ns, event) for event in events]
 
 
+def _with_following(
+    items: Iterator[Block | Silence],
+) -> Iterator[tuple[Block | Silence, Block | None]]:
+    """Each item, and the next one if that is a block. What precedes a broken item is kept."""
+    item = next(items, None)
+    while item is not None:
+        try:
+            following = next(items, None)
+        except Exception:
+            yield item, None
+            raise
+        yield item, following if isinstance(following, Block) else None
+        item = following
+
+
 def _events(
     site: Site, recording: Recording, progress: Progress, speed: float | None
 ) -> Iterator[tuple[int, Event | None]]:
@@ -99,14 +114,16 @@ def _events(
     pipeline, paths = recording.pipeline, recording.paths
     items = read_recording(site, recording, progress)
     try:
-        for item in items:
+        for item, following in _with_following(items):
             if speed and isinstance(item, Block):
                 step = max(1, round(_PACE_S * speed * item.rate_hz))
                 for first in range(0, len(item.samples), step):
                     yield item.time_ns(first), None
                     yield from _timed(pipeline.push(item.rows(first, first + step)))
+            elif isinstance(item, Block):
+                yield from _timed(pipeline.push(item, following))
             # A silence before the first sample is skipped, since there is no time to give it.
-            elif isinstance(item, Block) or pipeline.last_ns is not None:
+            elif pipeline.last_ns is not None:
                 yield from _timed(pipeline.take(item))
     except Exception:
         if pipeline.last_ns is not None:  # a file that breaks off must not leave an alarm open

@@ -19,7 +19,7 @@ from tocsin_detectors.guarantee.verdict import NOT_CALIBRATED, Verdict
 from tocsin_detectors.health.flags import Flag, Masks, published
 from tocsin_detectors.health.impairment import impairment
 from tocsin_detectors.health.loops import PERIODIC, Loops, LoopScreen
-from tocsin_detectors.health.screen import FaultChange, Screened
+from tocsin_detectors.health.screen import FaultChange, Screened, WorksAhead
 from tocsin_detectors.protocols import Detector, Learner, Remarks, Scored, Scorer
 from tocsin_detectors.ring import RecentValues
 
@@ -113,7 +113,9 @@ class Lifecycle:
         self.adapter = Adapter((), budget, detector.timing.period_s)
         self._loops, self._adapt = loops, adapt
         self._times = (0.0, 0.0)  # of the first row of this push, and from row to row
-        self._screen = LoopScreen(detector.screen(), loops) if loops else detector.screen()
+        screen = detector.screen()
+        self.works_ahead = screen if isinstance(screen, WorksAhead) else None
+        self._screen = LoopScreen(screen, loops) if loops else screen
         self._learner: Learner | None = None
         self._scorer: Scorer | None = None
         self._recent = RecentValues(detector.timing.memory, detector.timing.step)

@@ -103,3 +103,22 @@ def test_a_wide_fibre_has_the_same_frames_on_any_number_of_cores(monkeypatch, ki
     assert any(thread.name.startswith("filter") for thread in threading.enumerate())
     assert np.isfinite(results[0][-1]).all()
     np.testing.assert_array_equal(*results)
+
+
+def test_foreseen_samples_give_the_same_frames_however_they_are_pushed(monkeypatch):
+    monkeypatch.setattr(energies, "cores", lambda: 2)
+    blocks = np.split((100 * noise(2400, 4200)).astype(np.int16), [900, 1010, 1700])
+    results = []
+    for foresees in (False, True):
+        bank, found = BandEnergies(4200, 4000, [(150, 600)]), []
+        for index, block in enumerate(blocks):
+            if index == 3:  # what was foreseen does not come
+                bank.gap()
+                block = block[::-1]
+            elif foresees:
+                bank.foresee(block, blocks[index + 1])
+            for cut in np.split(block, [1, 99, 600]):
+                found += [each for batch in bank.push(cut) for each in zip(*batch, strict=True)]
+        results.append(found)
+    assert len(results[0]) == 11
+    np.testing.assert_equal(*results)

@@ -1,6 +1,5 @@
 """The command line. `commands/` declares each command, whose work is in the module of its name."""
 
-import gc
 import io
 import os
 import sys
@@ -37,8 +36,6 @@ def _start(
     # The matrices are small: a pool of BLAS threads would only spin, and take a core from a fibre.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
-    # Imports make many objects and free none, so frequent collections only slow the start.
-    gc.set_threshold(50_000)
     from tocsin.cli.kernels import place_kernel_cache
     from tocsin.cli.logs import configure_logs
 

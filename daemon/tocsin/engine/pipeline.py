@@ -56,7 +56,8 @@ class Pipeline:
     def take(self, item: Block | Silence, now_ns: int = 0) -> list[Event]:
         return self.push(item) if isinstance(item, Block) else self.fall_silent(item.reason, now_ns)
 
-    def push(self, block: Block) -> list[Event]:
+    def push(self, block: Block, following: Block | None = None) -> list[Event]:
+        """A recording can tell the block `following` this one, on which other cores then begin."""
         events: list[Event] = []
         if len(block.samples):
             (first_ns, last_ns), end_ns = self.extent_ns, block.last_ns
@@ -68,6 +69,8 @@ class Pipeline:
             if self._silent or self._health is None:
                 self._silent = None
                 events += self._report_health(part.start_ns)
+            if following:
+                self._foresee(part, following)
             events += self._run(part)
             self.last_ns = part.last_ns
         if len(block.samples) and self._is_silence(block.last_ns):
@@ -152,6 +155,14 @@ class Pipeline:
                     start = last + 1
         if start < len(samples):
             yield block.rows(start, len(samples))
+
+    def _foresee(self, block: Block, following: Block) -> None:
+        """Only a block that the detectors will get whole and at once may be promised to them."""
+        screens = [screen for each in self.runners if (screen := each.lifecycle.works_ahead)]
+        follows = (following.origin_ns, following.first_row) == (block.origin_ns, block.end_row)
+        if screens and follows and not np.isnan(following.samples[:, 0]).any():
+            for screen in screens:
+                screen.foresee(block.samples, following.samples)
 
     def _is_silence(self, time_ns: int) -> bool:
         return self.last_ns is not None and time_ns - self.last_ns > self._silence_ns

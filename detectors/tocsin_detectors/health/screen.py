@@ -1,7 +1,7 @@
 """The first stage of every detector: samples in, usable values and faults out."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from numpy.typing import NDArray
 
@@ -36,3 +36,11 @@ class Screen(Protocol):
 
     def expect(self, calibration: Calibration) -> None:
         """From now on, judge the channels by how they behaved in this calibration."""
+
+
+@runtime_checkable
+class WorksAhead(Protocol):
+    """A screen that can begin on samples before they are pushed. Its results stay the same."""
+
+    def foresee(self, *coming: Samples) -> None:
+        """The next pushes will bring just these samples, cut in any way, unless a gap comes."""

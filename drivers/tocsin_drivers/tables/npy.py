@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -83,9 +83,7 @@ def read_npy(path: Path, progress: Progress | None) -> Iterator[NDArray[Any]]:
         step = step // 10 * 10 or max(1, step)  # filters take rows five at a time
         start = file.tell()
 
-        def read(first: int) -> NDArray[Any]:
-            height = min(step, rows - first)
-            piece = np.empty((channels, height) if by_column else (height, channels), dtype)
+        def fill(piece: NDArray[Any], first: int) -> NDArray[Any]:
             for channel, part in enumerate(piece if by_column else [piece.reshape(-1)]):
                 if by_column:
                     file.seek(start + (channel * rows + first) * dtype.itemsize)
@@ -93,10 +91,16 @@ def read_npy(path: Path, progress: Progress | None) -> Iterator[NDArray[Any]]:
                     raise _cut_short(path, rows)
             return piece.T if by_column else piece
 
+        def begin(first: int) -> Future[NDArray[Any]]:
+            """The piece is made here: another thread's allocator would not keep so much."""
+            height = min(step, rows - first)
+            shape = (channels, height) if by_column else (height, channels)
+            return reader.submit(fill, np.empty(shape, dtype), first)
+
         # Each piece is read while the one before it is in use.
         with ThreadPoolExecutor(1, "reader") as reader:
-            following = reader.submit(read, 0)
+            following = begin(0)
             for first in range(step, rows, step):
-                piece, following = following.result(), reader.submit(read, first)
+                piece, following = following.result(), begin(first)
                 yield piece
             yield following.result()

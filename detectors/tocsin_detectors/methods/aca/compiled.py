@@ -21,6 +21,7 @@ Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 NAN, ZERO, ONE = np.float32("nan"), np.float32(0), np.float32(1)
+_LOWEST = np.float32("-inf")
 
 _FILES = sorted(resources.files("tocsin_detectors.methods.aca").iterdir(), key=str)
 _SOURCES = zlib.crc32(b"".join(each.read_bytes() for each in _FILES if each.name.endswith(".py")))
@@ -43,34 +44,55 @@ def singles(values: Any) -> NDArray[np.float32]:
     return np.array(values, np.float32, order="C")
 
 
-@register_jitable(_nrt=False, fastmath=True)  # type: ignore[untyped-decorator]
-def highest(values: Array, count: int) -> float:
-    """Of the first `count` values. None may be NaN, so that many can be compared at once."""
-    top = values[0]
+@step
+def highest(values: Array, count: int) -> Any:
+    """Of the first `count` values, which are float32. A NaN is passed over.
+
+    They are compared as integers, since the compiler vectorises no search among floats.
+    """
+    top = _flip(np.float32(_LOWEST).view(np.int32))
     for i in range(count):
-        top = max(top, values[i])
-    return top  # type: ignore[no-any-return]
+        value = np.float32(_LOWEST if np.isnan(values[i]) else values[i])
+        top = max(top, _flip(value.view(np.int32)))
+    return np.int32(_flip(top)).view(np.float32)
+
+
+@step
+def _flip(bits: np.int32) -> np.int32:
+    """Turn a float's bits into an integer that sorts as the float does, or turn them back."""
+    return np.int32(bits ^ (bits >> 31 & 0x7FFFFFFF))
 
 
 @step
 def select(values: Array, count: int, rank: int) -> float:
-    """The value of this rank among the first `count`, by Hoare's quickselect.
+    """The value of this rank among the first `count`, by quickselect.
 
     The smaller ones end up before it. None may be NaN.
     """
-    low, high = 0, count - 1
-    while low < high:
-        pivot, i, j = values[rank], low, high
-        while i <= j:
-            while values[i] < pivot:
-                i += 1
-            while values[j] > pivot:
-                j -= 1
-            if i <= j:
-                values[i], values[j] = values[j], values[i]
-                i, j = i + 1, j - 1
-        low, high = i if j < rank else low, j if rank < i else high
+    start, stop = 0, count
+    while stop - start > 1:
+        pivot = values[rank]
+        edge = _partition(values, start, stop, pivot, False)
+        if edge == start:  # the pivot is the least, and many may be equal to it
+            edge = _partition(values, start, stop, pivot, True)
+            if rank < edge:
+                break
+        start, stop = (start, edge) if rank < edge else (edge, stop)
     return values[rank]  # type: ignore[no-any-return]
+
+
+@step
+def _partition(values: Array, start: int, stop: int, pivot: float, or_equal: bool) -> int:
+    """Move the values under the pivot to the front of a range, and return where they end.
+
+    It swaps every value, since on noise a branch would be mispredicted half of the time.
+    """
+    edge = np.uint64(start)  # unsigned, which spares the checks for a negative index
+    for i in range(edge, np.uint64(stop)):
+        value = values[i]
+        values[i], values[edge] = values[edge], value
+        edge += np.uint64((not value > pivot) if or_equal else value < pivot)
+    return np.int64(edge)  # type: ignore[return-value]
 
 
 @step

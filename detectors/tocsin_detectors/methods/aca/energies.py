@@ -1,9 +1,11 @@
 """Samples to the energies of frames, from raw samples or as they come."""
 
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +16,16 @@ from tocsin_detectors.methods.aca.frames import Frame, FrameFormat, batch_size
 from tocsin_detectors.methods.aca.kernels import TILE
 
 _LEAST_RANGE = 8 * TILE  # channels that are worth a task of their own
+_RANGES_A_CORE = 3  # so that a core which comes late still finds some to take
 _LEAST_SHARED = 2**20  # samples; fewer are filtered before another core has woken
+
+
+class _Batch(NamedTuple):
+    """Samples that are being filtered. Rows count from the last gap."""
+
+    end_row: int
+    rows: Indices  # those that end its frames
+    work: SharedWork[Frame]
 
 
 class BandEnergies:
@@ -26,45 +37,76 @@ class BandEnergies:
 
     def __init__(self, channels: int, rate_hz: float, bands: Sequence[Band]) -> None:
         self._format = FrameFormat(channels, rate_hz, bands)
-        ranges = max(1, min(cores(), channels // _LEAST_RANGE))
-        width = math.ceil(channels / ranges / TILE) * TILE
+        ranges = max(1, min(_RANGES_A_CORE * cores(), channels // _LEAST_RANGE))
+        width = math.ceil(channels / (ranges if cores() > 1 else 1) / TILE) * TILE
         self._banks = [
             FilterBank(min(width, channels - first), rate_hz, bands, first)
             for first in range(0, channels, width)
         ]
-        self._pool = ThreadPoolExecutor(cores() - 1, "filter") if ranges > 1 else None
-        self._rows = self._frames = 0
+        self._pool = ThreadPoolExecutor(cores() - 1, "filter") if len(self._banks) > 1 else None
+        self._batch: _Batch | None = None
+        self.gap()
+
+    def gap(self) -> None:
+        """Whatever was foreseen is dropped."""
+        if self._batch:
+            self._batch.work.results()
+        for bank in self._banks:
+            bank.gap()
+        self._batch = None
+        self._waiting: deque[Samples] = deque()  # lined up, and in no batch yet
+        self._ready: tuple[Indices, Frame] = np.zeros(0, np.int64), np.zeros(0, np.float32)
+        self._lined_up = self._pushed = self._filtered = self._frames = 0  # all since the gap
+
+    def foresee(self, *coming: Samples) -> None:
+        """The next pushes will bring these samples, so other cores may begin on them."""
+        if self._pool:
+            self._line_up(*coming)
 
     def push(self, samples: Samples) -> Iterator[tuple[Indices, Frame]]:
         """Batches of frames, each with the rows that end its frames."""
-        batches = self._begin_batches(np.require(samples, requirements=["C", "A", "W"]))
-        following = next(batches, None)
-        while following:
-            rows, work = following
-            ranges = work.results()
-            following = next(batches, None)
-            if len(rows):
-                yield rows, np.concatenate(ranges, axis=2) if len(ranges) > 1 else ranges[0]
+        self._line_up(samples)
+        first_row, self._pushed = self._pushed, self._pushed + len(samples)
+        while True:
+            rows, frames = self._ready
+            if due := rows.searchsorted(self._pushed):
+                self._ready = rows[due:], frames[due:]
+                yield rows[:due] - first_row, frames[:due]
+            if self._filtered >= self._pushed:
+                return
+            self._finish_batch()
 
-    def gap(self) -> None:
-        for bank in self._banks:
-            bank.gap()
-        self._rows = self._frames = 0
+    def _line_up(self, *coming: Samples) -> None:
+        """They follow the last push, and so the first of them may be in line already."""
+        row = self._pushed
+        for samples in coming:
+            if len(new := samples[self._lined_up - row :]):
+                self._waiting.append(np.require(new, requirements=["C", "A", "W"]))
+                self._lined_up += len(new)
+            row += len(samples)
 
-    def _begin_batches(self, samples: Samples) -> Iterator[tuple[Indices, SharedWork[Frame]]]:
-        """Each batch must be finished before the next is asked for."""
-        rate_hz, frame_hz, start = self._format.rate_hz, self._format.frame_hz, 0
-        while start < len(samples):
-            most = int((len(samples) - start) * frame_hz / rate_hz) + 2
-            numbers = self._frames + 1 + np.arange(min(most, batch_size(self._format.shape)))
-            stops = np.ceil(numbers * rate_hz / frame_hz).astype(np.int64) - self._rows
-            part = samples[start : start + stops[-1]]
-            stops = stops[stops <= len(part)]
-            self._rows, self._frames = self._rows + len(part), self._frames + len(stops)
-            tasks = [partial(bank.frames, part, stops) for bank in self._banks]
-            pool = self._pool if part.size >= _LEAST_SHARED else None
-            yield start + stops - 1, SharedWork(tasks, pool)
-            start += len(part)
+    def _finish_batch(self) -> None:
+        """Take the next batch's frames, and leave the other cores with the batch after it."""
+        self._filtered, rows, work = self._batch or self._begin_batch()
+        ranges = work.results()
+        self._batch = self._begin_batch() if self._waiting else None
+        self._ready = rows, np.concatenate(ranges, axis=2) if len(ranges) > 1 else ranges[0]
+
+    def _begin_batch(self) -> _Batch:
+        """The one before it must be finished."""
+        rate_hz, frame_hz = self._format.rate_hz, self._format.frame_hz
+        samples, start = self._waiting.popleft(), self._filtered
+        most = int(len(samples) * frame_hz / rate_hz) + 2
+        numbers = self._frames + 1 + np.arange(min(most, batch_size(self._format.shape)))
+        stops = np.ceil(numbers * rate_hz / frame_hz).astype(np.int64) - start
+        part, rest = samples[: stops[-1]], samples[stops[-1] :]
+        if len(rest):
+            self._waiting.appendleft(rest)
+        stops = stops[stops <= len(part)]
+        self._frames += len(stops)
+        tasks = [partial(bank.frames, part, stops) for bank in self._banks]
+        pool = self._pool if part.size >= _LEAST_SHARED else None
+        return _Batch(start + len(part), start + stops - 1, SharedWork(tasks, pool))
 
 
 class ReadyEnergies:

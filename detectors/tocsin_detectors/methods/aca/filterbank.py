@@ -10,11 +10,11 @@ from numpy.typing import DTypeLike, NDArray
 from tocsin_detectors.arrays import Floats, Indices, Samples
 from tocsin_detectors.methods.aca import kernels
 from tocsin_detectors.methods.aca.kernels import PARTS, TILE
+from tocsin_detectors.methods.aca.prefetch import CACHE_LINE
 
 Band = tuple[float, float]
 
 _SETTLED = 7.0  # time constants, after which a transient has fallen by 60 dB
-_CACHE_LINE = 64  # bytes, on common processors
 _FOREVER = 2**30  # missed samples: a gap longer than any filter remembers
 _NO_STOPS, _NO_ENERGIES = np.zeros(0, np.int64), np.zeros((0, 1, 1), np.float32)
 _SLOWEST_FOR_FLOAT32 = 0.005  # radians a sample; below it the poles need more digits
@@ -41,8 +41,8 @@ def butterworth(band: Band, rate_hz: float) -> tuple[Floats, float, int]:
 def _aligned(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
     """Zeros that start on a cache line, so that no vector of them straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    room = np.zeros(size + _CACHE_LINE, np.uint8)
-    start = -room.ctypes.data % _CACHE_LINE
+    room = np.zeros(size + CACHE_LINE, np.uint8)
+    start = -room.ctypes.data % CACHE_LINE
     return room[start : start + size].view(dtype).reshape(shape)
 
 

@@ -17,6 +17,8 @@ DECIBELS = 10 / math.log(10)  # in one unit of the natural logarithm of an energ
 # Frames are handled together, up to about this many values. A narrow stream then costs little
 # Python for each frame, and a wide one stays in the processor's cache.
 _BATCH_VALUES = 2**15
+# Even so, a few frames go together unless they are huge, or Python would cost as much as they do.
+_FEW_FRAMES, _MOST_VALUES = 4, 2**18
 
 # What frames hold: the logarithm of the energies, or the values as they come, which may be in dB.
 FrameScale = Literal["log", "linear", "decibels"]
@@ -25,7 +27,8 @@ Frame = NDArray[np.float32]  # [band, channel], or [frame, band, channel]; NaN i
 
 def batch_size(shape: tuple[int, ...]) -> int:
     """How many frames of this shape to handle together."""
-    return max(1, _BATCH_VALUES // math.prod(shape))
+    size = math.prod(shape)
+    return max(1, _BATCH_VALUES // size, min(_FEW_FRAMES, _MOST_VALUES // size))
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,12 +11,15 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from tocsin_detectors.methods.aca.prefetch import CACHE_LINE, prefetch
+
 Array = NDArray[Any]
 Five = tuple[float, float, float, float, float]
 
 TILE = 256  # channels whose states fit in the first-level cache together
 PARTS = 5  # two past inputs and two past outputs, then a running total
 ROWS = 5  # filtered between a load and a store of the state
+_AHEAD = 2 * ROWS  # how many rows before its turn a row is fetched
 BLANK = 8  # samples distrusted after a gap, for each one that was missing
 HUGE = np.float32(1e12)  # beyond this an energy could overflow, and no instrument reads it
 _TINY = 1e-25  # a dead channel's state would decay into denormals, which are very slow
@@ -120,6 +123,10 @@ def _filter_all(
             rows = ROWS if len(samples) - start >= ROWS else 1
             for t in range(rows):
                 row, into = samples[start + t, column + first :], drive[t * TILE :]
+                if width == TILE:  # its rows lie too far apart for the processor to foresee
+                    coming = numba.intp(row.ctypes.data) + _AHEAD * samples.strides[0]
+                    for offset in range(0, TILE * samples.itemsize + CACHE_LINE, CACHE_LINE):
+                        prefetch(coming + offset)
                 for c in range(width):
                     into[c] = row[c]
                     lacking[c] += not abs(row[c]) < HUGE

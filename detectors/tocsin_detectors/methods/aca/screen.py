@@ -47,6 +47,10 @@ class FrameScreen:
             yield FaultChange(row, self._faults)
         yield from self._frames(samples[start:], start)
 
+    def foresee(self, *coming: Samples) -> None:
+        if isinstance(self._energies, BandEnergies):
+            self._energies.foresee(*coming)
+
     def gap(self) -> None:
         self._energies.gap()
         self._sender.gap()
