@@ -58,7 +58,7 @@ def replay(
             reported[event.detector].append(event)
 
     with ExitStack() as stack:
-        outputs = [event_printer(wanted.as_json, wanted.scores)]
+        outputs = [event_printer(wanted.as_json, wanted.scores, site.time_zone)]
         if wanted.report:
             outputs.append(keep)
         if wanted.publish and site.mqtt:

@@ -124,7 +124,8 @@ class TopicLink:
         # it is used only if that is allowed, and it differs from the topic's last payload.
         digest = hash(bytes(message.payload))
         news = self._take_retained and digest != self._last_heard.get(message.topic)
-        self._last_heard[message.topic] = digest
+        if self._take_retained:
+            self._last_heard[message.topic] = digest
         if news or not message.retain:
             self._blocks += self._decoder.push(
                 message.topic, bytes(message.payload), time.time_ns()
