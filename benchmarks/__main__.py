@@ -29,6 +29,7 @@ NAMES = [
 
 if __name__ == "__main__":
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command line does
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed Tocsin has its bytecode
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(NAMES)}")
     parser.add_argument("--seed", type=int, default=0)

@@ -26,6 +26,7 @@ class Run:
     seconds: float
     megabytes: float
     events: list[dict[str, Any]]
+    printed_s: list[float]  # when each event came, from the start of the process
 
     def alarms(self, state: str) -> list[dict[str, Any]]:
         return [e for e in self.events if e["type"] == "alarm" and e["state"] == state]
@@ -59,13 +60,17 @@ def run_tocsin(folder: Path, *arguments: object, cores: int = 1) -> Run:
         *TOCSIN,
         *map(str, arguments),
     ]
-    began = time.perf_counter()
-    result = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-    seconds = time.perf_counter() - began
-    if result.returncode:
-        raise RuntimeError(result.stderr)
-    *lines, kilobytes = result.stdout.splitlines()
-    return Run(seconds, int(kilobytes) / 1000, [json.loads(line) for line in lines])
+    with tempfile.TemporaryFile("w+") as errors:
+        began = time.perf_counter()
+        with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, stderr=errors) as run:
+            printed = [(line, time.perf_counter() - began) for line in run.stdout]
+        seconds = time.perf_counter() - began
+        if run.returncode:
+            errors.seek(0)
+            raise RuntimeError(errors.read())
+    kilobytes, _ = printed.pop()
+    events = [json.loads(line) for line, _ in printed]
+    return Run(seconds, int(kilobytes) / 1000, events, [at for _, at in printed])
 
 
 class FastFibre:

@@ -24,6 +24,7 @@ from benchmarks.processes import (
     scratch,
     write_site,
 )
+from tests.support import seconds
 from tocsin_detectors.methods.aca.energies import BandEnergies
 from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.canbus.dbc import BUILT_IN
@@ -32,16 +33,17 @@ from tocsin_drivers.simulate.scene import Happening
 from tocsin_drivers.tables import write_npy
 
 FIBRE_S, ENERGIES_S, CAN_MINUTES = 60, 60, 360
+TURNS = 5
 ACA = '[detectors.fence]\ntype = "aca"\nsource = "fibre"\n'
 
 
-def scipy_speed(path: Path, trigger: bool, seconds: int = 3) -> float:
+def scipy_speed(path: Path, trigger: bool, length_s: int = 3) -> float:
     """In multiples of real time. In float32 and in tiles that fit the cache, its fastest."""
     samples = np.load(path, mmap_mode="r")
     sections = [signal.butter(2, b, "band", fs=RATE_HZ, output="sos").astype("f4") for b in BANDS]
     states = np.zeros((len(BANDS), 2, CHANNELS, 2), np.float32)
     began = time.perf_counter()
-    for second in range(seconds):
+    for second in range(length_s):
         for first in range(0, CHANNELS, 100):
             rows = samples[second * RATE_HZ : (second + 1) * RATE_HZ, first : first + 100]
             tile = np.ascontiguousarray(rows.T, np.float32)
@@ -50,7 +52,7 @@ def scipy_speed(path: Path, trigger: bool, seconds: int = 3) -> float:
                 (filtered * filtered).reshape(100, 20, -1).mean(axis=2)
                 for trace in filtered if trigger else ():
                     recursive_sta_lta(trace, 150, 1500)
-    return seconds / (time.perf_counter() - began)
+    return length_s / (time.perf_counter() - began)
 
 
 def raw_fibre(seed: int) -> Iterator[list[object]]:
@@ -63,26 +65,35 @@ def raw_fibre(seed: int) -> Iterator[list[object]]:
         run_tocsin(folder, "replay", "warm.npy")  # the kernels are compiled once, on first use
         os.sync()  # or writing the file back would compete with reading it
         # Turn by turn, and the best of each, since a shared machine's speed comes and goes.
-        runs, on_two, starts, peers = [], [], [], []
-        for _ in range(3):
-            runs.append(run_tocsin(folder, "replay", "a.npy"))
-            on_two.append(run_tocsin(folder, "replay", "a.npy", cores=2))
-            starts.append(run_tocsin(folder, "replay", "warm.npy"))
+        on_one, on_two, peers = [], [], []
+        for _ in range(TURNS):
+            on_one.append(run_tocsin(folder, "replay", "--scores", "a.npy"))
+            on_two.append(run_tocsin(folder, "replay", "--scores", "a.npy", cores=2))
             peers.append([scipy_speed(folder / "a.npy", trigger) for trigger in (False, True)])
-        one_s, two_s, start_s = (min(r.seconds for r in each) for each in (runs, on_two, starts))
-        (alarm,) = runs[0].alarms("start")
-        speed, off_m = FIBRE_S / one_s, abs(alarm["centre_m"] - EVENT_M)
-        yield [f"Tocsin, from start to exit; event placed {off_m:.1f} m off", f"{speed:.1f}", ""]
-        names = ("SciPy's filters and energies", "with ObsPy's STA/LTA")
-        for name, peer in zip(names, np.max(peers, axis=0), strict=True):
-            yield [name, f"{peer:.2f}", f"{speed / peer:.1f}"]
-        same = "the same" if all(r.events == runs[0].events for r in on_two) else "DIFFERENT"
-        gain, later = one_s / two_s, (one_s - start_s) / (two_s - start_s)
-        yield [
-            f"Tocsin on two cores, with {same} events",
-            f"{FIBRE_S / two_s:.1f}",
-            f"{gain:.2f} times one core; {later:.2f} without the {start_s:.1f} s of starting",
-        ]
+    one, two = (
+        np.max([[FIBRE_S / run.seconds, watching_speed(run)] for run in runs], axis=0)
+        for runs in (on_one, on_two)
+    )
+    filters, triggers = np.max(peers, axis=0)
+    (alarm,) = on_one[0].alarms("start")
+    off_m = abs(alarm["centre_m"] - EVENT_M)
+    same = "the same" if all(run.events == on_one[0].events for run in on_two) else "DIFFERENT"
+    for name, speeds in (
+        (f"Tocsin on one core, times real time; event placed {off_m:.1f} m off", one),
+        (f"over SciPy's filters and energies, which make {filters:.2f}", one / filters),
+        (f"over those with ObsPy's STA/LTA, which make {triggers:.2f}", one / triggers),
+        (f"Tocsin on two cores, times real time, with {same} events", two),
+    ):
+        yield [name, *(f"{each:.1f}" for each in speeds)]
+    yield ["over one core", *(f"{each:.2f}" for each in two / one)]
+
+
+def watching_speed(run: Run) -> float:
+    """From its first score to its last: what a long recording gets, after starting and learning."""
+    timed = zip(run.events, run.printed_s, strict=True)
+    scores = [(seconds(event), at) for event, at in timed if event["type"] == "score"]
+    data_s, took_s = np.subtract(scores[-1], scores[0])
+    return float(data_s / took_s)
 
 
 def narrow_day(data: Path) -> Iterator[list[object]]:
@@ -179,7 +190,7 @@ def candump(seed: int) -> Iterator[list[object]]:
 def main(seed: int) -> None:
     table(
         f"Replay of {FIBRE_S} s of {CHANNELS:,} channels at {RATE_HZ} Hz, in three bands",
-        ["", "Times real time", "Tocsin's ratio"],
+        ["", "From start to exit", "While watching"],
         raw_fibre(seed),
     )
     if data := data_folder():

@@ -2,6 +2,7 @@
 
 import heapq
 import time
+from collections import deque
 from collections.abc import Iterator, Sequence
 
 from tocsin.engine.runner import Runner
@@ -17,6 +18,7 @@ from tocsin_drivers.logs import log
 
 # A paced replay feeds the engine in steps of this much real time, so the console moves smoothly.
 _PACE_S = 0.1
+_BLOCKS_AHEAD = 3  # that are read early, for other cores to filter
 
 
 def load_calibrations(site: Site, recordings: Sequence[Recording], stored: bool) -> None:
@@ -89,18 +91,22 @@ def _timed(events: list[Event]) -> list[tuple[int, Event | None]]:
 
 
 def _with_following(
-    items: Iterator[Block | Silence],
-) -> Iterator[tuple[Block | Silence, Block | None]]:
-    """Each item, and the next one if that is a block. What precedes a broken item is kept."""
-    item = next(items, None)
-    while item is not None:
-        try:
-            following = next(items, None)
-        except Exception:
-            yield item, None
-            raise
-        yield item, following if isinstance(following, Block) else None
-        item = following
+    items: Iterator[Block | Silence], count: int
+) -> Iterator[tuple[Block | Silence, Sequence[Block | Silence]]]:
+    """Each item with the next `count`. If reading fails, all that was read comes first."""
+    held: deque[Block | Silence] = deque()
+    failure = None
+    try:
+        for item in items:
+            held.append(item)
+            if len(held) > count:
+                yield held.popleft(), held
+    except Exception as error:
+        failure = error
+    while held:
+        yield held.popleft(), held
+    if failure:
+        raise failure
 
 
 def _events(
@@ -114,7 +120,7 @@ def _events(
     pipeline, paths = recording.pipeline, recording.paths
     items = read_recording(site, recording, progress)
     try:
-        for item, following in _with_following(items):
+        for item, following in _with_following(items, _BLOCKS_AHEAD * pipeline.works_ahead):
             if speed and isinstance(item, Block):
                 step = max(1, round(_PACE_S * speed * item.rate_hz))
                 for first in range(0, len(item.samples), step):

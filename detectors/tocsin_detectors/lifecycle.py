@@ -114,7 +114,9 @@ class Lifecycle:
         self._loops, self._adapt = loops, adapt
         self._times = (0.0, 0.0)  # of the first row of this push, and from row to row
         screen = detector.screen()
-        self.works_ahead = screen if isinstance(screen, WorksAhead) else None
+        self.screen_ahead = (
+            screen if isinstance(screen, WorksAhead) and screen.works_ahead else None
+        )
         self._screen = LoopScreen(screen, loops) if loops else screen
         self._learner: Learner | None = None
         self._scorer: Scorer | None = None

@@ -1,7 +1,7 @@
 """One source and its detectors: the path that live data and recordings both take."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -56,8 +56,12 @@ class Pipeline:
     def take(self, item: Block | Silence, now_ns: int = 0) -> list[Event]:
         return self.push(item) if isinstance(item, Block) else self.fall_silent(item.reason, now_ns)
 
-    def push(self, block: Block, following: Block | None = None) -> list[Event]:
-        """A recording can tell the block `following` this one, on which other cores then begin."""
+    @property
+    def works_ahead(self) -> bool:
+        return any(runner.lifecycle.screen_ahead for runner in self.runners)
+
+    def push(self, block: Block, following: Sequence[Block | Silence] = ()) -> list[Event]:
+        """A recording can tell what is `following`, on which other cores then begin."""
         events: list[Event] = []
         if len(block.samples):
             (first_ns, last_ns), end_ns = self.extent_ns, block.last_ns
@@ -156,13 +160,20 @@ class Pipeline:
         if start < len(samples):
             yield block.rows(start, len(samples))
 
-    def _foresee(self, block: Block, following: Block) -> None:
-        """Only a block that the detectors will get whole and at once may be promised to them."""
-        screens = [screen for each in self.runners if (screen := each.lifecycle.works_ahead)]
-        follows = (following.origin_ns, following.first_row) == (block.origin_ns, block.end_row)
-        if screens and follows and not np.isnan(following.samples[:, 0]).any():
-            for screen in screens:
-                screen.foresee(block.samples, following.samples)
+    def _foresee(self, block: Block, following: Sequence[Block | Silence]) -> None:
+        """Only blocks that the detectors will get whole, and with no gap, are promised to them."""
+        coming = [block.samples]
+        for item in following:
+            if (
+                isinstance(item, Silence)
+                or (item.origin_ns, item.first_row) != (block.origin_ns, block.end_row)
+                or (item.samples.dtype.kind == "f" and np.isnan(item.samples[:, 0]).any())
+            ):
+                break
+            coming.append((block := item).samples)
+        for runner in self.runners:
+            if screen := runner.lifecycle.screen_ahead:
+                screen.foresee(*coming)
 
     def _is_silence(self, time_ns: int) -> bool:
         return self.last_ns is not None and time_ns - self.last_ns > self._silence_ns

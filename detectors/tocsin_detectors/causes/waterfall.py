@@ -30,7 +30,8 @@ class Waterfall:
         self._count += len(kept)
         kept = kept[-len(self._ring) :]
         places = np.arange(self._count - len(kept), self._count) % len(self._ring)
-        self._ring[places] = np.fmax.reduce(kept, axis=1, initial=_LEAST_DB).clip(max=_MOST_DB)
+        strongest = np.fmax.reduce(kept, axis=1, initial=_LEAST_DB)
+        self._ring[places] = np.minimum(strongest, _MOST_DB, out=strongest)
 
     def clear(self) -> None:
         self._offered = self._count = 0

@@ -19,6 +19,7 @@ _SLOT_BITS = 14
 # Noise changes direction in most rows. A run with fewer turns than this may be a sensor at rest, a
 # counter or a valve's state, all of which repeat themselves in good health.
 _LEAST_TURNS = 8
+_GROUP_VALUES = 2**15  # columns are hashed in groups that stay in the processor's cache
 _ODD = np.uint64(0x9E3779B97F4A7C15)  # multiplying by an odd number loses no bits
 
 
@@ -48,11 +49,15 @@ class AnchorTable:
         missing = np.isnan(joined)
         bits = _mixed(np.where(missing, np.inf, joined).view(np.uint64))
         bits = np.column_stack([bits, bits @ self._weights])
-        hashes = _over(WORD, bits, lambda old, new, size: old * _multiplier(size) + new)
-        least = _over(self._spacing, hashes, lambda old, new, _: np.minimum(old, new))
-        hashes, turns = hashes[-count:], _turns(joined, missing)[-count:]
-        columns, rows = ((hashes == least[-count:]) & (turns >= _LEAST_TURNS)).T.nonzero()
-        lags = self._exchange(columns, self.rows + rows, _mixed(hashes[rows, columns]))
+        turns, group = _turns(joined, missing)[-count:], max(1, _GROUP_VALUES // len(joined))
+        found = [
+            _least_hashes(bits[:, first : first + group], first, self._spacing, count)
+            for first in range(0, bits.shape[1], group)
+        ]
+        columns, rows, hashes = map(np.concatenate, zip(*found, strict=True))
+        lively = turns[rows, columns] >= _LEAST_TURNS
+        columns, rows = columns[lively], rows[lively]
+        lags = self._exchange(columns, self.rows + rows, _mixed(hashes[lively]))
         anchors = Anchors(columns, self.rows + rows, lags, turns[rows, columns].astype(np.int64))
         self.rows += count
         return anchors
@@ -72,6 +77,18 @@ class AnchorTable:
         lags = np.empty(len(slots), np.int64)
         lags[order] = np.where(old_tags == tags, times - old_times, 0)
         return lags
+
+
+def _least_hashes(
+    bits: NDArray[np.uint64], first: int, spacing: int, count: int
+) -> tuple[Indices, Indices, NDArray[np.uint64]]:
+    """The columns, from `first` on, the rows and the hashes of the last `count` rows' anchors."""
+    bits = np.ascontiguousarray(bits)
+    hashes = _over(WORD, bits, lambda old, new, size: old * _multiplier(size) + new)
+    least = _over(spacing, hashes, lambda old, new, _: np.minimum(old, new))
+    hashes = hashes[-count:]
+    columns, rows = np.divmod(np.flatnonzero((hashes == least[-count:]).T), count)
+    return first + columns, rows, hashes[rows, columns]
 
 
 def _turns(values: Floats, missing: NDArray[np.bool_]) -> NDArray[np.int16]:

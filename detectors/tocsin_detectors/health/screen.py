@@ -42,5 +42,7 @@ class Screen(Protocol):
 class WorksAhead(Protocol):
     """A screen that can begin on samples before they are pushed. Its results stay the same."""
 
+    works_ahead: bool  # whether it would, with this source and on this machine
+
     def foresee(self, *coming: Samples) -> None:
         """The next pushes will bring just these samples, cut in any way, unless a gap comes."""

@@ -1,7 +1,9 @@
 """Sharing compiled work, which needs no interpreter lock, among the processor's cores."""
 
+import threading
+from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Generic, TypeVar
 
 import numba
@@ -16,22 +18,42 @@ def cores() -> int:
     return min(int(numba.config.NUMBA_NUM_THREADS), _MOST)
 
 
-class SharedWork(Generic[Result]):
-    """Tasks that other cores begin at once, while the caller does something else."""
+class Lanes(Generic[Result]):
+    """Work in lanes. Those run side by side, but each does its own tasks in order."""
 
-    def __init__(self, tasks: Sequence[Callable[[], Result]], pool: Executor | None) -> None:
-        """Without a pool, all of them are left for `results`."""
-        self._tasks = tasks
-        self._futures = [pool.submit(task) if pool else None for task in tasks]
+    def __init__(self, count: int) -> None:
+        self._queues = [deque[tuple[Callable[[], Result], Future[Result]]]() for _ in range(count)]
+        self._locks = [threading.Lock() for _ in range(count)]
+        self._pool = ThreadPoolExecutor(cores() - 1, "filter")
 
-    def results(self) -> list[Result]:
-        """The caller does whatever nobody has begun, so that its own core is never idle."""
-        own = {
-            index: self._tasks[index]()
-            for index, future in reversed(list(enumerate(self._futures)))
-            if future is None or future.cancel()
-        }
-        return [
-            future.result() if future and index not in own else own[index]
-            for index, future in enumerate(self._futures)
-        ]
+    def begin(self, tasks: Sequence[Callable[[], Result]], *, share: bool) -> list[Future[Result]]:
+        """One task for each lane. With `share` the other cores begin at once."""
+        futures = [Future[Result]() for _ in tasks]
+        for lane, (task, future) in enumerate(zip(tasks, futures, strict=True)):
+            self._queues[lane].append((task, future))
+            if share:
+                self._pool.submit(self._advance, lane, future, True)
+        return futures
+
+    def finish(self, futures: Sequence[Future[Result]]) -> list[Result]:
+        """The caller first does whatever nobody has begun, so that its own core is not idle."""
+        for wait in (False, True):
+            for lane in reversed(range(len(futures))):
+                self._advance(lane, futures[lane], wait)
+        return [future.result() for future in futures]
+
+    def _advance(self, lane: int, until: Future[Result], wait: bool) -> None:
+        while not until.done() and self._locks[lane].acquire(wait):
+            try:
+                if not until.done():
+                    _run(*self._queues[lane].popleft())
+            finally:
+                self._locks[lane].release()
+
+
+def _run(task: Callable[[], Result], future: Future[Result]) -> None:
+    try:
+        future.set_result(task())
+    except BaseException as error:
+        future.set_exception(error)
+        raise

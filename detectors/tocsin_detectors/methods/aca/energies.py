@@ -3,20 +3,21 @@
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from tocsin_detectors.arrays import Indices, Samples
-from tocsin_detectors.methods.aca.cores import SharedWork, cores
+from tocsin_detectors.methods.aca.cores import Lanes, cores
 from tocsin_detectors.methods.aca.filterbank import Band, FilterBank
 from tocsin_detectors.methods.aca.frames import Frame, FrameFormat, batch_size
 from tocsin_detectors.methods.aca.kernels import TILE
 
 _LEAST_RANGE = 8 * TILE  # channels that are worth a task of their own
 _RANGES_A_CORE = 3  # so that a core which comes late still finds some to take
+_BATCHES_AHEAD = 4  # so that the other cores have work through a slow moment of the scoring
 _LEAST_SHARED = 2**20  # samples; fewer are filtered before another core has woken
 
 
@@ -25,13 +26,13 @@ class _Batch(NamedTuple):
 
     end_row: int
     rows: Indices  # those that end its frames
-    work: SharedWork[Frame]
+    ranges: list[Future[Frame]]
 
 
 class BandEnergies:
     """From raw samples. Where 20 does not divide the rate, frames differ in length by a sample.
 
-    A wide fibre is filtered in ranges of channels, on several cores and a batch ahead of its
+    A wide fibre is filtered in ranges of channels, on several cores and ahead of its
     scoring. No channel depends on another, so the frames are the same on any number of cores.
     """
 
@@ -43,29 +44,34 @@ class BandEnergies:
             FilterBank(min(width, channels - first), rate_hz, bands, first)
             for first in range(0, channels, width)
         ]
-        self._pool = ThreadPoolExecutor(cores() - 1, "filter") if len(self._banks) > 1 else None
-        self._batch: _Batch | None = None
+        self.works_ahead = len(self._banks) > 1
+        self._lanes = Lanes[Frame](len(self._banks)) if self.works_ahead else None
+        self._batches: deque[_Batch] = deque()
         self.gap()
 
     def gap(self) -> None:
         """Whatever was foreseen is dropped."""
-        if self._batch:
-            self._batch.work.results()
+        while self._lanes and self._batches:
+            self._lanes.finish(self._batches.popleft().ranges)
         for bank in self._banks:
             bank.gap()
-        self._batch = None
         self._waiting: deque[Samples] = deque()  # lined up, and in no batch yet
         self._ready: tuple[Indices, Frame] = np.zeros(0, np.int64), np.zeros(0, np.float32)
-        self._lined_up = self._pushed = self._filtered = self._frames = 0  # all since the gap
+        # How many rows have reached each stage since the gap, and how many frames have been begun.
+        self._lined_up = self._begun = self._filtered = self._pushed = self._frames = 0
 
     def foresee(self, *coming: Samples) -> None:
-        """The next pushes will bring these samples, so other cores may begin on them."""
-        if self._pool:
-            self._line_up(*coming)
+        """The next pushes will bring these samples, the first of which may be in line already."""
+        row = self._pushed
+        for samples in coming:
+            if len(new := samples[self._lined_up - row :]):
+                self._waiting.append(np.require(new, requirements=["C", "A", "W"]))
+                self._lined_up += len(new)
+            row += len(samples)
 
     def push(self, samples: Samples) -> Iterator[tuple[Indices, Frame]]:
         """Batches of frames, each with the rows that end its frames."""
-        self._line_up(samples)
+        self.foresee(samples)
         first_row, self._pushed = self._pushed, self._pushed + len(samples)
         while True:
             rows, frames = self._ready
@@ -74,28 +80,27 @@ class BandEnergies:
                 yield rows[:due] - first_row, frames[:due]
             if self._filtered >= self._pushed:
                 return
-            self._finish_batch()
+            self._ready = self._share_batch(self._lanes) if self._lanes else self._filter_batch()
 
-    def _line_up(self, *coming: Samples) -> None:
-        """They follow the last push, and so the first of them may be in line already."""
-        row = self._pushed
-        for samples in coming:
-            if len(new := samples[self._lined_up - row :]):
-                self._waiting.append(np.require(new, requirements=["C", "A", "W"]))
-                self._lined_up += len(new)
-            row += len(samples)
+    def _filter_batch(self) -> tuple[Indices, Frame]:
+        part, stops, rows = self._cut_batch()
+        self._filtered = self._begun
+        return rows, self._banks[0].frames(part, stops)
 
-    def _finish_batch(self) -> None:
-        """Take the next batch's frames, and leave the other cores with the batch after it."""
-        self._filtered, rows, work = self._batch or self._begin_batch()
-        ranges = work.results()
-        self._batch = self._begin_batch() if self._waiting else None
-        self._ready = rows, np.concatenate(ranges, axis=2) if len(ranges) > 1 else ranges[0]
+    def _share_batch(self, lanes: Lanes[Frame]) -> tuple[Indices, Frame]:
+        """Take the next batch's frames, and leave the other cores with those after it."""
+        while self._waiting and len(self._batches) <= _BATCHES_AHEAD:
+            part, stops, rows = self._cut_batch()
+            tasks = [partial(bank.frames, part, stops) for bank in self._banks]
+            futures = lanes.begin(tasks, share=part.size >= _LEAST_SHARED)
+            self._batches.append(_Batch(self._begun, rows, futures))
+        self._filtered, rows, futures = self._batches.popleft()
+        return rows, np.concatenate(lanes.finish(futures), axis=2)
 
-    def _begin_batch(self) -> _Batch:
-        """The one before it must be finished."""
+    def _cut_batch(self) -> tuple[Samples, Indices, Indices]:
+        """The next samples, where their frames stop in them, and the last row of each frame."""
         rate_hz, frame_hz = self._format.rate_hz, self._format.frame_hz
-        samples, start = self._waiting.popleft(), self._filtered
+        samples, start = self._waiting.popleft(), self._begun
         most = int(len(samples) * frame_hz / rate_hz) + 2
         numbers = self._frames + 1 + np.arange(min(most, batch_size(self._format.shape)))
         stops = np.ceil(numbers * rate_hz / frame_hz).astype(np.int64) - start
@@ -103,10 +108,8 @@ class BandEnergies:
         if len(rest):
             self._waiting.appendleft(rest)
         stops = stops[stops <= len(part)]
-        self._frames += len(stops)
-        tasks = [partial(bank.frames, part, stops) for bank in self._banks]
-        pool = self._pool if part.size >= _LEAST_SHARED else None
-        return _Batch(start + len(part), start + stops - 1, SharedWork(tasks, pool))
+        self._begun, self._frames = start + len(part), self._frames + len(stops)
+        return part, stops, start + stops - 1
 
 
 class ReadyEnergies:
@@ -138,8 +141,8 @@ class Logarithm:
         self._least = np.full(shape, np.inf, np.float32)
 
     def __call__(self, frames: Frame) -> Frame:
-        if frames.min() > 0:  # and so no NaN either
-            np.minimum(self._least, frames.min(axis=0), out=self._least)
+        if (least := frames.min(axis=0)).min() > 0:  # and so no NaN either
+            np.minimum(self._least, least, out=self._least)
             return np.log(frames)
         least = np.where(frames > 0, frames, self._least)
         np.minimum(least[0], self._least, out=least[0])

@@ -23,6 +23,7 @@ class FrameScreen:
             if isinstance(frames.bands, int)
             else BandEnergies(frames.columns, frames.rate_hz, frames.bands)
         )
+        self.works_ahead = isinstance(self._energies, BandEnergies) and self._energies.works_ahead
         self._logarithm = Logarithm(frames.shape) if frames.scale == "log" else None
         self._watched = frames.watched()
         self._ignored = np.flatnonzero(~self._watched)
