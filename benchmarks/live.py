@@ -13,6 +13,7 @@ from benchmarks.processes import scratch
 from benchmarks.stage import ORIGIN_S, stage
 from tests.brokers import Mosquitto, Subscriber
 from tests.support import seconds, wait_until
+from tocsin.collector import no_collection
 from tocsin_drivers.simulate.room import Room
 
 ALARMS = 1000
@@ -34,6 +35,7 @@ def room_cost(seed: int) -> list[object]:
         return ["the daemon", f"{cores:.1%}", f"{live.peak_megabytes():.0f}", len(alarms)]
 
 
+@no_collection()  # the subscriber is in this process, and a full collection stops it for 0.2 s
 def alarm_delays(seed: int, *, fibre: bool, alarms: int = ALARMS) -> np.ndarray:
     """At its own pace, a room would take over half an hour to give so many alarms.
 
@@ -57,6 +59,7 @@ def alarm_delays(seed: int, *, fibre: bool, alarms: int = ALARMS) -> np.ndarray:
     return np.array([start["heard"] for start in starts]) - sent[deciding]
 
 
+@no_collection()
 def plain_delays() -> np.ndarray:
     """The least that keeps the same promise: sync an alarm's worth of bytes, and publish them."""
     with scratch() as folder, (folder / "log").open("wb", buffering=0) as log:

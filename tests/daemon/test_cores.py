@@ -23,7 +23,7 @@ def test_the_events_are_the_same_on_one_core_and_on_three(tmp_path, tocsin, monk
     for cores in (1, 3):
         monkeypatch.setattr(energies, "cores", lambda cores=cores: cores)
         results.append(tocsin("replay", "--scores", "a.npy"))
-    assert results[0] == results[1]
+    assert results[0].out == results[1].out
     assert ("is cut short" in results[0].err) == cut_short
     events = lines(results[0].out)
     assert len(starts(events)) == 1

@@ -11,6 +11,8 @@ KEPT_S = 24.0  # enough for several slow blows
 _MOST_HZ = 40.0  # faster frames are thinned out, since no rule looks at finer detail
 # Fades and empty counts lie far under the quiet level, and would pass for strong contrasts.
 _LEAST_DB, _MOST_DB = -3.0, 200.0
+# Levels are kept as 16-bit integers, which halves the memory and is quicker than 16-bit floats.
+_STEPS_A_DB = 128
 
 
 class Waterfall:
@@ -20,7 +22,7 @@ class Waterfall:
         self.channels, self.spacing_m = channels, spacing_m
         self._stride = math.ceil(frame_hz / _MOST_HZ)
         self.rate_hz = frame_hz / self._stride
-        self._ring = np.zeros((math.ceil(KEPT_S * self.rate_hz), channels), np.float16)
+        self._ring = np.zeros((math.ceil(KEPT_S * self.rate_hz), channels), np.int16)
         self._offered = self._count = 0
 
     def add(self, levels: Levels) -> None:
@@ -31,7 +33,7 @@ class Waterfall:
         kept = kept[-len(self._ring) :]
         places = np.arange(self._count - len(kept), self._count) % len(self._ring)
         strongest = np.fmax.reduce(kept, axis=1, initial=_LEAST_DB)
-        self._ring[places] = np.minimum(strongest, _MOST_DB, out=strongest)
+        self._ring[places] = np.rint(np.minimum(strongest, _MOST_DB) * _STEPS_A_DB)
 
     def clear(self) -> None:
         self._offered = self._count = 0
@@ -40,7 +42,7 @@ class Waterfall:
         """`[frame, channel]`, oldest first; fewer frames if there have not been so many."""
         frames = min(round(seconds * self.rate_hz), self._count, len(self._ring))
         places = np.arange(self._count - frames, self._count) % len(self._ring)
-        return self._ring[places, channels].astype(np.float32)
+        return self._ring[places, channels].astype(np.float32) / _STEPS_A_DB
 
     def around(self, first: float, last: float, margin_m: float) -> slice:
         """The channels from `first` to `last`, and a margin, as far as the fibre goes."""
