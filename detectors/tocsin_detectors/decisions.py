@@ -42,6 +42,11 @@ class Finding:
     forced: bool = False
     ratios: NDArray[Any] | None = field(default=None, compare=False, repr=False)
 
+    @property
+    def cause(self) -> str | None:
+        """The `cause` among its details, if its detector could tell one at once."""
+        return (self.details or {}).get("cause")
+
 
 class Change(NamedTuple):
     """Something that a watching detector has learnt at `row`, which is published."""

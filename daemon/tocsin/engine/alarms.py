@@ -48,7 +48,7 @@ def _key_channels(finding: Finding, decision: Decision) -> NDArray[np.intp]:
 
 
 def _is_widespread(finding: Finding) -> bool:
-    return (finding.details or {}).get("cause") == "widespread"
+    return finding.cause == "widespread"
 
 
 class Alarms:
@@ -183,7 +183,7 @@ class Alarms:
 
     def _continues(self, alarm: OpenAlarm, finding: Finding) -> bool:
         """Repeated strikes also take up what ended undecided there, since it was their start."""
-        place, struck = _around(finding), (finding.details or {}).get("cause") == "strikes"
+        place, struck = _around(finding), finding.cause == "strikes"
         resumed = struck and not alarm.told and touch(place, alarm.latest.channels, self._reach)
         return resumed or self._touches(alarm, place)
 
@@ -208,7 +208,7 @@ class Alarms:
     def _new(
         self, time_ns: int, finding: Finding, threshold: float, vehicle: Vehicle | None
     ) -> OpenAlarm:
-        kind = [str(cause)] if (cause := (finding.details or {}).get("cause")) else []
+        kind = [str(finding.cause)] if finding.cause else []
         identifier = self._events.identifier(time_ns, finding, *kind)
         while any(alarm.id == identifier for alarm in self._open):  # two vehicles, side by side
             identifier = self._events.identifier(time_ns, finding, identifier)

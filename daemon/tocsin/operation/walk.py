@@ -54,7 +54,7 @@ class WalkListener:
         }
 
     def _note(self, finding: Finding, ratio: float) -> None:
-        if (finding.details or {}).get("cause") == "widespread":
+        if finding.cause == "widespread":
             return  # weather says nothing of whether a person is heard at some place
         own, zones = np.zeros_like(self._peaks), self._runner.places.zones
         if finding.shares:

@@ -2,7 +2,7 @@
 
 from collections import Counter, deque
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 
@@ -49,7 +49,7 @@ class Case:
     @staticmethod
     def of(time_s: float, vehicle: Vehicle | None, finding: Finding) -> "Case":
         """A new one, with the cause that is plain from its first finding, if there is one."""
-        cause: Cause = (finding.details or {}).get("cause", "unknown")
+        cause = cast(Cause, finding.cause or "unknown")
         return Case(time_s, vehicle=vehicle, cause="vehicle" if vehicle else cause)
 
     def place(self, time_s: float, metres: float, middle_m: float) -> None:

@@ -42,7 +42,7 @@ class Waterfall:
         """`[frame, channel]`, oldest first; fewer frames if there have not been so many."""
         frames = min(round(seconds * self.rate_hz), self._count, len(self._ring))
         places = np.arange(self._count - frames, self._count) % len(self._ring)
-        return self._ring[places, channels].astype(np.float32) / _STEPS_A_DB
+        return self._ring[places, channels].astype(np.float32) / np.float32(_STEPS_A_DB)
 
     def around(self, first: float, last: float, margin_m: float) -> slice:
         """The channels from `first` to `last`, and a margin, as far as the fibre goes."""

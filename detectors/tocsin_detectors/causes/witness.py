@@ -82,9 +82,7 @@ class Witness:
 
     def note(self, time_s: float, case: Case, parts: Sequence[Finding]) -> float | None:
         """Add a decision's findings to a case. Returns the channel at its centre, if it has one."""
-        causes = {
-            (part.details or {}).get("cause"): part for part in sorted(parts, key=lambda p: p.score)
-        }
+        causes = {part.cause: part for part in sorted(parts, key=lambda p: p.score)}
         best = causes.get(None) or parts[0]
         if None in causes:
             case.loud_s = time_s
