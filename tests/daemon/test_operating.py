@@ -205,7 +205,8 @@ def test_relearning_takes_as_long_as_the_calibration_did(tocsin, running, tmp_pa
 def test_nothing_is_watched_when_the_shelves_cover_every_place(tocsin, running):
     for place, extent in (("yard", "only PARTLY"), ("garden", "NOT")):
         said(tocsin("shelve", f"fence/{place}", "--for", "1h", "--reason", "work"))
-        assert tocsin("status").out.startswith(f"lab is {extent} WATCHED")
+        headline = f"lab is {extent} WATCHED"
+        wait_until(lambda text=headline: tocsin("status").out.startswith(text), headline)
 
 
 @pytest.mark.parametrize(
