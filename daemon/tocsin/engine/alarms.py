@@ -156,7 +156,7 @@ class Alarms:
             if case := alarm.case:
                 speed = alarm.track.measure()
                 speed_mps = speed and speed * self._places.layout.spacing_m
-                witness.judge(time_ns / NS, case, speed_mps, self._cases())
+                witness.rules.judge(time_ns / NS, case, speed_mps, self._cases())
                 if case.vehicle and (first := by_vehicle.setdefault(case.vehicle, alarm)) != alarm:
                     events += self._merge(alarm, first, time_ns)
         return events

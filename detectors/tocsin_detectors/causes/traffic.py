@@ -23,7 +23,7 @@ class Traffic:
 
     def __init__(self, waterfall: Waterfall) -> None:
         self._waterfall = waterfall
-        self._length_m = (waterfall.channels - 1) * waterfall.spacing_m
+        self._length_m = waterfall.length_m
         self.moving: list[Vehicle] = []
         self._doubtful: dict[Vehicle, int] = {}  # with the sightings that each still needs
         self._gone: list[Vehicle] = []  # lately; they may still explain a knock

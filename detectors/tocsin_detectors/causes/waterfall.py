@@ -20,6 +20,8 @@ class Waterfall:
 
     def __init__(self, channels: int, frame_hz: float, spacing_m: float) -> None:
         self.channels, self.spacing_m = channels, spacing_m
+        self.length_m = (channels - 1) * spacing_m
+        self.latest: Levels | None = None  # the last frame, as [band, channel]
         self._stride = math.ceil(frame_hz / _MOST_HZ)
         self.rate_hz = frame_hz / self._stride
         self._ring = np.zeros((math.ceil(KEPT_S * self.rate_hz), channels), np.int16)
@@ -27,6 +29,7 @@ class Waterfall:
 
     def add(self, levels: Levels) -> None:
         """`levels` is `[frame, band, channel]`."""
+        self.latest = levels[-1]
         kept = levels[-self._offered % self._stride :: self._stride]
         self._offered += len(levels)
         self._count += len(kept)

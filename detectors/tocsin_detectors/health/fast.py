@@ -150,7 +150,7 @@ def _loops(history: Floats, intervals: Floats, varying: Mask) -> Mask:
 
 
 def _echoes(history: Floats, length: int) -> Mask:
-    """Does a short, lively run occur twice in a interval? `history` starts a word before them."""
+    """Does a short, lively run occur twice in an interval? `history` starts a word before them."""
     words = sliding_window_view(history, _WORD, axis=1)[:, 1:]
     words = words.reshape(len(history), -1, length, _WORD)
     sums = _WEIGHTS[0] * words[..., 0]

@@ -88,7 +88,7 @@ class AcaSettings(DetectorSettings):
         return frozenset.intersection(*listed) if listed else frozenset()
 
     def longest_wait_s(self) -> float:
-        from tocsin_detectors.causes.witness import DECIDE_S  # brings in scipy.signal
+        from tocsin_detectors.causes.rules import DECIDE_S  # brings in scipy.ndimage
 
         return DECIDE_S + 1 if self.routine else 0.0  # causes are not reviewed at every decision
 
@@ -98,7 +98,7 @@ class AcaSettings(DetectorSettings):
         return {"band": band} if (self.bands or 1) > 1 else {}
 
     def witness(self, layout: Layout, period_s: float) -> "Witness":
-        from tocsin_detectors.causes.witness import Witness  # brings in scipy.signal
+        from tocsin_detectors.causes.witness import Witness  # brings in scipy.ndimage
 
         return Witness(self.channels_of(layout).channels, 1 / period_s, layout.spacing_m)
 
