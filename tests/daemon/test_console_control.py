@@ -100,8 +100,14 @@ def test_operating_from_a_browser(tmp_path, browser):
         press("Arm", tile)
         fill_in("Arm", delay="0")
         press("Relearn", tile)
-        fill_in("Relearn")
+        fill_in("Relearn", duration="10")
+        expect(dialog).to_contain_text("give a unit")
+        fill_in("Relearn", duration="20m")
+        expect(browser.locator("#answer")).to_contain_text("from the next 20 min")
         expect(tile).to_contain_text("Learning afresh")
+        press("Relearn", tile)
+        fill_in("Undo", duration="no time", undo="yes")
+        expect(tile).not_to_contain_text("Learning afresh")
         press("Walk test", tile)
         fill_in("Start")
         expect(tile).to_contain_text("○ garden")
@@ -110,7 +116,9 @@ def test_operating_from_a_browser(tmp_path, browser):
         press("End")
         wait_for_state(events, "clear")
         done = [each["action"] for each in of_type(events, "action")]
-        assert " ".join(done) == "ack mark shelve unshelve disarm arm relearn walk-test walk-test"
+        assert " ".join(done) == (
+            "ack mark shelve unshelve disarm arm relearn relearn walk-test walk-test"
+        )
 
         browser.goto(browser.get_by_role("link", name="Show").evaluate("link => link.href"))
         expect(browser.get_by_role("img", name="Waterfall")).to_be_visible()

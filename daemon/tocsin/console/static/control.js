@@ -18,6 +18,12 @@ const FORMS = {
 };
 // What an empty duration means.
 const DURATIONS = { disarm: "12h, or until its schedule arms it", relearn: "as long as its calibration took" };
+// What will happen, where that is too long for a list's entry on a phone.
+const HINTS = {
+  mark: "A nuisance teaches the detector to pass over alarms like it.",
+  relearn: "Keep the site quiet while it learns. The present calibration watches until then.",
+  undo: "If it is learning, it stops. Otherwise it goes back to its previous calibration.",
+};
 
 let plan = null;
 let dismissal;
@@ -54,18 +60,28 @@ function tell({ ok, text }) {
   if (ok) dismissal = setTimeout(() => tell({ text: "" }), ANSWER_MS);
 }
 
+/** Undoing takes no time, so a duration that was typed is neither shown nor sent. */
+function showChoice() {
+  const { submit, fields } = FORMS[asked.action];
+  const { undo, duration } = byId("form").elements;
+  duration.disabled = Boolean(undo.value);
+  duration.closest("label").hidden = duration.disabled || !("duration" in fields);
+  setText(byId("form-submit"), undo.value ? "Undo" : submit);
+  setText(byId("form-hint"), HINTS[undo.value ? "undo" : asked.action] ?? "");
+  setText(byId("form-error"), "");
+}
+
 function openForm(action, keys) {
-  const { title, submit, fields } = FORMS[action];
+  const { title, fields } = FORMS[action];
   asked = { action, keys };
   setText(byId("form-title"), [title, keys.target].filter(Boolean).join(" "));
-  setText(byId("form-submit"), submit);
-  setText(byId("form-error"), "");
   for (const field of byId("form").querySelectorAll("[name]")) {
     field.closest("label").hidden = !(field.name in fields);
     field.value = fields[field.name] ?? "";
     if (field.name === "duration") field.placeholder = DURATIONS[action] ?? "";
     field.required = action === "shelve" && ["duration", "reason"].includes(field.name);
   }
+  showChoice();
   const places = plan.detectors.find(({ name }) => name === keys.target)?.places ?? [];
   byId("places").replaceChildren(...places.map((value) => element("option", { value })));
   byId("dialog").showModal();
@@ -95,6 +111,7 @@ export function showControl(newPlan) {
 }
 
 byId("form").addEventListener("submit", submitForm);
+byId("form").elements.undo.addEventListener("change", showChoice);
 byId("form-cancel").addEventListener("click", () => byId("dialog").close());
 byId("dialog").addEventListener("close", () => { if (!byId("dialog").open) byId("form").reset(); });
 byId("answer").addEventListener("click", () => tell({ text: "" }));

@@ -45,7 +45,7 @@ export function coordinates({ latitude, longitude }) {
 export function measurements(event) {
   return [
     event.speed_mps && `${number(event.speed_mps)} m/s`,
-    event.beats_per_s && `${number(event.beats_per_s)} beats a second`,
+    event.beats_per_s && `${event.beats_per_s.toFixed(1)} beats a second`,
     event.width_m && `${number(event.width_m)} m wide`,
     event.band_hz && `${event.band_hz.map(number).join("–")} Hz`,
   ].filter(Boolean).join(", ");

@@ -42,7 +42,7 @@ function source({ name, kind }, health) {
 }
 
 function broker(plan, now) {
-  if (!plan.broker || now?.connected === null) return link("broker", badge("unknown", "None"), []);
+  if (!plan.broker || now?.connected === null) return link("broker", badge("unknown", "Not used"), []);
   const status = !now ? badge() : now.connected ? badge("ok", "✓ Connected") : badge("fault", "✕ Not connected");
   return link("broker", status, [plan.broker, now?.waiting && `${number(now.waiting)} alarm events wait`]);
 }
