@@ -248,3 +248,9 @@ def test_help_does_not_load_the_numerical_stack():
     command = [sys.executable, "-X", "importtime", "-m", "tocsin", "--help"]
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "replay" in result.stdout and "numpy" not in result.stderr
+
+
+def test_the_list_of_commands_cuts_no_summary_short(tocsin, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    summaries = tocsin("--help").out.partition("Commands:")[2]
+    assert "walk-test" in summaries and "..." not in summaries

@@ -36,8 +36,9 @@ def result_envelope(kind: str, site: str, detector: str) -> Payload:
 def print_section(runner: "Runner", lines: list[tuple[str, str]]) -> None:
     """Print a detector's heading, and labelled lines under it."""
     print(f"{runner.name} ({runner.settings.type} on {runner.settings.source})")
+    width = max([15, *(len(label) for label, _ in lines)])  # a label may hold a channel's name
     for label, text in lines:
-        print(f"  {label:15} {text}")
+        print(f"  {label:{width}} {text}")
 
 
 def describe(payload: Payload, colour: bool = False, time_zone: str | None = None) -> str:

@@ -84,7 +84,7 @@ def watch(
     ] = False,
     json: Json = False,
 ) -> None:
-    """Print a site's alarms and states, with the alarms that came while you were away."""
+    """Print a site's alarms and states from the broker. Missed alarms are fetched too."""
     from tocsin.cli.watch import watch
 
     watch(config, broker, client_id, scores, activity, json)

@@ -69,7 +69,7 @@ def history(
 
 
 def status(config: Config = DEFAULT_SITE, json: JsonResults = False) -> None:
-    """Say whether the site is watched, and what is wrong, shelved or unacknowledged."""
+    """Say whether the site is watched. List what is wrong, shelved or unacknowledged."""
     from tocsin.cli.status import status
 
     if not status(config, json):
@@ -158,7 +158,7 @@ def relearn(
     reason: Reason = None,
     json: JsonResults = False,
 ) -> None:
-    """Learn the background afresh, while the present calibration keeps watch."""
+    """Learn the background afresh. The present calibration keeps watch meanwhile."""
     _operate(
         config,
         json,
@@ -179,7 +179,7 @@ def walk_test(
         Path | None, typer.Option(metavar="FILE.html", help="Copy the report here.")
     ] = None,
 ) -> None:
-    """Shelve a detector while you walk the site, and see which places hear you."""
+    """See which places hear you as you walk the site. The detector is shelved meanwhile."""
     from tocsin.cli.walk_test import walk_test
 
     walk_test(config, detector, duration, reason, report)

@@ -94,7 +94,7 @@ def evaluate(
     report: Report = None,
     json: JsonResults = False,
 ) -> None:
-    """Score the detectors on recordings against labels, with 95% confidence intervals."""
+    """Score the detectors on labelled recordings. Ranges are 95% confidence intervals."""
     from tocsin.cli.evaluate import LabelFile, evaluate
 
     evaluate(

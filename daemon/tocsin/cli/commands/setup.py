@@ -22,7 +22,7 @@ def demo(
     ] = None,
     json: Json = False,
 ) -> None:
-    """Run a simulated room and fence through the real drivers, engine and MQTT."""
+    """Watch a simulated room and fence. They go through the real drivers, engine and MQTT."""
     from tocsin.cli.demo import demo
 
     demo(duration, broker, json)
@@ -68,7 +68,7 @@ def check(
 
 
 def compile(config: Config = DEFAULT_SITE) -> None:
-    """Compile the kernels that a site needs, so that its first start does not have to."""
+    """Compile the kernels that a site needs. Its first start is then quick."""
     from tocsin.cli.compile import compile_site
 
     compile_site(config)
@@ -84,7 +84,7 @@ def calibrate(
     report: Report = None,
     json: JsonResults = False,
 ) -> None:
-    """Learn the quiet background, from recordings or live, and store it."""
+    """Learn the quiet background, and store it. Without recordings, it listens live."""
     from tocsin.cli.calibrate import calibrate
 
     calibrate(config, files or [], duration, report, json)
