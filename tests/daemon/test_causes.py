@@ -197,3 +197,11 @@ def test_a_digger_keeps_place_and_cause_when_a_car_passes():
     (end,) = ends(events)
     assert (end["cause"], end["centre_m"]) == ("strikes", pytest.approx(120, abs=5))
     assert "speed_mps" not in end
+
+
+@pytest.mark.parametrize("enters_s", [24, 26, 28])
+def test_a_car_does_not_carry_off_the_alarm_of_work_that_has_stopped(enters_s):
+    road = Road(65).blows(np.arange(15, 33, 0.55), 140, 25).car(enters_s)
+    events = road.events(routine=["vehicle"])
+    assert len(starts(events)) == 1
+    assert max(abs(each["centre_m"] - 140) for each in of_type(events, "alarm")) <= 12

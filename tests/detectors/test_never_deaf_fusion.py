@@ -247,3 +247,13 @@ def test_a_real_room_whose_interference_stops_is_not_covered(recordings):
     events = run(np.vstack([room.interference, room.quiet]), learn_s=260)
     assert states(events) == ["learning", "clear"]
     assert last_state(events)["guarantee"] == "unsupported"
+
+
+def test_a_calibration_too_short_for_a_derived_floor_says_how_to_mend_that():
+    samples = np.random.default_rng(0).normal(500, 3, (40_300, 1)).round()
+    reason = last_state(engine_events(samples, 100, type="fusion", learn="400s"))[
+        "guarantee_reason"
+    ]
+    advised = float(reason.split("calibrate for longer, state a must_catch of ")[1].split(",")[0])
+    events = engine_events(samples, 100, type="fusion", learn="400s", must_catch=advised)
+    assert last_state(events)["guarantee"] == "modelled"

@@ -14,6 +14,7 @@ from tocsin_detectors.causes.waterfall import Levels, Waterfall
 from tocsin_detectors.decisions import Finding
 
 _BEYOND_M = 40.0  # past an end of the fibre, a vehicle no longer has findings of its own
+_DROWNS_M = 40.0  # a vehicle this near can be louder than a place's own source
 _LINGERS_S = 7.0  # for which the test for strikes goes on finding what has stopped
 _CORE = 0.85  # of a place's peak: the channels above this are its core
 
@@ -80,6 +81,8 @@ class Witness:
                 best = struck
                 if struck.score > case.struck_score:
                     case.struck_score, case.struck_centre = struck.score, struck.centre
+        if best is not struck and case.settled and self._is_drowned(time_s, case):
+            return case.metres / self._spacing_m  # or the vehicle would carry its place along
         case.widespread |= "widespread" in causes
         case.span = first, last = best.channels
         case.width_m = max(case.width_m, (last + 1 - first) * self._spacing_m)
@@ -93,3 +96,10 @@ class Witness:
             levels = np.nan_to_num(latest[:, round(centre)]).astype(float)
             case.band_levels = levels + (0 if case.band_levels is None else case.band_levels)
         return best.centre
+
+    def _is_drowned(self, time_s: float, case: Case) -> bool:
+        """Whether it is a fixed place, over which a vehicle is passing."""
+        passing = (
+            v.distance(time_s - LAG_S, case.metres) <= _DROWNS_M for v in self._traffic.moving
+        )
+        return not (case.vehicle or case.widespread) and any(passing)

@@ -140,7 +140,11 @@ class BandLimits:
         enough = 1.01 * float(needed[self._learnt].max())
         heavy = any(tail.heavy for tail in self.tails.values())
         if not heavy and enough <= self._rails.clip(math.inf).min():
-            return f"raise must_catch to {formatting.number(enough)}, or loosen false_alarm"
+            size = formatting.number(enough)
+            if self._stated:
+                return f"raise must_catch to {size}, or loosen false_alarm"
+            # A derived floor fails only by the margins for doubt, which more data narrows.
+            return f"calibrate for longer, state a must_catch of {size}, or loosen false_alarm"
         spikes = np.fmax.reduce(self._noise.largest / self._noise.deviations, axis=1, initial=0)
         hertz = self._blocks_per_s / PERIODS[spikes.argmax()]
         return f"look for interference near {hertz:.2g} Hz, or loosen false_alarm"
