@@ -199,9 +199,10 @@ def test_a_digger_keeps_place_and_cause_when_a_car_passes():
     assert "speed_mps" not in end
 
 
-@pytest.mark.parametrize("enters_s", [24, 26, 28])
-def test_a_car_does_not_carry_off_the_alarm_of_work_that_has_stopped(enters_s):
-    road = Road(65).blows(np.arange(15, 33, 0.55), 140, 25).car(enters_s)
+@pytest.mark.parametrize(("enters_s", "reach_m"), [(24, 5), (28, 5), (28, 15)])
+def test_a_car_does_not_carry_off_the_alarm_of_work_that_has_stopped(enters_s, reach_m):
+    road = Road(65).blows(np.arange(15, 33, 0.55), 140, 25)
+    road.add(28, 14 * (road.seconds - enters_s), reach_m=reach_m)
     events = road.events(routine=["vehicle"])
     assert len(starts(events)) == 1
     assert max(abs(each["centre_m"] - 140) for each in of_type(events, "alarm")) <= 12

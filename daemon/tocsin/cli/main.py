@@ -12,7 +12,7 @@ from tocsin.cli.commands import live, operating, recordings, setup
 from tocsin.errors import TocsinError, UsageError
 
 app = typer.Typer(
-    help="Alarms from motion sensors, fibres and other readings, under a stated false-alarm budget.",
+    help="Alarms from PIR, fibre and other sensors, under a stated false-alarm budget.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

@@ -12,7 +12,7 @@ from tocsin_detectors.ranges import Range
 
 _NEAR_M = 30.0  # a vehicle is over the limit this near to its track, if anywhere
 _OWN_M = 15.0  # to each side of a fixed place
-_STANDS_OUT = 1.1  # times the score at twice that distance
+STANDS_OUT = 1.1  # a source's score is at least this many times that of its sides
 
 
 class Sharing:
@@ -69,6 +69,6 @@ class Sharing:
                 continue
             at = centre - start
             sides = max(ratios[at - 2 * own], ratios[at + 2 * own])
-            if case.settled or ratios[at] >= _STANDS_OUT * sides:
+            if case.settled or ratios[at] >= STANDS_OUT * sides:
                 kept.append((centre - own, centre + own))
         return kept

@@ -6,7 +6,7 @@ import numpy as np
 
 from tocsin_detectors.causes.case import Case
 from tocsin_detectors.causes.rules import LAG_S, REVIEW_S, Rules
-from tocsin_detectors.causes.sharing import Sharing
+from tocsin_detectors.causes.sharing import STANDS_OUT, Sharing
 from tocsin_detectors.causes.standing import Standing
 from tocsin_detectors.causes.traffic import Traffic
 from tocsin_detectors.causes.vehicle import Vehicle
@@ -81,7 +81,7 @@ class Witness:
                 best = struck
                 if struck.score > case.struck_score:
                     case.struck_score, case.struck_centre = struck.score, struck.centre
-        if best is not struck and case.settled and self._is_drowned(time_s, case):
+        if best is not struck and case.settled and self._is_drowned(time_s, case, best):
             return case.metres / self._spacing_m  # or the vehicle would carry its place along
         case.widespread |= "widespread" in causes
         case.span = first, last = best.channels
@@ -97,9 +97,12 @@ class Witness:
             case.band_levels = levels + (0 if case.band_levels is None else case.band_levels)
         return best.centre
 
-    def _is_drowned(self, time_s: float, case: Case) -> bool:
-        """Whether it is a fixed place, over which a vehicle is passing."""
-        passing = (
-            v.distance(time_s - LAG_S, case.metres) <= _DROWNS_M for v in self._traffic.moving
-        )
-        return not (case.vehicle or case.widespread) and any(passing)
+    def _is_drowned(self, time_s: float, case: Case, part: Finding) -> bool:
+        """Whether it is a fixed place, and its finding may be no more than a passing vehicle's."""
+        if case.vehicle or case.widespread or not self._traffic.moving:
+            return False
+        away_m = min(each.distance(time_s - LAG_S, case.metres) for each in self._traffic.moving)
+        # From further off a vehicle makes a slope across the place, where a source makes a hill.
+        ratios = part.ratios
+        sloping = ratios is not None and ratios.max() < STANDS_OUT * max(ratios[0], ratios[-1])
+        return away_m <= _DROWNS_M or (sloping and self.rules.traffic_near(time_s, case))
