@@ -16,7 +16,6 @@ from tocsin_detectors.methods.aca.frames import Frame, FrameFormat, batch_size
 from tocsin_detectors.methods.aca.kernels import TILE
 
 _LEAST_RANGE = 8 * TILE  # channels that are worth a task of their own
-_RANGES_A_CORE = 3  # so that a core which comes late still finds some to take
 _BATCHES_AHEAD = 4  # so that the other cores have work through a slow moment of the scoring
 _LEAST_SHARED = 2**20  # samples; fewer are filtered before another core has woken
 
@@ -38,8 +37,8 @@ class BandEnergies:
 
     def __init__(self, channels: int, rate_hz: float, bands: Sequence[Band]) -> None:
         self._format = FrameFormat(channels, rate_hz, bands)
-        ranges = max(1, min(_RANGES_A_CORE * cores(), channels // _LEAST_RANGE))
-        width = math.ceil(channels / (ranges if cores() > 1 else 1) / TILE) * TILE
+        ranges = max(1, min(cores(), channels // _LEAST_RANGE))
+        width = math.ceil(channels / ranges / TILE) * TILE
         self._banks = [
             FilterBank(min(width, channels - first), rate_hz, bands, first)
             for first in range(0, channels, width)

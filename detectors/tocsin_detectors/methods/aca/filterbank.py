@@ -15,6 +15,7 @@ from tocsin_detectors.methods.aca.prefetch import CACHE_LINE
 Band = tuple[float, float]
 
 _SETTLED = 7.0  # time constants, after which a transient has fallen by 60 dB
+_SMALL_FRAME = 2**16  # samples; to search a larger frame for holes costs more than a call for it
 _FOREVER = 2**30  # missed samples: a gap longer than any filter remembers
 _NO_STOPS, _NO_ENERGIES = np.zeros(0, np.int64), np.zeros((0, 1, 1), np.float32)
 _SLOWEST_FOR_FLOAT32 = 0.005  # radians a sample; below it the poles need more digits
@@ -89,7 +90,7 @@ class FilterBank:
         samples = np.require(samples, requirements=["C", "A", "W"])
         energies = np.empty((len(stops), *self._trusted_from.shape), np.float32)
         start = 0
-        if len(stops) > 1 and not self._missed.any() and _is_whole(samples[:, self._columns]):
+        if len(stops) > 1 and not self._missed.any() and _at_once(samples[:, self._columns], stops):
             start = int(stops[-1])
             self._filter(samples[:start], stops, energies)
             self._row = self._frame_start = self._row + start
@@ -163,6 +164,8 @@ class FilterBank:
         self._frame_start = self._row
 
 
-def _is_whole(samples: Samples) -> bool:
-    """Whether no sample is missing, or so large that it counts as missing."""
-    return samples.dtype.kind != "f" or bool(np.abs(samples).max() < kernels.HUGE)
+def _at_once(samples: Samples, stops: Indices) -> bool:
+    """Whether to filter all frames in one call, for which no sample may be missing or huge."""
+    if samples.dtype.kind != "f":
+        return True
+    return samples.size < _SMALL_FRAME * len(stops) and bool(np.abs(samples).max() < kernels.HUGE)
