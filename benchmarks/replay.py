@@ -26,6 +26,7 @@ from benchmarks.processes import (
 )
 from tests.support import seconds
 from tocsin_detectors.methods.aca.energies import BandEnergies
+from tocsin_detectors.methods.aca.frames import FrameFormat
 from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.canbus.dbc import BUILT_IN
 from tocsin_drivers.simulate.room import Room, module_frames
@@ -122,7 +123,7 @@ def dead_channels(seed: int) -> Iterator[list[object]]:
     """Filters that die away pass through denormal numbers, which can be a hundred times slower."""
     live = FastFibre(seed, (0, 0)).rows(0, 1500).astype(np.float32)
     for name, value in (("live", None), ("dead", 0), ("missing", np.nan)):
-        samples, bank = live.copy(), BandEnergies(CHANNELS, RATE_HZ, BANDS)
+        samples, bank = live.copy(), BandEnergies(FrameFormat(CHANNELS, RATE_HZ, BANDS))
         list(bank.push(live))
         if value is not None:
             samples[:, ::2] = value

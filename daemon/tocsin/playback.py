@@ -119,8 +119,9 @@ def _events(
     """
     pipeline, paths = recording.pipeline, recording.paths
     items = read_recording(site, recording, progress)
+    ahead = _BLOCKS_AHEAD if pipeline.works_ahead and not speed else 0
     try:
-        for item, following in _with_following(items, _BLOCKS_AHEAD * pipeline.works_ahead):
+        for item, following in _with_following(items, ahead):
             if speed and isinstance(item, Block):
                 step = max(1, round(_PACE_S * speed * item.rate_hz))
                 for first in range(0, len(item.samples), step):

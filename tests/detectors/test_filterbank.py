@@ -6,12 +6,14 @@ from scipy import signal
 
 from tocsin_detectors.methods.aca import energies
 from tocsin_detectors.methods.aca.energies import BandEnergies, Logarithm, ReadyEnergies
+from tocsin_detectors.methods.aca.frames import FrameFormat
 
 BANDS = [(5, 40), (40, 150), (150, 300)]
 
 
 def frames(samples, rate_hz, bands=BANDS):
-    return np.vstack([f for _, f in BandEnergies(samples.shape[1], rate_hz, bands).push(samples)])
+    bank = BandEnergies(FrameFormat(samples.shape[1], rate_hz, bands))
+    return np.vstack([f for _, f in bank.push(samples)])
 
 
 def oracle(samples, rate_hz, bands=BANDS):
@@ -77,7 +79,7 @@ def test_a_dead_channel_has_no_energy_and_returns_without_a_spike():
 
 
 def test_ready_energies_have_adjacent_columns_for_each_channel():
-    ((_, frame),) = ReadyEnergies(6, 3).push(np.array([[0, 1, 2, 10, 11, 12]]))
+    ((_, frame),) = ReadyEnergies(FrameFormat(6, 20, 3)).push(np.array([[0, 1, 2, 10, 11, 12]]))
     assert frame[0].tolist() == [[0, 10], [1, 11], [2, 12]]
 
 
@@ -96,12 +98,12 @@ def test_a_wide_fibre_has_the_same_frames_on_any_number_of_cores(monkeypatch, ki
     results = []
     for cores in (1, 3):
         monkeypatch.setattr(energies, "cores", lambda cores=cores: cores)
-        bank = BandEnergies(6500, 4000, [(40, 150), (150, 600)])
+        bank = BandEnergies(FrameFormat(6500, 4000, [(40, 150), (150, 600)], "log"))
         results.append(
             np.vstack([f for cut in np.split(samples, [730]) for _, f in bank.push(cut)])
         )
     assert any(thread.name.startswith("filter") for thread in threading.enumerate())
-    assert np.isfinite(results[0][-1]).all()
+    assert np.isfinite(np.delete(results[0][-1], 5000, axis=1)).all()
     np.testing.assert_array_equal(*results)
 
 
@@ -110,7 +112,7 @@ def test_foreseen_samples_give_the_same_frames_however_they_are_pushed(monkeypat
     blocks = np.split((100 * noise(2400, 4200)).astype(np.int16), [900, 1010, 1700])
     results = []
     for foresees in (False, True):
-        bank, found = BandEnergies(4200, 4000, [(150, 600)]), []
+        bank, found = BandEnergies(FrameFormat(4200, 4000, [(150, 600)])), []
         for index, block in enumerate(blocks):
             if index == 3:  # what was foreseen does not come
                 bank.gap()

@@ -1,14 +1,11 @@
 """Sharing compiled work, which needs no interpreter lock, among the processor's cores."""
 
 import threading
-from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Generic, TypeVar
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 
 import numba
-
-Result = TypeVar("Result")
 
 _MOST = 8  # beyond this, the work that cannot be shared sets the pace
 
@@ -18,42 +15,70 @@ def cores() -> int:
     return min(int(numba.config.NUMBA_NUM_THREADS), _MOST)
 
 
-class Lanes(Generic[Result]):
-    """Work in lanes. Those run side by side, but each does its own tasks in order."""
+@dataclass(slots=True, eq=False)
+class Task:
+    """One lane's part of some work."""
+
+    lane: int
+    work: Callable[[], None]
+    done: bool = False
+    error: Exception | None = None
+
+
+class Lanes:
+    """Work in lanes. Those run side by side, but each does its own tasks in order.
+
+    A free thread takes the oldest task whose lane is free, so none waits while there is work.
+    """
 
     def __init__(self, count: int) -> None:
-        self._queues = [deque[tuple[Callable[[], Result], Future[Result]]]() for _ in range(count)]
-        self._locks = [threading.Lock() for _ in range(count)]
-        self._pool = ThreadPoolExecutor(cores() - 1, "filter")
+        self._changed = threading.Condition()  # it also guards the next three
+        self._waiting: list[Task] = []
+        self._busy: set[int] = set()
+        self._idle_helpers = count - 1
+        self._pool = ThreadPoolExecutor(count, "filter")  # which starts threads only when needed
 
-    def begin(self, tasks: Sequence[Callable[[], Result]], *, share: bool) -> list[Future[Result]]:
+    def begin(self, works: Sequence[Callable[[], None]], *, share: bool) -> list[Task]:
         """One task for each lane. With `share` the other cores begin at once."""
-        futures = [Future[Result]() for _ in tasks]
-        for lane, (task, future) in enumerate(zip(tasks, futures, strict=True)):
-            self._queues[lane].append((task, future))
-            if share:
-                self._pool.submit(self._advance, lane, future, True)
-        return futures
+        tasks = [Task(lane, work) for lane, work in enumerate(works)]
+        with self._changed:
+            self._waiting += tasks
+            while share and self._idle_helpers:
+                self._idle_helpers -= 1
+                self._pool.submit(self._help)
+        return tasks
 
-    def finish(self, futures: Sequence[Future[Result]]) -> list[Result]:
-        """The caller first does whatever nobody has begun, so that its own core is not idle."""
-        for wait in (False, True):
-            for lane in reversed(range(len(futures))):
-                self._advance(lane, futures[lane], wait)
-        return [future.result() for future in futures]
+    def finish(self, tasks: Sequence[Task]) -> None:
+        """Work until these tasks are done. Raises whatever one of them raised."""
+        with self._changed:
+            while not all(task.done for task in tasks):
+                if not self._do_one():
+                    self._changed.wait()
+        for task in tasks:
+            if task.error:
+                raise task.error
 
-    def _advance(self, lane: int, until: Future[Result], wait: bool) -> None:
-        while not until.done() and self._locks[lane].acquire(wait):
-            try:
-                if not until.done():
-                    _run(*self._queues[lane].popleft())
-            finally:
-                self._locks[lane].release()
+    def _help(self) -> None:
+        with self._changed:
+            while self._do_one():
+                pass
+            self._idle_helpers += 1
 
-
-def _run(task: Callable[[], Result], future: Future[Result]) -> None:
-    try:
-        future.set_result(task())
-    except BaseException as error:
-        future.set_exception(error)
-        raise
+    def _do_one(self) -> bool:
+        """Returns whether a task was free. The caller holds the lock, which is let go meanwhile."""
+        task = next((each for each in self._waiting if each.lane not in self._busy), None)
+        if task is None:
+            return False
+        self._waiting.remove(task)
+        self._busy.add(task.lane)
+        self._changed.release()
+        try:
+            task.work()
+        except Exception as error:
+            task.error = error
+        finally:
+            self._changed.acquire()
+            task.done = True
+            self._busy.remove(task.lane)
+            self._changed.notify()
+        return True

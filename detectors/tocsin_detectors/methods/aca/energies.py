@@ -3,14 +3,13 @@
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Future
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from tocsin_detectors.arrays import Indices, Samples
-from tocsin_detectors.methods.aca.cores import Lanes, cores
+from tocsin_detectors.methods.aca.cores import Lanes, Task, cores
 from tocsin_detectors.methods.aca.filterbank import Band, FilterBank
 from tocsin_detectors.methods.aca.frames import Frame, FrameFormat, batch_size
 from tocsin_detectors.methods.aca.kernels import TILE
@@ -25,7 +24,21 @@ class _Batch(NamedTuple):
 
     end_row: int
     rows: Indices  # those that end its frames
-    ranges: list[Future[Frame]]
+    frames: Frame  # which its tasks fill
+    tasks: list[Task]
+
+
+class _Range:
+    """Some neighbouring channels, and all the work on them that needs no others."""
+
+    def __init__(self, frames: FrameFormat, bands: Sequence[Band], first: int, width: int) -> None:
+        self._columns = slice(first, first + width)
+        self.bank = FilterBank(width, frames.rate_hz, bands, first)
+        self._logarithm = Logarithm((len(bands), width)) if frames.scale == "log" else None
+
+    def fill(self, frames: Frame, samples: Samples, stops: Indices) -> None:
+        if len(energies := self.bank.frames(samples, stops)):
+            frames[..., self._columns] = self._logarithm(energies) if self._logarithm else energies
 
 
 class BandEnergies:
@@ -35,25 +48,26 @@ class BandEnergies:
     scoring. No channel depends on another, so the frames are the same on any number of cores.
     """
 
-    def __init__(self, channels: int, rate_hz: float, bands: Sequence[Band]) -> None:
-        self._format = FrameFormat(channels, rate_hz, bands)
+    def __init__(self, frames: FrameFormat) -> None:
+        assert not isinstance(frames.bands, int)
+        self._format, channels = frames, frames.columns
         ranges = max(1, min(cores(), channels // _LEAST_RANGE))
         width = math.ceil(channels / ranges / TILE) * TILE
-        self._banks = [
-            FilterBank(min(width, channels - first), rate_hz, bands, first)
+        self._ranges = [
+            _Range(frames, frames.bands, first, min(width, channels - first))
             for first in range(0, channels, width)
         ]
-        self.works_ahead = len(self._banks) > 1
-        self._lanes = Lanes[Frame](len(self._banks)) if self.works_ahead else None
+        self.works_ahead = len(self._ranges) > 1
+        self._lanes = Lanes(len(self._ranges))
         self._batches: deque[_Batch] = deque()
         self.gap()
 
     def gap(self) -> None:
         """Whatever was foreseen is dropped."""
-        while self._lanes and self._batches:
-            self._lanes.finish(self._batches.popleft().ranges)
-        for bank in self._banks:
-            bank.gap()
+        while self._batches:
+            self._lanes.finish(self._batches.popleft().tasks)
+        for each in self._ranges:
+            each.bank.gap()
         self._waiting: deque[Samples] = deque()  # lined up, and in no batch yet
         self._ready: tuple[Indices, Frame] = np.zeros(0, np.int64), np.zeros(0, np.float32)
         # How many rows have reached each stage since the gap, and how many frames have been begun.
@@ -79,22 +93,19 @@ class BandEnergies:
                 yield rows[:due] - first_row, frames[:due]
             if self._filtered >= self._pushed:
                 return
-            self._ready = self._share_batch(self._lanes) if self._lanes else self._filter_batch()
+            self._ready = self._next_batch()
 
-    def _filter_batch(self) -> tuple[Indices, Frame]:
-        part, stops, rows = self._cut_batch()
-        self._filtered = self._begun
-        return rows, self._banks[0].frames(part, stops)
-
-    def _share_batch(self, lanes: Lanes[Frame]) -> tuple[Indices, Frame]:
+    def _next_batch(self) -> tuple[Indices, Frame]:
         """Take the next batch's frames, and leave the other cores with those after it."""
-        while self._waiting and len(self._batches) <= _BATCHES_AHEAD:
+        while self._waiting and len(self._batches) <= _BATCHES_AHEAD * self.works_ahead:
             part, stops, rows = self._cut_batch()
-            tasks = [partial(bank.frames, part, stops) for bank in self._banks]
-            futures = lanes.begin(tasks, share=part.size >= _LEAST_SHARED)
-            self._batches.append(_Batch(self._begun, rows, futures))
-        self._filtered, rows, futures = self._batches.popleft()
-        return rows, np.concatenate(lanes.finish(futures), axis=2)
+            frames = np.empty((len(rows), *self._format.shape), np.float32)
+            works = [partial(each.fill, frames, part, stops) for each in self._ranges]
+            tasks = self._lanes.begin(works, share=part.size >= _LEAST_SHARED)
+            self._batches.append(_Batch(self._begun, rows, frames, tasks))
+        self._filtered, rows, frames, tasks = self._batches.popleft()
+        self._lanes.finish(tasks)
+        return rows, frames
 
     def _cut_batch(self) -> tuple[Samples, Indices, Indices]:
         """The next samples, where their frames stop in them, and the last row of each frame."""
@@ -114,8 +125,14 @@ class BandEnergies:
 class ReadyEnergies:
     """Each row is a frame already, with `bands` adjacent columns for each channel."""
 
-    def __init__(self, columns: int, bands: int) -> None:
-        self._bands, self._batch = bands, batch_size((columns,))
+    works_ahead = False
+
+    def __init__(self, frames: FrameFormat) -> None:
+        self._bands, self._batch = frames.shape[0], batch_size(frames.shape)
+        self._logarithm = Logarithm(frames.shape) if frames.scale == "log" else None
+
+    def foresee(self, *coming: Samples) -> None:
+        """There is too little to do for another core to be of use."""
 
     def push(self, samples: Samples) -> Iterator[tuple[Indices, Frame]]:
         for first in range(0, len(samples), self._batch):
@@ -124,7 +141,8 @@ class ReadyEnergies:
             with np.errstate(over="ignore"):
                 frames = by_band.astype(np.float32, order="C")
             frames[np.isinf(frames)] = np.nan
-            yield np.arange(first, first + len(part)), frames
+            rows = np.arange(first, first + len(part))
+            yield rows, self._logarithm(frames) if self._logarithm else frames
 
     def gap(self) -> None:
         """Nothing carries over from row to row."""

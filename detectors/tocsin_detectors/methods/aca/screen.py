@@ -10,7 +10,7 @@ from tocsin_detectors.health.flags import Flag, Masks, raised
 from tocsin_detectors.health.screen import FaultChange, Screened
 from tocsin_detectors.health.wide import FrozenSender
 from tocsin_detectors.methods.aca.clipping import Clipping
-from tocsin_detectors.methods.aca.energies import BandEnergies, Logarithm, ReadyEnergies
+from tocsin_detectors.methods.aca.energies import BandEnergies, ReadyEnergies
 from tocsin_detectors.methods.aca.frames import FrameFormat
 
 
@@ -18,17 +18,12 @@ class FrameScreen:
     """ACA's first stage. Faults of single channels show in their frames, and are judged later."""
 
     def __init__(self, frames: FrameFormat) -> None:
-        self._energies = (
-            ReadyEnergies(frames.columns, frames.bands)
-            if isinstance(frames.bands, int)
-            else BandEnergies(frames.columns, frames.rate_hz, frames.bands)
-        )
-        self.works_ahead = isinstance(self._energies, BandEnergies) and self._energies.works_ahead
-        self._logarithm = Logarithm(frames.shape) if frames.scale == "log" else None
+        raw = not isinstance(frames.bands, int)
+        self._energies = BandEnergies(frames) if raw else ReadyEnergies(frames)
+        self.works_ahead, self.foresee = self._energies.works_ahead, self._energies.foresee
         self._watched = frames.watched()
         self._ignored = np.flatnonzero(~self._watched)
         self._sender = FrozenSender(frames.columns, frames.rate_hz)
-        raw = not isinstance(frames.bands, int)
         self._clipping = Clipping(frames.columns, frames.rate_hz) if raw else None
         self._faults: Masks = {}
 
@@ -48,10 +43,6 @@ class FrameScreen:
             yield FaultChange(row, self._faults)
         yield from self._frames(samples[start:], start)
 
-    def foresee(self, *coming: Samples) -> None:
-        if isinstance(self._energies, BandEnergies):
-            self._energies.foresee(*coming)
-
     def gap(self) -> None:
         self._energies.gap()
         self._sender.gap()
@@ -60,7 +51,6 @@ class FrameScreen:
         """A frozen sender looks the same on any fibre, so the calibration adds nothing."""
 
     def _frames(self, samples: Samples, first_row: int) -> Iterator[Screened]:
-        for rows, energies in self._energies.push(samples):
-            frames = self._logarithm(energies) if self._logarithm else energies
+        for rows, frames in self._energies.push(samples):
             frames[..., self._ignored] = np.nan
             yield Screened(frames, first_row + rows, self._faults)
