@@ -38,29 +38,32 @@ class AnchorTable:
     def __init__(self, columns: int, spacing: int) -> None:
         """There is about one anchor in `spacing` rows, which must be a power of two."""
         self._spacing = spacing
-        self._before = np.full((WORD + spacing, columns), np.nan)
+        self._before = np.full((columns, WORD + spacing), np.nan)
         self._tags, self._seen_at = np.zeros((2, (columns + 1) << _SLOT_BITS), np.uint32)
-        self._weights = _mixed(np.arange(1, columns + 1, dtype=np.uint64)) | np.uint64(1)
+        self._weights = _mixed(np.arange(1, columns + 1, dtype=np.uint64))[:, None] | np.uint64(1)
         self.rows = 0
 
     def push(self, values: Floats) -> Anchors:
-        count, joined = len(values), np.concatenate([self._before, values])
-        self._before = joined[count:].copy()
-        missing = np.isnan(joined)
-        bits = _mixed(np.where(missing, np.inf, joined).view(np.uint64))
-        bits = np.column_stack([bits, bits @ self._weights])
-        turns, group = _turns(joined, missing)[-count:], max(1, _GROUP_VALUES // len(joined))
-        found = [
-            _least_hashes(bits[:, first : first + group], first, self._spacing, count)
-            for first in range(0, bits.shape[1], group)
-        ]
-        columns, rows, hashes = map(np.concatenate, zip(*found, strict=True))
-        lively = turns[rows, columns] >= _LEAST_TURNS
-        columns, rows = columns[lively], rows[lively]
-        lags = self._exchange(columns, self.rows + rows, _mixed(hashes[lively]))
-        anchors = Anchors(columns, self.rows + rows, lags, turns[rows, columns].astype(np.int64))
-        self.rows += count
-        return anchors
+        """`values` is `[row, column]`. Its columns are taken in groups that fit the cache."""
+        (count, width), length = values.shape, len(values) + self._before.shape[1]
+        group, found = max(1, _GROUP_VALUES // length), []
+        all_bits, all_turns = np.zeros((1, length), np.uint64), np.zeros((1, count), np.int16)
+        for first in range(0, width, group):
+            part = slice(first, first + group)
+            joined = np.concatenate([self._before[part], values[:, part].T], axis=1)
+            self._before[part] = joined[:, count:]
+            missing = np.isnan(joined)
+            turns = _turns(joined, missing)[:, -count:]
+            joined[missing] = np.inf
+            bits = _mixed(joined.view(np.uint64))
+            all_bits += (bits * self._weights[part]).sum(axis=0)
+            all_turns += turns.sum(axis=0, dtype=np.int16)
+            found.append(_lively_anchors(bits, turns, first, self._spacing))
+        found.append(_lively_anchors(all_bits, all_turns, width, self._spacing))
+        columns, rows, hashes, turns = map(np.concatenate, zip(*found, strict=True))
+        rows, self.rows = self.rows + rows, self.rows + count
+        lags = self._exchange(columns, rows, _mixed(hashes))
+        return Anchors(columns, rows, lags, turns.astype(np.int64))
 
     def _exchange(self, columns: Indices, rows: Indices, hashes: NDArray[np.uint64]) -> Indices:
         """Put each anchor in its slot, and return its lag if the one that was there is the same."""
@@ -79,39 +82,44 @@ class AnchorTable:
         return lags
 
 
-def _least_hashes(
-    bits: NDArray[np.uint64], first: int, spacing: int, count: int
-) -> tuple[Indices, Indices, NDArray[np.uint64]]:
-    """The columns, from `first` on, the rows and the hashes of the last `count` rows' anchors."""
-    bits = np.ascontiguousarray(bits)
-    hashes = _over(WORD, bits, lambda old, new, size: old * _multiplier(size) + new)
+def _lively_anchors(
+    bits: NDArray[np.uint64], turns: NDArray[np.int16], first: int, spacing: int
+) -> tuple[Indices, Indices, NDArray[np.uint64], NDArray[np.int16]]:
+    """The columns, from `first` on, the rows, hashes and turns of the anchors in the new rows."""
+    count = turns.shape[1]
+    hashes = _over(WORD, bits, _hash)
     least = _over(spacing, hashes, lambda old, new, _: np.minimum(old, new))
-    hashes = hashes[-count:]
-    columns, rows = np.divmod(np.flatnonzero((hashes == least[-count:]).T), count)
-    return first + columns, rows, hashes[rows, columns]
+    hashes = hashes[:, -count:]
+    chosen = (hashes == least[:, -count:]) & (turns >= _LEAST_TURNS)
+    columns, rows = np.divmod(np.flatnonzero(chosen), count)
+    return first + columns, rows, hashes[columns, rows], turns[columns, rows]
 
 
 def _turns(values: Floats, missing: NDArray[np.bool_]) -> NDArray[np.int16]:
     """The turns in each run. A column's run with a hole has none, since a hole may be new."""
-    way = (values[1:] > values[:-1]).view(np.int8) - (values[1:] < values[:-1]).view(np.int8)
-    turns = np.where(missing[2:], np.int16(-WORD), way[1:] != way[:-1])
-    each = np.maximum(_over(WORD, turns, lambda old, new, _: old + new), 0)
-    return np.column_stack([each, each.sum(axis=1, dtype=np.int16)])
+    old, new = values[:, :-1], values[:, 1:]
+    way = (new > old).view(np.int8) - (new < old).view(np.int8)
+    turns = (way[:, 1:] != way[:, :-1]).astype(np.int16)
+    turns[missing[:, 2:]] = -WORD
+    return np.maximum(_over(WORD, turns, lambda old, new, _: old + new), 0)
 
 
 def _over(
     length: int,
-    rows: NDArray[Any],
+    series: NDArray[Any],
     join: Callable[[NDArray[Any], NDArray[Any], int], NDArray[Any]],
 ) -> NDArray[Any]:
-    """Combine each run of `length` rows, by joining runs of 1, 2, 4 and so on."""
+    """Combine each run of `length` along the last axis, by joining runs of 1, 2, 4 and so on."""
     for power in range(length.bit_length() - 1):
-        rows = join(rows[: -(1 << power)], rows[1 << power :], 1 << power)
-    return rows
+        series = join(series[:, : -(1 << power)], series[:, 1 << power :], 1 << power)
+    return series
 
 
-def _multiplier(size: int) -> np.uint64:
-    return np.uint64(pow(int(_ODD), size, 2**64))
+def _hash(old: NDArray[np.uint64], new: NDArray[np.uint64], size: int) -> NDArray[np.uint64]:
+    """Of two runs of `size` rows together, from the hash of each."""
+    both = old * np.uint64(pow(int(_ODD), size, 2**64))
+    both += new
+    return both
 
 
 def _mixed(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:

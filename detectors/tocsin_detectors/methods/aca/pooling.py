@@ -152,15 +152,15 @@ def _add_scales(p: Pooling, weights: Array, least: np.float32, ratios: Array) ->
 
     The stretches are those of `scales.pooled`: each is the sum of two neighbouring halves.
     """
-    top, size, halves, parts = ZERO, 1, p.sums[0], p.relative
+    top, size, halves, turn = ZERO, 1, p.relative, 0
     for w in range(len(weights)):
         width, sums, count = WIDTHS[w], p.relative, len(ratios)
         if w:
             while size < width // 2:
-                size *= 2
-                _add_neighbours(parts, 2, len(ratios) // size, halves)
-                parts = halves
-            sums, count = p.sums[1], len(ratios) // size - 1
+                # The two buffers take turns, since adding in place is not vectorised.
+                _add_neighbours(halves, 2, len(ratios) // (2 * size), p.sums[turn])
+                size, halves, turn = 2 * size, p.sums[turn], 1 - turn
+            sums, count = p.sums[turn], len(ratios) // size - 1
             _add_neighbours(halves, 1, count, sums)
         best = ZERO
         for s in range(sums.shape[0]):

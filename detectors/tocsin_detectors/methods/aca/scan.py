@@ -122,18 +122,19 @@ def _standardise(
 
     A value that has been unchanged for `stuck_after` frames becomes NaN.
     """
+    most = np.int32(stuck_after)  # a vector holds twice as many of these as of Python's integers
     # Separate loops, since the compiler does not vectorise one that writes to many arrays.
     for i in range(len(frame)):
-        absent[i] = min(absent[i] + 1, stuck_after) if np.isnan(frame[i]) else 0
+        absent[i] = (absent[i] + (absent[i] < most)) * np.isnan(frame[i])
     for i in range(len(frame)):
         value = previous[i] if np.isnan(frame[i]) else frame[i]
-        unchanged[i] = min(unchanged[i] + 1, stuck_after) if value == previous[i] else 0
+        unchanged[i] = (unchanged[i] + (unchanged[i] < most)) * (value == previous[i])
         previous[i] = value
     for i in range(len(frame)):
         deviation = (frame[i] - level[i]) / noise[i]
         deviation = _LARGEST if deviation > _LARGEST else deviation
         deviation = -_LARGEST if deviation < -_LARGEST else deviation
-        out[i] = deviation if unchanged[i] < stuck_after else NAN
+        out[i] = deviation if unchanged[i] < most else NAN
 
 
 @step
@@ -153,6 +154,7 @@ def _slide(
         total = sums[i] + (newest[i] if comes else ZERO) - (oldest[i] if goes else ZERO)
         count = counts[i] + (ONE if comes else ZERO) - (ONE if goes else ZERO)
         sums[i], counts[i] = total, count
-        excess = np.float32(total) / count - baseline[i]
-        deviation = excess / np.sqrt(ONE / count + ONE / baseline_frames[i])
+        # This is (mean − baseline) / √(1/count + 1/frames), with one slow division for four.
+        excess, frames = np.float32(total) - count * baseline[i], baseline_frames[i]
+        deviation = excess * np.sqrt(frames / (count * (count + frames)))
         deviations[i] = deviation if count >= least else ZERO

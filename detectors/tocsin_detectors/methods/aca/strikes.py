@@ -28,6 +28,7 @@ _SOONEST_S, _LATEST_S = 0.45, 5.2
 CHAINED_S = _LATEST_S - _SOONEST_S
 _NOISE_BLOCKS = 100  # over which each frame deviation is averaged
 _STEP_TO_DEVIATION = math.sqrt(math.pi) / 2  # for normal noise
+_SEARCHED = 128  # channels that vector instructions rule out at once, since strikes are rare
 
 Counts = NDArray[np.uint8]
 
@@ -126,7 +127,7 @@ def count_strikes(s: StrikeCounter, frame: Frame) -> bool:
                 new[c] = s.unit * np.log(values[c]) if values[c] > 0 else NAN
             else:
                 new[c] = s.unit * values[c]
-        judged, limits = s.ring[middle, b], s.limits[b]
+        judged = s.ring[middle, b]
         for c in range(channels):
             steps[c] += abs(new[c] - last[c])
             heights[c] = judged[c]
@@ -134,15 +135,26 @@ def count_strikes(s: StrikeCounter, frame: Frame) -> bool:
             other, weight = s.ring[middle + s.offsets[i], b], s.weights[i]
             for c in range(channels):
                 heights[c] -= weight * other[c]
-        for c in range(channels):
-            if heights[c] >= limits[c]:
-                _judge(s, middle, b, c)
+        _search(s, middle, b)
     s.filled[0] += 1
     if s.filled[0] < s.block:
         return False
     s.filled[0] = 0
     _measure_noise(s)
     return True
+
+
+@step
+def _search(s: StrikeCounter, middle: int, b: int) -> None:
+    """Judge each channel whose height reaches its limit in this band."""
+    for first in range(0, len(s.heights), _SEARCHED):
+        heights, limits = s.heights[first : first + _SEARCHED], s.limits[b, first:]
+        found = False
+        for i in range(len(heights)):
+            found |= heights[i] >= limits[i]
+        for i in range(len(heights) * found):
+            if heights[i] >= limits[i]:
+                _judge(s, middle, b, first + i)
 
 
 @step
