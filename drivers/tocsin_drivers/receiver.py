@@ -1,6 +1,5 @@
-"""The reconnect loop that every live transport shares, and its bridge to asyncio."""
+"""The reconnect loop that every live transport shares, and the queue that it fills."""
 
-import asyncio
 import contextlib
 import threading
 import time
@@ -20,7 +19,7 @@ RETRY_S = 0.5  # between attempts to open a link: recovery is prompt, but does n
 # Otherwise one that opens and then fails would be reported as recovered at every attempt.
 PROVEN_S = 1.0
 # The backlog is dropped when it passes either limit. Higher limits would ride out a longer stall of
-# the event loop, at the cost of memory and of later alarms.
+# the engine, at the cost of memory and of later alarms.
 MAX_QUEUED_BYTES = 192 * 2**20
 MAX_QUEUED_ITEMS = 10_000
 
@@ -54,10 +53,9 @@ class Link(Protocol):
 
 
 class Receiver:
-    """Keeps a link open and hands its blocks to the event loop.
+    """Keeps a link open and queues its blocks for one other thread.
 
-    The link runs in a thread of its own: most python-can interfaces can only block, and a fibre
-    sends more datagrams than an event loop should have to wake for.
+    The link runs in a thread of its own, so that it is still read while the detectors are busy.
     """
 
     def __init__(self, link: Link, counts: Counter[str], rate_hz: float) -> None:
@@ -70,31 +68,32 @@ class Receiver:
         self._queued_bytes = 0
         self._lock = threading.Lock()
         self._stopping = threading.Event()
-        self._ready = asyncio.Event()
+        self._ready = threading.Event()
         self._ended = False
         # The failure that was last reported. It is None while the link works.
         self._failure: str | None = None
-        self._loop = asyncio.get_running_loop()
         threading.Thread(target=self._run, name="receiver", daemon=True).start()
 
-    async def take(self, wait_s: float) -> list[Received] | None:
+    def take(self, wait_s: float) -> list[Received] | None:
         """Return everything that has arrived, waiting up to `wait_s` for the first item.
 
         The list is empty if nothing came. None means that the receiver has stopped and its queue is
         empty.
         """
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(wait_s):
-                while not self._queue and not self._ended:
-                    self._ready.clear()
-                    await self._ready.wait()
+        self._ready.wait(wait_s)
         with self._lock:
-            if self._ended and not self._queue:
+            if not self._ended:
+                self._ready.clear()
+            elif not self._queue:
                 return None
             items = list(self._queue)
             self._queue.clear()
             self._queued_bytes = 0
         return items
+
+    def interrupt(self) -> None:
+        """Make the present `take`, or else the next, return without waiting."""
+        self._ready.set()
 
     def stop(self) -> None:
         self._stopping.set()
@@ -119,8 +118,9 @@ class Receiver:
                     self._link.close()
             self._stopping.wait(RETRY_S)
         self._flush()
-        self._ended = True
-        self._wake()
+        with self._lock:
+            self._ended = True
+            self._ready.set()
 
     def _read(self) -> None:
         """Queue what the open link gives, until it fails or the receiver is stopped."""
@@ -150,7 +150,7 @@ class Receiver:
                 self._drop_backlog()
             self._queue.extend(items)
             self._queued_bytes += sum(map(_size_of, items))
-        self._wake()
+            self._ready.set()
 
     def _drop_backlog(self) -> None:
         # Everything is dropped at once, because a detector recovers from one long gap but is
@@ -162,10 +162,6 @@ class Receiver:
             self._counts["unrecorded_frames"] += sum(map(len, batches))
         self._queue = deque([item for item in self._queue if isinstance(item, LinkChange)][-1:])
         self._queued_bytes = 0
-
-    def _wake(self) -> None:
-        with contextlib.suppress(RuntimeError):  # the loop has closed
-            self._loop.call_soon_threadsafe(self._ready.set)
 
 
 def _size_of(item: Received) -> int:

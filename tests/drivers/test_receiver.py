@@ -1,8 +1,7 @@
-import asyncio
 import os
 import threading
+import time
 from collections import Counter
-from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -23,46 +22,41 @@ def _compiled():
     compile_reassembly()
 
 
-async def first(source, wanted):
+def first(source, wanted):
     """The next item that is wanted. A time-out names the failures that the link reported."""
-    failures = []
-    with suppress(TimeoutError):
-        async with asyncio.timeout(30):
-            while True:
-                for item in await source.take(1):
-                    if wanted(item):
-                        return item
-                    if isinstance(item, LinkChange):
-                        failures.append(item.error)
+    failures, deadline = [], time.monotonic() + 30
+    while time.monotonic() < deadline:
+        for item in source.take(1):
+            if wanted(item):
+                return item
+            if isinstance(item, LinkChange):
+                failures.append(item.error)
     raise AssertionError(f"timed out; the link reported {failures}")
 
 
 def test_a_serial_adapter_may_be_absent_then_come_and_go(tmp_path):
     port, counts = tmp_path / "ttyUSB0", Counter()
 
-    async def plug_in_and_out(source, plug):
-        await first(source, lambda item: isinstance(item, LinkChange) and item.error)
+    def plug_in_and_out(source, plug):
+        first(source, lambda item: isinstance(item, LinkChange) and item.error)
         master, slave = os.openpty()
         port.symlink_to(os.ttyname(slave))
         try:
-            await first(source, lambda item: item == LinkChange(None))
+            first(source, lambda item: item == LinkChange(None))
             block = Block(10**18, 5 * plug, 20, np.full((5, 2), plug, np.int16))
             os.write(master, b"".join(map(frame, encode_packets(block))))
-            await first(source, lambda item: isinstance(item, Block) and item.samples[0, 0] == plug)
+            first(source, lambda item: isinstance(item, Block) and item.samples[0, 0] == plug)
         finally:
             port.unlink()
             os.close(master)
             os.close(slave)
 
-    async def scenario():
-        source = Receiver(SerialLink(str(port), 115_200, Layout(2, 20), counts), counts, 20)
-        try:
-            for plug in range(2):
-                await plug_in_and_out(source, plug)
-        finally:
-            source.stop()
-
-    asyncio.run(scenario())
+    source = Receiver(SerialLink(str(port), 115_200, Layout(2, 20), counts), counts, 20)
+    try:
+        for plug in range(2):
+            plug_in_and_out(source, plug)
+    finally:
+        source.stop()
     assert counts["link_errors"] >= 2
 
 
@@ -85,16 +79,13 @@ def test_a_link_that_opens_and_then_fails_is_reported_once(monkeypatch):
         def flush(self):
             raise ValueError("a decoder's fault must not end the thread")
 
-    async def scenario():
-        counts, items = Counter(), []
-        source = Receiver(Down(), counts, 1)
-        await first(source, lambda item: items.append(item) or item is block)
-        source.stop()
-        return items[:-1], counts["link_errors"]
-
     monkeypatch.setattr(receiver, "MAX_QUEUED_ITEMS", 10**9)
-    changes = [LinkChange(None), LinkChange("Network is down"), LinkChange(None)]
-    assert asyncio.run(scenario()) == (changes, 1)
+    counts, items = Counter(), []
+    source = Receiver(Down(), counts, 1)
+    first(source, lambda item: items.append(item) or item is block)
+    source.stop()
+    assert items[:-1] == [LinkChange(None), LinkChange("Network is down"), LinkChange(None)]
+    assert counts["link_errors"] == 1
 
 
 def test_a_backlog_is_dropped_and_counted(monkeypatch):
@@ -113,14 +104,11 @@ def test_a_backlog_is_dropped_and_counted(monkeypatch):
             self.rows += 1
             return [Block(0, self.rows, 1, np.zeros((1, 100)))]
 
-    async def scenario():
-        counts = Counter()
-        source = Receiver(Flood(), counts, 1)
-        await asyncio.to_thread(flooded.wait)
-        source.stop()
-        return [item for item in await source.take(1) if isinstance(item, Block)], counts
-
-    blocks, counts = asyncio.run(scenario())
+    counts = Counter()
+    source = Receiver(Flood(), counts, 1)
+    flooded.wait()
+    source.stop()
+    blocks = [item for item in source.take(1) if isinstance(item, Block)]
     assert len(blocks) <= 11
     assert blocks[-1].first_row == 1000
     assert counts["overrun_samples"] == 100 * (1000 - len(blocks))
@@ -141,10 +129,20 @@ def test_a_pause_within_a_slow_row_is_no_loss():
         def read(self):
             return (datagrams := next(script, None)) and assembler.push(datagrams, 0)
 
-    async def scenario():
-        source = Receiver(Slow(), Counter(), 1)
-        block = await first(source, lambda item: isinstance(item, Block))
-        source.stop()
-        return block
+    source = Receiver(Slow(), Counter(), 1)
+    block = first(source, lambda item: isinstance(item, Block))
+    source.stop()
+    assert block.samples.tolist() == [[1, 2]]
 
-    assert asyncio.run(scenario()).samples.tolist() == [[1, 2]]
+
+def test_an_interrupt_ends_one_wait_and_a_stop_ends_them_all():
+    class Quiet:
+        open = close = read = lambda self: None
+        flush = list
+
+    source = Receiver(Quiet(), Counter(), 1)
+    assert source.take(3600) == [LinkChange(None)]
+    source.interrupt()
+    assert source.take(3600) == []
+    source.stop()
+    assert source.take(3600) is source.take(3600) is None

@@ -42,6 +42,7 @@ class Batch:
     events: list[Event] = field(default_factory=list)
     captures: dict[str, Path] = field(default_factory=dict)  # of its alarms, by id
     heartbeat: bool = False  # it only repeats how things stand, so it is published but not printed
+    link_changed: bool = False
 
 
 class Feed:
@@ -60,7 +61,11 @@ class Feed:
         cadence = math.gcd(*(runner.timing.cadence for runner in pipeline.runners))
         self._link = source.link(pipeline.counts, cadence)
         self._ending: tuple[EndReason, str] | None = None
+        self._receiver: Receiver | None = None
+        self._called = False  # other work waits for the engine's thread
         self._link_error: str | None = None
+        self._heard_at = math.inf  # when the last sample came, or the link opened or failed
+        self._overruns = 0
         self._counts_when_heard: dict[str, int] = {}
         self._reported_rows = 0.0
         # A CAN source with `stale` holds its readings, since they come at no fixed rate.
@@ -74,7 +79,9 @@ class Feed:
 
     async def call(self, work: Callable[[], T]) -> T:
         """Run something that touches the pipeline, between two blocks."""
-        return await asyncio.get_running_loop().run_in_executor(self._worker, work)
+        job = asyncio.get_running_loop().run_in_executor(self._worker, work)
+        self._ask_for_a_turn()
+        return await job
 
     async def step(self, work: Callable[[], list[Event]]) -> None:
         """The same for work that makes events, which are then sent on."""
@@ -119,34 +126,23 @@ class Feed:
 
     async def run(self) -> None:
         """Until stopped and drained."""
-        heard = reported = self.turned = time.monotonic()
-        overruns, deadline = 0, math.inf
+        loop, deadline = asyncio.get_running_loop(), math.inf
+        reported = self.turned = time.monotonic()
         receiver = Receiver(self._link, self.pipeline.counts, self.pipeline.layout.rate_hz)
+        self._receiver, read = receiver, partial(self._read, receiver)
         try:
-            while (items := await receiver.take(_TICK_S)) is not None:
-                now = time.monotonic()
-                if self._ending:
-                    receiver.stop()
-                    deadline = min(deadline, now + _DRAIN_S)
-                for item in items:
-                    if isinstance(item, LinkChange):
-                        self._announce(item)
-                        heard = now
-                before = self.pipeline.last_ns
-                overdue = self.tried.is_set() and now - heard > self.pipeline.silence_s
-                self._emit(await self.call(partial(self._process, items, overdue)))
-                await self._check_rate(items, now)
-                self.turned = time.monotonic()
-                if self.pipeline.last_ns != before:
-                    heard, self._counts_when_heard = now, dict(self.pipeline.counts)
-                    self._link_error = self._link_error if self.pipeline.is_silent() else None
-                if now - reported >= HEALTH_S:
+            while batch := await loop.run_in_executor(self._worker, read, reported + HEALTH_S):
+                self._emit(batch)
+                if batch.link_changed:
+                    self.tried.set()
+                if (now := time.monotonic()) - reported >= HEALTH_S:
                     self._report_rate(now - reported)
                     reported = now
                 elif self.health_wanted:
                     self._heartbeat()
-                if overruns != (overruns := self.pipeline.counts["overrun_samples"]):
-                    self._log.error("overloaded: samples were dropped", total=overruns)
+                if self._ending:
+                    receiver.stop()
+                    deadline = min(deadline, now + _DRAIN_S)
                 if now > deadline:  # an adapter that hangs must not keep the alarms open
                     break
             assert self._ending is not None
@@ -154,7 +150,28 @@ class Feed:
             await self.step(self.pipeline.clear_sidings)
         finally:
             receiver.stop()
+            self._ask_for_a_turn()
             self.pipeline.release_sidings()
+
+    def _ask_for_a_turn(self) -> None:
+        self._called = True
+        if self._receiver:
+            self._receiver.interrupt()
+
+    def _read(self, receiver: Receiver, until_s: float) -> Batch | None:
+        """Process input until the event loop is needed. None if the receiver has ended.
+
+        Most blocks give no event. Passing each through the loop would cost a third more processor
+        time, and would make an alarm wait for the loop's thread once more.
+        """
+        while (items := receiver.take(_TICK_S)) is not None:
+            batch = self._process(items, time.monotonic())
+            self.turned = time.monotonic()
+            wanted = self._called or self._ending or self.health_wanted or self.turned >= until_s
+            if batch.events or batch.link_changed or wanted:
+                self._called = False
+                return batch
+        return None
 
     def _rehearse(self, runners: list[Runner]) -> None:
         layout = self.pipeline.layout
@@ -175,38 +192,46 @@ class Feed:
         measured, self._reported_rows = (rows - self._reported_rows) / elapsed_s, rows
         self._heartbeat(rounded(measured))
 
-    async def _check_rate(self, items: list[Received], now_s: float) -> None:
-        before = self._rate_check.fault
-        blocks = [item for item in items if isinstance(item, Block)]
-        self._rate_check.add(blocks, self.pipeline.counts, now_s)
-        if (fault := self._rate_check.fault) != before:
-            if fault:
-                self._log.error(fault)
-            await self.step(partial(self.pipeline.doubt, fault))
-
-    def _announce(self, change: LinkChange) -> None:
-        self._link_error = change.error
-        if change.error:
-            self._log.error(f"cannot read {self._source.describe()}", cause=change.error)
-        else:
-            self._log.info(f"reading {self._source.describe()}")
-        self.tried.set()
-
-    def _process(self, items: list[Received], overdue: bool) -> Batch:
+    def _process(self, items: list[Received], now_s: float) -> Batch:
         batch, before = Batch(), self.pipeline.last_ns
         if late := self.pipeline.collect():
             self._gather(batch, None, late)
         for item in items:
             if isinstance(item, Block):
                 self._take(batch, item)
-            elif not isinstance(item, LinkChange):
+            elif isinstance(item, LinkChange):
+                self._heard_at = now_s
+                self._announce(batch, item)
+            else:
                 self._gather(batch, item, [])
-            elif item.error:
-                self._take(batch, Silence(f"cannot read {self._source.describe()}: {item.error}"))
-        if overdue and self.pipeline.last_ns == before and not self._link_error:
+        if self.pipeline.last_ns != before:
+            self._heard_at, self._counts_when_heard = now_s, dict(self.pipeline.counts)
+            self._link_error = self._link_error if self.pipeline.is_silent() else None
+        elif now_s - self._heard_at > self.pipeline.silence_s and not self._link_error:
             cause = diagnose_silence(self.pipeline.counts, self._counts_when_heard)
             self._take(batch, Silence(complaint_of(self._link) or cause or SILENT))
+        self._check_rate(batch, [item for item in items if isinstance(item, Block)], now_s)
+        if self._overruns != (overruns := self.pipeline.counts["overrun_samples"]):
+            self._overruns = overruns
+            self._log.error("overloaded: samples were dropped", total=overruns)
         return batch
+
+    def _check_rate(self, batch: Batch, blocks: list[Block], now_s: float) -> None:
+        before = self._rate_check.fault
+        self._rate_check.add(blocks, self.pipeline.counts, now_s)
+        if (fault := self._rate_check.fault) != before:
+            if fault:
+                self._log.error(fault)
+            self._gather(batch, None, self.pipeline.doubt(fault))
+
+    def _announce(self, batch: Batch, change: LinkChange) -> None:
+        self._link_error = change.error
+        if change.error:
+            self._log.error(f"cannot read {self._source.describe()}", cause=change.error)
+            self._take(batch, Silence(f"cannot read {self._source.describe()}: {change.error}"))
+        else:
+            self._log.info(f"reading {self._source.describe()}")
+        batch.link_changed = True
 
     def _take(self, batch: Batch, item: Block | Silence) -> None:
         if not (isinstance(item, Silence) and self.pipeline.is_silent(item.reason)):
