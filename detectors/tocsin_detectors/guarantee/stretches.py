@@ -10,12 +10,18 @@ class Stretches:
 
     def __init__(self, length: int) -> None:
         self._length = length
-        self._waiting: Floats | None = None
+        self._waiting: list[Floats] = []
+        self._held = 0  # decisions in `_waiting`
 
     def push(self, values: Floats) -> tuple[Indices, Floats]:
         """The indices in `values` that end a stretch, and `[stretch, decision, ...]`."""
-        joined = values if self._waiting is None else np.concatenate([self._waiting, values])
-        whole = len(joined) // self._length * self._length
-        self._waiting = joined[whole:].copy()
-        ends = np.arange(self._length - 1, whole, self._length) - (len(joined) - len(values))
-        return ends, joined[:whole].reshape(-1, self._length, *values.shape[1:])
+        held, shape = self._held, (self._length, *values.shape[1:])
+        stretches, self._held = divmod(held + len(values), self._length)
+        if not stretches:  # as for most pushes of a live stream, which bring one decision
+            self._waiting += [values.copy()] if len(values) else []
+            return np.empty(0, np.int64), np.empty((0, *shape), values.dtype)
+        joined = np.concatenate([*self._waiting, values]) if self._waiting else values
+        whole = stretches * self._length
+        self._waiting = [joined[whole:].copy()]
+        ends = np.arange(self._length - 1 - held, whole - held, self._length)
+        return ends, joined[:whole].reshape(stretches, *shape)

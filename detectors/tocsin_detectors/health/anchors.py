@@ -101,7 +101,7 @@ def _turns(values: Floats, missing: NDArray[np.bool_]) -> NDArray[np.int16]:
     way = (new > old).view(np.int8) - (new < old).view(np.int8)
     turns = (way[:, 1:] != way[:, :-1]).astype(np.int16)
     turns[missing[:, 2:]] = -WORD
-    return np.maximum(_over(WORD, turns, lambda old, new, _: old + new), 0)
+    return np.asarray(np.maximum(_over(WORD, turns, lambda old, new, _: old + new), 0))
 
 
 def _over(

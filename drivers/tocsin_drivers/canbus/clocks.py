@@ -107,7 +107,8 @@ def _correction(clock: Any, position: float, row: int, window: int) -> int:
         clock["delay"] = least - shift
         clock["least_delay"] = math.inf
         clock["window_end"] = position + window
-    clock["least_delay"] = min(clock["least_delay"], position - row - shift)
+    if position - row - shift < clock["least_delay"]:
+        clock["least_delay"] = position - row - shift
     return shift
 
 
@@ -137,7 +138,8 @@ def place(
             clock["window_end"] = position + limits.window
             step = 1
         else:
-            step = _step(clock, position, counter, limits.wait)
+            follows = clock["counter"] + 1 == counter <= clock["highest"]  # as nearly all do
+            step = 1 if follows else _step(clock, position, counter, limits.wait)
             row = clock["row"] + step
             if step > 0:
                 shift = _correction(clock, position, row, limits.window)

@@ -42,9 +42,10 @@ class Frames:
     def of(messages: Sequence[can.Message], offset_s: float = 0.0) -> "Frames":
         """Convert python-can's messages, adding `offset_s`. An impossible time becomes 0."""
         payloads = [message.data for message in messages]
-        lengths = np.minimum(list(map(len, payloads)), 64).astype(np.uint8)
-        width = 64 if lengths.max(initial=0) > 8 else 8
-        if any(len(payload) != width for payload in payloads):
+        width, lengths = 8, np.full(len(messages), 8, np.uint8)
+        if set(map(len, payloads)) != {8}:
+            lengths = np.minimum(list(map(len, payloads)), 64).astype(np.uint8)
+            width = 64 if lengths.max(initial=0) > 8 else 8
             payloads = [payload[:width].ljust(width, b"\0") for payload in payloads]
         data = np.frombuffer(b"".join(payloads), np.uint8).reshape(-1, width)
         seconds = np.array([message.timestamp for message in messages], float) + offset_s
@@ -54,7 +55,10 @@ class Frames:
         ids = [
             m.arbitration_id | EXTENDED if m.is_extended_id else m.arbitration_id for m in messages
         ]
-        kinds = list(map(_kind_of, messages))
+        kinds = [
+            _kind_of(m) if m.is_error_frame or m.is_remote_frame or m.is_fd else DATA
+            for m in messages
+        ]
         if REMOTE in kinds:  # a remote frame has no data, but asks for a length
             for index, message in enumerate(messages):
                 if kinds[index] == REMOTE:
@@ -78,12 +82,11 @@ class Frames:
 
 
 def _kind_of(message: can.Message) -> int:
+    """For a frame that is no classic data frame."""
     if message.is_error_frame:
         return ERROR
     if message.is_remote_frame:
         return REMOTE
-    if not message.is_fd:
-        return DATA
     return FD | SWITCHED if message.bitrate_switch else FD
 
 

@@ -14,6 +14,7 @@ from tocsin_detectors.methods.fusion.floors import BandLimits
 
 _SQUARES_A_PERIOD = 2.5  # independent ones, in a band that is two octaves wide
 _BY_CHANCE = 0.1  # the share of entries in which steady noise makes one sensor stand out
+_NO_ENTRIES = AuditEntries(np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
 
 
 class BandEntries:
@@ -44,14 +45,15 @@ class BandEntries:
     def push(self, rows: Indices, largest: Floats, latest: Floats) -> list[AuditEntries]:
         """Takes each decision's swings, as `SwingStream.at` gives them."""
         squares = (latest / self._deviations) ** 2
-        both = np.stack([squares, largest / self._limits.uncapped], axis=2)
+        # As `[band, decision, which of the two, sensor]`.
+        both = np.array([squares, largest / self._limits.uncapped]).transpose(2, 1, 0, 3)
         entries = []
         for band, stretches, standing_out in zip(
             self._limits.tails, self._stretches, self._standing_out, strict=True
         ):
-            ends, stretch = stretches.push(both[:, band])
+            ends, stretch = stretches.push(both[band])
             if not len(ends):
-                entries.append(AuditEntries(ends, np.zeros(0), np.zeros(0)))
+                entries.append(_NO_ENTRIES)
                 continue
             powers = stretch[:, :, 0].mean(axis=1)  # NaN for a sensor that had a gap
             sensors = np.isfinite(powers).sum(axis=1)

@@ -47,7 +47,8 @@ class _Cascade:
             joined, apart = np.concatenate([tail, smooth]), 2**level
             inputs.append(joined)
             self._tails[level] = joined[count:].copy()
-            early, middle, late = (joined[n * apart :][:count] for n in (2, 3, 4))
+            early, middle = joined[2 * apart : -2 * apart], joined[3 * apart : -apart]
+            late = joined[4 * apart :]
             smooth = (early + late) * 0.25 + middle * 0.5
         inputs.append(smooth)
         bands = np.empty((count, BANDS, blocks.shape[1]))

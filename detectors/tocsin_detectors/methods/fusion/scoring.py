@@ -130,12 +130,12 @@ class FusionScorer:
         if residual := self._residual.keener:
             left, lower_limits, _ = residual.score(batch, usable, components)
             scores = np.maximum(scores, left * limits / lower_limits)
-        picked = self._residual.pick_examples(scores >= limits, components)
-        over = np.flatnonzero(scores >= limits)
-        findings = {
-            int(rows[index]): (_finding(float(scores[index]), own),)
-            for index, own in zip(over, self._own(components, usable, over), strict=True)
-        }
+        alarming = scores >= limits
+        picked = self._residual.pick_examples(alarming, components)
+        findings: dict[int, tuple[Finding]] = {}
+        if len(over := alarming.nonzero()[0]):
+            for index, own in zip(over, self._own(components, usable, over), strict=True):
+                findings[int(rows[index])] = (_finding(float(scores[index]), own),)
         decisions = Decisions(rows, scores, limits, ~usable, findings)
         largest, latest = self._swings.at(batch.ends)
         if not usable.all():
@@ -143,18 +143,19 @@ class FusionScorer:
         self._add_bands(decisions, findings, largest)
         if findings or self._alarming:
             self._keep_up_while_pinned(decisions, findings, batch.windows)
-        working = np.count_nonzero(~decisions.unusable, axis=1)
+        working = (~decisions.unusable).sum(axis=1)
 
         made = np.flatnonzero(usable.any(axis=1))
-        ends, ratios = self._stretches.push(np.column_stack([by_window, scores / limits])[made])
+        ends, ratios = self._stretches.push(np.array([by_window, scores / limits]).T[made])
         ends, (peaks, by_any) = made[ends], ratios.max(axis=1).T
-        variances = np.where(batch.usable[ends], batch.windows[ends].var(axis=2), np.nan)
         remarks = []
-        each = ends.tolist(), by_any.tolist(), variances, self._own(components, usable, ends)
-        for end, peak, variance, own in zip(*each, strict=True):
-            row, window = int(rows[end]), batch.windows[end]
-            remarks += self._checks.add(row, window, variance, own, quiet=peak < 1)
-            self._residual.note(components[end])
+        if len(ends):
+            variances = np.where(batch.usable[ends], batch.windows[ends].var(axis=2), np.nan)
+            each = ends.tolist(), by_any.tolist(), variances, self._own(components, usable, ends)
+            for end, peak, variance, own in zip(*each, strict=True):
+                row, window = int(rows[end]), batch.windows[end]
+                remarks += self._checks.add(row, window, variance, own, quiet=peak < 1)
+                self._residual.note(components[end])
         if not self.tests:
             return Scored(decisions, working, (), remarks)
         entries = [AuditEntries(rows[ends], levels[ends], peaks)]
@@ -164,8 +165,6 @@ class FusionScorer:
 
     def _own(self, components: Floats, usable: Mask, windows: Indices) -> Floats:
         """Each sensor's own distance in these windows, or NaN where it was unusable."""
-        if not len(windows):
-            return np.zeros((0, usable.shape[1]))
         distances = (components[windows] @ self._separate) ** 2 @ self._membership
         return np.where(usable[windows], distances, np.nan)
 

@@ -44,7 +44,7 @@ class WindowTest:
             metric = self._metric(usable[first].tobytes())
             limit, slow_limit = self.limits(metric.dofs)
             whole, slow = metric.distances(components[first:stop]).T
-            for index in np.flatnonzero((whole >= limit) | (slow >= slow_limit)).tolist():
+            for index in ((whole >= limit) | (slow >= slow_limit)).nonzero()[0].tolist():
                 missing = np.isnan(batch.given[first + index]) & usable[first, :, None]
                 if missing.any():
                     whole[index], slow[index] = self._doubting(

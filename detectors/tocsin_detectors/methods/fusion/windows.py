@@ -49,6 +49,12 @@ def _bridge(windows: Floats) -> Floats:
     return windows
 
 
+def _windows_along(rows: Floats, length: int) -> Floats:
+    """NumPy's `sliding_window_view` along contiguous rows, without its slow checks."""
+    shape = (len(rows), rows.shape[1] - length + 1, length)
+    return np.ndarray(shape, rows.dtype, rows, 0, (rows.strides[0], rows.itemsize, rows.itemsize))
+
+
 def batch_size(sensors: int, length: int) -> int:
     """How many windows to work on at once, so that they stay in the processor's cache."""
     return max(_LEAST_BATCH, _BATCH_VALUES // (sensors * length))
@@ -91,7 +97,7 @@ class WindowStream:
             self._due = int(ends[-1]) + 1 + self._step - len(piece)
             # With each sensor's samples side by side, a window is copied in one piece.
             recent = np.ascontiguousarray(self._ring.last(len(piece) + self._length - 1).T)
-            given = sliding_window_view(recent, self._length, axis=1)[:, ends[0] :: self._step]
+            given = _windows_along(recent, self._length)[:, ends[0] :: self._step]
             windows, given = given.copy().transpose(1, 0, 2), given.transpose(1, 0, 2)
             whole = not np.isnan(recent.min())
             usable = np.ones(windows.shape[:2], bool) if whole else _mend(windows)
