@@ -34,6 +34,8 @@ class Tail:
         if not self.spread:
             return float(special.chdtrc(self.dof, score / self.scale))
         scales = self.scale * np.exp(self.spread * _NODES)
+        if self.dof == 1:  # the same, but twenty times as fast, and a fibre's fit asks often
+            return float(_WEIGHTS @ special.erfc(np.sqrt(score / scales / 2)))
         return float(_WEIGHTS @ special.chdtrc(self.dof, score / scales))
 
     def threshold(self, chance: float) -> float:

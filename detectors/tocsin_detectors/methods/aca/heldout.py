@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from tocsin_detectors.arrays import Floats
 from tocsin_detectors.guarantee.quiet import QuietScores
@@ -128,13 +127,25 @@ class HeldOut:
         standard = np.where(present, deviations, 0) / self.factor(scale)[:, None].astype(np.float32)
         rising = standard > 0
         # A peak is the highest within two windows and one stretch on either side.
-        tops = rising & (standard == ndimage.maximum_filter(standard, (5, 1, 3)))
+        tops = rising & (standard == _highest_around(standard))
         skews = np.broadcast_to(self.skew(scale)[:, None], standard.shape)
         scores = unskew(standard[rising], skews[rising]) ** 2
         if len(scores):
             peaks = scores[tops[rising]]
             level = np.sqrt(scores).mean(keepdims=True)
             record.quiet.add(scores, peaks, effective_size * deviations.shape[1] / 2, level)
+
+
+def _highest_around(values: Array) -> Array:
+    """SciPy's `maximum_filter` with the size (5, 1, 3), which takes ten times as long."""
+    across = values.copy()
+    np.maximum(across[..., 1:], values[..., :-1], out=across[..., 1:])
+    np.maximum(across[..., :-1], values[..., 1:], out=across[..., :-1])
+    highest = across.copy()
+    for shift in (1, 2):
+        np.maximum(highest[shift:], across[:-shift], out=highest[shift:])
+        np.maximum(highest[:-shift], across[shift:], out=highest[:-shift])
+    return highest
 
 
 def _running(values: Array) -> Array:

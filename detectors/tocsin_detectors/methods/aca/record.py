@@ -69,11 +69,12 @@ class CycleRecord:
         """
         residuals = np.concatenate([_held_out(each) for each in self._kept]) / noise
         width = math.ceil(_POOLED / len(residuals))
-        dips = np.empty_like(noise)
-        for first in range(0, noise.shape[1], width):
-            pooled = residuals[..., first : first + width].swapaxes(1, 2).reshape(-1, len(noise))
-            dips[:, first : first + width] = -quantile(pooled, 1 - FOUND)[:, None]
-        return dips
+        # The last stretch is filled up with NaN, which the quantile leaves out.
+        spare = -noise.shape[1] % width
+        padded = np.pad(residuals, ((0, 0), (0, 0), (0, spare)), constant_values=np.nan)
+        stretches = padded.reshape(*residuals.shape[:2], -1, width).transpose(0, 3, 1, 2)
+        dips = -quantile(stretches.reshape(-1, *stretches.shape[2:]), 1 - FOUND)
+        return np.repeat(dips, width, axis=1)[:, : noise.shape[1]].astype(noise.dtype)
 
 
 def _held_out(kept: _Kept) -> Frame:
