@@ -246,8 +246,15 @@ class AcaScorer:
             results.levels[part] if self._has_levels else None,
         )
         # A loop is no evidence of quiet, but whatever it does show should still alarm.
-        working = np.count_nonzero(usable, axis=1) * ((tops >= 1) | (not batch.frozen))
+        working = _count_in_rows(usable) * ((tops >= 1) | (not batch.frozen))
         ends = np.flatnonzero(~np.isnan(audit[:, 0]))
         entries = [AuditEntries(rows[ends], audit[ends, 0], audit[ends, 1])] if len(ends) else []
         remarks, changes, batch.remarks, batch.changes = batch.remarks, batch.changes, [], []
         yield Scored(decisions, working, entries, remarks, changes=changes)
+
+
+def _count_in_rows(mask: Mask) -> Indices:
+    """NumPy counts a long row many times as fast as it counts along an axis."""
+    if mask.shape[1] < 1000:
+        return np.asarray(np.count_nonzero(mask, axis=1))
+    return np.array([np.count_nonzero(row) for row in mask], np.int64)
