@@ -195,7 +195,8 @@ class Outbox:
             settled = {row.seq for row in rows}
         else:
             self._faults.clear("history")
-            self._disk.submit(self._history.tidy)
+            if self._history.is_untidy:
+                self._disk.submit(self._history.tidy)
         for row in rows:
             del self._unstored[row.seq]
         self._settled -= settled

@@ -36,6 +36,9 @@ SAVE_S = 1.0  # for a small file to reach the disk at a stop, likewise
 # Events wait here only while the outbox waits for the disk. Past this many, scores and updates
 # on activity are dropped and counted. The other kinds are few, and must not be lost.
 _MOST_QUEUED = 10_000
+# The publisher has this long to send an alarm before the other outputs hear of it. Their threads
+# would compete with it for the interpreter's lock.
+_HEAD_START_S = 0.001
 
 
 class Outputs:
@@ -175,6 +178,8 @@ class Outputs:
             entries += [self._queue.get_nowait() for _ in range(self._queue.qsize())]
             if alarms := [event for event, _ in entries if isinstance(event, Alarm)]:
                 await self._outbox.add(alarms, for_broker=self._site.mqtt is not None)
+                self._publisher.submit(alarms[0])
+                await asyncio.sleep(_HEAD_START_S)
             for event, printed in entries:
                 self._publisher.submit(event)
                 if isinstance(event, Alarm):

@@ -133,6 +133,10 @@ class History:
         if not self.numbering.covers(self._last_seq):
             self.tidy()
 
+    @property
+    def is_untidy(self) -> bool:
+        return self.numbering.runs_short(self._last_seq)
+
     def tidy(self) -> None:
         """Now and then, do the slow chores that `write` would otherwise do while an alarm waits."""
         # The events are safe whatever fails here, and the next call tries again.

@@ -41,9 +41,12 @@ class Numbering:
     def covers(self, seq: int) -> bool:
         return seq <= self._bounds.at_most
 
+    def runs_short(self, last_seq: int) -> bool:
+        return not self.covers(last_seq + _RESERVED // 2)
+
     def reserve(self, last_seq: int) -> bool:
         """Keep ahead of the numbers in use, and say whether that took a write. Raises `OSError`."""
-        if due := not self.covers(last_seq + _RESERVED // 2):
+        if due := self.runs_short(last_seq):
             self._store(last_seq, last_seq + _RESERVED)
         return due
 
