@@ -2,9 +2,12 @@
 
 import os
 import socket
+import threading
 import time
 from contextlib import nullcontext
 
+import can
+import cantools
 import numpy as np
 
 from benchmarks import load
@@ -14,7 +17,8 @@ from benchmarks.stage import ORIGIN_S, stage
 from tests.brokers import Mosquitto, Subscriber
 from tests.support import seconds, wait_until
 from tocsin.collector import no_collection
-from tocsin_drivers.simulate.room import Room
+from tocsin_drivers.canbus.dbc import BUILT_IN
+from tocsin_drivers.simulate.room import Room, module_frames
 
 ALARMS = 1000
 COST_S = 30
@@ -33,6 +37,27 @@ def room_cost(seed: int) -> list[object]:
         cores = live.cores(lambda: time.sleep(COST_S))
         alarms = live.events(type="alarm", state="start")
         return ["the daemon", f"{cores:.1%}", f"{live.peak_megabytes():.0f}", len(alarms)]
+
+
+def plain_cost(seed: int) -> list[object]:
+    """The least that a program on this bus does: receive each frame, and decode it."""
+    messages = list(module_frames(Room(seed + 1).draw(round(COST_S / ROW_S)), 0, 0).messages())
+    database = cantools.database.load_file(BUILT_IN)
+    with can.Bus("peer", "virtual") as modules, can.Bus("peer", "virtual") as bus:
+
+        def send() -> None:
+            for row, first in enumerate(range(0, len(messages), 8)):
+                time.sleep(max(0, began + row * ROW_S - time.monotonic()))
+                for message in messages[first : first + 8]:
+                    modules.send(message)
+
+        began, used_s = time.monotonic(), time.thread_time()
+        threading.Thread(target=send).start()
+        for _ in messages:
+            message = bus.recv()
+            database.decode_message(message.arbitration_id, message.data)
+        cores = (time.thread_time() - used_s) / (time.monotonic() - began)
+    return ["peer: python-can and cantools, only receiving and decoding", f"{cores:.1%}", "", ""]
 
 
 @no_collection()  # the subscriber is in this process, and a full collection stops it for 0.2 s
@@ -90,7 +115,8 @@ def delay_row(name: str, delays: np.ndarray) -> list[object]:
 
 def main(seed: int) -> None:
     columns = ["", "Of a core", "Peak MB", "Alarms"]
-    table(f"{COST_S} s of eight PIR modules, with one intruder", columns, [room_cost(seed)])
+    costs = [room_cost(seed), plain_cost(seed)]
+    table(f"{COST_S} s of eight PIR modules, with one intruder", columns, costs)
     table(
         f"{COST_S} s of {load.TITLE}", load.COLUMNS, [load.fibre_row("one detector", seed, COST_S)]
     )

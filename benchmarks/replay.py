@@ -34,7 +34,7 @@ from tocsin_drivers.simulate.scene import Happening
 from tocsin_drivers.tables import write_npy
 
 FIBRE_S, ENERGIES_S, CAN_MINUTES = 60, 60, 360
-TURNS = 5
+TURNS = 9
 ACA = '[detectors.fence]\ntype = "aca"\nsource = "fibre"\n'
 
 
@@ -71,10 +71,11 @@ def raw_fibre(seed: int) -> Iterator[list[object]]:
             on_one.append(run_tocsin(folder, "replay", "--scores", "a.npy"))
             on_two.append(run_tocsin(folder, "replay", "--scores", "a.npy", cores=2))
             peers.append([scipy_speed(folder / "a.npy", trigger) for trigger in (False, True)])
-    one, two = (
-        np.max([[FIBRE_S / run.seconds, watching_speed(run)] for run in runs], axis=0)
+    ones, twos = (
+        np.array([[FIBRE_S / run.seconds, watching_speed(run)] for run in runs])
         for runs in (on_one, on_two)
     )
+    one, two = ones.max(axis=0), twos.max(axis=0)
     filters, triggers = np.max(peers, axis=0)
     (alarm,) = on_one[0].alarms("start")
     off_m = abs(alarm["centre_m"] - EVENT_M)
@@ -87,6 +88,11 @@ def raw_fibre(seed: int) -> Iterator[list[object]]:
     ):
         yield [name, *(f"{each:.1f}" for each in speeds)]
     yield ["over one core", *(f"{each:.2f}" for each in two / one)]
+    spread = np.quantile(twos / ones, [0.5, 0, 1], axis=0).T
+    yield [
+        "the same, turn by turn: median (least to most)",
+        *("{:.2f} ({:.2f} to {:.2f})".format(*each) for each in spread),
+    ]
 
 
 def watching_speed(run: Run) -> float:

@@ -25,7 +25,9 @@ def test_the_tail_is_chi_squared_times_a_log_normal():
     rng = np.random.default_rng(0)
     scores = 1.5 * rng.lognormal(0, 0.3, 10**6) * rng.chisquare(9, 10**6)
     assert Tail(9, 1.5, 0.3).threshold(1e-3) == pytest.approx(np.quantile(scores, 0.999), rel=0.015)
-    assert Tail(9, 1, 1e-4).threshold(1e-14) == pytest.approx(stats.chi2.isf(1e-14, 9), rel=1e-4)
+    for dof in (1, 9):
+        plain = stats.chi2.isf(1e-14, dof)
+        assert Tail(dof, 1, 1e-4).threshold(1e-14) == pytest.approx(plain, rel=1e-4)
 
 
 @pytest.mark.parametrize("dof", [40, 200])
