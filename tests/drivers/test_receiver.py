@@ -60,6 +60,23 @@ def test_a_serial_adapter_may_be_absent_then_come_and_go(tmp_path):
     assert counts["link_errors"] >= 2
 
 
+def test_a_serial_port_that_fails_says_why_in_plain_words(tmp_path):
+    def link(port):
+        return SerialLink(port, 115_200, Layout(2, 20), Counter())
+
+    with pytest.raises(OSError, match=r"^there is no such port; is it plugged in"):
+        link(str(tmp_path / "ttyUSB0")).open()
+    master, slave = os.openpty()
+    (holder := link(os.ttyname(slave))).open()
+    with pytest.raises(OSError, match=r"^another program has the port open"):
+        link(os.ttyname(slave)).open()
+    os.close(master)
+    os.close(slave)
+    with pytest.raises(OSError, match=r"^the port has gone"):
+        holder.read()
+    holder.close()
+
+
 def test_a_link_that_opens_and_then_fails_is_reported_once(monkeypatch):
     monkeypatch.setattr(receiver, "RETRY_S", 0)
     block = Block(0, 0, 1, np.zeros((1, 1)))

@@ -1,5 +1,6 @@
 """A serial port as a live source."""
 
+import errno
 import time
 from collections import Counter
 from collections.abc import Sequence
@@ -13,6 +14,14 @@ from tocsin_drivers.fibre.packet import Datagrams
 from tocsin_drivers.receiver import POLL_S, LinkChange
 from tocsin_drivers.tables.options import DEFAULTS, TableOptions
 from tocsin_drivers.text.decode import LineDecoder
+
+# pyserial's own messages repeat the port and the error's number, and do not say what to do.
+_WHY_NOT_OPEN: dict[int | None, str] = {
+    errno.ENOENT: "there is no such port; is it plugged in?",
+    errno.EACCES: "this user may not open the port; on Debian, join the group dialout",
+    errno.EAGAIN: "another program has the port open",
+    errno.EBUSY: "another program has the port open",
+}
 
 
 class SerialLink:
@@ -38,12 +47,20 @@ class SerialLink:
         return self._decoders.lines.complaint
 
     def open(self) -> None:
-        self._port.open()
+        try:
+            self._port.open()
+        except serial.SerialException as error:
+            raise OSError(_WHY_NOT_OPEN.get(error.errno, str(error))) from None
         self._deframer.restart()
         self._decoders.lines.restart(time.time_ns())
 
     def read(self) -> list[Block | LinkChange] | None:
-        data = self._port.read(max(1, self._port.in_waiting))
+        try:
+            data = self._port.read(max(1, self._port.in_waiting))
+        except OSError:
+            raise OSError(
+                "the port has gone; is it unplugged, or in use by another program?"
+            ) from None
         if not data:
             return self._decoders.idle()
         if packets := self._deframer.push(data):
