@@ -80,6 +80,7 @@ function openForm(action, keys) {
     field.value = fields[field.name] ?? "";
     if (field.name === "duration") field.placeholder = DURATIONS[action] ?? "";
     field.required = action === "shelve" && ["duration", "reason"].includes(field.name);
+    if (field.name === "reason") field.placeholder = field.required ? "Required" : "";
   }
   showChoice();
   const places = plan.detectors.find(({ name }) => name === keys.target)?.places ?? [];
