@@ -232,6 +232,18 @@ def test_learning_afresh_never_blinds():
     assert new["size"] < old["size"] / 2
 
 
+def test_a_far_shorter_calibration_says_that_it_may_hear_less():
+    live = Live()
+    live.push(noise(1100))
+    warned = []
+    for seed, length_s in enumerate([3000, 1000], 1):
+        live.runner.relearn(length_s)
+        told = of_type(live.push(noise(length_s + 10, seed=seed)), "adaptation")
+        (relearnt,) = (each for each in told if each["change"] == "relearnt")
+        warned.append("may hear less" in relearnt["reason"])
+    assert warned == [False, True]
+
+
 def test_a_failure_to_learn_afresh_keeps_the_old_calibration():
     live = Live(min_sensors=2)
     live.push(noise(1100))

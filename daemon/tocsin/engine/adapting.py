@@ -11,6 +11,7 @@ from tocsin.events import Adaptation, Alarm, Disturbance, Event, rounded
 from tocsin_detectors.arrays import Mask
 from tocsin_detectors.calibration.result import Calibration, CalibrationError
 from tocsin_detectors.decisions import Change
+from tocsin_detectors.formatting import duration
 from tocsin_detectors.health.flags import TAMPERING, Flags
 from tocsin_detectors.lifecycle import Lifecycle
 from tocsin_drivers.block import NS, Layout
@@ -91,11 +92,20 @@ class Adapting:
         calibration.facts["disturbed"] = attempt.left_out(calibration, rate_hz)
         return calibration
 
-    def relearnt(self, time_ns: int, joining: Mask | None) -> list[Event]:
+    def relearnt(
+        self, time_ns: int, joining: Mask | None, old_s: float, new_s: float
+    ) -> list[Event]:
+        """`old_s` and `new_s` are the lengths of the data behind the two calibrations."""
         self.raised, change = True, Change(0, "relearnt", "it has learnt the background afresh")
         if joining is not None:
             names = ", ".join(map(self._layout.name, np.flatnonzero(joining)[:_MOST_NAMED]))
             change = Change(0, "joined", f"it has learnt afresh, to take in {names}")
+        if new_s < old_s / 2:
+            shorter = (
+                f"; that took {duration(new_s)} of data where the last calibration had "
+                f"{duration(old_s)}, so it may hear less until it relearns for as long"
+            )
+            change = Change(0, change.kind, change.text + shorter)
         return [self.event(time_ns, change)]
 
     def failed(self, time_ns: int, joining: Mask | None, error: CalibrationError) -> list[Event]:

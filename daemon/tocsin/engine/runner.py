@@ -114,10 +114,7 @@ class Runner:
     def relearn_s(self, asked_s: float | None) -> float:
         """How long to learn afresh. Unless asked, a shorter calibration never replaces a longer."""
         if asked_s is None:
-            asked_s, present = self.settings.learn_s(self.layout), self.calibration
-            if present:
-                learnt_s = self.settings.learnt_s(present.facts, self.layout, self.timing.period_s)
-                asked_s = max(asked_s, learnt_s)
+            asked_s = max(self.settings.learn_s(self.layout), self._learnt_s())
         return self._rows_to_learn(asked_s) / self.layout.rate_hz
 
     def relearn(self, for_s: float | None = None) -> None:
@@ -171,6 +168,12 @@ class Runner:
     def _wanted_rows(self) -> int | None:
         return self._adapting.attempt.rows or self.learn_rows
 
+    def _learnt_s(self) -> float:
+        """From how much data its present calibration was made, or 0."""
+        if (present := self.calibration) is None:
+            return 0.0
+        return self.settings.learnt_s(present.facts, self.layout, self.timing.period_s)
+
     def _rows_to_learn(self, seconds: float) -> int:
         rows = max(seconds, self.timing.least_learn_s) * self.layout.rate_hz
         return max(1, math.ceil(round(rows, 6)))
@@ -206,12 +209,12 @@ class Runner:
         return events
 
     def _finish_relearning(self, time_ns: int) -> list[Event]:
-        joining = self._adapting.attempt.joining
+        joining, old_s = self._adapting.attempt.joining, self._learnt_s()
         try:
             self.finish_learning()
         except CalibrationError as error:
             return self._adapting.failed(time_ns, joining, error)
-        events = self._adapting.relearnt(time_ns, joining)
+        events = self._adapting.relearnt(time_ns, joining, old_s, self._learnt_s())
         return events + self._deciding.change_condition(time_ns, self._deciding.condition)
 
     def _review(self, time_ns: int) -> list[Event]:
