@@ -161,8 +161,8 @@ class Feed:
     def _read(self, receiver: Receiver, until_s: float) -> Batch | None:
         """Process input until the event loop is needed. None if the receiver has ended.
 
-        Most blocks give no event. Passing each through the loop would cost a third more processor
-        time, and would make an alarm wait for the loop's thread once more.
+        Most blocks give no event. Passing each through the loop would cost processor time, and
+        would make an alarm wait for the loop's thread once more.
         """
         while (items := receiver.take(_TICK_S)) is not None:
             batch = self._process(items, time.monotonic())
