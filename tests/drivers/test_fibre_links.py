@@ -118,7 +118,7 @@ def test_a_serial_port_that_is_taken_leaks_nothing():
     first.open()
     before = open_files()
     for _ in range(3):
-        with pytest.raises(OSError, match="lock"):
+        with pytest.raises(OSError, match="another program has the port open"):
             second.open()
     assert open_files() <= before
     first.close()
