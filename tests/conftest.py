@@ -36,6 +36,8 @@ def pytest_configure(config):
     if config.getoption("numprocesses", None) and not hasattr(config, "workerinput"):
         command = [sys.executable, "-m", "tocsin", "compile", "-c", ROOT / "config/fence.toml"]
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        # DASCore's first import writes a cache of units, which another worker could read half-done.
+        subprocess.run([sys.executable, "-c", "import dascore"], check=True)
 
 
 class Result(NamedTuple):
