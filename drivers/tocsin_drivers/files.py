@@ -22,6 +22,7 @@ LONGEST_LINE = 2**25
 MOST_UNPACKED_RATIO = 500
 ALWAYS_UNPACKED = 2**25  # this many bytes do no harm, however well they were compressed
 _LONGEST_READ = 2**22  # the most bytes allocated before the file has shown that it holds them
+_GZIP_MAGIC = b"\x1f\x8b"
 _COLOUR = re.compile(rb"\x1b\[[\d;]*m")  # a terminal's colour codes, as `candump -c` writes
 
 
@@ -152,6 +153,11 @@ class _GzipStream(io.RawIOBase):
         super().close()
 
 
+def is_gzipped(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) == _GZIP_MAGIC
+
+
 @contextmanager
 def open_bytes(
     path: Path, progress: Progress | None = None, on_cut: Callable[[], None] | None = None
@@ -160,7 +166,7 @@ def open_bytes(
     raw = _ProgressFile(path)
     raw.progress = progress
     with _BoundedReader(raw) as file:
-        if file.peek(2).startswith(b"\x1f\x8b"):  # gzip's magic number
+        if file.peek(2).startswith(_GZIP_MAGIC):
             with _BoundedReader(_GzipStream(path, file, on_cut)) as unpacked:
                 yield unpacked
         else:

@@ -1,4 +1,7 @@
+import gzip
+import os
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -24,6 +27,57 @@ def test_any_real_npy_table_reads_in_pieces(tmp_path, monkeypatch, dtype, order)
     assert len(blocks) > 1
     assert blocks[0].start_ns == 0
     np.testing.assert_array_equal(joined(blocks), TABLE)
+
+
+WIDE = np.arange(700 * 3000, dtype=np.float32).reshape(700, 3000)
+
+
+def is_mapped(path):
+    return str(path) in Path("/proc/self/maps").read_text()
+
+
+@pytest.fixture
+def wide_table(tmp_path, monkeypatch):
+    monkeypatch.setattr(npy, "PIECE_BYTES", 2**16)
+    np.save(tmp_path / "t.npy", WIDE)
+    return tmp_path / "t.npy"
+
+
+def test_changing_a_wide_table_in_memory_leaves_its_file_alone(wide_table):
+    told = []
+    pieces = list(npy.read_npy(wide_table, told.append))
+    np.testing.assert_array_equal(np.concatenate(pieces), WIDE)
+    assert sum(told) >= WIDE.nbytes
+    for piece in pieces:
+        piece.fill(0)
+    np.testing.assert_array_equal(np.load(wide_table), WIDE)
+
+
+def test_a_wide_table_is_read_whole_when_it_is_gzipped_or_open_for_writing(wide_table):
+    (packed := wide_table.with_suffix(".npy.gz")).write_bytes(
+        gzip.compress(wide_table.read_bytes(), 1)
+    )
+    np.testing.assert_array_equal(joined(read(packed, 3000)), WIDE)
+    with wide_table.open("ab"):
+        blocks = read(wide_table, 3000)
+    assert not is_mapped(wide_table)
+    np.testing.assert_array_equal(joined(blocks), WIDE)
+
+
+def test_a_wide_table_that_is_emptied_while_it_is_read_gives_an_error_and_no_crash(wide_table):
+    pieces = npy.read_npy(wide_table, None)
+    first = next(pieces)
+    if not is_mapped(wide_table):
+        pytest.skip("this file system gives no leases")
+    with pytest.raises(BlockingIOError):  # any other writer would wait here
+        os.open(wide_table, os.O_WRONLY | os.O_TRUNC | os.O_NONBLOCK)
+    np.testing.assert_array_equal(first, WIDE[: len(first)])
+    del first
+    for _ in range(3):  # those that were mapped already are let go
+        next(pieces)
+    os.truncate(wide_table, 0)
+    with pytest.raises(InputError, match="cut short"):
+        list(pieces)
 
 
 def test_a_table_is_never_held_whole(tmp_path):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -11,7 +12,8 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from tocsin_drivers.errors import InputError
-from tocsin_drivers.files import Progress, open_bytes
+from tocsin_drivers.files import Progress, is_gzipped, open_bytes
+from tocsin_drivers.tables.mapping import MappedFile
 
 PIECE_BYTES = 5 * 2**18  # so that a piece is still in the processor's cache when it is filtered
 # Of a wide table that is only a few rows, and each piece costs some Python. So it is read in pieces
@@ -73,21 +75,27 @@ def _cut_short(path: Path, rows: int) -> InputError:
 
 def read_npy(path: Path, progress: Progress | None) -> Iterator[NDArray[Any]]:
     """Yield a table in `[time, channel]` pieces, without holding all of it in memory."""
-    with open_bytes(path, progress) as file:
+    with open_bytes(path, progress) as file, closing(MappedFile()) as mapped:
         rows, channels, by_column, dtype = _npy_header(path, file)
-        fitting = PIECE_BYTES / (channels * dtype.itemsize)
+        row_bytes, start = channels * dtype.itemsize, file.tell()
+        fitting = PIECE_BYTES / row_bytes
         # Column order costs a seek for each channel, so it takes taller pieces.
         step = int(
             64 * fitting if by_column else max(fitting, min(_WIDE_TIMES * fitting, _WIDE_ROWS))
         )
         step = step // 10 * 10 or max(1, step)  # filters take rows five at a time
-        start = file.tell()
+        if fitting < _WIDE_ROWS and not by_column and not is_gzipped(path):
+            mapped.open(path)  # to copy a wide table can take as long as to filter it
 
         def fill(piece: NDArray[Any], first: int) -> NDArray[Any]:
-            for channel, part in enumerate(piece if by_column else [piece.reshape(-1)]):
-                if by_column:
-                    file.seek(start + (channel * rows + first) * dtype.itemsize)
-                if file.readinto(part.view(np.uint8)) != part.nbytes:  # type: ignore[attr-defined]
+            if (part := mapped.part(start + first * row_bytes, piece.nbytes)) is not None:
+                if progress:
+                    progress(piece.nbytes)
+                return part.view(dtype).reshape(piece.shape)
+            for channel, values in enumerate(piece if by_column else [piece.reshape(-1)]):
+                place = channel * rows + first if by_column else first * channels
+                file.seek(start + place * dtype.itemsize)
+                if file.readinto(values.view(np.uint8)) != values.nbytes:  # type: ignore[attr-defined]
                     raise _cut_short(path, rows)
             return piece.T if by_column else piece
 
