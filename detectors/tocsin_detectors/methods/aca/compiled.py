@@ -35,8 +35,12 @@ def kernel(function: Function) -> Function:
 
 
 def step(function: Function) -> Function:
-    """For one that kernels call. It may make no array, which spares it all reference counting."""
-    return cast(Function, register_jitable(_nrt=False, error_model="numpy")(function))
+    """For one that kernels call. It may make no array, which spares it all reference counting.
+
+    It is inlined, since a call copies the description of every array in the tuples that it passes.
+    """
+    register = register_jitable(_nrt=False, forceinline=True, error_model="numpy")
+    return cast(Function, register(function))
 
 
 def singles(values: Any) -> NDArray[np.float32]:

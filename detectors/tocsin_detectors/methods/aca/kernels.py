@@ -3,6 +3,7 @@
 Channels lie side by side in tiles, so that the compiler filters many in one instruction. A tile's
 state is `[part, channel]`: five parts for the numerator, which all bands share, and five for each
 band. Lanes that lack a sample are redone one by one afterwards, which keeps the main loop plain.
+`_nrt=False` spares a function all reference counting, which would cost a narrow stream dearly.
 """
 
 from typing import Any
@@ -19,7 +20,6 @@ Five = tuple[float, float, float, float, float]
 TILE = 256  # channels whose states fit in the first-level cache together
 PARTS = 5  # two past inputs and two past outputs, then a running total
 ROWS = 5  # filtered between a load and a store of the state
-_AHEAD = 2 * ROWS  # how many rows before its turn a row is fetched
 BLANK = 8  # samples distrusted after a gap, for each one that was missing
 HUGE = np.float32(1e12)  # beyond this an energy could overflow, and no instrument reads it
 _TINY = 1e-25  # a dead channel's state would decay into denormals, which are very slow
@@ -53,15 +53,27 @@ def _resonate(parts: Five, drive: float, feedback: tuple[float, float, float, fl
     return w, w1, y, y1, energy + y * y
 
 
-@numba.njit(cache=True, forceinline=True)  # type: ignore[untyped-decorator]
-def _rows(rows: int, width: int, drive: Array, feedback: Array, state: Array) -> None:
-    """Filter the samples in `drive`. Inlined where `rows` is a constant, so its loops unroll."""
+@numba.njit(cache=True, forceinline=True, _nrt=False)  # type: ignore[untyped-decorator]
+def _rows(
+    rows: int, width: int, samples: Array, stride: int, drive: Array, feedback: Array, state: Array
+) -> None:
+    """Filter a tile's next rows, which lie `stride` apart in the flat `samples`.
+
+    It is inlined where `rows` is a constant, so that its loops unroll.
+    """
     for c in range(width):
         parts = _load(state, c)
         for t in range(rows):
-            parts, drive[t * TILE + c] = _difference(parts, drive[t * TILE + c])
+            sample = drive.dtype.type(samples[np.uint64(t * stride + c)])
+            parts, drive[t * TILE + c] = _difference(parts, sample)
         _store(state, c, parts)
     for band in range(len(feedback)):
+        # A whole tile's rows lie too far apart for the processor to foresee. They are asked for a
+        # few at a time, since it stalls when too many requests are open.
+        for t in range(band, rows * (width == TILE), len(feedback)):
+            coming = numba.intp(samples.ctypes.data) + (ROWS + t) * stride * samples.itemsize
+            for offset in range(0, TILE * samples.itemsize + CACHE_LINE, CACHE_LINE):
+                prefetch(coming + offset)
         terms = feedback[band, 0], feedback[band, 1], feedback[band, 2], feedback[band, 3]
         section = state[(band + 1) * PARTS * TILE :]
         for c in range(width):
@@ -71,14 +83,18 @@ def _rows(rows: int, width: int, drive: Array, feedback: Array, state: Array) ->
             _store(section, c, parts)
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
-def _many_rows(width: int, drive: Array, feedback: Array, state: Array) -> None:
-    _rows(ROWS, width, drive, feedback, state)
+@numba.njit(cache=True, _nrt=False)  # type: ignore[untyped-decorator]
+def _many_rows(
+    width: int, samples: Array, stride: int, drive: Array, feedback: Array, state: Array
+) -> None:
+    _rows(ROWS, width, samples, stride, drive, feedback, state)
 
 
-@numba.njit(cache=True)  # type: ignore[untyped-decorator]
-def _one_row(width: int, drive: Array, feedback: Array, state: Array) -> None:
-    _rows(1, width, drive, feedback, state)
+@numba.njit(cache=True, _nrt=False)  # type: ignore[untyped-decorator]
+def _one_row(
+    width: int, samples: Array, stride: int, drive: Array, feedback: Array, state: Array
+) -> None:
+    _rows(1, width, samples, stride, drive, feedback, state)
 
 
 @numba.njit(cache=True, nogil=True)  # type: ignore[untyped-decorator]
@@ -99,41 +115,43 @@ def filter_frames(
     trusted_from: Array,
 ) -> None:
     """Filter the channels from `column` on, and collect a frame before each row in `stops`."""
-    start = 0
+    start, stride, flat = 0, samples.shape[1], samples.reshape(-1)
     for index in range(len(stops) + 1):
         stop = stops[index] if index < len(stops) else len(samples)
-        _filter_all(samples[start:stop], column, feedback, states, drive, lacks)
+        rest = flat[start * stride + column :]
+        _filter_all(stop - start, rest, stride, feedback, states, drive, lacks)
         if index < len(stops):
             end = first_row + stop
             collect(energies[index], frame_start, end, gains, settle, states, missed, trusted_from)
             start, frame_start = stop, end
 
 
-@numba.njit(inline="always")  # type: ignore[untyped-decorator]
+@numba.njit(cache=True, _nrt=False)  # type: ignore[untyped-decorator]
 def _filter_all(
-    samples: Array, column: int, feedback: Array, states: Array, drive: Array, lacks: Array
+    count: int,
+    samples: Array,
+    stride: int,
+    feedback: Array,
+    states: Array,
+    drive: Array,
+    lacks: Array,
 ) -> None:
-    """Advance every channel as if nothing were missing, and count in `lacks` what is."""
+    """Advance every channel by `count` rows as if nothing were missing, and count what is."""
     for tile in range(len(states)):
         first = tile * TILE
         width = min(TILE, len(lacks) - first)
         state, lacking = states[tile], lacks[first:]
         start = 0
-        while start < len(samples):
-            rows = ROWS if len(samples) - start >= ROWS else 1
-            for t in range(rows):
-                row, into = samples[start + t, column + first :], drive[t * TILE :]
-                if width == TILE:  # its rows lie too far apart for the processor to foresee
-                    coming = numba.intp(row.ctypes.data) + _AHEAD * samples.strides[0]
-                    for offset in range(0, TILE * samples.itemsize + CACHE_LINE, CACHE_LINE):
-                        prefetch(coming + offset)
-                for c in range(width):
-                    into[c] = row[c]
-                    lacking[c] += not abs(row[c]) < HUGE
+        while start < count:
+            rows, corner = ROWS if count - start >= ROWS else 1, samples[start * stride + first :]
             if rows == ROWS:
-                _many_rows(width, drive, feedback, state)
+                _many_rows(width, corner, stride, drive, feedback, state)
             else:
-                _one_row(width, drive, feedback, state)
+                _one_row(width, corner, stride, drive, feedback, state)
+            for t in range(rows if samples.itemsize > 2 else 0):  # a small integer is never missing
+                row = corner[t * stride :]
+                for c in range(width):
+                    lacking[c] += not abs(row[c]) < HUGE
             start += rows
 
 
