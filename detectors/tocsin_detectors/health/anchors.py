@@ -5,7 +5,7 @@ the last few (winnowing, after Schleimer, Wilkerson and Aiken). That choice depe
 alone, so a replay has the same anchors wherever it was cut.
 """
 
-from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,8 +87,8 @@ def _lively_anchors(
 ) -> tuple[Indices, Indices, NDArray[np.uint64], NDArray[np.int16]]:
     """The columns, from `first` on, the rows, hashes and turns of the anchors in the new rows."""
     count = turns.shape[1]
-    hashes = _over(WORD, bits, _hash)
-    least = _over(spacing, hashes, lambda old, new, _: np.minimum(old, new))
+    hashes = _hashes(bits)
+    least = _over(spacing, hashes, np.minimum)
     hashes = hashes[:, -count:]
     chosen = (hashes == least[:, -count:]) & (turns >= _LEAST_TURNS)
     columns, rows = np.divmod(np.flatnonzero(chosen), count)
@@ -101,25 +101,36 @@ def _turns(values: Floats, missing: NDArray[np.bool_]) -> NDArray[np.int16]:
     way = (new > old).view(np.int8) - (new < old).view(np.int8)
     turns = (way[:, 1:] != way[:, :-1]).astype(np.int16)
     turns[missing[:, 2:]] = -WORD
-    return np.asarray(np.maximum(_over(WORD, turns, lambda old, new, _: old + new), 0))
+    return np.asarray(np.maximum(_over(WORD, turns, np.add), 0))
 
 
-def _over(
-    length: int,
-    series: NDArray[Any],
-    join: Callable[[NDArray[Any], NDArray[Any], int], NDArray[Any]],
-) -> NDArray[Any]:
+def _over(length: int, series: NDArray[Any], join: np.ufunc) -> NDArray[Any]:
     """Combine each run of `length` along the last axis, by joining runs of 1, 2, 4 and so on."""
     for power in range(length.bit_length() - 1):
-        series = join(series[:, : -(1 << power)], series[:, 1 << power :], 1 << power)
+        series = join(series[:, : -(1 << power)], series[:, 1 << power :])
     return series
 
 
-def _hash(old: NDArray[np.uint64], new: NDArray[np.uint64], size: int) -> NDArray[np.uint64]:
-    """Of two runs of `size` rows together, from the hash of each."""
-    both = old * np.uint64(pow(int(_ODD), size, 2**64))
-    both += new
-    return both
+def _hashes(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """Each run's values as the coefficients of a polynomial in `_ODD`, modulo 2⁶⁴.
+
+    The sums over all runs come from one running sum, in which each value is scaled for its place.
+    """
+    length = bits.shape[1]
+    powers, inverses = _powers(1 << length.bit_length())
+    sums = np.cumsum(bits * inverses[:length], axis=1)
+    hashes = sums[:, WORD - 1 :].copy()
+    hashes[:, 1:] -= sums[:, :-WORD]
+    hashes *= powers[WORD - 1 : length]
+    return hashes
+
+
+@cache
+def _powers(count: int) -> NDArray[np.uint64]:
+    """The first powers of `_ODD`, and under them their inverses modulo 2⁶⁴."""
+    factors = np.ones((2, count), np.uint64)
+    factors[0, 1:], factors[1, 1:] = _ODD, pow(int(_ODD), -1, 2**64)
+    return np.cumprod(factors, axis=1)
 
 
 def _mixed(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:

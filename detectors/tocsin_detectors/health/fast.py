@@ -132,10 +132,13 @@ class FastScreen:
 def _loops(history: Floats, intervals: Floats, varying: Mask) -> Mask:
     """Is a whole interval a copy of an earlier stretch? `history` ends with the `intervals`."""
     _, count, length = intervals.shape
-    earlier = sliding_window_view(history, history.shape[1] - count * length, axis=1)
-    likely = varying[..., None]
-    for probe in range(0, length, length // 4):
-        likely = likely & (earlier[:, probe::length][:, :count] == intervals[..., probe, None])
+    # A few samples from across each stretch are mixed into one number, which rules out most lags.
+    starts = history.shape[1] - length + 1
+    marks = history[:, :starts].copy()
+    for weight, probe in zip(_WEIGHTS, range(length // 4, length, length // 4), strict=False):
+        marks += weight * history[:, probe : probe + starts]
+    earlier = sliding_window_view(marks, history.shape[1] - count * length + 1, axis=1)[:, ::length]
+    likely = earlier[..., :-1] == np.where(varying, earlier[..., -1], np.nan)[..., None]
     sensor, interval, start = np.unravel_index(np.flatnonzero(likely), likely.shape)
     start += interval * length
     for probe in range(length):
