@@ -33,6 +33,15 @@ def run_lengths(holds: Mask, before: Indices) -> Indices:
     return np.asarray(row - np.maximum.accumulate(np.where(holds, -before, row), axis=0))
 
 
+def any_of(mask: Mask) -> bool:
+    """As `mask.any()`, which takes several times as long on the few values of a live push."""
+    return bool(np.count_nonzero(mask))
+
+
+def all_of(mask: Mask) -> bool:
+    return bool(np.count_nonzero(mask) == mask.size)
+
+
 def changed_rows(rows: NDArray[Any], before: NDArray[Any]) -> list[int]:
     """The rows that differ from the row above them. `before` is above the first."""
     differs = rows != np.concatenate([before[None], rows[:-1]])

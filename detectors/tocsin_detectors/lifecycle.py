@@ -10,7 +10,7 @@ import numpy as np
 from tocsin_detectors.adaptation.adapter import PREFIX, Adapter, Heed
 from tocsin_detectors.adaptation.examples import LearnsShapes
 from tocsin_detectors.adaptation.tuning import Tunable
-from tocsin_detectors.arrays import Arrays, Samples
+from tocsin_detectors.arrays import Arrays, Samples, any_of
 from tocsin_detectors.calibration.result import Calibration, CalibrationError
 from tocsin_detectors.decisions import Change, Condition, Decisions
 from tocsin_detectors.guarantee.audit import RunningGrade
@@ -275,7 +275,7 @@ class Lifecycle:
     def _decide(self, scored: Scored) -> Iterator[Output]:
         """The decisions that count, cut wherever something changes."""
         decisions = scored.decisions
-        if len(decisions) and scored.working.min() < self._min_sensors:
+        if any_of(scored.working < self._min_sensors):
             decisions = decisions.part(scored.working >= self._min_sensors)
         verdicts = self._grade.add(scored.entries)
         remarks = {each.row: each for each in scored.remarks}

@@ -100,6 +100,8 @@ class Block:
 
     def rows(self, start: int, stop: int) -> "Block":
         """A part of this block, without copying."""
+        if start == 0 and stop == len(self.samples):
+            return self
         return Block(self.origin_ns, self.first_row + start, self.rate_hz, self.samples[start:stop])
 
 

@@ -132,7 +132,8 @@ class Deciding:
         """While no alarm is open, whole runs of quiet decisions are dealt with at once."""
         self.has_decided = True
         notable = decisions.have_findings()
-        notable[1:] |= times_ns[1:] - times_ns[:-1] > self._patience_ns
+        if len(notable) > 1:
+            notable[1:] |= times_ns[1:] - times_ns[:-1] > self._patience_ns
         stops = [*notable.nonzero()[0].tolist(), len(decisions)]
         events: list[Event] = []
         start = 0
@@ -141,7 +142,9 @@ class Deciding:
             events += self.check_overdue(time_ns)
             calm = self._decided and not self.alarms.busy and not notable[start]
             stop = stops[bisect_left(stops, start)] if calm else start + 1
-            times, part = times_ns[start:stop], decisions.part(slice(start, stop))
+            times, part = times_ns, decisions
+            if stop - start < len(decisions):
+                times, part = times_ns[start:stop], decisions.part(slice(start, stop))
             if self._witness and part.levels is not None:
                 self._witness.observe(part.levels)
             if not calm:

@@ -11,6 +11,7 @@ from tocsin.errors import UsageError
 from tocsin.events import EndReason, Event, Flag, Health, State
 from tocsin.site.model import Site
 from tocsin.site.values import SettingError
+from tocsin_detectors.arrays import any_of
 from tocsin_detectors.ranges import runs
 from tocsin_drivers.block import LATEST_NS, NS, Block, Layout, Silence
 
@@ -149,7 +150,7 @@ class Pipeline:
     def _parts_with_data(self, block: Block) -> Iterator[Block]:
         """Rows with nothing in them are a gap, whether a driver sends them or leaves them out."""
         samples, start = block.samples, 0
-        if samples.dtype.kind == "f" and (empty := np.isnan(samples[:, 0])).any():
+        if samples.dtype.kind == "f" and any_of(empty := np.isnan(samples[:, 0])):
             empty[empty] = np.isnan(samples[empty]).all(axis=1)
             for first, last in runs(empty):
                 long = last + 2 - first >= self.silence_s * block.rate_hz

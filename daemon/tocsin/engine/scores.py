@@ -18,9 +18,11 @@ class PeakScores:
         self._peak: tuple[float, float] | None = None  # the score, and its threshold
 
     def add(self, times_ns: Indices, decisions: Decisions) -> list[Event]:
-        intervals = np.concatenate([[self._interval], times_ns // self._interval_ns])
-        closing = (intervals[1:] != intervals[:-1]).nonzero()[0].tolist()
-        self._interval = int(intervals[-1])
+        first, final = (int(times_ns[end]) // self._interval_ns for end in (0, -1))
+        closing = []
+        if not self._interval == first == final:
+            intervals = np.concatenate([[self._interval], times_ns // self._interval_ns])
+            closing, self._interval = (intervals[1:] != intervals[:-1]).nonzero()[0].tolist(), final
         ratios = decisions.scores / decisions.thresholds
         events: list[Event] = []
         start = 0

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from tocsin_detectors.arrays import Samples
 from tocsin_drivers.block import Block, Layout
 
 # A window is long enough that a packet more or less in it hardly matters.
@@ -65,19 +66,19 @@ class ReadingRateCheck(RateCheck):
 
     def __init__(self, layout: Layout, silence_s: float) -> None:
         super().__init__(layout, silence_s)
-        self._readings = np.zeros(layout.channels)
+        self._window: list[Samples] = []
         self._left_over = 0
 
     def add(self, blocks: Sequence[Block], counts: Mapping[str, int], now_s: float) -> None:
         for block in blocks:
             self._rows += len(block.samples)
-            self._readings += np.isfinite(block.samples).sum(axis=0)
+            self._window.append(block.samples)
         if self._rows < self._window_s * self._stated:
             return
+        by_channel = np.isfinite(np.concatenate(self._window)).sum(axis=0)
         left_over = counts.get("surplus_frames", 0) + counts.get("late_frames", 0)
-        if sending := np.count_nonzero(self._readings):
+        if sending := np.count_nonzero(by_channel):
             # The best channel speaks for the bus. One that lags behind it is named as lossy.
-            readings = self._readings.max() + (left_over - self._left_over) / sending
+            readings = by_channel.max() + (left_over - self._left_over) / sending
             self._judge(self._stated * readings / self._rows)
-        self._rows, self._left_over = 0, left_over
-        self._readings[:] = 0
+        self._rows, self._left_over, self._window = 0, left_over, []

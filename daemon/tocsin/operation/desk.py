@@ -27,7 +27,8 @@ from tocsin.state.operations import OperatorLog, Order, log_path
 from tocsin.times import wall_clock
 from tocsin_drivers.block import NS
 
-_TICK_S = 0.25  # an order ends no later than this after its time
+_TICK_S = 0.25  # an order ends about this soon after its time
+_IDLE_TICK_S = 1.0  # while there is no order, since each waking costs processor time
 _PATIENCE_S = 3.0  # for the disk, and for the engines, before a command is answered all the same
 _RETRY_S = 10.0  # between attempts to write to a disk that has failed
 # If the clock is set back by more, nobody can say how long an order has held, so it ends.
@@ -71,7 +72,7 @@ class Desk:
     async def keep_time(self) -> None:
         """End each order when it is due, and count the time in each state."""
         while True:
-            await asyncio.sleep(_TICK_S)
+            await asyncio.sleep(_TICK_S if self._log.orders else _IDLE_TICK_S)
             self._expire()
             stalled = self._status.is_stalled()
             states = {n: "fault" if stalled else s.state for n, s in self._status.states.items()}

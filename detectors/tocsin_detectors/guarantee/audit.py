@@ -59,6 +59,9 @@ class AuditEntries(NamedTuple):
     peaks: Floats  # the top score, over the threshold
 
 
+NO_ENTRIES = AuditEntries(np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
+
+
 class _Complaint(IntEnum):
     NONE = 0
     LOUDER = 1

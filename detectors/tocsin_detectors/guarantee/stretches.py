@@ -13,6 +13,11 @@ class Stretches:
         self._waiting: list[Floats] = []
         self._held = 0  # decisions in `_waiting`
 
+    @property
+    def lacking(self) -> int:
+        """How many more decisions end the next stretch."""
+        return self._length - self._held
+
     def push(self, values: Floats) -> tuple[Indices, Floats]:
         """The indices in `values` that end a stretch, and `[stretch, decision, ...]`."""
         held, shape = self._held, (self._length, *values.shape[1:])

@@ -65,8 +65,8 @@ class Aligner:
         It is 0 when three rows or more are held, since that shows a missing frame and not merely a
         row that is still arriving.
         """
-        rows = self._grid[: self._newest_row + 1 - self._first_row]
-        return int(np.isfinite(rows).sum()) if len(rows) < 3 else 0
+        held = self._newest_row + 1 - self._first_row
+        return int(np.isfinite(self._grid[:held]).sum()) if 0 < held < 3 else 0
 
     def feed(self, readings: NDArray[np.void]) -> Iterator[Block]:
         """Do as `push` does, but in portions, for a batch that may span a long time."""
@@ -81,7 +81,7 @@ class Aligner:
         """
         stamps = readings["stamp_ns"]
         span_ns = _MOST_VALUES / len(self._moduli) / self._rate_hz * NS
-        if not len(stamps) or stamps.max() - stamps.min() < span_ns:
+        if len(stamps) * self._gap_ns < span_ns or stamps.max() - stamps.min() < span_ns:
             return [readings]
         part = np.cumsum(np.diff(stamps).clip(0, self._gap_ns)) // span_ns
         return np.split(readings, np.flatnonzero(np.diff(part)) + 1)
@@ -95,7 +95,7 @@ class Aligner:
         if not len(readings):
             return blocks
         stamps = readings["stamp_ns"]
-        jumps = np.flatnonzero(np.abs(stamps[1:] - stamps[:-1]) > self._gap_ns) + 1
+        jumps = [i + 1 for i in (abs(stamps[1:] - stamps[:-1]) > self._gap_ns).nonzero()[0]]
         for start, stop in zip([0, *jumps], [*jumps, len(readings)], strict=True):
             run, first_ns = readings[start:stop], int(stamps[start])
             if self._last_ns is None or abs(first_ns - self._last_ns) > self._gap_ns:
@@ -138,7 +138,7 @@ class Aligner:
     def _add(self, readings: NDArray[np.void]) -> list[Block]:
         """Place readings that have no jump among them, and release the rows that are ready."""
         positions = (readings["stamp_ns"] - self._origin_ns) * (self._rate_hz / NS)
-        needed = math.ceil(positions.max()) + self._limits.gap + 1 - self._first_row
+        needed = math.ceil(positions[positions.argmax()]) + self._limits.gap + 1 - self._first_row
         if needed > len(self._grid):
             # The 256 spare rows save copying the grid for every small batch.
             more = np.full((needed - len(self._grid) + 256, len(self._moduli)), np.nan)

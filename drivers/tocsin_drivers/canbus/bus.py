@@ -1,6 +1,5 @@
 """A live CAN bus, through any python-can interface."""
 
-import statistics
 import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -127,9 +126,9 @@ class CanLink:
     def _watch_state(self, frames: Frames) -> None:
         """Follow whether the controller is bus-off, which any ordinary frame shows it is not."""
         errors = frames.kind == ERROR
-        if not errors.all():
+        if (count := np.count_nonzero(errors)) < len(frames):
             self._bus_off, self._heard_at = False, self._gathered_at
-        if errors.any() and len(offs := np.flatnonzero(errors & (frames.id & _BUS_OFF_CLASS > 0))):
+        if count and len(offs := np.flatnonzero(errors & (frames.id & _BUS_OFF_CLASS > 0))):
             self._counts["bus_offs"] += len(offs)
             # It is still off unless ordinary frames came after the last report.
             self._bus_off = bool(errors[offs[-1] :].all())
@@ -184,7 +183,8 @@ class CanLink:
         """
         now = time.time()
         # The median of the last three stamps is not misled by one wild stamp.
-        newest = statistics.median_high(message.timestamp for message in messages[-3:])
+        stamps = sorted([message.timestamp for message in messages[-3:]])
+        newest = stamps[len(stamps) // 2]
         if not newest and self._lag_s is None:
             return Frames.of(messages, now)
         # An adapter's count wraps round, and the wall clock may be set long after the start.

@@ -94,21 +94,25 @@ def _step(clock: Any, position: float, counter: int, wait: int) -> int:
     return step if step > -wait else max(1, math.floor(elapsed + 0.3))
 
 
-def _correction(clock: Any, position: float, row: int, window: int) -> int:
-    """Track the least delay, and return the whole rows by which to shift the module.
+def _restart(clock: Any, position: float, counter: int, window: int) -> int:
+    """Set a clock by its first reading, or its first after a silence. Returns the reading's row."""
+    row = math.floor(position + 0.5)
+    if not clock["started"]:
+        clock["lowest"] = clock["highest"] = counter
+    clock["started"] = 1
+    clock["delay"] = clock["least_delay"] = position - row
+    clock["window_end"] = position + window
+    return row
 
-    The shift is 0 except at the end of a window in which the module has strayed from the grid.
-    """
-    shift = 0
-    if position >= clock["window_end"]:
-        least = clock["least_delay"]
-        if abs(least) > 0.75:  # well past a half, so that jitter does not shift it to and fro
-            shift = math.floor(least + 0.5)
-        clock["delay"] = least - shift
-        clock["least_delay"] = math.inf
-        clock["window_end"] = position + window
-    if position - row - shift < clock["least_delay"]:
-        clock["least_delay"] = position - row - shift
+
+def _correction(clock: Any, position: float, window: int) -> int:
+    """End a window. Returns the whole rows by which to shift the module, if it has strayed."""
+    least, shift = clock["least_delay"], 0
+    if abs(least) > 0.75:  # well past a half, so that jitter does not shift it to and fro
+        shift = math.floor(least + 0.5)
+    clock["delay"] = least - shift
+    clock["least_delay"] = math.inf
+    clock["window_end"] = position + window
     return shift
 
 
@@ -125,24 +129,21 @@ def place(
     counts: NDArray[np.int64],
 ) -> int:
     """Write readings into `grid`, which starts at `first_row`. Returns the newest row written."""
+    wait, window, gap = limits
     for index in range(len(positions)):
         position, channel, counter = positions[index], channels[index], counters[index]
         clock = clocks[channel]
         shift = 0
-        if not clock["started"] or position - clock["position"] > limits.gap:
-            row = math.floor(position + 0.5)
-            if not clock["started"]:
-                clock["lowest"] = clock["highest"] = counter
-            clock["started"] = 1
-            clock["delay"] = clock["least_delay"] = position - row
-            clock["window_end"] = position + limits.window
-            step = 1
+        if not clock["started"] or position - clock["position"] > gap:
+            step, row = 1, _restart(clock, position, counter, window)
         else:
             follows = clock["counter"] + 1 == counter <= clock["highest"]  # as nearly all do
-            step = 1 if follows else _step(clock, position, counter, limits.wait)
+            step = 1 if follows else _step(clock, position, counter, wait)
             row = clock["row"] + step
-            if step > 0:
-                shift = _correction(clock, position, row, limits.window)
+            if step > 0 and position >= clock["window_end"]:
+                shift = _correction(clock, position, window)
+            if step > 0 and position - row - shift < clock["least_delay"]:
+                clock["least_delay"] = position - row - shift
             # After a large step back, three rows are left empty. Otherwise the splice would look
             # like a signal.
             if shift < -2:
@@ -151,22 +152,22 @@ def place(
         if step > 0:
             clock["row"], clock["counter"], clock["position"] = row, counter, position
 
-        if row > position + limits.gap or (step > 0 and row < clock["first_usable"]):
+        if row > position + gap or (step > 0 and row < clock["first_usable"]):
             counts[SURPLUS] += 1
         elif shift == -1 and step == 1:
             counts[SLIPPED] += 1  # the module runs fast, so this sample is dropped
-        elif row < first_row or row <= newest_row - limits.wait:
+        elif row < first_row or row <= newest_row - wait:
             counts[REPEATED if step == 0 else LATE] += 1
         elif not math.isnan(grid[row - first_row, channel]):
             same = step <= 0 and grid[row - first_row, channel] == values[index]
             counts[REPEATED if same else SURPLUS] += 1
         else:
             grid[row - first_row, channel] = values[index]
-            if shift == 1 and row > first_row and row - 1 > newest_row - limits.wait:
+            if shift == 1 and row > first_row and row - 1 > newest_row - wait:
                 # The module runs slow, so this sample is doubled to fill the row that it skipped.
                 grid[row - 1 - first_row, channel] = values[index]
                 counts[SLIPPED] += 1
-            newest_row = max(newest_row, row)
+            newest_row = row if row > newest_row else newest_row
     return newest_row
 
 
@@ -175,8 +176,7 @@ def compiled_place() -> Callable[..., int]:
     """Return `place` compiled. numba is imported only here, so that a live bus does without it."""
     import numba.extending
 
-    numba.extending.register_jitable(_cycle)
-    numba.extending.register_jitable(_step)
-    numba.extending.register_jitable(_correction)
+    for helper in (_cycle, _step, _restart, _correction):
+        numba.extending.register_jitable(helper)
     compiled: Callable[..., int] = numba.njit(cache=True, nogil=True)(place)
     return compiled

@@ -37,6 +37,7 @@ class _Fields:
             self._shift[index] = bit + 8 * (start + 7 - places[0] if swapped else places[0] - start)
             self._mask[index] = 2**signal.length - 1
         self._any_swapped = bool(self._swapped.any())
+        self._alike = len({*zip(self._shift.tolist(), self._mask.tolist(), strict=True)}) == 1
 
     def extract(
         self, data: NDArray[np.uint8], frame: NDArray[np.intp], channel: NDArray[np.intp]
@@ -49,7 +50,8 @@ class _Fields:
             words = data[frame[:, None], places].view("<u8")[:, 0]
         if self._any_swapped:
             words = np.where(self._swapped[channel], words.byteswap(), words)
-        return (words >> self._shift[channel]) & self._mask[channel]
+        which = 0 if self._alike else channel  # as they are when the modules are all of one kind
+        return (words >> self._shift[which]) & self._mask[which]
 
 
 class Decoder:
@@ -83,6 +85,7 @@ class Decoder:
         self._counters = _Fields([channel.counter for channel in channels])
         self._scale = np.array([signal.scale for signal in signals], float)
         self._offset = np.array([signal.offset for signal in signals], float)
+        self._scaled = any(signal.scale != 1 or signal.offset for signal in signals)
         self._special = [(i, s) for i, s in enumerate(signals) if s.is_float or s.is_signed]
         self._selectors = [
             (index, _Fields([selector]), np.array(wanted, np.uint64))
@@ -93,14 +96,16 @@ class Decoder:
     def decode(self, frames: Frames) -> NDArray[np.void]:
         """Return a `READING` for each chosen signal in each usable frame, in the frames' order."""
         ids = self.senders.relabel(frames)
-        message = np.minimum(self.ids.searchsorted(ids), len(self.ids) - 1)
+        message = self.ids[:-1].searchsorted(ids)  # any higher id is compared with the last
         ours = self.ids[message] == ids
         usable = ours & frames.is_data & (frames.length >= self._length[message])
         self._counts["frames"] += len(frames)
-        if not usable.all():
+        carried = self._carried.take(message, 0)
+        if np.count_nonzero(usable) < len(frames):
             self._count_rejects(frames, ours, usable)
-        frame, nth = np.nonzero((self._carried[message] >= 0) & usable[:, None])
-        channel = self._carried[message[frame], nth]
+            carried[~usable] = -1
+        frame, _ = (chosen := carried >= 0).nonzero()
+        channel = carried[chosen]
         for index, field, wanted in self._selectors:
             selected = np.isin(field.extract(frames.data, frame, np.zeros_like(channel)), wanted)
             keep = selected | (channel != index)
@@ -116,7 +121,9 @@ class Decoder:
                 if len(blank := own[reserved.holds(values[own])]):
                     values[blank] = np.nan
                     self._counts[Reject.UNAVAILABLE_READINGS] += len(blank)
-            unscaled, values = values, values * self._scale[channel] + self._offset[channel]
+            unscaled = values
+            if self._scaled:
+                values = values * self._scale[channel] + self._offset[channel]
         for index, named, number in self._worded:
             values[(channel == index) & (unscaled == named)] = number
         readings = np.empty(len(frame), READING)

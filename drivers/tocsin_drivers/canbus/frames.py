@@ -14,6 +14,7 @@ DATA, REMOTE, ERROR = 0, 1, 2  # the kinds of frame; captures store these number
 FD, SWITCHED = 4, 8  # flags on the kind DATA: CAN FD, and with its faster bit rate
 # This bit is set in a 29-bit id, so that it never equals the 11-bit id of the same number.
 EXTENDED = 1 << 31
+_LATEST_S = LATEST_NS / NS
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,34 +37,39 @@ class Frames:
 
     @property
     def is_data(self) -> NDArray[np.bool_]:
-        return ~(self.kind & (REMOTE | ERROR)).astype(np.bool_)
+        return np.asarray(np.logical_not(self.kind & (REMOTE | ERROR)))
 
     @staticmethod
     def of(messages: Sequence[can.Message], offset_s: float = 0.0) -> "Frames":
         """Convert python-can's messages, adding `offset_s`. An impossible time becomes 0."""
         payloads = [message.data for message in messages]
-        width, lengths = 8, np.full(len(messages), 8, np.uint8)
+        width, lengths = 8, bytearray([8]) * len(messages)
         if set(map(len, payloads)) != {8}:
-            lengths = np.minimum(list(map(len, payloads)), 64).astype(np.uint8)
-            width = 64 if lengths.max(initial=0) > 8 else 8
+            lengths = bytearray(min(len(payload), 64) for payload in payloads)
+            width = 64 if max(lengths, default=0) > 8 else 8
             payloads = [payload[:width].ljust(width, b"\0") for payload in payloads]
         data = np.frombuffer(b"".join(payloads), np.uint8).reshape(-1, width)
         seconds = np.array([message.timestamp for message in messages], float) + offset_s
-        possible = np.where((seconds >= 0) & (seconds < LATEST_NS / NS), seconds, 0)
+        # A NaN, if there is one, is found as both the least and the greatest.
+        if messages and not 0 <= seconds[seconds.argmin()] <= seconds[seconds.argmax()] < _LATEST_S:
+            seconds = np.where((seconds >= 0) & (seconds < _LATEST_S), seconds, 0)
         # A float of epoch seconds holds microseconds and no more.
-        stamps = np.rint(possible * 1e6).astype(np.int64) * 1000
+        stamps = np.rint(seconds * 1e6).astype(np.int64) * 1000
         ids = [
             m.arbitration_id | EXTENDED if m.is_extended_id else m.arbitration_id for m in messages
         ]
-        kinds = [
-            _kind_of(m) if m.is_error_frame or m.is_remote_frame or m.is_fd else DATA
-            for m in messages
-        ]
+        kinds = bytearray(
+            [
+                _kind_of(m) if m.is_error_frame or m.is_remote_frame or m.is_fd else DATA
+                for m in messages
+            ]
+        )
         if REMOTE in kinds:  # a remote frame has no data, but asks for a length
             for index, message in enumerate(messages):
                 if kinds[index] == REMOTE:
                     lengths[index] = min(max(message.dlc, 0), 8)
-        return Frames(stamps, np.array(ids, np.int64), np.array(kinds, np.uint8), lengths, data)
+        kind, length = np.frombuffer(kinds, np.uint8), np.frombuffer(lengths, np.uint8)
+        return Frames(stamps, np.array(ids, np.int64), kind, length, data)
 
     def messages(self) -> Iterator[can.Message]:
         for index, identifier in enumerate(self.id.tolist()):

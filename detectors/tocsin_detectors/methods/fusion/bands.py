@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from tocsin_detectors.arrays import Floats, Indices
+from tocsin_detectors.arrays import Floats, Indices, any_of
 
 BANDS = 6  # the fastest is first
 # Each band's period at its centre, and the length of its filter, both in blocks.
@@ -34,29 +34,45 @@ def _gains() -> Floats:
 _GAINS = _gains()
 
 
+# A band's smoother half lags its sharper one by three of the sharper one's tap spacings.
+_SHARP_LEVELS = np.arange(1, BANDS + 1)
+_SHARP_LAGS = 3 * 2**_SHARP_LEVELS
+_HISTORY = 2**_LEVELS  # blocks, as far as the last smoothing reaches back
+_SPARE = 64  # blocks that a live stream adds before the history is moved back
+_DIVISORS = (_GAINS * 4.0 ** (_SHARP_LEVELS + 2))[:, None]
+
+
 class _Cascade:
-    """The eight smoothings of a stream of blocks. `before` stands for those before the first."""
+    """The eight smoothings of a stream of blocks. `before` stands for those before the first.
+
+    None is divided by 4 until the bands are taken, so each level is four times the last.
+    """
 
     def __init__(self, sensors: int, before: float) -> None:
-        self._tails = [np.full((2 ** (level + 2), sensors), before) for level in range(_LEVELS)]
+        self._levels = np.full((_LEVELS + 1, _HISTORY, sensors), before)
+        self._end = _HISTORY
 
     def push(self, blocks: Floats, combine: np.ufunc) -> Floats:
         """`[block, band, sensor]`: each band's two smoothings, aligned in time and combined."""
-        count, inputs, smooth = len(blocks), [], blocks
-        for level, tail in enumerate(self._tails):
-            joined, apart = np.concatenate([tail, smooth]), 2**level
-            inputs.append(joined)
-            self._tails[level] = joined[count:].copy()
-            early, middle = joined[2 * apart : -2 * apart], joined[3 * apart : -apart]
-            late = joined[4 * apart :]
-            smooth = (early + late) * 0.25 + middle * 0.5
-        inputs.append(smooth)
-        bands = np.empty((count, BANDS, blocks.shape[1]))
-        for band in range(BANDS):
-            # The smoother one lags by three of the other's tap spacings, and the tail holds four.
-            sharp = inputs[band + 1][2 ** (band + 1) :][:count]
-            combine(sharp, inputs[band + 3][-count:], out=bands[:, band])
-        return bands / _GAINS[:, None]
+        self._make_room(len(blocks))
+        levels, start = self._levels, self._end
+        self._end = stop = start + len(blocks)
+        levels[0, start:stop] = late = blocks
+        for level in range(_LEVELS):
+            apart = 1 << level
+            early = levels[level, start - 2 * apart : stop - 2 * apart]
+            middle = levels[level, start - apart : stop - apart]
+            late = np.add(early + late, middle + middle, levels[level + 1, start:stop])
+        sharp = levels[_SHARP_LEVELS, np.arange(start, stop)[:, None] - _SHARP_LAGS]
+        return np.asarray(combine(16 * sharp, levels[3:, start:stop].swapaxes(0, 1)) / _DIVISORS)
+
+    def _make_room(self, count: int) -> None:
+        levels, length, sensors = self._levels.shape
+        if self._end + count > length:
+            history, self._end = self._levels[:, self._end - _HISTORY : self._end], _HISTORY
+            if _HISTORY + count > length:
+                self._levels = np.empty((levels, _HISTORY + count + _SPARE, sensors))
+            self._levels[:, :_HISTORY] = history
 
 
 class BandBank:
@@ -75,25 +91,27 @@ class BandBank:
 
         The doubt is the most by which each output is wrong if each lost sample is wrong by 1.
         """
-        joined = np.concatenate([self.waiting, values])
+        joined = np.concatenate([self.waiting, values]) if len(self.waiting) else values
         count = len(joined) // self._block
         self.waiting = joined[count * self._block :].copy()
         if not count:
             return np.zeros((0, BANDS, self._sensors)), None
         samples = joined[: count * self._block].reshape(count, self._block, self._sensors)
         # Summing one sample at a time rounds alike however the stream is cut.
-        means = sum(samples[:, place] for place in range(self._block)) / self._block
-        means, lost = np.asarray(means), np.zeros((count, self._sensors))
-        if holed := bool((holes := np.isnan(means)).any()):
-            partial = samples.transpose(0, 2, 1)[holes]
+        means = samples[:, 0].astype(float)
+        for place in range(1, self._block):
+            means += samples[:, place]
+        means /= self._block
+        holes, doubt, last = np.isnan(means), None, self._last
+        self._last = means[-1:]
+        if (holed := any_of(holes)) or self._since_missing < LENGTHS[-1]:
+            partial, lost = samples.transpose(0, 2, 1)[holes], np.zeros_like(means)
             present = np.isfinite(partial).sum(axis=1)
             means[holes] = np.nansum(partial, axis=1) / np.where(present, present, np.nan)
             lost[holes] = 1 - present / self._block
-        earlier, self._last = np.concatenate([self._last, means[:-1]]), means[-1:].copy()
-        doubt = None
-        if holed or self._since_missing < LENGTHS[-1]:
             doubt = self._missing.push(lost, np.add)
-            means = np.where(np.isnan(means), earlier, means)  # which bridges one lost block
+            # The block before stands in for one that is lost altogether.
+            means = np.where(np.isnan(means), np.concatenate([last, means[:-1]]), means)
         self._since_missing = 0 if holed else self._since_missing + count
         return self._signal.push(means, np.subtract), doubt
 
@@ -125,9 +143,9 @@ class SwingStream:
 
         Both are `[decision, band, sensor]`. Where a band is unknown they are 0 and NaN.
         """
-        firsts = (self._offset + ends + 1) // self._block
-        latest = self._swings[firsts + self._per_decision - 1]
-        largest = np.fmax(latest, 0)
+        firsts = (ends + (self._offset + 1)) // self._block
+        latest = self._swings[self._per_decision - 1 :].take(firsts, 0)
+        largest = np.fmax(latest, 0.0)
         for later in range(self._per_decision - 1):
-            np.fmax(largest, self._swings[firsts + later], out=largest)
+            np.fmax(largest, self._swings[later:].take(firsts, 0), out=largest)
         return largest, latest

@@ -25,7 +25,7 @@ def whitener(covariance: Floats) -> Floats:
 
 
 def squared_lengths(vectors: Floats) -> Floats:
-    return np.asarray(np.einsum("ij,ij->i", vectors, vectors))
+    return np.asarray(np.vecdot(vectors, vectors))
 
 
 @dataclass(frozen=True, slots=True)

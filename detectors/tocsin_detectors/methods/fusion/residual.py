@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask
+from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask, any_of
 from tocsin_detectors.methods.fusion.model import Model, whitener
 from tocsin_detectors.methods.fusion.window_test import WindowTest
 
@@ -73,7 +73,7 @@ class ResidualTest:
     def pick_examples(self, alarming: Mask, components: Floats) -> Indices:
         """Which of these consecutive decisions to keep as examples."""
         picked, apart = [], max(1, self._span // _EXAMPLES_AT_FIRST)
-        for index, is_over in enumerate(alarming.tolist() if self._run or alarming.any() else ()):
+        for index, is_over in enumerate(alarming.tolist() if self._run or any_of(alarming) else ()):
             every = apart if self._run < 2 * self._span else _EXAMPLE_EVERY * self._span
             if is_over and self._run % every == 0:
                 picked.append(index)

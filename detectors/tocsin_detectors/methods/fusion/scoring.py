@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from tocsin_detectors.adaptation.tuning import Tuning
-from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask
+from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask, all_of
 from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.decisions import Decision, Decisions, Finding
-from tocsin_detectors.guarantee.audit import AuditedTest, AuditEntries
+from tocsin_detectors.guarantee.audit import NO_ENTRIES, AuditedTest, AuditEntries
 from tocsin_detectors.guarantee.sensitivity import Sensitivity
 from tocsin_detectors.guarantee.stretches import Stretches
 from tocsin_detectors.health.screen import Screened
@@ -138,18 +138,19 @@ class FusionScorer:
                 findings[int(rows[index])] = (_finding(float(scores[index]), own),)
         decisions = Decisions(rows, scores, limits, ~usable, findings)
         largest, latest = self._swings.at(batch.ends)
-        if not usable.all():
+        if not (whole := all_of(usable)):
             largest, latest = largest * usable[:, None], np.where(usable[:, None], latest, np.nan)
         self._add_bands(decisions, findings, largest)
         if findings or self._alarming:
             self._keep_up_while_pinned(decisions, findings, batch.windows)
         working = (~decisions.unusable).sum(axis=1)
 
-        made = np.flatnonzero(usable.any(axis=1))
+        made = slice(None) if whole else usable.any(axis=1)
         ends, ratios = self._stretches.push(np.array([by_window, scores / limits]).T[made])
-        ends, (peaks, by_any) = made[ends], ratios.max(axis=1).T
-        remarks = []
+        remarks, entries = [], [NO_ENTRIES]
         if len(ends):
+            ends, (peaks, by_any) = np.arange(len(rows))[made][ends], ratios.max(axis=1).T
+            entries = [AuditEntries(rows[ends], levels[ends], peaks)]
             variances = np.where(batch.usable[ends], batch.windows[ends].var(axis=2), np.nan)
             each = ends.tolist(), by_any.tolist(), variances, self._own(components, usable, ends)
             for end, peak, variance, own in zip(*each, strict=True):
@@ -158,7 +159,6 @@ class FusionScorer:
                 self._residual.note(components[end])
         if not self.tests:
             return Scored(decisions, working, (), remarks)
-        entries = [AuditEntries(rows[ends], levels[ends], peaks)]
         entries += self._entries.push(rows, largest, latest)
         examples = (rows[picked], components[picked]) if len(picked) else None
         return Scored(decisions, working, entries, remarks, examples=examples)

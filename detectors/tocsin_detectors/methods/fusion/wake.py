@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tocsin_detectors.arrays import Floats
+from tocsin_detectors.arrays import Floats, any_of
 from tocsin_detectors.methods.fusion.bands import LENGTHS, PERIODS
 
 # Soon after an alarm has ended, only a swing this many times as strong is a new disturbance.
@@ -52,14 +52,15 @@ class Wake:
         `band_ratios` is `[decision, band, sensor]`. In the wake of an alarm the nearness is 0.
         """
         first, self._count = self._count, self._count + len(window_ratios)
-        strongest = band_ratios.max(axis=2)
-        over = (strongest >= 1).any(axis=1)
         swings: dict[int, Swing] = {}
-        nearness = strongest.max(axis=1)
+        nearness = band_ratios.max(axis=(1, 2))
+        loud = any_of(band_ratios >= 1) or any_of(window_ratios >= 1)
         if self._alarms:
             nearness[: max(0, self._alarms[-1][0] + int(self._lengths[-1]) + 1 - first)] = 0
-        if not (over.any() or (window_ratios >= 1).any() or first <= self._held_until):
+        if not (loud or first <= self._held_until):
             return swings, nearness
+        strongest = band_ratios.max(axis=2)
+        over = (strongest >= 1).any(axis=1)
         for index, window_ratio in enumerate(window_ratios.tolist()):
             now, best = first + index, window_ratio
             if over[index] and (band := self._speaker(now, window_ratio, strongest[index])) >= 0:

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from tocsin_detectors.arrays import Floats, Mask, changed_rows
+from tocsin_detectors.arrays import Floats, Mask, all_of, any_of, changed_rows
 from tocsin_detectors.methods.fusion.model import Metric, Model
 from tocsin_detectors.methods.fusion.windows import Batch
 
@@ -36,10 +36,11 @@ class WindowTest:
 
     def score(self, batch: Batch, usable: Mask, components: Floats) -> Floats:
         """Each window's score, its threshold, and its distance for each degree of freedom."""
-        results = np.full((3, len(usable)), np.nan)
-        edges = [0, *changed_rows(usable, usable[0]), len(usable)]
-        for first, stop in pairwise(edges):
-            if not usable[first].any():
+        results = np.empty((3, len(usable)))
+        changes = [] if all_of(usable) else changed_rows(usable, usable[0])
+        for first, stop in pairwise([0, *changes, len(usable)]):
+            if not any_of(usable[first]):
+                results[:, first:stop] = np.nan
                 continue
             metric = self._metric(usable[first].tobytes())
             limit, slow_limit = self.limits(metric.dofs)

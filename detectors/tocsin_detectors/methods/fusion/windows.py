@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from tocsin_detectors.arrays import Floats, Indices, Mask
+from tocsin_detectors.arrays import Floats, Indices, Mask, any_of
 from tocsin_detectors.health.fast import unbridgeable
 from tocsin_detectors.ring import Ring
 
@@ -99,7 +99,7 @@ class WindowStream:
             recent = np.ascontiguousarray(self._ring.last(len(piece) + self._length - 1).T)
             given = _windows_along(recent, self._length)[:, ends[0] :: self._step]
             windows, given = given.copy().transpose(1, 0, 2), given.transpose(1, 0, 2)
-            whole = not np.isnan(recent.min())
+            whole = not any_of(np.isnan(recent))
             usable = np.ones(windows.shape[:2], bool) if whole else _mend(windows)
             yield Batch(first + ends, windows, usable, given)
 
