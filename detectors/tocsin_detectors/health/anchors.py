@@ -88,9 +88,10 @@ def _lively_anchors(
     """The columns, from `first` on, the rows, hashes and turns of the anchors in the new rows."""
     count = turns.shape[1]
     hashes = _hashes(bits)
-    least = _over(spacing, hashes, np.minimum)
-    hashes = hashes[:, -count:]
-    chosen = (hashes == least[:, -count:]) & (turns >= _LEAST_TURNS)
+    # Their upper halves are enough to rank them, and few processors can vectorise a wider minimum.
+    ranks, hashes = (hashes >> np.uint64(32)).astype(np.uint32), hashes[:, -count:]
+    least = _over(spacing, ranks, np.minimum)
+    chosen = (ranks[:, -count:] == least[:, -count:]) & (turns >= _LEAST_TURNS)
     columns, rows = np.divmod(np.flatnonzero(chosen), count)
     return first + columns, rows, hashes[columns, rows], turns[columns, rows]
 
@@ -112,16 +113,16 @@ def _over(length: int, series: NDArray[Any], join: np.ufunc) -> NDArray[Any]:
 
 
 def _hashes(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """Each run's values as the coefficients of a polynomial in `_ODD`, modulo 2⁶⁴.
+    """Of each run but the first: its values as the coefficients of a polynomial in `_ODD`.
 
     The sums over all runs come from one running sum, in which each value is scaled for its place.
     """
     length = bits.shape[1]
     powers, inverses = _powers(1 << length.bit_length())
-    sums = np.cumsum(bits * inverses[:length], axis=1)
-    hashes = sums[:, WORD - 1 :].copy()
-    hashes[:, 1:] -= sums[:, :-WORD]
-    hashes *= powers[WORD - 1 : length]
+    sums = bits * inverses[:length]
+    sums.cumsum(axis=1, out=sums)
+    hashes: NDArray[np.uint64] = sums[:, WORD:] - sums[:, :-WORD]
+    hashes *= powers[WORD:length]
     return hashes
 
 
@@ -135,5 +136,8 @@ def _powers(count: int) -> NDArray[np.uint64]:
 
 def _mixed(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
     """Spread the bits, since a whole number as a float has only zeros in its low ones."""
-    bits = (bits ^ (bits >> np.uint64(32))) * _ODD
-    return bits ^ (bits >> np.uint64(29))
+    mixed = bits >> np.uint64(32)
+    mixed ^= bits
+    mixed *= _ODD
+    mixed ^= mixed >> np.uint64(29)
+    return mixed

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tocsin_detectors.arrays import Floats, Mask, Samples, readable
+from tocsin_detectors.arrays import Floats, Mask, Samples, any_of, readable
 from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.health.flags import FAULT_S, Flag, Masks, raised, same
 from tocsin_detectors.health.screen import FaultChange, Screened
@@ -90,15 +90,20 @@ class FastScreen:
         length = self._lags + count * self._interval
         history = np.ascontiguousarray(self._history.last(length + self._filled)[:length].T)
         intervals = history[:, self._lags :].reshape(len(history), count, self._interval)
-        missing = np.isnan(intervals)
-        present = self._interval - missing.sum(axis=2)
-        flat = np.fmax.reduce(intervals, axis=2) == np.fmin.reduce(intervals, axis=2)
-        beyond = (intervals <= self._low[:, None, None]) | (intervals >= self._high[:, None, None])
+        highest, lowest = np.fmax.reduce(intervals, axis=2), np.fmin.reduce(intervals, axis=2)
+        flat, low, high = highest == lowest, self._low[:, None], self._high[:, None]
+        silent = railed = lossy = np.zeros_like(flat)
+        # Nearly always no sample is missing or at a rail, and then none needs to be counted.
+        if any_of(missing := np.isnan(intervals)) or any_of((lowest <= low) | (highest >= high)):
+            present = self._interval - missing.sum(axis=2)
+            beyond = (intervals <= low[..., None]) | (intervals >= high[..., None])
+            silent, railed = present == 0, beyond.sum(axis=2) > 0.9 * present
+            lossy = ~silent & unbridgeable(missing)
         symptoms = [
-            present == 0,
+            silent,
             flat,
-            beyond.sum(axis=2) > 0.9 * present,
-            (present > 0) & unbridgeable(missing),
+            railed,
+            lossy,
             _loops(history, intervals, ~flat),
             _echoes(history[:, self._lags - _WORD :], self._interval)
             if self._partial_repeats
@@ -133,10 +138,11 @@ def _loops(history: Floats, intervals: Floats, varying: Mask) -> Mask:
     """Is a whole interval a copy of an earlier stretch? `history` ends with the `intervals`."""
     _, count, length = intervals.shape
     # A few samples from across each stretch are mixed into one number, which rules out most lags.
+    # It holds only their differences, so that single precision will do whatever the offset.
     starts = history.shape[1] - length + 1
-    marks = history[:, :starts].copy()
-    for weight, probe in zip(_WEIGHTS, range(length // 4, length, length // 4), strict=False):
-        marks += weight * history[:, probe : probe + starts]
+    probes = [history[:, probe : probe + starts] for probe in range(0, length, length // 4)]
+    with np.errstate(over="ignore"):
+        marks = (probes[0] - probes[2] + _WEIGHTS[0] * (probes[1] - probes[3])).astype(np.float32)
     earlier = sliding_window_view(marks, history.shape[1] - count * length + 1, axis=1)[:, ::length]
     likely = earlier[..., :-1] == np.where(varying, earlier[..., -1], np.nan)[..., None]
     sensor, interval, start = np.unravel_index(np.flatnonzero(likely), likely.shape)

@@ -21,7 +21,7 @@ class FrozenSender:
     def push(self, samples: Samples) -> list[tuple[int, bool]]:
         """The rows at which it freezes or thaws, each with whether it is frozen from then on."""
         changes = []
-        for item in self._screen.push(samples[:, self._columns]):
+        for item in self._screen.push(samples.take(self._columns, axis=1)):
             if isinstance(item, FaultChange):
                 lifeless = item.faults.keys() & {Flag.REPEATING, Flag.STUCK, Flag.SILENT}
                 frozen = Flag.REPEATING in lifeless and bool(

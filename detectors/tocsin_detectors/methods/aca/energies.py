@@ -158,7 +158,9 @@ class Logarithm:
         self._least = np.full(shape, np.inf, np.float32)
 
     def __call__(self, frames: Frame) -> Frame:
-        if (least := frames.min(axis=0)).min() > 0:  # and so no NaN either
+        # NumPy is slow along a short axis, so a narrow stream's frames are laid along time.
+        along = np.asfortranarray(frames) if len(frames) > frames[0].size else frames
+        if (least := along.min(axis=0)).min() > 0:  # and so no NaN either
             np.minimum(self._least, least, out=self._least)
             return np.log(frames)
         least = np.where(frames > 0, frames, self._least)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from tocsin_detectors.adaptation.tuning import Tuning
-from tocsin_detectors.arrays import Arrays, Indices, Mask
+from tocsin_detectors.arrays import Arrays, Indices, Mask, all_of
 from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.decisions import Change, Decisions, Finding
 from tocsin_detectors.guarantee.audit import AuditedTest, AuditEntries
@@ -255,6 +255,8 @@ class AcaScorer:
 
 def _count_in_rows(mask: Mask) -> Indices:
     """NumPy counts a long row many times as fast as it counts along an axis."""
+    if all_of(mask):
+        return np.full(len(mask), mask.shape[1])
     if mask.shape[1] < 1000:
         return np.asarray(np.count_nonzero(mask, axis=1))
     return np.array([np.count_nonzero(row) for row in mask], np.int64)
