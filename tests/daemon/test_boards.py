@@ -58,6 +58,7 @@ def test_a_walk_raises_an_alarm_and_noise_a_fault_that_shows_it(tocsin, tmp_path
     [(b"\xf8\x80\xe6\x1e", "check the baud rate"), (b"%d\r\n", "but rate_hz is 100")],
     ids=["baud", "rate"],
 )
+@pytest.mark.slow
 def test_a_live_calibration_says_what_is_wrong_with_the_board(
     tocsin, tmp_path, board, monkeypatch, line, cause
 ):

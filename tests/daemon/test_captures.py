@@ -82,6 +82,7 @@ def test_a_live_run_replays_to_the_same_alarms(tmp_path, tocsin):
     assert len(starts(tocsin("replay", name).events)[0]["sensors"]) == 4
 
 
+@pytest.mark.slow
 def test_record_rotates_and_a_killed_recording_replays(tmp_path, spawn, tocsin):
     _, fence = patient_fence(tmp_path, None)
     recorder = spawn("record", "--out", "cap.mcap", "--rotate", "200kB")

@@ -45,6 +45,7 @@ def assert_all_arrive(broker, printed, alarms):
         return late.wait_for("health/fence")
 
 
+@pytest.mark.slow
 def test_down_at_the_start_and_back_without_its_retained_messages(tmp_path, broker):
     site, fence = patient_fence(tmp_path, broker.url)
     with daemon_thread(site) as printed:
@@ -189,6 +190,7 @@ def test_killed_in_mid_alarm_with_the_broker_down(tmp_path, broker, spawn, tocsi
     assert tocsin("history").events == [end]
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_reported_and_alarms_still_go_out(tmp_path, mosquitto, tocsin):
     _, fence = patient_fence(tmp_path, mosquitto.url, "[captures]\n")
     command = [sys.executable, "-m", "tocsin", "run"]

@@ -126,6 +126,7 @@ def serial_fence(*arguments, **options):
     return [frame(packet) for block in blocks for packet in encode_packets(block)]
 
 
+@pytest.mark.slow
 def test_a_can_adapter_vanishes_and_goes_bus_off(tmp_path, monkeypatch):
     # Opening the port again empties it, and on a busy machine could do so in mid-write.
     monkeypatch.setattr("tocsin_drivers.canbus.bus.REOPEN_BUS_OFF_S", 600)

@@ -69,6 +69,7 @@ def test_a_retained_clear_is_not_believed_without_a_sign_of_life(tmp_path, mosqu
     assert (state.state, state.reason) == ("fault", "the daemon's heartbeat is missing")
 
 
+@pytest.mark.slow
 def test_watch_follows_a_daemon_that_freezes_thaws_and_is_killed(tmp_path, mosquitto, spawn):
     _, fence = patient_fence(tmp_path, mosquitto.url, "zones = { gate = [20, 30] }\n", mqtt=QUICK)
     daemon, watch = spawn("run"), spawn("watch")

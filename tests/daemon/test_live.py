@@ -88,6 +88,7 @@ def test_can_udp_and_serial_in_and_mqtt_out(request, tmp_path, tocsin, broker):
             assert abs(ends(live)[0]["centre_m"] - 25) < 5
 
 
+@pytest.mark.slow
 def test_retained_topics_a_restart_and_the_will(tmp_path, mosquitto, spawn):
     udp = free_port(socket.SOCK_DGRAM)
     write_site(tmp_path, mosquitto.url, udp_fibre(udp), 'hold = "1m"\n')
@@ -167,6 +168,7 @@ def test_watch_gets_the_alarms_that_came_while_it_was_away(tmp_path, mosquitto, 
     assert of_type(lines(whole_lines), "alarm") == of_type(printed, "alarm")
 
 
+@pytest.mark.slow
 def test_calibrating_live_from_the_simulator(tmp_path, tocsin, spawn):
     udp = free_port(socket.SOCK_DGRAM)
     write_site(tmp_path, None, udp_fibre(udp))

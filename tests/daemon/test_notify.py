@@ -51,6 +51,7 @@ def test_an_alarm_a_lasting_fault_and_its_end_and_names_stay_text(tmp_path, hook
     assert "&lt;b&gt;gate &amp; {0}" in text and len(hook.taken) == 3
 
 
+@pytest.mark.slow
 def test_a_failing_service_is_retried_after_a_kill_and_no_secret_gets_out(
     tmp_path, hook, mosquitto, spawn, tocsin
 ):

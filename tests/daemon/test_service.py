@@ -124,6 +124,7 @@ def test_reloading(tmp_path, mosquitto, spawn, notices, tocsin):
 
 
 @pytest.mark.parametrize("frozen", [False, True])
+@pytest.mark.slow
 def test_sigterm_ends_open_alarms_and_exits_whatever_the_broker_does(
     tmp_path, mosquitto, spawn, tocsin, frozen
 ):
@@ -147,6 +148,7 @@ def test_sigterm_ends_open_alarms_and_exits_whatever_the_broker_does(
     assert "Traceback" not in daemon.err.read_text()
 
 
+@pytest.mark.slow
 def test_output_that_nobody_reads_stops_nothing(tmp_path, mosquitto):
     _, fence = patient_fence(tmp_path, mosquitto.url)
     reader, writer = os.pipe()
