@@ -102,19 +102,21 @@ def speeds(*runners: Watcher | River) -> list[float]:
     return [max(each) for each in zip(*rounds, strict=True)]
 
 
-def by_length(watcher: Watcher) -> list[object]:
-    """The time of ten lengths over that of one, and the process's memory after each."""
+def by_length(short: Watcher, long: Watcher) -> list[object]:
+    """The time of ten lengths over that of one, and how much the process's memory grows.
+
+    The two take turns, so that each meets the machine in the same moods.
+    """
 
     def resident_mb() -> float:
         gc.collect()
         return psutil.Process().memory_info().rss / 2**20
 
-    seconds, pushes = 0.0, 0
-    while seconds < 2 * _LEAST_S:
-        seconds, pushes = seconds + watcher.push()[1], pushes + 1
-    before = resident_mb()
-    longer = seconds + sum(watcher.push()[1] for _ in range(9 * pushes))
-    return [f"{longer / seconds:.1f}", f"{resident_mb() - before:+.1f}"]
+    short_s, long_s, before = 0.0, 0.0, resident_mb()
+    while short_s < 2 * _LEAST_S:
+        short_s += short.push()[1]
+        long_s += sum(long.push()[1] for _ in range(10))
+    return [f"{long_s / short_s:.1f}", f"{resident_mb() - before:+.1f}"]
 
 
 def speed_rows(seed: int, growth: list[list[object]]) -> Iterator[list[object]]:
@@ -132,7 +134,8 @@ def speed_rows(seed: int, growth: list[list[object]]) -> Iterator[list[object]]:
         narrow = watchers.get(tenth) or Watcher(name, tenth, seed)
         narrow_speed, wide_speed = speeds(narrow, watchers[kind.widest])
         wider = f"{10 * narrow_speed / wide_speed:.1f}, from {tenth} to {kind.widest:,}"
-        growth.append([f"`{name}`", wider, *by_length(watchers[WIDTHS[1]])])
+        longer = by_length(Watcher(name, WIDTHS[1], seed), watchers[WIDTHS[1]])
+        growth.append([f"`{name}`", wider, *longer])
     peers = speeds(*map(river, WIDTHS))
     yield ["River's `HalfSpaceTrees`", *(f"{each / 1000:,.0f}" for each in peers)]
 
