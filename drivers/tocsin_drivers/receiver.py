@@ -131,8 +131,10 @@ class Receiver:
             if idle_s >= self._idle_s:
                 items = self._link.flush()
             # Opening proves little: a SocketCAN interface that is down opens, and then fails.
-            useful = any(isinstance(item, Block | LinkChange) for item in items or ())
-            if self._failure is not None and (useful or time.monotonic() - opened >= PROVEN_S):
+            if self._failure is not None and (
+                any(isinstance(item, Block | LinkChange) for item in items or ())
+                or time.monotonic() - opened >= PROVEN_S
+            ):
                 self._failure = None
                 self._put(LinkChange(None))
             self._put(*items or ())

@@ -115,6 +115,8 @@ class LivePipeline(Pipeline):
 
     def collect(self) -> list[Event]:
         """What the sidings have done so far. A detector that has caught up leaves its siding."""
+        if not self._sidings:
+            return []
         events = [event for siding in self._sidings.values() for event in siding.finished()]
         self._sidings = {r: siding for r, siding in self._sidings.items() if not siding.caught_up}
         return self._with_health(events)

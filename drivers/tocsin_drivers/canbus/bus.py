@@ -23,6 +23,7 @@ INTERFACES = sorted(can.VALID_INTERFACES)
 # CPU, but would delay alarms.
 _LONGEST_GATHER_S = 0.1
 _SLACK_S = 0.002  # allows for frames that come a little after they are due
+_LEAST_LEAD_S = 0.0001  # by which the reader wakes before the last frame is due
 # These interfaces stamp frames on arrival and queue them, so the reader may sleep through a few.
 _QUEUEING = ("socketcan", "virtual")
 _SAFELY_QUEUED = 100  # frames; SocketCAN's default buffer holds about 270
@@ -64,6 +65,7 @@ class CanLink:
         self._queueing = bus_settings["interface"] in _QUEUEING
         self._safe_sleep_s = 0.0  # how long the bus lately took to bring `_SAFELY_QUEUED` frames
         self._gathered_at = 0.0
+        self._lead_s = self._period_s / 2
         self._socketcan = bus_settings["interface"] == "socketcan"
         # Unless asked, SocketCAN withholds FD frames.
         self._bus_settings = {"fd": True, **bus_settings} if self._socketcan else bus_settings
@@ -148,20 +150,24 @@ class CanLink:
     def _gather(self) -> list[can.Message]:
         """Collect frames until the rows for the next decision have come, or are overdue.
 
-        Where the interface queues frames, most of that time is spent asleep.
+        Where the interface queues frames, most of that time is spent asleep. To wake early and wait
+        costs processor time, and to wake late delays an alarm. So the reader wakes ever earlier,
+        until it once has to wait, which shows it the bus's beat again.
         """
         assert self._bus is not None
         aligner = self._rows if isinstance(self._rows, Aligner) else None
         began = self._gathered_at
         rows = self._cadence - (aligner.next_row % self._cadence if aligner else 0)
         deadline = began + min(rows * self._period_s, _LONGEST_GATHER_S) + _SLACK_S
-        wake_at = min(began + self._safe_sleep_s, deadline - self._period_s / 2 - _SLACK_S)
+        wake_at = min(began + self._safe_sleep_s, deadline - _SLACK_S - self._lead_s)
+        self._lead_s = min(2 * self._lead_s, self._period_s / 2)
         time.sleep(max(0.0, wake_at - time.monotonic()))
         messages: list[can.Message] = []
         wanted = max(1, rows * len(self._ids) - (aligner.waiting if aligner else 0))
         while len(messages) < _MAX_BATCH:
             message = self._bus.recv(0)
             if message is None and wanted > 0:
+                self._lead_s = _LEAST_LEAD_S
                 message = self._bus.recv(
                     max(0.0, deadline - time.monotonic()) if messages else POLL_S
                 )
