@@ -8,9 +8,12 @@ OTHERS := .venvs
 HOME_ASSISTANT := $(OTHERS)/home-assistant
 # Their tests import few of the installed modules, so pip need not compile all of them first.
 ON_DEMAND := --no-compile
+# Two versions of numba would overwrite each other's kernels, so the lowest has its own cache.
+LOWEST := VENV=$(OTHERS)/lowest CONSTRAINTS=$(OTHERS)/lowest.txt PIP_FLAGS=$(ON_DEMAND) \
+  NUMBA_CACHE_DIR=$(abspath $(OTHERS))/lowest/kernels
 
 .PHONY: demo test test-slow test-3.13 test-lowest test-home-assistant test-install test-vm
-.PHONY: lint bench schemas wheel clean
+.PHONY: kernels kernels-lowest lint bench schemas wheel clean
 
 demo: $(VENV)/.has-demo
 	$(BIN)/tocsin demo $(ARGS)
@@ -27,8 +30,12 @@ test-slow: $(VENV)/.has-test
 test-3.13:
 	$(MAKE) test VENV=$(OTHERS)/3.13 PYTHON=$(PYTHON_313) PIP_FLAGS=$(ON_DEMAND)
 
-test-lowest: $(OTHERS)/lowest.txt
-	$(MAKE) test VENV=$(OTHERS)/lowest CONSTRAINTS=$< PIP_FLAGS=$(ON_DEMAND)
+test-lowest kernels-lowest: $(OTHERS)/lowest.txt
+	$(MAKE) $(@:-lowest=) $(LOWEST)
+
+# The tests compile these if they must. CI does so beforehand, for two environments side by side.
+kernels: $(VENV)/.has-test
+	$(BIN)/tocsin compile -c config/fence.toml
 
 test-home-assistant: $(VENV)/.has-test $(HOME_ASSISTANT)/.installed
 	HOME_ASSISTANT_PYTHON=$(abspath $(HOME_ASSISTANT))/bin/python \
