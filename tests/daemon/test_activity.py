@@ -53,6 +53,7 @@ def activity_event(number, state="start", detector="street"):
     )
 
 
+@pytest.mark.slow
 def test_a_car_is_activity_everywhere_and_an_alarm_nowhere(tmp_path, tocsin, mosquitto):
     udp, port = free_port(socket.SOCK_DGRAM), free_port()
     site = write_site(tmp_path, mosquitto.url, web(port), STREET.format(port=udp))
@@ -85,6 +86,7 @@ def test_a_car_is_activity_everywhere_and_an_alarm_nowhere(tmp_path, tocsin, mos
     assert "ALARM" not in describe(passed[0])
 
 
+@pytest.mark.slow
 def test_the_capture_of_an_alarm_that_waited_holds_its_onset(tmp_path, tocsin):
     udp = free_port(socket.SOCK_DGRAM)
     site = write_site(tmp_path, None, '[captures]\nbefore = "3s"\n', STREET.format(port=udp))
@@ -134,6 +136,7 @@ def test_an_abandoned_alarm_that_waited_keeps_its_onset():
     assert (end.started_ns, end.duration_s) == (ORIGIN_NS + 5 * 10**9, 15)
 
 
+@pytest.mark.slow
 def test_evaluate_counts_activity_for_its_cause_but_never_as_an_alarm(tmp_path, tocsin):
     blocks = street(75, CAR, Happening("digging", 36, 15, position_m=100))
     np.save(tmp_path / "street.npy", np.concatenate([block.samples for block in blocks]))

@@ -229,6 +229,7 @@ def test_aiomqtt_is_pinned_and_has_all_that_the_client_overrides():
         assert list(ours.parameters) == list(theirs.parameters)
 
 
+@pytest.mark.slow
 def test_a_hangup_while_the_daemon_is_still_importing_does_not_kill_it(
     tmp_path, monkeypatch, spawn
 ):

@@ -147,6 +147,7 @@ def test_a_denied_subscription_is_not_watching(tmp_path, idle_mosquitto, tocsin)
         first_alarms(idle_mosquitto.url, 1)
 
 
+@pytest.mark.slow
 def test_an_acl_that_silently_withholds_everything_is_suspected(tmp_path, idle_mosquitto, spawn):
     (tmp_path / "acl").write_text("topic read elsewhere\n")
     idle_mosquitto.start("allow_anonymous true", f"acl_file {tmp_path}/acl")

@@ -84,6 +84,7 @@ def test_vehicles_that_follow_and_cross_keep_their_own_tracks():
     assert {end["cause"] for end in long} == {"vehicle"}
 
 
+@pytest.mark.slow
 def test_routine_vehicles_are_activity_however_the_stream_is_cut():
     road = Road(60).car(15).car(25, -12)
     events = road.events(routine=["vehicle"])
@@ -157,6 +158,7 @@ def busy_road(duration_s):
     return road
 
 
+@pytest.mark.slow
 def test_digging_weaker_than_the_traffic_alarms_and_a_manhole_does_not():
     road = busy_road(150)
     road.blows(100 + np.cumsum(road.rng.uniform(1.2, 2.5, 22)), 240, 22)
@@ -166,6 +168,7 @@ def test_digging_weaker_than_the_traffic_alarms_and_a_manhole_does_not():
     assert 100 < seconds(start) < 145
 
 
+@pytest.mark.slow
 def test_a_machine_alarms_although_vehicles_keep_passing_over_it():
     road = busy_road(130)
     events = road.add(25, 240, road.between(90, 130)).events(routine=["vehicle"], learn="60s")

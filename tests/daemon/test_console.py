@@ -195,6 +195,7 @@ def test_another_address_needs_a_token(tmp_path, tocsin):
         )
 
 
+@pytest.mark.slow
 def test_a_port_in_use_stops_no_detection_and_a_reload_moves_the_console(tmp_path, spawn):
     with socket.create_server(("127.0.0.1", 0)) as squatter:
         port, other = squatter.getsockname()[1], free_port()
@@ -209,6 +210,7 @@ def test_a_port_in_use_stops_no_detection_and_a_reload_moves_the_console(tmp_pat
     assert json.loads(get(other, "/api/plan").body)["detectors"][0]["fibre"]["columns"] == 40
 
 
+@pytest.mark.slow
 def test_a_replay_serves_it_at_its_speed_and_keeps_the_token_on_another_port(
     tmp_path, tocsin, spawn
 ):

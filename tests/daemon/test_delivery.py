@@ -116,6 +116,7 @@ def test_refusing_the_password(tmp_path, broker, capsys):
     assert "refuses this user name, password" in log and "-secret" not in log + str(printed)
 
 
+@pytest.mark.slow
 def test_a_denied_topic_is_not_delivery_and_holds_up_no_other(tmp_path, broker, tocsin):
     rules = tmp_path / "acl"
     rules.write_text("topic deny tocsin/lab/alarm/fence\ntopic readwrite tocsin/#\n")
@@ -138,6 +139,7 @@ def test_a_denied_topic_is_not_delivery_and_holds_up_no_other(tmp_path, broker, 
     assert not any("waiting" in event for event in tocsin("history", "--events").events)
 
 
+@pytest.mark.slow
 def test_no_untrue_state_stands_under_online(tmp_path, idle_mosquitto):
     broker, rules = idle_mosquitto, tmp_path / "acl"
     rules.write_text("topic readwrite #\n")

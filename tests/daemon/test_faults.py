@@ -159,6 +159,7 @@ def test_a_can_adapter_vanishes_and_goes_bus_off(tmp_path, monkeypatch):
             wait_for(printed, "room", "clear")
 
 
+@pytest.mark.slow
 def test_a_serial_adapter_is_unplugged_and_a_udp_source_falls_silent(tmp_path):
     udp = free_port(socket.SOCK_DGRAM)
     with closing(Adapter(tmp_path / "ttyUSB0")) as adapter:

@@ -86,6 +86,7 @@ def test_watch_follows_a_daemon_that_freezes_thaws_and_is_killed(tmp_path, mosqu
     assert printed_by(watch)[-1]["zones"] == {"gate": "fault"}
 
 
+@pytest.mark.slow
 def test_a_hung_engine_is_not_online(tmp_path, mosquitto, monkeypatch):
     released, push = threading.Event(), Pipeline.push
     site, fence = patient_fence(tmp_path, mosquitto.url)

@@ -63,6 +63,7 @@ def test_the_watchdog_is_fed_only_while_the_engine_turns(tmp_path, notices, monk
     assert "STOPPING=1" in notices()
 
 
+@pytest.mark.slow
 def test_reloading(tmp_path, mosquitto, spawn, notices, tocsin):
     site, fence = patient_fence(tmp_path, mosquitto.url)
     good, daemon = site.read_text(), spawn("run")
@@ -170,6 +171,7 @@ def test_output_that_nobody_reads_stops_nothing(tmp_path, mosquitto):
         os.close(writer)
 
 
+@pytest.mark.slow
 def test_kernels_that_a_power_failure_cut_short_are_compiled_again(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     (tmp_path / "kernel.py").write_text(
@@ -184,6 +186,7 @@ def test_kernels_that_a_power_failure_cut_short_are_compiled_again(tmp_path, mon
     subprocess.run([sys.executable, tmp_path / "kernel.py"], check=True)
 
 
+@pytest.mark.slow
 def test_logs_carry_their_priority_to_the_journal(tmp_path):
     patient_fence(tmp_path, None)
     with (tmp_path / "journal").open("w") as journal:

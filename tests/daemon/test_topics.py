@@ -54,6 +54,7 @@ def test_plain_numbers_by_their_arrival_through_an_outage(tmp_path, mosquitto):
                 done.set()
 
 
+@pytest.mark.slow
 def test_one_daemon_takes_the_scores_of_another(tmp_path, mosquitto):
     (tmp_path / "hub").mkdir()
     edge, fence = patient_fence(tmp_path, mosquitto.url, 'score_interval = "100ms"\n')

@@ -298,6 +298,7 @@ def test_one_long_storm_is_one_occasion_and_does_not_hide_a_smaller_one():
 
 
 @pytest.mark.parametrize("period_s", [60, 300])
+@pytest.mark.slow
 def test_it_adapts_alike_however_the_stream_is_cut(period_s):
     rng = np.random.default_rng(0)
     samples = np.repeat(office(9), 300 // period_s, axis=0)[:7000]

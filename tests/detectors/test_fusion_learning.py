@@ -25,6 +25,7 @@ def morning():
     return louder(samples, np.where(np.arange(215_000) < 30_000, 1, 10**0.5)[:, None])
 
 
+@pytest.mark.slow
 def test_a_louder_room_is_followed_and_a_faint_walk_is_still_heard(morning):
     events = run(morning)
     late = [each for each in starts(events) if seconds(each) > 1860]
@@ -65,6 +66,7 @@ def test_no_tuning_passes_must_catch(stated, level, floor_factor):
         assert heard(detector, planted(Room(seed + 2).draw(7000), size, hertz))
 
 
+@pytest.mark.slow
 def test_an_intruder_who_grows_stronger_alarms_by_must_catch_even_if_marked():
     missed, must_catch = week.creep(seed=0, days=0.045, marked=True)
     assert missed < must_catch < 60

@@ -86,6 +86,7 @@ def test_must_catch_is_caught_whatever_the_background(background, learn_s, scale
     assert not tampering(events)
 
 
+@pytest.mark.slow
 def test_traffic_over_must_catch_withdraws_the_guarantee_and_gives_the_rate():
     rng = np.random.default_rng(0)
     table = energies(rng, 600)

@@ -108,6 +108,7 @@ LONG_STREAM = packets(max_bytes=1032, samples=np.tile(SAMPLES, (3, 1)))
 
 @settings(max_examples=40)
 @given(st.dictionaries(st.integers(0, 39), plausible_packets() | NOISE, max_size=6))
+@pytest.mark.slow
 def test_fibre_packets(folder, intruders):
     counts, blocks = Counter(), []
     with little_memory():
