@@ -16,7 +16,7 @@ from tocsin_drivers.simulate.fence import CAUSES, Fence
 from tocsin_drivers.simulate.scene import Happening
 
 LEVELS_DB = (10, 15, 20, 25, 30)
-_WITHIN_S, _WITHIN_M = 45.0, 20.0
+_WITHIN_S, _BURST_WITHIN_S, _WITHIN_M = 45.0, 18.0, 20.0
 _EVERY_S, _RUNS = 70.0, 3  # between plantings in one copy of the recording, and the copies
 RIGHT = {kind: cause for kind, cause in CAUSES.items() if kind not in ("vehicle", "rain")}
 Work = Callable[[np.random.Generator, float], list[tuple[float, float]]]
@@ -52,6 +52,30 @@ def planted(
             explained |= {e.id for e in found if 0 <= e.time_ns / NS - seconds[0] <= _EVERY_S - 10}
         count, others = count + len(jobs), others + len({each.id for each in found} - explained)
     return [f"{len(delays)} of {count}", f"{np.median(delays):.0f}" if delays else "", others]
+
+
+def bursts(recording: Street, rng: np.random.Generator, runs: int = _RUNS) -> list[Any]:
+    """The same for stationary bursts of 3 s at 30 dB, with the other alarms in each copy."""
+    energy = planting.quiet_energy(recording.learn, RATE_HZ, BAND_HZ) * 1000
+    delays, count, others = [], 0, []
+    for _ in range(runs):
+        samples = recording.check.copy()
+        jobs = [(at, rng.uniform(10, 250)) for at in np.arange(rng.uniform(5, 25), 580, 25)]
+        for second, metres in jobs:
+            planting.burst(samples, second, metres, energy, RATE_HZ, SPACING_M, rng)
+        found = alarms(street.watch(recording.learn, samples, routine=["vehicle"]), "start")
+        explained = set()
+        for second, metres in jobs:
+            hits = [
+                each
+                for each in found
+                if 0 <= each.time_ns / NS - second <= _BURST_WITHIN_S
+                and abs((each.centre_m or 0) - metres) <= _WITHIN_M
+            ]
+            delays += [hits[0].time_ns / NS - second] if hits else []
+            explained |= {each.id for each in hits}
+        count, others = count + len(jobs), [*others, len(found) - len(explained)]
+    return [f"{len(delays)} of {count}", f"{np.median(delays):.1f}", others]
 
 
 def _traffic(recording: Street) -> Iterator[list[object]]:
@@ -144,6 +168,12 @@ def main(seed: int) -> None:
     recording = Street.load(data)
     columns = ["Recording", "Activity", "Alarms"]
     table('A real street, with `routine = ["vehicle"]`', columns, _traffic(recording))
+    swapped = Street(recording.check, recording.learn)
+    table(
+        "Simulated bursts of 3 s at 30 dB",
+        ["Planted in", "Found", "Median delay, s", "Other alarms in each copy"],
+        [["check.npy", *bursts(recording, rng, 6)], ["learn.npy", *bursts(swapped, rng, 6)]],
+    )
     columns = ["Level, dB", "Found", "Median delay, s", "Other alarms"]
     for name, work in (("digs", planting.dig), ("walks", planting.walk)):
         table(

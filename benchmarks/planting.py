@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import signal
 
 _RING_S, _REACH_M, _LEVEL_S = 0.06, 10.0, 0.2
-WORK_S = 40.0
+WORK_S, BURST_S = 40.0, 3.0
 
 
 def quiet_energy(
@@ -48,3 +48,22 @@ def plant(
         ring *= np.sqrt(energy[away.argmin()] / np.mean(ring[since < _LEVEL_S] ** 2))
         part = samples[round(second * rate_hz) :][: len(ring)]
         part += ring[: len(part), None] * np.exp(-away / _REACH_M)
+
+
+def burst(
+    samples: NDArray[np.float32],
+    second: float,
+    metres: float,
+    energy: NDArray[np.float64],
+    rate_hz: float,
+    spacing_m: float,
+    rng: np.random.Generator,
+    reach_m: float = _REACH_M,
+) -> None:
+    """Add `BURST_S` of steady noise of 25 to 60 Hz, with the `energy` of the nearest channel."""
+    band = signal.butter(2, [25, 60], "band", fs=rate_hz, output="sos")
+    wave = signal.sosfilt(band, rng.standard_normal(round(BURST_S * rate_hz)))
+    away = np.abs(np.arange(len(energy)) * spacing_m - metres)
+    wave *= np.sqrt(energy[away.argmin()]) / wave.std()
+    part = samples[round(second * rate_hz) :][: len(wave)]
+    part += wave[: len(part), None] * np.exp(-away / reach_m)

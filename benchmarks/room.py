@@ -140,7 +140,7 @@ def threshold_ratio(outcome: Outcome) -> float:
     (runner,) = outcome.tocsin.pipeline.runners
     assert runner.calibration is not None
     dof = runner.calibration.arrays["counts"].sum()
-    return runner.lifecycle.scorer.threshold / float(stats.chi2.isf(YEARLY.tail(12.5), dof))
+    return runner.lifecycle.judge.threshold / float(stats.chi2.isf(YEARLY.tail(12.5), dof))
 
 
 def main(seed: int) -> None:

@@ -25,7 +25,7 @@ def _day(data: Path) -> Iterator[list[object]]:
     for first in range(0, len(samples), rows):
         part, before = samples[first : first + rows], len(trial.starts)
         trial.push(Block(0, first, _RATE_HZ, part))
-        heard = runner.lifecycle.scorer.sensitivity
+        heard = runner.lifecycle.judge.sensitivity
         assert heard is not None
         hour, size = first // _RATE_HZ // 3600, float(heard.sizes.max())
         yield [

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from benchmarks.common import Trial, table
 from tocsin.events import Alarm
-from tocsin_detectors.adaptation.nuisances import MOST_ALARMS
+from tocsin_detectors.judge.tally import MOST_ALARMS
 from tocsin_detectors.methods.fusion.planting import swing_shape
 from tocsin_drivers.block import NS, Block, Layout
 from tocsin_drivers.simulate.room import MODULES, NOISE_COUNTS, Room
@@ -170,8 +170,8 @@ def creep(seed: int, days: float, *, marked: bool, **keys: Any) -> tuple[float, 
     (runner,) = trial.pipeline.runners
 
     def must_catch() -> float:
-        assert runner.lifecycle.scorer.sensitivity is not None
-        return float(runner.lifecycle.scorer.sensitivity.must_catch[0])
+        assert runner.lifecycle.judge.sensitivity is not None
+        return float(runner.lifecycle.judge.sensitivity.must_catch[0])
 
     starts, missed = range(PART_S, round(days * DAY_S), PART_S), 0.0
     sizes = np.geomspace(NOISE_COUNTS, 1.5 * must_catch(), len(starts))

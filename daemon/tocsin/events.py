@@ -231,7 +231,7 @@ class Score(_Event):
 
 
 class State(_Event):
-    """How a detector stands. It says `clear` only while it is making decisions."""
+    """How a detector stands. It says `clear` only while every place would hear `must_catch`."""
 
     type: Literal["state"] = "state"
     state: StateName
@@ -241,6 +241,8 @@ class State(_Event):
     guarantee_reason: str
     false_alarms_per_day: float | None = None
     sensitivity: Sensitivity | None = None
+    unwatched: list[Flag] | None = None
+    partly_watched: Literal[True] | None = None
     faulty: list[Flag]
     warnings: list[Flag]
     drift: list[Flag]

@@ -33,6 +33,15 @@ def run_lengths(holds: Mask, before: Indices) -> Indices:
     return np.asarray(row - np.maximum.accumulate(np.where(holds, -before, row), axis=0))
 
 
+def carried(rows: Floats, last: Floats) -> Floats:
+    """`last` and then the rows, each missing value replaced by the one before."""
+    stacked = np.concatenate([last[None], rows])
+    if not (missing := np.isnan(stacked))[1:].any():
+        return stacked
+    source = np.where(missing, 0, np.arange(len(stacked))[:, None])
+    return np.take_along_axis(stacked, np.maximum.accumulate(source, axis=0), axis=0)
+
+
 def any_of(mask: Mask) -> bool:
     """As `mask.any()`, which takes several times as long on the few values of a live push."""
     return bool(np.count_nonzero(mask))

@@ -1,6 +1,6 @@
 """What a detector tells the engine: its decisions, and changes in its condition."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tocsin_detectors.arrays import Floats, Indices, Mask
+from tocsin_detectors.guarantee.audit import AuditEntries
 from tocsin_detectors.guarantee.sensitivity import Sensitivity
 from tocsin_detectors.guarantee.verdict import Verdict
-from tocsin_detectors.health.flags import Flags
+from tocsin_detectors.health.flags import Flags, Masks
 from tocsin_detectors.ranges import Range
 
 
@@ -29,7 +30,7 @@ class Finding:
         zones: The names of its zones, if the detector knows them by name rather than by place.
         details: Further keys for the alarm event, as plain JSON.
         forced: It reached `must_catch`, but not the threshold that keeps the budget.
-        ratios: The score over its limit of each channel in `skirt`, so that it can be divided.
+        ratios: The score over its limit of each channel in `extent`, so that it can be divided.
     """
 
     channels: Range
@@ -41,6 +42,11 @@ class Finding:
     details: Mapping[str, Any] | None = None
     forced: bool = False
     ratios: NDArray[Any] | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def extent(self) -> Range:
+        """Its `skirt`, or else its `channels`."""
+        return self.skirt or self.channels
 
     @property
     def cause(self) -> str | None:
@@ -56,6 +62,22 @@ class Change(NamedTuple):
     text: str
 
 
+class Remarks(NamedTuple):
+    """What has been noticed about the channels, from the decision at `row` on."""
+
+    row: int
+    flags: Masks
+    doubt: str | None = None  # why the budget cannot be promised, whatever the audit says
+
+
+class Peaks(NamedTuple):
+    """The values behind a decision's findings, which a mark on their alarm would pass over."""
+
+    columns: Indices
+    values: Floats
+    standing: bool = False  # the limits have adapted to all of it, so none of it is new
+
+
 class Decision(NamedTuple):
     """One of `Decisions`, taken out to be looked at while an alarm is open."""
 
@@ -64,7 +86,7 @@ class Decision(NamedTuple):
     threshold: float
     unusable: Mask
     findings: tuple[Finding, ...]
-    absorbed: tuple[Range, ...]
+    peaks: Peaks | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,8 +101,7 @@ class Decisions:
     thresholds: Floats
     unusable: Mask  # [decision, channel]: channels that had no say
     findings: Mapping[int, tuple[Finding, ...]] = field(default_factory=dict)
-    # Channels that have just been masked, which ends their alarm without calling it quiet.
-    absorbed: Mapping[int, tuple[Range, ...]] = field(default_factory=dict)
+    peaks: Mapping[int, Peaks] = field(default_factory=dict)
     # [decision, channel]: each one's score over its limit, where channels lie in a line.
     profiles: NDArray[np.float32] | None = None
     # [decision, band, channel]: dB over the quiet level, from which an alarm's cause is told.
@@ -96,7 +117,7 @@ class Decisions:
             self.thresholds[which],
             self.unusable[which],
             self.findings,
-            self.absorbed,
+            self.peaks,
             None if self.profiles is None else self.profiles[which],
             None if self.levels is None else self.levels[which],
         )
@@ -109,7 +130,7 @@ class Decisions:
             float(self.thresholds[index]),
             self.unusable[index],
             self.findings.get(row, ()),
-            self.absorbed.get(row, ()),
+            self.peaks.get(row),
         )
 
     def have_findings(self) -> Mask:
@@ -126,4 +147,17 @@ class Condition:
     verdict: Verdict
     flags: Flags
     sensitivity: Sensitivity | None = None  # None until it is calibrated
-    impairment: str | None = None  # why it may not say `clear`, although it makes decisions
+
+
+@dataclass(frozen=True, slots=True)
+class Scored:
+    """Evidence that has been held against its limits."""
+
+    decisions: Decisions
+    working: Indices  # for each decision, how many channels it rests on
+    unheard: Mask | None = None  # as in `Evidence`
+    entries: Sequence[AuditEntries] = ()  # for each test that keeps a record, if any has ended
+    remarks: Sequence[Remarks] = ()  # only those that differ from the last
+    changes: Sequence[Change] = ()  # what the method has learnt by itself
+    resized: bool = False  # its hearing has moved, just before these decisions
+    reached: Floats | None = None  # each column's highest value, while any mark needs to know

@@ -1,7 +1,7 @@
 """What a detector supplies to the life cycle: a screen, a learner and a scorer, on plain arrays.
 
     samples -> Screen -> Learner -> Calibration          while it learns
-    samples -> Screen -> Scorer  -> Scored               from then on
+    samples -> Screen -> Scorer  -> Evidence -> Judge    from then on
 
 None of the three may depend on how the samples are cut into pushes. Most new methods need not
 implement these: `series.detector.SeriesDetector` does so for anything with a fit and a score.
@@ -9,19 +9,19 @@ implement these: `series.detector.SeriesDetector` does so for anything with a fi
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
 from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask
 from tocsin_detectors.calibration.result import Calibration
-from tocsin_detectors.decisions import Change, Decisions
-from tocsin_detectors.guarantee.audit import AuditedTest, AuditEntries
+from tocsin_detectors.decisions import Finding, Remarks, Scored
+from tocsin_detectors.evidence import Columns, Evidence, Guard, Test
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.guarantee.sensitivity import Sensitivity
 from tocsin_detectors.guarantee.threshold import Threshold
-from tocsin_detectors.health.flags import Masks
 from tocsin_detectors.health.screen import Screen, Screened
+from tocsin_detectors.judge.limits import Limits
 
 
 class Learner(Protocol):
@@ -37,27 +37,6 @@ class Learner(Protocol):
         """Finish, or raise `CalibrationError`."""
 
 
-class Remarks(NamedTuple):
-    """What a scorer has noticed about its channels, from the decision at `row` on."""
-
-    row: int
-    flags: Masks
-    doubt: str | None = None  # why the budget cannot be promised, whatever the audit says
-
-
-@dataclass(frozen=True, slots=True)
-class Scored:
-    """What a scorer makes of some values."""
-
-    decisions: Decisions
-    working: Indices  # for each decision, how many channels it rests on
-    entries: Sequence[AuditEntries] = ()  # for the audit of each of the scorer's `tests`
-    remarks: Sequence[Remarks] = ()  # only those that differ from the last
-    changes: Sequence[Change] = ()  # what the scorer has learnt by itself
-    # Rows at which it alarmed, and what it saw there, for a scorer that learns nuisances' shapes.
-    examples: tuple[Indices, Floats] | None = None
-
-
 @dataclass(frozen=True, slots=True)
 class PlotData:
     """What a report can draw of a calibration."""
@@ -67,32 +46,41 @@ class PlotData:
 
 
 class Scorer(Protocol):
-    """Scores a stream against one calibration."""
+    """Gives the evidence of a stream, against one calibration. The judge owns its limits."""
 
     @property
-    def tests(self) -> Sequence[AuditedTest]:
-        """The thresholds that the guarantee rests on."""
+    def tests(self) -> Sequence[Test]:
+        """The graded ones come first, and the guard's last."""
+
+    @property
+    def guard(self) -> Guard: ...
+
+    @property
+    def habits(self) -> Floats | None:
+        """Each column's least limit, if it learns what recurs. A change is a new array."""
 
     @property
     def remarks(self) -> Remarks:
         """The latest ones. Before any push, those that the calibration itself calls for."""
 
     @property
-    def threshold(self) -> float:
-        """The one to tell the user: the first test's, with every calibrated channel working."""
-
-    @property
-    def sensitivity(self) -> Sensitivity | None:
-        """What it must catch, and what it was found to catch."""
-
-    @property
     def expected(self) -> Mask:
-        """The channels that the user counts on. It is never `clear` without most of them."""
+        """The channels that the user counts on."""
+
+    def adopt(self, limits: Limits) -> float:
+        """These hold from the next push on. Returns the threshold to tell the user."""
+
+    def hearing(self, limits: Limits) -> Sensitivity:
+        """The test signals that it finds under the limits that it has adopted."""
 
     def prime(self, values: NDArray[Any]) -> None:
         """Take in the values that came just before the first push, without deciding on them."""
 
-    def push(self, screened: Screened) -> Iterator[Scored]: ...
+    def push(self, screened: Screened) -> Iterator[Evidence | Scored]:
+        """A compiled method holds its values against the adopted limits by itself."""
+
+    def findings(self, index: int, ratios: Floats, columns: Columns) -> tuple[Finding, ...]:
+        """Describe a decision of the last `Evidence`, at which the columns over 1 are on."""
 
     def gap(self) -> None:
         """The next values do not follow on from the last."""
@@ -102,7 +90,7 @@ class Scorer(Protocol):
 
     def resume(self, checkpoint: Arrays) -> None: ...
 
-    def explain(self) -> list[tuple[str, str]]:
+    def explain(self, heard: Sensitivity) -> list[tuple[str, str]]:
         """The calibration as labelled lines of plain words."""
 
     def plot_data(self) -> PlotData: ...

@@ -9,7 +9,7 @@ import pytest
 from tests.support import ROOT, checked, ends, of_type, seconds, starts, states
 from tocsin.engine.ledger import Ledger
 from tocsin.engine.pipeline import Pipeline
-from tocsin.engine.suppression import Overrides
+from tocsin.engine.policy import Overrides
 from tocsin.events import Suppression
 from tocsin.site.load import parse_site
 from tocsin.site.values import SettingError

@@ -73,7 +73,7 @@ def test_method_paper_is_algorithm_2():
         dof += kept
     detector = fuser(quiet, method="paper")
     np.testing.assert_allclose(scores(detector.push(later)), expected, rtol=1e-6)
-    assert detector.scorer.threshold == pytest.approx(stats.chi2.isf(YEARLY.tail(100 / 128), dof))
+    assert detector.judge.threshold == pytest.approx(stats.chi2.isf(YEARLY.tail(100 / 128), dof))
 
 
 def test_it_decides_every_eight_samples_once_a_window_is_full():
@@ -140,9 +140,9 @@ def test_too_few_sensors_give_no_decision():
 
 def test_less_data_gives_a_more_cautious_threshold_and_says_so():
     short, long = (fuser(Room(1).draw(rows)) for rows in (300, 60_000))
-    assert short.scorer.threshold > 5 * long.scorer.threshold
-    assert dict(short.scorer.explain())["guarantee"].startswith("unsupported: too little data")
-    assert dict(long.scorer.explain())["guarantee"].startswith("modelled")
+    assert short.judge.threshold > 5 * long.judge.threshold
+    assert dict(short.explain())["guarantee"].startswith("unsupported: too little data")
+    assert dict(long.explain())["guarantee"].startswith("modelled")
     assert alarmed(short.push(Room(1, [Happening("walk", 1, 6)]).draw(800)))
 
 
@@ -159,7 +159,7 @@ def test_a_walk_through_the_calibration_is_left_out(monkeypatch, strength, start
     )
     detector.watch(calibration)
     assert detector.condition.verdict.grade == "modelled"
-    assert detector.scorer.threshold == pytest.approx(fuser().scorer.threshold, rel=0.05)
+    assert detector.judge.threshold == pytest.approx(fuser().judge.threshold, rel=0.05)
 
 
 @pytest.mark.slow
@@ -178,7 +178,7 @@ def test_a_longer_calibration_takes_no_more_memory(monkeypatch):
 def test_a_calibration_that_is_mostly_people_is_not_trusted():
     walks = [Happening("walk", start, 8) for start in range(0, 600, 12)]
     detector = fuser(Room(1, walks).draw(60_000))
-    assert dict(detector.scorer.explain())["guarantee"].startswith("unsupported")
+    assert dict(detector.explain())["guarantee"].startswith("unsupported")
 
 
 def test_a_sensor_that_was_absent_from_the_calibration_is_named_and_unused():

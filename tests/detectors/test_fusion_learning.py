@@ -104,8 +104,8 @@ def test_the_shape_of_a_marked_nuisance_is_ignored_and_faint_walks_are_still_hea
     for each in (trial, restarted):
         raised = [alarm.time_ns // 10**9 - 29_400 for alarm in week.alarms(each, 29_400, later)]
         assert raised == pytest.approx([52, 152, 252], abs=2)
-    assert runner.lifecycle.scorer.threshold > 5 * runner.lifecycle.scorer.tests[0].threshold.value
-    assert runner.lifecycle.scorer.sensitivity.sizes.max() < 45
+    assert runner.lifecycle.judge.threshold > 5 * runner.lifecycle.judge.scorer.tests[0].threshold.value
+    assert runner.lifecycle.judge.sensitivity.sizes.max() < 45
     assert pack_later() == packed != pack_checkpoint(runner)
 
     for alarm in nuisances:

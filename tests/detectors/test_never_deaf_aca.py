@@ -205,10 +205,10 @@ def test_a_cautious_threshold_tightens_and_a_nuisance_never_lifts_it_past_must_c
         return pipeline.push(Block(0, row - len(table), RATE, table))
 
     push(energies(rng, 20, 4))
-    first = runner.lifecycle.scorer.sensitivity.sizes.max()
+    first = runner.lifecycle.judge.sensitivity.sizes.max()
     assert runner.verdict.grade == "unsupported"
     push(energies(rng, 1800, 4))
-    assert runner.lifecycle.scorer.sensitivity.sizes.max() < first
+    assert runner.lifecycle.judge.sensitivity.sizes.max() < first
     assert runner.verdict.grade == "modelled"
     for size_db in (6, 10, 14, 18, 20, 20):
         table = energies(rng, 120, 4)
@@ -217,4 +217,4 @@ def test_a_cautious_threshold_tightens_and_a_nuisance_never_lifts_it_past_must_c
         assert alarms or size_db < 20
         for alarm in alarms:
             runner.mark(alarm.id, nuisance=True)
-    assert first < runner.lifecycle.scorer.sensitivity.sizes.max() <= 20
+    assert first < runner.lifecycle.judge.sensitivity.sizes.max() <= 20

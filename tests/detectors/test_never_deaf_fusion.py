@@ -135,13 +135,13 @@ def test_each_band_passes_its_own_frequency_whole():
 def test_the_published_size_is_found_nine_times_in_ten_and_half_of_it_is_not(background):
     rng = np.random.default_rng(0)
     detector = watching(background(rng, 30_000))
-    size, sweep = detector.scorer.sensitivity.sizes[1], [0.1, 0.28, 0.55, 0.78, 1.1, 1.6, 2.2, 3.1]
+    size, sweep = detector.judge.sensitivity.sizes[1], [0.1, 0.28, 0.55, 0.78, 1.1, 1.6, 2.2, 3.1]
 
     def found(size, hertz):
         trials = (planted(background(rng, 6000), size, hertz, 1, 21) for _ in range(5))
         return sum(heard(detector, trial) for trial in trials) / 5
 
-    assert detector.scorer.sensitivity.measured
+    assert detector.judge.sensitivity.measured
     assert np.mean([found(size, hertz) for hertz in sweep]) >= 0.9
     assert min(found(size / 2, hertz) for hertz in sweep[3:6]) <= 0.4
 
@@ -174,7 +174,7 @@ def test_a_sensor_that_cannot_hear_within_its_rails_is_deaf_and_never_clear(rail
     detector = watching(samples, rails=rails)
     assert detector.condition.flags == {"deaf": ((1, 2),)}
     assert detector.condition.impairment == "2 of 3 channels cannot hear what must be caught"
-    assert "2 sensors" in dict(detector.scorer.explain())["deaf"]
+    assert "2 sensors" in dict(detector.explain())["deaf"]
 
 
 def test_a_must_catch_beyond_the_rails_still_alarms_at_the_rails():
@@ -194,7 +194,7 @@ def test_a_deaf_calibration_of_format_1_gets_the_floor():
     for name in ("quiet_scores", "quiet_peaks", "slow_quiet_scores", "slow_quiet_peaks"):
         arrays[name] = np.roll(arrays[name], 920)
     detector.watch(replace(calibration, arrays=arrays))
-    sensitivity, verdict = detector.scorer.sensitivity, detector.condition.verdict
+    sensitivity, verdict = detector.judge.sensitivity, detector.condition.verdict
     assert not sensitivity.measured
     assert "calibrate again" in verdict.reason and verdict.alarms_per_s
     for hertz in (0.2, 2):

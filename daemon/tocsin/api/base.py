@@ -128,7 +128,7 @@ class Detector:
         """What `tocsin calibrate` prints: the threshold, the guarantee, and what to do next."""
         if self._pipeline is None or self._pipeline.runners[0].calibration is None:
             raise UsageError(f"{type(self).__name__}: has learnt nothing yet; call fit first")
-        return dict(self._pipeline.runners[0].lifecycle.scorer.explain())
+        return dict(self._pipeline.runners[0].lifecycle.explain())
 
     def _open(self, samples: Samples, names: tuple[str, ...] | None) -> Pipeline:
         channels, stated = samples.shape[1], self._site.sources[self._source].layout()

@@ -142,7 +142,7 @@ async def _listen(
 def _lines(runner: Runner) -> list[tuple[str, str]]:
     """The calibration's explanation, with a line for the stretches that were left out."""
     assert runner.calibration is not None
-    lines = runner.lifecycle.scorer.explain()
+    lines = runner.lifecycle.explain()
     if stretches := runner.calibration.facts["disturbed"]:
         shown = "; ".join(f"{start} to {end}" for start, end in stretches[:_SHOWN_STRETCHES])
         more = len(stretches) - _SHOWN_STRETCHES
@@ -160,9 +160,9 @@ def _show(site: Site, runner: Runner, path: Path, as_json: bool) -> None:
     payload = result_envelope("calibration", site.name, runner.name) | {
         "guarantee": runner.verdict.grade,
         "guarantee_reason": runner.verdict.reason,
-        "threshold": runner.lifecycle.scorer.threshold,
+        "threshold": runner.lifecycle.judge.threshold,
         "left_out": runner.calibration.facts["disturbed"],
         "path": str(path),
-        "explanation": dict(runner.lifecycle.scorer.explain()),
+        "explanation": dict(runner.lifecycle.explain()),
     }
     print(to_json(payload))

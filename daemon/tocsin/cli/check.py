@@ -104,5 +104,5 @@ def _readiness(site: Site, name: str) -> str:
         return "calibrated; whether that fits is checked against each recording"
     runner = Runner(site.name, name, settings, layout, source.silence_s(layout))
     load_calibration(site.state_dir, runner)
-    lines = dict(runner.lifecycle.scorer.explain())
+    lines = dict(runner.lifecycle.explain())
     return f"calibrated on {lines['data']}; guarantee {lines['guarantee']}"

@@ -49,7 +49,8 @@ def _headline(now: Payload) -> str:
     unwatched = [
         state
         for state in states
-        if state["state"] in ("learning", "fault") or state["detector"] in now["wholly_suppressed"]
+        if (state["state"] in ("learning", "fault") and not state.get("partly_watched"))
+        or state["detector"] in now["wholly_suppressed"]
     ]
     extent = "NOT WATCHED" if now["stalled"] or unwatched == states else "only PARTLY WATCHED"
     alarmed = ", ".join(state["detector"] for state in states if state["state"] == "alarm")
@@ -59,7 +60,7 @@ def _headline(now: Payload) -> str:
 
 def _detector(state: Payload, now: Payload, time_zone: str | None) -> list[tuple[str, str, str]]:
     name, notes = state["detector"], [state.get("reason", "")]
-    if state["state"] not in ("learning", "fault"):
+    if state["state"] not in ("learning", "fault") or state.get("partly_watched"):
         why = f" ({state['guarantee_reason']})" if state["guarantee"] == "unsupported" else ""
         notes.append(f"guarantee {state['guarantee']}{why}")
     if blind := [zone for zone, each in state.get("zones", {}).items() if each == "fault"]:

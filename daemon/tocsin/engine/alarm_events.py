@@ -8,9 +8,9 @@ from tocsin.engine.open_alarm import OpenAlarm, Told
 from tocsin.engine.places import Places
 from tocsin.events import Activity, Alarm, Disturbance, EndReason, rounded
 from tocsin.times import timestamp
-from tocsin_detectors.causes.case import Case
 from tocsin_detectors.decisions import Finding
 from tocsin_detectors.guarantee.verdict import NOT_CALIBRATED, Verdict
+from tocsin_detectors.tracks.case import Case
 from tocsin_drivers.block import NS
 
 _FORCED = Verdict("unsupported", "it reached must_catch, which the budget does not cover")
@@ -42,10 +42,10 @@ class AlarmEvents:
         """Its peak, and all that it has covered."""
         summary, (first, last) = alarm.summary, alarm.summary.channels
         whole = replace(alarm.peak, channels=(first, last), zones=tuple(summary.zones))
-        speed, spacing_m = alarm.track.typical, self._places.layout.spacing_m
+        speed = alarm.path.typical_mps
         if case := alarm.case:
             if case.vehicle:
-                speed = case.vehicle.usual_mps / spacing_m
+                speed = case.vehicle.usual_mps
             elif case.cause != "unknown":
                 speed = self._pace(case)
             if case.struck_centre is not None:  # the peak may be that of a passing vehicle
@@ -59,17 +59,16 @@ class AlarmEvents:
         return self._event("end", alarm, time_ns, whole, summary.threshold, speed, extra)
 
     def speed(self, alarm: OpenAlarm) -> float | None:
-        """In channels a second."""
+        """In metres a second."""
         if alarm.case and alarm.case.vehicle:
-            return alarm.case.vehicle.speed_mps / self._places.layout.spacing_m
+            return alarm.case.vehicle.speed_mps
         if alarm.case and alarm.case.cause != "unknown":
             return self._pace(alarm.case)
-        return alarm.track.measure()
+        return alarm.path.steady_mps()
 
     def _pace(self, case: Case) -> float | None:
         """A known cause has a speed only if it walks. Any other would be a passing vehicle's."""
-        pace = case.pace if case.cause == "footsteps" else None
-        return pace / self._places.layout.spacing_m if pace else None
+        return case.pace if case.cause == "footsteps" else None
 
     def _event(
         self,
@@ -103,7 +102,7 @@ class AlarmEvents:
             fields |= places.centre(finding.centre)
         if speed is not None:
             fields["direction"] = "increasing" if speed > 0 else "decreasing"
-            fields["speed_mps"] = round(abs(speed) * layout.spacing_m, 1)
+            fields["speed_mps"] = round(abs(speed), 1)
         fields |= {**(finding.details or {}), **self._measurements(alarm.case), **extra}
         if alarm.told is Told.AS_ACTIVITY:
             return Activity.model_validate(fields | {"suppressed": alarm.suppressed})

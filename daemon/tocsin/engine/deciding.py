@@ -7,15 +7,14 @@ from tocsin.engine.adapting import Adapting
 from tocsin.engine.alarm_events import AlarmEvents
 from tocsin.engine.alarms import Alarms
 from tocsin.engine.places import Places
+from tocsin.engine.policy import Policy
 from tocsin.engine.scores import PeakScores
 from tocsin.engine.states import StateEvents
-from tocsin.engine.suppression import Suppressions
 from tocsin.engine.tampering import tampering
-from tocsin.events import EndReason, Event, StateName
+from tocsin.events import EndReason, Event
 from tocsin.site.detectors.base import DetectorSettings
 from tocsin_detectors.arrays import Indices
 from tocsin_detectors.decisions import Condition, Decisions
-from tocsin_detectors.health.flags import TAMPERING
 from tocsin_detectors.lifecycle import Lifecycle, Phase, Trigger
 from tocsin_drivers.block import NS, Block, Layout
 
@@ -37,16 +36,16 @@ class Deciding:
         *,
         lifecycle: Lifecycle,
         places: Places,
-        suppressions: Suppressions,
+        policy: Policy,
         adapting: Adapting,
     ) -> None:
         self._settings, self._lifecycle, self._places = settings, lifecycle, places
         self._adapting = adapting
         timing, reach = lifecycle.detector.timing, lifecycle.detector.reach
-        self._witness = settings.witness(layout, timing.period_s)
+        self._tracker = settings.tracker(layout, timing.period_s)
         self._alarm_events = events = AlarmEvents(site, name, places)
-        self.alarms = Alarms(events, places, settings.hold, reach, self._witness, suppressions)
-        self._states = StateEvents(site, name, places, suppressions)
+        self.alarms = Alarms(events, places, settings.hold, reach, self._tracker, policy)
+        self._states = StateEvents(site, name, settings, places, policy)
         self._scores = PeakScores(site, name, settings.score_interval)
         self.condition = lifecycle.condition  # as far as its output has been dealt with
         self.has_decided = False
@@ -90,10 +89,21 @@ class Deciding:
 
     def reconsider(self, time_ns: int) -> list[Event]:
         """What is shelved or disarmed has changed."""
+        self._states.cover(self.condition.flags)
         alarms = self._adapting.tally(self.alarms.reconsider(time_ns))
         if self._decided:
             self._settle()
         return [*alarms, *self._state_event(time_ns)]
+
+    def accept(self, time_ns: int, identifier: str) -> list[Event]:
+        """End an open alarm, whose disturbance the limits now pass over."""
+        ended = self._adapting.tally(self.alarms.accept(time_ns, identifier))
+        return [*ended, *self.change_condition(time_ns, self._lifecycle.condition)]
+
+    def begin(self) -> None:
+        """A new calibration has taken over."""
+        self._states.expect(self._lifecycle.judge.scorer.expected)
+        self.take_condition(self._lifecycle.condition)
 
     def change_condition(self, time_ns: int, condition: Condition) -> list[Event]:
         before, channels = self.condition.flags, self._places.layout.channels
@@ -111,6 +121,7 @@ class Deciding:
 
     def take_condition(self, condition: Condition) -> None:
         self.condition, self._alarm_events.verdict = condition, condition.verdict
+        self._states.cover(condition.flags)
         self._adapting.note(condition.flags, self._source_fault)
 
     def check_overdue(self, time_ns: int) -> list[Event]:
@@ -145,23 +156,21 @@ class Deciding:
             times, part = times_ns, decisions
             if stop - start < len(decisions):
                 times, part = times_ns[start:stop], decisions.part(slice(start, stop))
-            if self._witness and part.levels is not None:
-                self._witness.observe(part.levels)
+            if self._tracker and part.levels is not None:
+                self._tracker.observe(part.levels)
             if not calm:
                 events += self._step_alarms(time_ns, decisions, start)
             self._overdue_ns = int(times[-1]) + self._patience_ns
             events += self._scores.add(times, part)
             listen(times, part)
-            start, self._adapting.raised = stop, False
+            start = stop
         return events
 
     def _step_alarms(self, time_ns: int, decisions: Decisions, index: int) -> list[Event]:
         zones = self.alarms.zones()
         decision = decisions.at(index)
-        # An alarm that a risen threshold ends has been adapted to, and has not gone quiet.
-        if self._adapting.raised:
-            decision = decision._replace(absorbed=((0, self._places.layout.channels - 1),))
         alarms = self._adapting.tally(self.alarms.step(time_ns, decision))
+        self._adapting.note_peaks(self.alarms.found_at(time_ns), decision.peaks)
         self._adapting.attempt.disturbed |= self.alarms.busy
         changed = self._settle() or zones != self.alarms.zones()
         if changed or any(each.type == "alarm" and each.state != "update" for each in alarms):
@@ -170,11 +179,11 @@ class Deciding:
 
     def _settle(self) -> bool:
         """Bring the state into line with the alarms. Returns whether that has changed anything."""
-        reason = self._source_fault or self.condition.impairment
-        calm = Trigger.IMPAIRED_DECISION if reason else Trigger.QUIET_DECISION
+        reason = self._source_fault or self._states.reason
+        calm = Trigger.PARTIAL_DECISION if reason else Trigger.QUIET_DECISION
         resumed, self._decided = not self._decided, True
         changed = self._lifecycle.fire(Trigger.ALARM_DECISION if self.alarms else calm, reason)
-        return changed or (resumed and bool(self._places.zones))
+        return changed or resumed
 
     def _end_everything(self, time_ns: int, ending: EndReason) -> list[Event]:
         self._decided = False
@@ -184,22 +193,12 @@ class Deciding:
         ]
 
     def _why_blind(self) -> str:
-        tampered = self.condition.flags.keys() & TAMPERING and self.condition.impairment
+        tampered = self._states.tampered and self._states.reason
         return self._source_fault or tampered or "too few sensors are giving usable data"
 
     def _state_event(self, time_ns: int) -> list[Event]:
         """The state as it stands, unless there is none yet."""
         if (state := self._lifecycle.state) is None:
             return []
-        reason, zones = self._lifecycle.reason, self._zone_states(state)
-        return [self._states.make(time_ns, state, reason, self.condition, zones)]
-
-    def _zone_states(self, state: StateName) -> dict[str, StateName]:
-        """While it decides, each zone answers for itself: one before a cut is still `clear`."""
-        states = dict.fromkeys(self._places.zones, state)
-        if self._decided and states:
-            blind, alarmed = self._places.blind_zones(self.condition.flags), self.alarms.zones()
-            for name in states:
-                unsure = name in blind or self._source_fault
-                states[name] = "alarm" if name in alarmed else "fault" if unsure else "clear"
-        return states
+        told = state, self._lifecycle.reason, self.condition, self.alarms.zones()
+        return [self._states.make(time_ns, *told, hearing=self._decided and not self._source_fault)]

@@ -6,12 +6,20 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import NDArray
 
-from tocsin.engine.motion import Track
+from tocsin.engine.places import Places
 from tocsin.engine.summary import AlarmSummary
 from tocsin.events import SuppressedState
-from tocsin_detectors.causes.case import Case
-from tocsin_detectors.decisions import Finding
+from tocsin_detectors.decisions import Decision, Finding
+from tocsin_detectors.parts import over_limit
 from tocsin_detectors.ranges import Range
+from tocsin_detectors.tracks.case import Case
+from tocsin_detectors.tracks.path import Path
+from tocsin_drivers.block import NS
+
+_BLAMED = 0.25  # a sensor with this share of the score is one that the alarm rests on
+LOUDER = 1.5  # times a disturbance's earlier score, to be news
+# A disturbance has settled once it has lasted for longer than most visits do.
+_SETTLES_NS, _SETTLES_DECISIONS = 300 * NS, 100
 
 
 class Told(IntEnum):
@@ -22,12 +30,32 @@ class Told(IntEnum):
     AS_ALARM = 2
 
 
+@dataclass(slots=True)
+class Usual:
+    """How loud a disturbance usually is, so that something new can be told from it."""
+
+    bar: float | None = None  # the ratio that would be new. None until it has settled
+    _top: float = 0.0
+    _since_ns: int | None = None
+    _decisions: int = 0
+
+    def add(self, time_ns: int, ratio: float) -> None:
+        """Take a decision that had nothing new. A `ratio` of 0 says that the limits have adapted."""
+        self._since_ns = time_ns if self._since_ns is None else self._since_ns
+        self._top, self._decisions = max(self._top, ratio), self._decisions + 1
+        settled = time_ns - self._since_ns >= _SETTLES_NS and self._decisions >= _SETTLES_DECISIONS
+        if settled or not ratio:
+            self.bar = LOUDER * self._top if ratio else 0.0
+            self._top, self._since_ns, self._decisions = 0.0, time_ns, 0
+
+
 @dataclass(slots=True, eq=False)
 class OpenAlarm:
     """What the engine keeps about it."""
 
     id: str
     summary: AlarmSummary
+    path: Path
     peak: Finding
     latest: Finding
     threshold: float  # at its latest finding
@@ -37,6 +65,8 @@ class OpenAlarm:
     reported_speed: float = 0.0
     reported_cause: str | None = None
     told: Told = Told.NOT_YET
+    told_ns: int = 0
+    order: SuppressedState | None = None  # the one that holds at its place now
     suppressed: SuppressedState | None = None  # why it is activity, if not for its cause
     seen_ns: int = 0  # when it was last over the threshold
     quiet_decisions: int = 0  # since then
@@ -44,9 +74,51 @@ class OpenAlarm:
     widest: int = 0  # the most channels that it has covered in one piece
     recent: dict[Range, int] = field(default_factory=dict)  # where it was lately, and when
     zones: dict[str, int] = field(default_factory=dict)  # the same for zones
-    track: Track = field(default_factory=Track)
+    usual: Usual = field(default_factory=Usual)
+    sensors: set[int] = field(default_factory=set)  # all that have been over their limits
+    reported_sensors: int = 0  # how many of them its last event knew
+    beneath: "OpenAlarm | None" = None  # the settled one, over which it was something new
     case: Case | None = None  # along a fibre, the evidence for its cause
     tampering: bool = False  # then it has no `recent` places, so no finding joins it
+
+    @staticmethod
+    def of(
+        id: str, time_ns: int, finding: Finding, threshold: float, spacing_m: float
+    ) -> "OpenAlarm":
+        summary, path, ratio = AlarmSummary(time_ns), Path(spacing_m), finding.score / threshold
+        return OpenAlarm(id, summary, path, finding, finding, threshold, finding, time_ns, ratio)
+
+    def find(
+        self,
+        time_ns: int,
+        now: Finding,
+        parts: list[Finding],
+        decision: Decision,
+        places: Places,
+        hold_ns: int,
+    ) -> None:
+        """It has been found again. `now` is its `parts` at this decision, joined."""
+        self.latest, self.threshold = now, decision.threshold
+        self.seen_ns, self.quiet_decisions = time_ns, 0
+        if not places.in_a_line:
+            self.sensors.update(*map(over_limit, parts))
+        # If one that it rests on fails, a falling score does not mean that it is over.
+        blamed = [channel for channel, share in (now.shares or {}).items() if share >= _BLAMED]
+        key = np.array(blamed or range(now.channels[0], now.channels[1] + 1), np.intp)
+        failed = self.key_channels[decision.unusable[self.key_channels]]
+        self.key_channels = np.concatenate([failed, key[~decision.unusable[key]]])
+        self.recent = {r: t for r, t in self.recent.items() if time_ns - t <= hold_ns}
+        self.recent |= {part.extent: time_ns for part in parts}
+        self.zones = {z: t for z, t in self.zones.items() if time_ns - t <= hold_ns}
+        self.zones |= dict.fromkeys(places.zones_of(now), time_ns)
+        self.widest = max(self.widest, *(part.extent[1] - part.extent[0] for part in parts))
+        if self.summary.add(now.score, decision.threshold, now.channels, now.zones):
+            self.peak = now
+
+    def report(self, time_ns: int) -> None:
+        """Subscribers now know how it stands."""
+        self.reported, self.reported_ns, self.reported_cause = self.latest, time_ns, self.cause
+        self.reported_sensors = len(self.sensors)
 
     @property
     def cause(self) -> str | None:

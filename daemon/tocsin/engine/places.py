@@ -15,12 +15,13 @@ from tocsin_detectors.arrays import Mask
 from tocsin_detectors.decisions import Finding
 from tocsin_detectors.guarantee.sensitivity import Sensitivity
 from tocsin_detectors.health import flags as health
-from tocsin_detectors.ranges import Range, touch
+from tocsin_detectors.ranges import Range, runs, touch
 from tocsin_drivers.block import Layout
 from tocsin_drivers.quoting import describe_names
 
 _MOST_RANGES = 50  # of one kind in one event, so that a ragged fibre cannot flood the broker
 _MOST_PLACES = 32  # whose sensitivity a state gives, for the same reason
+_MOST_NAMED = 4  # sensors or stretches in one sentence
 _STRETCH = re.compile(r"(-?\d+(?:\.\d+)?) ?m? ?[-–] ?(-?\d+(?:\.\d+)?) ?m?")
 
 
@@ -30,8 +31,8 @@ class Places:
     def __init__(self, settings: DetectorSettings, source: Layout) -> None:
         self.layout = settings.channels_of(source)
         self.zones = settings.zone_channels(self.layout)
-        self._in_a_line, self._blind_share = settings.in_a_line, settings.blind_share
-        self.band_keys, self._routine = settings.band_keys, settings.routine_causes
+        self.in_a_line = settings.in_a_line
+        self.band_keys = settings.band_keys
         self.course: Course | None = None  # where the fibre lies, if its source has a route
         # Every state event holds it, and it seldom changes.
         self.sensitivity = functools.lru_cache(1)(self._sensitivity)
@@ -42,7 +43,7 @@ class Places:
         return [self.layout.number(channel) for channel in channels]
 
     def metres(self, channels: Range) -> list[float] | None:
-        if not self._in_a_line:
+        if not self.in_a_line:
             return None
         return [round(self.layout.metres(channel), 2) for channel in channels]
 
@@ -57,12 +58,6 @@ class Places:
 
     def zones_of(self, finding: Finding) -> list[str]:
         return list(finding.zones) or self.zones_at(finding.channels)
-
-    def routine_at(self, finding: Finding) -> frozenset[str]:
-        """The causes that are routine at its centre or, without one, all along it."""
-        if finding.centre is None:
-            return self._routine(self.zones_at(finding.channels))
-        return self._routine(self.zones_at((round(finding.centre),) * 2))
 
     def zones_at(self, channels: Range) -> list[str]:
         zones = self.zones.items()
@@ -80,10 +75,10 @@ class Places:
         if place in self.zones:
             for first, last in self.zones[place]:
                 mask[first : last + 1] = True
-        elif self._in_a_line and (ends := _STRETCH.fullmatch(place)):
+        elif self.in_a_line and (ends := _STRETCH.fullmatch(place)):
             metres = layout.metres(0) + layout.spacing_m * np.arange(layout.channels)
             mask = (float(ends[1]) <= metres) & (metres <= float(ends[2]))
-        elif not self._in_a_line and (sensor := find_channel(place, layout)) is not None:
+        elif not self.in_a_line and (sensor := find_channel(place, layout)) is not None:
             mask[sensor] = True
         if not mask.any():
             raise UsageError(f"has no place {place!r}; use {self._choices()}")
@@ -91,26 +86,26 @@ class Places:
 
     def _choices(self) -> str:
         layout, zones = self.layout, list(self.zones)
-        if not self._in_a_line:
+        if not self.in_a_line:
             return describe_names([*zones, *map(layout.name, range(layout.channels))], 12)
         stretch = f"a stretch within {layout.metres(0):g}-{layout.metres(layout.channels - 1):g}m"
         return f"{describe_names(zones, 12)} or {stretch}" if zones else stretch
 
-    def blind_zones(self, flags: health.Flags) -> set[str]:
-        """Those in which too many channels are faulty or masked."""
-        blind = health.unhearing(flags, self.layout.channels)
-        return {
-            name
-            for name, parts in self.zones.items()
-            if np.concatenate([blind[a : b + 1] for a, b in parts]).mean() > self._blind_share
-        }
+    def describe(self, channels: Mask) -> str:
+        """The first few of these sensors or stretches, in words."""
+        layout = self.layout
+        if self.in_a_line:
+            ends = (dict.fromkeys(f"{layout.metres(c):g}" for c in run) for run in runs(channels))
+            return describe_names([f"{'–'.join(each)} m" for each in ends], _MOST_NAMED)
+        names = (layout.name(sensor) for sensor in np.flatnonzero(channels).tolist())
+        return describe_names([f"sensor {n}" if n.isdecimal() else n for n in names], _MOST_NAMED)
 
     def flagged(self, flags: health.Flags, kinds: Iterable[health.Flag]) -> list[Flag]:
         """An entry for each named sensor, or each stretch of fibre, that has one of these flags."""
         entries = []
         for kind in kinds:
             found = flags.get(kind, ())
-            if not self._in_a_line:
+            if not self.in_a_line:
                 sensors = (channel for first, last in found for channel in range(first, last + 1))
                 entries += [self._flag(kind, (s, s), sensor=self.layout.name(s)) for s in sensors]
                 continue
@@ -126,7 +121,7 @@ class Places:
             if not np.isfinite(heard.sizes[part]).any():
                 continue
             worst, ends = part[np.nanargmax(heard.sizes[part])], (int(part[0]), int(part[-1]))
-            named = len(part) == 1 and not self._in_a_line
+            named = len(part) == 1 and not self.in_a_line
             places.append(
                 events.Hearing(
                     sensor=self.layout.name(worst) if named else None,

@@ -5,9 +5,9 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from tocsin_detectors.adaptation.adapter import review_period_s
 from tocsin_detectors.arrays import Mask
 from tocsin_detectors.health.flags import TAMPERING, Flag, Flags, channels_with
+from tocsin_detectors.judge.history import review_period_s
 from tocsin_drivers.block import NS, Block
 
 _BROKEN = (Flag.SILENT, Flag.STUCK, Flag.RAILED, Flag.LOSSY)
@@ -31,10 +31,6 @@ class ReviewClock:
         self.period_ns = review_period_s(decision_period_s) * NS
         self._zone = ZoneInfo(time_zone) if time_zone else None
         self.period: int | None = None  # the number of the period that was last reviewed
-
-    def rows_in_period(self, block: Block) -> int:
-        """How many of the block's rows lie in the same period as its first."""
-        return rows_before(block, (block.start_ns // self.period_ns + 1) * self.period_ns)
 
     def offset_s(self, time_ns: int) -> float:
         """By how much the site's wall clock is ahead of UTC."""

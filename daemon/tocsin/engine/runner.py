@@ -1,23 +1,25 @@
 """One detector on a timed stream: when it learns, watches and reviews, and what it is told."""
 
+import contextlib
 import math
 from collections.abc import Callable
 
 from tocsin.engine.adapting import Adapting
+from tocsin.engine.costs import describe_cost
 from tocsin.engine.deciding import Deciding
 from tocsin.engine.places import Places
+from tocsin.engine.policy import Overrides, Policy
 from tocsin.engine.reviews import rows_before
-from tocsin.engine.suppression import Overrides, Suppressions
+from tocsin.errors import UsageError
 from tocsin.events import EndReason, Event
 from tocsin.site.detectors.base import DetectorSettings
-from tocsin_detectors.adaptation.adapter import Heed
 from tocsin_detectors.arrays import Indices
 from tocsin_detectors.calibration.result import Calibration, CalibrationError
 from tocsin_detectors.decisions import Decisions
 from tocsin_detectors.guarantee.verdict import Verdict
 from tocsin_detectors.health.loops import Loops
 from tocsin_detectors.lifecycle import Lifecycle, Phase, Trigger
-from tocsin_drivers.block import Block, Layout
+from tocsin_drivers.block import NS, Block, Layout
 
 # Sees every decision, in runs through which `Runner.in_alarm` stays the same.
 DecisionListener = Callable[["Runner", Indices, Decisions], None]
@@ -56,7 +58,7 @@ class Runner:
         self.fitting = False
         self._adapting = Adapting(site, name, self.lifecycle, self.places.layout, time_zone)
         self._last_ns = 0
-        self.suppressions = Suppressions(self.places, settings.schedule or {})
+        self.policy = Policy(self.places, settings)
         self._deciding = Deciding(
             site,
             name,
@@ -65,7 +67,7 @@ class Runner:
             silence_s,
             lifecycle=self.lifecycle,
             places=self.places,
-            suppressions=self.suppressions,
+            policy=self.policy,
             adapting=self._adapting,
         )
 
@@ -89,7 +91,7 @@ class Runner:
         """Decide by this calibration from the next sample on."""
         self.lifecycle.watch(calibration)
         self._adapting.begin()
-        self._deciding.take_condition(self.lifecycle.condition)
+        self._deciding.begin()
 
     def lose_calibration(self, why: str) -> None:
         """Before the first sample: it is in `fault` for this reason until it has learnt again."""
@@ -122,28 +124,44 @@ class Runner:
         self._adapting.relearn(rows=None if for_s is None else self._rows_to_learn(for_s))
 
     def mark(self, alarm_id: str, nuisance: bool | None) -> list[Event]:
-        """Learn from what an alarm was, or with None forget it.
+        """Learn from what an alarm was, or with None forget it. An open nuisance is accepted too.
 
         Raises `UsageError` if it is not among the recent ones.
         """
-        return self._follow(self._last_ns, self._adapting.mark(self._last_ns, alarm_id, nuisance))
+        time_ns = self._last_ns
+        mark = self._adapting.as_mark(time_ns, alarm_id)
+        self.lifecycle.judge.history.mark(mark, nuisance=nuisance)
+        if nuisance and alarm_id in self._deciding.alarms.since():
+            return self._accept(time_ns, alarm_id)
+        return self._follow(
+            time_ns, self._adapting.retune(time_ns, self._deciding.alarms.sensors())
+        )
+
+    def cost(self, alarm_id: str) -> str | None:
+        """What hearing a nuisance mark on this alarm would cost, or None if it would do nothing."""
+        mark, judge = self._adapting.as_mark(self._last_ns, alarm_id), self.lifecycle.judge
+        lasting = alarm_id in self._deciding.alarms.since()
+        if not (len(mark.footprint) and (lasting or self.settings.adapt)):
+            return None
+        channels, after = judge.cost(mark, accepted=lasting)
+        return describe_cost(self.places, channels, judge.sensitivity, after, lasting=lasting)
 
     def override(self, time_ns: int, overrides: Overrides) -> list[Event]:
         """Shelve, disarm and arm as an operator has ordered, in place of the earlier orders."""
-        return self._change_suppression(time_ns) if self.suppressions.override(overrides) else []
+        return self._change_suppression(time_ns) if self.policy.override(overrides) else []
 
     def push(self, block: Block) -> list[Event]:
         """The block is cut where learning ends, a review is due or a schedule changes."""
         events: list[Event] = []
         lifecycle = self.lifecycle
         while rows := len(block.samples):
-            if self.suppressions.advance(block.start_ns):
+            if self.policy.advance(block.start_ns):
                 events += self._deciding.check_overdue(block.start_ns)
                 events += self._change_suppression(block.start_ns)
             if lifecycle.phase is Phase.WATCHING:
                 events += self._review(block.start_ns)
-                rows = self._adapting.clock.rows_in_period(block)
-            rows = min(rows, rows_before(block, self.suppressions.known_until_ns))
+                rows = rows_before(block, self._next_review_ns(block.start_ns))
+            rows = min(rows, rows_before(block, self.policy.known_until_ns))
             if lifecycle.is_learning and self._wanted_rows is not None:
                 rows = min(rows, self._wanted_rows - lifecycle.learnt_rows)
             part, block = block.rows(0, rows), block.rows(rows, len(block.samples))
@@ -180,12 +198,12 @@ class Runner:
 
     def _change_suppression(self, time_ns: int) -> list[Event]:
         """People may be about wherever it is suppressed, and they are not the background."""
-        some, whole = bool(self.suppressions.active), self.suppressions.whole
+        some, whole = bool(self.policy.active), self.policy.whole
         # `calibrate` sets no number of rows, and there the user vouches that all is quiet.
         waits = whole and self.learn_rows is not None and not self.settings.learns_habits
         self._adapting.attempt.after_gap |= self.lifecycle.paused and not waits
         self.lifecycle.pause_learning(waits)
-        self.lifecycle.heed = Heed.NOTHING if whole else Heed.ALARMS if some else Heed.ALL
+        self.lifecycle.recording = not some
         self._adapting.attempt.disturbed |= some
         return self._deciding.reconsider(time_ns)
 
@@ -218,9 +236,36 @@ class Runner:
         return events + self._deciding.change_condition(time_ns, self._deciding.condition)
 
     def _review(self, time_ns: int) -> list[Event]:
-        idle = self.settings.adapt and not (self.lifecycle.relearning or self._deciding.alarms.busy)
-        events = self._adapting.review(time_ns, may_relearn=idle and not self.suppressions.active)
-        return [] if events is None else self._follow(time_ns, events)
+        alarms, events = self._deciding.alarms, []
+        for alarm_id, masked_ns in self._masking().items():
+            events += self._accept(time_ns, alarm_id) if masked_ns <= time_ns else []
+        idle = self.settings.adapt and not (self.lifecycle.relearning or alarms.busy)
+        changes = self._adapting.review(
+            time_ns, alarms.sensors, may_relearn=idle and not self.policy.active
+        )
+        return events if changes is None else events + self._follow(time_ns, changes)
+
+    def _masking(self) -> dict[str, int]:
+        """When each open alarm will have lasted for `mask_after`."""
+        if not (after_s := self.settings.mask_after):
+            return {}
+        since = self._deciding.alarms.since(staying=True)
+        return {alarm_id: began_ns + round(after_s * NS) for alarm_id, began_ns in since.items()}
+
+    def _next_review_ns(self, time_ns: int) -> int:
+        """Limits move only between pushes, so a push may not run past the next time they might."""
+        soonest = (
+            [time_ns + max(1, round(after_s * NS))] if (after_s := self.settings.mask_after) else []
+        )
+        return min([self._adapting.next_look_ns(time_ns), *soonest, *self._masking().values()])
+
+    def _accept(self, time_ns: int, alarm_id: str) -> list[Event]:
+        """End an open alarm, and pass over its disturbance for as long as that lasts."""
+        events = self._deciding.check_overdue(time_ns)
+        with contextlib.suppress(UsageError):  # an alarm may be older than a new calibration
+            self.lifecycle.judge.accept(self._adapting.as_mark(time_ns, alarm_id))
+        events += self._adapting.retune(time_ns, self._deciding.alarms.sensors())
+        return events + self._deciding.accept(time_ns, alarm_id)
 
     def _follow(self, time_ns: int, adaptations: list[Event]) -> list[Event]:
         """Thresholds may have moved between two pushes, and the condition with them."""

@@ -1,19 +1,66 @@
-"""A detector's condition, as its state event gives it."""
+"""A detector's condition and its coverage, as its state event gives them."""
+
+import numpy as np
 
 from tocsin.engine.places import Places
-from tocsin.engine.suppression import Suppressions
+from tocsin.engine.policy import Policy
 from tocsin.events import State, StateName, rounded
-from tocsin.site.detectors.base import DAY_S
+from tocsin.site.detectors.base import DAY_S, DetectorSettings
+from tocsin_detectors import formatting
+from tocsin_detectors.arrays import Mask
 from tocsin_detectors.decisions import Condition
-from tocsin_detectors.health.flags import DRIFTS, FAULTS, WARNINGS, Flag
+from tocsin_detectors.health.flags import (
+    DRIFTS,
+    FAULTS,
+    TAMPERING,
+    WARNINGS,
+    Flag,
+    Flags,
+    channels_with,
+)
+from tocsin_detectors.judge.coverage import Coverage
+from tocsin_detectors.ranges import runs
+
+# For each reason that a place is unwatched: what is wrong there, and how to mend it.
+_WHY = {
+    Flag.CUT: ("the fibre is cut", "mend it"),
+    Flag.COVERED: ("the noise has gone, as if covered", "uncover it, or run `tocsin relearn`"),
+    Flag.REPEATING: ("an earlier signal is being replayed", "check its wiring"),
+    Flag.SILENT: ("no readings come", "check its power and wiring"),
+    Flag.STUCK: ("the reading is stuck", "check the sensor"),
+    Flag.RAILED: ("the reading is at the end of its range", "check the sensor"),
+    Flag.LOSSY: ("too many readings are lost", "check the link"),
+    Flag.MISSING: ("readings are missing", "check the link"),
+    Flag.UNCALIBRATED: ("no quiet background was learnt", "calibrate again while it is quiet"),
+    Flag.MASKED: ("an accepted disturbance drowns it", "stop that, or run `tocsin relearn`"),
+    Flag.DEAF: ("it cannot be told from the noise", "calibrate again, or raise must_catch"),
+}
 
 
 class StateEvents:
-    """Makes one detector's state events."""
+    """Makes one detector's state events, and says which of its places are unwatched."""
 
-    def __init__(self, site: str, name: str, places: Places, suppressions: Suppressions) -> None:
-        self._suppressions = suppressions
-        self._site, self._name, self._places = site, name, places
+    def __init__(
+        self, site: str, name: str, settings: DetectorSettings, places: Places, policy: Policy
+    ) -> None:
+        self._site, self._name, self._places, self._policy = site, name, places, policy
+        self._zones = {zone: places.channels_at(zone) for zone in places.zones}
+        self._overlap = settings.overlap(places.layout)
+        self._enough = settings.min_sensors if "min_sensors" in settings.model_fields_set else None
+        ignored = {Flag.IGNORED: settings.ignored_channels(places.layout)}
+        self.expect(~channels_with(ignored, ignored, places.layout.channels))
+
+    def expect(self, channels: Mask) -> None:
+        """These are the ones to be watched."""
+        self._coverage = Coverage(channels, self._zones.values(), self._overlap, self._enough)
+        self.cover({})
+
+    def cover(self, flags: Flags) -> None:
+        """Work out the coverage again, since the flags or the orders have changed."""
+        self._holes = self._coverage.holes(flags)
+        self._unwatched = self._coverage.unwatched(flags, self._policy.covered)
+        self.tampered = bool(self._unwatched.keys() & TAMPERING)
+        self.reason = self._reason() if self._unwatched else None
 
     def make(
         self,
@@ -21,10 +68,26 @@ class StateEvents:
         state: StateName,
         reason: str | None,
         condition: Condition,
-        zones: dict[str, StateName],
+        alarmed: set[str],
+        *,
+        hearing: bool,
     ) -> State:
+        """`alarmed` are the zones with an alarm. Unless it is `hearing`, no place is watched."""
         places, flags, verdict = self._places, condition.flags, condition.verdict
-        rate, heard = verdict.alarms_per_s, condition.sensitivity
+        rate, heard, expected = verdict.alarms_per_s, condition.sensitivity, self._coverage.expected
+        unwatched = self._unwatched
+        lacking = channels_with(unwatched, unwatched, len(expected))
+        if not hearing:
+            rest = Flag.MISSING if heard else Flag.UNCALIBRATED
+            lost = channels_with(unwatched, [rest], len(expected)) | (expected & ~lacking)
+            unwatched, lacking = {**unwatched, rest: runs(lost)}, expected
+        zones = {}
+        for zone, channels in self._zones.items():
+            blind = (channels & (lacking | self._holes & ~self._policy.covered)).any()
+            own: StateName = (
+                "learning" if state == "learning" else "fault" if blind or not hearing else "clear"
+            )
+            zones[zone] = self._published("alarm" if zone in alarmed else own, zone)
         return State(
             site=self._site,
             detector=self._name,
@@ -35,17 +98,34 @@ class StateEvents:
             guarantee_reason=verdict.reason,
             false_alarms_per_day=None if rate is None else rounded(rate * DAY_S),
             sensitivity=None if heard is None else places.sensitivity(heard),
+            unwatched=places.flagged(unwatched, unwatched),
+            partly_watched=bool(lacking.any() and (expected & ~lacking).any()) or None,
             faulty=places.flagged(flags, FAULTS),
             warnings=places.flagged(flags, WARNINGS),
             drift=places.flagged(flags, DRIFTS),
             masked=places.flagged(flags, [Flag.MASKED]),
             ignored=places.ignored or None,
-            zones={name: self._published(each, name) for name, each in zones.items()} or None,
-            suppressed=self._suppressions.active or None,
+            zones=zones or None,
+            suppressed=self._policy.active or None,
             open_alarms=[],  # the ledger fills these two in, since it numbers the alarms
             latest_alarm=None,
         )
 
     def _published(self, state: StateName, zone: str | None = None) -> StateName:
         """What would not alarm is never `clear`. An alarm or a fault is still told as such."""
-        return (self._suppressions.state(zone) or state) if state == "clear" else state
+        return (self._policy.state(zone) or state) if state == "clear" else state
+
+    def _reason(self) -> str:
+        """Where, why, and how to mend or excuse it."""
+        expected, unwatched = self._coverage.expected, self._unwatched
+        lost = np.count_nonzero(channels_with(unwatched, unwatched, len(expected)))
+        whole = formatting.count(int(expected.sum()), "channel")
+        parts = []
+        for flag in unwatched:
+            where = self._places.describe(channels_with(unwatched, [flag], len(expected)))
+            parts.append(f"at {where} {_WHY[flag][0]}")
+        mend = _WHY[next(iter(unwatched))][1]
+        if not self.tampered:
+            key = "list it in ignore_m" if self._places.in_a_line else "state min_sensors"
+            mend += f". To do without it, shelve it or {key}"
+        return f"{lost:,} of {whole} cannot hear what must be caught: {'; '.join(parts)}; {mend}"

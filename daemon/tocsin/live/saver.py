@@ -125,7 +125,7 @@ class CalibrationSaver:
         return SavedState(runner, calibrations.read_stored(path), None)
 
     def _learnt(self, runner: Runner) -> None:
-        lines = dict(runner.lifecycle.scorer.explain())
+        lines = dict(runner.lifecycle.explain())
         told = {key: lines[key] for key in ("data", "threshold", "guarantee")}
         log.info("learnt the background", detector=runner.name, **told)
         if (saved := self.saved.get(runner.name)) and saved.runner is runner:

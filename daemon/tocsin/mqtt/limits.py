@@ -9,7 +9,7 @@ from tocsin.events import Payload
 # Of a PUBLISH packet, besides its topic and payload: the fixed header, the topic's length, the
 # packet's id, and the properties with an expiry interval.
 _OVERHEAD = 5 + 2 + 2 + 6
-_FLAGS = ("faulty", "warnings", "drift", "masked", "ignored")
+_FLAGS = ("unwatched", "faulty", "warnings", "drift", "masked", "ignored")
 # What every shortened event keeps, if it has them: the keys that the schema requires, and those
 # that say what happened.
 _ESSENTIAL = frozenset(

@@ -11,7 +11,8 @@ _MENDED_S = 10.0  # a fault that is back sooner was never over
 def fault_in(event: State | Health) -> tuple[str, str | None]:
     """The name of the fault that an event can tell of, and its words if it does."""
     if isinstance(event, State):
-        blind = f"{event.detector} is not watching: {event.reason}"
+        extent = "only partly" if event.partly_watched else "not"
+        blind = f"{event.detector} is {extent} watching: {event.reason}"
         return f"detector {event.detector}", blind if event.state == "fault" else None
     # A source that is in fault has no words here, since each of its detectors says so.
     flags = [f"{flag.sensor or f'channel {flag.channels[0]}'} {flag.kind}" for flag in event.faulty]

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
+from tocsin.engine.policy import Overrides
 from tocsin.engine.runner import Runner
-from tocsin.engine.suppression import Overrides
 from tocsin.errors import UsageError
 from tocsin.events import Event
 from tocsin.live.feed import Feed
@@ -64,7 +64,7 @@ class Engines:
 
     def wholly_suppressed(self) -> list[str]:
         """The detectors that have no place left that could alarm."""
-        return [name for name, each in self._engines.items() if each.runner.suppressions.whole]
+        return [name for name, each in self._engines.items() if each.runner.policy.whole]
 
     def targets(self, text: str | None) -> list[Target]:
         """What a command's target names, or without one every detector."""

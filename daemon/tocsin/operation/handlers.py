@@ -120,14 +120,12 @@ class Handlers:
     async def _mark(self, command: Command) -> list[Done]:
         alarm = await self._find(command)
         mark = None if command.mark == "none" else command.mark
-        if mark == "nuisance" and alarm.state != "end":
-            raise UsageError(f"alarm {alarm.id} is still open; mark it once it has ended")
-        taught: list[bool] = []
+        costs: list[str | None] = []
 
         def teach(runner: Runner, time_ns: int) -> list[Event]:
             with contextlib.suppress(UsageError):  # the mark still serves as a label
+                costs.append(runner.cost(alarm.id) if mark == "nuisance" else None)
                 events = runner.mark(alarm.id, None if mark is None else mark == "nuisance")
-                taught.append(runner.settings.adapt)
                 self._saver.checkpoint([runner], surely=True)
                 return events
             return []
@@ -139,8 +137,10 @@ class Handlers:
         kept = old.text if mark == old.mark or not old.mark else None
         self._log.note(alarm.id, AlarmNote(mark=mark, text=command.reason or kept))
         text = f"alarm {alarm.id} is {f'marked as {mark}' if mark else 'no longer marked'}"
-        if mark == "nuisance" and not any(taught):
-            text += f", but {alarm.detector} cannot learn from it"
+        if mark == "nuisance":
+            text += (
+                f": {costs[0]}" if any(costs) else f", but {alarm.detector} cannot learn from it"
+            )
         return [Done(alarm.detector, text, alarms=[alarm.id])]
 
     async def _find(self, command: Command) -> Alarm:

@@ -6,8 +6,8 @@ Each method checks all that it needs before it changes anything, and says in wor
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from tocsin.engine.policy import Overrides
 from tocsin.engine.runner import Runner
-from tocsin.engine.suppression import Overrides
 from tocsin.errors import UsageError
 from tocsin.events import SuppressedState, Suppression
 from tocsin.site.schedule import LOOK_AHEAD_NS

@@ -37,7 +37,4 @@ def overview(status: LatestStatus, wholly_suppressed: list[str]) -> Payload:
 
 
 def _hears_everywhere(state: State) -> bool:
-    """A detector stays `clear` with up to half of its channels lost, so those are looked at too."""
-    lacking = state.reason or state.suppressed or state.faulty or state.masked
-    blind_zone = "fault" in (state.zones or {}).values()
-    return state.state in ("clear", "alarm") and not (lacking or blind_zone)
+    return state.state in ("clear", "alarm") and not (state.unwatched or state.suppressed)

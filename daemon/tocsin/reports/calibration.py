@@ -26,11 +26,11 @@ _VERDICTS = {
 
 def calibration_card(runner: Runner, lines: list[tuple[str, str]], spectra: Spectra) -> str:
     """One detector's card: its verdict, the `lines` that explain it, and its figures."""
-    grade, plot_data = runner.verdict.grade, runner.lifecycle.scorer.plot_data()
+    grade, plot_data = runner.verdict.grade, runner.lifecycle.judge.scorer.plot_data()
     sentence = _VERDICTS[grade].format(budget=runner.settings.budget, reason=runner.verdict.reason)
     figures = [_tail(name, threshold) for name, threshold in plot_data.tails.items()]
     figures += [_spectra(runner, spectra)]
-    if heard := runner.lifecycle.scorer.sensitivity:
+    if heard := runner.lifecycle.judge.sensitivity:
         unit = f", in {heard.unit}" if heard.unit else ""
         figures += [_by_channel(runner, f"Smallest signal caught{unit}", heard.sizes)]
     figures += [

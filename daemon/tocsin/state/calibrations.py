@@ -12,8 +12,10 @@ import numpy as np
 
 from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
+from tocsin.state import migration
 from tocsin.state.arrays import pack_arrays, unpack_arrays
 from tocsin.state.files import replace_file
+from tocsin_detectors.arrays import Arrays
 from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.guarantee.quiet import Disturbance
 from tocsin_drivers.block import RATE_TOLERANCE
@@ -21,7 +23,7 @@ from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.logs import log
 from tocsin_drivers.tables.cells import column_key
 
-FORMAT = 2  # the version of both kinds of file; one from a later version is refused
+FORMAT = 3  # the version of both kinds of file; one from a later version is refused
 
 
 class DamagedCalibrationError(UsageError):
@@ -62,7 +64,7 @@ def pack_calibration(runner: Runner, *, unscaled: bool = False) -> bytes:
         "disturbances": [astuple(each) for each in calibration.disturbances],
         **({"unscaled": True} if unscaled else {}),
     }
-    return pack_arrays(FORMAT, header, calibration.arrays)
+    return pack_arrays(FORMAT, header, _as_learnt(calibration))
 
 
 def save_calibration(state_dir: Path, runner: Runner, *, unscaled: bool = False) -> Path:
@@ -103,14 +105,15 @@ def unpack_calibration(content: bytes, runner: Runner, path: Path) -> None:
     with reading(path, "a calibration"):
         header, arrays = unpack_arrays(content, FORMAT, path)
         for key, wanted in _made_for(runner).items():
-            stored = header["made_for"].get(key)
-            if not _agree(key, stored, wanted):
+            given = header["made_for"].get(key)
+            if not _agree(key, given, wanted):
                 raise InputError(
-                    f"{path}: this calibration is for {key} = {_brief(stored)}, "
+                    f"{path}: this calibration is for {key} = {_brief(given)}, "
                     f"but {runner.name!r} now has {_brief(wanted)}"
                 )
         disturbances = tuple(Disturbance(*each) for each in header["disturbances"])
-        runner.watch(Calibration(arrays, header["facts"], disturbances))
+        stored = Calibration(arrays, header["facts"], disturbances)
+        runner.watch(migration.calibration(stored, runner.lifecycle.detector))
 
 
 def _agree(key: str, stored: Any, wanted: Any) -> bool:
@@ -128,10 +131,14 @@ def _brief(value: object) -> str:
     return text if len(text) <= 150 else f"{text[:150]}…"
 
 
+def _as_learnt(calibration: Calibration) -> Arrays:
+    return {n: each for n, each in calibration.arrays.items() if n not in calibration.added}
+
+
 def _fingerprint(calibration: Calibration) -> str:
     """A hash of the arrays, which ties a checkpoint to the calibration that it grew from."""
     digest = hashlib.sha256()
-    for name in sorted(calibration.arrays):
+    for name in sorted(_as_learnt(calibration)):
         digest.update(calibration.arrays[name].tobytes())
     return digest.hexdigest()
 
@@ -159,6 +166,6 @@ def unpack_checkpoint(content: bytes, runner: Runner, path: Path) -> None:
         with reading(path, "a checkpoint"):
             header, arrays = unpack_arrays(content, FORMAT, path)
             if runner.calibration and header["calibration"] == _fingerprint(runner.calibration):
-                runner.lifecycle.resume(arrays)
+                runner.lifecycle.resume(migration.checkpoint(arrays, runner.lifecycle.judge))
     except InputError as error:
         log.warning("starting from the calibrated baselines", cause=str(error))

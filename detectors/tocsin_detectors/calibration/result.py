@@ -18,3 +18,4 @@ class Calibration:
     arrays: Arrays
     facts: dict[str, Any]  # plain JSON
     disturbances: tuple[Disturbance, ...] = ()
+    added: frozenset[str] = frozenset()  # the arrays that an earlier format lacked

@@ -41,7 +41,6 @@ class AuditedTest:
     dof_per_entry: float  # how many independent squares an entry's level is the mean of
     trials_per_entry: float
     local: bool = False  # an alarm disturbs only some channels, so the others still give levels
-    steady: bool = True  # its levels mean something, and may be followed
     # The entries that its record must hold before anything is extrapolated from it.
     least_entries: float = 0
     # Whether it is audited and has a part in the grade. If not, it still follows its record, and
@@ -55,8 +54,9 @@ class AuditEntries(NamedTuple):
     """One entry for each stretch of scores that shares no samples with the last one."""
 
     rows: Indices  # at which each stretch ended
-    levels: Floats  # the mean score, for each degree of freedom
+    levels: Floats  # the mean score for each degree of freedom, over the level that is expected
     peaks: Floats  # the top score, over the threshold
+    by_column: Floats | None = None  # [entry, level or peak, column], where levels are followed
 
 
 NO_ENTRIES = AuditEntries(np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
@@ -100,30 +100,29 @@ class Audit:
         self._spikes: Floats = np.zeros(0)
         self._disturbed_for = np.zeros(1, np.int64)
         self._complaint = _Complaint.NONE
-        self._level = 1.0
-        self.follow(threshold, 1.0, 1.0)
+        self.follow(threshold, 1.0, afresh=False)
 
-    def follow(self, threshold: Threshold, level: float, quietest: float) -> None:
-        """Audit against a threshold that has moved.
+    def follow(self, threshold: Threshold, quietest: float, *, afresh: bool) -> None:
+        """Audit against a threshold that has moved, and `afresh` if the expected level has.
 
-        The background may now lie anywhere from `quietest` to `level` times the calibration's.
+        The background may fall to `quietest` times that level.
         """
         calibrated, self._threshold = self._test.threshold, threshold
         wander = WANDER_DEVIATIONS * calibrated.tail.spread
-        raised = math.log(threshold.value / (calibrated.value * level))
+        raised = math.log(threshold.value / calibrated.value)
         # The noise may grow until the threshold's own caution is used up.
-        caution = min(math.log(threshold.value / (self._plain * level)), wander + max(0.0, raised))
+        caution = min(math.log(threshold.value / self._plain), wander + max(0.0, raised))
         self._most_rise = max(0.0, caution) + self._errors
         self._most_fall = max(_LEAST_FALL, wander) + self._errors
-        self._bounds = (math.log(min(quietest, level)), math.log(level))
+        self._bounds = (math.log(quietest), 0.0)
         # Spikes are news only to the calibration's tail, and not to one that has been refitted.
         refitted = raised > 1e-9 or threshold.verdict != calibrated.verdict
-        self._rare = math.inf if refitted else self._rare_score * level / threshold.value
+        self._rare = math.inf if refitted else self._rare_score / threshold.value
         if self._test.local and threshold.verdict != calibrated.verdict and len(self._levels):
             # The grade now rests on the record, so its level is the one that must be kept to.
             self._bounds = (float(self._levels.mean()) + self._bias,) * 2
-        if level != self._level:
-            self._level, self._levels, self._spikes = level, np.zeros(0), np.zeros(0)
+        if afresh:
+            self._levels, self._spikes = np.zeros(0), np.zeros(0)
 
     def add(self, entries: AuditEntries) -> dict[int, Verdict]:
         """Returns each change of verdict, by the row at which it came."""
@@ -144,7 +143,10 @@ class Audit:
             # A spike is a high peak with calm on both sides, whether or not it raised an alarm.
             calm_around = np.maximum(around[0], around[-1]) < self._rare
             is_spike = (peaks == highest) & calm_around & (peaks > self._rare)
-        spikes, shifts = self._count_spikes(is_spike), self._shifts(levels, quiet)
+        spikes, shifts = (
+            self._count_spikes(is_spike),
+            self._shifts(levels, quiet & ~np.isnan(levels)),
+        )
         return self._conclude(entries.rows[-count:], shifts, spikes, endless)
 
     def _count_spikes(self, is_spike: Mask) -> Floats:
@@ -222,14 +224,14 @@ class RunningGrade:
         """None if there is no test to audit."""
         return self._verdicts[weakest(self._thresholds, self._verdicts)] if self._audits else None
 
-    def follow(self, test: int, threshold: Threshold, level: float, quietest: float) -> None:
+    def follow(self, test: int, threshold: Threshold, quietest: float, *, afresh: bool) -> None:
         """One test's threshold has moved. A complaint stands until its audit drops it."""
         if test >= len(self._audits):
             return
         if self._verdicts[test] == self._thresholds[test].verdict:
             self._verdicts[test] = threshold.verdict
         self._thresholds[test] = threshold
-        self._audits[test].follow(threshold, level, quietest)
+        self._audits[test].follow(threshold, quietest, afresh=afresh)
 
     def add(self, entries: Sequence[AuditEntries]) -> dict[int, Verdict | None]:
         """Takes each test's entries. Returns the verdict at each row where it may have changed."""

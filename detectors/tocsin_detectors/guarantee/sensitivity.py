@@ -41,6 +41,14 @@ class Sensitivity:
     measured: bool  # by planting it; an older calibration kept no background to plant in
     conflict: Conflict | None = None
 
+    def differs_from(self, other: "Sensitivity | None") -> bool:
+        return not (
+            other
+            and self.conflict == other.conflict
+            and np.array_equal(self.sizes, other.sizes, equal_nan=True)
+            and np.array_equal(self.must_catch, other.must_catch, equal_nan=True)
+        )
+
     def explain(self) -> list[tuple[str, str]]:
         """The labelled lines about it that `tocsin calibrate` prints."""
         known = np.isfinite(self.sizes)

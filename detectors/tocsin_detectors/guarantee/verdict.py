@@ -22,3 +22,4 @@ class Verdict:
 
 
 NOT_CALIBRATED = Verdict("unsupported", "not calibrated yet")
+UNCHECKED = Verdict("unsupported", "the paper's threshold is not checked on held-out data")

@@ -29,6 +29,7 @@ class Flag(StrEnum):
     QUIETER = "quieter"
     LEVEL = "level"
     MASKED = "masked"
+    MISSING = "missing"  # just now, and not yet for long enough to be named as faulty
     IGNORED = "ignored"
 
 
@@ -36,6 +37,8 @@ FAULTS = (
     *(Flag.SILENT, Flag.STUCK, Flag.RAILED, Flag.REPEATING, Flag.LOSSY, Flag.UNCALIBRATED),
     *(Flag.DEAF, Flag.CUT, Flag.COVERED),
 )
+# The reasons why a channel may miss `must_catch`. Where it has several, the first is told.
+UNHEARING = (Flag.CUT, Flag.COVERED, *FAULTS[:-2], Flag.MISSING)
 WARNINGS = (Flag.PARTIAL_REPEATS, Flag.LOUD)
 DRIFTS = (Flag.LOUDER, Flag.QUIETER, Flag.LEVEL)
 # The faults that somebody may have caused on purpose, each with the `cause` of its alarm.
@@ -52,12 +55,13 @@ _EXPLAINED_BY = {
     Flag.REPEATING: (Flag.SILENT, Flag.RAILED),
     Flag.LOSSY: (Flag.SILENT, Flag.STUCK, Flag.RAILED, Flag.REPEATING, Flag.CUT),
     Flag.UNCALIBRATED: (Flag.SILENT,),
-    Flag.DEAF: (Flag.SILENT, Flag.STUCK, Flag.RAILED, Flag.CUT, Flag.COVERED, Flag.MASKED),
+    Flag.DEAF: (Flag.SILENT, Flag.STUCK, Flag.RAILED, Flag.CUT, Flag.COVERED),
     Flag.COVERED: (Flag.SILENT, Flag.STUCK, Flag.RAILED, Flag.REPEATING),
     Flag.PARTIAL_REPEATS: (Flag.REPEATING,),
     Flag.LOUDER: (Flag.CUT,),
     Flag.QUIETER: (Flag.CUT, Flag.COVERED),
     Flag.MASKED: (Flag.CUT,),
+    Flag.MISSING: FAULTS,
 }
 
 
@@ -83,11 +87,6 @@ def channels_with(flags: Flags, kinds: Iterable[Flag], channels: int) -> Mask:
         for first, last in flags.get(kind, ()):
             mask[first : last + 1] = True
     return mask
-
-
-def unhearing(flags: Flags, channels: int) -> Mask:
-    """The channels that cannot be relied on to hear what must be caught."""
-    return channels_with(flags, (*FAULTS, Flag.MASKED), channels)
 
 
 def raised(masks: Masks) -> Masks:

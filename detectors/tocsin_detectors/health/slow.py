@@ -11,6 +11,7 @@ from tocsin_detectors.arrays import (
     Indices,
     Mask,
     Samples,
+    carried,
     changed_rows,
     readable,
     run_lengths,
@@ -32,7 +33,7 @@ def silent_after(rate_hz: float) -> int:
 
 def longest_rests(rows: Floats) -> Indices:
     """For each channel, the most times in a row that a reading repeated the one before."""
-    values = _carried(rows, np.full(rows.shape[1], np.nan))
+    values = carried(rows, np.full(rows.shape[1], np.nan))
     return np.asarray(
         run_lengths(values[1:] == values[:-1], np.zeros(rows.shape[1], int)).max(axis=0)
     )
@@ -41,15 +42,6 @@ def longest_rests(rows: Floats) -> Indices:
 def never_changed(calibration: Arrays) -> Mask:
     """The channels that gave readings in a calibration, and always the same one."""
     return np.asarray((calibration["seen"] > 0) & (calibration["rests"] >= calibration["seen"] - 1))
-
-
-def _carried(rows: Floats, last: Floats) -> Floats:
-    """`last` and then the rows, each missing value replaced by the one before."""
-    stacked = np.concatenate([last[None], rows])
-    if not (missing := np.isnan(stacked))[1:].any():
-        return stacked
-    source = np.where(missing, 0, np.arange(len(stacked))[:, None])
-    return np.take_along_axis(stacked, np.maximum.accumulate(source, axis=0), axis=0)
 
 
 class SlowScreen:
@@ -114,7 +106,7 @@ class SlowScreen:
 
     def _examine(self, readings: Floats) -> tuple[Floats, Mask]:
         """The readings without those of stuck channels, and `[row, flag, channel]`."""
-        values = _carried(readings, self._last)
+        values = carried(readings, self._last)
         missing = run_lengths(np.isnan(readings), self._missing)
         resting = run_lengths(values[1:] == values[:-1], self._resting)
         self._last, self._missing, self._resting = values[-1], missing[-1], resting[-1]

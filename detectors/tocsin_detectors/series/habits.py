@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from tocsin_detectors.adaptation.recurrence import Recurrence
 from tocsin_detectors.arrays import Arrays, Floats, Mask
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.series.patterns import Patterns
+from tocsin_detectors.series.recurrence import Recurrence
 
 SHARE = 0.02  # of the budget, for the patterns; the method's own tests have the rest
 _HEADROOM = 1.4**2  # over a score that has become normal
@@ -20,7 +20,7 @@ class Habits:
     def __init__(
         self, covers: Mask, watched: Mask, budget: Budget, rate_hz: float, learnt: Arrays
     ) -> None:
-        """`covers` is `[test, channel]`. A calibration of format 1 has no patterns in `learnt`."""
+        """`covers` is `[test, channel]`. It starts afresh if `learnt` has no patterns."""
         self._covers, self._watched, self._budget = covers, watched, budget.share(SHARE)
         self.patterns = Patterns(covers.shape[1], rate_hz)
         self.scores = Recurrence((len(covers),))
@@ -30,6 +30,11 @@ class Habits:
     def least_limits(self) -> Floats:
         """The lowest limit of each of the method's tests that clears what has become normal."""
         return _HEADROOM * self.scores.normal
+
+    def limits(self) -> Floats:
+        """The least limit of each of the scorer's columns. The jumps, which come last, have none."""
+        swings, jumps = self.patterns.reaches.ravel() ** 2, np.zeros(len(self._watched))
+        return np.concatenate([np.maximum(self.least_limits, 0), swings, jumps])
 
     @property
     def doubt(self) -> str | None:

@@ -78,14 +78,6 @@ class Doubter(Protocol):
 
 
 @runtime_checkable
-class Absorber(Protocol):
-    """A scorer that in the end takes a lasting change for normal."""
-
-    def absorbed(self, rows: Indices) -> Mask:
-        """For each of these rows of the last push, whether a change has just become normal."""
-
-
-@runtime_checkable
 class Excuser(Protocol):
     """A scorer that has been told when a channel will jump, so that a derived floor must not."""
 

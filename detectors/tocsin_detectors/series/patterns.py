@@ -9,9 +9,9 @@ import math
 import numpy as np
 from scipy import special
 
-from tocsin_detectors.adaptation.recurrence import Recurrence
 from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask
 from tocsin_detectors.guarantee.budget import Budget
+from tocsin_detectors.series.recurrence import Recurrence
 from tocsin_detectors.series.slots import LONG, SHORT, SPANS, STATISTICS, Slots
 
 PREFIX = "patterns_"  # begins the names of these arrays in a calibration or a checkpoint
@@ -30,7 +30,7 @@ _DAILY = STATISTICS.index("daily")
 
 
 class Patterns:
-    """Compares each channel's `STATISTICS` with their limits.
+    """Follows each channel's `STATISTICS`, and how far they may swing.
 
     The limits move only between blocks, each of which is `LONG` slots of the clock.
     """
@@ -40,7 +40,7 @@ class Patterns:
         self._recurrence = Recurrence((2, *shape))  # of each statistic, and of its negative
         self._samples = np.full((_SAMPLES, *shape), np.nan, np.float32)
         self._counts = np.array([-1, 0, 0])  # this block's number, slots taken, samples taken
-        self._centres, self._ratios = np.zeros(shape), np.zeros(shape)
+        self._centres, self._swings = np.zeros(shape), np.full((2, *shape), np.nan)
         self.reaches = np.full((2, *shape), np.inf)  # from the centre up, and down, to the limit
         self.recurring = np.zeros((2, *shape), bool)  # where that limit is set by recurrence
         self.long_tailed = np.zeros(channels, bool)
@@ -60,9 +60,9 @@ class Patterns:
         return ended
 
     def push(self, readings: Floats, clock_s: Floats) -> tuple[Floats, Indices]:
-        """Return the squared ratios to the limits, and for each row the index of those in force.
+        """Return the squared swings from the centres, and for each row the index of its own.
 
-        The ratios are `[slot, statistic, channel]`, and begin with the last slot of the push
+        They are `[slot, up or down, statistic, channel]`, and begin with the last slot of the push
         before.
         """
         ends, statistics = self._slots.push(readings, self._slots.numbers(clock_s))
@@ -70,11 +70,12 @@ class Patterns:
         taken = statistics[-self._counts[1] % SHORT :: SHORT]
         self._samples[(self._counts[2] + np.arange(len(taken))) % _SAMPLES] = taken
         self._counts[1:] += (len(statistics), len(taken))
-        apart = np.nan_to_num(statistics - self._centres)
-        ratios = np.maximum(apart / self.reaches[0], -apart / self.reaches[1])
-        ratios = np.concatenate([self._ratios[None], ratios**2])
-        self._ratios = ratios[-1]
-        return ratios, ends.searchsorted(np.arange(len(readings)), "right")
+        apart = statistics - self._centres
+        swings = np.concatenate(
+            [self._swings[None], np.stack([apart, -apart], axis=1).clip(0) ** 2]
+        )
+        self._swings = swings[-1]
+        return swings, ends.searchsorted(np.arange(len(readings)), "right")
 
     def set_limits(self, budget: Budget, watched: Mask) -> None:
         """Put each limit beyond both what chance gives within the budget, and what has recurred."""
@@ -101,7 +102,7 @@ class Patterns:
         self.long_tailed = np.asarray((used & (normal > _LONG_TAIL * spread)).any(axis=(0, 1)))
 
     def gap(self) -> None:
-        self._ratios = np.zeros_like(self._ratios)
+        self._swings = np.full_like(self._swings, np.nan)
 
     def arrays(self) -> Arrays:
         """Its state itself, and not a copy. The keys are part of the stored format."""

@@ -55,7 +55,7 @@ def plant(method: Method, background: Sequence[HeldOut], ranges: Floats) -> Arra
     return {"planted": planted}
 
 
-def heard(method: Method, arrays: Arrays, limits: Floats) -> Floats:
+def smallest_found(method: Method, arrays: Arrays, limits: Floats) -> Floats:
     """Each channel's smallest jump that the tests find 9 times in 10, or else infinity."""
     sizes, covers = np.full(method.channels, np.inf), covers_of(method)
     for group in range(_GROUPS) if "planted" in arrays else ():

@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask
 from tocsin_detectors.series.method import (
-    Absorber,
     Adaptive,
     Doubter,
     Excuser,
@@ -26,7 +25,6 @@ class Stream:
         self.scorer, self._step = method.scorer(model), method.step
         # Looked up once, since checking an object against a protocol is slow.
         self._doubter = self.scorer if isinstance(self.scorer, Doubter) else None
-        self._absorber = self.scorer if isinstance(self.scorer, Absorber) else None
         self._excuser = self.scorer if isinstance(self.scorer, Excuser) else None
         self._piece = max(1, _PIECE_VALUES // max(method.channels, family_columns(method)[-1].stop))
         self._rows = 0
@@ -46,9 +44,6 @@ class Stream:
 
     def doubts(self, due: Indices) -> NDArray[np.str_]:
         return self._doubter.doubts(due) if self._doubter else np.full(len(due), "")
-
-    def absorbed(self, due: Indices) -> Mask:
-        return self._absorber.absorbed(due) if self._absorber else np.zeros(len(due), bool)
 
     def excused(self) -> Mask | None:
         return self._excuser.excused() if self._excuser else None

@@ -10,7 +10,6 @@ from pydantic import Field, field_validator
 from tocsin.site.detectors.base import DetectorSettings
 from tocsin.site.values import (
     Count,
-    Duration,
     Interval,
     Name,
     Positive,
@@ -22,11 +21,13 @@ from tocsin_detectors.ranges import Range
 from tocsin_drivers.block import Layout
 
 if TYPE_CHECKING:
-    from tocsin_detectors.causes.witness import Witness
+    from tocsin_detectors.tracks.tracker import Tracker
 
 Pairs = Annotated[list[Interval], Field(min_length=1)]
 RoutineCause = Literal["vehicle", "footsteps", "strikes", "machine", "widespread"]
 _MOST_DB = 120
+_FADE_S = 300.0  # a channel that alone stays quiet for so long has not merely faded
+_LEAST_FIBRE = 12  # channels; fewer are separate sensors, which do not hear for each other
 _NARROW = 40  # channels: enough to pool, and for a disturbance to have quiet neighbours
 
 
@@ -35,7 +36,6 @@ class AcaSettings(DetectorSettings):
 
     default_learn_s: ClassVar[float | None] = 10.0
     in_a_line: ClassVar[bool] = True
-    blind_share: ClassVar[float] = 0.49  # a fibre always has a few faded channels
     device_class: ClassVar[str] = "vibration"
 
     bands_hz: Pairs | None = None
@@ -46,7 +46,6 @@ class AcaSettings(DetectorSettings):
     confidence: Probability = 0.95
     epsilon: Annotated[float, Field(ge=0.1, strict=True)] = 2.0
     signal_bound: Annotated[float, Field(ge=0, le=10, strict=True)] = 1.0
-    mask_after: Duration = 300.0
     merge_m: Positive = 10.0
     pool: bool = True
     zones: dict[Name, Interval] = Field(default_factory=dict)
@@ -80,6 +79,11 @@ class AcaSettings(DetectorSettings):
         stretches = (_channels_within(each, layout) for each in self.ignore_m)
         return tuple((first, last) for first, last in stretches if first <= last)
 
+    def overlap(self, layout: Layout) -> int:
+        """A quarter of `merge_m`, but at least the next channel, whose gauge overlaps its own."""
+        channels = max(1, math.floor(self.merge_m / 4 / layout.spacing_m))
+        return channels if layout.channels >= _LEAST_FIBRE else 0
+
     def routine_causes(self, zones: Sequence[str]) -> frozenset[str]:
         if isinstance(self.routine, list):
             return frozenset(self.routine)
@@ -88,7 +92,7 @@ class AcaSettings(DetectorSettings):
         return frozenset.intersection(*listed) if listed else frozenset()
 
     def longest_wait_s(self) -> float:
-        from tocsin_detectors.causes.rules import DECIDE_S  # brings in scipy.ndimage
+        from tocsin_detectors.tracks.causes import DECIDE_S  # brings in scipy.ndimage
 
         return DECIDE_S + 1 if self.routine else 0.0  # causes are not reviewed at every decision
 
@@ -97,10 +101,10 @@ class AcaSettings(DetectorSettings):
             return {"band_hz": list(self.bands_hz[band])}
         return {"band": band} if (self.bands or 1) > 1 else {}
 
-    def witness(self, layout: Layout, period_s: float) -> "Witness":
-        from tocsin_detectors.causes.witness import Witness  # brings in scipy.ndimage
+    def tracker(self, layout: Layout, period_s: float) -> "Tracker":
+        from tocsin_detectors.tracks.tracker import Tracker  # brings in scipy.ndimage
 
-        return Witness(self.channels_of(layout).channels, 1 / period_s, layout.spacing_m)
+        return Tracker(self.channels_of(layout).channels, 1 / period_s, layout.spacing_m)
 
     def narrow_copy(self, layout: Layout) -> tuple[DetectorSettings, Layout]:
         everywhere: dict[str, Any] = {
@@ -180,7 +184,7 @@ class AcaSettings(DetectorSettings):
                 "margin": self.epsilon,
                 "signal_bound": self.signal_bound,
             },
-            mask_after_s=self.mask_after,
+            fade_s=self.mask_after or _FADE_S,
             reach=max(2, round(self.merge_m / layout.spacing_m)),
             pool=self.pool,
             adapt=self.adapt,

@@ -23,8 +23,8 @@ from tocsin_drivers.quoting import describe_names
 from tocsin_drivers.tables.cells import column_key
 
 if TYPE_CHECKING:
-    from tocsin_detectors.causes.witness import Witness
     from tocsin_detectors.series.method import Method
+    from tocsin_detectors.tracks.tracker import Tracker
 
 DAY_S = 86_400.0
 
@@ -63,7 +63,7 @@ class DetectorSettings(Settings):
     default_budget: ClassVar[Budget] = Budget(0.05, 30 * DAY_S)
     default_learn_s: ClassVar[float | None] = None  # None: a thousand samples
     in_a_line: ClassVar[bool] = False  # its channels have a place in metres
-    blind_share: ClassVar[float] = 0.0  # a zone is blind when a greater share of its channels is
+    blind_share: ClassVar[float] = 0.0  # has no effect, but other packages may still set it
     may_repeat: ClassVar[bool] = False  # a channel that is periodic in its calibration is no loop
     learns_habits: ClassVar[bool] = False  # it needs every hour to learn, the disarmed ones too
     device_class: ClassVar[str] = "problem"  # what Home Assistant calls its alarm
@@ -75,6 +75,7 @@ class DetectorSettings(Settings):
     adapt: Annotated[bool, Field(strict=True)] = True
     learn: Duration | None = None
     hold: Duration = 2.0
+    mask_after: Duration | None = None
     score_interval: Duration = 1.0
     min_sensors: Count = 1
     schedule: Schedules | None = None
@@ -103,6 +104,10 @@ class DetectorSettings(Settings):
     def ignored_channels(self, layout: Layout) -> tuple[Range, ...]:
         """The ranges that never alarm, in the layout that `channels_of` gives."""
         return ()
+
+    def overlap(self, layout: Layout) -> int:
+        """For how many channels to either side each one hears, in the same layout."""
+        return 0
 
     def channels_of(self, layout: Layout) -> Layout:
         """The source's columns as this detector numbers them."""
@@ -135,7 +140,7 @@ class DetectorSettings(Settings):
         """A few channels that use the same compiled kernels, or None if the detector has none."""
         return None
 
-    def witness(self, layout: Layout, period_s: float) -> "Witness | None":
+    def tracker(self, layout: Layout, period_s: float) -> "Tracker | None":
         """What tells its alarms' causes, if anything does. It decides every `period_s`."""
         return None
 
@@ -166,15 +171,16 @@ class SeriesSettings(DetectorSettings):
         adapt: Whether it goes on learning while it watches.
         learn: The seconds to learn for without a stored calibration, or None for the default.
         hold: An alarm ends after this many seconds, and at least 5 decisions, without a finding.
+        mask_after: The seconds after which a lasting alarm is accepted, or None for never.
         score_interval: The seconds between published scores.
-        min_sensors: The fewest working channels with which it still decides.
+        min_sensors: The fewest working channels with which it still decides. If it is stated,
+            so many are also enough for `clear`.
         schedule: When alarms are wanted, or None for always. The engine applies it.
 
     Class variables that a subclass may set:
         default_budget: The budget when the site file states none.
         default_learn_s: The default of `learn`. None means the time of a thousand samples.
         in_a_line: Whether the channels lie along a line, and so have a place in metres.
-        blind_share: A zone is blind when more than this share of its channels is.
         device_class: The device class of its alarm in Home Assistant.
     """
 

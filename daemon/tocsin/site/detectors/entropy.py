@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from pydantic import Field
 
 from tocsin.site.detectors.base import SeriesSettings
-from tocsin.site.values import Duration, Interval, Length, Positive, Probability, SettingError, Span
+from tocsin.site.values import Interval, Length, Positive, Probability, SettingError, Span
 from tocsin_drivers.block import Layout
 
 if TYPE_CHECKING:
@@ -16,9 +16,6 @@ if TYPE_CHECKING:
 # From this many, one moment's readings make a density, so "across" is the default.
 _MANY_SENSORS = 32
 _LEAST_POINTS = 16  # a smaller set says too little about its density
-# By default a change is masked after the longer of these. Sooner would absorb a lingering intruder,
-# and later would let a lasting change hide others for longer.
-_MASK_ROWS, _MASK_S = 2000, 300.0
 _MOST_ALONG = 1024  # channels; "along" estimates a density for each, so its cost grows with them
 _VALUES_PER_S = 250_000  # across sensors, the default step grows to keep the work under this rate
 
@@ -132,25 +129,15 @@ class DivergenceSettings(_SetSettings):
     """Alarms when the density of the readings departs from the quiet one. See docs/entropy.md."""
 
     measure: Literal["bhattacharyya", "kl", "both"] = "both"
-    mask_after: Duration | None = None
 
     def default_trend(self, across: bool, window: int) -> int:
         return 64 if across else 4 * window
-
-    def check(self, layout: Layout) -> None:
-        super().check(layout)
-        if self.mask_after and not self.detrend:
-            raise SettingError(
-                "mask_after", "has no effect with detrend = false; remove one of them"
-            )
 
     def make_method(self, layout: Layout) -> "Method":
         from tocsin_detectors.methods.entropy.divergence import MEASURES, Divergence
 
         measures = MEASURES if self.measure == "both" else (self.measure,)
-        rows = (
-            self.mask_after * layout.rate_hz
-            if self.mask_after
-            else max(_MASK_ROWS, _MASK_S * layout.rate_hz)
-        )
-        return Divergence(self.plan(layout), measures, rows)
+        plan = self.plan(layout)
+        # The level moves only once the alarm has been accepted, and that began a little later.
+        rows = (self.mask_after or math.inf) * layout.rate_hz + 2 * plan.rows
+        return Divergence(plan, measures, rows)

@@ -10,7 +10,7 @@ from tocsin_detectors.methods.aca.baselines import Baselines, adapt
 from tocsin_detectors.methods.aca.compiled import NAN, ZERO, kernel, step
 from tocsin_detectors.methods.aca.decibels import Decibels, to_deviations
 from tocsin_detectors.methods.aca.floor import Floor, place_floor
-from tocsin_detectors.methods.aca.frames import FrameFormat
+from tocsin_detectors.methods.aca.frames import Frame, FrameFormat
 from tocsin_detectors.methods.aca.levels import Levels, add_cycle
 from tocsin_detectors.methods.aca.limits import ScaleLimits
 from tocsin_detectors.methods.aca.options import Options
@@ -27,7 +27,8 @@ class Background(NamedTuple):
     levels: Levels
     floor: Floor
     steady: Mask  # [band, channel]: may be learnt from, in the last cycle
-    suspected: Mask  # whether that cycle may show a cut
+    highest: Frame  # each one's highest cycle, since Python last looked
+    passed_over: Mask  # for each channel: its limits pass over an accepted disturbance
 
     @staticmethod
     def of(
@@ -39,9 +40,8 @@ class Background(NamedTuple):
     ) -> "Background":
         model, z = calibration.arrays, procedure.z
         decibels = Decibels.learnt(model, frames.scale)
-        patience = round(options.mask_after_s * frames.frame_hz)
-        # A calibration of format 1 did not learn a quiet level, so it counts as a short one.
-        learnt = calibration.facts["frames"] // z if "quiet" in model else 0
+        patience = round(options.fade_s * frames.frame_hz)
+        learnt = calibration.facts["quiet_frames"] // z
         used = np.isfinite(model["level"]).any(axis=0) & frames.watched()
         return Background(
             decibels,
@@ -49,19 +49,17 @@ class Background(NamedTuple):
                 model["level_frames"], procedure, limits.factors[MAIN], patience, options.reach
             ),
             Levels.of(decibels, used, learnt, z / frames.frame_hz, options),
-            Floor.of(frames.shape, options.must_catch, limits.shift(procedure)),
+            Floor.of(frames.shape),
             steady=np.zeros(frames.shape, bool),
-            suspected=np.zeros(1, bool),
+            highest=np.full(frames.shape, NAN),
+            passed_over=np.zeros(frames.shape[1], bool),
         )
 
-    def judge(self, flagged: Mask) -> Mask | None:
-        """The rare part of `learn_cycle`. Returns the channels that it masks, if any."""
-        if self.suspected[0]:
-            self.levels.judge_cut()
-        masked = self.baselines.mask_lasting(flagged)
+    def judge(self) -> None:
+        """The rare part of `learn_cycle`: look for a cut, or for its repair."""
+        self.levels.judge_cut()
         if (lost := self.levels.cuts.lost).any():
             self.baselines.forget(lost)
-        return masked
 
     def checkpoint(self) -> Arrays:
         return {**self.baselines.checkpoint(), **self.levels.checkpoint()}
@@ -75,7 +73,7 @@ class Background(NamedTuple):
 def learn_cycle(g: Background, scanner: Scanner, flagged: Mask, widespread: bool) -> bool:
     """Take in the cycle that has just ended. Returns whether `judge` is due, before `follow`.
 
-    Nothing is learnt from a `widespread` disturbance, and nothing is masked for it.
+    Nothing is learnt from a `widespread` disturbance, nor from one that has been accepted.
     """
     take_means(scanner)
     z, means, dead = scanner.spans[0], scanner.means, g.levels.cuts.dead
@@ -84,11 +82,12 @@ def learn_cycle(g: Background, scanner: Scanner, flagged: Mask, widespread: bool
         for c in range(len(flagged)):
             unchanged = scanner.unchanged[b, c]
             means[b, c] = means[b, c] if unchanged < varying else NAN
+            g.highest[b, c] = np.fmax(g.highest[b, c], means[b, c])
+            flagged[c] |= g.passed_over[c]
             g.steady[b, c] = unchanged < varying and not widespread
             dead[c] = (b == 0 or dead[c]) and unchanged >= flat and scanner.absent[b, c] < z
-    g.suspected[0] = add_cycle(g.levels, g.decibels, means, flagged, widespread)
-    lasting = adapt(g.baselines, scanner.sums[0], scanner.counts[0], flagged, g.steady)
-    return lasting or g.suspected[0]
+    adapt(g.baselines, scanner.sums[0], scanner.counts[0], flagged, g.steady)
+    return add_cycle(g.levels, g.decibels, means, flagged, widespread)
 
 
 @kernel
@@ -104,4 +103,4 @@ def follow(g: Background) -> None:
                 baselines.free_fall[b, c] = to_deviations(
                     usual, d.origin[b, c], d.slope[b, c], d.linear
                 )
-    place_floor(g.floor, d, quiet.level, baselines.level, baselines.masked)
+    place_floor(g.floor, d, quiet.level, baselines.level)

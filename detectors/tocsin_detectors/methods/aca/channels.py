@@ -25,7 +25,7 @@ _STRETCH = WIDTHS[-1]
 # In the order of `judge_channels`, which keeps a channel's flags as the bits of one number.
 _FLAGS = (
     *(Flag.SILENT, Flag.STUCK, Flag.LOSSY, Flag.LOUDER, Flag.QUIETER),
-    *(Flag.UNCALIBRATED, Flag.CUT, Flag.DEAF, Flag.LOUD, Flag.MASKED),
+    *(Flag.UNCALIBRATED, Flag.CUT, Flag.DEAF, Flag.LOUD),
 )
 
 
@@ -80,10 +80,10 @@ class ChannelFlags(NamedTuple):
 
 
 @step
-def judge_channels(f: ChannelFlags, scanner: Scanner, g: Background, struck: Mask) -> bool:
-    """Returns whether any flag has changed. `struck` are those masked for endless strikes."""
+def judge_channels(f: ChannelFlags, scanner: Scanner, g: Background) -> bool:
+    """Returns whether any flag has changed."""
     z, faulty_after = scanner.spans[0], scanner.stuck_after
-    levels, masked = g.levels, g.baselines.masked
+    levels = g.levels
     rises, changed = f.room[0], False
     _wide_drift(f, g.baselines, rises)
     for c in range(len(rises)):
@@ -101,9 +101,8 @@ def judge_channels(f: ChannelFlags, scanner: Scanner, g: Background, struck: Mas
             lost, rise, fall = max(lost, f.lost[b, c]), max(rise, change), max(fall, -change)
         f.lossy[c] = _over(lost / _LOSSY, f.lossy[c])
         f.louder[c], f.quieter[c] = _over(rise, f.louder[c]), _over(fall, f.quieter[c])
-        louder, quieter = f.louder[c] and not masked[c], f.quieter[c] and not stuck
-        raised = (silent, stuck, f.lossy[c], louder, quieter, uncalibrated)
-        others = (levels.cuts.lost[c], levels.faded[c], levels.quiet.loud[c], masked[c] | struck[c])
+        raised = (silent, stuck, f.lossy[c], f.louder[c], f.quieter[c] and not stuck, uncalibrated)
+        others = (levels.cuts.lost[c], levels.faded[c], levels.quiet.loud[c])
         bits = 0
         for i, flag in enumerate(raised + others):
             bits |= flag << i
@@ -123,7 +122,7 @@ def _wide_drift(f: ChannelFlags, baselines: Baselines, rises: Frame) -> None:
         usual = max(fibre_median(seen, local), ZERO)
         for c in range(channels):
             # Capped, so that one channel cannot speak for its neighbours.
-            local[c] = 0 if baselines.masked[c] else min((seen[c] - usual) / f.wide_shift[b], 3)
+            local[c] = min((seen[c] - usual) / f.wide_shift[b], 3)
         total = 0.0
         for c in range(1 - _STRETCH, channels):
             total += local[_reflected(c + _STRETCH // 2 - 1, channels)]

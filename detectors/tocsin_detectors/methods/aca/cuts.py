@@ -81,8 +81,7 @@ class CutFinder(NamedTuple):
         return {"cut": self.cut.copy()}
 
     def resume(self, checkpoint: Arrays) -> None:
-        if "cut" in checkpoint:  # format 1 had none
-            self._place(*checkpoint["cut"])
+        self._place(*checkpoint["cut"])
 
     def _place(self, edge: int, loud: bool) -> None:
         self.cut[:] = edge, loud

@@ -30,8 +30,7 @@ class Decibels(NamedTuple):
     @staticmethod
     def learnt(model: Arrays, scale: FrameScale) -> "Decibels":
         level, noise = singles(model["level"]), singles(model["noise"])
-        # A calibration of format 1 has no quiet level, so its mean level stands in.
-        quiet, quiet_noise = singles(model.get("quiet", level)), model.get("quiet_noise", noise)
+        quiet, quiet_noise = singles(model["quiet"]), model["quiet_noise"]
         if scale == "linear":
             energies = quiet >= singles(quiet_noise) / 2
             reference = np.where(energies, quiet, quiet_noise)

@@ -42,7 +42,7 @@ class Aca:
         must_catch: float | None = None,
         adapt_s: float = 10.0,
         theorem: dict[str, float] | None = None,
-        mask_after_s: float = 300.0,
+        fade_s: float = 300.0,
         reach: int = 10,
         pool: bool = True,
         ignore: Sequence[Range] = (),
@@ -53,7 +53,7 @@ class Aca:
             columns, rate_hz, bands, scale, tuple(ignore), spacing_m
         )
         self._pool, self.reach = pool, reach
-        self._options = Options(must_catch or MUST_CATCH_DB, mask_after_s, reach, adapt)
+        self._options = Options(must_catch or MUST_CATCH_DB, fade_s, reach, adapt)
         h = max(LEAST_FRAMES, round(adapt_s * frames.frame_hz))
         self._procedure = Procedure(h, **(theorem or {}))
         period_s, settle_s = 1 / frames.frame_hz, frames.settle_s

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tocsin_detectors.arrays import Floats, Mask
+from tocsin_detectors.arrays import Mask
 from tocsin_detectors.methods.aca.compiled import ONE, ZERO, step
-from tocsin_detectors.methods.aca.decibels import Decibels, to_decibels, to_deviations
+from tocsin_detectors.methods.aca.decibels import Decibels, to_deviations
 from tocsin_detectors.methods.aca.frames import Frame
 
 MUST_CATCH_DB = 20.0
@@ -21,35 +21,31 @@ def floor_db(must_catch: float) -> float:
 class Floor(NamedTuple):
     """The level at which each band and channel alarms, whatever its baseline and threshold."""
 
-    over_quiet: np.float32  # in dB
-    shift: Floats  # the rise at which each band alarms by the budget
+    over_quiet: Frame  # in dB, as the judge has set it
+    shift: Frame  # the rise at which each one alarms by the budget
     quiet: Frame  # in frame deviations
     weight: Frame  # one over the rise from there to the floor
     needed: Mask  # on steady noise the budget's limit is far lower everywhere, and it is not
     ratios: Frame  # the result: how far each channel's cycle has risen towards the floor
 
     @staticmethod
-    def of(shape: tuple[int, int], must_catch: float, shift: Floats) -> "Floor":
-        quiet, weight = np.zeros((2, *shape), np.float32)
+    def of(shape: tuple[int, int]) -> "Floor":
+        over_quiet, shift, quiet, weight = np.zeros((4, *shape), np.float32)
         needed, ratios = np.zeros(1, bool), np.zeros(shape[1], np.float32)
-        over_quiet = np.float32(floor_db(must_catch))
-        return Floor(over_quiet, shift.astype(np.float64), quiet, weight, needed, ratios)
+        return Floor(over_quiet, shift, quiet, weight, needed, ratios)
 
 
 @step
-def place_floor(f: Floor, d: Decibels, quiet: Frame, baseline: Frame, masked: Mask) -> None:
-    """`quiet` is in dB. A masked channel is measured from its baseline, so that it can rest."""
+def place_floor(f: Floor, d: Decibels, quiet: Frame, baseline: Frame) -> None:
+    """`quiet` is in dB."""
     needed = False
     for b in range(len(quiet)):
-        for c in range(len(masked)):
+        for c in range(quiet.shape[1]):
             low, origin, slope = quiet[b, c], d.origin[b, c], d.slope[b, c]
-            if masked[c]:
-                rests = to_decibels(baseline[b, c], origin, slope, d.least[b, c], d.linear)
-                low = np.maximum(low, rests)
-            level = to_deviations(low + f.over_quiet, origin, slope, d.linear)
+            level = to_deviations(low + f.over_quiet[b, c], origin, slope, d.linear)
             f.quiet[b, c] = to_deviations(low, origin, slope, d.linear)
             f.weight[b, c] = ONE / (level - f.quiet[b, c])
-            needed |= level < baseline[b, c] + 2 * f.shift[b]
+            needed |= level < baseline[b, c] + 2 * f.shift[b, c]
     f.needed[0] = needed
 
 

@@ -7,7 +7,7 @@ from tocsin_detectors import formatting
 from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.guarantee.sensitivity import Conflict, Sensitivity
 from tocsin_detectors.methods.aca.decibels import Decibels
-from tocsin_detectors.methods.aca.floor import floor_db
+from tocsin_detectors.methods.aca.floor import Floor, floor_db
 from tocsin_detectors.methods.aca.frames import Frame, FrameFormat
 from tocsin_detectors.methods.aca.limits import ScaleLimits
 from tocsin_detectors.methods.aca.procedure import Procedure
@@ -32,17 +32,18 @@ class Hearing:
         self._calibration, self._frames, self._procedure = calibration, frames, procedure
         self._decibels, self._must_catch = decibels, must_catch
 
-    def sensitivity(self, limits: ScaleLimits, baseline: Frame, quiet: Frame) -> Sensitivity:
+    def sensitivity(
+        self, limits: ScaleLimits, floors: Floor, baseline: Frame, quiet: Frame
+    ) -> Sensitivity:
         """`baseline` is in frame deviations, and `quiet` in dB, as they now stand."""
         model, procedure, decibels = self._calibration.arrays, self._procedure, self._decibels
-        shift = limits.shift(procedure)[:, None]
         usual = _USUAL_DIP * procedure.error(procedure.z) * limits.factors[MAIN][:, None]
-        dips = np.where(np.isnan(dips := model.get("dips", usual)), usual, dips)
-        low = decibels.deviations(quiet)
-        floor = decibels.deviations(quiet + floor_db(self._must_catch))
+        dips = np.where(np.isnan(model["dips"]), usual, model["dips"])
+        low, floor = decibels.deviations(quiet), decibels.deviations(quiet + floors.over_quiet)
         unit = model["noise"] * self._frames.unit
-        # One cycle in ten lies under the quiet level, so a rise to the floor starts from there.
-        sizes = np.fmin(shift + np.maximum(dips, 0), floor - low) * unit
+        # One cycle in ten lies under the quiet level, so a rise starts from there.
+        by_budget = floors.shift + np.maximum(dips, baseline - low).clip(0)
+        sizes = np.fmin(by_budget, floor - low) * unit
         needed = (decibels.deviations(quiet + self._must_catch) - low) * unit
         worst, channels = np.nan_to_num(sizes / needed).argmax(axis=0), np.arange(sizes.shape[1])
         cycle = formatting.duration(procedure.z / self._frames.frame_hz)
@@ -51,8 +52,8 @@ class Hearing:
             "" if self._frames.scale == "linear" else "dB",
             np.where(self._frames.watched(), sizes[worst, channels], np.nan).astype(float),
             needed[worst, channels].astype(float),
-            measured="dips" in model,
-            conflict=self._conflict(limits, (floor - baseline) / shift),
+            measured=bool(len(model["peaks"])),
+            conflict=self._conflict(limits, (floor - baseline) / limits.shift(procedure)[:, None]),
         )
 
     def _conflict(self, limits: ScaleLimits, share_of_limit: Frame) -> Conflict | None:
@@ -65,7 +66,7 @@ class Hearing:
 
     def _seen_rate(self) -> float:
         """How often something in the calibration itself reached the floor, for each second."""
-        if (peaks := self._calibration.arrays.get("peaks")) is None:
+        if not len(peaks := self._calibration.arrays["peaks"]):
             return 0.0
         # An alarm bridges short pauses and gaps, so the same is done before counting.
         over = ndimage.maximum_filter(peaks >= floor_db(self._must_catch), (2, 3))

@@ -87,6 +87,7 @@ class AcaLearner:
         facts = {
             "h": self._procedure.h,
             "frames": self._frames,
+            "quiet_frames": self._frames,
             "strike_blocks": int(self._counter.blocks[0]),
             "cycle_frames": self._cycle,
             "left_out": self._left_out / self._frames,

@@ -35,7 +35,7 @@ class ScaleLimits:
     size_per_cycle: float  # how many independent deviations one cycle of the whole fibre holds
     least: dict[Scale, Floats]  # what the paper's least shift alone asks for
 
-    def retuned(self, gain: float, main: Threshold) -> "ScaleLimits":
+    def retuned(self, gain: float) -> "ScaleLimits":
         """These limits times `gain`, except that none goes under the paper's least shift.
 
         Real backgrounds have rare transients that a record of some hours has not yet seen, and that
@@ -43,7 +43,7 @@ class ScaleLimits:
         """
         by_scale = {s: np.maximum(gain * each, self.least[s]) for s, each in self.by_scale.items()}
         reported = self.reported * float((by_scale[MAIN] / self.by_scale[MAIN]).max())
-        return replace(self, by_scale=by_scale, main=main, reported=reported)
+        return replace(self, by_scale=by_scale, reported=reported)
 
     def shift(self, procedure: Procedure) -> Floats:
         """The rise of a cycle's mean that alarms, in frame deviations, for each band."""

@@ -8,6 +8,6 @@ class Options:
     """See the keys of the same names in docs/aca.md."""
 
     must_catch: float  # in dB over the quiet level
-    mask_after_s: float
+    fade_s: float  # for which a channel that alone has fallen quiet keeps its baseline
     reach: int  # `merge_m`, in channels
     adapt: bool

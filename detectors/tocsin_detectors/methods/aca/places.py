@@ -1,6 +1,5 @@
 """From each channel's score over its limit to the places where something is."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +7,12 @@ from numpy.typing import NDArray
 
 from tocsin_detectors.arrays import Mask
 from tocsin_detectors.decisions import Finding
-from tocsin_detectors.ranges import Range, runs
+from tocsin_detectors.parts import located
+from tocsin_detectors.ranges import runs
 
 Ratios = NDArray[Any]
 
 _SKIRT = 0.5  # of the limit: noise is hardly ever this high, so it joins what lies on either side
-_CORE = 0.7  # of a place's peak: only the channels above this decide where its centre is
 _MOST_PLACES = 32  # more at once are one thing that shakes the whole fibre
 # The whole fibre counts as raised when four channels in five are at this share of their limit.
 _RAISED = 0.12
@@ -39,12 +38,7 @@ def findings(ratios: Ratios, threshold: float, reach: int) -> tuple[Finding, ...
     covered = np.sum(skirts[:, 1] + 1 - skirts[:, 0])
     if len(skirts) > _MOST_PLACES or (len(skirts) > 3 and covered > len(ratios) / 2):
         skirts = np.array([[skirts[0, 0], skirts[-1, 1]]])
-    firsts = over[over.searchsorted(skirts[:, 0])].tolist()
-    lasts = over[over.searchsorted(skirts[:, 1], "right") - 1].tolist()
-    return tuple(
-        _finding(ratios, (first, last), (start, stop), threshold)
-        for first, last, (start, stop) in zip(firsts, lasts, skirts.tolist(), strict=True)
-    )
+    return tuple(located(ratios[a : b + 1], a, threshold) for a, b in skirts.tolist())
 
 
 def raised_all_along(ratios: Ratios, spacing_m: float) -> bool:
@@ -81,32 +75,3 @@ def widespread(ratios: Ratios, local: Mask, threshold: float) -> tuple[Finding, 
             (int(raised[0]), int(raised[-1])), threshold * top, details={"cause": "widespread"}
         ),
     )
-
-
-def narrowed(finding: Finding, first: int, last: int) -> Finding | None:
-    """The part of a finding that lies in these channels, if any of it is over the limit."""
-    assert finding.ratios is not None and finding.skirt is not None
-    start = finding.skirt[0]
-    first, last = max(first, start) - start, min(last, finding.skirt[1]) - start
-    over = first + np.flatnonzero(finding.ratios[first : max(first, last + 1)] >= 1)
-    if not len(over):
-        return None
-    threshold = finding.score / float(finding.ratios.max())
-    part = _finding(finding.ratios, (int(over[0]), int(over[-1])), (first, last), threshold)
-    return replace(
-        part,
-        channels=(start + part.channels[0], start + part.channels[1]),
-        centre=start + (part.centre or 0),
-        skirt=(start + first, start + last),
-        forced=finding.forced,
-    )
-
-
-def _finding(ratios: Ratios, channels: Range, skirt: Range, threshold: float) -> Finding:
-    """One place, whose centre is the weighted mean of the channels around its peak."""
-    here = ratios[skirt[0] : skirt[1] + 1].astype(np.float64)
-    peak = int(here.argmax())
-    first, last = next(run for run in runs(here >= _CORE * here[peak], 2) if run[1] >= peak)
-    weights = np.maximum(here[first : last + 1] - _CORE * here[peak], 0)
-    centre = skirt[0] + first + float(weights @ np.arange(len(weights)) / weights.sum())
-    return Finding(channels, threshold * float(here[peak]), centre, skirt=skirt, ratios=here)

@@ -26,7 +26,8 @@ _LEAST_CROWD, _CROWD = 32, 256
 class Pooling(NamedTuple):
     """Joins the paper's test with those over other spans and widths."""
 
-    main_weight: Array  # one over the limit of the paper's test, for each band
+    main_weight: Array  # one over the limit of the paper's test, for each band and channel
+    marked: Mask  # where that passes over a nuisance, which the added scales must not hear either
     weights: Array  # the same for the added scales, as [width, span, band]; 0 for one not in use
     local_weights: Array  # the same for `local_ratios`
     typical: Array  # [span, band]: the spread of the deviations in the calibration
@@ -49,8 +50,9 @@ class Pooling(NamedTuple):
     def of(limits: ScaleLimits, spans: list[int], shape: tuple[int, int], reach: int) -> "Pooling":
         (bands, channels), longest = shape, max(spans)
         widths = 1 + max(scale.width for scale in limits.by_scale)
-        pooling = Pooling(
-            main_weight=np.zeros(bands, np.float32),
+        return Pooling(
+            main_weight=np.zeros(shape, np.float32),
+            marked=np.zeros(shape, bool),
             weights=np.zeros((widths, len(spans), bands), np.float32),
             local_weights=np.zeros((widths, len(spans), bands), np.float32),
             typical=np.ones((len(spans), bands), np.float32),
@@ -68,31 +70,31 @@ class Pooling(NamedTuple):
             room=np.zeros(channels, np.float32),
             marks=np.zeros((2, channels), bool),
         )
-        pooling.set_limits(limits)
-        return pooling
 
-    def set_limits(self, limits: ScaleLimits) -> None:
+    def set_limits(self, limits: ScaleLimits, gains: Array, marked: Mask) -> None:
+        """`gains` are what the marks leave of each band and channel's score."""
         for (span, width), limit in limits.by_scale.items():
             self.weights[width, span] = 1 / limit
             self.typical[span] = limits.factors[MAIN._replace(span=span)]
-        self.main_weight[:], self.local_weights[:] = self.weights[0, 0], self.weights
+        self.main_weight[:], self.marked[:] = self.weights[0, 0, :, None] * gains, marked
+        self.local_weights[:] = self.weights
         self.weights[0, 0] = 0
         # A walker's steps are brief, and the long span would keep a trail of them.
         self.local_weights[:, self.long] *= not self.long
 
 
 @step
-def weigh(p: Pooling, deviations: Array, usable: Mask, masked: Mask) -> float:
+def weigh(p: Pooling, deviations: Array, usable: Mask) -> float:
     """Set `ratios` from a frame's `Scanner.deviations`. Returns its top score over its limit."""
     ratios = p.ratios
     for b in range(len(p.main_weight)):
         values, weight = deviations[0, b], p.main_weight[b]
         for c in range(len(ratios)):
-            ratios[c] = max(ratios[c], values[c] * weight) if b else values[c] * weight
+            ratios[c] = max(ratios[c], values[c] * weight[c]) if b else values[c] * weight[c]
     top = highest(ratios, len(ratios))
     p.frame[0] += 1
     now, (soon, late) = p.frame[0], p.aftermath
-    _against_the_fibre(p, deviations, usable, masked)
+    _against_the_fibre(p, deviations, usable)
     if p.long and now - p.last_flag[0] < late:
         # The long span still holds the event that ended, and must not raise it again.
         for c in range(len(ratios)):
@@ -112,14 +114,14 @@ def weigh(p: Pooling, deviations: Array, usable: Mask, masked: Mask) -> float:
 
 
 @kernel
-def local_ratios(p: Pooling, deviations: Array, usable: Mask, deaf: Mask, ratios: Array) -> None:
+def local_ratios(p: Pooling, deviations: Array, usable: Mask, ratios: Array) -> None:
     """Raise `ratios` to a frame's scores, with even the paper's test taken against the fibre."""
-    _against_the_fibre(p, deviations, usable, deaf)
+    _against_the_fibre(p, deviations, usable)
     _add_scales(p, p.local_weights, ZERO, ratios)
 
 
 @step
-def _against_the_fibre(p: Pooling, deviations: Array, usable: Mask, masked: Mask) -> None:
+def _against_the_fibre(p: Pooling, deviations: Array, usable: Mask) -> None:
     """The added scales are so keen that a change in the weather would trip them.
 
     So each is measured against the fibre as a whole, by quantiles that an event leaves alone.
@@ -142,8 +144,9 @@ def _against_the_fibre(p: Pooling, deviations: Array, usable: Mask, masked: Mask
                 low = select(p.room, count // 2, int(0.16 * count))
                 shift = np.fmax(middle, ZERO)
                 scale = ONE / max((middle - low) / p.typical[s, b], ONE)
+            marked = p.marked[b]
             for c in range(len(values)):
-                relative[c] = ZERO if masked[c] else (values[c] - shift) * scale
+                relative[c] = ZERO if marked[c] else (values[c] - shift) * scale
 
 
 @step

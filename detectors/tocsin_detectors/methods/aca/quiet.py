@@ -90,8 +90,7 @@ class QuietLevels(NamedTuple):
         return {"quiet": self.level.copy(), "quiet_cycles": np.array(self.cycles[0])}
 
     def resume(self, checkpoint: Arrays) -> None:
-        if "quiet" in checkpoint:  # format 1 had none
-            self.level[:], self.cycles[0] = checkpoint["quiet"], checkpoint["quiet_cycles"]
+        self.level[:], self.cycles[0] = checkpoint["quiet"], checkpoint["quiet_cycles"]
 
 
 @step

@@ -28,7 +28,6 @@ class RepeatTest(NamedTuple):
     """Cars strike the same manholes all day, so the limit is a Poisson one for each place."""
 
     allowed: Floats  # for each limit from 1 up, the highest usual count that keeps the budget
-    patience: int  # before endless strikes are masked
     reach: int
     adapt: bool
     promised: Mask  # whether the budget can be kept at all. Beside traffic, catching comes first
@@ -43,31 +42,31 @@ class RepeatTest(NamedTuple):
     pause: Indices  # after its last strike, for which its work is taken to go on
     high_at: Indices  # when its count was last at half of its limit
     over_at: Indices  # when it, or a channel near it, was last over
-    over_for: Indices
+    raised: Floats  # by how much marks have raised its limit
+    highest: Floats  # its highest count over that limit without them, since Python last looked
     over: Mask
     near: Mask  # to one that is over
-    masked: Mask
-    just_masked: Mask  # by the last block
 
     @staticmethod
     def of(calibration: Calibration, alarms_per_s: float, options: Options) -> "RepeatTest":
         channels = calibration.arrays["level"].shape[1]
         chance = min(SHARE * alarms_per_s * _TRIAL_S / channels, 1e-3)
-        recent, limits, pause, over_for = np.zeros((4, channels), np.int64)
+        recent, limits, pause = np.zeros((3, channels), np.int64)
         struck_at, high_at, over_at = np.full((3, channels), -2 * _WINDOW, np.int64)
         return RepeatTest(
             special.gammaincinv(np.arange(1, _MOST), chance),
-            math.ceil(options.mask_after_s / BLOCK_S),
             options.reach,
             options.adapt,
             np.ones(1, bool),
             np.zeros(1, np.int64),
             np.zeros(1, bool),
             np.zeros((_WINDOW, channels), np.uint8),
-            calibration.arrays.get("strikes", np.zeros(channels)).astype(float),
-            np.full(channels, float(calibration.facts.get("strike_blocks", 0))),
-            *(recent, limits, struck_at, pause, high_at, over_at, over_for),
-            *np.zeros((4, channels), bool),
+            calibration.arrays["strikes"].astype(float),
+            np.full(channels, float(calibration.facts["strike_blocks"])),
+            *(recent, limits, struck_at, pause, high_at, over_at),
+            np.ones(channels),
+            np.zeros(channels),
+            *np.zeros((2, channels), bool),
         )
 
     def findings(self, threshold: float) -> tuple[Finding, ...]:
@@ -78,22 +77,24 @@ class RepeatTest(NamedTuple):
             near = np.s_[start : last + self.reach + 1]
             latest = self.window[(self.now[0] - 1 - np.arange(_PAUSE)) % _WINDOW, near].sum(axis=0)
             centre = start + np.average(np.arange(len(latest)), weights=latest**2)
-            ratio = float((self.over[place] * self.recent[place] / self.limits[place]).max())
+            ratios = self.over[place] * self.recent[place] / (self.limits * self.raised)[place]
             details = {"cause": "strikes", "beats_per_s": round(latest.max() / _PAUSE / BLOCK_S, 1)}
-            found.append(Finding((first, last), threshold * ratio, float(centre), details=details))
+            score = threshold * float(ratios.max())
+            found.append(
+                Finding((first, last), score, float(centre), details=details, ratios=ratios)
+            )
         return tuple(found)
 
     def checkpoint(self) -> Arrays:
         return {"strikes": self.strikes.copy(), "strike_blocks": self.blocks.copy()}
 
     def resume(self, checkpoint: Arrays) -> None:
-        if "strikes" in checkpoint:  # format 1 had none
-            self.strikes[:], self.blocks[:] = checkpoint["strikes"], checkpoint["strike_blocks"]
+        self.strikes[:], self.blocks[:] = checkpoint["strikes"], checkpoint["strike_blocks"]
 
 
 @step
-def add_block(r: RepeatTest, counts: Counts, usable: Mask, frozen: bool) -> bool:
-    """Take in a block. Returns whether it has masked any channels.
+def add_block(r: RepeatTest, counts: Counts, usable: Mask, frozen: bool) -> None:
+    """Take in a block.
 
     A `frozen` sender repeats one chance blip for ever, which would pass for regular strikes.
     """
@@ -107,7 +108,7 @@ def add_block(r: RepeatTest, counts: Counts, usable: Mask, frozen: bool) -> bool
                 r.strikes[c], r.blocks[c] = r.strikes[c] * keep + leaving[c], r.blocks[c] * keep + 1
         if now % _PAUSE == 0:
             set_strike_limits(r)
-    busy = r.active[0]
+    busy = False
     for c in range(channels):
         heard = usable[c] and not frozen
         r.recent[c] += counts[c] * heard - np.int64(leaving[c])
@@ -119,28 +120,23 @@ def add_block(r: RepeatTest, counts: Counts, usable: Mask, frozen: bool) -> bool
         if 2 * r.recent[c] >= r.limits[c] and r.blocks[c] >= _KNOWN:
             r.high_at[c] = now + 1
         r.over[c] = heard and r.recent[c] >= r.limits[c] and now - r.struck_at[c] < r.pause[c]
-        busy |= r.over[c] or r.masked[c]
+        busy |= r.over[c]
     r.now[0] += 1
-    return busy and _mask_lasting(r)
+    r.active[0] = busy and _note_work(r)
 
 
 @step
-def _mask_lasting(r: RepeatTest) -> bool:
-    """Mask the channels that have been struck for too long, until that has stopped."""
-    now, active, lasting = r.now[0], False, False
+def _note_work(r: RepeatTest) -> bool:
+    """Keep what is over from being learnt. Returns whether any of it is over its marks too."""
     spread(r.over, 2 * r.reach, r.near)
+    active = False
     for c in range(len(r.over)):
-        r.over_at[c] = now if r.near[c] else r.over_at[c]
-        r.masked[c] &= now - r.over_at[c] <= _WINDOW
-        r.over_for[c] = r.over_for[c] + 1 if now - r.over_at[c] <= _PAUSE else 0
-        r.just_masked[c] = r.over_for[c] > r.patience and not r.masked[c]
-        r.masked[c] |= r.just_masked[c]
-        r.over[c] &= not r.masked[c]
-        active, lasting = active or r.over[c], lasting or r.just_masked[c]
-    r.active[0] = active
-    for c in range(len(r.over)):
-        r.over_for[c] *= active
-    return lasting
+        r.over_at[c] = r.now[0] if r.near[c] else r.over_at[c]
+        if r.over[c]:
+            r.highest[c] = max(r.highest[c], r.recent[c] / r.limits[c])
+            r.over[c] = r.recent[c] >= r.limits[c] * r.raised[c]
+        active |= r.over[c]
+    return active
 
 
 @kernel

@@ -1,20 +1,23 @@
 """A calibrated fibre: runs the compiled watch, and turns what it stops for into findings."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tocsin_detectors.adaptation.tuning import Tuning
-from tocsin_detectors.arrays import Arrays, Indices, Mask, all_of
+from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask, all_of
 from tocsin_detectors.calibration.result import Calibration
-from tocsin_detectors.decisions import Change, Decisions, Finding
+from tocsin_detectors.decisions import Change, Decisions, Finding, Peaks, Remarks, Scored
+from tocsin_detectors.evidence import Columns
 from tocsin_detectors.guarantee.audit import AuditedTest, AuditEntries
+from tocsin_detectors.guarantee.sensitivity import Sensitivity
 from tocsin_detectors.health.flags import Flag, same
 from tocsin_detectors.health.screen import Screened
+from tocsin_detectors.judge.limits import Limits
 from tocsin_detectors.methods.aca import explain, watch
 from tocsin_detectors.methods.aca.background import follow
+from tocsin_detectors.methods.aca.columns import FibreTests
 from tocsin_detectors.methods.aca.frames import Frame, FrameFormat
 from tocsin_detectors.methods.aca.hearing import Hearing
 from tocsin_detectors.methods.aca.limits import ScaleLimits
@@ -24,8 +27,8 @@ from tocsin_detectors.methods.aca.pooling import local_ratios
 from tocsin_detectors.methods.aca.procedure import Procedure
 from tocsin_detectors.methods.aca.repeats import set_strike_limits
 from tocsin_detectors.methods.aca.watch import Results, Watch
-from tocsin_detectors.protocols import PlotData, Remarks, Scored
-from tocsin_detectors.ranges import runs, widen
+from tocsin_detectors.protocols import PlotData
+from tocsin_detectors.ranges import widen
 
 
 @dataclass
@@ -36,17 +39,20 @@ class _Batch:
     frozen: bool
     results: Results
     found: dict[int, tuple[Finding, ...]] = field(default_factory=dict)
-    masked: dict[int, Mask] = field(default_factory=dict)
+    peaks: dict[int, Peaks] = field(default_factory=dict)
     remarks: list[Remarks] = field(default_factory=list)
     changes: list[Change] = field(default_factory=list)
     handed_over: int = 0  # frames
-
-    def mask(self, index: int, channels: Mask) -> None:
-        self.masked[index] = self.masked.get(index, False) | channels
+    resized: bool = False
 
 
 class AcaScorer:
-    """Python runs only for a frame that alarms, and for a cycle that changes something."""
+    """Python runs only for a frame that alarms, and for a cycle that changes something.
+
+    The compiled loop is handed the judge's limits, and holds its values against them by itself.
+    """
+
+    habits = None
 
     def __init__(
         self,
@@ -70,8 +76,10 @@ class AcaScorer:
         # record of the highest peak could not say which of its scales has room.
         least = math.inf if limits.main.verdict.supported else 0
         dof = limits.size_per_cycle / 2
-        self.tests = [AuditedTest(limits.main, dof, trials, local=True, least_entries=least)]
-        self._calibrated_limits = limits
+        audit = AuditedTest(limits.main, dof, trials, local=True, least_entries=least)
+        self._tests = FibreTests(self._watch, limits.shift(procedure), audit, options.must_catch)
+        self.tests, self.guard = self._tests.tests, self._tests.guard
+        self._calibrated_limits, self._marked = limits, False
         self._begin()
 
     def prime(self, values: Frame) -> None:
@@ -91,29 +99,46 @@ class AcaScorer:
         while why:
             done, why = watch.run(self._watch, frames, done, batch.frozen, True, results)
             last = done - 1
-            if why & (watch.OVER | watch.STRUCK | watch.STRIKES_MASKED):
+            if why & (watch.OVER | watch.STRUCK):
                 self._find(batch, last, why)
             if why & watch.JUDGE:
-                self._judge(batch, last)
-            if why & watch.LEVEL:
+                self._background.judge()
+            if why & (watch.FLAGS | watch.LEVEL) and (why & watch.LEVEL or self._drifted()):
                 # What came before must be dealt with while the old sensitivity still stands.
                 yield from self._hand_over(batch, last)
+                batch.resized = True
+            if why & watch.LEVEL:
                 batch.changes.append(self._level_change(int(batch.rows[last])))
             if why & (watch.FLAGS | watch.LEVEL):
                 batch.remarks += self._remark(int(batch.rows[last]), always=bool(why & watch.LEVEL))
+            if batch.resized:  # the judge measures it now, before the background moves on
+                yield from self._hand_over(batch, done)
         yield from self._hand_over(batch, done)
 
     def gap(self) -> None:
         self._watch.gap()
 
-    def retune(self, tunings: Sequence[Tuning]) -> None:
-        gain = math.sqrt(tunings[0].factor)
-        self._limits = self._calibrated_limits.retuned(gain, tunings[0].threshold)
-        self._watch.pooling.set_limits(self._limits)
-        self._background.floor.shift[:] = self._limits.shift(self._procedure)
-        self._state_hearing()
+    def adopt(self, limits: Limits) -> float:
+        gain, calibrated = math.sqrt(limits.tuning.factors[0]), self._calibrated_limits
+        self._limits, self._marked = calibrated.retuned(gain), bool(limits.tuning.marks)
+        self._tests.adopt(limits, self._limits, self._limits.shift(self._procedure))
+        self.threshold = self._limits.reported
         if self._prepared:
             follow(self._background)
+        return self.threshold
+
+    def hearing(self, limits: Limits) -> Sensitivity:
+        known = self._background
+        levels = known.baselines.level, known.levels.quiet.level
+        heard = self._hearing.sensitivity(self._limits, known.floor, *levels)
+        self._repeats.promised[0] = heard.conflict is None
+        if self._prepared:
+            set_strike_limits(self._repeats)
+        return heard
+
+    def findings(self, index: int, ratios: Floats, columns: Columns) -> tuple[Finding, ...]:
+        """It gives no `Evidence` to describe."""
+        return ()
 
     def checkpoint(self) -> Arrays:
         return {**self._background.checkpoint(), **self._repeats.checkpoint()}
@@ -123,9 +148,9 @@ class AcaScorer:
         self._repeats.resume(checkpoint)
         self._begin()
 
-    def explain(self) -> list[tuple[str, str]]:
+    def explain(self, heard: Sensitivity) -> list[tuple[str, str]]:
         return explain.explain(
-            self._calibration, self._format, self._procedure, self._limits, self.sensitivity
+            self._calibration, self._format, self._procedure, self._limits, heard
         )
 
     def plot_data(self) -> PlotData:
@@ -134,7 +159,6 @@ class AcaScorer:
     def _begin(self) -> None:
         """Set what follows from the calibration or a checkpoint, before any frame has come."""
         self._prepared = False
-        self._state_hearing()
         self._watch.flags.begin(self._background)
         self.remarks = Remarks(0, self._watch.flags.masks(self.expected))
 
@@ -148,14 +172,10 @@ class AcaScorer:
         self._watch.cycle.told_db[:] = quiet.change_db
         self._local_ratios(self.expected)  # or the first rain would wait for it to compile
 
-    def _state_hearing(self) -> None:
-        self.threshold = self._limits.reported
-        self.sensitivity = self._hearing.sensitivity(
-            self._limits, self._background.baselines.level, self._background.levels.quiet.level
-        )
-        self._repeats.promised[0] = self.sensitivity.conflict is None
-        if self._prepared:
-            set_strike_limits(self._repeats)
+    def _drifted(self) -> bool:
+        """Whether channels have become `louder`, or are no longer, since the last remarks."""
+        now, before = self._watch.flags.masks(self.expected), self.remarks.flags
+        return bool(np.any(now.get(Flag.LOUDER, False) != before.get(Flag.LOUDER, False)))
 
     def _find(self, batch: _Batch, index: int, why: int) -> None:
         """Add what the watch has stopped for at this frame."""
@@ -167,9 +187,8 @@ class AcaScorer:
             struck = self._repeats.findings(self.threshold)
             tops[index] = max(tops[index], *(each.score / self.threshold for each in struck))
             found += struck
-        if why & watch.STRIKES_MASKED:
-            batch.mask(index, self._repeats.just_masked)
-        batch.found[index] = found
+        if found:
+            batch.found[index], batch.peaks[index] = found, self._tests.peaks(found)
 
     def _places(self, profile: Frame, usable: Mask) -> tuple[Finding, ...]:
         """When the whole fibre has risen, places must stand out from it."""
@@ -192,26 +211,12 @@ class AcaScorer:
         )
 
     def _local_ratios(self, usable: Mask) -> Frame:
-        ratios, deaf = (
-            np.zeros(len(usable), np.float32),
-            self._background.baselines.masked | ~usable,
-        )
-        local_ratios(self._watch.pooling, self._watch.scanner.deviations, usable, deaf, ratios)
-        return ratios
-
-    def _judge(self, batch: _Batch, index: int) -> None:
-        """A place whose channels are all masked by this cycle is no finding any more."""
-        if (masked := self._background.judge(self._watch.cycle.flagged)) is not None:
-            batch.mask(index, masked)
-            batch.found[index] = tuple(
-                each
-                for each in batch.found.get(index, ())
-                if not masked[each.channels[0] : each.channels[1] + 1].all()
-            )
+        ratios = np.zeros(len(usable), np.float32)
+        local_ratios(self._watch.pooling, self._watch.scanner.deviations, usable, ratios)
+        return ratios * usable
 
     def _level_change(self, row: int) -> Change:
         change = self._watch.cycle.told_db[0] = self._background.levels.quiet.change_db[0]
-        self._state_hearing()
         side = "over" if change > 0 else "under"
         text = f"the quiet level is {abs(change):.0f} dB {side} the calibrated one"
         return Change(row, "level", text)
@@ -234,14 +239,14 @@ class AcaScorer:
         rows, limits = batch.rows[part], np.full(stop - start, self.threshold)
         tops, usable, audit = results.tops[part], results.usable[part], results.audit[part]
         found = {int(batch.rows[i]): each for i, each in batch.found.items() if start <= i < stop}
-        masked = {int(batch.rows[i]): each for i, each in batch.masked.items() if start <= i < stop}
+        peaks = {int(batch.rows[i]): each for i, each in batch.peaks.items() if start <= i < stop}
         decisions = Decisions(
             rows,
             tops * limits,
             limits,
             ~usable,
-            {row: places for row, places in found.items() if places},
-            {row: runs(mask, self._reach) for row, mask in masked.items()},
+            found,
+            peaks,
             results.profiles[part],
             results.levels[part] if self._has_levels else None,
         )
@@ -250,7 +255,11 @@ class AcaScorer:
         ends = np.flatnonzero(~np.isnan(audit[:, 0]))
         entries = [AuditEntries(rows[ends], audit[ends, 0], audit[ends, 1])] if len(ends) else []
         remarks, changes, batch.remarks, batch.changes = batch.remarks, batch.changes, [], []
-        yield Scored(decisions, working, entries, remarks, changes=changes)
+        resized, batch.resized = batch.resized, False
+        reached = self._tests.reached() if self._marked else None
+        yield Scored(
+            decisions, working, decisions.unusable, entries, remarks, changes, resized, reached
+        )
 
 
 def _count_in_rows(mask: Mask) -> Indices:

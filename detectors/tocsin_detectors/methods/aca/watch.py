@@ -25,10 +25,9 @@ from tocsin_detectors.methods.aca.strikes import StrikeCounter, count_strikes
 # Why `run` has stopped, as bits. It stops for none of them once it has scored every frame.
 OVER = 1  # the last frame is over a limit
 STRUCK = 2  # some place has repeated strikes
-STRIKES_MASKED = 4  # the last frame has masked such a place
-JUDGE = 8  # a cycle has ended, and `Background.judge` is due
-FLAGS = 16  # some channel's flags have changed
-LEVEL = 32  # so has the whole fibre's quiet level
+JUDGE = 4  # a cycle has ended, and `Background.judge` is due
+FLAGS = 8  # some channel's flags have changed
+LEVEL = 16  # so has the whole fibre's quiet level
 
 _TOLD_DB = 3.0  # a change in that level that is worth publishing
 
@@ -131,10 +130,8 @@ def run(
                 return t, JUDGE
         if cycle.frames[0] > z:
             follow(g)
-            _close(
-                cycle, scanner.deviations[0], baselines.masked, baselines.reach, out.audit[t - 1]
-            )
-            why += FLAGS * judge_channels(flags, scanner, g, repeats.masked)
+            _close(cycle, scanner.deviations[0], baselines.reach, out.audit[t - 1])
+            why += FLAGS * judge_channels(flags, scanner, g)
             why += LEVEL * (abs(g.levels.quiet.change_db[0] - cycle.told_db[0]) >= _TOLD_DB)
         if why or t == len(frames):
             return t, why
@@ -144,7 +141,7 @@ def run(
             out.tops[t] = _score(w, usable, out.profiles[t], out.levels[t])
             cycle.frames[0] += 1
             if counter.block and count_strikes(counter, frames[t]):
-                why += STRIKES_MASKED * add_block(repeats, counter.counts, usable, frozen)
+                add_block(repeats, counter.counts, usable, frozen)
             why += OVER * (out.tops[t] >= 1) + STRUCK * repeats.active[0]
         t += 1
         if why:
@@ -161,7 +158,7 @@ def _score(w: Watch, usable: Mask, profile: Frame, levels: Frame) -> float:
         for s in range(len(scanner.spans)):
             for b in range(len(levels)):
                 scanner.deviations[s, b, c] *= not cuts.lost[c]
-    top = weigh(w.pooling, scanner.deviations, usable, g.baselines.masked)
+    top = weigh(w.pooling, scanner.deviations, usable)
     w.cycle.peak[0] = max(w.cycle.peak[0], top)
     for c in range(channels):
         profile[c] = ratios[c] if usable[c] else NAN
@@ -181,7 +178,7 @@ def _score(w: Watch, usable: Mask, profile: Frame, levels: Frame) -> float:
 
 
 @step
-def _close(cycle: Cycle, deviations: Frame, masked: Mask, reach: int, entry: Floats) -> None:
+def _close(cycle: Cycle, deviations: Frame, reach: int, entry: Floats) -> None:
     """Write the cycle's entry for the audit, and begin the next.
 
     Its level is taken from the channels that are far from any alarm.
@@ -189,11 +186,11 @@ def _close(cycle: Cycle, deviations: Frame, masked: Mask, reach: int, entry: Flo
     spread(cycle.flagged, 2 * reach, cycle.near)
     total, count, alarmed = 0.0, 0, False
     for b in range(len(deviations)):
-        for c in range(len(masked)):
-            taken = (deviations[b, c] > 0) & ~(cycle.near[c] | masked[c])
+        for c in range(len(cycle.near)):
+            taken = (deviations[b, c] > 0) & (not cycle.near[c])
             total += taken * (deviations[b, c] / cycle.factors[b]) ** 2
             count += taken
-    for c in range(len(masked)):
+    for c in range(len(cycle.near)):
         alarmed, cycle.flagged[c] = alarmed or cycle.flagged[c], False
     if count:
         cycle.level[0] = total / count

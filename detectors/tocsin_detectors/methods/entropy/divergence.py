@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask
+from tocsin_detectors.arrays import Arrays, Floats, Indices
 from tocsin_detectors.calibration.result import CalibrationError
 from tocsin_detectors.decisions import Finding
 from tocsin_detectors.methods.entropy import null
@@ -126,16 +126,12 @@ class _Scorer:
         self._pooled = {name: null.Pooled(plan) for name in method.measures}
         # For each part of the last push: its deciding rows, their sets, and the level in force.
         self._seen: list[tuple[Indices, Floats, Floats]] = []
-        self._absorbed = np.zeros(0, bool)
 
     def push(self, rows: Floats) -> Floats:
         scores = np.full((len(rows), len(self._pooled), self._plan.tests), np.nan)
         self._seen, first = [], 0
-        self._absorbed = np.zeros(len(rows), bool)
         while first < len(rows):
             piece, level = rows[first : first + self._level.room], self._level.value
-            # The scores fall only once the sets hold no reading from before.
-            self._absorbed[first : first + len(piece)] = self._level.blocks_since_absorbing < 3
             due, sets = self._sets.push(self._units.push(piece - level))
             if len(due):
                 scores[first + due] = self._scores(sets, counts(sets).T)
@@ -154,9 +150,6 @@ class _Scorer:
             rise = null.deviations(pooled.push(roots, points), self._model[f"null_{name}"])
             scores.append(null.score(rise))
         return np.stack(scores, axis=1)
-
-    def absorbed(self, rows: Indices) -> Mask:
-        return np.asarray(self._absorbed[rows])
 
     def adapted(self) -> Arrays:
         return {"level": self._level.value}

@@ -38,7 +38,6 @@ class Level:
         self._disturbed = np.zeros(plan.channels, bool)
         self._held = np.zeros(plan.channels)  # rows for which it has stood still
         self._blocks = np.where(np.isnan(start), 0, np.inf)  # how many it has taken in
-        self.blocks_since_absorbing = np.inf
 
     def add(self, rows: Floats, disturbed: Mask) -> None:
         """Take up to `room` rows, with a mask of the channels whose tests they disturbed."""
@@ -59,8 +58,6 @@ class Level:
         self._held = np.where(self._disturbed, self._held + self._size, self._held * ~known)
         unproven = self._disturbed & (self._blocks <= 1)  # it rests on one block, maybe a bad one
         afresh = known & (np.isnan(self.value) | unproven | (self._held > self._patience))
-        absorbed = (known & (self._held > self._patience)).any()
-        self.blocks_since_absorbing = 0 if absorbed else self.blocks_since_absorbing + 1
         taken = ~self._disturbed & ~np.isnan(self._waiting)
         self._blocks = np.where(afresh, 1, self._blocks + taken)
         gain = np.maximum(

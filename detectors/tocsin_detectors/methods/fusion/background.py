@@ -7,7 +7,8 @@ import numpy as np
 from tocsin_detectors.arrays import Arrays, Floats, Indices
 from tocsin_detectors.constants import MAD_TO_DEVIATION
 from tocsin_detectors.guarantee.quiet import QuietScores
-from tocsin_detectors.methods.fusion.bands import BANDS, PERIODS, BandBank
+from tocsin_detectors.methods.fusion.bands import BANDS, PERIODS, SURE, BandBank
+from tocsin_detectors.methods.fusion.model import Model
 
 TRIALS = 100  # moments of background that are kept, to plant test signals in
 # This many of a band's outputs are kept in each of its periods. Those between them add little.
@@ -55,9 +56,6 @@ class BandNoise:
 
     @staticmethod
     def from_arrays(arrays: Arrays) -> "BandNoise":
-        """The paper's method and format version 1 have learnt no band."""
-        if "band_deviations" not in arrays:
-            return BandNoise.unlearnt(len(arrays["counts"]))
         quiet = tuple(QuietScores.from_arrays(arrays, f"band{band}") for band in range(BANDS))
         return BandNoise(
             arrays["band_deviations"], arrays["band_largest"], arrays["band_trials"], quiet
@@ -69,7 +67,9 @@ class BandNoise:
         kept: list[list[Floats]] = [[] for _ in range(BANDS)]
         blocks = 0
         for first in range(0, len(rows), size):
-            bands, _ = bank.push(rows[first : first + size])
+            bands, doubt = bank.push(rows[first : first + size])
+            if doubt is not None:
+                bands[doubt > SURE] = np.nan
             np.fmax(self.largest, np.fmax.reduce(np.abs(bands), initial=0), out=self.largest)
             for band, stride in enumerate(PERIODS // KEPT_A_PERIOD):
                 kept[band].append(bands[-blocks % stride :: stride, band].copy())
@@ -91,3 +91,14 @@ class BandNoise:
 def spread_trials(count: int) -> Indices:
     """The indices of `TRIALS` items, spread evenly among so many."""
     return np.linspace(0, count - 1, TRIALS).astype(np.int64)
+
+
+def modelled_background(model: Model) -> Arrays:
+    """What stands in for a background that was not kept: no band, and noise as the model has it."""
+    white = np.random.default_rng(0).standard_normal((TRIALS, len(model.centre)))
+    trials, sensors = white @ np.linalg.cholesky(model.covariance).T, len(model.counts)
+    return BandNoise.unlearnt(sensors).arrays() | {
+        "trial_components": trials,
+        "trial_scores": model.metric(model.counts > 0).distances(trials).T,
+        "clipped_at": np.array([[-np.inf], [np.inf]]).repeat(sensors, axis=1),
+    }

@@ -10,13 +10,16 @@ import math
 
 import numpy as np
 
-from tocsin_detectors.arrays import Floats, Indices, any_of
+from tocsin_detectors.arrays import Floats, Indices, any_of, carried, run_lengths
 
 BANDS = 6  # the fastest is first
 # Each band's period at its centre, and the length of its filter, both in blocks.
 PERIODS = 8 * 2 ** np.arange(BANDS)
 LENGTHS = 2 * PERIODS - 1
 _LEVELS = BANDS + 2
+# An output is learnt from while its doubt is under the first, and can alarm under the second.
+SURE, _PLAUSIBLE = 0.125, 0.5
+_LONG_GAP = 128  # blocks, or five seconds: after so long a sensor may return at another level
 
 
 def block_rows(window: int) -> int:
@@ -49,7 +52,8 @@ class _Cascade:
     """
 
     def __init__(self, sensors: int, before: float) -> None:
-        self._levels = np.full((_LEVELS + 1, _HISTORY, sensors), before)
+        self._levels = np.empty((_LEVELS + 1, _HISTORY, sensors))
+        self._levels[:] = before * 4.0 ** np.arange(_LEVELS + 1)[:, None, None]
         self._end = _HISTORY
 
     def push(self, blocks: Floats, combine: np.ufunc) -> Floats:
@@ -76,14 +80,15 @@ class _Cascade:
 
 
 class BandBank:
-    """Filters a stream into the bands. A band is NaN while its filter reaches into a gap."""
+    """Filters a stream into the bands. The last value stands in for those that are lost."""
 
     def __init__(self, sensors: int, window: int) -> None:
         self._sensors, self._block = sensors, block_rows(window)
-        self._signal = _Cascade(sensors, np.nan)
-        self._missing = _Cascade(sensors, 0.0)
-        self._since_missing = int(LENGTHS[-1])  # blocks since a sample was last missing
-        self._last = np.full((1, sensors), np.nan)
+        self._signal = _Cascade(sensors, 0.0)
+        self._missing = _Cascade(sensors, 1.0)
+        self._since_missing = 0  # blocks since a sample was last missing
+        self._last, self._shifts = np.zeros((2, sensors))
+        self._gone_for = np.full(sensors, _LONG_GAP)
         self.waiting = np.zeros((0, sensors))  # the samples that do not yet fill a block
 
     def push(self, values: Floats) -> tuple[Floats, Floats | None]:
@@ -102,18 +107,27 @@ class BandBank:
         for place in range(1, self._block):
             means += samples[:, place]
         means /= self._block
-        holes, doubt, last = np.isnan(means), None, self._last
-        self._last = means[-1:]
+        holes, doubt = np.isnan(means), None
         if (holed := any_of(holes)) or self._since_missing < LENGTHS[-1]:
             partial, lost = samples.transpose(0, 2, 1)[holes], np.zeros_like(means)
             present = np.isfinite(partial).sum(axis=1)
             means[holes] = np.nansum(partial, axis=1) / np.where(present, present, np.nan)
             lost[holes] = 1 - present / self._block
             doubt = self._missing.push(lost, np.add)
-            # The block before stands in for one that is lost altogether.
-            means = np.where(np.isnan(means), np.concatenate([last, means[:-1]]), means)
-        self._since_missing = 0 if holed else self._since_missing + count
-        return self._signal.push(means, np.subtract), doubt
+            means, shifts = self._bridged(means)
+        else:
+            shifts = self._shifts
+        self._last, self._since_missing = means[-1], 0 if holed else self._since_missing + count
+        return self._signal.push(means + shifts, np.subtract), doubt
+
+    def _bridged(self, means: Floats) -> tuple[Floats, Floats]:
+        """The blocks with their gaps filled, and the shifts that join them up across long ones."""
+        gone_for = np.vstack([self._gone_for, run_lengths(np.isnan(means), self._gone_for)])
+        filled = carried(means, self._last)
+        steps = np.where(gone_for[:-1] >= _LONG_GAP, filled[:-1] - filled[1:], 0)
+        shifts = np.cumsum(np.vstack([self._shifts, steps]), axis=0)[1:]
+        self._gone_for, self._shifts = gone_for[-1], shifts[-1]
+        return filled[1:], shifts
 
 
 class SwingStream:
@@ -127,25 +141,26 @@ class SwingStream:
 
     def gap(self) -> None:
         self._bank = BandBank(len(self.errors), self._window)
-        self._swings = np.full((self._per_decision, BANDS, len(self.errors)), np.nan)
+        self._swings = np.full((self._per_decision, 2, BANDS, len(self.errors)), np.nan)
         self._offset = 0
 
     def push(self, values: Floats) -> None:
         self._offset = len(self._bank.waiting)
         bands, doubt = self._bank.push(values)
-        swings = (
-            np.abs(bands) if doubt is None else np.maximum(np.abs(bands) - doubt * self.errors, 0)
-        )
+        least = sure = np.abs(bands)
+        if doubt is not None:
+            least = np.where(doubt <= _PLAUSIBLE, np.maximum(sure - doubt * self.errors, 0), np.nan)
+            sure = np.where(doubt <= SURE, sure, np.nan)
+        swings = np.stack([least, sure], axis=1)
         self._swings = np.concatenate([self._swings[-self._per_decision :], swings])
 
     def at(self, ends: Indices) -> tuple[Floats, Floats]:
         """The largest and the latest swings at these rows of the last push.
 
-        Both are `[decision, band, sensor]`. Where a band is unknown they are 0 and NaN.
+        Both are `[decision, band, sensor]`, and NaN where too much of a band's filter is lost.
         """
         firsts = (ends + (self._offset + 1)) // self._block
-        latest = self._swings[self._per_decision - 1 :].take(firsts, 0)
-        largest = np.fmax(latest, 0.0)
+        largest, latest = self._swings[self._per_decision - 1 :].take(firsts, 0).swapaxes(0, 1)
         for later in range(self._per_decision - 1):
-            np.fmax(largest, self._swings[later:].take(firsts, 0), out=largest)
+            largest = np.fmax(largest, self._swings[later:, 0].take(firsts, 0))
         return largest, latest

@@ -10,13 +10,10 @@ from tocsin_detectors.arrays import Mask
 from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.health.fast import FastScreen
-from tocsin_detectors.methods.fusion.band_tail import BAND_SHARE
 from tocsin_detectors.methods.fusion.bands import LENGTHS, block_rows
 from tocsin_detectors.methods.fusion.learn import FusionLearner
-from tocsin_detectors.methods.fusion.limits import FusionLimits, Needs
 from tocsin_detectors.methods.fusion.paper import PaperLearner
-from tocsin_detectors.methods.fusion.scoring import FusionScorer
-from tocsin_detectors.methods.fusion.thresholds import FusionThresholds, set_thresholds
+from tocsin_detectors.methods.fusion.scoring import FusionScorer, Options
 from tocsin_detectors.protocols import Timing
 
 MOST_SENSORS = 512  # the joint covariance grows as their square
@@ -47,7 +44,7 @@ class Fusion:
         self._sensors, self._rate_hz, self._rails = sensors, rate_hz, rails
         self._window, self._method = window, method
         self._step = step or (window if method == "paper" else _STEP)
-        self._needs = Needs(rate_hz, self._step, rails, must_catch, adapt)
+        self._options = Options(rate_hz, self._step, rails, must_catch, adapt, method == "paper")
         self.reach = sensors
         self.timing = Timing(
             period_s=self._step / rate_hz,
@@ -73,10 +70,4 @@ class Fusion:
         return np.asarray(calibration.arrays["counts"] > 0)
 
     def scorer(self, calibration: Calibration, budget: Budget) -> FusionScorer:
-        decisions_per_s = self._rate_hz / self._step
-        thresholds = (
-            FusionThresholds(budget.tail(decisions_per_s))
-            if self._method == "paper"
-            else set_thresholds(calibration, budget.share(1 - BAND_SHARE), decisions_per_s)
-        )
-        return FusionScorer(calibration, FusionLimits(calibration, thresholds, budget, self._needs))
+        return FusionScorer(calibration, budget, self._options)

@@ -11,8 +11,7 @@ from tocsin_detectors.calibration.buffer import ChunkBuffer
 from tocsin_detectors.calibration.result import Calibration, CalibrationError
 from tocsin_detectors.guarantee.quiet import Disturbance, QuietScores
 from tocsin_detectors.health.fast import LONGEST_BRIDGE
-from tocsin_detectors.methods.fusion.background import BandNoise, spread_trials
-from tocsin_detectors.methods.fusion.covering import calm_variances
+from tocsin_detectors.methods.fusion.background import BandNoise, modelled_background, spread_trials
 from tocsin_detectors.methods.fusion.disturbances import (
     disturbed_stretches,
     far_louder_windows,
@@ -22,6 +21,7 @@ from tocsin_detectors.methods.fusion.fit import fit_model
 from tocsin_detectors.methods.fusion.goodness import paper_tests
 from tocsin_detectors.methods.fusion.model import Model
 from tocsin_detectors.methods.fusion.rails import clipped_at
+from tocsin_detectors.methods.fusion.sensors import calm_variances
 from tocsin_detectors.methods.fusion.windows import cut_in_batches
 from tocsin_detectors.ranges import widen
 
@@ -67,7 +67,9 @@ class FusionLearner:
         self._learn_chunk()
         if self._model is None:
             raise CalibrationError(self._problem)
-        arrays = self._model.arrays() | self._bands.arrays() | self._background
+        arrays = self._model.arrays() | modelled_background(self._model)
+        arrays |= self._bands.arrays() | self._background
+        self._facts["measured"] = "trial_components" in self._background
         for name, quiet in self._quiet.items():
             arrays |= quiet.arrays(name)
         return Calibration(arrays, self._facts, tuple(self._disturbances))

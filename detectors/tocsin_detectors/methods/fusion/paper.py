@@ -4,13 +4,12 @@ import numpy as np
 
 from tocsin_detectors.arrays import Floats, Indices
 from tocsin_detectors.calibration.result import Calibration, CalibrationError
-from tocsin_detectors.guarantee.verdict import Verdict
-from tocsin_detectors.methods.fusion.covering import calm_variances
+from tocsin_detectors.methods.fusion.background import modelled_background
 from tocsin_detectors.methods.fusion.model import VARIANCE_KEPT, Model, fourier_matrix, padded_basis
+from tocsin_detectors.methods.fusion.sensors import calm_variances
 from tocsin_detectors.methods.fusion.windows import WindowStream
 
 _MOST_VARIANCES = 1024  # windows that show how calm each sensor gets; later ones add little
-UNCHECKED = Verdict("unsupported", "the paper's threshold is not checked on held-out data")
 
 
 class PaperLearner:
@@ -69,5 +68,8 @@ class PaperLearner:
             level=means.mean(axis=1) + self._first,
             noise=np.sqrt(np.abs(np.einsum("sii->s", covariances)) / means.shape[1]),
         )
-        arrays = model.arrays() | {"calm": calm_variances(np.array(self._variances))}
-        return Calibration(arrays, {"rows": int(self._count.max()) * means.shape[1]})
+        arrays = model.arrays() | modelled_background(model)
+        arrays["calm"] = calm_variances(np.array(self._variances))
+        return Calibration(
+            arrays, {"rows": int(self._count.max()) * means.shape[1], "measured": False}
+        )

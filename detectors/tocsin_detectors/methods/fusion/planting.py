@@ -6,8 +6,6 @@ Each test is given one look, at its best moment, which errs a little on the deaf
 """
 
 import functools
-import math
-from collections.abc import Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -16,7 +14,7 @@ from tocsin_detectors.arrays import Arrays, Floats
 from tocsin_detectors.guarantee.sensitivity import FOUND
 from tocsin_detectors.methods.fusion.background import BandNoise
 from tocsin_detectors.methods.fusion.bands import BANDS, LENGTHS, PERIODS, BandBank, block_rows
-from tocsin_detectors.methods.fusion.model import Model
+from tocsin_detectors.methods.fusion.model import Model, squared_lengths
 
 CYCLES = 3  # in a test swing, which rises and falls under a Hann window
 # The periods of the test swings in blocks: each band's centre, and half way to the next.
@@ -37,25 +35,21 @@ def _band_gains(window: int) -> Floats:
     block = block_rows(window)
     shapes = [np.pad(swing_shape(block * period), block * LENGTHS[-1]) for period in TEST_PERIODS]
     bands = (BandBank(1, window).push(shape[:, None])[0] for shape in shapes)
-    return np.array([np.nanmax(np.abs(each), axis=0)[:, 0] for each in bands])
+    return np.array([np.abs(each).max(axis=0)[:, 0] for each in bands])
 
 
 class Planting:
     """The test swings and the background, as the window test and the bands see them."""
 
-    def __init__(self, arrays: Arrays, model: Model, noise: BandNoise) -> None:
-        window, metric = model.basis.shape[1], model.metric(model.counts > 0)
-        self.measured = "trial_components" in arrays
-        # Without stored background, the swings are planted in noise as the model describes it.
-        white = np.random.default_rng(0).standard_normal((len(noise.trials), metric.dofs[0]))
-        self._scores = np.array([(white[:, :dof] ** 2).sum(axis=1) for dof in metric.dofs])
-        if self.measured:
-            trials, fitted = arrays["trial_components"], Model.from_arrays(arrays)
-            # The held-out scores lose the share that this model ignores, if any.
-            kept = metric.distances(trials) / fitted.metric(model.counts > 0).distances(
-                trials
-            ).clip(1e-300)
-            white, self._scores = trials @ metric.matrix, arrays["trial_scores"] * kept.T
+    def __init__(self, arrays: Arrays, model: Model, noise: BandNoise, levels: Floats) -> None:
+        """`model` is the one in force, and `levels` are the sensors' powers over the calibrated."""
+        window, used = model.basis.shape[1], model.counts > 0
+        metric, calibrated = model.metric(used), Model.from_arrays(arrays).metric(used)
+        trials = arrays["trial_components"]
+        white = trials * np.sqrt(levels)[model.owners] @ metric.matrix
+        now = np.array([squared_lengths(white[:, :dof]) for dof in metric.dofs])
+        # The held-out scores keep their proportion to those of the fitted model.
+        self._scores = arrays["trial_scores"] * now / calibrated.distances(trials).T.clip(1e-300)
         self._bands, self._band_gains = noise.trials, _band_gains(window)
         shape = (2, len(TEST_PERIODS), len(model.counts))
         # A swing of size A adds 2 A cross + A² gain to a distance.
@@ -70,19 +64,16 @@ class Planting:
                 self._gains[test, :, sensor] = gains.max(axis=1)
                 self._cross[:, test, :, sensor] = white[:, :dof] @ matrix.T @ best.T
 
-    def sizes(
-        self, window_limits: Sequence[float], level: float, band_limits: Floats, band_levels: Floats
-    ) -> Floats:
+    def sizes(self, window_limits: Floats, band_limits: Floats, band_levels: Floats) -> Floats:
         """`[swing, sensor]`: the smallest swing that these limits find often enough.
 
-        The levels are the background's powers over those of the calibration.
+        The bands' limits are swings, and their levels are powers over those of the calibration.
         """
-        room = np.maximum(np.array(window_limits) / level - self._scores.T, 0)[..., None, None]
+        room = np.maximum(window_limits - self._scores.T, 0)[..., None, None]
         gains = np.maximum(self._gains, 1e-100)
-        by_window = (np.sqrt(self._cross**2 + gains * room) - self._cross) / gains
-        needed = math.sqrt(level) * by_window.min(axis=1)
+        needed = ((np.sqrt(self._cross**2 + gains * room) - self._cross) / gains).min(axis=1)
         for band, gain in enumerate(self._band_gains.T):
-            noise = math.sqrt(band_levels[band]) * self._bands[:, band]
+            noise = np.sqrt(band_levels[band]) * self._bands[:, band]
             by_band = np.maximum(band_limits[band] - noise, 0)[:, None] / gain[:, None]
             needed = np.minimum(needed, by_band)
         return np.asarray(np.quantile(needed, FOUND, axis=0, method="higher"))

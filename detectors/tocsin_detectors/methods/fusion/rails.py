@@ -1,5 +1,6 @@
 """A sensor's rails: the lowest and highest values that it can give, at which swings are clipped."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,13 @@ class Rails:
 
     down: Floats
     up: Floats
+
+    @staticmethod
+    def of(level: Floats, stated: Sequence[tuple[float, float]] | None, seen: Floats) -> "Rails":
+        """The nearer of the `stated` rails, and those `seen` by `clipped_at`."""
+        low, high = np.array(stated or [(-np.inf, np.inf)] * len(level), float).T
+        low, high = np.maximum(low, seen[0]), np.minimum(high, seen[1])
+        return Rails(np.maximum(level - low, 0), np.maximum(high - level, 0))
 
     def clip(self, amplitudes: Floats | float) -> Floats:
         """The swing that is left of each amplitude after clipping."""

@@ -1,217 +1,227 @@
-"""Windows to decisions, with whichever sensors are usable at the moment."""
+"""Windows to evidence, with whichever sensors are usable at the moment.
 
+Every test has a column for each sensor. The window test comes first, and then the bands.
+"""
+
+import functools
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from tocsin_detectors.adaptation.tuning import Tuning
-from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask, all_of
+from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask, all_of, any_of
 from tocsin_detectors.calibration.result import Calibration
-from tocsin_detectors.decisions import Decision, Decisions, Finding
-from tocsin_detectors.guarantee.audit import NO_ENTRIES, AuditedTest, AuditEntries
+from tocsin_detectors.decisions import Finding, Remarks
+from tocsin_detectors.evidence import Columns, Evidence, Test
+from tocsin_detectors.guarantee.audit import AuditedTest
+from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.guarantee.sensitivity import Sensitivity
-from tocsin_detectors.guarantee.stretches import Stretches
 from tocsin_detectors.health.screen import Screened
-from tocsin_detectors.methods.fusion.band_entries import BandEntries
-from tocsin_detectors.methods.fusion.bands import SwingStream, block_rows
+from tocsin_detectors.judge.limits import Limits
+from tocsin_detectors.methods.fusion.background import BandNoise
+from tocsin_detectors.methods.fusion.band_tests import BAND_SHARE, BandTests
+from tocsin_detectors.methods.fusion.bands import BANDS, SwingStream, block_rows
 from tocsin_detectors.methods.fusion.explain import explain
-from tocsin_detectors.methods.fusion.limits import FusionLimits
-from tocsin_detectors.methods.fusion.model import FAR
-from tocsin_detectors.methods.fusion.residual import ResidualTest
+from tocsin_detectors.methods.fusion.model import FAR, Model
+from tocsin_detectors.methods.fusion.planting import TEST_PERIODS, Planting
+from tocsin_detectors.methods.fusion.rails import Rails
 from tocsin_detectors.methods.fusion.sensors import SensorChecks
-from tocsin_detectors.methods.fusion.wake import Wake
-from tocsin_detectors.methods.fusion.window_test import LOST_ERROR
+from tocsin_detectors.methods.fusion.thresholds import FusionThresholds, set_thresholds
+from tocsin_detectors.methods.fusion.weighing import at_levels, past_marks
+from tocsin_detectors.methods.fusion.window_test import WindowTest, by_sensor
 from tocsin_detectors.methods.fusion.windows import Batch, WindowStream, batch_size
-from tocsin_detectors.protocols import PlotData, Remarks, Scored
+from tocsin_detectors.protocols import PlotData
 
-# Samples are scored in pieces of at least this many windows. A sensor is left out or taken back
-# only between pieces, which are counted from the start however the stream is cut.
-_PIECE_WINDOWS = 16
+# With more of a window lost than this, the quickest test swing could hide in the gap.
+_MOST_LOST = 1 / 4
+
+
+@dataclass(frozen=True, slots=True)
+class Options:
+    """The settings that bear on watching, and not on a calibration."""
+
+    rate_hz: float
+    step: int
+    rails: Sequence[tuple[float, float]] | None
+    must_catch: float | None
+    adapt: bool
+    paper: bool
 
 
 class FusionScorer:
-    """Runs the window test, the bands and the checks on sensors, and joins what they say."""
+    """Runs the window test, the bands and the checks on sensors."""
 
-    def __init__(self, calibration: Calibration, limits: FusionLimits) -> None:
-        self._facts, self._limits = calibration.facts, limits
-        self._model = model = limits.model
-        (sensors, window), step = model.basis.shape[:2], limits.needs.step
-        span, whole = math.ceil(window / step), limits.thresholds.whole
-        self._windows = WindowStream(sensors, window, step)
-        self._swings = SwingStream(window, step, limits.window.errors)
-        self._wake = Wake(step / block_rows(window), span)
-        self._piece = max(_PIECE_WINDOWS * window, step * batch_size(sensors, window))
-        self._rows = 0
-        self._residual = ResidualTest(limits.window, span)
-        self._separate = model.separate_whitener()
-        self._membership = (model.owners[:, None] == np.arange(sensors)).astype(float)
-        self._alarming: Decision | None = None  # the last decision, if it had a finding
-        self._stretches = Stretches(span)
-        self._entries = BandEntries(limits.bands, limits.noise, step / block_rows(window), span)
-        self._checks = SensorChecks(calibration.arrays, limits, span * step / limits.needs.rate_hz)
-        self.tests = (
-            [AuditedTest(whole, whole.tail.dof, span, keen=True), *self._entries.tests]
-            if whole
-            else []
+    habits = None
+
+    def __init__(self, calibration: Calibration, budget: Budget, options: Options) -> None:
+        self._calibration, self._budget, self._options = calibration, budget, options
+        arrays, step = calibration.arrays, options.step
+        self._model = model = Model.from_arrays(arrays)
+        (sensors, window), decisions_per_s = model.basis.shape[:2], options.rate_hz / step
+        self._span = span = math.ceil(window / step)
+        self._thresholds = thresholds = (
+            FusionThresholds(budget.tail(decisions_per_s))
+            if options.paper
+            else set_thresholds(calibration, budget.share(1 - BAND_SHARE), decisions_per_s)
         )
-        self.expected = model.counts > 0
-
-    @property
-    def threshold(self) -> float:
-        return self._limits.window.limits(self._limits.dofs)[0]
-
-    @property
-    def sensitivity(self) -> Sensitivity:
-        return self._limits.sensitivity
+        self._window_test = functools.partial(
+            WindowTest, thresholds=functools.cache(thresholds.for_dofs)
+        )
+        self._test = self._calibrated = self._window_test(model)
+        self._noise, whole = BandNoise.from_arrays(arrays), thresholds.whole
+        self._rails = Rails.of(model.level, options.rails, arrays["clipped_at"])
+        self._blocks_per_s = options.rate_hz / block_rows(window)
+        pace = self._blocks_per_s, step / block_rows(window), span
+        bands = BandTests(self._noise, model, whole, budget, pace, self._rails, options.must_catch)
+        joint = Test(
+            np.full(sensors, self._test.scales[0]),
+            audit=AuditedTest(whole, whole.tail.dof, span, keen=True) if whole else None,
+            entry=span,
+            usual=np.maximum(model.counts, 1.0),
+            dof=float(np.median(model.counts[model.counts > 0])),
+            joint=True,
+        )
+        self.tests, self.guard = [joint, *bands.tests], bands.guard
+        self.expected, self._used = np.ones(sensors, bool), model.counts > 0
+        self._windows = WindowStream(sensors, window, step)
+        self._swings = SwingStream(window, step, self._test.errors)
+        self._piece, self._decisions = step * batch_size(sensors, window), 0
+        spread, window_s = whole.tail.spread if whole else math.inf, span / decisions_per_s
+        self._checks = SensorChecks(model, arrays["calm"], spread, window_s, adapt=options.adapt)
+        self._limits: Limits | None = None
+        self._planting = Planting(arrays, model, self._noise, np.ones(sensors))
+        self._shares = self._sizes = np.zeros((0, sensors))
 
     @property
     def remarks(self) -> Remarks:
         return self._checks.remarks
 
-    def retune(self, tunings: Sequence[Tuning]) -> None:
-        self._limits.retune(tunings)
-        self._checks.retune(tunings[0])
-        errors = LOST_ERROR * self._model.noise * math.sqrt(tunings[0].level)
-        self._swings.errors = self._limits.window.errors = errors
-        self._measure()
+    def adopt(self, limits: Limits) -> float:
+        before, self._limits, sensors = self._limits, limits, len(self._used)
+        levels = limits.levels[:sensors]
+        self._checks.usual = np.array([limits.tuning.quietest[:sensors], levels])
+        # Factorising the covariance is costly, and the first limits are always the calibrated ones.
+        if before and (
+            before.tuning.marks or limits.tuning.marks or (before.levels[:sensors] != levels).any()
+        ):
+            self._test = self._window_test(past_marks(at_levels(self._model, levels), limits))
+            self._planting = Planting(
+                self._calibration.arrays, self._test.model, self._noise, levels
+            )
+            self._swings.errors = self._test.errors
+        return float(limits.values[0])
 
-    def ignore(self, examples: Floats) -> None:
-        self._residual.ignore(examples)
-        self._measure()
+    def hearing(self, limits: Limits) -> Sensitivity:
+        scales, levels = self._test.scales, limits.levels[len(self._used) :].reshape(BANDS, -1)
+        sizes = self._planting.sizes(scales * limits.values[0] / scales[0], limits.guard, levels)
+        self._sizes = sizes = np.where(self._used, sizes, np.nan)  # `[swing, sensor]`
+        hertz, worst = self._blocks_per_s / TEST_PERIODS, sizes.max(axis=0)
+        asked = np.fmin(limits.must_catch, np.maximum(self._rails.down, self._rails.up))
+        return Sensitivity(
+            f"a swing at any frequency from {hertz[-1]:.2g} to {hertz[0]:.2g} Hz",
+            "",
+            self._rails.unclip(worst),
+            np.where(self._used, limits.must_catch if self.guard.stated else asked, np.nan),
+            self._calibration.facts["measured"],
+        )
 
     def prime(self, values: Floats) -> None:
         self._swings.push(values)
         for _ in self._windows.push(values):
             pass
 
-    def push(self, screened: Screened) -> Iterator[Scored]:
-        first = 0
-        while first < len(screened.values):
-            if not self._rows % self._piece:
-                self._checks.leave_out_replacements()
-                self._residual.follow(self._limits.level)
-            values = screened.values[first : first + self._piece - self._rows % self._piece]
-            self._swings.push(values)
+    def push(self, screened: Screened) -> Iterator[Evidence]:
+        for first in range(0, len(screened.values), self._piece):
+            self._swings.push(values := screened.values[first : first + self._piece])
             for batch in self._windows.push(values):
-                yield self._decide(batch, screened.rows[first + batch.ends])
-            first, self._rows = first + len(values), self._rows + len(values)
+                yield self._evidence(batch, screened.rows[first + batch.ends])
+
+    def findings(self, index: int, ratios: Floats, columns: Columns) -> tuple[Finding, ...]:
+        """One for the room. The sensors' shares are those of the test that is furthest over."""
+        table = ratios.reshape(1 + BANDS, -1)
+        best, by_channel = int(table.max(axis=1).argmax()), table.max(axis=0)
+        parts = np.where(by_channel > 0, table[best], np.nan) if best else self._shares[index]
+        parts = np.where(by_channel > 1, np.fmax(parts, by_channel), parts)
+        sensors, on = np.flatnonzero(parts >= 0), np.flatnonzero(by_channel > 1)
+        shares = dict(
+            zip(sensors.tolist(), (parts[sensors] / parts[sensors].sum()).tolist(), strict=True)
+        )
+        first, last = int(on[0]), int(on[-1])
+        top = float(by_channel.max())
+        return (Finding((first, last), top, shares=shares, ratios=by_channel[first : last + 1]),)
 
     def gap(self) -> None:
-        for part in (self._windows, self._swings, self._wake):
-            part.gap()
-        self._alarming = None
+        self._windows.gap()
+        self._swings.gap()
 
     def checkpoint(self) -> Arrays:
-        return {"calm": self._checks.covering.calm} | self._residual.checkpoint()
+        return {"calm": self._checks.calm}
 
     def resume(self, checkpoint: Arrays) -> None:
-        self._checks.covering.calm = checkpoint.get("calm", self._checks.covering.calm)
-        self._residual.resume(checkpoint)
+        self._checks.calm = checkpoint["calm"]
 
-    def explain(self) -> list[tuple[str, str]]:
-        return explain(self._limits, self._facts)
+    def explain(self, heard: Sensitivity) -> list[tuple[str, str]]:
+        pairs = self._blocks_per_s / TEST_PERIODS[::-2], np.nanmax(self._sizes, axis=1)[::-2]
+        rate_hz, swings = self._options.rate_hz, dict(zip(*pairs, strict=True))
+        return explain(self._calibration, self._thresholds, self._budget, rate_hz, heard, swings)
 
     def plot_data(self) -> PlotData:
-        whole, slow = self._limits.thresholds.whole, self._limits.thresholds.slow
+        whole, slow = self._thresholds.whole, self._thresholds.slow
         tails = {"the score": whole, "the slow components' score": slow}
         components = {"Components kept": self._model.counts.astype(float)}
         return PlotData({name: tail for name, tail in tails.items() if tail}, components)
 
-    def _measure(self) -> None:
-        self._residual.follow(self._limits.level)
-        self._limits.measure(self._residual.keener, self._residual.level)
-
-    def _decide(self, batch: Batch, rows: Indices) -> Scored:
-        usable = batch.usable & self._checks.in_use
+    def _evidence(self, batch: Batch, rows: Indices) -> Evidence:
+        assert self._limits
+        limits, usable = self._limits, batch.usable & self._used
         components = self._model.components(batch.windows)
-        scores, limits, levels = self._limits.window.score(batch, usable, components)
-        by_window = scores / limits
-        if residual := self._residual.keener:
-            left, lower_limits, _ = residual.score(batch, usable, components)
-            scores = np.maximum(scores, left * limits / lower_limits)
-        alarming = scores >= limits
-        picked = self._residual.pick_examples(alarming, components)
-        findings: dict[int, tuple[Finding]] = {}
-        if len(over := alarming.nonzero()[0]):
-            for index, own in zip(over, self._own(components, usable, over), strict=True):
-                findings[int(rows[index])] = (_finding(float(scores[index]), own),)
-        decisions = Decisions(rows, scores, limits, ~usable, findings)
+        scores, pooled = self._test.score(batch, usable, components, float(limits.values[0]))
+        own = weighed = self._calibrated.own(components)
+        if self._test is not self._calibrated:
+            weighed = self._test.own(components)
         largest, latest = self._swings.at(batch.ends)
-        if not (whole := all_of(usable)):
-            largest, latest = largest * usable[:, None], np.where(usable[:, None], latest, np.nan)
-        self._add_bands(decisions, findings, largest)
-        if findings or self._alarming:
-            self._keep_up_while_pinned(decisions, findings, batch.windows)
-        working = (~decisions.unusable).sum(axis=1)
+        heard = usable
+        if not all_of(usable):
+            own, weighed = (np.where(usable, each, np.nan) for each in (own, weighed))
+            heard = self._used & (np.isnan(batch.given).mean(axis=2) <= _MOST_LOST)
+            largest, latest = (np.where(heard[:, None], each, np.nan) for each in (largest, latest))
+        self._shares, levels = weighed, limits.levels[: len(self._used)]
+        values = _columns(by_sensor(scores, weighed), largest**2)
+        unmarked, powers = None, own
+        if any_of(marked := limits.raised[: len(levels)] > 0):
+            plain = own / levels
+            unmarked = _columns(by_sensor(np.nansum(plain, axis=1), plain), largest**2)
+            powers = np.where(marked, np.nan, own)  # it may be the nuisance's, and is not followed
+        return Evidence(
+            rows,
+            values,
+            ~heard,
+            heard.sum(axis=1),
+            unheard=~heard,
+            levels=_columns(powers, latest**2),
+            pooled=pooled,
+            unmarked=unmarked,
+            held=self._pinned(batch.windows, usable),
+            examples=components,
+            remarks=self._check(batch, rows, own, values),
+        )
 
-        made = slice(None) if whole else usable.any(axis=1)
-        ends, ratios = self._stretches.push(np.array([by_window, scores / limits]).T[made])
-        remarks, entries = [], [NO_ENTRIES]
-        if len(ends):
-            ends, (peaks, by_any) = np.arange(len(rows))[made][ends], ratios.max(axis=1).T
-            entries = [AuditEntries(rows[ends], levels[ends], peaks)]
-            variances = np.where(batch.usable[ends], batch.windows[ends].var(axis=2), np.nan)
-            each = ends.tolist(), by_any.tolist(), variances, self._own(components, usable, ends)
-            for end, peak, variance, own in zip(*each, strict=True):
-                row, window = int(rows[end]), batch.windows[end]
-                remarks += self._checks.add(row, window, variance, own, quiet=peak < 1)
-                self._residual.note(components[end])
-        if not self.tests:
-            return Scored(decisions, working, (), remarks)
-        entries += self._entries.push(rows, largest, latest)
-        examples = (rows[picked], components[picked]) if len(picked) else None
-        return Scored(decisions, working, entries, remarks, examples=examples)
-
-    def _own(self, components: Floats, usable: Mask, windows: Indices) -> Floats:
-        """Each sensor's own distance in these windows, or NaN where it was unusable."""
-        distances = (components[windows] @ self._separate) ** 2 @ self._membership
-        return np.where(usable[windows], distances, np.nan)
-
-    def _add_bands(
-        self, decisions: Decisions, findings: dict[int, tuple[Finding]], swings: Floats
-    ) -> None:
-        """Raise each score, in place, to its best band's, on the window test's scale."""
-        scores, limits, bands = decisions.scores, decisions.thresholds, self._limits.bands
-        ratios = swings / bands.limits
-        heard, nearness = self._wake.push(np.sqrt(np.fmax(scores / limits, 0)), ratios)
-        np.maximum(scores, limits * nearness**2, out=scores)
-        for index, (band, by_sensor) in heard.items():
-            score = float(limits[index] * by_sensor.max() ** 2)
-            if not score > scores[index]:
-                continue
-            over = by_sensor >= 1
-            swung = by_sensor[over] * bands.limits[band, over]
-            budgeted = (swung >= bands.budgeted[band, over]).any()
-            row = int(decisions.rows[index])
-            own = np.where(decisions.unusable[index] & (by_sensor == 0), np.nan, by_sensor**2)
-            finding = _finding(score, own, forced=not budgeted and row not in findings)
-            scores[index], findings[row] = score, (finding,)
-
-    def _keep_up_while_pinned(
-        self, decisions: Decisions, findings: dict[int, tuple[Finding]], windows: Floats
-    ) -> None:
-        """Repeat an alarming decision, in place, for as long as a sensor stays at its rail."""
-        for index, row in enumerate(decisions.rows.tolist()):
-            last = self._alarming
-            if row in findings:
-                self._alarming = decisions.at(index)
-            elif last and self._pinned(windows[index], ~decisions.unusable[index]):
-                decisions.scores[index], decisions.thresholds[index] = last.score, last.threshold
-                decisions.unusable[index], findings[row] = last.unusable, (last.findings[0],)
-            else:
-                self._alarming = None
-
-    def _pinned(self, window: Floats, usable: Mask) -> bool:
+    def _pinned(self, windows: Floats, usable: Mask) -> Mask | None:
         """A sensor that is held at its rail is flat and scores nothing, yet nobody has left."""
-        far = np.abs(window[:, 0] - self._model.level) > FAR * self._model.noise
-        return bool((usable & far & (np.ptp(window, axis=1) == 0)).any())
+        far = usable & (np.abs(windows[..., 0] - self._model.level) > FAR * self._model.noise)
+        return np.tile(far & (np.ptp(windows, axis=2) == 0), 1 + BANDS) if any_of(far) else None
+
+    def _check(self, batch: Batch, rows: Indices, own: Floats, values: Floats) -> list[Remarks]:
+        """Give the checks on sensors one window in each window's length."""
+        assert self._limits
+        first, self._decisions = (-1 - self._decisions) % self._span, self._decisions + len(rows)
+        remarks = []
+        for end in range(first, len(rows), self._span):
+            quiet = not any_of(values[end] >= self._limits.values)
+            remarks += self._checks.add(int(rows[end]), batch.windows[end], own[end], quiet=quiet)
+        return remarks
 
 
-def _finding(score: float, own: Floats, *, forced: bool = False) -> Finding:
-    sensors = np.flatnonzero(np.isfinite(own))
-    shares = own[sensors] / own[sensors].sum()
-    # The alarm's channels span the sensors that did at least a quarter as much as the strongest.
-    moved = sensors[shares >= shares.max() / 4]
-    by_sensor = dict(zip(sensors.tolist(), shares.tolist(), strict=True))
-    return Finding((int(moved[0]), int(moved[-1])), score, shares=by_sensor, forced=forced)
+def _columns(window: Floats, bands: Floats) -> Floats:
+    return np.concatenate([window, bands.reshape(len(bands), -1)], axis=1)

@@ -15,45 +15,46 @@ LOST_ERROR = 2.0  # noise deviations by which the guess at a lost sample may be 
 
 
 class WindowTest:
-    """A sensor whose window has a gap is left out, with the matching covariance and threshold."""
+    """A sensor whose window has a gap is left out, and the rest have the matching covariance.
+
+    Whichever sensors and components it rests on, a score is on the scale of the whole test.
+    """
 
     def __init__(
         self, model: Model, thresholds: Callable[[tuple[int, int]], tuple[float, float]]
     ) -> None:
         """`thresholds` gives both calibrated ones for so many components, and so many slow ones."""
         self.model, self._thresholds = model, thresholds
+        self.scales = np.array(thresholds(model.dofs))
         self._metric = functools.lru_cache(_CACHED_METRICS)(self._metric_of)
-        self.factor = 1.0  # by which the thresholds have moved since the calibration
         self.errors = LOST_ERROR * model.noise
+        self._separate = model.separate_whitener()
+        self._membership = (model.owners[:, None] == np.arange(len(model.counts))).astype(float)
 
-    def with_model(self, model: Model) -> "WindowTest":
-        """A test with the same calibrated thresholds."""
-        return WindowTest(model, self._thresholds)
+    def score(self, batch: Batch, usable: Mask, components: Floats, limit: float) -> Floats:
+        """Each window's score, and its distance for each degree of freedom.
 
-    def limits(self, dofs: tuple[int, int]) -> tuple[float, float]:
-        whole, slow = self._thresholds(dofs)
-        return whole * self.factor, slow * self.factor
-
-    def score(self, batch: Batch, usable: Mask, components: Floats) -> Floats:
-        """Each window's score, its threshold, and its distance for each degree of freedom."""
-        results = np.empty((3, len(usable)))
+        Lost samples are allowed for only in scores that reach `limit`, since that is costly.
+        """
+        results = np.full((2, len(usable)), np.nan)
         changes = [] if all_of(usable) else changed_rows(usable, usable[0])
         for first, stop in pairwise([0, *changes, len(usable)]):
             if not any_of(usable[first]):
-                results[:, first:stop] = np.nan
                 continue
             metric = self._metric(usable[first].tobytes())
-            limit, slow_limit = self.limits(metric.dofs)
-            whole, slow = metric.distances(components[first:stop]).T
-            for index in ((whole >= limit) | (slow >= slow_limit)).nonzero()[0].tolist():
+            weights = self.scales[0] / np.array(self._thresholds(metric.dofs))
+            distances = metric.distances(components[first:stop])
+            for index in ((distances * weights).max(axis=1) >= limit).nonzero()[0].tolist():
                 missing = np.isnan(batch.given[first + index]) & usable[first, :, None]
                 if missing.any():
-                    whole[index], slow[index] = self._doubting(
-                        metric, components[first + index], missing
-                    )
-            results[0, first:stop] = np.maximum(whole, slow * (limit / slow_limit))
-            results[1, first:stop], results[2, first:stop] = limit, whole / metric.dofs[0]
+                    distances[index] = self._doubting(metric, components[first + index], missing)
+            results[0, first:stop] = (distances * weights).max(axis=1)
+            results[1, first:stop] = distances[:, 0] / metric.dofs[0]
         return results
+
+    def own(self, components: Floats) -> Floats:
+        """Each sensor's distance without regard to the others, as `[window, sensor]`."""
+        return np.asarray((components @ self._separate) ** 2 @ self._membership)
 
     def _metric_of(self, sensors: bytes) -> Metric:
         return self.model.metric(np.frombuffer(sensors, bool))
@@ -77,3 +78,16 @@ class WindowTest:
             explained = along @ np.linalg.solve(gram + np.eye(len(gram)), along)
             distances.append(float(white[:dof] @ white[:dof] - explained))
         return distances
+
+
+def by_sensor(scores: Floats, own: Floats) -> Floats:
+    """What each sensor answers for: the distance that is left once the louder ones are taken out.
+
+    So a sensor is over the limit if it and the quieter ones would be, and none can hide another.
+    The loudest has the whole score. `own` is NaN for a sensor that had no say.
+    """
+    order, each = own.argsort(axis=1), np.arange(len(own))[:, None]
+    left = np.empty_like(own)
+    left[each, order] = own[each, order].cumsum(axis=1)
+    loudest = own == np.fmax.reduce(own, axis=1)[:, None]
+    return np.where(loudest, scores[:, None], np.minimum(left, scores[:, None]))

@@ -1,0 +1,25 @@
+"""What a nuisance mark costs in hearing, in words for the operator who sets it."""
+
+import numpy as np
+
+from tocsin.engine.places import Places
+from tocsin_detectors import formatting
+from tocsin_detectors.arrays import Mask
+from tocsin_detectors.guarantee.sensitivity import Sensitivity
+
+
+def describe_cost(
+    places: Places, channels: Mask, before: Sensitivity, after: Sensitivity, *, lasting: bool
+) -> str:
+    """`channels` are those that it bears on. A `lasting` one is accepted until it is over."""
+    worst = int(np.nan_to_num(after.sizes / before.sizes * channels).argmax())
+    old, new, must_catch = (
+        f"{formatting.number(sizes[worst])} {after.unit}".rstrip()
+        for sizes in (before.sizes, after.sizes, after.must_catch)
+    )
+    when = "while it lasts" if lasting else "when it is to be expected"
+    hears = f"is still {old}" if new == old else f"rises from {old} to {new}"
+    cost = f"{when}, the least that is heard at {places.describe(channels)} {hears}"
+    if (deaf := channels & (after.sizes > after.must_catch)).any():
+        return f"{cost}. That is over must_catch, {must_catch}, which leaves {places.describe(deaf)} unwatched"
+    return f"{cost}. Whatever reaches must_catch, {must_catch}, still alarms"

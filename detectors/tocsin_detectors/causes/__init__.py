@@ -1,1 +1,0 @@
-"""What made a disturbance along a fibre, told from physical measurements of it."""

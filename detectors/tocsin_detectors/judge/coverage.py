@@ -1,0 +1,58 @@
+"""Which places would miss `must_catch` now. Nothing else decides whether a detector is `clear`."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from tocsin_detectors.arrays import Mask
+from tocsin_detectors.health.flags import TAMPERING, UNHEARING, Flag, Flags, channels_with
+from tocsin_detectors.ranges import runs, widen
+
+
+@dataclass(frozen=True, slots=True)
+class Coverage:
+    """What the site file asks of one detector.
+
+    Attributes:
+        expected: The channels that are to be watched.
+        zones: The channels of each named place.
+        overlap: On a fibre, how many channels to either side each one hears for.
+        enough: A stated `min_sensors`: while so many channels hear, the rest are excused.
+    """
+
+    expected: Mask
+    zones: Iterable[Mask] = ()
+    overlap: int = 0
+    enough: int | None = None
+
+    def holes(self, flags: Flags) -> Mask:
+        """The channels that cannot hear, and for which no neighbour does."""
+        deaf = channels_with(flags, UNHEARING, len(self.expected)) & self.expected
+        if not (self.overlap and deaf.any()):
+            return deaf
+        hearing, holes = self.expected & ~deaf, deaf.copy()
+        covered = widen(hearing, self.overlap)
+        for first, last in runs(deaf):
+            holes[first : last + 1] = not covered[first : last + 1].all()
+        for zone in self.zones:  # what its neighbours hear would be told as theirs
+            holes |= zone & deaf & ~(zone & hearing).any()
+        return holes
+
+    def unwatched(self, flags: Flags, excused: Mask) -> Flags:
+        """The holes that nobody has excused, by why. Nothing excuses tampering."""
+        count = len(self.expected)
+        lacking = self.holes(flags) & ~excused
+        hearing = self.expected & ~channels_with(flags, UNHEARING, count)
+        if self.enough and np.count_nonzero(hearing) >= self.enough:
+            lacking[:] = False
+        lacking |= channels_with(flags, TAMPERING, count) & self.expected
+        found = {}
+        for flag in UNHEARING if lacking.any() else ():
+            channels = channels_with(flags, [flag], count) & lacking
+            lacking = lacking & ~channels
+            if flag is Flag.DEAF:  # an accepted disturbance may be what drowns it
+                masked = channels & channels_with(flags, [Flag.MASKED], count)
+                found[Flag.MASKED], channels = runs(masked), channels & ~masked
+            found[flag] = runs(channels)
+        return {flag: each for flag, each in found.items() if each}

@@ -1,0 +1,1 @@
+"""Which findings along a fibre are one thing, how it moves, and what made it."""
