@@ -5,6 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from tocsin_detectors.adaptation.nuisances import Episode, Nuisances
+from tocsin_detectors.adaptation.record import Record
+from tocsin_detectors.adaptation.tally import NUISANCE, REAL, Tally
 
 from tests.support import ROOT, checked, ends, engine_events, of_type, seconds, starts, states
 from tocsin.engine.ledger import Ledger
@@ -12,9 +15,6 @@ from tocsin.engine.pipeline import Pipeline
 from tocsin.errors import UsageError
 from tocsin.site.load import parse_site
 from tocsin.state import calibrations
-from tocsin_detectors.adaptation.nuisances import Episode, Nuisances
-from tocsin_detectors.adaptation.record import Record
-from tocsin_detectors.adaptation.tally import NUISANCE, REAL, Tally
 from tocsin_detectors.guarantee.audit import AuditedTest
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.guarantee.quiet import QuietScores

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from tocsin_detectors.adaptation.tuning import Tuning
 
 from benchmarks import week
 from tests.detectors.test_never_deaf_fusion import heard, named, planted, run, watching
 from tests.support import ends, of_type, seconds, starts, states
 from tocsin.state.calibrations import pack_checkpoint, take_checkpoint, unpack_checkpoint
-from tocsin_detectors.adaptation.tuning import Tuning
 from tocsin_drivers.simulate.room import Room
 from tocsin_drivers.simulate.scene import Happening
 
@@ -104,7 +104,10 @@ def test_the_shape_of_a_marked_nuisance_is_ignored_and_faint_walks_are_still_hea
     for each in (trial, restarted):
         raised = [alarm.time_ns // 10**9 - 29_400 for alarm in week.alarms(each, 29_400, later)]
         assert raised == pytest.approx([52, 152, 252], abs=2)
-    assert runner.lifecycle.judge.threshold > 5 * runner.lifecycle.judge.scorer.tests[0].threshold.value
+    assert (
+        runner.lifecycle.judge.threshold
+        > 5 * runner.lifecycle.judge.scorer.tests[0].threshold.value
+    )
     assert runner.lifecycle.judge.sensitivity.sizes.max() < 45
     assert pack_later() == packed != pack_checkpoint(runner)
 

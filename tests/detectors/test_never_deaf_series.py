@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import signal
+from tocsin_detectors.series.floor import Floor
 
 from tests.support import ROOT, engine_events, of_type, seconds, starts
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.ranges import runs
-from tocsin_detectors.series.floor import Floor
 
 DETECTORS = {
     "prediction": (2, {"predictor": "lms"}),

@@ -166,7 +166,9 @@ class Alarms:
                 self._continue(alarm, time_ns, [finding], decision)
                 assert alarm.case
                 alarm.case.settled = True
-        return events
+        # What is known now is told at its own place, before a passing finding can move it.
+        settled = [each for each in self._open if each.case and each.case.settled and not each.told]
+        return events + [event for each in settled for event in self._telling.tell(each, time_ns)]
 
     def _parts(self, time_ns: int, findings: Sequence[Finding]) -> Iterator[Part]:
         """The findings, divided by the orders at their places, and then among the vehicles."""
@@ -201,7 +203,7 @@ class Alarms:
     def _claim(
         self, near: list[OpenAlarm], finding: Finding, time_ns: int, events: list[Disturbance]
     ) -> OpenAlarm:
-        """Give a finding to the first of these that subscribers know best, and merge in the rest."""
+        """Give a finding to the best known of these, and merge in the rest."""
         kept, *others = sorted(near, key=lambda alarm: -alarm.told)
         claimed = self._claimed.setdefault(kept, [])
         for other in others:

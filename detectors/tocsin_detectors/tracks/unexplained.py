@@ -1,11 +1,10 @@
 """Fixed sources among the traffic: whatever is over the limit, and is explained by no track.
 
 A vehicle carries its level along with it. So what it makes at one place, it made a little earlier
-or later on its track too, and there it swells and fades. Two things therefore give a source away:
-it is far louder than any track was nearby, or it switches on, holds its level, and switches off.
+or later on its track too, and there it swells and fades. Three things therefore give a source away.
+It is far louder than any track was nearby, or it switches on and off, or it stays.
 """
 
-import os
 from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -21,20 +20,16 @@ from tocsin_detectors.tracks.ridges import Grid
 from tocsin_detectors.tracks.traffic import APPROACH_M, Traffic
 from tocsin_detectors.tracks.waterfall import LAG_S, Levels, Waterfall
 
-P = lambda k, v: float(os.environ.get(k, v))
-
 _ALONG_M = 30.0  # from a place to where the same vehicle is compared
 _HINDSIGHT_S = 8.0  # by then even a slow vehicle has a track, and has gone so far
 # A bump in the road makes a vehicle up to this much louder, but never twice its decibels and more.
-_BUMP_DB, _NOISE_DB = P("BUMP", 12.0), P("NOISE", 4.0)
-_KNOCK_S = P(
-    "KNOCK", 2.0
-)  # for which a knock of a vehicle too light to be tracked may stay over the limit
+_BUMP_DB, _NOISE_DB = 12.0, 4.0
+_KNOCK_S = 2.0  # for which the knock of a vehicle too light to be tracked stays over the limit
 # A switched source holds its level for the first time, and has its two edges within the second.
-_HOLDS_S, _EDGE_S = 2.5, 3.5
-_SWITCHED_DB = P("SW", 10.5)  # by which its edges exceed twice the range of the level between them
+_HOLDS_S, _EDGE_S, _SWITCHED_DB = 2.5, 3.5, 9.0
+_MOSTLY, _STAYS_S = 0.85, 12.0  # no vehicle stands over its sides for this share of this time
 _SIDE_M = 20.0
-_MOSTLY, _STAYS_DB = 0.85, P("ST", 4.0)
+_FIRST_PASSES, _MOST_PASSES = 4, 120  # the reviews that a gain starts with, at 0 dB, and remembers
 _OWN_M = 10.0  # to each side of its loudest point
 _WIDEST_M = 100.0  # a train or the weather may switch more of the fibre than this
 SAME_M, _SAME_S = 25.0, 3.0  # so near to a known source, it is that source
@@ -52,11 +47,14 @@ class Unexplained:
 
     def __init__(self, waterfall: Waterfall, traffic: Traffic, review_s: float) -> None:
         self._waterfall, self._traffic, self._review_s = waterfall, traffic, review_s
+        # The dB by which the road makes whatever passes louder at each channel than at its sides.
+        self._gains, self._passes = np.zeros((2, waterfall.channels))
         self.clear()
 
     def clear(self) -> None:
         self._ratios = np.zeros(self._waterfall.channels, np.float32)  # since the last review
         self._past: deque[tuple[float, Levels]] = deque()
+        self._over: deque[Mask] = deque(maxlen=round(_STAYS_S / self._review_s))
         self._known: deque[tuple[float, float]] = deque()  # the seconds and metres of sources
         self._lasted = np.zeros(self._waterfall.channels)  # seconds without an explanation
         self._threshold = 1.0
@@ -83,6 +81,8 @@ class Unexplained:
 
     def review(self, time_s: float) -> list[Source]:
         """The sources that have newly been found."""
+        latest = self._ratios
+        self._over.append(latest >= 1)
         if self._ratios.any():
             self._past.append((time_s - LAG_S, self._ratios))
             self._ratios = np.zeros_like(self._ratios)
@@ -96,7 +96,9 @@ class Unexplained:
         ]
         while self._past and time_s - self._past[0][0] >= _HINDSIGHT_S:
             then_s, ratios = self._past.popleft()
-            found += self._sources(then_s, ratios, self._off_track(then_s, time_s - then_s, ratios) | self._stayed(ratios))
+            found += self._sources(then_s, ratios, self._off_track(then_s, time_s - then_s, ratios))
+        found += self._sources(time_s - LAG_S, latest, self._stayed(latest))
+        self._learn_gains(latest)
         self._lasted *= bool(self._past)
         return found
 
@@ -114,8 +116,24 @@ class Unexplained:
         for stretch in runs(ratios >= 1, round(2 * _ALONG_M / waterfall.spacing_m) + 1):
             grid = Grid.of(waterfall, waterfall.around(*stretch, 1.5 * _ALONG_M), seconds)
             if grid.is_fine and len(grid.levels):
-                missing = max(0, round(seconds / grid.step_s) - len(grid.levels))
-                yield stretch, grid._replace(levels=np.pad(grid.levels, ((missing, 0), (0, 0)), "edge"))
+                yield stretch, grid
+
+    def _learn_gains(self, ratios: Levels) -> None:
+        """Traffic is the same at a place as at its sides, on average, unless the road differs."""
+        if not self._traffic.moving:
+            return
+        for (first, last), grid in self._grids(ratios, self._review_s):
+            contrasts = self._by_channel(grid, grid.contrasts(_SIDE_M).mean(axis=0), first, last)
+            passing = self._by_channel(grid, grid.levels.mean(axis=0), first, last) - contrasts
+            here = np.flatnonzero(passing >= 2 * _NOISE_DB)
+            passes = self._passes[first + here] = self._passes[first + here] + 1
+            weights = 1 / np.minimum(passes + _FIRST_PASSES, _MOST_PASSES)
+            self._gains[first + here] += weights * (contrasts[here] - self._gains[first + here])
+
+    def _gains_of(self, grid: Grid) -> Floats:
+        metres = grid.first_m + np.arange(grid.levels.shape[1]) * grid.cell_m
+        channels = np.rint(metres / self._waterfall.spacing_m).astype(int)
+        return np.maximum(self._gains.take(channels, mode="clip"), 0)
 
     def _throughout(self, time_s: float) -> Levels:
         """Each channel's lowest ratio over the reviews around this time."""
@@ -126,21 +144,27 @@ class Unexplained:
         there = np.zeros(len(ratios), bool)
         for (first, last), grid in self._grids(ratios, 2 * _EDGE_S + self._review_s):
             length = round(2 * _EDGE_S / grid.step_s)
-            parts = (grid._replace(levels=grid.levels[s : s + length]) for s in range(len(grid.levels) - length))
+            parts = (
+                grid._replace(levels=grid.levels[s : s + length])
+                for s in range(len(grid.levels) - length)
+            )
             best = np.max([np.zeros(grid.levels.shape[1]), *map(_switching, parts)], axis=0)
-            there[first : last + 1] = self._by_channel(grid, best >= _SWITCHED_DB, first, last)
+            there[first : last + 1] = self._by_channel(
+                grid, best - self._gains_of(grid) >= _SWITCHED_DB, first, last
+            )
         return there
 
     def _stayed(self, ratios: Levels) -> Mask:
         """Where it has been over the limit, and over its sides, for longer than a vehicle is."""
         there = np.zeros(len(ratios), bool)
-        over = np.sum([ratios >= 1, *(each >= 1 for _, each in self._past)], axis=0)
-        lasting = ratios * (over >= _MOSTLY * _HINDSIGHT_S / self._review_s)
-        for (first, last), grid in self._grids(lasting, _HINDSIGHT_S):
+        lasting = np.sum(self._over, axis=0) >= _MOSTLY * _STAYS_S / self._review_s
+        for (first, last), grid in self._grids(ratios * lasting, _STAYS_S):
             contrasts = ndimage.uniform_filter1d(grid.contrasts(), 4, axis=0)
-            hills = np.quantile(contrasts, 1 - _MOSTLY, axis=0) >= _STAYS_DB
+            hills = np.quantile(contrasts, 1 - _MOSTLY, axis=0) >= _NOISE_DB
+            hills &= _peaks(grid, np.quantile(grid.levels, 1 - _MOSTLY, axis=0))
+            hills[[0, -1]] = False
             there[first : last + 1] = self._by_channel(grid, hills, first, last)
-        return there
+        return there & lasting
 
     def _off_track(self, then_s: float, ago_s: float, ratios: Levels) -> Mask:
         """Where nothing has moved nearby at all, the case's own wait has dealt with it."""
@@ -156,7 +180,9 @@ class Unexplained:
             )
             then = max(0, len(levels) - 1 - round(ago_s / grid.step_s))
             carried, here = _carried(grid._replace(levels=levels), then, speeds), levels[then]
-            louder = _peaks(grid, here) & (here > carried + np.minimum(_BUMP_DB, carried + _NOISE_DB))
+            louder = _peaks(grid, here) & (
+                here - self._gains_of(grid) > carried + np.minimum(_BUMP_DB, carried + _NOISE_DB)
+            )
             # Where no track has any level at all, no knock can be a vehicle's either.
             weight = louder * np.where(carried < _NOISE_DB, _KNOCK_S, self._review_s)
             weight = ndimage.maximum_filter1d(weight, 3)
@@ -196,7 +222,9 @@ def _switching(grid: Grid) -> Floats:
 
 def _peaks(grid: Grid, levels: Floats) -> Mask:
     """The cells that are the loudest of their source."""
-    return np.asarray(levels == ndimage.maximum_filter1d(levels, 2 * round(_OWN_M / grid.cell_m) + 1))
+    return np.asarray(
+        levels == ndimage.maximum_filter1d(levels, 2 * round(_OWN_M / grid.cell_m) + 1)
+    )
 
 
 def _carried(grid: Grid, step: int, speeds: Sequence[float]) -> Floats:
