@@ -86,22 +86,40 @@ def joined(blocks):
     return table
 
 
+class Rig:
+    """The engine with one detector of these settings, and the `events` that it has given."""
+
+    def __init__(self, channels, rate_hz, spacing_m=1.0, **detector):
+        document = {
+            "site": "test",
+            "sources": {"rig": {"type": "file", "rate_hz": rate_hz}},
+            "detectors": {"d": {"source": "rig", **detector}},
+        }
+        layout = Layout(channels, rate_hz, spacing_m=spacing_m)
+        self.pipeline = Pipeline(parse_site(document, ROOT), "rig", layout)
+        self.runner, self.events = self.pipeline.runners[0], []
+        self._rate_hz, self._ledger = rate_hz, Ledger()
+
+    def push(self, row, samples):
+        return self.enter(self.pipeline.push(Block(0, row, self._rate_hz, samples)))
+
+    def enter(self, events):
+        """Add events of the engine as subscribers get them, and return those."""
+        entered = map(self._ledger.enter, events)
+        self.events += (told := [checked(json.loads(to_json(e.to_dict()))) for e in entered])
+        return told
+
+
 def engine_events(samples, rate_hz, cuts=(), spacing_m=1.0, **detector):
     """A table, or a list of blocks, through the engine with one detector of these settings."""
-    document = {
-        "site": "test",
-        "sources": {"rig": {"type": "file", "rate_hz": rate_hz}},
-        "detectors": {"d": {"source": "rig", **detector}},
-    }
     blocks = samples
     if isinstance(samples, np.ndarray):
         edges = sorted({0, *cuts, len(samples)})
         whole = Block(0, 0, rate_hz, samples)
         blocks = [whole.rows(a, b) for a, b in pairwise(edges)]
-    layout = Layout(blocks[0].samples.shape[1], rate_hz, spacing_m=spacing_m)
-    pipeline = Pipeline(parse_site(document, ROOT), "rig", layout)
-    events = [event for block in blocks for event in pipeline.push(block)] + pipeline.finish()
-    return [checked(json.loads(to_json(each.to_dict()))) for each in map(Ledger().enter, events)]
+    rig = Rig(blocks[0].samples.shape[1], rate_hz, spacing_m, **detector)
+    events = [event for block in blocks for event in rig.pipeline.push(block)]
+    return rig.enter(events + rig.pipeline.finish())
 
 
 def write_file_site(folder, rate_hz, settings):

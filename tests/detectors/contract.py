@@ -7,16 +7,18 @@ import pytest
 from scipy import stats
 
 import tocsin as api
+from tests.detectors.promise import Promise
 from tests.support import ends, engine_events, of_type, seconds, starts, states, write_file_site
 from tocsin_drivers.block import Block
 
 
-class Contract:
+class Contract(Promise):
     settings: dict  # of the detector, with its type, and without `learn`
     rate_hz: float
     learn_rows: int
     budget_rows: int  # of quiet data, to count false alarms in
     may_rest = False  # a working sensor may keep one value for ever, as a count of nobody does
+    overlaps = False  # a channel hears for its neighbours
 
     def quiet(self, rows, seed):
         """`[time, channel]`. The seed changes the noise, and not the site."""
@@ -77,7 +79,7 @@ class Contract:
         samples = np.vstack([self.quiet(self.learn_rows, 0), self.quiet(self.learn_rows // 4, 2)])
         samples[:, 0] = samples[0, 0]
         last = of_type(self.events(samples), "state")[-1]
-        assert last["state"] == "clear"
+        assert last["state"] == ("clear" if self.may_rest or self.overlaps else "fault")
         assert [each["channels"] for each in last["faulty"]][:1] == (
             [] if self.may_rest else [[0, 0]]
         )

@@ -155,13 +155,15 @@ def _lines(runner: Runner) -> list[tuple[str, str]]:
 def _show(site: Site, runner: Runner, path: Path, as_json: bool) -> None:
     assert runner.calibration is not None
     if not as_json:
-        print_section(runner, [*_lines(runner), ("stored", str(path))])
+        unwatched = [("unwatched", runner.unwatched)] if runner.unwatched else []
+        print_section(runner, [*_lines(runner), *unwatched, ("stored", str(path))])
         return
     payload = result_envelope("calibration", site.name, runner.name) | {
         "guarantee": runner.verdict.grade,
         "guarantee_reason": runner.verdict.reason,
         "threshold": runner.lifecycle.judge.threshold,
         "left_out": runner.calibration.facts["disturbed"],
+        "unwatched": runner.unwatched,
         "path": str(path),
         "explanation": dict(runner.lifecycle.explain()),
     }

@@ -105,4 +105,5 @@ def _readiness(site: Site, name: str) -> str:
     runner = Runner(site.name, name, settings, layout, source.silence_s(layout))
     load_calibration(site.state_dir, runner)
     lines = dict(runner.lifecycle.explain())
-    return f"calibrated on {lines['data']}; guarantee {lines['guarantee']}"
+    lacking = f"; {runner.unwatched}" if runner.unwatched else ""
+    return f"calibrated on {lines['data']}; guarantee {lines['guarantee']}{lacking}"

@@ -62,7 +62,7 @@ class Adapting:
         return alarms
 
     def note_peaks(self, found: Mapping[str, Range | None], peaks: Peaks | None) -> None:
-        """`found` has every open disturbance that may be marked, with where it was found just now."""
+        """`found` has each open disturbance that may be marked, with where it was just found."""
         self._lifecycle.judge.history.note(found, peaks)
 
     def review(

@@ -112,7 +112,7 @@ class Alarms:
         return ends
 
     def since(self, *, staying: bool = False) -> dict[str, int]:
-        """When each alarm that could be accepted was raised. Vehicles and weather are not `staying`."""
+        """When each alarm but tampering was raised. Vehicles and weather are not `staying`."""
         return {
             alarm.id: alarm.told_ns
             for alarm in self._open
@@ -146,18 +146,15 @@ class Alarms:
         """Let the tracker judge each case. Those that turn out to be one vehicle are merged."""
         if not self._tracker or not (self.busy or decision.findings):
             return []
-        if (
-            sources := self._tracker.review(time_ns / NS, self._cases(), decision.findings)
-        ) is None:
+        sources = self._tracker.review(time_ns / NS, self._cases(), decision.findings)
+        if sources is None:
             return []
         events: list[Disturbance] = []
         first_of: dict[object, OpenAlarm] = {}
         for alarm in sorted(self._open, key=lambda alarm: -alarm.told):
             if alarm.case and alarm.case.vehicle:
-                if (
-                    first := first_of.setdefault((alarm.case.vehicle, alarm.order), alarm)
-                ) != alarm:
-                    events += self._merge(alarm, first, time_ns)
+                first = first_of.setdefault((alarm.case.vehicle, alarm.order), alarm)
+                events += [] if first is alarm else self._merge(alarm, first, time_ns)
         for then_s, whole in sources:
             for order, finding in self._policy.divide(whole):
                 alarm = self._new(

@@ -21,5 +21,6 @@ def describe_cost(
     hears = f"is still {old}" if new == old else f"rises from {old} to {new}"
     cost = f"{when}, the least that is heard at {places.describe(channels)} {hears}"
     if (deaf := channels & (after.sizes > after.must_catch)).any():
-        return f"{cost}. That is over must_catch, {must_catch}, which leaves {places.describe(deaf)} unwatched"
+        where = places.describe(deaf)
+        return f"{cost}. That is over must_catch, {must_catch}, which leaves {where} unwatched"
     return f"{cost}. Whatever reaches must_catch, {must_catch}, still alarms"

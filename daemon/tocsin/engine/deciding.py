@@ -45,7 +45,7 @@ class Deciding:
         self._tracker = settings.tracker(layout, timing.period_s)
         self._alarm_events = events = AlarmEvents(site, name, places)
         self.alarms = Alarms(events, places, settings.hold, reach, self._tracker, policy)
-        self._states = StateEvents(site, name, settings, places, policy)
+        self.states = StateEvents(site, name, settings, places, policy)
         self._scores = PeakScores(site, name, settings.score_interval)
         self.condition = lifecycle.condition  # as far as its output has been dealt with
         self.has_decided = False
@@ -89,7 +89,7 @@ class Deciding:
 
     def reconsider(self, time_ns: int) -> list[Event]:
         """What is shelved or disarmed has changed."""
-        self._states.cover(self.condition.flags)
+        self.states.cover(self.condition.flags)
         alarms = self._adapting.tally(self.alarms.reconsider(time_ns))
         if self._decided:
             self._settle()
@@ -102,7 +102,7 @@ class Deciding:
 
     def begin(self) -> None:
         """A new calibration has taken over."""
-        self._states.expect(self._lifecycle.judge.scorer.expected)
+        self.states.expect(self._lifecycle.judge.scorer.expected)
         self.take_condition(self._lifecycle.condition)
 
     def change_condition(self, time_ns: int, condition: Condition) -> list[Event]:
@@ -121,7 +121,7 @@ class Deciding:
 
     def take_condition(self, condition: Condition) -> None:
         self.condition, self._alarm_events.verdict = condition, condition.verdict
-        self._states.cover(condition.flags)
+        self.states.cover(condition.flags)
         self._adapting.note(condition.flags, self._source_fault)
 
     def check_overdue(self, time_ns: int) -> list[Event]:
@@ -179,7 +179,7 @@ class Deciding:
 
     def _settle(self) -> bool:
         """Bring the state into line with the alarms. Returns whether that has changed anything."""
-        reason = self._source_fault or self._states.reason
+        reason = self._source_fault or self.states.reason
         calm = Trigger.PARTIAL_DECISION if reason else Trigger.QUIET_DECISION
         resumed, self._decided = not self._decided, True
         changed = self._lifecycle.fire(Trigger.ALARM_DECISION if self.alarms else calm, reason)
@@ -193,7 +193,7 @@ class Deciding:
         ]
 
     def _why_blind(self) -> str:
-        tampered = self._states.tampered and self._states.reason
+        tampered = self.states.tampered and self.states.reason
         return self._source_fault or tampered or "too few sensors are giving usable data"
 
     def _state_event(self, time_ns: int) -> list[Event]:
@@ -201,4 +201,4 @@ class Deciding:
         if (state := self._lifecycle.state) is None:
             return []
         told = state, self._lifecycle.reason, self.condition, self.alarms.zones()
-        return [self._states.make(time_ns, *told, hearing=self._decided and not self._source_fault)]
+        return [self.states.make(time_ns, *told, hearing=self._decided and not self._source_fault)]

@@ -40,7 +40,7 @@ class Usual:
     _decisions: int = 0
 
     def add(self, time_ns: int, ratio: float) -> None:
-        """Take a decision that had nothing new. A `ratio` of 0 says that the limits have adapted."""
+        """Take a decision that had nothing new. A `ratio` of 0 means that the limits adapted."""
         self._since_ns = time_ns if self._since_ns is None else self._since_ns
         self._top, self._decisions = max(self._top, ratio), self._decisions + 1
         settled = time_ns - self._since_ns >= _SETTLES_NS and self._decisions >= _SETTLES_DECISIONS

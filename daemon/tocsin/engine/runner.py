@@ -84,6 +84,11 @@ class Runner:
         return self.lifecycle.calibration
 
     @property
+    def unwatched(self) -> str | None:
+        """Which places cannot hear `must_catch` now, why, and how to mend or excuse them."""
+        return self._deciding.states.reason
+
+    @property
     def in_alarm(self) -> bool:
         return bool(self._deciding.alarms)
 

@@ -35,6 +35,7 @@ _WHY = {
     Flag.MASKED: ("an accepted disturbance drowns it", "stop that, or run `tocsin relearn`"),
     Flag.DEAF: ("it cannot be told from the noise", "calibrate again, or raise must_catch"),
 }
+_MOST_OFFERED = 6  # stretches in one sentence
 
 
 class StateEvents:
@@ -57,7 +58,7 @@ class StateEvents:
 
     def cover(self, flags: Flags) -> None:
         """Work out the coverage again, since the flags or the orders have changed."""
-        self._holes = self._coverage.holes(flags)
+        self._flags, self._holes = flags, self._coverage.holes(flags)
         self._unwatched = self._coverage.unwatched(flags, self._policy.covered)
         self.tampered = bool(self._unwatched.keys() & TAMPERING)
         self.reason = self._reason() if self._unwatched else None
@@ -118,7 +119,7 @@ class StateEvents:
     def _reason(self) -> str:
         """Where, why, and how to mend or excuse it."""
         expected, unwatched = self._coverage.expected, self._unwatched
-        lost = np.count_nonzero(channels_with(unwatched, unwatched, len(expected)))
+        lacking = channels_with(unwatched, unwatched, len(expected))
         whole = formatting.count(int(expected.sum()), "channel")
         parts = []
         for flag in unwatched:
@@ -126,6 +127,21 @@ class StateEvents:
             parts.append(f"at {where} {_WHY[flag][0]}")
         mend = _WHY[next(iter(unwatched))][1]
         if not self.tampered:
-            key = "list it in ignore_m" if self._places.in_a_line else "state min_sensors"
-            mend += f". To do without it, shelve it or {key}"
+            mend += f". To do without it, shelve it or {self._excuse(lacking)}"
+        lost = np.count_nonzero(lacking)
         return f"{lost:,} of {whole} cannot hear what must be caught: {'; '.join(parts)}; {mend}"
+
+    def _excuse(self, lacking: Mask) -> str:
+        """The setting that would excuse these channels, ready to paste."""
+        layout = self._places.layout
+        if not self._places.in_a_line:
+            hearing = np.count_nonzero(self._coverage.hearing(self._flags))
+            return f"state min_sensors = {hearing}" if hearing else "disarm the detector"
+        stretches = runs(lacking | ~self._coverage.expected)
+        if len(stretches) > _MOST_OFFERED:
+            return "list it in ignore_m"
+        # Half a channel further, so that rounding cannot leave the outermost ones out.
+        ends = (
+            (layout.metres(first - 0.5), layout.metres(last + 0.5)) for first, last in stretches
+        )
+        return f"state ignore_m = [{', '.join(f'[{a:.7g}, {b:.7g}]' for a, b in ends)}]"

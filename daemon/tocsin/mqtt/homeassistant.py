@@ -126,6 +126,7 @@ class _Entities:
             more = {"device_class": settings.device_class} | self._lapsing
             on = f"'ON' if {state} == 'alarm' else 'OFF'"
             self._add(key, "binary_sensor", topic, on, more, (topic, _sighted(state)))
+        partly = "'partly_watched' in value_json"
         # By the flags, which last until the damage is mended, whereas its alarm soon ends.
         kinds = [flag.value for flag in TAMPERING]
         tampered = f"value_json.faulty | selectattr('kind', 'in', {kinds}) | list"
@@ -135,7 +136,7 @@ class _Entities:
             topic,
             f"'ON' if {tampered} else 'OFF'",
             {"device_class": "tamper"} | self._lapsing,
-            (topic, f"{whole} not in ('learning', 'fault') or {tampered}"),
+            (topic, f"{whole} not in ('learning', 'fault') or {partly} or {tampered}"),
         )
         self._add(
             ("detector", name, "score"),
@@ -143,7 +144,7 @@ class _Entities:
             f"score/{name}",
             "value_json.score",
             {"state_class": "measurement"},
-            (topic, _sighted(whole)),
+            (topic, f"{_sighted(whole)} or {partly}"),
         )
         for part in ("state", "guarantee"):
             more = _DIAGNOSTIC | self._lapsing

@@ -37,6 +37,7 @@ def calibration_card(runner: Runner, lines: list[tuple[str, str]], spectra: Spec
         _by_channel(runner, title, values) for title, values in plot_data.by_channel.items()
     ]
     told = page.verdict(f"{grade.capitalize()}. {sentence}", grade != "unsupported")
+    told += page.verdict(f"Unwatched: {runner.unwatched}.", False) if runner.unwatched else ""
     return page.detector_card(runner, told, page.facts(lines), page.pair(*filter(None, figures)))
 
 

@@ -26,6 +26,9 @@ class Coverage:
     overlap: int = 0
     enough: int | None = None
 
+    def hearing(self, flags: Flags) -> Mask:
+        return self.expected & ~channels_with(flags, UNHEARING, len(self.expected))
+
     def holes(self, flags: Flags) -> Mask:
         """The channels that cannot hear, and for which no neighbour does."""
         deaf = channels_with(flags, UNHEARING, len(self.expected)) & self.expected
@@ -43,8 +46,7 @@ class Coverage:
         """The holes that nobody has excused, by why. Nothing excuses tampering."""
         count = len(self.expected)
         lacking = self.holes(flags) & ~excused
-        hearing = self.expected & ~channels_with(flags, UNHEARING, count)
-        if self.enough and np.count_nonzero(hearing) >= self.enough:
+        if self.enough and np.count_nonzero(self.hearing(flags)) >= self.enough:
             lacking[:] = False
         lacking |= channels_with(flags, TAMPERING, count) & self.expected
         found = {}

@@ -1,4 +1,4 @@
-"""All that a watching detector goes on learning, and the tuning that follows. See docs/learning.md."""
+"""What a watching detector learns, and the tuning that follows. See docs/learning.md."""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -54,7 +54,7 @@ class Judge:
     def weigh(
         self, item: Evidence | Scored, start_s: float, row_s: float, *, learn: bool
     ) -> Scored:
-        """Row 0 is at `start_s`. Without `learn`, people may be about, and nothing goes on record."""
+        """Row 0 is at `start_s`. Without `learn`, people may be about, so nothing is recorded."""
         if moved := self.scorer.habits is not self._habits:
             self._habits = self.scorer.habits
             self._adopt(self._tuning())

@@ -38,7 +38,7 @@ def unnamed(ratios: Floats, found: Sequence[Finding]) -> Floats:
 
 
 def of_channels(ratios: Floats, tests: Sequence[str] = ()) -> tuple[Finding, ...]:
-    """The finding, if any, of tests that are no part of the method. `ratios` is `[test, channel]`."""
+    """Any finding of the tests that are no part of the method. `ratios` is `[test, channel]`."""
     best = np.minimum(ratios.max(axis=0), 1e100)
     if not len(over := np.flatnonzero(best > 1)):
         return ()

@@ -32,7 +32,7 @@ class Habits:
         return _HEADROOM * self.scores.normal
 
     def limits(self) -> Floats:
-        """The least limit of each of the scorer's columns. The jumps, which come last, have none."""
+        """The least limit of each column. The jumps, which come last, have none."""
         swings, jumps = self.patterns.reaches.ravel() ** 2, np.zeros(len(self._watched))
         return np.concatenate([np.maximum(self.least_limits, 0), swings, jumps])
 

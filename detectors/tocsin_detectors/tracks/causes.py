@@ -60,7 +60,7 @@ class Rules:
             case.settled |= case.cause != "unknown" and not self._may_be_traffic(time_s, case)
 
     def _is_alone(self, time_s: float, case: Case) -> bool:
-        """Whether nothing stirred around it before it began, and it neither moves nor approaches."""
+        """Whether nothing stirred around it beforehand, and it neither moves nor approaches."""
         age_s, waterfall = time_s - case.started_s, self._waterfall
         if age_s < _ALONE_S - REVIEW_S / 2 or case.widespread:
             return False

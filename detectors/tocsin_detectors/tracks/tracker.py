@@ -20,7 +20,7 @@ _CORE = 0.85  # of a place's peak: the channels above this are its core
 
 
 class Tracker:
-    """Follows the vehicles, and judges each `Case`. Between disturbances it only keeps the waterfall."""
+    """Follows the vehicles, and judges each `Case`. Otherwise it only keeps the waterfall."""
 
     def __init__(self, channels: int, frame_hz: float, spacing_m: float) -> None:
         self._waterfall = Waterfall(channels, frame_hz, spacing_m)

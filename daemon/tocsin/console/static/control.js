@@ -20,7 +20,7 @@ const FORMS = {
 const DURATIONS = { disarm: "12h, or until its schedule arms it", relearn: "as long as its calibration took" };
 // What will happen, where that is too long for a list's entry on a phone.
 const HINTS = {
-  mark: "A nuisance teaches the detector to pass over alarms like it.",
+  mark: "A nuisance teaches the detector to pass over alarms like it at that place. An open alarm is accepted, and ends.",
   relearn: "Keep the site quiet while it learns. The present calibration watches until then.",
   undo: "If it is learning, it stops. Otherwise it goes back to its previous calibration.",
 };

@@ -48,7 +48,7 @@ class FibreTests:
         watch.background.passed_over[:] = limits.tuning.accepted.reshape(raised.shape).any(axis=0)
 
     def peaks(self, findings: Sequence[Finding]) -> Peaks:
-        """The newest frame's values around these findings, in the tests that have a part in them."""
+        """The newest frame's values around these findings, in the tests that take part."""
         scanner, repeats, reach = (
             self._watch.scanner,
             self._watch.repeats,
@@ -65,7 +65,7 @@ class FibreTests:
         struck = repeats.over[here].any()
         values = self._values(means, here, struck * repeats.recent[here] / repeats.limits[here])
         rises, levels = values[: self._bands], values[self._bands + 1 :]
-        # The bands that show half of the best one's rise, and the levels that come near their floor.
+        # The bands that show half of the best one's rise, and the levels that near their floor.
         tops = np.fmax.reduce(rises / self._watch.background.floor.shift[:, here] ** 2, axis=1)
         rises[:] = np.fmax(rises, _FAINTEST) * (4 * tops >= np.fmax.reduce(tops))[:, None]
         levels *= HEADROOM * levels >= (self.guard.gain * (self.guard.stated or 0)) ** 2

@@ -27,6 +27,7 @@ from tocsin_detectors.ranges import widen
 
 CHUNK_VALUES = 2**22  # 87 minutes of eight sensors at 100 Hz
 MOST_SPIKES = 3  # more brief spikes than this are no accident, but part of the noise
+_MOST_LOUD = 0.1  # the share of the windows kept as quiet that may be far louder than the calmest
 _SEPARATOR = 2 * LONGEST_BRIDGE + 1  # missing rows that no window can bridge
 
 
@@ -140,8 +141,17 @@ class FusionLearner:
         if not np.array_equal(quiet, calm):
             del fit  # its components are large
             fit = fit_model(rows, starts, self._length, quiet, sensors, self._span)
+        # What could not be told apart and left out would be taken for the background.
+        if (loud := far_louder_windows(energy)[quiet]).mean() > _MOST_LOUD:
+            self._problem = (
+                f"it was not quiet: for {loud.mean():.0%} of the time a sensor swung ten times as "
+                "far as at its calmest, as if somebody was about. Calibrate while nobody is there"
+            )
+            self._facts["windows"] = self._facts["windows_disturbed"] = 0
+            self._disturbances.clear()
+            return
         self._model = fit.model
-        self._facts["windows_disturbed"] += int((quiet & far_louder_windows(energy)).sum())
+        self._facts["windows_disturbed"] += int(loud.sum())
         self._keep(fit.scores[quiet])
         self._learn_bands(rows, starts, quiet, sensors)
         if len(held_out := np.flatnonzero(quiet & np.isfinite(fit.scores[:, 0]))):
