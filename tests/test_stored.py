@@ -27,6 +27,8 @@ LEFT_OPEN = "eed9c15b1512d8fa"  # by a later run that was killed
 
 
 VERSIONS = {"v1": RECORDED, "v2/detectors": ["0612569dd1758031"]}  # with their captures' alarms
+# What format 2 knew of marks and of masked channels, which is migrated to marks with a place.
+REPLACED = {"marks", "episodes", "last_seen", "masked", "before_mask", "lasting", "calm"}
 
 
 @pytest.fixture(autouse=True)
@@ -89,9 +91,16 @@ def test_each_checkpoint_is_resumed_whole(tmp_path):
         unpack_checkpoint(path.read_bytes(), runner, path)
         resumed = runner.lifecycle.checkpoint()
         for key, array in stored.items():
-            if key.startswith("record/") and array.dtype.kind == "f":
+            if key not in resumed:
+                assert key.rpartition("/")[2] in REPLACED, f"{name}: {key}"
+            elif key.endswith("/blocks") and array.shape != resumed[key].shape:
+                assert (resumed[key][:, -1] == array[:, -1]).all()
+            elif key.startswith("record/") and array.dtype.kind == "f":
                 # These rest on a threshold that is worked out again, whose last bits vary by CPU.
-                np.testing.assert_allclose(resumed[key], array, 1e-12, err_msg=f"{name}: {key}")
+                # Format 2 had one level for a whole test, which now holds at each of its places.
+                old = array if array.ndim == resumed[key].ndim else array[..., None]
+                old = np.broadcast_to(old, resumed[key].shape)
+                np.testing.assert_allclose(resumed[key], old, 1e-12, err_msg=f"{name}: {key}")
             else:
                 np.testing.assert_array_equal(resumed[key], array, f"{name}: {key}")
 

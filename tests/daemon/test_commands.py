@@ -182,11 +182,11 @@ def test_a_damaged_newer_or_pickled_calibration_is_refused(tocsin, site):
     with np.load(path, allow_pickle=False) as archive:
         arrays = dict(archive)
     header = json.loads(arrays.pop("header").tobytes())
-    assert header["format"] == 2
+    assert header["format"] == 3
     path.write_bytes(path.read_bytes()[:-500])
     assert "cannot be read as a calibration" in tocsin("replay", "walk.log").refusal
-    path.write_bytes(pack_arrays(1, header | {"format": 3}, arrays))
-    assert "format version 3" in tocsin("replay", "walk.log").refusal
+    path.write_bytes(pack_arrays(1, header | {"format": 4}, arrays))
+    assert "format version 4" in tocsin("replay", "walk.log").refusal
     path.write_bytes(pack_arrays(1, header, arrays | {"basis": np.array([{}])}))
     assert "allow_pickle" in tocsin("replay", "walk.log").refusal
 

@@ -149,7 +149,7 @@ def test_a_stuck_sensor_is_named_left_out_and_taken_back():
     assert [event["state"] for event in health] == ["ok", "degraded", "ok", "ok"]
     assert health[1]["faulty"] == [{"kind": "stuck", "sensor": "2", "channels": [2, 2]}]
     limits = {int(seconds(event)): event["threshold"] for event in of_type(events, "score")}
-    assert limits[60] < limits[45] == limits[100]
+    assert limits[60] == limits[45] == limits[100]
     (start,) = starts(events)
     assert "2" not in start["sensors"]
 

@@ -78,11 +78,11 @@ def test_a_shelf_hides_nothing_but_alarms_and_ends_by_itself(tocsin, running):
 
 def test_a_site_with_a_dead_stretch_is_only_partly_watched(tocsin, running):
     fence, events = running
-    fence.send(8, dead=slice(8, 12))
-    wait_until(lambda: state_of(events).get("faulty"), "the dead channels to be named")
-    assert state_of(events)["zones"] == {"yard": "clear", "garden": "clear"}
+    fence.send(8, dead=slice(8, 20))
+    wait_until(lambda: state_of(events).get("partly_watched"), "the dead channels to be named")
+    assert state_of(events)["zones"] == {"yard": "clear", "garden": "fault"}
     screen = tocsin("status")
-    assert (screen.status, "PARTLY" in screen.out, "8–11 m" in screen.out) == (1, True, True)
+    assert (screen.status, "PARTLY" in screen.out, "8–19 m" in screen.out) == (1, True, True)
 
 
 def test_tampering_alarms_while_disarmed_and_arming_waits_for_the_exit(tocsin, running):

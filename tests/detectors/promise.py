@@ -108,7 +108,7 @@ TROUBLES = (Site.mark, Site.shelf, Site.long_alarm, Site.returns, Site.dead, Sit
 class Promise:
     """The defaults are those of the slower detectors, whose test signal is a jump."""
 
-    spacing_m, beside_traffic, patience_rows = 1.0, {}, 3  # noqa: RUF012
+    spacing_m, beside_traffic, patience_rows = 1.0, {}, 20  # noqa: RUF012
 
     def background(self, rows, seed, rng):
         return self.quiet(rows, seed)
@@ -151,7 +151,7 @@ class Promise:
         ]
         unwatched = [flag for state in told for flag in state["unwatched"] if holds(flag, channel)]
         shelved = site.rig.runner.policy.covered[channel]
-        assert named or unwatched or shelved
+        assert named or unwatched or shelved, (channel, site.at, told[-1]["state"], alarms[-2:])
         assert not any(state["state"] == "clear" and state["unwatched"] for state in told)
 
     def test_a_healthy_quiet_site_is_clear_everywhere(self):

@@ -59,7 +59,7 @@ def test_alpha_and_beta_hold(law, margin):
     signal = 2 * procedure.delta + margin + NOISES[law](rng, (procedure.z, channels))
     frames[-procedure.z :, ::apart] += signal
     detector = fitted(aca(channels * apart, Budget(0.999, 1e-3), **options), frames[:200])
-    assert detector.scorer.threshold == pytest.approx(
+    assert detector.judge.threshold == pytest.approx(
         procedure.least_shift / procedure.error(procedure.z)
     )
 
@@ -79,7 +79,7 @@ def test_a_whole_quiet_fibre_stays_quiet(law):
 
 
 def test_the_threshold_rises_with_the_number_of_channels():
-    few, many = (fitted(aca(n), gaussian(120, n)).scorer.threshold for n in (300, 3000))
+    few, many = (fitted(aca(n), gaussian(120, n)).judge.threshold for n in (300, 3000))
     assert few < many
 
 
@@ -91,7 +91,7 @@ def test_correlated_frames_raise_the_limit_and_no_alarm():
 def test_it_catches_the_rise_that_it_says_it_will():
     frames = gaussian(40, 1200)
     detector = fitted(aca(1200), frames[:200])
-    rise = detector.scorer.sensitivity.sizes
+    rise = detector.judge.sensitivity.sizes
     channels = range(20, 1200, 40)
     for index, channel in enumerate(channels):
         frames[220 + 18 * index : 244 + 18 * index, channel] += rise[channel]
@@ -133,23 +133,17 @@ def test_an_event_is_not_learnt_as_background():
     assert len(times) >= 20 * 99
 
 
-def test_a_generator_is_masked_until_it_stops():
-    frames = gaussian(200)
-    frames[400:2400, 60:70] += 8 * np.hanning(10)
-    output = watch(frames, mask_after_s=40)
-    (masking,) = [decision for decision in decisions(output) if decision.absorbed]
-    assert 10 + masking.row / 20 == pytest.approx(60, abs=3)
-    assert max(time for time, _ in found(output)) < 63
-    masked = [(10 + c.row / 20, c.flags.get("masked")) for c in conditions(output)]
-    ((first, last),) = masked[0][1]
-    assert 58 <= first <= 62 and 67 <= last <= 72
-    assert masked[-1][1] is None and 120 < masked[-1][0] < 150
+def test_a_generator_is_found_for_as_long_as_it_runs():
+    frames = gaussian(600)
+    frames[400:10_000, 60:70] += 8 * np.hanning(10)
+    times = np.array([time for time, _ in found(watch(frames))])
+    assert times[0] < 22 and 500 <= times[-1] < 510 and np.diff(times).max() < 1
 
 
 def test_a_quick_ramp_alarms_and_a_slow_one_is_published_as_drift():
     frames = gaussian(400)
     detector = fitted(aca(200), frames[:200])
-    slowest = float(dict(detector.scorer.explain())["slowest ramp"].split()[0])
+    slowest = float(dict(detector.explain())["slowest ramp"].split()[0])
     minutes = np.arange(len(frames) - 200) / 1200
     frames[200:, 30] += 1.2 * slowest * minutes
     frames[200:, 130] += 0.1 * slowest * minutes
@@ -209,10 +203,11 @@ def test_channels_that_lose_many_frames_are_named():
 def test_a_wide_faint_source_is_never_absorbed_silently():
     frames = gaussian(400, 128)
     frames[400:, 40:72] += 1
-    flags = conditions(watch(frames))[-1].flags
-    named = [run for kind in ("louder", "masked") for run in flags.get(kind, ())]
-    assert sum(last + 1 - first for first, last in named) >= 24
-    assert all(36 <= first <= last <= 75 for first, last in named)
+    output = watch(frames)
+    named = [*conditions(output)[-1].flags.get("louder", ())]
+    named += [each.channels for last in decisions(output)[-400:] for each in last.findings]
+    channels = {channel for first, last in named for channel in range(first, last + 1)}
+    assert len(channels & set(range(40, 72))) >= 24 and channels <= set(range(24, 88))
 
 
 def test_dead_channels_do_not_make_the_weather_an_event():
@@ -224,7 +219,7 @@ def test_dead_channels_do_not_make_the_weather_an_event():
 
 def test_heavy_tailed_frames_are_not_vouched_for():
     detector = fitted(aca(64), np.random.default_rng(0).standard_t(3, (200, 64)))
-    assert dict(detector.scorer.explain())["guarantee"].startswith("unsupported")
+    assert dict(detector.explain())["guarantee"].startswith("unsupported")
 
 
 def test_ignored_channels_raise_nothing():
@@ -242,11 +237,11 @@ def test_a_checkpoint_carries_the_adapted_baselines_over():
     calibration = first.fit()
     first.watch(calibration)
     assert not found(first.push(frames[200:5800]))
-    for checkpoint, alarms in ((first.scorer.checkpoint(), False), (None, True)):
+    for checkpoint, alarms in ((first.checkpoint(), False), (None, True)):
         second = aca(200)
         second.watch(calibration)
         if checkpoint:
-            second.scorer.resume(checkpoint)
+            second.resume(checkpoint)
         assert bool(found(second.push(frames[5800:]))) == alarms
 
 

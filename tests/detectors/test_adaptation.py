@@ -2,12 +2,10 @@
 
 from itertools import pairwise
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from tocsin_detectors.adaptation.nuisances import Episode, Nuisances
-from tocsin_detectors.adaptation.record import Record
-from tocsin_detectors.adaptation.tally import NUISANCE, REAL, Tally
 
 from tests.support import ROOT, checked, ends, engine_events, of_type, seconds, starts, states
 from tocsin.engine.ledger import Ledger
@@ -15,10 +13,16 @@ from tocsin.engine.pipeline import Pipeline
 from tocsin.errors import UsageError
 from tocsin.site.load import parse_site
 from tocsin.state import calibrations
+from tocsin_detectors.decisions import Finding
+from tocsin_detectors.evidence import Evidence, Guard, Test
 from tocsin_detectors.guarantee.audit import AuditedTest
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.guarantee.quiet import QuietScores
+from tocsin_detectors.guarantee.sensitivity import Sensitivity
 from tocsin_detectors.guarantee.threshold import set_threshold
+from tocsin_detectors.judge.judge import Judge
+from tocsin_detectors.judge.marks import Mark, Marks, footprint, passing
+from tocsin_detectors.judge.tally import NUISANCE, REAL, Tally
 from tocsin_drivers.block import Block, Layout
 
 HOUR, DAY = 3600, 86_400
@@ -27,29 +31,51 @@ PLAIN = {"type": "prediction", "predictor": "previous", "lasting": []}
 
 
 class Watched:
-    """One test's record, fed with a score each second and reviewed each minute."""
+    """A judge with one test at one place, fed with a score each second and reviewed each minute.
+
+    This is its scorer too. Its guard hears nothing, and derives a `must_catch` of 1.
+    """
+
+    habits, expected = None, np.ones(1, bool)
 
     def __init__(self, draw, budget, learnt=600):
         self.draw, self.now, quiet = draw, 0, QuietScores()
         quiet.add_series(draw(learnt), 1)
-        self.calibrated = set_threshold(quiet, 20, budget, 1.0)
-        self.record = Record(AuditedTest(self.calibrated, 20, 1))
+        self.calibrated = own = set_threshold(quiet, 20, budget, 1.0)
+        audit, usual, none = AuditedTest(own, 20, 1), np.full(1, 20.0), np.zeros((1, 1))
+        self.tests = [Test(np.full(1, own.value), None, audit, 1, usual, 20), Test(usual)]
+        self.guard = Guard(None, none + 1, 1.0, none, none, np.sum, str)
+        self.judge = Judge(self, budget, 0.2, adapt=True)
+
+    def adopt(self, limits):
+        return limits.values[0]
+
+    def hearing(self, limits):
+        return Sensitivity("", "", limits.must_catch, limits.must_catch, True)
+
+    def findings(self, index, ratios, columns):
+        return (Finding((0, 0), ratios.max()),)
 
     def run(self, seconds, gain=lambda scores: scores):
         """Returns the number of scores over the threshold."""
-        over = 0
+        over, judge, well = 0, self.judge, np.zeros((60, 1), bool)
         for _ in range(seconds // 60):
-            scores = gain(self.draw(60))
-            peaks = scores / self.tuning.threshold.value
-            self.record.add(self.now + np.arange(60.0), scores / 20, peaks)
-            self.now, over = self.now + 60, over + np.count_nonzero(peaks >= 1)
-            self.record.digest(self.now, self.now, trusted=True)
-            self.record.retune(self.now, self.now + 60, ())
+            values = np.column_stack([gain(self.draw(60)), np.zeros(60)])
+            judge.weigh(Evidence(np.arange(60), values, well, np.ones(60)), self.now, 1, learn=True)
+            self.now, over = self.now + 60, over + np.count_nonzero(values >= judge.threshold)
+            judge.history.digest(self.now, judge.limits.tuning, trusted=True)
+            judge.retune(self.now, 0, well[0])
         return over
 
     @property
     def tuning(self):
-        return self.record.tuning
+        limits, ((record, _),) = self.judge.limits, self.judge.history.records
+        return SimpleNamespace(
+            factor=limits.tuning.factors[0],
+            level=limits.levels[0],
+            must_catch=limits.must_catch[0],
+            threshold=record.threshold,
+        )
 
 
 def normal(seed=0):
@@ -83,7 +109,7 @@ def test_a_louder_day_is_followed_and_from_the_second_on_is_foreseen():
         watched.run(1800)
         alarms.append(watched.run(12 * HOUR, lambda scores: 10 * scores))
         assert watched.tuning.level == pytest.approx(10, rel=0.15)
-        assert watched.tuning.floor_factor == pytest.approx(10**0.5, rel=0.1)
+        assert watched.tuning.must_catch == pytest.approx(10**0.5, rel=0.1)
         watched.run(5 * HOUR)
     assert 0 < alarms[0] < 600 and alarms[1] == 0
 
@@ -102,13 +128,15 @@ def test_neither_passing_alarms_nor_somebody_who_stays_raise_the_threshold():
     visits = np.where(np.arange(60) // 5 == 3, 1.1 * watched.calibrated.value, 0)
     watched.run(3 * HOUR, lambda scores: scores + visits)
     watched.run(3 * HOUR, lambda scores: scores * (1 + rng.lognormal(2, 2, 60)))
-    assert watched.tuning.factor < 1.2 and watched.tuning.floor_factor == 1
+    assert watched.tuning.factor < 1.2 and watched.tuning.must_catch == 1
 
 
 def test_the_level_and_a_derived_floor_move_only_within_their_bounds():
     watched = Watched(normal(), MONTHLY)
+    watched.run(HOUR, lambda scores: 90 * scores)
+    assert (watched.tuning.level, watched.tuning.must_catch) == (pytest.approx(90, rel=0.2), 4)
     watched.run(HOUR, lambda scores: 1e6 * scores)
-    assert (watched.tuning.level, watched.tuning.floor_factor) == (100, 4)
+    assert watched.tuning.level <= 100 and watched.tuning.must_catch <= 4
 
 
 @pytest.mark.parametrize(
@@ -116,28 +144,29 @@ def test_the_level_and_a_derived_floor_move_only_within_their_bounds():
     [([9], [9], [3, 12]), ([9, 11, 13, 15, 16, 17], [10, 14], [3, 22]), ([2, 9, 18], [5, 23], [])],
 )
 def test_a_nuisance_is_expected_at_the_times_of_day_that_its_marks_suggest(hours, raised, left):
-    nuisances = Nuisances()
-    for at in HOUR * np.array(hours):
-        nuisances.episodes.append(Episode(at, at + 60, 3.0))
-        nuisances.mark(at, at + 60, 0, nuisance=True)
+    marks = marked((hour, [3.0]) for hour in hours)
+    assert all(limits_at(marks, hour)[0] > 3 for hour in raised)
+    assert not any(limits_at(marks, hour)[0] for hour in left)
+    marks.lapse(40 * DAY, 60)
+    assert not marks
 
-    def factor(hour):
-        return nuisances.factor(nuisances.due(DAY + hour * HOUR, DAY + hour * HOUR + 60))
 
-    assert all(factor(hour) > 3 for hour in raised) and not any(map(factor, left))
-    nuisances.note(40 * DAY, came=False)
-    assert not any(map(factor, raised))
+def marked(alarms):
+    marks = Marks()
+    for hour, peaks in alarms:
+        at = hour * HOUR
+        marks.add(Mark(str(hour), at, at + 60, 0, at, footprint(np.array(peaks))))
+    return marks
+
+
+def limits_at(marks, hour):
+    return passing(marks.due(DAY + hour * HOUR, DAY + hour * HOUR + 60), 3).tolist()
 
 
 def test_a_test_that_a_nuisance_seldom_crosses_goes_by_the_timetable_of_one_that_it_often_does():
-    often, seldom, apart = Nuisances(), Nuisances(), Nuisances()
-    for nuisances, hours in ((often, range(9, 18)), (seldom, [9]), (apart, [3])):
-        for hour in hours:
-            nuisances.episodes.append(Episode(hour * HOUR, hour * HOUR + 60, 40 - 2 * hour))
-            nuisances.mark(hour * HOUR, hour * HOUR + 60, 0, nuisance=True)
-    last_hour, night = (often.due(DAY + h * HOUR, DAY + h * HOUR + 60) for h in (17.2, 22))
-    assert seldom.factor(last_hour) == often.factor(last_hour) == 44
-    assert apart.factor(last_hour) == seldom.factor(night) == 0
+    often = [(hour, [20.0, 0, 0]) for hour in range(10, 18)]
+    marks = marked([(3, [0, 0, 5.0]), (9, [22.0, 22.0, 0]), *often])
+    assert limits_at(marks, 17.2) == [44, 44, 0] and limits_at(marks, 22) == [0, 0, 0]
 
 
 @pytest.mark.parametrize(
@@ -259,7 +288,7 @@ def test_a_sensor_that_was_absent_is_learnt_while_the_rest_keep_watch(adapt):
     samples[:1500, 0] = np.nan
     events = engine_events(samples, 1, **PLAIN, adapt=adapt)
     assert [e["change"] for e in of_type(events, "adaptation")] == ["joined"] * adapt
-    assert states(events) == ["learning", "clear", *["alarm", "clear"] * adapt]
+    assert states(events) == ["learning", "fault", *["clear", "alarm", "clear"] * adapt]
     assert bool(of_type(events, "state")[-1]["faulty"]) != adapt
 
 

@@ -23,7 +23,9 @@ class TestFusion(Contract):
         return Room(seed, [Happening("walk", 0.4 * rows / 100, 6)]).draw(rows)
 
     def plant(self, samples, channel, size, rng):
-        swing = rng.choice([-size, size]) * swing_shape(100 / np.geomspace(0.1, 3)[rng.integers(50)])
+        swing = rng.choice([-size, size]) * swing_shape(
+            100 / np.geomspace(0.1, 3)[rng.integers(50)]
+        )
         samples[: len(swing), channel] += swing
         return len(swing)
 

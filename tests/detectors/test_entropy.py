@@ -230,7 +230,7 @@ def test_a_lasting_shift_is_absorbed_in_the_end():
     samples = noise(1600, 40)
     samples[1100:] += 3
     (end,) = ends(run(samples, "divergence", mask_after="200s", step=4))
-    assert 200 <= end["duration_s"] <= 240 and end["reason"] == "masked"
+    assert 196 <= end["duration_s"] <= 204 and end["reason"] == "masked"
 
 
 def test_the_level_outlives_a_gap_and_a_restart_and_a_shift_in_the_gap_is_seen():
@@ -247,7 +247,7 @@ def test_the_level_outlives_a_gap_and_a_restart_and_a_shift_in_the_gap_is_seen()
         for _ in range(3)
     )
     old.push(samples[1000:3000])
-    new.scorer.resume(old.scorer.checkpoint())
+    new.resume(old.checkpoint())
     assert not any(each.findings for each in decisions(new.push(samples[3000:])))
     assert any(each.findings for each in decisions(stale.push(samples[3000:])))
 
@@ -284,7 +284,7 @@ def test_many_missing_readings_neither_alarm_nor_hide_a_change(kind):
     samples[1900:] *= 6
     samples[1200:][np.random.default_rng(1).random((800, 90)) < 0.3] = np.nan
     samples[1400:, :20] = np.nan
-    events = run(samples, kind, step=2)
+    events = run(samples, kind, step=2, min_sensors=45)
     assert 1900 <= seconds(starts(events)[0]) <= 1906 and "fault" not in states(events)
 
 
@@ -308,7 +308,6 @@ def test_it_says_so_when_there_is_nothing_to_learn_from(kind, channels, missing)
         ({"bounds": [[0, 1]]}, "set detrend = false"),
         ({"bounds": [[0, 1]] * 2, "detrend": False}, "one pair"),
         ({"trend": 5, "detrend": False}, "no effect"),
-        ({"mask_after": "1h", "detrend": False}, "no effect"),
     ],
 )
 def test_what_cannot_work_is_refused(settings, cause):

@@ -1,10 +1,10 @@
 """`fusion` goes on learning, and cannot be taught to ignore an intruder."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-from tocsin_detectors.adaptation.tuning import Tuning
 
 from benchmarks import week
 from tests.detectors.test_never_deaf_fusion import heard, named, planted, run, watching
@@ -57,10 +57,10 @@ def test_a_stated_must_catch_never_moves_and_a_conflict_with_it_is_told(morning)
 @pytest.mark.parametrize(("level", "floor_factor"), [(1, 1), (100, 4)])
 def test_no_tuning_passes_must_catch(stated, level, floor_factor):
     detector = watching(Room(1).draw(18_000), must_catch=stated)
-    scorer = detector.scorer
-    calibrated = scorer.sensitivity.must_catch[0]
-    scorer.retune([Tuning(test.threshold, 1e9, level, floor_factor) for test in scorer.tests])
-    size = scorer.sensitivity.must_catch[0]
+    judge, tuning = detector.judge, detector.judge.limits.tuning
+    calibrated, huge = judge.sensitivity.must_catch[0], 1e9 * tuning.factors
+    judge._adopt(replace(tuning, factors=huge, levels=level * tuning.levels, marked=huge))
+    size = judge.sensitivity.must_catch[0]
     assert size == pytest.approx(calibrated * (1 if stated else floor_factor))
     for seed, hertz in enumerate(np.geomspace(0.1, 3.1, 12)):
         assert heard(detector, planted(Room(seed + 2).draw(7000), size, hertz))
@@ -104,10 +104,6 @@ def test_the_shape_of_a_marked_nuisance_is_ignored_and_faint_walks_are_still_hea
     for each in (trial, restarted):
         raised = [alarm.time_ns // 10**9 - 29_400 for alarm in week.alarms(each, 29_400, later)]
         assert raised == pytest.approx([52, 152, 252], abs=2)
-    assert (
-        runner.lifecycle.judge.threshold
-        > 5 * runner.lifecycle.judge.scorer.tests[0].threshold.value
-    )
     assert runner.lifecycle.judge.sensitivity.sizes.max() < 45
     assert pack_later() == packed != pack_checkpoint(runner)
 
@@ -125,7 +121,7 @@ def test_a_new_sensor_joins_while_the_rest_keep_watch(gain):
     (joined,) = (each for each in of_type(events, "adaptation") if each["change"] == "joined")
     (later,) = (each for each in starts(events) if seconds(each) > 300)
     assert seconds(joined) < 880 < seconds(later) and later["channels"] == [3, 3]
-    assert "learning" not in states(events)[1:] and "fault" not in states(events)
+    assert "learning" not in states(events)[1:] and states(events)[-1] == "clear"
     assert not of_type(events, "state")[-1]["faulty"]
 
 

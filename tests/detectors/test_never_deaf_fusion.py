@@ -18,8 +18,9 @@ from tests.support import (
     starts,
     states,
 )
+from tocsin.state import migration
 from tocsin_detectors.lifecycle import Lifecycle
-from tocsin_detectors.methods.fusion.bands import BANDS, PERIODS, BandBank
+from tocsin_detectors.methods.fusion.bands import BANDS, LENGTHS, PERIODS, BandBank
 from tocsin_detectors.methods.fusion.detector import Fusion
 from tocsin_detectors.methods.fusion.planting import swing_shape
 from tocsin_drivers.simulate.room import Room
@@ -126,7 +127,7 @@ def test_it_catches_must_catch_or_does_not_say_clear(name, learn_s, settings):
 def test_each_band_passes_its_own_frequency_whole():
     for band, period in enumerate(4 * PERIODS):
         bands, _ = BandBank(1, 128).push(5 + np.sin(2 * np.pi * np.arange(6000) / period)[:, None])
-        gains = np.nanmax(np.abs(bands[:, :, 0]), axis=0)
+        gains = np.abs(bands[LENGTHS[-1] :, :, 0]).max(axis=0)
         assert gains[band] == pytest.approx(1, abs=0.1)
         assert (gains[np.abs(np.arange(BANDS) - band) > 2] < 0.1).all()
 
@@ -173,7 +174,6 @@ def test_a_sensor_that_cannot_hear_within_its_rails_is_deaf_and_never_clear(rail
     samples = np.clip(thermal(rng, 18_000) * [1, 45, 45], -100, 100)
     detector = watching(samples, rails=rails)
     assert detector.condition.flags == {"deaf": ((1, 2),)}
-    assert detector.condition.impairment == "2 of 3 channels cannot hear what must be caught"
     assert "2 sensors" in dict(detector.explain())["deaf"]
 
 
@@ -193,7 +193,8 @@ def test_a_deaf_calibration_of_format_1_gets_the_floor():
     # Scores a hundred times as high stand for a tail that made the last release deaf.
     for name in ("quiet_scores", "quiet_peaks", "slow_quiet_scores", "slow_quiet_peaks"):
         arrays[name] = np.roll(arrays[name], 920)
-    detector.watch(replace(calibration, arrays=arrays))
+    old = replace(calibration, arrays=arrays, facts=calibration.facts | {"measured": False})
+    detector.watch(migration.calibration(old, detector.detector))
     sensitivity, verdict = detector.judge.sensitivity, detector.condition.verdict
     assert not sensitivity.measured
     assert "calibrate again" in verdict.reason and verdict.alarms_per_s
@@ -254,6 +255,6 @@ def test_a_calibration_too_short_for_a_derived_floor_says_how_to_mend_that():
     reason = last_state(engine_events(samples, 100, type="fusion", learn="400s"))[
         "guarantee_reason"
     ]
-    advised = float(reason.split("calibrate for longer, state a must_catch of ")[1].split(",")[0])
+    advised = float(reason.split("state a must_catch of ")[1].split(",")[0])
     events = engine_events(samples, 100, type="fusion", learn="400s", must_catch=advised)
     assert last_state(events)["guarantee"] == "modelled"

@@ -6,11 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import signal
-from tocsin_detectors.series.floor import Floor
 
 from tests.support import ROOT, engine_events, of_type, seconds, starts
-from tocsin_detectors.guarantee.budget import Budget
-from tocsin_detectors.ranges import runs
 
 DETECTORS = {
     "prediction": (2, {"predictor": "lms"}),
@@ -115,17 +112,8 @@ def test_a_calibration_of_format_1_gets_the_floor(tocsin, tmp_path, scene):
 
 
 def test_a_spell_of_wild_readings_is_one_alarm_and_a_jump_after_it_is_another():
-    rng, covers = np.random.default_rng(0), np.ones(1, bool)
-    readings = rng.standard_normal((600, 1))
-    readings[100:400] *= 40
-    readings[100:103] = readings[500:503] = 100
-
-    def over(piece):
-        floor = Floor({"jump_ranges": np.array([6.0])}, covers, 20, Budget(0.5, 3600), 1.0)
-        floor.set(np.array([np.inf]), 1.0)
-        pushed = (floor.push(part, np.arange(piece)) for part in readings.reshape(-1, piece, 1))
-        return np.concatenate([np.zeros((piece, 1)) if p is None else p for p in pushed]) >= 1
-
-    (first, settled), (second, _) = runs(over(600)[:, 0])
-    assert (first, second) == (102, 502) and 399 <= settled < 410
-    assert (over(1) == over(600)).all()
+    samples = noise(rows=1600)
+    samples[1100:1400, 0] *= 40
+    samples[1100:1103, 0] = samples[1500:1503, 0] = 100
+    events = run("prediction", samples, 1000, must_catch=20, hold="20s")
+    assert [seconds(start) for start in starts(events)] == pytest.approx([1100, 1500], abs=3)

@@ -150,7 +150,10 @@ def test_a_stored_network_runs_without_the_extra(tocsin, tmp_path, request):
 @pytest.mark.parametrize(("kind", "channel"), [("offset", "1"), ("drift", "0")])
 def test_an_alarm_lasts_as_long_as_its_fault(predictor, kind, channel, no_sklearn):
     seen = events(Plant(0, [Happening(kind, 1200, 600)]).draw(2000), predictor=predictor)
-    assert 1200 <= seconds(starts(seen)[0]) <= seconds(starts(seen)[-1]) < 1450
+    # A drift that outgrows its own settled alarm is news, but that alarm goes on beneath.
+    merged = {end["id"] for end in ends(seen) if end["reason"] == "merged"}
+    own = [seconds(start) for start in starts(seen) if start["id"] not in merged]
+    assert 1200 <= own[0] <= own[-1] < 1450
     assert 1800 <= seconds(ends(seen)[-1]) < 1840
     assert list(ends(seen)[-1]["sensors"]) == [channel] and "balance" in ends(seen)[-1]["tests"]
 

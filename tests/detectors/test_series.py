@@ -50,9 +50,9 @@ def detector(**method):
 def test_the_threshold_is_near_the_exact_one_and_more_cautious_on_less_data():
     exact = 33.7  # chi-squared at one degree, for 3 tests a second
     long, short = (fitted(detector(), noise(rows)) for rows in (50_000, 60))
-    assert exact < long.scorer.threshold < 1.5 * exact < short.scorer.threshold
-    assert dict(long.scorer.explain())["guarantee"].startswith("modelled")
-    assert dict(short.scorer.explain())["guarantee"].startswith("unsupported: too little")
+    assert exact < long.judge.threshold < 1.5 * exact < short.judge.threshold
+    assert dict(long.explain())["guarantee"].startswith("modelled")
+    assert dict(short.explain())["guarantee"].startswith("unsupported: too little")
     output = long.push(noise(20_000, 1))
     assert not conditions(output) and not any(each.findings for each in decisions(output))
     assert "louder" in conditions(long.push(1.5 * noise(3000, 2)))[0].verdict.reason
@@ -68,11 +68,10 @@ def test_a_visit_is_left_out_and_a_spike_withdraws_the_guarantee(most_rows):
     ((first, last, brief),) = [(d.first_row, d.last_row, d.brief) for d in calibration.disturbances]
     assert (first, last, brief) == (1999, 2020, False)
     learning.watch(calibration)
-    assert learning.condition.verdict.grade == "modelled" and learning.scorer.threshold < 100
+    assert learning.condition.verdict.grade == "modelled" and learning.judge.threshold < 100
     rows[500, 0] = 60
     assert (
-        "1 brief spike"
-        in dict(fitted(detector(most_rows=most_rows), rows).scorer.explain())["guarantee"]
+        "1 brief spike" in dict(fitted(detector(most_rows=most_rows), rows).explain())["guarantee"]
     )
 
 

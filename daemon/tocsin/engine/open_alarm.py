@@ -76,7 +76,7 @@ class OpenAlarm:
     zones: dict[str, int] = field(default_factory=dict)  # the same for zones
     usual: Usual = field(default_factory=Usual)
     sensors: set[int] = field(default_factory=set)  # all that have been over their limits
-    reported_sensors: int = 0  # how many of them its last event knew
+    joined: bool = False  # one of them has come since its last event
     beneath: "OpenAlarm | None" = None  # the settled one, over which it was something new
     case: Case | None = None  # along a fibre, the evidence for its cause
     tampering: bool = False  # then it has no `recent` places, so no finding joins it
@@ -101,7 +101,9 @@ class OpenAlarm:
         self.latest, self.threshold = now, decision.threshold
         self.seen_ns, self.quiet_decisions = time_ns, 0
         if not places.in_a_line:
+            known = len(self.sensors)
             self.sensors.update(*map(over_limit, parts))
+            self.joined |= len(self.sensors) > known
         # If one that it rests on fails, a falling score does not mean that it is over.
         blamed = [channel for channel, share in (now.shares or {}).items() if share >= _BLAMED]
         key = np.array(blamed or range(now.channels[0], now.channels[1] + 1), np.intp)
@@ -118,7 +120,7 @@ class OpenAlarm:
     def report(self, time_ns: int) -> None:
         """Subscribers now know how it stands."""
         self.reported, self.reported_ns, self.reported_cause = self.latest, time_ns, self.cause
-        self.reported_sensors = len(self.sensors)
+        self.joined = False
 
     @property
     def cause(self) -> str | None:

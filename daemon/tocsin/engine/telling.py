@@ -36,7 +36,8 @@ class Telling:
 
     def update(self, alarm: OpenAlarm, time_ns: int) -> list[Disturbance]:
         """Tell subscribers, if it has changed enough since they last heard."""
-        if not alarm.told or time_ns - alarm.reported_ns < _UPDATE_NS:
+        # A sensor joins only once, and may have left again by the next update, so it never waits.
+        if not alarm.told or (time_ns - alarm.reported_ns < _UPDATE_NS and not alarm.joined):
             return []
         alarm.reported_ns = time_ns
         now, before, speed = alarm.latest, alarm.reported, self._events.speed(alarm)
@@ -47,7 +48,7 @@ class Telling:
             > self._reach,
             speed is not None and abs(speed - alarm.reported_speed) > abs(speed) / 4,
             set(self._places.zones_of(now)) - set(self._places.zones_of(before)),
-            len(alarm.sensors) > alarm.reported_sensors,
+            alarm.joined,
             alarm.cause != alarm.reported_cause,
         )
         if not any(news):

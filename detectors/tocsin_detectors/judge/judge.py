@@ -149,10 +149,9 @@ class Judge:
         conflict = heard.conflict or limits.conflict(self._budget)
         if (now := replace(heard, sizes=sizes, conflict=conflict)).differs_from(self._heard):
             self._heard = now
-        deaf, accepted = (
-            sizes > heard.must_catch,
-            self.columns.by_channel(limits.tuning.accepted) > 0,
-        )
+        deaf, bars = sizes > heard.must_catch, limits.tuning.accepted
+        around, raised = (self.columns.by_channel(bars > low) > 0 for low in (0, limits.unmarked))
+        accepted = around & (raised | deaf) if any_of(raised) else around
         self.flags: Masks = {Flag.DEAF: deaf, Flag.MASKED: accepted}
 
     def _decide(self, evidence: Evidence, start_s: float, row_s: float) -> Scored:
@@ -161,14 +160,17 @@ class Judge:
         findings: dict[int, tuple[Finding, ...]] = {}
         peaks: dict[int, Peaks] = {}
         unmarked = values if evidence.unmarked is None else evidence.unmarked
-        over = ratios.max(axis=1) >= 1
+        over, tops = ratios.max(axis=1) >= 1, ratios[:, self._scaled].max(axis=1)
         index = 0 if any_of(over) or not self._latch.idle else len(rows)
         while index < len(rows):
             if self._latch.idle and not over[index]:
                 index += int(over[index:].argmax()) or len(rows)
                 continue
             held = None if evidence.held is None else evidence.held[index]
-            ratios[index] = self._latch.step(values[index], limits, held)
+            own, ratios[index] = ratios[index].copy(), self._latch.step(values[index], limits, held)
+            # A score is what was measured. The other tests give it only while they are over.
+            shown = np.minimum(own, ratios[index])
+            tops[index] = shown.max() if shown.max() >= 1 else shown[self._scaled].max()
             if any_of(self._latch.on):
                 row = int(rows[index])
                 findings[row] = self._describe(index, values[index], ratios[index])
@@ -187,7 +189,7 @@ class Judge:
         for row, found in findings.items():
             scale = float(thresholds[rows.searchsorted(row)])
             findings[row] = tuple(replace(each, score=each.score * scale) for each in found)
-        scores = ratios.max(axis=1) * thresholds
+        scores = tops * thresholds
         return Scored(
             Decisions(rows, scores, thresholds, evidence.unusable, findings, peaks),
             evidence.working,

@@ -15,6 +15,7 @@ _STRETCH = 2 * SPAN  # rows, within which two jumps would be one alarm
 _MOST_VALUES = 2**19  # that are measured while it learns, which bounds the time and memory
 _RANKS = 32  # how many of a channel's largest jumps are kept, at ever wider intervals of rank
 _RANGES = 3.0  # a derived `must_catch` is this many times the range of all that was learnt
+_SPARED = 0.75  # its limit leaves this share, so that noise which has grown since cannot hide it
 # Fewer rows show too little of a range, which is then widened by the square root of the shortfall.
 _ENOUGH_ROWS = 400
 _LEAST_STEPS = 3  # the range of a coarse sensor is taken to be this many of its steps at least
@@ -123,7 +124,7 @@ def guard_of(arrays: Arrays, stated: float | None, rate_hz: float) -> Guard:
     return Guard(
         stated,
         derived=_RANGES * ranges[None],
-        gain=1.0,
+        gain=1.0 if stated else _SPARED,
         dips=np.nan_to_num(dips, posinf=0)[None],
         enough=peaks.reach[None],
         crossings=lambda limits: peaks(limits[0]),

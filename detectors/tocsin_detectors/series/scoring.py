@@ -76,7 +76,7 @@ class SeriesScorer:
         self.habits = self._habits.limits() if self._habits else None
         self.remarks = Remarks(0, self._flags(), self._habits.doubt if self._habits else None)
         self._due = np.zeros(0, np.int64)  # the last evidence's rows, as the method counts them
-        self._limits = np.zeros(len(covers))
+        self._limits, self._scored = np.zeros(len(covers)), np.zeros((0, len(covers)), bool)
 
     def adopt(self, limits: Limits) -> float:
         self._limits = limits.values[: len(self._covers)]
@@ -113,14 +113,16 @@ class SeriesScorer:
 
     def findings(self, index: int, ratios: Floats, columns: Columns) -> tuple[Finding, ...]:
         """The method's own come first. The other tests add the channels that those do not name."""
-        own = ratios * (np.arange(len(ratios)) < len(self._covers))
+        # A test that is held on without a score just now has nothing to describe.
+        tests, own = len(self._covers), np.zeros_like(ratios)
+        own[:tests] = ratios[:tests] * self._scored[index]
         found: tuple[Finding, ...] = ()
         if own.max() > 1:
-            described = self._stream.scorer.findings(
-                int(self._due[index]), own[: len(self._covers)]
-            )
+            described = self._stream.scorer.findings(int(self._due[index]), own[:tests])
             found = tuple(findings.placed(each, own, columns) for each in described)
-        others = ratios[len(self._covers) :].reshape(-1, self._method.channels)
+        others = ratios[tests:].reshape(-1, self._method.channels).copy()
+        held = (ratios - own) * (np.arange(len(ratios)) < tests)
+        others[-1] = np.maximum(others[-1], columns.by_channel(held))
         if self._habits:
             either_way = np.maximum(*np.split(others[:-1], 2))
             found += findings.of_channels(findings.unnamed(either_way, found), STATISTICS)
@@ -175,7 +177,7 @@ class SeriesScorer:
             jumps = self._jumps.push(readings, due, None if self.guard.stated else excused)
             if len(due):
                 parts.append(np.where(self._used, jumps**2, np.nan))
-                self._due, deciding = due, rows[piece][due]
+                self._due, self._scored, deciding = due, ~np.isnan(scores), rows[piece][due]
                 unusable, working, remarks = self._check(deciding, scores, named)
                 yield Evidence(
                     deciding, np.hstack(parts), unusable, working, remarks=remarks, changes=changes

@@ -15,7 +15,7 @@ from scipy import ndimage
 from tocsin_detectors.arrays import Floats, Mask
 from tocsin_detectors.decisions import Finding
 from tocsin_detectors.parts import located
-from tocsin_detectors.ranges import Range, runs
+from tocsin_detectors.ranges import Range, runs, widen
 from tocsin_detectors.tracks.ridges import Grid
 from tocsin_detectors.tracks.traffic import APPROACH_M, Traffic
 from tocsin_detectors.tracks.waterfall import LAG_S, Levels, Waterfall
@@ -164,7 +164,7 @@ class Unexplained:
             hills &= _peaks(grid, np.quantile(grid.levels, 1 - _MOSTLY, axis=0))
             hills[[0, -1]] = False
             there[first : last + 1] = self._by_channel(grid, hills, first, last)
-        return there & lasting
+        return widen(there & lasting, round(SAME_M / self._waterfall.spacing_m))
 
     def _off_track(self, then_s: float, ago_s: float, ratios: Levels) -> Mask:
         """Where nothing has moved nearby at all, the case's own wait has dealt with it."""

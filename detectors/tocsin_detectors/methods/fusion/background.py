@@ -69,7 +69,8 @@ class BandNoise:
         for first in range(0, len(rows), size):
             bands, doubt = bank.push(rows[first : first + size])
             if doubt is not None:
-                bands[doubt > SURE] = np.nan
+                # Bridged outputs are a little wrong, so they serve only where gaps are the rule.
+                bands[doubt > SURE * (np.median(doubt, axis=0) > 0)] = np.nan
             np.fmax(self.largest, np.fmax.reduce(np.abs(bands), initial=0), out=self.largest)
             for band, stride in enumerate(PERIODS // KEPT_A_PERIOD):
                 kept[band].append(bands[-blocks % stride :: stride, band].copy())

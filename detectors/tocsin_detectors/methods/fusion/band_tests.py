@@ -15,7 +15,7 @@ from tocsin_detectors.guarantee.audit import AuditedTest
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.guarantee.exceedance import Exceedance
 from tocsin_detectors.guarantee.quiet import BIN_SCORES
-from tocsin_detectors.guarantee.tail import Prior, fit_tail
+from tocsin_detectors.guarantee.tail import Prior, Tail, fit_tail
 from tocsin_detectors.guarantee.threshold import Threshold, set_threshold
 from tocsin_detectors.guarantee.verdict import Verdict
 from tocsin_detectors.methods.fusion.background import KEPT_A_PERIOD, BandNoise
@@ -61,6 +61,7 @@ class BandTests:
         self._floors = np.maximum(_MARGIN * noise.largest, _LEAST_DEVIATIONS * deviations)
         self._enough = np.zeros_like(deviations)
         self._peaks: dict[int, Exceedance] = {}
+        self._tails: dict[int, Tail] = {}
         self.tests = [self._test(band) for band in range(BANDS)]
         self.guard = Guard(
             stated,
@@ -84,9 +85,7 @@ class BandTests:
         threshold, peaks = self._fit(band, int(learnt.sum()))
         # It clears every held-out peak, so the bands add no alarm to those of an `observed` budget.
         budgeted = np.fmax(math.sqrt(threshold.value) * deviations, 1.005 * peaks.sizes[0])
-        self._enough[band] = learnt * np.nan_to_num(
-            peaks.reach if peaks.heavy else np.fmin(budgeted, peaks.reach), posinf=1e150
-        )
+        self._enough[band] = learnt * np.nan_to_num(1e150 if peaks.heavy else budgeted)
         if not threshold.verdict.supported:
             budgeted = np.maximum(budgeted, swings)
         swings = np.where(
@@ -116,7 +115,7 @@ class BandTests:
         wander = fit_tail(self._whole.quiet, self._whole.tail.dof, Prior()).measured_spread
         prior = Prior(variance=min(wander, _MOST_WANDER) ** 2, doubt=_WANDER_DOUBT)
         threshold = set_threshold(quiet, 1, self._budget, trials_per_s, prior)
-        bins = np.flatnonzero(quiet.peaks)[::-1]
+        self._tails[band], bins = threshold.tail, np.flatnonzero(quiet.peaks)[::-1]
         sensor_s = quiet.count * PERIODS[band] / KEPT_A_PERIOD / self._blocks_per_s
         self._peaks[band] = Exceedance(
             np.outer(np.sqrt(BIN_SCORES[bins]), self._deviations[band]),
@@ -127,7 +126,15 @@ class BandTests:
 
     def _crossings(self, limits: Floats) -> float:
         """One disturbance crosses several bands, so their rates do not add up."""
-        return max(peaks(limits[band]) for band, peaks in self._peaks.items())
+        return max(self._rate(band, limits[band]) for band in self._peaks)
+
+    def _rate(self, band: int, limits: Floats) -> float:
+        """Beyond the largest peak, a tail model that has passed its check knows better."""
+        peaks, scores = self._peaks[band], (limits / self._deviations[band]) ** 2
+        if peaks.heavy or (limits <= peaks.sizes[0]).any():
+            return peaks(limits)
+        chances = map(self._tails[band].chance, scores[np.isfinite(scores)])
+        return self._blocks_per_s * sum(chances)
 
     def _advice(self, enough: float) -> str:
         """Interference is likeliest to be in the spikiest band."""

@@ -10,6 +10,7 @@ from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask
 from tocsin_detectors.calibration.buffer import ChunkBuffer
 from tocsin_detectors.calibration.result import Calibration, CalibrationError
 from tocsin_detectors.guarantee.quiet import Disturbance, QuietScores
+from tocsin_detectors.guarantee.threshold import MOST_DISTURBED
 from tocsin_detectors.health.fast import LONGEST_BRIDGE
 from tocsin_detectors.methods.fusion.background import BandNoise, modelled_background, spread_trials
 from tocsin_detectors.methods.fusion.disturbances import (
@@ -27,7 +28,6 @@ from tocsin_detectors.ranges import widen
 
 CHUNK_VALUES = 2**22  # 87 minutes of eight sensors at 100 Hz
 MOST_SPIKES = 3  # more brief spikes than this are no accident, but part of the noise
-_MOST_LOUD = 0.1  # the share of the windows kept as quiet that may be far louder than the calmest
 _SEPARATOR = 2 * LONGEST_BRIDGE + 1  # missing rows that no window can bridge
 
 
@@ -142,7 +142,7 @@ class FusionLearner:
             del fit  # its components are large
             fit = fit_model(rows, starts, self._length, quiet, sensors, self._span)
         # What could not be told apart and left out would be taken for the background.
-        if (loud := far_louder_windows(energy)[quiet]).mean() > _MOST_LOUD:
+        if (loud := far_louder_windows(energy)[quiet]).mean() > MOST_DISTURBED:
             self._problem = (
                 f"it was not quiet: for {loud.mean():.0%} of the time a sensor swung ten times as "
                 "far as at its calmest, as if somebody was about. Calibrate while nobody is there"

@@ -143,13 +143,16 @@ class FusionScorer:
         best, by_channel = int(table.max(axis=1).argmax()), table.max(axis=0)
         parts = np.where(by_channel > 0, table[best], np.nan) if best else self._shares[index]
         parts = np.where(by_channel > 1, np.fmax(parts, by_channel), parts)
-        sensors, on = np.flatnonzero(parts >= 0), np.flatnonzero(by_channel > 1)
+        sensors = np.flatnonzero(parts >= 0)
         shares = dict(
             zip(sensors.tolist(), (parts[sensors] / parts[sensors].sum()).tolist(), strict=True)
         )
-        first, last = int(on[0]), int(on[-1])
-        top = float(by_channel.max())
-        return (Finding((first, last), top, shares=shares, ratios=by_channel[first : last + 1]),)
+        # Its channels did a quarter as much as the strongest, or have a band of their own over.
+        main = (by_channel > 1) & (parts >= parts[by_channel > 1].max() / 4)
+        main |= table[1:].max(axis=0) > 1
+        first, last = np.flatnonzero(main)[[0, -1]].tolist()
+        everywhere, top = (0, len(by_channel) - 1), float(by_channel.max())
+        return (Finding((first, last), top, shares=shares, skirt=everywhere, ratios=by_channel),)
 
     def gap(self) -> None:
         self._windows.gap()
