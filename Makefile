@@ -33,7 +33,7 @@ test-3.13:
 test-lowest kernels-lowest: $(OTHERS)/lowest.txt
 	$(MAKE) $(@:-lowest=) $(LOWEST)
 
-# The tests compile these if they must. CI does so beforehand, for two environments side by side.
+# The tests compile these if they must. CI does so beforehand, or each worker would.
 kernels: $(VENV)/.has-test
 	$(BIN)/tocsin compile -c config/fence.toml
 

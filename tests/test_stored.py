@@ -28,7 +28,9 @@ LEFT_OPEN = "eed9c15b1512d8fa"  # by a later run that was killed
 
 VERSIONS = {"v1": RECORDED, "v2/detectors": ["0612569dd1758031"]}  # with their captures' alarms
 # What format 2 knew of marks and of masked channels, which is migrated to marks with a place.
-REPLACED = {"marks", "episodes", "last_seen", "masked", "before_mask", "lasting", "calm"}
+REPLACED = {"marks", "episodes", "last_seen", "masked", "before_mask", "lasting"}
+# It kept these even for a test whose level is not followed.
+LEVELS = {"blocks", "recent", "profile", "days"}
 
 
 @pytest.fixture(autouse=True)
@@ -92,7 +94,8 @@ def test_each_checkpoint_is_resumed_whole(tmp_path):
         resumed = runner.lifecycle.checkpoint()
         for key, array in stored.items():
             if key not in resumed:
-                assert key.rpartition("/")[2] in REPLACED, f"{name}: {key}"
+                unused = LEVELS if name != "room" else set()
+                assert key.rpartition("/")[2] in REPLACED | unused, f"{name}: {key}"
             elif key.endswith("/blocks") and array.shape != resumed[key].shape:
                 assert (resumed[key][:, -1] == array[:, -1]).all()
             elif key.startswith("record/") and array.dtype.kind == "f":

@@ -189,7 +189,8 @@ def test_only_alarms_that_look_like_the_background_count_against_the_grade(ratio
         tally.alarms[str(number)].mark = mark
     tally.judge(DAY / 2)
     rate = tally.verdict and tally.verdict.alarms_per_s * DAY
-    assert rate == (pytest.approx(2 * len(ratios)) if withdrawn else None)
+    # One or two give no rate of their own, and are counted over the whole day.
+    assert rate == (pytest.approx(2 * len(ratios) if ratios[1:] else 1) if withdrawn else None)
     tally.judge(2 * DAY)
     assert tally.verdict is None
 
@@ -240,7 +241,7 @@ def test_a_marked_nuisance_passes_even_after_a_restart_and_must_catch_never_does
     told = live.published(live.runner.mark(start["id"], nuisance=True))
     assert [each["change"] for each in of_type(told, "adaptation")] == ["nuisance"]
     (state,) = of_type(told, "state")
-    assert state["guarantee"] == "unsupported" and state["false_alarms_per_day"] > 1
+    assert state["guarantee"] == "unsupported" and state["false_alarms_per_day"] == 1
     assert starts(live.restarted(must_catch=30, adapt=False).push(bump(20, 2)))
     live = live.restarted(must_catch=30)
     assert not starts(live.push(bump(20, 2))) and starts(live.push(bump(30, 3)))

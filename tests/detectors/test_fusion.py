@@ -176,9 +176,13 @@ def test_a_longer_calibration_takes_no_more_memory(monkeypatch):
     assert held[-1] - held[60] < 100_000  # of 38 MB more samples; by then the summaries are full
 
 
-def test_a_calibration_that_is_mostly_people_is_not_trusted():
+def test_a_calibration_that_is_mostly_people_is_refused_unless_must_catch_is_stated():
     walks = [Happening("walk", start, 8) for start in range(0, 600, 12)]
-    detector = fuser(Room(1, walks).draw(60_000))
+    samples = Room(1, walks).draw(60_000)
+    with pytest.raises(CalibrationError, match=r"not quiet: for 6.% of the time"):
+        fuser(samples)
+    detector = fitted(Lifecycle(Fusion(8, 100, must_catch=100), YEARLY), samples)
+    assert alarmed(detector.push(Room(2, [Happening("walk", 3, 6)]).draw(1000)))
     assert dict(detector.explain())["guarantee"].startswith("unsupported")
 
 

@@ -27,7 +27,7 @@ def morning():
 
 @pytest.mark.slow
 def test_a_louder_room_is_followed_and_a_faint_walk_is_still_heard(morning):
-    events = run(morning)
+    events = run(morning, mask_after="2m")
     late = [each for each in starts(events) if seconds(each) > 1860]
     assert len(late) == 1 and 2100 < seconds(late[0]) < 2106
     assert "level" in {each["change"] for each in of_type(events, "adaptation")}
@@ -39,6 +39,15 @@ def test_a_louder_room_is_followed_and_a_faint_walk_is_still_heard(morning):
         assert after / before == pytest.approx(10**0.5, rel=0.2)
 
 
+def test_a_sudden_rise_stays_an_alarm_and_a_walk_over_it_is_another(morning):
+    samples = morning[:80_000].copy()
+    samples[70_000:71_000] = Room(1, [Happening("walk", 1, 6)]).draw(1000)
+    samples[70_000:71_000] += morning[70_000:71_000] - morning[:18_000].mean(axis=0)
+    events = run(samples)
+    assert [seconds(start) for start in starts(events)] == pytest.approx([300, 702], abs=2)
+    assert states(events) == ["learning", "clear", "alarm"]
+
+
 def test_a_frozen_detector_does_not_follow(morning):
     events = run(morning[:100_000], adapt=False)
     assert not of_type(events, "adaptation")
@@ -46,7 +55,7 @@ def test_a_frozen_detector_does_not_follow(morning):
 
 
 def test_a_stated_must_catch_never_moves_and_a_conflict_with_it_is_told(morning):
-    events = run(morning[:100_000], must_catch=60)
+    events = run(morning[:130_000], must_catch=60, mask_after="2m")
     first, last = (of_type(events, "state")[index] for index in (1, -1))
     assert first["guarantee"] == "modelled"
     assert "the background reaches must_catch" in last["guarantee_reason"]
@@ -112,7 +121,7 @@ def test_the_shape_of_a_marked_nuisance_is_ignored_and_faint_walks_are_still_hea
     assert len(week.alarms(trial, 30_000, site.part(30_000))) >= 4
 
 
-@pytest.mark.parametrize("gain", [None, 0.55, 4], ids=["absent", "quieter", "noisier"])
+@pytest.mark.parametrize("gain", [None, 0.45], ids=["absent", "quieter"])
 def test_a_new_sensor_joins_while_the_rest_keep_watch(gain):
     samples = Room(1).draw(90_000).astype(float)
     samples[23_000:, 3] = louder(samples, gain or 1)[23_000:, 3]

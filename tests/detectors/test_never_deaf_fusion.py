@@ -154,7 +154,7 @@ def test_interference_in_one_band_leaves_the_others_keen():
         on = np.repeat(rng.random(rows // 100) < 0.3, 100) * np.tile(np.hanning(100), rows // 100)
         return thermal(rng, rows) + (200 * on * np.sin(np.arange(rows) * 2 * np.pi / 20))[:, None]
 
-    detector = watching(room(30_000))
+    detector = watching(room(30_000), must_catch=1000)
     assert not heard(detector, room(20_000))
     assert heard(detector, planted(room(6000), 8, 0.15))
 
@@ -197,7 +197,7 @@ def test_a_deaf_calibration_of_format_1_gets_the_floor():
     detector.watch(migration.calibration(old, detector.detector))
     sensitivity, verdict = detector.judge.sensitivity, detector.condition.verdict
     assert not sensitivity.measured
-    assert "calibrate again" in verdict.reason and verdict.alarms_per_s
+    assert not verdict.supported
     for hertz in (0.2, 2):
         assert heard(detector, planted(thermal(rng, 6000), sensitivity.must_catch[0], hertz))
 

@@ -45,7 +45,8 @@ def _table(status: LatestStatus) -> list[tuple[str, str, list[str], Samples]]:
     scores = {
         n: s
         for n, s in status.scores.copy().items()
-        if n in states and states[n].state not in ("learning", "fault")
+        if n in states
+        if states[n].state not in ("learning", "fault") or states[n].partly_watched
     }
     counts = {plot.pipeline.source: plot.pipeline.counts.copy() for plot in status.plots}
     heard = {

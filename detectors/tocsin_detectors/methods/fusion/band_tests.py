@@ -16,7 +16,7 @@ from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.guarantee.exceedance import Exceedance
 from tocsin_detectors.guarantee.quiet import BIN_SCORES
 from tocsin_detectors.guarantee.tail import Prior, Tail, fit_tail
-from tocsin_detectors.guarantee.threshold import Threshold, set_threshold
+from tocsin_detectors.guarantee.threshold import LEAST_INDEPENDENT, Threshold, set_threshold
 from tocsin_detectors.guarantee.verdict import Verdict
 from tocsin_detectors.methods.fusion.background import KEPT_A_PERIOD, BandNoise
 from tocsin_detectors.methods.fusion.bands import BANDS, LENGTHS, PERIODS
@@ -85,7 +85,11 @@ class BandTests:
         threshold, peaks = self._fit(band, int(learnt.sum()))
         # It clears every held-out peak, so the bands add no alarm to those of an `observed` budget.
         budgeted = np.fmax(math.sqrt(threshold.value) * deviations, 1.005 * peaks.sizes[0])
-        self._enough[band] = learnt * np.nan_to_num(1e150 if peaks.heavy else budgeted)
+        # That holds a wide margin for doubt, into which a derived limit may reach. A calibration
+        # that is too short has a more useful verdict of its own.
+        if self._stated or self._whole.quiet.independent >= LEAST_INDEPENDENT:
+            enough = budgeted if self._stated else budgeted / _MARGIN
+            self._enough[band] = learnt * np.nan_to_num(1e150 if peaks.heavy else enough)
         if not threshold.verdict.supported:
             budgeted = np.maximum(budgeted, swings)
         swings = np.where(
@@ -131,14 +135,17 @@ class BandTests:
     def _rate(self, band: int, limits: Floats) -> float:
         """Beyond the largest peak, a tail model that has passed its check knows better."""
         peaks, scores = self._peaks[band], (limits / self._deviations[band]) ** 2
-        if peaks.heavy or (limits <= peaks.sizes[0]).any():
-            return peaks(limits)
+        if (seen := peaks(limits)) and (peaks.heavy or (limits <= peaks.sizes[0]).any()):
+            return seen
         chances = map(self._tails[band].chance, scores[np.isfinite(scores)])
-        return self._blocks_per_s * sum(chances)
+        return min(seen or math.inf, self._blocks_per_s * sum(chances))
 
     def _advice(self, enough: float) -> str:
         """Interference is likeliest to be in the spikiest band."""
         heavy = any(peaks.heavy for peaks in self._peaks.values())
+        if not (heavy or self._stated):  # once it is stated, every band must keep its margin
+            whole = np.nanmax(_MARGIN * self._enough + self.guard.dips) / _WORST_GAIN
+            enough = max(enough, 1.01 * float(whole))
         if not heavy and enough <= self._rails.clip(math.inf).min():
             verb = "raise must_catch to" if self._stated else "state a must_catch of"
             return f"{verb} {formatting.number(enough)}, or loosen false_alarm"

@@ -64,7 +64,8 @@ class Fusion:
     def learner(self) -> FusionLearner | PaperLearner:
         if self._method == "paper":
             return PaperLearner(self._sensors, self._window)
-        return FusionLearner(self._sensors, self._window, self._step)
+        stated = bool(self._options.must_catch)
+        return FusionLearner(self._sensors, self._window, self._step, stated=stated)
 
     def learnt_channels(self, calibration: Calibration) -> Mask:
         return np.asarray(calibration.arrays["counts"] > 0)

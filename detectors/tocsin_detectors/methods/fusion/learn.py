@@ -38,8 +38,9 @@ class FusionLearner:
     their scores are held out.
     """
 
-    def __init__(self, sensors: int, length: int, step: int) -> None:
-        self._length = length
+    def __init__(self, sensors: int, length: int, step: int, *, stated: bool = False) -> None:
+        """Unless `must_catch` is `stated`, it is derived from this background, and rises with it."""
+        self._length, self._most_loud = length, 1.0 if stated else MOST_DISTURBED
         # Windows closer than a sixteenth of their length cost time and say almost the same.
         self._hop = max(step, length // 16)
         self._span = math.ceil(length / self._hop)
@@ -142,10 +143,11 @@ class FusionLearner:
             del fit  # its components are large
             fit = fit_model(rows, starts, self._length, quiet, sensors, self._span)
         # What could not be told apart and left out would be taken for the background.
-        if (loud := far_louder_windows(energy)[quiet]).mean() > MOST_DISTURBED:
+        if (loud := far_louder_windows(energy)[quiet]).mean() > self._most_loud:
             self._problem = (
                 f"it was not quiet: for {loud.mean():.0%} of the time a sensor swung ten times as "
-                "far as at its calmest, as if somebody was about. Calibrate while nobody is there"
+                "far as at its calmest, as if somebody was about. Calibrate while nobody is "
+                "there or, if that is the background, state must_catch"
             )
             self._facts["windows"] = self._facts["windows_disturbed"] = 0
             self._disturbances.clear()

@@ -192,10 +192,11 @@ class FusionScorer:
         self._shares, levels = weighed, limits.levels[: len(self._used)]
         values = _columns(by_sensor(scores, weighed), largest**2)
         unmarked, powers = None, own
-        if any_of(marked := limits.raised[: len(levels)] > 0):
+        if any_of(limits.raised[: len(levels)] > 0):
             plain = own / levels
             unmarked = _columns(by_sensor(np.nansum(plain, axis=1), plain), largest**2)
-            powers = np.where(marked, np.nan, own)  # it may be the nuisance's, and is not followed
+            # A level that may be a nuisance's is not followed.
+            powers = np.where(limits.tuning.marked[: len(levels)] > 0, np.nan, own)
         return Evidence(
             rows,
             values,
