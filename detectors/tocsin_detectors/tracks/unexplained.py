@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from tocsin_detectors.arrays import Floats, Mask
+from tocsin_detectors.arrays import Floats, Indices, Mask
 from tocsin_detectors.decisions import Finding
 from tocsin_detectors.parts import located
 from tocsin_detectors.ranges import Range, runs, widen
@@ -54,6 +54,7 @@ class Unexplained:
     def clear(self) -> None:
         self._ratios = np.zeros(self._waterfall.channels, np.float32)  # since the last review
         self._past: deque[tuple[float, Levels]] = deque()
+        self._passed: deque[tuple[float, Indices, Floats]] = deque()  # contrasts, to learn gains
         self._over: deque[Mask] = deque(maxlen=round(_STAYS_S / self._review_s))
         self._known: deque[tuple[float, float]] = deque()  # the seconds and metres of sources
         self._lasted = np.zeros(self._waterfall.channels)  # seconds without an explanation
@@ -98,7 +99,7 @@ class Unexplained:
             then_s, ratios = self._past.popleft()
             found += self._sources(then_s, ratios, self._off_track(then_s, time_s - then_s, ratios))
         found += self._sources(time_s - LAG_S, latest, self._stayed(latest))
-        self._learn_gains(latest)
+        self._learn_gains(time_s, latest)
         self._lasted *= bool(self._past)
         return found
 
@@ -118,17 +119,21 @@ class Unexplained:
             if grid.is_fine and len(grid.levels):
                 yield stretch, grid
 
-    def _learn_gains(self, ratios: Levels) -> None:
-        """Traffic is the same at a place as at its sides, on average, unless the road differs."""
-        if not self._traffic.moving:
-            return
-        for (first, last), grid in self._grids(ratios, self._review_s):
+    def _learn_gains(self, time_s: float, ratios: Levels) -> None:
+        """Traffic is the same at a place as at its sides, on average, unless the road differs.
+
+        A moment counts only after it has been judged, or a source would excuse itself.
+        """
+        while self._passed and time_s - self._passed[0][0] > 2 * _HINDSIGHT_S:
+            _, channels, contrasts = self._passed.popleft()
+            self._passes[channels] += 1
+            weights = 1 / np.minimum(self._passes[channels] + _FIRST_PASSES, _MOST_PASSES)
+            self._gains[channels] += weights * (contrasts - self._gains[channels])
+        for (first, last), grid in self._grids(ratios * bool(self._traffic.moving), self._review_s):
             contrasts = self._by_channel(grid, grid.contrasts(_SIDE_M).mean(axis=0), first, last)
-            passing = self._by_channel(grid, grid.levels.mean(axis=0), first, last) - contrasts
-            here = np.flatnonzero(passing >= 2 * _NOISE_DB)
-            passes = self._passes[first + here] = self._passes[first + here] + 1
-            weights = 1 / np.minimum(passes + _FIRST_PASSES, _MOST_PASSES)
-            self._gains[first + here] += weights * (contrasts[here] - self._gains[first + here])
+            sides = self._by_channel(grid, grid.levels.mean(axis=0), first, last) - contrasts
+            here = np.flatnonzero(sides >= 2 * _NOISE_DB)
+            self._passed.append((time_s, first + here, contrasts[here]))
 
     def _gains_of(self, grid: Grid) -> Floats:
         metres = grid.first_m + np.arange(grid.levels.shape[1]) * grid.cell_m
