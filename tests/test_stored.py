@@ -40,10 +40,7 @@ def version(request, tmp_path):
     return folder
 
 
-every_version = pytest.mark.parametrize("version", VERSIONS, indirect=True)
-
-
-@every_version
+@pytest.mark.parametrize("version", [*VERSIONS, "v3/detectors"], indirect=True)
 @pytest.mark.parametrize(
     ("scene", "source", "options", "detectors"),
     [
@@ -71,14 +68,14 @@ def test_each_calibration_arms_its_detector(tocsin, scene, source, options, dete
     assert {alarm["detector"] for alarm in starts(events)} == detectors
 
 
-@every_version
+@pytest.mark.parametrize("version", VERSIONS, indirect=True)
 def test_the_capture_gives_its_alarms(tocsin, tmp_path, version):
     shutil.rmtree(tmp_path / "state")
     alarms = ends(tocsin("replay", "run.mcap").events)
     assert sorted(end["id"] for end in alarms) == sorted(VERSIONS[version])
 
 
-@pytest.mark.parametrize("version", ["v2/detectors"], indirect=True)
+@pytest.mark.parametrize("version", ["v2/detectors", "v3/detectors"], indirect=True)
 def test_each_checkpoint_is_resumed_whole(tmp_path):
     site = load_site(tmp_path / "tocsin.toml")
     for name, settings in site.detectors.items():
