@@ -23,6 +23,7 @@ NAMES = [
     "entropy",
     "markov",
     "prediction",
+    "tep",
     "nab",
     "year",
 ]

@@ -5,6 +5,7 @@ from datetime import datetime
 
 import pytest
 
+from benchmarks import tep
 from tests.support import ends, of_type, seconds, starts
 
 pytestmark = pytest.mark.slow
@@ -75,3 +76,8 @@ def test_the_heavy_vehicles_go_opposite_ways_at_their_speeds(tocsin, tmp_path, r
     for leaves, direction, speed in ((47, "increasing", 16), (110, "decreasing", 12)):
         (end,) = (e for e in alarms if abs(seconds(e) - leaves) < 6 and e["duration_s"] > 10)
         assert (end["direction"], end["speed_mps"]) == (direction, pytest.approx(speed, rel=0.15))
+
+
+def test_no_fault_of_the_tennessee_eastman_plant_is_clear_again_while_it_lasts(recordings):
+    _, caught, _, rows_clear_again, _ = next(tep.figures(recordings / "tep"))
+    assert int(caught.split()[0]) >= 8 and rows_clear_again == 0

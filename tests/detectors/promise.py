@@ -108,13 +108,13 @@ TROUBLES = (Site.mark, Site.shelf, Site.long_alarm, Site.returns, Site.dead, Sit
 class Promise:
     """The defaults are those of the slower detectors, whose test signal is a jump."""
 
-    spacing_m, beside_traffic, patience_rows = 1.0, {}, 20  # noqa: RUF012
+    spacing_m, beside_traffic, patience_rows = 1.0, {}, 20
 
     def background(self, rows, seed, rng):
         return self.quiet(rows, seed)
 
     def plant(self, samples, channel, size, rng):
-        """Add the published test signal from the first row on, and return the rows that it takes."""
+        """Add the published test signal from the first row on, and return its rows."""
         samples[:3, channel] += size * (1 if self.may_rest else rng.choice([-1, 1]))
         return 3
 

@@ -39,7 +39,7 @@ class FusionLearner:
     """
 
     def __init__(self, sensors: int, length: int, step: int, *, stated: bool = False) -> None:
-        """Unless `must_catch` is `stated`, it is derived from this background, and rises with it."""
+        """Unless `must_catch` is `stated`, it is derived from this background."""
         self._length, self._most_loud = length, 1.0 if stated else MOST_DISTURBED
         # Windows closer than a sixteenth of their length cost time and say almost the same.
         self._hop = max(step, length // 16)
