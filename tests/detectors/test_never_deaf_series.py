@@ -115,5 +115,5 @@ def test_a_spell_of_wild_readings_is_one_alarm_and_a_jump_after_it_is_another():
     samples = noise(rows=1600)
     samples[1100:1400, 0] *= 40
     samples[1100:1103, 0] = samples[1500:1503, 0] = 100
-    events = run("prediction", samples, 1000, must_catch=20, hold="20s")
+    events = run("prediction", samples, 1000, must_catch=20)
     assert [seconds(start) for start in starts(events)] == pytest.approx([1100, 1500], abs=3)

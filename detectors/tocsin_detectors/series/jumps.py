@@ -49,6 +49,11 @@ class Jumps:
         self._before = np.full((SPAN, channels), np.nan)  # the latest readings
         self._pending = np.zeros(channels)  # the largest jumps since the last decision
 
+    def spreads(self, readings: Floats, due: Indices) -> Floats:
+        """`[decision, channel]`: the range of the last `SPAN` rows. Ask before `push`."""
+        windows = windows_of(np.vstack([self._before[1:], readings]), SPAN)[due]
+        return np.asarray(np.fmax.reduce(windows, axis=-1) - np.fmin.reduce(windows, axis=-1))
+
     def push(self, readings: Floats, due: Indices, excused: Mask | None = None) -> Floats:
         """`[decision, channel]`: the largest jump since the decision before."""
         if (missing := np.isnan(readings)).any():
