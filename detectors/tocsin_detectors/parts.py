@@ -58,7 +58,8 @@ def among(finding: Finding, sensors: Mask) -> Finding | None:
 
 
 def over_limit(finding: Finding) -> set[int]:
-    """The channels at which it is over the limit."""
+    """Those of its `channels` at which it is over the limit."""
+    named = set(range(finding.channels[0], finding.channels[1] + 1))
     if finding.ratios is None:
-        return set(range(finding.channels[0], finding.channels[1] + 1))
-    return set((finding.extent[0] + np.flatnonzero(finding.ratios >= 1)).tolist())
+        return named
+    return named & set((finding.extent[0] + np.flatnonzero(finding.ratios >= 1)).tolist())

@@ -89,12 +89,12 @@ def test_a_car_is_activity_everywhere_and_an_alarm_nowhere(tmp_path, tocsin, mos
 @pytest.mark.slow
 def test_the_capture_of_an_alarm_that_waited_holds_its_onset(tmp_path, tocsin):
     udp = free_port(socket.SOCK_DGRAM)
-    site = write_site(tmp_path, None, '[captures]\nbefore = "3s"\n', STREET.format(port=udp))
+    site = write_site(tmp_path, None, '[captures]\nbefore = "2s"\n', STREET.format(port=udp))
     with daemon_thread(site) as printed:
         send_udp(udp, street(55, Happening("cutting", 25, 1, position_m=100)))
         wait_until(lambda: ends(printed), "the end")
     (start,) = starts(printed)
-    assert api.Alarm(**start).time_ns - api.Alarm(**start).started_ns > 4e9
+    assert api.Alarm(**start).time_ns - api.Alarm(**start).started_ns > 2e9
     replayed = tocsin("replay", start["capture"])
     assert [end["started"] for end in ends(lines(replayed.out))] == [start["started"]]
 

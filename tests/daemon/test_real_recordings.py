@@ -20,7 +20,7 @@ def write_site(folder, source, detector):
 
 def test_every_real_walk_is_one_alarm_and_the_empty_room_none(tocsin, tmp_path, recordings):
     folder = recordings / "pir-walks"
-    write_site(tmp_path, 'type = "can"', 'type = "fusion"')
+    write_site(tmp_path, 'type = "can"', 'type = "fusion"\nmin_sensors = 1')  # of the eight
     (calibration,) = tocsin("calibrate", "--json", folder / "quiet.log").events
     assert calibration["guarantee"] == "modelled"
     quiet = tocsin("replay", folder / "quiet-check.log").events
@@ -37,10 +37,9 @@ def test_every_real_walk_is_one_alarm_and_the_empty_room_none(tocsin, tmp_path, 
         assert began - 4 < seconds(start) < finished < seconds(end)
 
 
-def test_real_walks_are_not_trusted_as_a_calibration(tocsin, tmp_path, recordings):
-    write_site(tmp_path, 'type = "can"', 'type = "fusion"')
-    (calibration,) = tocsin("calibrate", "--json", recordings / "pir-walks/walks.log").events
-    assert calibration["guarantee"] == "unsupported"
+def test_real_walks_are_refused_as_a_calibration(tocsin, tmp_path, recordings):
+    write_site(tmp_path, 'type = "can"', 'type = "fusion"\nmin_sensors = 1')  # of the eight
+    assert "it was not quiet" in tocsin("calibrate", recordings / "pir-walks/walks.log").refusal
 
 
 def test_the_earthquake(tocsin, tmp_path, recordings):

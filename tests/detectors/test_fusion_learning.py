@@ -121,7 +121,7 @@ def test_the_shape_of_a_marked_nuisance_is_ignored_and_faint_walks_are_still_hea
     assert len(week.alarms(trial, 30_000, site.part(30_000))) >= 4
 
 
-@pytest.mark.parametrize("gain", [None, 1.7], ids=["absent", "noisier"])
+@pytest.mark.parametrize("gain", [None, 0.5, 2.2], ids=["absent", "quieter", "noisier"])
 def test_a_new_sensor_joins_while_the_rest_keep_watch(gain):
     samples = Room(1).draw(90_000).astype(float)
     samples[23_000:, 3] = louder(samples, gain or 1)[23_000:, 3]

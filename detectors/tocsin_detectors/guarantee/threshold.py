@@ -40,6 +40,11 @@ class Threshold:
     quiet: QuietScores = field(compare=False, repr=False)
     advice: str = ""  # what the user can do about a poor grade
 
+    def scaled(self, factor: float) -> "Threshold":
+        """The same, for scores that are so many times as high."""
+        tail = replace(self.tail, scale=self.tail.scale * factor)
+        return replace(self, value=self.value * factor, tail=tail)
+
     @property
     def nearness(self) -> float:
         """The largest held-out quiet score, divided by the threshold."""

@@ -30,10 +30,7 @@ class Record:
     @property
     def threshold(self) -> Threshold:
         """The calibrated one, with the value and the grade that the record bears out."""
-        calibrated, factor = self._calibrated, self.tail.factor
-        tail = replace(calibrated.tail, scale=calibrated.tail.scale * factor)
-        value, verdict = calibrated.value * factor, self.tail.verdict
-        return replace(calibrated, value=value, tail=tail, verdict=verdict)
+        return replace(self._calibrated.scaled(self.tail.factor), verdict=self.tail.verdict)
 
     def add(self, entries: AuditEntries) -> None:
         """Keep entries for the next review, and count the alarms that noise may have raised."""

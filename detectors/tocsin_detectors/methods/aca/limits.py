@@ -43,7 +43,8 @@ class ScaleLimits:
         """
         by_scale = {s: np.maximum(gain * each, self.least[s]) for s, each in self.by_scale.items()}
         reported = self.reported * float((by_scale[MAIN] / self.by_scale[MAIN]).max())
-        return replace(self, by_scale=by_scale, reported=reported)
+        main = self.main.scaled(gain**2)
+        return replace(self, by_scale=by_scale, main=main, reported=reported)
 
     def shift(self, procedure: Procedure) -> Floats:
         """The rise of a cycle's mean that alarms, in frame deviations, for each band."""
