@@ -67,7 +67,7 @@ export class RouteMap {
     for (const { name, metres } of this.fibre.zones) this.stroke(metres, inks[state?.zones?.[name]] ?? "muted", 16);
     this.pen.globalAlpha = 1;
     this.stroke(this.fibre.metres, "ink", 2);
-    for (const list of ["faulty", "unwatched", "ignored"]) {
+    for (const list of ["faulty", state?.partly_watched && "unwatched", "ignored"]) {
       for (const { position_m: metres } of state?.[list] ?? []) {
         this.stroke(metres, "card", 4);
         this.stroke(metres, list === "ignored" ? "muted" : "fault", 3, [3, 5]);

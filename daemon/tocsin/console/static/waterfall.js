@@ -151,7 +151,7 @@ export class Waterfall {
       rule(pen, start, top - 4, end, top - 4, "muted");
       if (from < to) label(pen, name, (from + to) / 2, 8, "center", "ink", Math.max(60, to - from));
     }
-    for (const { kind, position_m: metres } of [...(state?.faulty ?? []), ...(state?.unwatched ?? [])]) {
+    for (const { kind, position_m: metres } of [...(state?.faulty ?? []), ...(state?.partly_watched ? state.unwatched : [])]) {
       const [start, end] = metres.map(x);
       pen.fillStyle = colour("fault");
       pen.fillRect(start - 1, top + height - 5, end - start + 2, 5);
