@@ -75,13 +75,13 @@ class SeriesScorer:
         self._habits = Habits(covers, self._used, budget, rate_hz, arrays) if habits else None
         self.habits = self._habits.limits() if self._habits else None
         self.remarks = Remarks(0, self._flags(), self._habits.doubt if self._habits else None)
-        self._wild_range = np.full(channels, np.inf)
+        self._sure_jump = np.full(channels, np.inf)
         self._due = np.zeros(0, np.int64)  # the last evidence's rows, as the method counts them
         self._limits, self._scored = np.zeros(len(covers)), np.zeros((0, len(covers)), bool)
 
     def adopt(self, limits: Limits) -> float:
         self._limits = limits.values[: len(self._covers)]
-        self._wild_range = limits.guard[0] + limits.dips[0]  # more than the background spans
+        self._sure_jump = limits.guard[0] + limits.dips[0]  # no dip can hide one so large
         return float(self._limits[: len(self.tests[0].limits)].min())
 
     def hearing(self, limits: Limits) -> Sensitivity:
@@ -89,8 +89,7 @@ class SeriesScorer:
             self._calibration.arrays,
             np.where(self._used, limits.must_catch, np.nan),
         )
-        by_guard = limits.guard[0] + limits.dips[0]
-        sizes = np.minimum(smallest_found(self._method, arrays, self._limits), by_guard)
+        sizes = np.minimum(smallest_found(self._method, arrays, self._limits), self._sure_jump)
         sizes[np.isnan(must_catch)] = np.nan
         return Sensitivity(SIGNAL, "", sizes, must_catch, bool(len(arrays["jump_shares"])))
 
@@ -176,7 +175,7 @@ class SeriesScorer:
                 given = readings if excused is None else np.where(excused, np.nan, readings)
                 swings, slots = self._habits.patterns.push(given, clock_s[piece])
                 parts.append(swings.reshape(len(swings), -1)[slots[due]])
-            wild = self._jumps.spreads(readings, due) >= self._wild_range
+            wild = self._jumps.spreads(readings, due) >= self._sure_jump
             jumps = self._jumps.push(readings, due, None if self.guard.stated else excused)
             if len(due):
                 parts.append(np.where(self._used, jumps**2, np.nan))
