@@ -115,9 +115,9 @@ def _gather(
             for _ in play(site, recordings, advance):
                 pass
         return {}
-    for source in (pipeline.source for pipeline in pipelines):
-        rehearse(site.sources[source], site.detectors_of(source).values())
     with progress("Listening to the quiet", 1) as advance:
+        for source in (pipeline.source for pipeline in pipelines):
+            rehearse(site.sources[source], site.detectors_of(source).values())
         return asyncio.run(_listen(site, pipelines, wanted_rows, advance))
 
 

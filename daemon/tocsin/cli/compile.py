@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from tocsin.cli.kernels import cache_is_temporary
+from tocsin.cli.progress import progress
 from tocsin.errors import TocsinError
 from tocsin.live.rehearsal import rehearse
 from tocsin.site.load import load_site
@@ -17,5 +18,6 @@ def compile_site(config: Path) -> None:
         )
     for name in site.live_sources():
         detectors = site.detectors_of(name)
-        rehearse(site.sources[name], detectors.values())
+        with progress("Getting ready", 1):
+            rehearse(site.sources[name], detectors.values())
         print(f"ready: {', '.join(detectors)}", flush=True)

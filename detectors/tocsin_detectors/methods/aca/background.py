@@ -1,13 +1,12 @@
 """All that a watching fibre knows of its background, brought up to date at the end of a cycle."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from tocsin_detectors.arrays import Arrays, Mask
 from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.methods.aca.baselines import Baselines, adapt
-from tocsin_detectors.methods.aca.compiled import NAN, ZERO, kernel, step
+from tocsin_detectors.methods.aca.compiled import NAN, ZERO
+from tocsin_detectors.methods.aca.compiler import kernel, step
 from tocsin_detectors.methods.aca.decibels import Decibels, to_deviations
 from tocsin_detectors.methods.aca.floor import Floor, place_floor
 from tocsin_detectors.methods.aca.frames import Frame, FrameFormat
@@ -17,9 +16,10 @@ from tocsin_detectors.methods.aca.options import Options
 from tocsin_detectors.methods.aca.procedure import Procedure
 from tocsin_detectors.methods.aca.scales import MAIN
 from tocsin_detectors.methods.aca.scan import LEAST_STUCK, Scanner, take_means
+from tocsin_detectors.methods.aca.state import State
 
 
-class Background(NamedTuple):
+class Background(State):
     """The baselines, the quiet levels, and the floor that rests on both."""
 
     decibels: Decibels

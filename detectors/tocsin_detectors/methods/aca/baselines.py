@@ -1,19 +1,20 @@
 """The paper's adaptation to noise, with limits on what it may absorb unannounced."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from tocsin_detectors.arrays import Arrays, Floats, Mask
-from tocsin_detectors.methods.aca.compiled import ZERO, Array, fibre_median, singles, spread, step
+from tocsin_detectors.methods.aca.compiled import ZERO, Array, fibre_median, singles, spread
+from tocsin_detectors.methods.aca.compiler import step
 from tocsin_detectors.methods.aca.frames import Frame
 from tocsin_detectors.methods.aca.procedure import Procedure
+from tocsin_detectors.methods.aca.state import State
 
 _SAVED = ("level", "frames", "seen")  # the arrays of a checkpoint
 
 
-class Baselines(NamedTuple):
+class Baselines(State):
     """The adapting baseline of each band and channel, in frame deviations above the calibration.
 
     Every h frames of quiet cycles renew a baseline. It rises by at most delta at a time, so a quick

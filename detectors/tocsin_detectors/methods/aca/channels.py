@@ -1,7 +1,5 @@
 """What is wrong with which of a fibre's channels, judged once a cycle."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from tocsin_detectors.arrays import Mask
@@ -9,12 +7,14 @@ from tocsin_detectors.guarantee.audit import HYSTERESIS
 from tocsin_detectors.health.flags import Flag, Masks
 from tocsin_detectors.methods.aca.background import Background
 from tocsin_detectors.methods.aca.baselines import Baselines
-from tocsin_detectors.methods.aca.compiled import ZERO, fibre_median, singles, step
+from tocsin_detectors.methods.aca.compiled import ZERO, fibre_median, singles
+from tocsin_detectors.methods.aca.compiler import step
 from tocsin_detectors.methods.aca.frames import Frame
 from tocsin_detectors.methods.aca.limits import ScaleLimits
 from tocsin_detectors.methods.aca.procedure import Procedure
 from tocsin_detectors.methods.aca.scales import WIDTHS
 from tocsin_detectors.methods.aca.scan import Scanner
+from tocsin_detectors.methods.aca.state import State
 
 # A channel that loses this share of its frames is flagged, as a warning: at a half it is blind.
 _LOSSY = 0.35
@@ -29,7 +29,7 @@ _FLAGS = (
 )
 
 
-class ChannelFlags(NamedTuple):
+class ChannelFlags(State):
     """Flags the channels that are silent, stuck, lossy or drifting, and gathers the other flags."""
 
     calibrated: Mask  # [band, channel]. One bad band is enough to name a channel

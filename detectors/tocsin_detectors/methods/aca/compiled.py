@@ -1,46 +1,21 @@
-"""How the steps of a watching fibre are compiled, and the small operations that they share.
+"""The small operations that the steps of a watching fibre share.
 
 A narrow stream has 72,000 cycles in a day, and each depends on the last, so NumPy cannot batch
-them. Each step therefore keeps its state in a named tuple of arrays, which one compiled loop
-(watch.py) changes in place. A number that changes is an array with one element.
+them. Each step therefore keeps a `State` of arrays, which one compiled loop (watch.py) changes.
 """
 
-import zlib
-from collections.abc import Callable
-from importlib import resources
-from typing import Any, TypeVar, cast
+from typing import Any
 
-import numba
 import numpy as np
-from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from tocsin_detectors.arrays import Mask
+from tocsin_detectors.methods.aca.compiler import step
 
 Array = NDArray[Any]
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 NAN, ZERO, ONE = np.float32("nan"), np.float32(0), np.float32(1)
 _LOWEST = np.float32("-inf")
-
-_FILES = sorted(resources.files("tocsin_detectors.methods.aca").iterdir(), key=str)
-_SOURCES = zlib.crc32(b"".join(each.read_bytes() for each in _FILES if each.name.endswith(".py")))
-
-
-def kernel(function: Function) -> Function:
-    """For a function that Python calls."""
-    # numba renews its cache only when the function's own file changes, and these call into others.
-    function.__qualname__ += f"_{_SOURCES:08x}"
-    return cast(Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
-
-
-def step(function: Function) -> Function:
-    """For one that kernels call. It may make no array, which spares it all reference counting.
-
-    It is inlined, since a call copies the description of every array in the tuples that it passes.
-    """
-    register = register_jitable(_nrt=False, forceinline=True, error_model="numpy")
-    return cast(Function, register(function))
 
 
 def singles(values: Any) -> NDArray[np.float32]:

@@ -1,4 +1,8 @@
-"""Sharing compiled work, which needs no interpreter lock, among the processor's cores."""
+"""Sharing compiled work, which needs no interpreter lock, among the processor's cores.
+
+Only filtering is shared. Starting, learning and scoring stay on one core, so most of the gain comes
+from the second. A live source that keeps up hands over too few samples at a time to share.
+"""
 
 import threading
 from collections.abc import Callable, Sequence

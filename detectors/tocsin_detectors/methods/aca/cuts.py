@@ -4,13 +4,12 @@ What an interrogator gives beyond a cut depends on its make: zeros, faint noise 
 comes at once, starts at a sharp edge and then stays steady, as weather, trains and fading do not.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from tocsin_detectors.arrays import Arrays, Indices, Mask
-from tocsin_detectors.methods.aca.compiled import step
+from tocsin_detectors.methods.aca.compiler import step
 from tocsin_detectors.methods.aca.frames import Frame
+from tocsin_detectors.methods.aca.state import State
 
 _LEAST_FIBRE, _LEAST_LOST = 16, 4  # channels; fewer are separate sensors, or an ordinary fault
 _MOST_OF = 0.75  # of the channels beyond a cut must show it; the rest may have been faded before
@@ -22,7 +21,7 @@ _STEADY_DB = 4.0  # the most that such noise varies from cycle to cycle
 _SIDE = 8  # channels that are compared on each side of the edge
 
 
-class CutFinder(NamedTuple):
+class CutFinder(State):
     """Judges the last few cycles, in dB over each channel's quiet level."""
 
     used: Mask

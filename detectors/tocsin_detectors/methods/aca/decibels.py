@@ -1,18 +1,20 @@
 """Levels in decibels over the calibrated quiet level, whatever the scale of the frames."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from tocsin_detectors.arrays import Arrays, Mask
-from tocsin_detectors.methods.aca.compiled import NAN, ONE, singles, step
+from tocsin_detectors.methods.aca.compiled import NAN, ONE, singles
+from tocsin_detectors.methods.aca.compiler import step
 from tocsin_detectors.methods.aca.frames import DECIBELS, Frame, FrameScale
+from tocsin_detectors.methods.aca.state import State
 
 _LEAST_RATIO = np.float32(1e-6)  # an energy of zero counts as 60 dB down
 _DECIBELS = np.float32(DECIBELS)
 
 
-class Decibels(NamedTuple):
+class Decibels(State):
     """Converts from and to the scanner's units, frame deviations above the calibrated level.
 
     Linear values that swing about zero are no energies, and have no level to be a multiple of.

@@ -18,6 +18,7 @@ LONGEST_S = 60.0  # that a fade is taken to last
 _STEP_S, _LEAST_STEPS = 0.4, 12
 _SWING_DB, _SWING_ERRORS = 1.5, 3.0  # the least deviation of the steps' means, on a typical channel
 _APART_M, _LAG_STEPS = 20.0, 8  # beyond one pulse of light, and as long as a vehicle takes to there
+# Swings are taken for traffic once their likeness along the fibre and their peakedness reach this.
 _LIKE_TRAFFIC = 0.35
 
 

@@ -18,6 +18,7 @@ _SETTLED = 7.0  # time constants, after which a transient has fallen by 60 dB
 _SMALL_FRAME = 2**16  # samples; to search a larger frame for holes costs more than a call for it
 _FOREVER = 2**30  # missed samples: a gap longer than any filter remembers
 _NO_STOPS, _NO_ENERGIES = np.zeros(0, np.int64), np.zeros((0, 1, 1), np.float32)
+_STOP_HERE = np.zeros(1, np.int64)  # ends a frame without a further sample
 _SLOWEST_FOR_FLOAT32 = 0.005  # radians a sample; below it the poles need more digits
 
 
@@ -95,10 +96,10 @@ class FilterBank:
             self._filter(samples[:start], stops, energies)
             self._row = self._frame_start = self._row + start
         else:
-            for stop, energy in zip(stops.tolist(), energies, strict=True):
+            for index, stop in enumerate(stops.tolist()):
                 self._push(samples[start:stop])
-                self._end_frame(energy)
-                start = stop
+                self._filter(samples[:0], _STOP_HERE, energies[index:])
+                start, self._frame_start = stop, self._row
         if start < len(samples):
             self._push(samples[start:])
         return energies
@@ -148,20 +149,6 @@ class FilterBank:
                 self._trusted_from,
             )
         self._row += len(samples)
-
-    def _end_frame(self, energy: NDArray[np.float32]) -> None:
-        """Write the finished frame's mean energies into `energy`, and begin the next frame."""
-        kernels.collect(
-            energy,
-            self._frame_start,
-            self._row,
-            self._gains,
-            self._settle,
-            self._states,
-            self._missed,
-            self._trusted_from,
-        )
-        self._frame_start = self._row
 
 
 def _at_once(samples: Samples, stops: Indices) -> bool:

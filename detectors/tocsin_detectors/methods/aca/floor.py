@@ -1,13 +1,13 @@
 """`must_catch` on a fibre: the level that alarms whatever the budget."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from tocsin_detectors.arrays import Floats, Mask
-from tocsin_detectors.methods.aca.compiled import ONE, ZERO, step
+from tocsin_detectors.methods.aca.compiled import ONE, ZERO
+from tocsin_detectors.methods.aca.compiler import step
 from tocsin_detectors.methods.aca.decibels import Decibels, to_deviations
 from tocsin_detectors.methods.aca.frames import Frame
+from tocsin_detectors.methods.aca.state import State
 
 MUST_CATCH_DB = 20.0
 _MARGIN_DB = 3.0
@@ -18,7 +18,7 @@ def floor_db(must_catch: Floats) -> Floats:
     return must_catch - np.minimum(_MARGIN_DB, must_catch / 4)
 
 
-class Floor(NamedTuple):
+class Floor(State):
     """The level at which each band and channel alarms, whatever its baseline and threshold."""
 
     over_quiet: Frame  # in dB, as the judge has set it

@@ -3,15 +3,16 @@
 Channels lie side by side in tiles, so that the compiler filters many in one instruction. A tile's
 state is `[part, channel]`: five parts for the numerator, which all bands share, and five for each
 band. Lanes that lack a sample are redone one by one afterwards, which keeps the main loop plain.
-`_nrt=False` spares a function all reference counting, which would cost a narrow stream dearly.
 """
 
+from functools import partial
 from typing import Any
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from tocsin_detectors.methods.aca.compiler import inlined, kernel, step
 from tocsin_detectors.methods.aca.prefetch import CACHE_LINE, prefetch
 
 Array = NDArray[Any]
@@ -25,18 +26,18 @@ HUGE = np.float32(1e12)  # beyond this an energy could overflow, and no instrume
 _TINY = 1e-25  # a dead channel's state would decay into denormals, which are very slow
 
 
-@numba.njit(cache=True, forceinline=True)  # type: ignore[untyped-decorator]
+@inlined
 def _load(state: Array, c: int) -> Five:
     """One channel's five parts, from a section of a tile's state."""
     return state[c], state[c + TILE], state[c + 2 * TILE], state[c + 3 * TILE], state[c + 4 * TILE]
 
 
-@numba.njit(cache=True, forceinline=True)  # type: ignore[untyped-decorator]
+@inlined
 def _store(state: Array, c: int, parts: Five) -> None:
     state[c], state[c + TILE], state[c + 2 * TILE], state[c + 3 * TILE], state[c + 4 * TILE] = parts
 
 
-@numba.njit(cache=True, forceinline=True)  # type: ignore[untyped-decorator]
+@inlined
 def _difference(parts: Five, sample: float) -> tuple[Five, float]:
     """(1 − z⁻²)², which removes any offset exactly. The total shows whether anything moved."""
     x1, x2, d1, d2, activity = parts
@@ -44,7 +45,7 @@ def _difference(parts: Five, sample: float) -> tuple[Five, float]:
     return (sample, x1, step, d1, activity + abs(step)), step - d2
 
 
-@numba.njit(cache=True, forceinline=True, fastmath={"contract"})  # type: ignore[untyped-decorator]
+@partial(step, forceinline=True, fused=True)
 def _resonate(parts: Five, drive: float, feedback: tuple[float, float, float, float]) -> Five:
     """Advance one band's two second-order sections by a sample, and add up the output's energy."""
     w1, w2, y1, y2, energy = parts
@@ -53,7 +54,7 @@ def _resonate(parts: Five, drive: float, feedback: tuple[float, float, float, fl
     return w, w1, y, y1, energy + y * y
 
 
-@numba.njit(cache=True, forceinline=True, _nrt=False)  # type: ignore[untyped-decorator]
+@inlined
 def _rows(
     rows: int, width: int, samples: Array, stride: int, drive: Array, feedback: Array, state: Array
 ) -> None:
@@ -83,21 +84,21 @@ def _rows(
             _store(section, c, parts)
 
 
-@numba.njit(cache=True, _nrt=False)  # type: ignore[untyped-decorator]
+@step
 def _many_rows(
     width: int, samples: Array, stride: int, drive: Array, feedback: Array, state: Array
 ) -> None:
     _rows(ROWS, width, samples, stride, drive, feedback, state)
 
 
-@numba.njit(cache=True, _nrt=False)  # type: ignore[untyped-decorator]
+@step
 def _one_row(
     width: int, samples: Array, stride: int, drive: Array, feedback: Array, state: Array
 ) -> None:
     _rows(1, width, samples, stride, drive, feedback, state)
 
 
-@numba.njit(cache=True, nogil=True)  # type: ignore[untyped-decorator]
+@kernel
 def filter_frames(
     samples: Array,
     column: int,
@@ -122,11 +123,11 @@ def filter_frames(
         _filter_all(stop - start, rest, stride, feedback, states, drive, lacks)
         if index < len(stops):
             end = first_row + stop
-            collect(energies[index], frame_start, end, gains, settle, states, missed, trusted_from)
+            _collect(energies[index], frame_start, end, gains, settle, states, missed, trusted_from)
             start, frame_start = stop, end
 
 
-@numba.njit(cache=True, _nrt=False)  # type: ignore[untyped-decorator]
+@step
 def _filter_all(
     count: int,
     samples: Array,
@@ -155,7 +156,7 @@ def _filter_all(
             start += rows
 
 
-@numba.njit(cache=True, nogil=True)  # type: ignore[untyped-decorator]
+@kernel
 def filter_across_gaps(
     series: Array,
     channels: Array,
@@ -199,8 +200,8 @@ def filter_across_gaps(
         missed[channel] = gap
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")  # type: ignore[untyped-decorator]
-def collect(
+@step
+def _collect(
     energy: Array,
     start: int,
     stop: int,

@@ -1,24 +1,25 @@
 """A fibre's levels in decibels, judged once a cycle: quiet, loud, faded or cut off."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from tocsin_detectors.arrays import Arrays, Indices, Mask
-from tocsin_detectors.methods.aca.compiled import NAN, ZERO, step
+from tocsin_detectors.methods.aca.compiled import NAN, ZERO
+from tocsin_detectors.methods.aca.compiler import step
 from tocsin_detectors.methods.aca.cuts import CutFinder, suspect
 from tocsin_detectors.methods.aca.decibels import Decibels, convert
 from tocsin_detectors.methods.aca.fading import LONGEST_S
 from tocsin_detectors.methods.aca.frames import Frame
 from tocsin_detectors.methods.aca.options import Options
 from tocsin_detectors.methods.aca.quiet import QuietLevels, follow_quiet, has_faded
+from tocsin_detectors.methods.aca.state import State
 
 _JUDGED_S = 4.0  # a cut or a deafness must last this long, and two cycles
 _STILL_DB = 3.0  # where channels fade, one that swings by more than this still has its light
 
 
-class Levels(NamedTuple):
+class Levels(State):
     """Keeps the last few cycles. The quiet level learns from each only as it leaves them.
 
     By then a cut has been found, so that the noise beyond it is never taken for quiet.

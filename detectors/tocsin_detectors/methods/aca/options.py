@@ -8,7 +8,7 @@ from tocsin_detectors.arrays import Floats, Mask
 
 @dataclass(frozen=True, slots=True)
 class Options:
-    """See the keys of the same names in docs/aca.md."""
+    """See the keys of the same names in docs/methods/aca.md."""
 
     must_catch: Floats  # for each channel, in dB over the quiet level
     places: Mapping[str, Mask]  # where each of its values holds, if it is stated by zone

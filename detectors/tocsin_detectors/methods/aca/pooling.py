@@ -1,30 +1,21 @@
 """From a frame's deviations, at every scale, to each channel's score over its limit."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from tocsin_detectors.arrays import Indices, Mask
-from tocsin_detectors.methods.aca.compiled import (
-    ONE,
-    ZERO,
-    Array,
-    highest,
-    kernel,
-    select,
-    spread,
-    step,
-)
+from tocsin_detectors.methods.aca.compiled import ONE, ZERO, Array, highest, select, spread
+from tocsin_detectors.methods.aca.compiler import kernel, step
 from tocsin_detectors.methods.aca.frames import LEAST_FIBRE
 from tocsin_detectors.methods.aca.limits import ScaleLimits
 from tocsin_detectors.methods.aca.scales import MAIN, WIDTHS
+from tocsin_detectors.methods.aca.state import State
 
 # The fibre's median and spread are taken from at least the first number of channels, so that an
 # event is a minority among them, and from about the second, which is plenty.
 _LEAST_CROWD, _CROWD = 32, 256
 
 
-class Pooling(NamedTuple):
+class Pooling(State):
     """Joins the paper's test with those over other spans and widths."""
 
     main_weight: Array  # one over the limit of the paper's test, for each band and channel
@@ -34,7 +25,8 @@ class Pooling(NamedTuple):
     typical: Array  # [span, band]: the spread of the deviations in the calibration
     long: int  # which span is the longest; 0 if none is longer than the cycle
     still_raised: np.float32  # the least that a cycle shows of what raises the long span
-    aftermath: tuple[int, int]  # the frames after a finding in which the long span has no say
+    soon: int  # between so many frames after a finding, the long span has no say
+    late: int
     reach: int
     frame: Indices  # how many have been weighed
     last_flag: Indices  # the latest frame with a finding
@@ -59,7 +51,8 @@ class Pooling(NamedTuple):
             typical=np.ones((len(spans), bands), np.float32),
             long=spans.index(longest),
             still_raised=np.float32(0.5 * (spans[0] / longest) ** 0.5),
-            aftermath=(spans[0] // 2, longest),
+            soon=spans[0] // 2,
+            late=longest,
             reach=reach + WIDTHS[-1],
             frame=np.zeros(1, np.int64),
             last_flag=np.full(1, -longest),
@@ -94,7 +87,7 @@ def weigh(p: Pooling, deviations: Array, usable: Mask) -> float:
             ratios[c] = max(ratios[c], values[c] * weight[c]) if b else values[c] * weight[c]
     top = highest(ratios, len(ratios))
     p.frame[0] += 1
-    now, (soon, late) = p.frame[0], p.aftermath
+    now, soon, late = p.frame[0], p.soon, p.late
     _against_the_fibre(p, deviations, usable, _LEAST_CROWD)
     if p.long and now - p.last_flag[0] < late:
         # The long span still holds the event that ended, and must not raise it again.

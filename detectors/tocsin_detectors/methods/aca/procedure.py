@@ -11,7 +11,8 @@ class Procedure:
     In one channel and cycle, a false alarm has a chance of at most `alpha`, and a shift of `2 delta
     + margin` is missed with a chance of at most `beta`, whatever the noise's distribution. The
     paper's statement of the theorem swaps alpha and beta; this follows its proof. The one-letter
-    names are the paper's, and docs/aca.md gives the formulas.
+    names are the paper's. Its statistic is Y = (the mean of the last z frames - the adaptation
+    mean - delta / 2) / (delta + margin), and a signal is Y >= b.
     """
 
     h: int  # frames of adaptation

@@ -1,18 +1,20 @@
 """Each channel's quiet level, followed beneath whatever passes over it."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask
-from tocsin_detectors.methods.aca.compiled import NAN, Array, kernel, select, step
+from tocsin_detectors.methods.aca.compiled import NAN, Array, select
+from tocsin_detectors.methods.aca.compiler import kernel, step
 from tocsin_detectors.methods.aca.decibels import Decibels
 from tocsin_detectors.methods.aca.fading import UNFADED_SHARE
 from tocsin_detectors.methods.aca.frames import Frame
 from tocsin_detectors.methods.aca.options import Options
 from tocsin_detectors.methods.aca.record import QUIET_SHARE
+from tocsin_detectors.methods.aca.state import State
 
+# The level rises slowly and not far, since `must_catch` counts from it.
 _MOST_RISE_DB = 10.0  # over the calibration, however long the background stays louder
 _RISE_DB_PER_S, _LARGEST_STEP_DB = 0.5 / 60, 0.1
 _LOCAL_RISE_DB = 1.0  # beyond the whole fibre's, so that a source at one spot is never learnt
@@ -30,7 +32,7 @@ _REVIEW_CYCLES = 8  # between comparisons with the neighbours, which are costly 
 _STRETCH = 5  # channels
 
 
-class QuietLevels(NamedTuple):
+class QuietLevels(State):
     """The 10th percentile of each band and channel's cycles, in dB over its calibrated value.
 
     It steps up at each cycle above it and nine times as far down at each below, so it settles

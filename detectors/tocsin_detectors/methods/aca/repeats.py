@@ -1,19 +1,21 @@
 """The test for repeated strikes: each channel's latest run of them, against its usual count."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask
 from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.decisions import Finding
-from tocsin_detectors.methods.aca.compiled import kernel, spread, step
+from tocsin_detectors.methods.aca.compiled import spread
+from tocsin_detectors.methods.aca.compiler import kernel, step
 from tocsin_detectors.methods.aca.options import Options
+from tocsin_detectors.methods.aca.state import State
 from tocsin_detectors.methods.aca.strikes import BLOCK_S, CHAINED_S, Counts
 from tocsin_detectors.ranges import runs
 
 SHARE = 0.03  # of the budget
+# A finding is held through a pause, in case another blow comes.
 _WINDOW, _PAUSE = round(40 / BLOCK_S), round(6 / BLOCK_S)  # in blocks, like all times here
 _MEMORY = round(3600 / BLOCK_S)  # of the usual count
 _KNOWN = round(300 / BLOCK_S)  # a usual count that rests on this much can be relied on
@@ -23,7 +25,7 @@ _LEAD = CHAINED_S / 2 / BLOCK_S  # a run begins about this long before its first
 _LEAST_EVIDENCE = 12.0  # about four strikes, however loose the budget
 
 
-class RepeatTest(NamedTuple):
+class RepeatTest(State):
     """Cars strike the same manholes all day, so each place has a usual count of its own.
 
     At each strike it takes the run that ends there and is least likely at that rate, as a scan

@@ -1,18 +1,18 @@
 """Running means of every band and channel, against their baselines."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from tocsin_detectors.arrays import Floats, Indices, Mask
-from tocsin_detectors.methods.aca.compiled import NAN, ONE, ZERO, Array, singles, step
+from tocsin_detectors.methods.aca.compiled import NAN, ONE, ZERO, Array, singles
+from tocsin_detectors.methods.aca.compiler import step
 from tocsin_detectors.methods.aca.frames import Frame
+from tocsin_detectors.methods.aca.state import State
 
 LEAST_STUCK = 50  # frames; a slow stream of small counts repeats itself by chance
 _LARGEST = np.float32(1e6)  # deviations; the running sums must not lose the small ones
 
 
-class Scanner(NamedTuple):
+class Scanner(State):
     """The running mean of every band and channel, over each span of frames. The first is a cycle.
 
     Values are measured from the calibrated `level`, in standard deviations of one frame (`noise`).

@@ -2,17 +2,21 @@
 
 A strike is a frame that stands well over the frames before and after it, and over what the fibre
 to either side did at that moment. Passing traffic swells and fades, and so makes few.
+
+Beside a real street, of 48 planted digs, 9 to 22 were lost without the rule that strikes follow one
+another, 16 without the rule that each stands alone, and 2 without the flanks.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tocsin_detectors.arrays import Floats, Indices
-from tocsin_detectors.methods.aca.compiled import NAN, ZERO, kernel, step
+from tocsin_detectors.methods.aca.compiled import NAN, ZERO
+from tocsin_detectors.methods.aca.compiler import kernel, step
 from tocsin_detectors.methods.aca.frames import DECIBELS, Frame, FrameFormat
+from tocsin_detectors.methods.aca.state import State
 
 _FRAME_HZ = (8.0, 100.0)  # slower frames cannot show a strike, and faster ones are raw samples
 BLOCK_S = 0.6  # strikes are counted this often
@@ -37,7 +41,7 @@ def can_count(frames: FrameFormat) -> bool:
     return _FRAME_HZ[0] <= frames.frame_hz <= _FRAME_HZ[1]
 
 
-class StrikeCounter(NamedTuple):
+class StrikeCounter(State):
     """Counts each channel's strikes, in blocks of a fixed number of frames."""
 
     block: int  # frames; 0 if they are too slow or too fast to show strikes

@@ -9,7 +9,8 @@ from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.health.flags import FAULT_S
 from tocsin_detectors.methods.aca.background import Background, follow, learn_cycle
 from tocsin_detectors.methods.aca.channels import ChannelFlags, judge_channels
-from tocsin_detectors.methods.aca.compiled import NAN, highest, kernel, singles, spread, step
+from tocsin_detectors.methods.aca.compiled import NAN, highest, singles, spread
+from tocsin_detectors.methods.aca.compiler import kernel, step
 from tocsin_detectors.methods.aca.decibels import convert
 from tocsin_detectors.methods.aca.floor import rise_to_floor
 from tocsin_detectors.methods.aca.frames import Frame, FrameFormat
@@ -20,6 +21,7 @@ from tocsin_detectors.methods.aca.procedure import Procedure
 from tocsin_detectors.methods.aca.repeats import RepeatTest, add_block
 from tocsin_detectors.methods.aca.scales import MAIN, spans_of
 from tocsin_detectors.methods.aca.scan import LEAST_STUCK, Scanner, scan, take_means
+from tocsin_detectors.methods.aca.state import State
 from tocsin_detectors.methods.aca.strikes import StrikeCounter, count_strikes
 
 # Why `run` has stopped, as bits. It stops for none of them once it has scored every frame.
@@ -52,7 +54,7 @@ class Results(NamedTuple):
         )
 
 
-class Cycle(NamedTuple):
+class Cycle(State):
     """The cycle so far. Baselines change only between cycles."""
 
     frames: Indices  # once it is complete, one more for each stage of its end that is done
@@ -65,7 +67,7 @@ class Cycle(NamedTuple):
     near: Mask  # room to work in
 
 
-class Watch(NamedTuple):
+class Watch(State):
     """The whole state of a calibrated fibre."""
 
     scanner: Scanner
@@ -120,7 +122,7 @@ def run(
 
     Without `scoring` the frames only fill the running means.
     """
-    scanner, _, g, counter, repeats, flags, cycle = w
+    scanner, g, counter, repeats, cycle = w.scanner, w.background, w.counter, w.repeats, w.cycle
     z, baselines = scanner.spans[0], g.baselines
     while True:
         why = 0
@@ -131,7 +133,7 @@ def run(
         if cycle.frames[0] > z:
             follow(g)
             _close(cycle, scanner.deviations[0], baselines.reach, out.audit[t - 1])
-            why += FLAGS * judge_channels(flags, scanner, g)
+            why += FLAGS * judge_channels(w.flags, scanner, g)
             why += LEVEL * (abs(g.levels.quiet.change_db[0] - cycle.told_db[0]) >= _TOLD_DB)
         if why or t == len(frames):
             return t, why
