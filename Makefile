@@ -6,7 +6,7 @@ PYTHON_313 ?= python3.13
 # Further environments, each for one check.
 OTHERS := .venvs
 HOME_ASSISTANT := $(OTHERS)/home-assistant
-# Their tests import few of the installed modules, so pip need not compile all of them first.
+# Their tests, and the demo, import few of the installed modules, so pip need not compile all of them first.
 ON_DEMAND := --no-compile
 # Two versions of numba would overwrite each other's kernels, so the lowest has its own cache.
 LOWEST := VENV=$(OTHERS)/lowest CONSTRAINTS=$(OTHERS)/lowest.txt PIP_FLAGS=$(ON_DEMAND) \
@@ -15,6 +15,7 @@ LOWEST := VENV=$(OTHERS)/lowest CONSTRAINTS=$(OTHERS)/lowest.txt PIP_FLAGS=$(ON_
 .PHONY: demo test test-slow test-3.13 test-lowest test-home-assistant test-install test-vm
 .PHONY: kernels kernels-lowest lint score bench schemas wheel clean
 
+demo: PIP_FLAGS ?= $(ON_DEMAND)
 demo: $(VENV)/.has-demo
 	$(BIN)/tocsin demo $(ARGS)
 

@@ -8,6 +8,7 @@ NAMES = [
     "room",
     "fibre",
     "field",
+    "start",
     "replay",
     "widths",
     "archive",

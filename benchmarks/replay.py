@@ -1,10 +1,13 @@
 """How fast recordings replay, beside peers measured in the same run."""
 
 import os
+import sys
 import time
 import timeit
 from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
+from subprocess import PIPE, Popen
 
 import can
 import cantools
@@ -12,6 +15,7 @@ import numpy as np
 from obspy.signal.trigger import recursive_sta_lta, trigger_onset
 from scipy import signal
 
+from benchmarks import watcher
 from benchmarks.common import Trial, data_folder, table
 from benchmarks.processes import (
     BANDS,
@@ -24,6 +28,7 @@ from benchmarks.processes import (
     scratch,
     write_site,
 )
+from benchmarks.release import release_path
 from tests.support import seconds
 from tocsin_detectors.methods.aca.energies import BandEnergies
 from tocsin_detectors.methods.aca.frames import FrameFormat
@@ -34,7 +39,7 @@ from tocsin_drivers.simulate.scene import Happening
 from tocsin_drivers.tables import write_npy
 
 FIBRE_S, ENERGIES_S, CAN_MINUTES = 60, 60, 360
-TURNS = 9
+TURNS, LEARNING_TURNS = 9, 3
 ACA = '[detectors.fence]\ntype = "aca"\nsource = "fibre"\n'
 
 
@@ -56,21 +61,23 @@ def scipy_speed(path: Path, trigger: bool, length_s: int = 3) -> float:
     return length_s / (time.perf_counter() - began)
 
 
-def raw_fibre(seed: int) -> Iterator[list[object]]:
-    with scratch() as folder:
-        fibre, rows = FastFibre(seed, (40, 45)), FIBRE_S * RATE_HZ
-        write_npy(folder / "a.npy", rows, (fibre.rows(first, 150) for first in range(0, rows, 150)))
-        np.save(folder / "warm.npy", np.load(folder / "a.npy", mmap_mode="r")[:300])
-        source = f'[sources.fibre]\ntype = "file"\nrate_hz = {RATE_HZ}'
-        write_site(folder, source, f"{ACA}bands_hz = {BANDS}")
-        run_tocsin(folder, "replay", "warm.npy")  # the kernels are compiled once, on first use
-        os.sync()  # or writing the file back would compete with reading it
-        # Turn by turn, and the best of each, since a shared machine's speed comes and goes.
-        on_one, on_two, peers = [], [], []
-        for _ in range(TURNS):
-            on_one.append(run_tocsin(folder, "replay", "--scores", "a.npy"))
-            on_two.append(run_tocsin(folder, "replay", "--scores", "a.npy", cores=2))
-            peers.append([scipy_speed(folder / "a.npy", trigger) for trigger in (False, True)])
+def write_fibre(folder: Path, seed: int) -> None:
+    fibre, rows = FastFibre(seed, (40, 45)), FIBRE_S * RATE_HZ
+    write_npy(folder / "a.npy", rows, (fibre.rows(first, 150) for first in range(0, rows, 150)))
+    np.save(folder / "warm.npy", np.load(folder / "a.npy", mmap_mode="r")[:300])
+    source = f'[sources.fibre]\ntype = "file"\nrate_hz = {RATE_HZ}'
+    write_site(folder, source, f"{ACA}bands_hz = {BANDS}")
+    run_tocsin(folder, "replay", "warm.npy")  # the kernels are compiled once, on first use
+    os.sync()  # or writing the file back would compete with reading it
+
+
+def raw_fibre(folder: Path) -> Iterator[list[object]]:
+    # Turn by turn, and the best of each, since a shared machine's speed comes and goes.
+    on_one, on_two, peers = [], [], []
+    for _ in range(TURNS):
+        on_one.append(run_tocsin(folder, "replay", "--scores", "a.npy"))
+        on_two.append(run_tocsin(folder, "replay", "--scores", "a.npy", cores=2))
+        peers.append([scipy_speed(folder / "a.npy", trigger) for trigger in (False, True)])
     ones, twos = (
         np.array([[FIBRE_S / run.seconds, watching_speed(run)] for run in runs])
         for runs in (on_one, on_two)
@@ -93,6 +100,27 @@ def raw_fibre(seed: int) -> Iterator[list[object]]:
         "the same, turn by turn: median (least to most)",
         *("{:.2f} ({:.2f} to {:.2f})".format(*each) for each in spread),
     ]
+
+
+def beside_release(folder: Path) -> Iterator[list[object]]:
+    """Both watch the same file on the same core, in turns. Only this checkout keeps an archive."""
+    paths, core = ("", release_path(folder / "release")), str(min(os.sched_getaffinity(0)))
+    for name, kind in (("read from the file", "file"), ("in live blocks of 50 ms", "live")):
+        command = ["taskset", "-c", core, sys.executable, "-P", watcher.__file__, "a.npy", kind]
+        with ExitStack() as stack:
+            pipes = {"stdin": PIPE, "stdout": PIPE, "text": True, "cwd": folder}
+            both = [
+                stack.enter_context(Popen(command, env=os.environ | {"PYTHONPATH": p}, **pipes))
+                for p in paths
+            ]
+            turns = np.zeros((FIBRE_S // watcher.TURN_S, 2))
+            for number, turn in enumerate(turns):
+                for which in (0, 1)[:: 1 if number % 2 else -1]:
+                    print(file=both[which].stdin, flush=True)
+                    turn[which] = float(both[which].stdout.readline())
+        ours, theirs = watcher.TURN_S / turns[LEARNING_TURNS:].T
+        ratios = "{:.2f} ({:.2f} to {:.2f})".format(*np.quantile(ours / theirs, [0.5, 0.25, 0.75]))
+        yield [name, f"{np.median(ours):.1f}", f"{np.median(theirs):.1f}", ratios]
 
 
 def watching_speed(run: Run) -> float:
@@ -195,11 +223,18 @@ def candump(seed: int) -> Iterator[list[object]]:
 
 
 def main(seed: int) -> None:
-    table(
-        f"Replay of {FIBRE_S} s of {CHANNELS:,} channels at {RATE_HZ} Hz, in three bands",
-        ["", "From start to exit", "While watching"],
-        raw_fibre(seed),
-    )
+    with scratch() as folder:
+        write_fibre(folder, seed)
+        table(
+            f"Replay of {FIBRE_S} s of {CHANNELS:,} channels at {RATE_HZ} Hz, in three bands",
+            ["", "From start to exit", "While watching"],
+            raw_fibre(folder),
+        )
+        table(
+            "The same while watching on one core, with the archive on, in times real time",
+            ["Samples", "Tocsin", "The release", "Ratio: median (quartiles)"],
+            beside_release(folder),
+        )
     if data := data_folder():
         table("A real day of two seismometers", ["", "Seconds", "Times the peer"], narrow_day(data))
     table(

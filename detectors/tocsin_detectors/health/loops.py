@@ -75,7 +75,7 @@ class Loops:
     def push(self, samples: Samples) -> list[tuple[int, Mask]]:
         """The rows at which the looped channels change, each with those channels."""
         first_row = self._table.rows + self._waiting_rows
-        self._waiting.append(samples[:, self._columns])
+        self._waiting.append(samples.take(self._columns, axis=1))  # row by row, for the cache
         self._waiting_rows += len(samples)
         if self._waiting_rows < self._interval:
             return []
