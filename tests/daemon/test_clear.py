@@ -122,7 +122,7 @@ def test_calibrate_offers_the_ignore_m_for_a_fibres_dead_ends(tocsin, tmp_path):
     offered = "ignore_m = [[-2, 22], [358, 398]]"
     assert offered in tocsin("calibrate", "quiet.npy").out
     site.write_text(site.read_text() + offered)
-    assert "unwatched" not in tocsin("calibrate", "quiet.npy").out
+    assert "FIT to guard, but for the places below" in tocsin("calibrate", "quiet.npy").out
 
 
 def room(length_s):

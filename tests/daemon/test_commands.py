@@ -140,12 +140,14 @@ def test_a_published_replay_is_marked_and_retains_nothing(tocsin, site, mosquitt
 def test_calibrate_explains_itself_and_names_a_walk(tocsin, site):
     tocsin("simulate", "room", "-o", "long.log", "--duration", "4m", "--event", "walk@100s")
     text = tocsin("calibrate", "long.log").out
+    assert "Left out      1 time when it was not quiet" in text and "Lilliefors" not in text
+    text = tocsin("calibrate", "long.log", "--verbose").out
     for part in ("4 min from 8 of 8", "Lilliefors", "tail check", "shown directly", "should catch"):
         assert part in text
     assert "left out" in text and "2026-01-01T00:01:3" in text
     (result,) = tocsin("calibrate", "long.log", "--json").events
     assert result["guarantee"] == "modelled" and len(result["left_out"]) == 1
-    assert "calibrated on 4 min" in tocsin("check").out
+    assert "Learnt from   4 min" in tocsin("check").out
 
 
 def test_a_new_budget_needs_no_new_calibration(tocsin, site):

@@ -93,5 +93,5 @@ def test_the_command_line_draws_a_fading_site_and_calibrate_says_that_it_fades(t
     made = tocsin("simulate", "fence", "--site", 3, "--fading", "-o", "q.npy", "--duration", "20s")
     assert f"rate_hz = {site.rate_hz:g}" in made.err
     write_file_site(tmp_path, site.rate_hz, {"type": "aca", "bands_hz": site.bands_hz})
-    assert "the channels fade" in tocsin("calibrate", "q.npy").out
+    assert "the channels fade" in tocsin("calibrate", "q.npy", "--verbose").out
     assert "for the fence" in tocsin("simulate", "room", "--fading", "-o", "q.npy").refusal

@@ -150,7 +150,7 @@ def test_a_local_time_is_never_guessed():
 
 
 def test_the_clients_report_accounts_for_every_second(night, tocsin):
-    assert "Not always fit to guard: fence." in tocsin("history", "--report", "r.html", *HOUR).out
+    assert "Not always fully watched: fence." in tocsin("history", "--report", "r.html", *HOUR).out
     rows = rows_of(night / "r.html")
     for row in (
         ["fence/gate", "75.00%", "45 min", "0 s", "0 s", "0 s", "5 min", "10 min"],

@@ -58,7 +58,8 @@ def test_a_shelf_hides_nothing_but_alarms_and_ends_by_itself(tocsin, running):
     wait_for_state(events, "shelved")
     assert state_of(events)["zones"] == {"yard": "clear", "garden": "shelved"}
     screen = tocsin("status")
-    assert (screen.status, "PARTLY" in screen.out, MARKUP in screen.out) == (1, True, True)
+    unfolded = " ".join(screen.out.split())
+    assert (screen.status, "PARTLY" in unfolded, MARKUP in unfolded) == (1, True, True)
 
     fence.send(2.5, cut_at=1)
     wait_until(lambda: of_type(events, "activity"), "activity")

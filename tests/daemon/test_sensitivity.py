@@ -33,7 +33,10 @@ def test_sensitivity_and_impairment_reach_the_report_metrics_console_and_healthz
     site = write_site(tmp_path, None, SITE.format(port=udp), web(port))
     samples = np.random.default_rng(0).standard_normal((3000, 3)).astype(np.float32)
     np.save("quiet.npy", samples[:1000])
-    assert "found 9 times in 10" in tocsin("calibrate", "quiet.npy", "--report", "r.html").out
+    assert (
+        "found 9 times in 10"
+        in tocsin("calibrate", "quiet.npy", "--report", "r.html", "--verbose").out
+    )
     assert "Smallest signal caught" in (tmp_path / "r.html").read_text()
 
     def send(first, stop, rows):

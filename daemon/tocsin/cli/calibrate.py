@@ -5,11 +5,14 @@ import math
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from tocsin.cli.budgets import looser_lines
+from tocsin.cli.calibrated import assess_calibration, show_statistics, statistics
 from tocsin.cli.options import option
-from tocsin.cli.printing import print_section, result_envelope
+from tocsin.cli.plain import show
+from tocsin.cli.printing import result_envelope
 from tocsin.cli.progress import progress
 from tocsin.cli.reporting import check_report, write_report
 from tocsin.engine.contacts import LEARNS_NOTHING
@@ -37,11 +40,15 @@ from tocsin_detectors import formatting
 from tocsin_detectors.calibration.result import CalibrationError
 
 _GIVE_UP_S = 10.0  # how long to wait for a live source that is in fault
-_SHOWN_STRETCHES = 5  # more would swamp the line; `--json` lists them all
 
 
 def calibrate(
-    config: Path, files: list[str], duration: str | None, report: Path | None, as_json: bool
+    config: Path,
+    files: list[str],
+    duration: str | None,
+    report: Path | None,
+    as_json: bool,
+    verbose: bool = False,
 ) -> None:
     """Calibrate every detector that can be, and only then raise an error for those that failed."""
     site = load_site(config)
@@ -76,6 +83,7 @@ def calibrate(
     unscaled = {each.source for each in streamed if is_unscaled(site, each.source)}
     faults = _gather(site, recordings, live, wanted_rows)
 
+    tell = _print_json if as_json else partial(_show, verbose=verbose)
     failures, cards, parts = [], [], []
     for runner in runners:  # one detector's failure must not cost the others their data
         try:
@@ -88,13 +96,13 @@ def calibrate(
             parts.append(fitness.Fitness(runner.name, False, f"Not calibrated: {error}."))
             continue
         path = save_calibration(site.state_dir, runner, unscaled=runner.settings.source in unscaled)
-        _show(site, runner, path, as_json)
+        tell(site, runner, path)
         if report:
-            lines = _lines(runner, lambda stamp: moment(parse_timestamp(stamp), site.time_zone))
+            lines = statistics(runner, lambda stamp: moment(parse_timestamp(stamp), site.time_zone))
             cards.append(calibration_card(runner, lines, spectra[runner.settings.source]))
             parts.append(fitness.as_it_stands(runner)[0])
     if report:
-        cards = [fitness.opening(parts), *cards]
+        cards = [fitness.opening(parts, fitness.FIT), *cards]
         write_report(report, f"Calibration of {site.name}", files, cards, site.time_zone)
     if failures:
         raise (UsageError if recordings else TocsinError)("; ".join(failures))
@@ -152,25 +160,22 @@ async def _listen(
     return {pipeline.source: fault for pipeline, fault in zip(pipelines, faults, strict=True)}
 
 
-def _lines(runner: Runner, when: Callable[[str], str] = str) -> list[tuple[str, str]]:
-    """The calibration's explanation, with a line for the stretches that were left out."""
-    assert runner.calibration is not None
-    lines = runner.lifecycle.explain()
-    if stretches := runner.calibration.facts["disturbed"]:
-        shown = "; ".join(f"{when(a)} to {when(b)}" for a, b in stretches[:_SHOWN_STRETCHES])
-        more = len(stretches) - _SHOWN_STRETCHES
-        if more > 0:
-            shown += f"; and {more} more"
-        lines.insert(1, ("left out", f"not quiet, as if somebody was there: {shown}"))
-    return lines + looser_lines(runner)
+def _show(site: Site, runner: Runner, path: Path, *, verbose: bool) -> None:
+    found = assess_calibration(site, runner)
+    found.facts.append(("Stored in", str(path)))
+    if found.fit and site.sources[runner.settings.source].live:
+        walk = f"`tocsin walk-test {runner.name}`"
+        found.steps.append(f"Start or reload `tocsin run`, then prove it with {walk}.")
+    elif found.fit:
+        found.steps.append("Try it on a recording with `tocsin replay FILE`.")
+    show(f"{runner.name} is {found.verdict}", found.rows)
+    print()
+    if verbose:
+        show_statistics(runner)
 
 
-def _show(site: Site, runner: Runner, path: Path, as_json: bool) -> None:
+def _print_json(site: Site, runner: Runner, path: Path) -> None:
     assert runner.calibration is not None
-    if not as_json:
-        unwatched = [("unwatched", runner.unwatched)] if runner.unwatched else []
-        print_section(runner, [*_lines(runner), *unwatched, ("stored", str(path))])
-        return
     payload = result_envelope("calibration", site.name, runner.name) | {
         "guarantee": runner.verdict.grade,
         "guarantee_reason": runner.verdict.reason,

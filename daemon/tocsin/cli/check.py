@@ -1,10 +1,13 @@
-"""`tocsin check`: validate a site file, and say what it would run."""
+"""`tocsin check`: validate a site file, and say whether it is fit and what it would run."""
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 from tocsin.areas.ground import Ground, known_grounds
+from tocsin.cli.calibrated import assess_calibration, show_statistics
 from tocsin.cli.notify import describe_receivers, send_test, send_test_reports
+from tocsin.cli.plain import Rows, show, wrapped
 from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
 from tocsin.formatting import coordinates, stretch
@@ -19,10 +22,42 @@ from tocsin.state.calibrations import calibration_path, load_calibration
 from tocsin.state.unscaled import is_unscaled, require_one_scale
 from tocsin_detectors import formatting
 from tocsin_drivers.block import Layout
+from tocsin_drivers.quoting import describe_names
 
 
-def check(config: Path, notify: bool = False, receivers: bool = False) -> None:
+class _Finding(NamedTuple):
+    fit: bool | None  # None if only a recording can tell
+    heading: str
+    rows: Rows
+
+
+def check(
+    config: Path, notify: bool = False, receivers: bool = False, verbose: bool = False
+) -> None:
     site = load_site(config)
+    parts = _describe_site(site)  # first, so that nothing is called valid before a refusal
+    runners = {name: _calibrated(site, name) for name in site.detectors}
+    findings = {name: _judge(site, name, runner) for name, runner in runners.items()}
+    print(wrapped(f"The site file is valid. {_headline(site, findings)}", indent=0))
+    told = site.mqtt or site.notify or site.receivers or site.web
+    if not told and any(source.live for source in site.sources.values()):
+        print("Alarms are only printed. To send them on, add an [mqtt] or [notify] table.")
+    print()
+    for name, runner in runners.items():
+        show(findings[name].heading, findings[name].rows)
+        print()
+        if verbose and runner:
+            show_statistics(runner)
+    for line in parts:
+        depth = len(line) - len(line.lstrip())
+        print(wrapped(line.lstrip(), " " * depth, depth + 2))
+    if notify:
+        send_test(site)
+    if receivers:
+        send_test_reports(site)
+
+
+def _describe_site(site: Site) -> list[str]:
     broker = f"{site.mqtt.url}, under tocsin/{site.name}/" if site.mqtt else "standard output only"
     lines = [f"site {site.name}", f"  events: {broker}", f"  state: {site.state_dir}"]
     if site.mqtt:
@@ -46,11 +81,7 @@ def check(config: Path, notify: bool = False, receivers: bool = False) -> None:
         lines += _describe_detector(site, name)
     for name, ground in known_grounds(site).items():
         lines += _describe_area(name, ground)
-    print("\n".join([*lines, *describe_receivers(site, _unread)]))
-    if notify:
-        send_test(site)
-    if receivers:
-        send_test_reports(site)
+    return lines + describe_receivers(site, _unread)
 
 
 def _unread(read: Callable[[], object], credential: str | None) -> list[str]:
@@ -95,12 +126,7 @@ def _describe_detector(site: Site, name: str) -> list[str]:
     detector = site.detectors[name]
     lines = [f"detector {name}", f"  {detector.type} on {detector.source}"]
     if isinstance(detector, ContactSettings):
-        return lines + _describe_contacts(detector, site.sources[detector.source].layout())
-    lines[-1] += f", for at most {detector.budget}"
-    lines.append(f"  {_readiness(site, name)}")
-    if ignored := getattr(detector, "ignore_m", None):
-        stretches = ", ".join(stretch({"position_m": each}) for each in ignored)
-        lines.append(f"  ignores {stretches}, where nothing will alarm")
+        lines += _describe_contacts(detector, site.sources[detector.source].layout())
     return lines
 
 
@@ -119,7 +145,7 @@ def _describe_area(name: str, ground: Ground) -> list[str]:
 
 
 def _describe_contacts(settings: ContactSettings, layout: Layout) -> list[str]:
-    lines = ["  it needs no calibration"]
+    lines = []
     if layout.channels:
         rest, openings = settings.at_rest(layout), settings.openings(layout)
         for channel in settings.watched(layout).nonzero()[0].tolist():
@@ -128,19 +154,54 @@ def _describe_contacts(settings: ContactSettings, layout: Layout) -> list[str]:
     return lines
 
 
-def _readiness(site: Site, name: str) -> str:
-    """Say whether a detector is calibrated. A stored calibration that does not fit is an error."""
+def _calibrated(site: Site, name: str) -> Runner | None:
+    """The detector with its calibration, if that can be told. One that does not fit is an error."""
     settings = site.detectors[name]
     source = site.sources[settings.source]
     layout = source.layout()
+    if not (settings.learns and layout.channels):
+        return None
     if not calibration_path(site.state_dir, name).exists():
-        timed = layout.rate_hz or settings.learn or settings.default_learn_s
-        learn = formatting.duration(settings.learn_s(layout)) if timed else "1,000 samples"
-        return f"not calibrated: it will learn from its first {learn}, which must be quiet"
-    if not layout.channels:
-        return "calibrated; whether that fits is checked against each recording"
+        return None
     runner = Runner(site.name, name, settings, source.with_scales(layout), source.silence_s(layout))
     load_calibration(site.state_dir, runner)
-    lines = dict(runner.lifecycle.explain())
-    lacking = f"; {runner.unwatched}" if runner.unwatched else ""
-    return f"calibrated on {lines['data']}; guarantee {lines['guarantee']}{lacking}"
+    return runner
+
+
+def _judge(site: Site, name: str, runner: Runner | None) -> _Finding:
+    settings = site.detectors[name]
+    source = site.sources[settings.source]
+    layout, limit = source.layout(), ("False alarms", f"your limit is {settings.budget}")
+    if runner:
+        found = assess_calibration(site, runner)
+        return _Finding(found.fit, f"{name} is calibrated, and {found.verdict}", found.rows)
+    if not settings.learns:
+        return _Finding(True, f"{name} needs no calibration", [])
+    rows = [limit]
+    if ignored := getattr(settings, "ignore_m", None):
+        stretches = ", ".join(stretch({"position_m": each}) for each in ignored)
+        rows.insert(0, ("Not watched", f"{stretches}: left out by ignore_m"))
+    if calibration_path(site.state_dir, name).exists():
+        rows.append(("Next", "Try it on a recording with `tocsin replay FILE`."))
+        return _Finding(None, f"{name} is calibrated", rows)
+    timed = layout.rate_hz or settings.learn or settings.default_learn_s
+    learn = formatting.duration(settings.learn_s(layout)) if timed else "1,000 samples"
+    how = "while all is quiet" if source.live else "on a quiet recording"
+    rows.append(("Next", f"Run `tocsin calibrate` {how}."))
+    rows.append(("Next", f"Or let it learn from its first {learn}, which must be quiet."))
+    return _Finding(
+        False, f"{name} is not calibrated, so it cannot alarm until it has learnt", rows
+    )
+
+
+def _headline(site: Site, findings: dict[str, _Finding]) -> str:
+    if not findings:
+        return f"{site.name} is NOT FIT to guard: it has no detector."
+    if unfit := [name for name, each in findings.items() if each.fit is False]:
+        return f"{site.name} is NOT FIT to guard yet, because of {describe_names(unfit, 8)}."
+    if not all(each.fit for each in findings.values()):
+        return f"Whether {site.name} is fit depends on its recordings; `tocsin calibrate` tells."
+    return (
+        f"As calibrated, {site.name} is FIT to guard, within the limits below. "
+        "Once it runs, `tocsin status` says whether its sensors work."
+    )

@@ -78,12 +78,12 @@ def _line(
     when = to_a_tenth(str(event["time"]), time_zone)
     whose = f"{event['site']:8} " if site else ""
     parts = f"{when}  {whose}{subject!s:8}", f"{word:8}", "; ".join(filter(None, details))
-    start, label, rest = map(_printable, parts)
+    start, label, rest = map(printable, parts)
     label = f"\x1b[{_COLOURS[word]}m{label}\x1b[0m" if colour and word in _COLOURS else label
     return f"{start} {label} {rest}".rstrip()
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """Text from a broker must not move the cursor, or begin a line that looks like another's."""
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 

@@ -130,7 +130,7 @@ class Deciding:
 
     def forecast_again(self, time_ns: int) -> list[Event]:
         """The state, if the false alarms to expect are no longer about those that it gave."""
-        news = self._decided and self._forecast(time_ns).is_news(self._foretold)
+        news = self._decided and self.forecast(time_ns).is_news(self._foretold)
         return self._state_event(time_ns) if news else []
 
     def learnt_s(self) -> float:
@@ -213,7 +213,7 @@ class Deciding:
             *self._adapting.tally(self.alarms.end_all(time_ns, ending)),
         ]
 
-    def _forecast(self, time_ns: int) -> Forecast:
+    def forecast(self, time_ns: int) -> Forecast:
         """Until it has a calibration it raises no alarm, false or true."""
         lifecycle = self._lifecycle
         if lifecycle.calibration is None:
@@ -229,6 +229,6 @@ class Deciding:
         """The state as it stands, unless there is none yet."""
         if (state := self._lifecycle.state) is None:
             return []
-        self._foretold = self._forecast(time_ns)
+        self._foretold = self.forecast(time_ns)
         told = state, self._lifecycle.reason, self.condition, self.alarms.zones(), self._foretold
         return [self.states.make(time_ns, *told, hearing=self._decided and not self._source_fault)]

@@ -19,6 +19,7 @@ from tocsin_detectors.decisions import Decisions
 from tocsin_detectors.guarantee.verdict import Verdict
 from tocsin_detectors.health.flags import Flags
 from tocsin_detectors.health.loops import Loops
+from tocsin_detectors.judge.forecast import Forecast
 from tocsin_detectors.lifecycle import Lifecycle, Phase, Trigger
 from tocsin_drivers.block import NS, Block, Layout
 
@@ -80,6 +81,10 @@ class Runner:
     @property
     def verdict(self) -> Verdict:
         return self._deciding.condition.verdict
+
+    @property
+    def forecast(self) -> Forecast:
+        return self._deciding.forecast(self._last_ns)
 
     @property
     def calibration(self) -> Calibration | None:

@@ -34,15 +34,25 @@ _WHY = {
     Flag.RAILED: ("the reading is at the end of its range", "check the sensor"),
     Flag.LOSSY: ("too many readings are lost", "check the link"),
     Flag.MISSING: ("readings are missing", "check the link"),
-    Flag.UNCALIBRATED: ("no quiet background was learnt", "calibrate again while it is quiet"),
+    Flag.UNCALIBRATED: ("no quiet background was learnt", "see that it works, and calibrate again"),
     Flag.MASKED: ("an accepted disturbance drowns it", "stop that, or run `tocsin relearn`"),
     Flag.DEAF: ("it cannot be told from the noise", "calibrate again, or raise must_catch"),
 }
 _MOST_OFFERED = 6  # stretches in one sentence
+_CANNOT_HEAR = "cannot hear what must be caught"
 
 
 def why_unwatched(flag: Flag) -> str:
     return _WHY[flag][0]
+
+
+def how_to_mend(flag: Flag) -> str:
+    return _WHY[flag][1]
+
+
+def advice_in(reason: str) -> str:
+    """The last part of a reason that names unwatched places, or "" for any other reason."""
+    return reason.rpartition("; ")[2] if _CANNOT_HEAR in reason else ""
 
 
 class StateEvents:
@@ -145,9 +155,9 @@ class StateEvents:
             parts.append(f"at {where} {_WHY[flag][0]}")
         mend = _WHY[next(iter(unwatched))][1]
         if not self.tampered:
-            mend += f". To do without it, shelve it or {self._excuse(lacking)}"
+            mend += f". To do without it, run `tocsin shelve` or {self._excuse(lacking)}"
         lost = np.count_nonzero(lacking)
-        return f"{lost:,} of {whole} cannot hear what must be caught: {'; '.join(parts)}; {mend}"
+        return f"{lost:,} of {whole} {_CANNOT_HEAR}: {'; '.join(parts)}; {mend}"
 
     def _excuse(self, lacking: Mask) -> str:
         """The setting that would excuse these channels, ready to paste."""

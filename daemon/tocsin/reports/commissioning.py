@@ -45,6 +45,7 @@ def write_commissioning_report(
     )
     path, ended_ns = report_path(site.state_dir, walk), min(time.time_ns(), walk.until_ns or 0)
     began, ended = (wall_clock(each, site.time_zone) for each in (walk.since_ns, ended_ns))
-    about, cards = f"From {began} to {ended}: {walk.reason}", [fitness.opening([part]), card]
+    about = f"From {began} to {ended}: {walk.reason}"
+    cards = [fitness.opening([part], fitness.FIT), card]
     text = page.page_text(f"Walk test at {site.name}", about, cards, site.time_zone)
     replace_file(path, text.encode(errors="replace"))  # `walk-test` copies it as soon as it exists

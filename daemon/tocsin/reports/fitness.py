@@ -7,7 +7,7 @@ from tocsin.engine.pipeline import Pipeline
 from tocsin.engine.policy import Policy
 from tocsin.engine.runner import Runner
 from tocsin.engine.states import StateEvents
-from tocsin.events import State
+from tocsin.events import State, StateName
 from tocsin.reports import page
 from tocsin.reports.availability import Seconds, added, lost_s, percentage
 from tocsin.state.coverage import (
@@ -21,11 +21,14 @@ from tocsin.state.coverage import (
 )
 from tocsin_detectors.arrays import Mask
 from tocsin_detectors.formatting import duration
+from tocsin_detectors.guarantee.verdict import without_statistics
 from tocsin_detectors.health.flags import Flag, Flags
 from tocsin_detectors.judge.forecast import Forecast
 from tocsin_drivers.block import NS
 from tocsin_drivers.quoting import describe_names
 
+# Being fit takes both promises. A look back at a period vouches only for what was watched.
+FIT, FULLY_WATCHED = "fit to guard", "fully watched"
 _NAMED = 3  # reasons in one line
 
 
@@ -38,41 +41,53 @@ class Fitness(NamedTuple):
     at_times: bool = False  # it was fit for most of the time, though not for all
 
 
-def headline(parts: Sequence[Fitness]) -> str:
+def headline(parts: Sequence[Fitness], claim: str = FULLY_WATCHED) -> str:
     unfit = [each for each in parts if not each.fit]
     names = describe_names([each.detector for each in unfit or parts], 8)
     if not unfit:
-        return f"Fit to guard: {names}." if parts else "Not fit to guard: no detector watched."
-    return f"Not {'always ' * all(each.at_times for each in unfit)}fit to guard: {names}."
+        return f"{claim.capitalize()}: {names}." if parts else f"Not {claim}: no detector watched."
+    return f"Not {'always ' * all(each.at_times for each in unfit)}{claim}: {names}."
 
 
-def opening(parts: Sequence[Fitness]) -> str:
+def opening(parts: Sequence[Fitness], claim: str = FULLY_WATCHED) -> str:
     """The first card of a page. The detectors that were unfit come first."""
     lines = [(each.detector, each.text) for each in sorted(parts, key=lambda each: each.fit)]
-    told = page.verdict(headline(parts), bool(parts) and all(each.fit for each in parts))
+    told = page.verdict(headline(parts, claim), bool(parts) and all(each.fit for each in parts))
     return f'<section class="card opening">{told}{page.facts(lines)}</section>\n'
 
 
-def as_it_stands(runner: Runner, state: State | None = None) -> tuple[Fitness, Mask]:
-    """Whether it would hear now with nothing shelved or disarmed, and the channels that would not.
+def armed_state(runner: Runner, state: State | None = None) -> State:
+    """The state that it would publish now, with nothing shelved or disarmed.
 
     A running detector's `state` adds what only that knows: a silent source, or a dead contact.
     """
-    places, condition, first = runner.places, runner.lifecycle.condition, runner.layout.number(0)
+    places, lifecycle, first = runner.places, runner.lifecycle, runner.layout.number(0)
     events = StateEvents("", runner.name, runner.settings, places, Policy(places, runner.settings))
+    condition, expected = lifecycle.condition, Forecast()
     flags: Flags = condition.flags
     if runner.settings.learns:
-        events.expect(runner.lifecycle.judge.scorer.expected)
+        events.expect(lifecycle.judge.scorer.expected)
+        expected = runner.forecast
     elif state:
         lost = [(Flag(each.kind), each.channels[0] - first) for each in state.faulty]
         flags = {kind: tuple((c, c) for k, c in lost if k is kind) for kind, _ in lost}
     events.cover(flags)
-    own = events.make(0, "clear", None, condition, set(), Forecast(), hearing=True)
+    reason = events.reason or (state.reason if state else None)
+    told: StateName = "fault" if reason else "clear"
+    return events.make(0, told, reason, condition, set(), expected, hearing=True)
+
+
+def as_it_stands(runner: Runner, state: State | None = None) -> tuple[Fitness, Mask]:
+    """Whether it would keep both promises if it were armed, and the channels that cannot hear."""
+    own, places = armed_state(runner, state), runner.places
     lacking = unhearing(own, places)
-    if not (reason := events.reason or (state.reason if state else None)):
-        return Fitness(runner.name, True, "Every place hears what must be caught."), lacking
     zones = [zone for zone in places.own_zones() if (places.channels_at(zone) & lacking).any()]
-    return Fitness(runner.name, False, f"Unwatched: {reason}.{_in_zones(zones)}"), lacking
+    text = "Every place hears what must be caught."
+    if own.reason:
+        text = f"Unwatched: {own.reason}.{_in_zones(zones)}"
+    if noisy := own.guarantee == "unsupported":
+        text += f" False alarms may pass the limit: {without_statistics(own.guarantee_reason)}."
+    return Fitness(runner.name, not (own.reason or noisy), text), lacking
 
 
 def timed(pipeline: Pipeline, states: Sequence[State]) -> Iterator[tuple[int, int, State]]:

@@ -71,10 +71,10 @@ class _Complaint(IntEnum):
 
 
 _REASONS = {
-    _Complaint.LOUDER: "the noise is louder than at calibration: scores are {change}",
+    _Complaint.LOUDER: "the noise is louder than at calibration (scores are {change})",
     _Complaint.QUIETER: (
-        "the noise is quieter than at calibration: scores are {change}; "
-        "a sensor may be covered or deaf"
+        "the noise is quieter than at calibration, so a sensor may be covered or broken "
+        "(scores are {change})"
     ),
     _Complaint.SPIKIER: "the noise has more brief, high peaks than at calibration",
     _Complaint.ENDLESS: "it has been in alarm too long to tell noise from people",

@@ -143,15 +143,16 @@ def _extrapolated(
     interference = "look for interference or a loose contact, or calibrate again when it is quiet"
     if quiet.independent < LEAST_INDEPENDENT:
         reason = (
-            f"too little data to check the tail: {quiet.independent:.0f} independent held-out "
-            f"scores, of the {LEAST_INDEPENDENT} needed"
+            f"too little data to know the noise ({quiet.independent:.0f} independent held-out "
+            f"scores, of the {LEAST_INDEPENDENT} needed)"
         )
         return Verdict("unsupported", reason), "calibrate on more quiet data"
     if disturbed > MOST_DISTURBED:
         reason = f"{100 * disturbed:.0f}% of the calibration was disturbed"
         return Verdict("unsupported", reason), "calibrate again while nobody is there"
     if failure:
-        return Verdict("unsupported", f"the tail check failed: {failure}"), interference
+        reason = f"the noise is spiky or unsteady (the tail check failed: {failure})"
+        return Verdict("unsupported", reason), interference
     if spikes := sum(disturbance.brief for disturbance in disturbances):
         spiked = formatting.count(spikes, "brief spike")
         reason = f"{spiked} or faint rise{'s' * (spikes > 1)} in the calibration may be its noise"

@@ -1,5 +1,6 @@
 """How far a false-alarm budget can be trusted."""
 
+import re
 from dataclasses import dataclass
 from typing import Literal
 
@@ -9,7 +10,7 @@ WEAKEST_FIRST: tuple[Grade, ...] = ("unsupported", "modelled", "observed")
 
 @dataclass(frozen=True, slots=True)
 class Verdict:
-    """A grade, with the reason for it in words for the user."""
+    """A grade, with the reason for it in plain words. Any statistics follow, in brackets."""
 
     grade: Grade
     reason: str
@@ -19,6 +20,10 @@ class Verdict:
     @property
     def supported(self) -> bool:
         return self.grade != "unsupported"
+
+
+def without_statistics(reason: str) -> str:
+    return re.sub(r" \([^()]*\)$", "", reason)
 
 
 NOT_CALIBRATED = Verdict("unsupported", "not calibrated yet")

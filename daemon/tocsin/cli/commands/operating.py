@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from tocsin.cli.commands.shared import DEFAULT_SITE, Config, Json, JsonResults
+from tocsin.cli.commands.shared import DEFAULT_SITE, Config, Json, JsonResults, Verbose
 from tocsin.errors import UsageError
 
 Place = Annotated[
@@ -86,11 +86,13 @@ def history(
         past.history(config, asked, last, events, json, incidents=incidents)
 
 
-def status(config: Config = DEFAULT_SITE, json: JsonResults = False) -> None:
-    """Say whether the site is watched. List what is wrong, shelved or unacknowledged."""
+def status(
+    config: Config = DEFAULT_SITE, json: JsonResults = False, verbose: Verbose = False
+) -> None:
+    """Say whether the site is watched. List where not and why, and unacknowledged alarms."""
     from tocsin.cli.status import status
 
-    if not status(config, json):
+    if not status(config, json, verbose):
         raise typer.Exit(1)
 
 

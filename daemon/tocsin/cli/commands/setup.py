@@ -6,7 +6,15 @@ from typing import Annotated
 
 import typer
 
-from tocsin.cli.commands.shared import DEFAULT_SITE, FILES, Config, Json, JsonResults, Report
+from tocsin.cli.commands.shared import (
+    DEFAULT_SITE,
+    FILES,
+    Config,
+    Json,
+    JsonResults,
+    Report,
+    Verbose,
+)
 from tocsin.errors import UsageError
 
 
@@ -72,11 +80,12 @@ def check(
     receivers: Annotated[
         bool, typer.Option("--receivers", help="Send a test to each address of each receiver.")
     ] = False,
+    verbose: Verbose = False,
 ) -> None:
-    """Validate a site file, and say what it would do."""
+    """Validate a site file. Say whether the site is fit to guard, and what it would do."""
     from tocsin.cli.check import check
 
-    check(config, notify, receivers)
+    check(config, notify, receivers, verbose)
 
 
 def compile(config: Config = DEFAULT_SITE) -> None:
@@ -95,11 +104,12 @@ def calibrate(
     ] = None,
     report: Report = None,
     json: JsonResults = False,
+    verbose: Verbose = False,
 ) -> None:
     """Learn the quiet background, and store it. Without recordings, it listens live."""
     from tocsin.cli.calibrate import calibrate
 
-    calibrate(config, files or [], duration, report, json)
+    calibrate(config, files or [], duration, report, json, verbose)
 
 
 def backup(
