@@ -196,7 +196,7 @@ def _judge(site: Site, name: str, runner: Runner | None) -> _Finding:
 
 def _headline(site: Site, findings: dict[str, _Finding]) -> str:
     if not findings:
-        return f"{site.name} is NOT FIT to guard: it has no detector."
+        return f"{site.name} has no detector of its own; `tocsin status` says what is watched."
     if unfit := [name for name, each in findings.items() if each.fit is False]:
         return f"{site.name} is NOT FIT to guard yet, because of {describe_names(unfit, 8)}."
     if not all(each.fit for each in findings.values()):

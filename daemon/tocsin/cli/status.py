@@ -61,10 +61,13 @@ def _headline(now: Payload, found: dict[str, Assessment], *, troubled: bool) -> 
     if not now["watched"]:
         nowhere = now["stalled"] or all(each.nowhere for each in found.values())
         extent = "NOT WATCHED" if nowhere else "only PARTLY WATCHED"
+        extent = extent if found or now["stalled"] else "NOT WHOLLY WATCHED"
     elif not all(each.fit for each in found.values()):
         extent = "watched, but NOT FIT to guard"
     elif troubled:
         extent = "watched, but NEEDS ATTENTION"
+    elif not found:  # only the sites whose detectors these are can vouch for false alarms
+        extent = "watched"
     else:
         excused = any(each.excused for each in found.values())
         extent = "watched, and FIT to guard" + " but for the places below" * excused
@@ -124,6 +127,7 @@ def _show_area(area: Payload, now: Payload, time_zone: str | None) -> None:
         for key, label in _AREA_LISTS.items()
         if area[key]
     ]
+    rows += [("Why", area["reason"])] if "reason" in area else []
     for each in (each for each in now["incidents"] if each["area"] == area["area"]):
         rows.append(
             ("Incident", "; ".join(filter(None, [each["id"][:8], *condition_phrases(each)])))
