@@ -109,7 +109,6 @@ def is_readable(as_json: bool) -> bool:
 
 def printer(
     as_json: bool,
-    scores: bool = True,
     describe: Callable[[Payload, bool, str | None], str] = describe,
     time_zone: str | None = None,
 ) -> Callable[[Payload], None]:
@@ -117,8 +116,6 @@ def printer(
     readable = is_readable(as_json)
 
     def show(payload: Payload) -> None:
-        if payload["type"] == "score" and not scores:
-            return
         try:
             line = describe(payload, True, time_zone) if readable else to_json(payload)
         except UNREADABLE:
