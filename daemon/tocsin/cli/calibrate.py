@@ -12,9 +12,9 @@ from tocsin.cli.budgets import looser_lines
 from tocsin.cli.calibrated import assess_calibration, show_statistics, statistics
 from tocsin.cli.options import option
 from tocsin.cli.plain import show
-from tocsin.cli.printing import result_envelope
 from tocsin.cli.progress import progress
 from tocsin.cli.reporting import check_report, write_report
+from tocsin.cli.results import result_envelope
 from tocsin.engine.contacts import LEARNS_NOTHING
 from tocsin.engine.pipeline import SILENT
 from tocsin.engine.runner import Runner

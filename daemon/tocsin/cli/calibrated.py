@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from tocsin.cli.budgets import looser_lines, proposal
 from tocsin.cli.plain import Assessment, Rows, assess, sentence
-from tocsin.cli.printing import print_section
+from tocsin.cli.results import print_section
 from tocsin.engine.runner import Runner
 from tocsin.reports.fitness import armed_state
 from tocsin.site.model import Site

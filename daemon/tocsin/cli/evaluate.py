@@ -5,9 +5,9 @@ from functools import partial
 from pathlib import Path
 
 from tocsin.cli.options import option
-from tocsin.cli.printing import print_section, result_envelope
 from tocsin.cli.progress import progress
 from tocsin.cli.reporting import check_report, write_report
+from tocsin.cli.results import print_section, result_envelope
 from tocsin.engine.pipeline import Pipeline
 from tocsin.engine.plots import PlotBuffers
 from tocsin.errors import UsageError

@@ -5,18 +5,13 @@ This works on the published JSON, since `watch` also prints what a newer daemon 
 
 import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
-from tocsin.events import SCHEMA, Event, Payload, to_json
+from tocsin.events import Event, Payload, to_json
 from tocsin.formatting import describe_counts, describe_place, stretch
 from tocsin.mqtt.messages import UNREADABLE
 from tocsin.times import to_a_tenth
 from tocsin_detectors.formatting import number
 from tocsin_drivers.quoting import describe_names
-
-if TYPE_CHECKING:
-    from tocsin.engine.runner import Runner
-
 
 # These are ANSI styles: bold red, bold yellow, yellow, green and dim.
 _COLOURS = {
@@ -31,19 +26,6 @@ _COLOURS = {
     "activity": "2",
 }
 _MOST_STEPS = 8  # of an incident's path, on one line
-
-
-def result_envelope(kind: str, site: str, detector: str) -> Payload:
-    """The keys that begin a command's JSON result for one detector."""
-    return {"schema": SCHEMA, "type": kind, "site": site, "detector": detector}
-
-
-def print_section(runner: "Runner", lines: list[tuple[str, str]]) -> None:
-    """Print a detector's heading, and labelled lines under it."""
-    print(f"{runner.name} ({runner.settings.type} on {runner.settings.source})")
-    width = max([15, *(len(label) for label, _ in lines)])  # a label may hold a channel's name
-    for label, text in lines:
-        print(f"  {label:{width}} {text}")
 
 
 def describe(
