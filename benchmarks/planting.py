@@ -1,4 +1,4 @@
-"""Simulated digging and footsteps, to be added to a real recording."""
+"""Simulated digging and bursts, to be added to a real recording."""
 
 from collections.abc import Iterable
 
@@ -25,12 +25,6 @@ def dig(rng: np.random.Generator, metres: float) -> list[tuple[float, float]]:
     """The seconds and places of strikes, 1.2 to 2.5 s apart."""
     seconds = np.append(0, np.cumsum(rng.uniform(1.2, 2.5, 40)))
     return [(second, metres) for second in seconds[seconds < WORK_S]]
-
-
-def walk(rng: np.random.Generator, metres: float) -> list[tuple[float, float]]:
-    """The same for steps, about 1.8 a second at 1.4 m/s, which pass `metres` half way."""
-    seconds, pace = np.append(0, np.cumsum(rng.uniform(0.5, 0.6, 90))), rng.choice([-1.4, 1.4])
-    return [(s, metres + pace * (s - WORK_S / 2)) for s in seconds[seconds < WORK_S]]
 
 
 def plant(
