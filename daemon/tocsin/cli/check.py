@@ -198,7 +198,8 @@ def _headline(site: Site, findings: dict[str, _Finding]) -> str:
     if not findings:
         return f"{site.name} has no detector of its own; `tocsin status` says what is watched."
     if unfit := [name for name, each in findings.items() if each.fit is False]:
-        return f"{site.name} is NOT FIT to guard yet, because of {describe_names(unfit, 8)}."
+        which = f"detector{'s' * (len(unfit) > 1)} {describe_names(unfit, 8)}"
+        return f"{site.name} is NOT FIT to guard yet: see {which}."
     if not all(each.fit for each in findings.values()):
         return f"Whether {site.name} is fit depends on its recordings; `tocsin calibrate` tells."
     return (
