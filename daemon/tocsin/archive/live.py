@@ -210,7 +210,7 @@ class Archive:
         assert self._site
         note = area.model_dump(include=_AREA_KEYS, by_alias=True)
         watched = self._site.areas[area.area].watches if area.area in self._site.areas else ()
-        for name in {split_place(each)[0] for each in watched}:
+        for name in {split_place(each)[0] for each in watched} & self._site.detectors.keys():
             self._note(name, area.area, self._reached_ns.get(name, area.time_ns), note)
 
     def _note(self, detector: str, area: str | None, time_ns: int, note: Payload) -> None:

@@ -10,6 +10,7 @@ from tocsin.archive.reading import read_layouts
 from tocsin.engine.places import Places
 from tocsin.errors import UsageError
 from tocsin.events import Disturbance, Payload
+from tocsin.events import sensors_of as sensors_of
 from tocsin.site.areas import join_place, split_place
 from tocsin.site.detectors.base import DetectorSettings
 from tocsin.site.model import Site
@@ -20,7 +21,6 @@ from tocsin_drivers.block import Layout
 _NUMBER = r"(-?\d+(?:\.\d+)?)"
 _METRES = re.compile(rf"{_NUMBER} ?(?:k?m)?(?: ?[-–] ?{_NUMBER})? ?(k?m)?")
 _AROUND_M = 10.0  # to either side of a single position: about as far as a fibre hears a walker
-_BLAMED = 0.25  # a sensor with this much of the loudest one's share hears an event
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,12 +87,6 @@ class Spot:
         """The detector knows best which zones hear, but may leave out a zone of one sensor."""
         own = {self.places.layout.name(each) for each in np.flatnonzero(self.channels).tolist()}
         return bool(own & sensors) and not (zoneless and own != {self.place})
-
-
-def sensors_of(event: Disturbance) -> set[str]:
-    """The names of those that hear it."""
-    shares = event.sensors or {}
-    return {name for name, share in shares.items() if share >= _BLAMED * max(shares.values())}
 
 
 def detector_named(site: Site, name: str) -> DetectorSettings:

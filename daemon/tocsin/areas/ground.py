@@ -4,13 +4,14 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from tocsin.engine.open_alarm import BLAMED
+from tocsin.areas.remote import RemotePlaces
 from tocsin.engine.places import Places
 from tocsin.errors import UsageError
-from tocsin.events import Disturbance
-from tocsin.site.areas import AWAY, AreaSettings, join_place, split_place
+from tocsin.events import Disturbance, sensors_of
+from tocsin.formatting import parse_stretch
+from tocsin.site.areas import AWAY, AreaSettings, check_zone, join_place, split_place, split_site
 from tocsin.site.model import Site
-from tocsin.site.values import SettingError, suggest
+from tocsin.site.values import SettingError, check_name, suggest
 from tocsin_detectors.arrays import Mask
 
 Masks = dict[str, Mask]  # by detector
@@ -69,8 +70,8 @@ class Ground:
         if places.in_a_line or not (event.sensors or event.zones):
             heard[first : last + 1] = True
             return heard
-        shares = event.sensors or {}
-        heard[:] = [shares.get(layout.name(each), 0) >= BLAMED for each in range(len(heard))]
+        sensors = sensors_of(event)
+        heard[:] = [layout.name(each) in sensors for each in range(len(heard))]
         heard[first : first + 1] = heard[last : last + 1] = True
         zones = dict(places.zone_masks)
         named = [zones.pop(zone) for zone in event.zones or () if zone in zones]
@@ -111,17 +112,43 @@ def _named(detector: str, place: str | None, places: Places) -> Iterator[tuple[s
 
 def grounds(site: Site, detectors: Mapping[str, Places]) -> dict[str, Ground]:
     """Each area, over these of the site's detectors. Raises `SettingError` for a wrong place."""
-    found = {}
+    found, remote = {}, site.remote_detectors()
+    unheard = {
+        n: RemotePlaces(dict.fromkeys(own)) for n, own in remote.items() if n not in detectors
+    }
     for name, settings in site.areas.items():
         try:
+            for place in (each for each in settings.named if split_place(each)[0] in remote):
+                _check_remote(site, place)
             for detector, _ in map(split_place, settings.watches):
-                if detector not in site.detectors:
+                if detector not in site.detectors and detector not in remote:
                     advice = suggest(detector, site.detectors)
                     raise SettingError("watches", f"there is no detector {detector!r}; {advice}")
-            found[name] = Ground(settings, detectors)
+            found[name] = Ground(settings, {**unheard, **detectors})
         except SettingError as error:
             raise error.under(f"areas.{name}") from None
     return found
+
+
+def _check_remote(site: Site, place: str) -> None:
+    """Whether that site has it shows only once the site is heard."""
+    detector, zone = split_place(place)
+    other, name = split_site(detector)
+    try:
+        if ":" in name or detector != f"{other.strip()}:{name.strip()}":
+            raise ValueError("write SITE:DETECTOR or SITE:DETECTOR/ZONE, with one colon")
+        check_name(other)
+        check_name(name)
+        if zone is not None:
+            check_zone(zone)
+        if other == site.name:
+            raise ValueError(f"that is this site; write {join_place(name, zone)}")
+        if zone and zone.endswith("m") and parse_stretch(zone):
+            raise ValueError("only zones of another site can be named; make the stretch one there")
+        if not site.mqtt:
+            raise ValueError("another site is heard through a broker; add [mqtt] with a url")
+    except ValueError as error:
+        raise SettingError("watches", f"{place}: {error}") from None
 
 
 def known_grounds(site: Site) -> dict[str, Ground]:

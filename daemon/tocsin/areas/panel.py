@@ -9,6 +9,7 @@ only disarming can end it untold.
 `now_ns` is the clock that delays run by: the wall's when live, and the data's in a replay.
 """
 
+from collections import deque
 from collections.abc import Callable
 
 from tocsin.areas.arming import Arming
@@ -20,6 +21,9 @@ from tocsin.news import news_in
 from tocsin.state.operations import CLOCK_STEP_NS
 from tocsin_detectors.arrays import Mask
 from tocsin_drivers.block import NS
+
+_MOST_REASONS = 4  # in one event, so that it fits in a message however many sites are away
+_MOST_MISSED = 100  # changes of arming that are remembered while another site is unheard
 
 # Is told of the alarms of an entry that was disarmed in time, with the area's name.
 OnEntered = Callable[[str, list[str]], None]
@@ -37,6 +41,7 @@ class Panel:
         self.gathering: Gathering | None = None
         self.latest: Area | None = None  # its last event
         self._armed_as: object = None
+        self._followed: Arming | None = None
 
     def takes(self, alarm: Alarm) -> bool:
         """Whether the alarm belongs to it now."""
@@ -52,7 +57,9 @@ class Panel:
             return []
         if gathering is None:
             due_ns = time_ns + round(settings.entry_delay * NS)
-            self.gathering = gathering = Gathering.begun_by(alarm, self.name, time_ns, due_ns)
+            self.gathering = gathering = Gathering.begun_by(
+                alarm, self._site, self.name, time_ns, due_ns
+            )
             gathering.lag_ns = now_ns - time_ns
             gathering.disarmed_ns = self.arming.disarmed.since_ns if self.arming.disarmed else None
         places = self.ground.names(alarm.detector, heard) or [alarm.detector]
@@ -72,6 +79,11 @@ class Panel:
     def advance(self, now_ns: int) -> list[Event]:
         """Follow the orders, the schedule and the delays up to this time."""
         events = self._end_what_is_due(now_ns)
+        before, self._followed = self._followed, self.arming
+        if before and before != self.arming:
+            for remote in (each for each in self._readiness.remote.values() if not each.caught_up):
+                missed = remote.missed.setdefault(self.name, deque(maxlen=_MOST_MISSED))
+                missed.append((now_ns, before))
         armed_as = self.ground, self.arming.mode(now_ns), self.arming.exiting, self.arming.bypasses
         if self._armed_as != armed_as:
             # Another area may have kept a place armed, whose open alarm is now this one's too.
@@ -108,14 +120,16 @@ class Panel:
             open=readiness.open(ground, ground.watched),
             unwatched=[*readiness.unwatched(ground, ground.watched), *ground.absent],
             bypassed=list(dict.fromkeys(place for each in bypassed for place in each)),
+            reason="; ".join(list(readiness.remote_problems(ground).values())[:_MOST_REASONS])
+            or None,
         )
         if area == self.latest:
             return []
         self.latest = area.model_copy(update={"time_ns": now_ns})
         return [self.latest]
 
-    def bypassed(self) -> dict[str, Mask]:
-        return self.ground.channels_of(order.target for order in self.arming.bypasses)
+    def bypassed(self, arming: Arming | None = None) -> dict[str, Mask]:
+        return self.ground.channels_of(order.target for order in (arming or self.arming).bypasses)
 
     def next_due_ns(self) -> int | None:
         """When, by the clock, its entry delay or its incident ends unless more is heard."""
@@ -164,13 +178,21 @@ class Panel:
 
     def _heard(self, alarm: Alarm, time_ns: int) -> Mask | None:
         """The channels at which it counts here, if any."""
-        ground, name, exiting = self.ground, alarm.detector, self.arming.exiting
+        ground, name = self.ground, alarm.detector
         if name not in ground.detectors:
             return None
         heard = ground.heard_at(alarm) & ground.watched[name]
         if news_in(alarm) != "tampering":
-            for mode in [self.arming.mode(time_ns), *([exiting.mode] if exiting else [])]:
-                heard &= mode in ground.modes and ground.modes[mode][name]
-            heard &= ~ground.entry[name] if exiting else True
-            heard &= without(ground.watched, self.bypassed())[name]
+            # An alarm that was held up on its way is not undone by a disarming since.
+            remote = self._readiness.remote.get(name)
+            missed = remote.missed.get(self.name, ()) if remote else ()
+            then = next((arming for until_ns, arming in missed if time_ns < until_ns), self.arming)
+            heard &= self._armed(self.arming, name, time_ns) | self._armed(then, name, time_ns)
         return heard if heard.any() else None
+
+    def _armed(self, arming: Arming, name: str, time_ns: int) -> Mask:
+        ground, exiting = self.ground, arming.exiting
+        armed = without(ground.watched, self.bypassed(arming))[name]
+        for mode in [arming.mode(time_ns), *([exiting.mode] if exiting else [])]:
+            armed = armed & (mode in ground.modes and ground.modes[mode][name])
+        return armed & ~ground.entry[name] if exiting else armed

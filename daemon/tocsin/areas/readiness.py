@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tocsin.areas.ground import Ground, Masks
+from tocsin.areas.remote import RemoteDetector
 from tocsin.engine.contacts import ContactRunner
 from tocsin.engine.runner import Runner
 from tocsin.engine.states import why_unwatched
@@ -15,6 +16,7 @@ from tocsin.events import Disturbance, State, SuppressedState
 from tocsin.site.areas import join_place, split_place
 from tocsin_detectors.arrays import Mask
 from tocsin_detectors.health.flags import Flag, Flags, channels_with
+from tocsin_drivers.quoting import describe_names
 
 
 @dataclass(slots=True)
@@ -23,7 +25,8 @@ class Readiness:
 
     states: dict[str, State] = field(default_factory=dict)  # by detector
     disturbances: dict[str, Disturbance] = field(default_factory=dict)  # that are open, by id
-    runners: dict[str, Runner] = field(default_factory=dict)
+    runners: dict[str, Runner] = field(default_factory=dict)  # if they are live
+    remote: dict[str, RemoteDetector] = field(default_factory=dict)
 
     def open(self, ground: Ground, among: Masks) -> list[str]:
         """The doors and windows that are open, whether they are armed or not."""
@@ -31,6 +34,10 @@ class Readiness:
         for each in self.disturbances.values():
             if (places := ground.detectors.get(each.detector)) and places.openings:
                 channels = np.flatnonzero(ground.heard_at(each) & among[each.detector]).tolist()
+                # A door's alarm outlasts its shutting by the hold. A replay's runner is ahead of
+                # its events, so only a live one can tell that.
+                if isinstance(runner := self.runners.get(each.detector), ContactRunner):
+                    channels = [c for c in channels if c in runner.away]
                 doors = (places.layout.name(c) for c in channels if c in places.openings)
                 found += [join_place(each.detector, door) for door in doors]
         return sorted(set(found))
@@ -39,27 +46,31 @@ class Readiness:
         """The places that would miss `must_catch` even if they were armed, each with why."""
         found: dict[str, str] = {}
         for name, channels in among.items():
-            state, count = self.states.get(name), len(channels)
-            flags: Flags = state.unhearing if state else {Flag.MISSING: ((0, count - 1),)}
-            for flag in flags:
-                deaf = channels & channels_with(flags, [flag], count)
-                found = dict.fromkeys(ground.names(name, deaf), why_unwatched(flag)) | found
+            for why, deaf in self._deaf(name, len(channels)):
+                found = dict.fromkeys(ground.names(name, channels & deaf), why) | found
         return dict(sorted(found.items()))
 
-    def open_now(self, among: Masks) -> list[str]:
-        """The same as `open`, by a live site's present readings and without their holds."""
-        return [
-            join_place(name, runner.places.layout.name(channel))
-            for name, channels in among.items()
-            if isinstance(runner := self.runners[name], ContactRunner)
-            for channel in runner.away
-            if channels[channel] and channel in runner.places.openings
-        ]
+    def remote_problems(self, ground: Ground) -> dict[str, str]:
+        """For each detector of another site, which of its places are unwatched and why."""
+        found: dict[str, str] = {}
+        for name in (each for each in ground.detectors if each in self.remote):
+            parts = []
+            for why, deaf in self.remote[name].unwatched().items():
+                if places := ground.names(name, ground.watched[name] & deaf):
+                    whole = deaf.all() and ground.watched[name].all()
+                    parts.append(f"{name if whole else describe_names(places, 4)} unwatched: {why}")
+            found |= {name: "; ".join(parts)} if parts else {}
+        return found
 
     def suppressed(self, ground: Ground, *states: SuppressedState) -> dict[str, Mask]:
         """The area's places that are in these states apart from any area, with their channels."""
         found = {}
         for name, places in ground.detectors.items():
+            for place, channels in (
+                self.remote[name].suppressed().items() if name in self.remote else ()
+            ):
+                if (channels & ground.watched[name]).any() or not channels.any():
+                    found[place] = channels & ground.watched[name]
             state = self.states.get(name)
             for each in (state and state.suppressed) or ():
                 with contextlib.suppress(UsageError):  # a reload may have taken the place away
@@ -67,6 +78,13 @@ class Readiness:
                     if channels.any() and each.state in states and not each.area:
                         found[join_place(name, each.place)] = channels
         return found
+
+    def _deaf(self, name: str, count: int) -> list[tuple[str, Mask]]:
+        if name in self.remote:
+            return list(self.remote[name].unwatched().items())
+        state = self.states.get(name)
+        flags: Flags = state.unhearing if state else {Flag.MISSING: ((0, count - 1),)}
+        return [(why_unwatched(flag), channels_with(flags, [flag], count)) for flag in flags]
 
 
 def without(among: Masks, excused: Mapping[str, Mask]) -> Masks:

@@ -6,9 +6,10 @@ import numpy as np
 
 from tocsin.areas.arming import Arming
 from tocsin.areas.gathering import Gathering
-from tocsin.areas.ground import grounds
+from tocsin.areas.ground import Ground, grounds
 from tocsin.areas.panel import OnEntered, Panel
 from tocsin.areas.readiness import Readiness
+from tocsin.areas.remote import RemoteDetector
 from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
 from tocsin.events import Alarm, Disturbance, Event, State
@@ -16,6 +17,9 @@ from tocsin.site.model import Site
 from tocsin.site.values import SettingError
 from tocsin.state.operations import Order
 from tocsin_drivers.logs import log
+
+# What is stored under this and a site's name is no gathering. No area's name holds a slash.
+SITES = "site/"
 
 
 class AlarmSystem:
@@ -27,24 +31,37 @@ class AlarmSystem:
         self.on_entered: OnEntered = lambda area, alarms: None
         self._resumed: dict[str, Gathering] = {}  # until their areas are arranged
         self._stored: dict[str, str] = {}
+        self._revisions: dict[str, object] = {}  # of the gatherings that are stored
 
     def arrange(self, site: Site, runners: Iterable[Runner], now_ns: int) -> list[Event]:
         """At the start and at each reload. The incident of an area that is gone ends."""
         self.readiness.runners = named = {runner.name: runner for runner in runners}
+        wanted, before = site.remote_detectors(), self.readiness.remote
+        self.readiness.remote = remote = {n: before.get(n) or RemoteDetector(n) for n in wanted}
+        for name, zones in wanted.items():
+            remote[name].expect(zones)
+        places = {name: each.places for name, each in (named | remote).items()}
         try:
-            found = grounds(site, {name: runner.places for name, runner in named.items()})
+            found = grounds(site, places)
         except SettingError as error:
             raise UsageError(str(error)) from None
         gatherings, self._resumed, self.panels = self._gatherings(), {}, {}
         for name, ground in found.items():
             self.panels[name] = panel = Panel(site.name, name, ground, self.readiness, self._enter)
             panel.gathering = gatherings.pop(name, None)
+        # Nothing more will be heard of these, so nothing else would end their alarms.
+        for gone in (each for name, each in before.items() if name not in remote):
+            self._take_remote(gone.take_state("", now_ns, complete=False), now_ns)
         return [e for each in gatherings.values() for e in _cut_short(each, now_ns, "reloaded")]
 
     def follow(self, orders: Sequence[Order]) -> None:
         """Call it whenever they have changed, before the detectors learn of that."""
         for name, panel in self.panels.items():
             panel.arming = Arming.of(name, panel.ground.settings, orders)
+        for order in orders:  # a bypassed zone may be one that its site has yet to tell of again
+            if order.place and order.detector in self.readiness.remote:
+                self.readiness.remote[order.detector].learn([order.place])
+        self._follow_zones()
 
     def take(self, event: Event, now_ns: int) -> list[Event]:
         if not self.panels or not isinstance(event, Disturbance | State):
@@ -59,13 +76,34 @@ class AlarmSystem:
             events += [e for panel in panels for e in panel.take(event, event.time_ns, now_ns)]
         return events + [e for panel in panels for e in panel.tell(now_ns)]
 
+    def take_remote(self, alarms: Iterable[Alarm], now_ns: int) -> list[Event]:
+        """What follows from other sites' alarms and states, which are not passed on themselves."""
+        self._follow_zones()
+        return self._advance(now_ns) + self._take_remote(alarms, now_ns) + self.advance(now_ns)
+
+    def lose_remote(self, why: str, now_ns: int) -> list[Event]:
+        """No other site is heard from now on."""
+        remote = self.readiness.remote.values()
+        ends = [end for each in remote for end in each.take_state(why, now_ns, complete=False)]
+        return self.take_remote(ends, now_ns) if remote else []
+
+    def remote_problems(self) -> dict[str, str]:
+        """By detector, which places of other sites are unwatched and why."""
+        found: dict[str, dict[str, None]] = {}
+        for panel in self.panels.values():
+            for name, text in self.readiness.remote_problems(panel.ground).items():
+                found.setdefault(name, {})[text] = None
+        return {name: "; ".join(texts) for name, texts in found.items()}
+
     def advance(self, now_ns: int) -> list[Event]:
         """What the orders and the passing of time have brought."""
         return self._advance(now_ns) + [e for p in self.panels.values() for e in p.tell(now_ns)]
 
     def replay(self, events: Iterable[Event]) -> Iterator[Event]:
         """By the data's own time. Whatever is open at the end is told, and ended."""
-        now_ns = 0
+        now_ns, self.readiness.runners = 0, {}
+        for each in self.readiness.remote.values():
+            each.take_state("a replay hears no other site", now_ns, complete=False)
         for event in events:
             while (due_ns := self.next_due_ns()) is not None and due_ns <= event.time_ns:
                 yield from self.advance(due_ns)
@@ -85,16 +123,25 @@ class AlarmSystem:
         times = (panel.next_due_ns() for panel in self.panels.values())
         return min((each for each in times if each is not None), default=None)
 
-    def unstored(self) -> dict[str, str] | None:
-        """Each area's gathering as JSON, if that differs from what the last call gave."""
-        texts = {name: each.model_dump_json() for name, each in self._gatherings().items()}
+    def unstored(self, sites: Mapping[str, str] | None = None) -> dict[str, str] | None:
+        """Each area's gathering as JSON, with `sites`, if that differs from the last call's."""
+        texts, known = dict(sites or {}), self._revisions
+        self._revisions = {name: each.revision for name, each in self._gatherings().items()}
+        for name, each in self._gatherings().items():
+            same = known.get(name) == self._revisions[name]
+            texts[name] = self._stored[name] if same else each.model_dump_json()
         before, self._stored = self._stored, texts
         return None if texts == before else texts
 
     def resume(self, texts: Mapping[str, str], now_ns: int) -> None:
-        """Take over what the last run stored. Its alarms have ended with it."""
+        """Take over what the last run stored.
+
+        Its own alarms have ended with it. Other sites will say which of theirs go on.
+        """
         self._stored = dict(texts)
         for name, text in texts.items():
+            if name.startswith(SITES):
+                continue
             try:
                 self._resumed[name] = gathering = Gathering.model_validate_json(text)
             except ValueError:
@@ -106,6 +153,25 @@ class AlarmSystem:
 
     def _advance(self, now_ns: int) -> list[Event]:
         return [event for panel in self.panels.values() for event in panel.advance(now_ns)]
+
+    def _take_remote(self, alarms: Iterable[Alarm], now_ns: int) -> list[Event]:
+        events: list[Event] = []
+        for alarm in alarms:
+            # No site may end another's alarm by using its id.
+            if self.readiness.disturbances.get(alarm.id, alarm).detector == alarm.detector:
+                self._note(alarm)
+                for panel in self.panels.values():
+                    events += panel.take(alarm, alarm.time_ns, now_ns)
+        return events
+
+    def _follow_zones(self) -> None:
+        """Another site's zones are learnt from its events."""
+        remote = self.readiness.remote
+        for panel in self.panels.values():
+            known = panel.ground.detectors
+            places = {name: remote[name].places for name in known if name in remote}
+            if any(known[name] is not each for name, each in places.items()):
+                panel.ground = Ground(panel.ground.settings, known | places)
 
     def _gatherings(self) -> dict[str, Gathering]:
         return self._resumed | {n: p.gathering for n, p in self.panels.items() if p.gathering}

@@ -129,5 +129,8 @@ class LatestStatus:
     def problems(self) -> list[str]:
         """Why an intruder could now go unseen."""
         stalled = ["the engine has stalled"] if self.is_stalled() else []
-        states = self.states.copy().items()
+        states: list[tuple[str, State | Area]] = [
+            *self.states.copy().items(),
+            *self.areas.copy().items(),
+        ]
         return stalled + [f"{name}: {each.reason}" for name, each in states if each.reason]

@@ -38,6 +38,7 @@ def plan(status: LatestStatus) -> Payload:
             }
             for name, area in site.areas.items()
         ],
+        "remote": list(site.remote_detectors()),
         "control": status.takes_commands(),
         "broker": str(site.mqtt.url) if site.mqtt and not status.replay else None,
         "sources": [

@@ -32,6 +32,7 @@ from tocsin.events.detectors import (
     Sensitivity,
     State,
     Suppression,
+    sensors_of,
 )
 from tocsin.events.guarding import Action, Area, Incident, Step
 
@@ -64,6 +65,7 @@ __all__ = [
     "SuppressedState",
     "Suppression",
     "rounded",
+    "sensors_of",
     "to_json",
 ]
 

@@ -11,6 +11,7 @@ from pydantic.json_schema import SkipJsonSchema
 from tocsin.events.base import BaseEvent, Cause, Grade, Part, StateName, SuppressedState, Time
 from tocsin.times import to_datetime
 
+_HEARS = 0.25  # a sensor with this much of the loudest one's share hears an event
 _Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 _Channels = Annotated[list[int], Field(min_length=2, max_length=2)]
 
@@ -206,3 +207,10 @@ class Adaptation(BaseEvent):
 
 
 Disturbance = Alarm | Activity
+
+
+def sensors_of(event: Disturbance) -> set[str]:
+    """The names of those that hear it."""
+    shares = event.sensors or {}
+    least = _HEARS * max(shares.values(), default=0)
+    return {name for name, share in shares.items() if share >= least}

@@ -70,4 +70,5 @@ class Area(BaseEvent):
     open: list[str]  # doors and windows
     unwatched: list[str]
     bypassed: list[str]
-    reason: str | None = None  # why a subscriber that cannot hear the daemon says `fault`
+    # Why other sites' places are unwatched, or why a subscriber says `fault`.
+    reason: str | None = None

@@ -100,6 +100,7 @@ class Daemon:
                 async with self._changing:
                     self.online.clear()
                     self._desk.shut()
+                    self._outputs.joiner.close()
                     for chore in chores:
                         chore.cancel()
                     await self._retire(list(self._feeds.values()))
@@ -146,7 +147,8 @@ class Daemon:
             site.web.read_token()
             site.web.read_control_token()
         plan = _Plan(site, {}, {}, destinations_of(site))
-        for pipeline in live_pipelines(site):
+        only_joins = site.remote_detectors() and not site.live_sources()
+        for pipeline in [] if only_joins else live_pipelines(site):
             require_one_scale(site, pipeline.source)
             source, feed = live_source(site, pipeline.source), self._feeds.get(pipeline.source)
             unscaled = is_unscaled(site, pipeline.source)
@@ -178,6 +180,7 @@ class Daemon:
         self._desk.arrange(
             plan.site, [(feed, r) for name, feed in plan.feeds.items() for r in plan.runners(name)]
         )
+        self._outputs.joiner.arrange(plan.site)
         for feed in staying:
             await feed.replace_runners(plan.runners(feed.pipeline.source))
         self._captures.arrange(plan.site, [feed.pipeline for feed in plan.feeds.values()])
@@ -213,7 +216,7 @@ class Daemon:
         return asyncio.run_coroutine_threadsafe(self._submit(request, "console"), self._loop)
 
     def _vitals(self) -> DaemonHealth:
-        turned = min(feed.turned for feed in self._feeds.values())
+        turned = min((feed.turned for feed in self._feeds.values()), default=time.monotonic())
         return replace(self._outputs.vitals(), idle_s=time.monotonic() - turned)
 
     def _emit(self, pipeline: Pipeline | None, batch: Batch) -> None:
@@ -269,7 +272,7 @@ class Daemon:
         """Only for as long as loading them takes. Other detectors are watching meanwhile."""
         feeds = self._feeds.values()
         rehearsals = [asyncio.wrap_future(feed.rehearsed) for feed in feeds if feed.rehearsed]
-        if (await asyncio.wait(rehearsals, timeout=_LOAD_KERNELS_S))[1]:
+        if rehearsals and (await asyncio.wait(rehearsals, timeout=_LOAD_KERNELS_S))[1]:
             log.warning("some detectors wait for their kernels; `tocsin compile` spares them that")
 
     def _report_stall(self) -> bool:
@@ -281,5 +284,6 @@ class Daemon:
         return bool(stalled)
 
     def _status_line(self) -> str:
-        states = ", ".join(f"{name} {each.state}" for name, each in self._status.states.items())
+        subjects = self._status.states or self._status.areas  # a site may only join others
+        states = ", ".join(f"{name} {each.state}" for name, each in subjects.items())
         return "; ".join([states, *self._faults.now().values()])[:2000]

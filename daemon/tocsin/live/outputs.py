@@ -28,6 +28,7 @@ from tocsin.events import (
 )
 from tocsin.faults import ActiveFaults
 from tocsin.live.feed import Batch
+from tocsin.live.joiner import Joiner
 from tocsin.live.outbox import Outbox
 from tocsin.mqtt.actions import ActionService, Submit
 from tocsin.mqtt.catchup import CatchUpService
@@ -85,7 +86,9 @@ class Outputs:
         self._responders = Responders(site, faults)
         self._sirens = Sirens(site, _client_id(site), faults)
         self._adaptations = AdaptationHistory(site.state_dir, faults)
-        self._queue: asyncio.Queue[tuple[Event, bool]] = asyncio.Queue()  # and whether to print it
+        self.joiner = Joiner(system, self._outbox.past_areas, _client_id(site), faults, self._join)
+        # Each event, and whether to print it. None only asks for the areas to be stored.
+        self._queue: asyncio.Queue[tuple[Event, bool] | None] = asyncio.Queue()
         self._dropped: Counter[str] = Counter()
         self._status = status
         self._open_times = OpenAlarmTimes(site.state_dir, faults)
@@ -162,6 +165,7 @@ class Outputs:
     def check(self, *, stalled: bool) -> None:
         """About once a second. While an engine is `stalled`, its last state proves nothing."""
         self._publisher.check()
+        self.joiner.check()
         self._publisher.doubt("engine", stalled)
         self._heartbeat.check()
         self._responders.check()
@@ -173,6 +177,10 @@ class Outputs:
             (alarm.id, whole.started_ns, heard.get(alarm.detector) or 0)
             for alarm, whole in self._ledger.open_alarms()
         )
+
+    def _join(self, events: list[Event]) -> None:
+        self.emit(Batch(events))
+        self._queue.put_nowait(None)
 
     def _connect(self, site: Site, before: Site | None, destinations: Destinations) -> None:
         self._responders.arrange(site, destinations, self._outbox.last_seq)
@@ -209,11 +217,12 @@ class Outputs:
 
     async def _pass_on(self) -> None:
         while True:
-            entries = [await self._queue.get()]
-            entries += [self._queue.get_nowait() for _ in range(self._queue.qsize())]
+            taken = [await self._queue.get()]
+            taken += [self._queue.get_nowait() for _ in range(self._queue.qsize())]
+            entries = [each for each in taken if each]
             alarms = [event for event, _ in entries if isinstance(event, Numbered)]
             # What the areas have gathered is stored with the alarms, so a kill cannot part them.
-            if (areas := self._system.unstored()) is not None or alarms:
+            if (areas := self._system.unstored(self.joiner.texts())) is not None or alarms:
                 await self._outbox.add(alarms, areas, for_broker=self._site.mqtt is not None)
                 self._publisher.wake()
                 await asyncio.sleep(_HEAD_START_S)
@@ -232,6 +241,7 @@ class Outputs:
                 self._status.show(event)
                 if printed:
                     self._show(event)
+            for _ in taken:
                 self._queue.task_done()
 
 

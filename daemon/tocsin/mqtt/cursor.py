@@ -101,9 +101,12 @@ class _Places(Document):
 class Cursors:
     """The cursors of one subscriber. With a `name`, they are kept in the user's state folder."""
 
-    def __init__(self, name: str | None) -> None:
+    def __init__(self, name: str | None, places: dict[str, Place] | None = None) -> None:
+        """`places` are for a subscriber that keeps them by itself."""
         self._path = places_path(name) if name else None
-        self._stored = read_document(_Places, self._path) if self._path else _Places()
+        self._stored = (
+            read_document(_Places, self._path) if self._path else _Places(sites=places or {})
+        )
         self._cursors: dict[str, Cursor] = {}
         self._warned = False
 

@@ -72,7 +72,9 @@ class Presence:
         for topic, event in self._latest.items():
             reason = "it is no longer part of the site" if topic in self._removed else doubt
             wanted: Payload | str
-            if event.get("state") == "fault" or (self.alive and not reason):
+            # A fault of some places says that the others are watched, so it is a claim too.
+            blind = event.get("state") == "fault" and not event.get("partly_watched")
+            if blind or (self.alive and not reason):
                 wanted = event
             elif reason:
                 wanted = reason
@@ -108,6 +110,7 @@ class Presence:
 
 def _as_fault(event: Payload, reason: str) -> Payload:
     fault = event | {"state": "fault", "reason": reason, "time": timestamp(time.time_ns())}
+    fault.pop("partly_watched", None)
     if isinstance(zones := event.get("zones"), dict):
         fault["zones"] = dict.fromkeys(zones, "fault")
     return fault

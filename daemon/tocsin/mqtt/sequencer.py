@@ -41,7 +41,7 @@ class Sequencer:
         self._held: list[_Held] = []
         self._ask_at: float | None = 0.0
         self._gap: tuple[int, float] | None = None  # its start, and since when that has stood
-        self._unanswered = False  # nobody fills the gap, so new events do not wait for it
+        self.unanswered = False  # nobody fills the gap, so new events do not wait for it
 
     def ask_soon(self) -> None:
         self._ask_at = 0.0
@@ -54,7 +54,7 @@ class Sequencer:
         self._cursor.reach_back(seq - 1)
         self.hear_of(seq)
         self._hold(seq, event, acknowledge)
-        await self.release(seq if self._unanswered else 0)
+        await self.release(seq if self.unanswered else 0)
 
     def hear_of(self, seq: int) -> None:
         self._cursor.latest = max(self._cursor.latest, seq)
@@ -75,7 +75,7 @@ class Sequencer:
             self._cursor.reach_back(answer.after)
         done = self._cursor.done or 0
         if answer.after <= done < answer.through:  # or it answers a request that is out of date
-            self._unanswered = False
+            self.unanswered = False
             for event in answer.events:
                 if (seq := seq_of(event)) and seq > done and {"type", "time"} <= event.keys():
                     self._hold(seq, event, lambda: None)
@@ -104,23 +104,23 @@ class Sequencer:
         """Release what has waited too long. Returns a request, if one is due."""
         now, done = time.monotonic(), self._cursor.done or 0
         if not self._cursor.has_gap:
-            self._gap, self._unanswered = None, False
+            self._gap, self.unanswered = None, False
         elif self._gap is None or self._gap[0] != done:
             if self._ask_at is None:
                 self.ask_soon()
             self._gap = done, now
-        elif now - self._gap[1] > HOLD_S and not self._unanswered:
-            self._unanswered = True
+        elif now - self._gap[1] > HOLD_S and not self.unanswered:
+            self.unanswered = True
             log.warning(
                 "alarm events are missing, and the daemon does not answer; it will be asked again",
                 site=self._site,
                 seq=f"{done + 1} to at most {self._cursor.latest}",
             )
-        overdue = (e.seq for e in self._held if self._unanswered or now - e.since > HOLD_S)
+        overdue = (e.seq for e in self._held if self.unanswered or now - e.since > HOLD_S)
         await self.release(max(overdue, default=0))
         if self._ask_at is None or now < self._ask_at:
             return None
-        self._ask_at = now + _ASK_AGAIN_S if self._gap and not self._unanswered else None
+        self._ask_at = now + _ASK_AGAIN_S if self._gap and not self.unanswered else None
         if self._began is not None:
             self._asked_at = time.monotonic()
             return Fetch(reply=reply, within_s=self._asked_at - self._began + self._allowed_s)

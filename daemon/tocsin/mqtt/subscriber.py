@@ -81,15 +81,20 @@ class Follower:
         show: Show,
         client_id: str | None = None,
         already_open: Show | None = None,
+        *,
+        cursors: Cursors | None = None,
+        began: float | None = None,
     ) -> None:
+        """`began` is from when it wants a new site's alarms, by the monotonic clock."""
         self._pattern, self._kinds, self._callback = site, kinds, show
         self._already_open, self.subscribed = already_open, asyncio.Event()
-        self.cursors = Cursors(client_id and f"{broker.url}/{client_id}")
+        self.cursors = cursors or Cursors(client_id and f"{broker.url}/{client_id}")
         self._reply = hashlib.sha256((client_id or secrets.token_hex()).encode()).hexdigest()[:12]
         self._reply_on_open = f"{self._reply}-open"  # these answers are not for the sequencer
         self.sites: dict[str, Followed] = {}
         self._stirred: set[str] = set()  # the sites that have been heard from since the last tick
-        self._began = self._saved_at = self._ticked_at = time.monotonic()
+        self._saved_at = self._ticked_at = time.monotonic()
+        self._began = self._saved_at if began is None else began
         if site != "+":
             self.expect(site)
 

@@ -22,6 +22,19 @@ def join_place(detector: str, place: str | None) -> str:
     return detector if place is None else f"{detector}/{place}"
 
 
+def split_site(detector: str) -> tuple[str, str]:
+    """Another site's detector is written SITE:DETECTOR."""
+    site, _, name = detector.partition(":")
+    return site, name
+
+
+def check_zone(name: str) -> str:
+    """A contact is a zone under its sensor's name, which may hold what other names may not."""
+    if not (name.isprintable() and 0 < len(name) <= 200):
+        raise ValueError(f"{name!r} cannot be a name; use up to 200 printable characters")
+    return name
+
+
 def _check_mode(name: str) -> str:
     if name == AWAY:
         raise ValueError("away is all that the area watches, and is not listed")
@@ -57,7 +70,8 @@ _Places = Annotated[tuple[str, ...], Field(min_length=1)]
 class AreaSettings(Settings):
     """Places that are armed together, and whose alarms become one incident.
 
-    Each place is a detector, and then perhaps a slash and a zone, a sensor or a stretch.
+    Each place is a detector, and then perhaps a slash and a zone, a sensor or a stretch. A detector
+    of another site is SITE:DETECTOR, and of its places only zones can be named.
     """
 
     watches: _Places
@@ -72,6 +86,11 @@ class AreaSettings(Settings):
     @property
     def hours(self) -> Schedule | None:
         return self.schedule[None] if self.schedule else None
+
+    @property
+    def named(self) -> list[str]:
+        """The places in all of its lists."""
+        return [*self.watches, *self.entry, *(p for each in self.modes.values() for p in each)]
 
     def armed_in(self, mode: str | None) -> tuple[str, ...]:
         """The places that a mode arms. None, which stands for disarmed, arms none."""

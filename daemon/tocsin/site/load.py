@@ -14,7 +14,7 @@ from pydantic_core import ErrorDetails
 from tocsin.areas.ground import known_grounds
 from tocsin.errors import UsageError
 from tocsin.site.archive import ArchiveSettings
-from tocsin.site.areas import AreaSettings
+from tocsin.site.areas import AreaSettings, split_place
 from tocsin.site.broker import Mqtt
 from tocsin.site.document import check_limits, read_document
 from tocsin.site.kinds import DETECTOR_KINDS, SOURCE_KINDS
@@ -57,8 +57,8 @@ class Top(Settings):
     receivers: dict[Name, ReceiverSettings] = Field(default_factory=dict)
     captures: CaptureSettings | None = None
     archive: ArchiveSettings = ArchiveSettings()
-    sources: dict[str, dict[str, Any]]
-    detectors: dict[str, dict[str, Any]]
+    sources: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    detectors: dict[str, dict[str, Any]] = Field(default_factory=dict)
     areas: dict[str, dict[str, Any]] = Field(default_factory=dict)
 
 
@@ -78,6 +78,12 @@ def parse_site(document: dict[str, Any], folder: Path) -> Site:
     context: dict[str, object] = {"folder": folder.absolute()}
     top = validate(Top, document, "", context)
     context |= {"time_zone": top.time_zone, "holidays": top.holidays, "mqtt": top.mqtt}
+    areas = {name: _area(name, table, context) for name, table in top.areas.items()}
+    # A site that only joins others needs neither.
+    joins = any(":" in split_place(each)[0] for area in areas.values() for each in area.watches)
+    for title in (each for each in ("sources", "detectors") if not (joins or getattr(top, each))):
+        lack = "there are none" if title in document else "is missing"
+        raise SettingError(title, f"{lack}; add a table such as [{title}.name]")
     sources = _section("sources", top.sources, SOURCE_KINDS, context)
     detectors = _section("detectors", top.detectors, DETECTOR_KINDS, context)
     layouts = {}
@@ -94,7 +100,6 @@ def parse_site(document: dict[str, Any], folder: Path) -> Site:
             detector.check(layouts[detector.source])
         except SettingError as error:
             raise error.under(f"detectors.{name}") from None
-    areas = {name: _area(name, table, context) for name, table in top.areas.items()}
     for name in areas.keys() & detectors.keys():
         raise SettingError(f"areas.{name}", "a detector has this name, so `arm` could mean either")
     for name in (name for name, area in areas.items() if area.siren and not top.mqtt):
@@ -141,8 +146,6 @@ def _state_dir(site: str) -> Path:
 def _section(
     title: str, tables: dict[str, dict[str, Any]], kinds: Mapping[str, type[S]], context: object
 ) -> dict[str, S]:
-    if not tables:
-        raise SettingError(title, f"there are none; add a table such as [{title}.name]")
     section = {}
     for name, table in tables.items():
         key = f"{title}.{name}"
@@ -205,8 +208,7 @@ def _problem(model: type[BaseModel], path: list[str], errors: list[ErrorDetails]
     if kind == "missing" and isinstance(error["loc"][-1], int):
         return f"has too few values in {reprlib.repr(error['input'])}"
     if kind == "missing":
-        table = name in ("sources", "detectors")
-        return f"is missing; add {f'a table such as [{name}.name]' if table else f'{name} = …'}"
+        return f"is missing; add {name} = …"
     if kind == "value_error":
         return error["msg"].removeprefix("Value error, ")
     if kind == "model_type":

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from tocsin.site.archive import ArchiveSettings
-from tocsin.site.areas import AreaSettings
+from tocsin.site.areas import AreaSettings, split_place
 from tocsin.site.broker import Mqtt
 from tocsin.site.detectors.base import DetectorSettings
 from tocsin.site.notify import Notify
@@ -50,6 +50,14 @@ class Site:
 
     def detectors_of(self, source: str) -> dict[str, DetectorSettings]:
         return {name: each for name, each in self.detectors.items() if each.source == source}
+
+    def remote_detectors(self) -> dict[str, list[str]]:
+        """Those of other sites that the areas name, each with the zones that they name."""
+        found: dict[str, list[str]] = {}
+        for name, zone in (split_place(p) for area in self.areas.values() for p in area.named):
+            if ":" in name and name not in self.detectors:
+                found.setdefault(name, []).extend([zone] if zone else [])
+        return found
 
     def course_of(self, detector: str, layout: Layout) -> Course | None:
         """Where a detector's fibre lies, if its source has a route and `layout` has its channels.

@@ -73,7 +73,7 @@ def _findings(site: Followed, now_ns: int, connected: bool) -> list[Finding]:
     events = presence.last_known()
     found = [f for event in events for f in findings_in(event, site.ongoing.incidents, now_ns)]
     if believed:
-        if not any(event["type"] == "state" for event in events):
+        if not any(event["type"] in ("state", "area") for event in events):
             found.append(Finding(Kind.UNKNOWN, "", "no detector has told its state"))
     else:
         # An alarm stays in view, since whoever caused it may have cut the daemon off.

@@ -103,7 +103,8 @@ def _of_area(name: str, event: Payload, incident: Payload) -> Iterator[Finding]:
     elif state != "armed_away":
         yield Finding(Kind.DISARMED, name, f"armed only for {state.removeprefix('armed_')}")
     if places := event["unwatched"]:
-        yield Finding(Kind.UNWATCHED, name, describe_names(places, 6))
+        said = [describe_names(places, 6), event.get("reason")]
+        yield Finding(Kind.UNWATCHED, name, "; ".join(filter(None, said)))
 
 
 def _of_source(event: Payload) -> Iterator[Finding]:

@@ -43,10 +43,12 @@ function unwatchedOf({ name, fibre }, state) {
 
 /** The places where an intruder could now go unheard, though nobody has excused them. */
 export function unwatched() {
-  return site.plan.detectors.flatMap((detector) => {
+  const own = site.plan.detectors.flatMap((detector) => {
     const state = site.now.states[detector.name];
     return unwatchedOf(detector, state).map((each) => ({ ...each, detector: detector.name, advice: state?.reason }));
   });
+  const inAreas = new Set(Object.values(site.now.areas).flatMap((area) => area.unwatched));
+  return [...own, ...[...inAreas].filter((place) => site.plan.remote.includes(place.split("/")[0])).map((place) => ({ place, why: "at another site" }))];
 }
 
 /** Failed sensors that leave no place unwatched, since others cover for them or the place is switched off. */

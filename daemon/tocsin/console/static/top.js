@@ -55,7 +55,7 @@ function findings({ open, waiting, deaf, broken }) {
 
 function allClear() {
   const armed = Object.values(site.now.areas).map(({ area, mode }) => `${area} is armed (${mode})`);
-  const everywhere = Object.values(site.now.states).every(({ state }) => state === "clear");
+  const everywhere = Object.values(site.now.states).every(({ state }) => state === "clear") && !Object.values(site.now.areas).some(({ bypassed }) => bypassed.length);
   return { state: "clear", text: everywhere ? "All clear" : "Clear where armed", more: [...armed, ...(everywhere ? ["Every place is watched"] : [])].join(" · ") };
 }
 
