@@ -46,7 +46,7 @@ class AreaOrders:
             state = "triggered" if self._panel.gathering.told else "in its entry delay"
             raise UsageError(f"{name} is {state}; disarm it first")
         left = without(ground.modes[mode], self._excused())
-        problems = dict.fromkeys(self._readiness.open_now(left), "is open")
+        problems = dict.fromkeys(self._readiness.open(ground, left), "is open")
         for place, why in self._readiness.unwatched(ground, left).items():
             problems[place] = f"is unwatched, since {why}"
         if problems:

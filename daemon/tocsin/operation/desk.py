@@ -236,4 +236,5 @@ def _is_stale(order: Order, site: Site) -> bool:
     if area := site.areas.get(order.detector):
         return bool(order.mode and not area.armed_in(order.mode))
     live = [name for source in site.live_sources() for name in site.detectors_of(source)]
+    live += site.remote_detectors()
     return order.detector not in live or bool(order.area and order.area not in site.areas)

@@ -21,6 +21,7 @@ from tocsin.operation.areas import AreaOrders
 from tocsin.operation.commands import Command
 from tocsin.operation.engines import Engines
 from tocsin.operation.orders import Done, Orders, Target
+from tocsin.site.areas import split_place
 from tocsin.state.history import past_alarms, past_incidents
 from tocsin.state.operations import AlarmNote, Order, Relearnt
 from tocsin_detectors import formatting
@@ -73,8 +74,9 @@ class Handlers:
         if not areas and (command.mode or command.bypass):
             raise UsageError("only an area has modes, and places to bypass")
         for place in command.bypass or ():
-            self._engines.targets(place)
             if not any(place in area.bypass for area in areas):
+                if split_place(place)[0] not in system.readiness.remote:
+                    self._engines.targets(place)
                 raise UsageError(f"{place} is in no area that is being armed")
         if areas and command.action == "arm" and self._status.is_stalled():
             raise UsageError("no area can be armed, since the engine has stalled")

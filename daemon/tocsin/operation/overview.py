@@ -10,11 +10,14 @@ def overview(status: LatestStatus, wholly_suppressed: list[str]) -> Payload:
     vitals, stalled, orders = status.vitals(), status.is_stalled(), status.operator_log.orders
     states = status.states.values()
     troubles = ["the engine has stalled"] * stalled + vitals.troubles
+    # An area has a `reason` while a place of another site is unwatched.
+    areas = status.areas.values() if status.site.remote_detectors() else []
+    hearing = [*map(_hears_everywhere, states), *(not (a.reason or a.bypassed) for a in areas)]
     return {
         "schema": SCHEMA,
         "type": "status",
         "site": status.site.name,
-        "watched": bool(states) and all(map(_hears_everywhere, states)) and not stalled,
+        "watched": bool(hearing) and all(hearing) and not stalled,
         "stalled": stalled,
         "detectors": [state.to_dict() for state in states],
         "areas": [area.to_dict() for area in status.areas.values()],
