@@ -13,6 +13,7 @@ NAMES = [
     "archive",
     "live",
     "load",
+    "split",
     "soak",
     "chaos",
     "week",
