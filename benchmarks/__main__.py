@@ -14,6 +14,7 @@ NAMES = [
     "archive",
     "live",
     "load",
+    "split",
     "soak",
     "chaos",
     "week",
