@@ -13,7 +13,7 @@ LOWEST := VENV=$(OTHERS)/lowest CONSTRAINTS=$(OTHERS)/lowest.txt PIP_FLAGS=$(ON_
   NUMBA_CACHE_DIR=$(abspath $(OTHERS))/lowest/kernels
 
 .PHONY: demo test test-slow test-3.13 test-lowest test-home-assistant test-install test-vm
-.PHONY: kernels kernels-lowest lint score bench schemas wheel clean
+.PHONY: kernels kernels-lowest lint score bench schemas references wheel clean
 
 demo: $(VENV)/.has-demo
 	$(BIN)/tocsin demo $(ARGS)
@@ -61,6 +61,9 @@ bench: $(VENV)/.has-bench
 
 schemas: $(VENV)/.has-test
 	for name in site events; do $(BIN)/tocsin schema $$name >schemas/$$name.json; done
+
+references: $(VENV)/.has-test
+	$(BIN)/python docs/references.py
 
 # The constraints go by the environment, since only that reaches pip's build environment.
 wheel: | $(BIN)/python

@@ -77,10 +77,15 @@ class Part(BaseModel):
 
 class BaseEvent(Part):
     version: Annotated[Literal[1], Field(alias="schema", repr=False)] = 1
+    """Always 1. Later releases add keys, so pass over those that you do not know."""
     site: str
+    """With `type`, and a `detector`, `source` or `area`, it says what the event is about."""
     time_ns: Annotated[Time, Field(alias="time")]
+    """The data's time at the decision, in UTC. It stands still while a source is silent."""
     replay: Literal[True] | None = None
-    shortened: Literal[True] | None = None  # to fit the broker's limit on a message's size
+    """True in a published replay, which leaves the retained topics alone."""
+    shortened: Literal[True] | None = None
+    """True if details were dropped to fit the broker's limit on a message's size."""
 
     @property
     def time(self) -> datetime:

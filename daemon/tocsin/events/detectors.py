@@ -19,10 +19,13 @@ class Flag(Part):
     """Something that is wrong with one sensor, or with one stretch of a fibre."""
 
     kind: str
+    """What is wrong."""
     sensor: str | None = None
     channels: _Channels
+    """The first and the last, with a `sensor` or `position_m`."""
     position_m: _Pair | None = None
     stretches: int | None = None
+    """After 50 entries of one kind, the last spans the others, and counts them here."""
 
 
 class Hearing(Part):
@@ -66,48 +69,70 @@ class _Disturbance(BaseEvent):
     """What an alarm and an activity have in common."""
 
     state: Literal["start", "update", "end"]
+    """`start`, `update` or `end`, all under one `id`. A replay of the same data gives the same
+    id."""
     id: str
     detector: str
     score: float
+    """How far the signal is from the background, against its `threshold`. An end gives the peak."""
     threshold: float
     guarantee: Grade
+    """`observed`, `modelled` or `unsupported`: how far the budget can be trusted.
+    `guarantee_reason` says why."""
     guarantee_reason: str
     channels: _Channels
+    """The first and the last, and on a fibre their `position_m`. An end gives all that it
+    covered."""
     cause: Cause | None = None
+    """On a fibre `vehicle`, `footsteps`, `strikes`, `machine`, `widespread` or `unknown`, of which
+    the end has the last word. For tampering `cut`, `covered`, `looped`, `moved` or `removed`."""
     band_hz: _Pair | None = None
+    """The strongest band. For ready energies, `band` gives its number."""
     # Along a fibre.
     position_m: _Pair | None = None
     centre_m: float | None = None
+    """Where it is strongest, or where the fibre is cut. A route adds `latitude` and `longitude`."""
     direction: Literal["increasing", "decreasing"] | None = None
+    """`increasing` or `decreasing`, with `speed_mps`, once it has moved steadily."""
     speed_mps: float | None = None
     width_m: float | None = None
+    """The longest stretch on which it has been heard at once."""
     beats_per_s: float | None = None
+    """The pace of strikes or footsteps."""
     band: int | None = None
     latitude: float | None = None
     longitude: float | None = None
     # Where the detector has named zones or sensors.
     zones: list[str] | None = None
+    """The zones that it touches. For `fusion`, those that hear it now, in the order of joining."""
     sensors: dict[str, float] | None = None
-    # Of prediction.
+    """Each sensor's share of the score."""
     tests: list[str] | None = None
-    # Of markov.
+    """Of `prediction`: the tests that failed."""
     anomaly: str | None = None
+    """Of `markov`: what was most unusual, in the time `slot`. `odd` has each zone's count beside
+    the usual one."""
     odd: dict[str, Oddity] | None = None
     slot: str | None = None
-    # Of entropy and divergence.
     sensor: str | None = None
+    """Of `entropy` and `divergence`: the strongest sensor, which the next keys describe."""
     entropy: float | None = None
+    """In nats, with its `entropy_interval` at some `confidence`, and the `usual_entropy`."""
     entropy_interval: _Pair | None = None
     confidence: float | None = None
     usual_entropy: float | None = None
     changed_range: _Pair | None = None
+    """The values that gained most readings, in one `dimension`. `emptied_range` lost most."""
     emptied_range: _Pair | None = None
     dimension: int | None = None
     bhattacharyya: float | None = None
+    """With `bhattacharyya_normal` and `kl`, its distances from the quiet distribution."""
     bhattacharyya_normal: float | None = None
     kl: float | None = None
     # On an end. A start that had to wait for its cause has `started` too.
     reason: str | None = None
+    """On an end, why it ended. An end also has `started` and `duration_s`, and may have
+    `merged_into`."""
     started_ns: Annotated[Time | None, Field(alias="started")] = None
     duration_s: float | None = None
     merged_into: str | None = None
@@ -124,13 +149,18 @@ class Alarm(_Disturbance):
     type: Literal["alarm"] = "alarm"
     # Added on the way out of the engine.
     areas: list[str] | None = None
+    """Those that have taken it into an incident or an entry delay."""
     capture: str | None = None
+    """The file with its signal, if `[captures]` saves those."""
     waiting: Literal[True] | None = None
+    """In `history`, true until the broker has it. That also adds `acknowledged`, `mark` and
+    `note`."""
     # Added by `history` and the console, from what operators have noted since.
     acknowledged: Literal[True] | None = None
     mark: str | None = None
     note: str | None = None
     seq: int
+    """Rises by one with each alarm or incident event of the site, also across restarts."""
 
 
 class Activity(_Disturbance):
@@ -154,23 +184,39 @@ class State(BaseEvent):
 
     type: Literal["state"] = "state"
     state: StateName
+    """`learning`, `clear`, `alarm`, `fault`, `shelved` or `disarmed`. A fault has a `reason`."""
     detector: str
     reason: str | None = None
     guarantee: Grade
+    """As it stands now, with its `guarantee_reason`."""
     guarantee_reason: str
     false_alarms_per_day: float | None = None
-    forecast_per_day: _Pair | None = None  # the least and the most false alarms
+    """How many to expect, where the budget cannot be kept and the rate is known."""
+    forecast_per_day: _Pair | None = None
+    """The least and the most false alarms to expect, whatever the guarantee."""
     sensitivity: Sensitivity | None = None
+    """For up to 32 `places`, the `size` of test `signal` that is found 9 times in 10, beside
+    `must_catch`. It gives any `unit`, and whether this was `measured`."""
     unwatched: list[Flag] | None = None
+    """The places that would miss `must_catch` now, and are not excused."""
     partly_watched: Literal[True] | None = None
+    """True if other places still alarm."""
     faulty: list[Flag]
+    """Broken sensors, excused or not."""
     warnings: list[Flag]
+    """Sensors that are still used, but have `partial_repeats`, or were `loud` while it learnt."""
     drift: list[Flag]
+    """Those that are `louder` or `quieter` than at calibration, or at another `level`."""
     masked: list[Flag]
+    """Where the thresholds pass over an accepted disturbance, and so over anything weaker."""
     ignored: list[Flag] | None = None
+    """What `ignore_m` leaves out."""
     zones: dict[str, StateName] | None = None
+    """Each zone's own state."""
     suppressed: list[Suppression] | None = None
+    """Each shelf or disarming, with its `state`, `place`, `reason` and `until`."""
     open_alarms: list[Alarm]
+    """Whole alarm events, as is `latest_alarm`, whose `seq` shows whether you have missed any."""
     latest_alarm: Alarm | None
     # Not published: what would be unwatched if nothing were disarmed, which arming goes by.
     unhearing: SkipJsonSchema[Any] = Field({}, exclude=True, repr=False)
@@ -181,18 +227,24 @@ class Health(BaseEvent):
 
     type: Literal["health"] = "health"
     state: Literal["ok", "degraded", "fault"]
+    """`ok`, `degraded` if some channels are faulty, or `fault` with a `reason`."""
     source: str
     reason: str | None = None
     rate_hz: float
+    """As stated. `measured_rate_hz` is as seen."""
     faulty: list[Flag]
+    """As in a state, like `warnings`, `drift` and `masked`."""
     warnings: list[Flag]
     drift: list[Flag]
     masked: list[Flag]
     counts: dict[str, int] | None = None
+    """What has come and what was lost since the source was opened. Zeros are left out."""
     measured_rate_hz: float | None = None
     waiting_events: int | None = None
+    """How many events the broker has yet to take. `dropped_messages` will never be sent."""
     dropped_messages: dict[str, int] | None = None
     troubles: list[str] | None = None
+    """In words, what is wrong with the daemon's disk, broker, other outputs or last reload."""
 
 
 class Adaptation(BaseEvent):
@@ -201,6 +253,8 @@ class Adaptation(BaseEvent):
     type: Literal["adaptation"] = "adaptation"
     detector: str
     change: str
+    """`level`, `tail`, `nuisance` or `recurring` for a new `threshold`; `relearnt` or `joined` for
+    a new calibration, or `kept` if that failed. `reason` has it in words."""
     reason: str
     threshold: float
 

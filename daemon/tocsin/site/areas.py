@@ -46,9 +46,13 @@ class Siren(Settings):
     """An MQTT topic, and what to publish there to sound it and to stop it."""
 
     topic: Annotated[str, AfterValidator(_check_topic)]
+    """Where to publish."""
     on: str = "ON"
+    """What sounds the siren."""
     off: str = "OFF"
+    """What silences it."""
     longest: Duration = 180.0
+    """How long it may sound."""
 
 
 _Places = Annotated[tuple[str, ...], Field(min_length=1)]
@@ -61,13 +65,21 @@ class AreaSettings(Settings):
     """
 
     watches: _Places
+    """Detectors, or places of them. The other keys name places within these."""
     confirm: Duration = 1800.0
+    """An incident ends so long after its last alarm. Until then it can be confirmed."""
     entry: tuple[str, ...] = ()
+    """The places on the way in."""
     entry_delay: Delay = 30.0
+    """The time to disarm after coming in."""
     exit_delay: Delay = 30.0
+    """The time to leave after arming."""
     modes: dict[Annotated[str, AfterValidator(_check_mode)], _Places] = Field(default_factory=dict)
+    """The places that each mode arms, as `{ night = ["doors"] }`. `away` arms all."""
     schedule: Annotated[Schedules, AfterValidator(_whole)] | None = None
+    """When it is armed `away` by itself, written as a detector's."""
     siren: Siren | None = None
+    """A table of the keys below."""
 
     @property
     def hours(self) -> Schedule | None:

@@ -28,17 +28,26 @@ class Mqtt(Settings):
     """The broker that events are published to."""
 
     url: BrokerUrl
+    """`mqtt://[user[:password]@]host[:port]`, or `mqtts://`, `ws://` or `wss://`."""
     username: str | None = None
+    """The user at the broker, with a `password_file` or `password_credential`."""
     password_file: SitePath | None = None
     password_credential: Name | None = None
     ca_file: SitePath | None = None
+    """The authorities that may sign the broker's certificate, in place of the system's."""
     cert_file: SitePath | None = None
+    """A client certificate, with its `key_file`, as PEM without a passphrase."""
     key_file: SitePath | None = None
     client_id: Annotated[str, Field(pattern=r"^[^\x00-\x1f]{1,200}$")] | None = None
+    """For a broker that demands a certain id. Other connections' ids begin with it."""
     heartbeat: Duration = HEARTBEAT_S
+    """How often the daemon shows that it lives. It counts as dead after missing three."""
     commands: Annotated[bool, Field(strict=True)] = False
+    """Whether to obey commands from the broker."""
     home_assistant: Annotated[bool, Field(strict=True)] = False
+    """Whether to announce the site to Home Assistant."""
     discovery_prefix: Annotated[str, Field(pattern=r"^[^+#\x00]+$")] = "homeassistant"
+    """Where Home Assistant looks for that."""
 
     @classmethod
     def at(cls, broker: Broker) -> Self:

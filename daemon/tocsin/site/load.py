@@ -48,9 +48,13 @@ class Top(Settings):
     """The top level of a site file. Sources and detectors are checked later, by their types."""
 
     site: Name
+    """Its name. Topics begin `tocsin/<site>/`, so give each daemon its own."""
     state_dir: SitePath | None = None
+    """Where all is stored: by default `$STATE_DIRECTORY`, or `~/.local/state/tocsin/<site>`."""
     time_zone: TimeZone | None = None
+    """Such as `"Europe/Berlin"`, for schedules and times without an offset. Otherwise UTC."""
     holidays: tuple[date, ...] = ()
+    """Dates that a schedule arms all day, unless it has an entry for `holidays`."""
     mqtt: Mqtt | None = None
     web: Web | None = None
     notify: Notify | None = None

@@ -21,10 +21,15 @@ class CaptureSettings(Settings):
     """Each alarm saves the signal around it."""
 
     before: Duration = 10.0
+    """How much is kept from before an alarm, within 256 MB of memory."""
     after: Duration = 5.0
+    """How much is kept from after it."""
     longest: Duration = 120.0
+    """The most that is kept from an alarm's start."""
     quota: Size = 10**9
+    """Past this, the oldest captures are deleted."""
     folder: SitePath | None = None
+    """By default `captures` in the state folder."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -29,11 +29,15 @@ class Notify(Settings):
         BeforeValidator(_texts, json_schema_input_type=str | list[str]),
         Field(repr=False),
     ] = ()
+    """Apprise's URLs. Or keep them in `urls_file` or `urls_credential`, one on each line."""
     urls_file: SitePath | None = None
     urls_credential: Name | None = None
     fault_after: Duration = 60.0  # longer than a restart of a sensor, a broker or a switch
+    """How long a fault must last to be told."""
     burst: Count = 5  # enough to follow an intruder through a site
+    """So many messages of one kind go at once."""
     interval: Duration = 60.0  # after the burst; services throttle or ban faster senders
+    """After those, one goes in each such time, and sums up the rest."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:

@@ -26,15 +26,23 @@ class ReceiverSettings(Settings):
     """An alarm receiving centre, which takes SIA DC-09 over TCP."""
 
     address: HostAndPort
+    """The centre's `host:port`. A `backup` address is used while it is down."""
     backup: HostAndPort | None = None
     account: Annotated[str, _digits(3, 16)]
+    """3 to 16 hexadecimal digits, in quotes."""
     prefix: Annotated[str, _digits(1, 6)] = "0"
+    """The account prefix. Add the `receiver` number if the centre gives one."""
     receiver: Annotated[str, _digits(1, 6)] | None = None
     format: Literal["sia", "contact_id"] = "sia"
+    """Or `"contact_id"`."""
     key_file: SitePath | None = None
+    """Or `key_credential`: an AES key of 32, 48 or 64 hexadecimal digits, or of 16 or 24
+    characters. For Home Assistant choose 16. Without one, nothing is encrypted."""
     key_credential: Name | None = None
     supervision: Duration = 60.0  # inside the 90 s within which a centre commonly wants to hear
+    """How often a `NULL` message goes to each address."""
     fault_after: Duration = 60.0  # longer than a restart of a sensor, a broker or a switch
+    """How long a place must be unwatched to be reported."""
 
     @model_validator(mode="before")
     @classmethod

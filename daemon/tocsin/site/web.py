@@ -33,14 +33,21 @@ class Web(Settings):
     """Where the console listens, and who may look at it, and who may give commands there."""
 
     listen: HostAndPort = Address("127.0.0.1", 8080)
+    """The console's address. Any but loopback needs a token."""
     token: Annotated[str | None, Field(min_length=1, repr=False)] = None
+    """Every route then needs it: open `/?token=…` once, or send it as a bearer token. Or give
+    `token_file` or `token_credential`."""
     token_file: SitePath | None = None
     token_credential: Name | None = None
     control_token: Annotated[str | None, Field(min_length=1, repr=False)] = None
+    """Opens the controls, and has at least 16 characters. Or give `control_token_file` or
+    `control_token_credential`."""
     control_token_file: SitePath | None = None
     control_token_credential: Name | None = None
     hosts: tuple[str, ...] = ()
-    url: Annotated[str, AfterValidator(_check_url)] | None = None  # for links in notifications
+    """Further names to accept in the Host header, such as a proxy's."""
+    url: Annotated[str, AfterValidator(_check_url)] | None = None
+    """The console's address as others reach it, for links to it."""
 
     @model_validator(mode="after")
     def _guarded(self) -> Self:

@@ -42,19 +42,33 @@ class AcaSettings(DetectorSettings):
     device_class: ClassVar[str] = "vibration"
 
     must_catch: Positive | dict[Name, Positive] | None = None  # type: ignore[assignment]
+    """In dB over the quiet level, and 20 by default. By zone, `{ gate = 12, elsewhere = 18 }`."""
     bands_hz: Pairs | None = None
+    """The bands in which to listen to raw samples, as `[[10, 100]]`."""
     bands: Count | None = None
+    """For ready energies instead: how many adjacent columns each channel has."""
     scale: Literal["log", "linear", "decibels"] | None = None
+    """`"log"`, the default with `bands_hz`; `"linear"`, the default without; or `"decibels"`."""
     alpha: Probability = 0.2
+    """The paper's α."""
     beta: Probability = 0.1
+    """Its β."""
     confidence: Probability = 0.95
+    """Its Pc."""
     epsilon: Annotated[float, Field(ge=0.1, strict=True)] = 2.0
+    """Its ε."""
     signal_bound: Annotated[float, Field(ge=0, le=10, strict=True)] = 1.0
+    """Its L_S."""
     merge_m: Positive = 10.0
+    """Disturbances this close are one alarm."""
     pool: bool = True
+    """Whether to test wider stretches, and shorter and longer spans, too."""
     zones: dict[Name, Interval] = Field(default_factory=dict)
+    """Named stretches in metres, as `{ gate = [400, 450] }`."""
     ignore_m: list[Interval] = Field(default_factory=list)
+    """Stretches that never alarm and need not hear, as `[[0, 25]]`."""
     routine: list[RoutineCause] | dict[Name, list[RoutineCause]] = Field(default_factory=list)
+    """Causes that are activity and no alarm, as `["vehicle"]`, or a table by zone."""
 
     @field_validator("routine", mode="before")
     @classmethod

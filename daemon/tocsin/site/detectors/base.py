@@ -70,16 +70,30 @@ class DetectorSettings(Settings):
     device_class: ClassVar[str] = "problem"  # what Home Assistant calls its alarm
 
     type: str
+    """`contact`, `fusion`, `aca`, `prediction`, `markov`, `entropy` or `divergence`."""
     source: str
+    """The name of the source that it watches."""
     false_alarm: FalseAlarm | None = None
+    """How rarely noise may alarm: by default `{ probability = 0.05, per = "30d" }`, and for
+    `fusion` 0.001 in 365 days."""
     must_catch: Positive | None = None
+    """The size that always alarms, in the sensors' units. By default it is derived from the
+    calibration."""
     adapt: Annotated[bool, Field(strict=True)] = True
+    """Whether it goes on learning while it watches."""
     learn: Duration | None = None
+    """How long it learns if no calibration is stored: by default 10 minutes for `fusion`, 10 s for
+    `aca`, and otherwise about 1,000 samples."""
     hold: Duration = 2.0
+    """An alarm ends after so long, and at least 5 decisions, under the threshold."""
     mask_after: Duration | None = None
+    """An alarm that lasts so long is accepted, as if marked a nuisance. By default, never."""
     score_interval: Duration = 1.0
+    """The time between score events."""
     min_sensors: Count = 1
+    """With fewer usable channels it stops. If you state it, so many are enough for `clear`."""
     schedule: Schedules | None = None
+    """When alarms are wanted, as `["mon-fri 18:00-07:00", "sat-sun"]`, or a table by zone."""
 
     @property
     def budget(self) -> Budget:

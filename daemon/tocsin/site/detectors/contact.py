@@ -40,10 +40,14 @@ class ContactSettings(DetectorSettings):
     learns: ClassVar[bool] = False
     device_class: ClassVar[str] = "safety"
 
-    channels: _Channels | None = None  # None: all of the source's
+    channels: _Channels | None = None
+    """Those of the source that it watches. By default, all."""
     normal: _Normal = 0.0
+    """The value at rest, by channel or for all. Any other value alarms."""
     motion: list[StrictInt | str] | StrictBool = False
+    """The motion sensors, or `true` for all. The others must be shut for arming."""
     zones: dict[Name, _Channels] = Field(default_factory=dict)
+    """A name for each group of channels."""
 
     def watched(self, layout: Layout) -> Mask:
         if self.channels is None:

@@ -29,14 +29,24 @@ class _SetSettings(SeriesSettings):
     """The keys of both detectors that estimate the density of a set of readings."""
 
     mode: Literal["across", "along"] | None = None
+    """A set is taken `"across"` the sensors, the default from 32 of them, or `"along"` time."""
     window: Span | None = None
+    """Across, the moments that a decision averages (3). Along, the readings in a set (64)."""
     step: Span | None = None
+    """From one decision to the next. By default one sample across, and an eighth of the window
+    along."""
     detrend: Annotated[bool, Field(strict=True)] = True
+    """Whether to subtract each sensor's recent level, and not its learnt median."""
     trend: Span | None = None
+    """The span of that recent level."""
     dimensions: Annotated[int, Field(ge=1, le=8, strict=True)] = 1
+    """How many adjacent channels make one sensor, as 3 for an accelerometer."""
     k: Annotated[int, Field(ge=2, strict=True)] | None = None
+    """The neighbours that give a density. By default, the root of half a set's size."""
     bounds: Annotated[list[Interval], Field(min_length=1)] | None = None
+    """The range that readings cannot leave, as `[[low, high]]`. It needs `detrend = false`."""
     resolution: Positive | None = None
+    """The step of quantised readings. By default it is learnt."""
 
     def default_trend(self, across: bool, window: int) -> int:
         """The samples over which a sensor's level is followed, when `trend` is not set."""
@@ -112,7 +122,9 @@ class EntropySettings(_SetSettings):
     """Alarms when the entropy of a set of readings changes. See docs/entropy.md."""
 
     change: Literal["rise", "fall", "either"] = "rise"
+    """Which change of entropy alarms. Or `"fall"` or `"either"`."""
     confidence: Probability = 0.95
+    """That of an alarm's `entropy_interval`."""
 
     def default_trend(self, across: bool, window: int) -> int:
         # The trend of 4 across sensors was chosen after comparing trends on the data that
@@ -129,6 +141,7 @@ class DivergenceSettings(_SetSettings):
     """Alarms when the density of the readings departs from the quiet one. See docs/entropy.md."""
 
     measure: Literal["bhattacharyya", "kl", "both"] = "both"
+    """Or only `"bhattacharyya"` or `"kl"`."""
 
     def default_trend(self, across: bool, window: int) -> int:
         return 64 if across else 4 * window

@@ -40,9 +40,13 @@ class FusionSettings(DetectorSettings):
     device_class: ClassVar[str] = "motion"
 
     method: Literal["joint", "paper"] = "joint"
+    """Or `"paper"`, for comparison with the published method."""
     window: Span = Length(128)
+    """What one decision looks at, from 16 to 1,024 samples."""
     step: Span | None = None
+    """From one decision to the next. By default 8 samples, and for `"paper"` the window."""
     zones: dict[Name, Sensors] = Field(default_factory=dict)
+    """Each room's sensors, as `{ hall = ["Module1.pir"], vault = [6, 7] }`."""
 
     def zone_names(self) -> list[str]:
         return list(self.zones)

@@ -39,8 +39,10 @@ _PERIOD_S = 1800.0  # the default slot; shorter ones follow the day better, but 
 class Anomaly(Settings):
     """A known anomaly to test for: a mean `occupancy`, `extra` people, or a `distribution`."""
 
-    zones: ZoneNames | None = None  # None: in any zone
+    zones: ZoneNames | None = None
+    """Where to look for it. By default, in each zone."""
     occupancy: _NotNegative | None = None
+    """A mean count. Or give `extra` people, or the `distribution` of 0, 1, 2… people."""
     extra: Annotated[_NotNegative, Field(gt=0)] | None = None
     distribution: list[_NotNegative] | None = None
 
@@ -66,20 +68,36 @@ class MarkovSettings(SeriesSettings):
     device_class: ClassVar[str] = "occupancy"
 
     zones: Zones
+    """The columns' names, or a table such as `{ hall = 0, lab = ["east", "west"] }`, which sums
+    them."""
     neighbours: Neighbours = Field(default_factory=list)
+    """Zones with a door between them, as pairs or as `{ hall = ["lab"] }`."""
     groups: Groups = Field(default_factory=dict)
+    """Named lists of zones that are also counted as one."""
     model: Literal["semi-empirical", "empirical"] = "semi-empirical"
+    """Or `"empirical"`."""
     tests: list[Test] = Field(default_factory=lambda: list(TESTS))
+    """Those that run. They share the budget, so name only those that you want."""
     anomalies: dict[Name, Anomaly] = Field(default_factory=dict)
+    """Known anomalies by name, each with the keys below."""
     statistic: Literal["cusum", "moving-horizon"] = "cusum"
+    """Or `"moving-horizon"`, which always uses the whole window."""
     step: Span | None = None
+    """From one decision to the next. By default a sample, and at least 0.1 s."""
     window: Span | None = None
+    """How far back evidence is added up. By default 5 minutes, within 4 to 32 steps."""
     bins: Annotated[int, Field(ge=2, le=12, strict=True)] = 4
+    """The ranges into which the empirical model sorts counts."""
     daily: bool = True
+    """Whether times of day are told apart."""
     slot: Duration | None = None
+    """The length of those times. By default, 30 minutes."""
     days: dict[Name, list[Day]] = Field(default_factory=lambda: {"weekend": list(_WEEK[5:])})
+    """The kinds of day, besides `weekday`."""
     holidays: list[date] = Field(default_factory=list)
+    """Dates that count as Sundays."""
     time_zone: SiteTimeZone = None
+    """The clock of the slots. By default the site's."""
 
     @model_validator(mode="before")
     @classmethod

@@ -81,28 +81,46 @@ class RuleSettings(Settings):
     """An expert's fuzzy rule: `when` these channels are so, `then` expect these values."""
 
     when: Annotated[dict[str, Condition], Field(min_length=1)]
+    """By channel: a number, `[low, high]`, `"above 5"`, `"below 5"`, or `"very low"` to
+    `"very high"`."""
     then: Annotated[dict[str, Outcome], Field(min_length=1)]
+    """By channel, the number or word to expect then."""
     degree: Annotated[float, Field(gt=0, le=1, strict=True)] = 1.0
+    """With less than 1, the learnt prediction keeps some weight."""
 
 
 class PredictionSettings(SeriesSettings):
     """Alarms when channels stray from what was forecast for them. See docs/prediction.md."""
 
     predictor: Literal["best", "previous", "lms", "network", "fuzzy"] = "best"
+    """The best for each channel, or one of `"previous"`, `"lms"`, `"network"` and `"fuzzy"`."""
     targets: Channels | None = None
+    """The channels to watch, up to 256. By default, all."""
     # This key is not called `inputs`, since that is a method of every detector's settings.
     using: Annotated[Channels, Field(max_length=16)] | None = None
+    """Up to 16 channels to predict from. By default, up to three related ones for each target."""
     horizon: Span | None = None
+    """How far ahead to predict. By default, one sample."""
     lags: Annotated[int, Field(ge=1, le=16, strict=True)] = 4
+    """How many past values of each input are used."""
     components: Annotated[int, Field(ge=1, le=8, strict=True)] = 3
+    """How many principal components those are reduced to."""
     hidden: Annotated[int, Field(ge=1, le=64, strict=True)] = 8
+    """The network's hidden units."""
     regions: Annotated[int, Field(ge=3, le=99, strict=True)] = 7
+    """The fuzzy regions on each component, an odd number."""
     scale: Literal["linear", "log"] = "linear"
+    """`"log"` suits rates that span several powers of ten."""
     window: Span | None = None
+    """The span of the tests for lasting errors. By default, 8 samples."""
     lasting: list[Literal["bias", "noise", "level", "balance"]] | None = None
+    """Which of those run: by default `["bias", "noise", "level", "balance"]`."""
     rules: list[RuleSettings] = Field(default_factory=list)
+    """A list of what is normal though the calibration never saw it, with the keys below."""
     patterns: Annotated[bool, Field(strict=True)] = True
+    """Whether to learn daily and weekly habits, and stop alarming at what keeps coming back."""
     time_zone: SiteTimeZone = None
+    """The clock of those habits. By default the site's."""
 
     @property
     def _has_habits(self) -> bool:

@@ -97,27 +97,44 @@ class Source(Settings):
     replay_keys: ClassVar[tuple[str, ...]] = ()
 
     type: str
+    """`can`, `udp`, `serial`, `optodas`, `mqtt` or `file`."""
     silence: Duration | None = None
+    """So long without data is a fault: by default 1 s, or 5 samples if that is longer."""
     # The remaining keys say how readings are understood. See docs/readings.md.
     time_column: str | tuple[str, str] | Literal[False] | None = None
+    """A table's column of times, or `["date", "time"]`, or `false` to count rows."""
     time_format: str | None = None
+    """`"dmy"`, `"mdy"`, `"ymd"`, a unit such as `"ms"`, `"excel"`, or a `strptime` pattern."""
     time_zone: SiteTimeZone = None
+    """For times without an offset. By default the site's."""
     header: bool | None = None
+    """Whether a table has one. Without, its columns are `"column 1"` and so on."""
     decimal: Literal[".", ","] | None = None
+    """`"."` or `","`, where `1,234` could be read in two ways."""
     encoding: str | None = None
+    """For text that is neither Unicode nor Windows-1252."""
     series_column: str | tuple[str, ...] | Literal[False] | None = None
+    """The column or columns that name each row's series, or `false` for none."""
     sheet: str | None = None
+    """Which sheet of a workbook to read."""
     quality: Quality | Literal[False] | None = None
+    """`{ column = "QC", good = [0, 1] }` takes other rows as missing. `false` means none."""
     # Numbers come first, so that "-99" in quotes still means the number.
     missing: tuple[Annotated[float | str, Field(union_mode="left_to_right")], ...] = ()
+    """Further numbers and words that stand for no reading, as `[-127, "ERR"]`."""
     words: dict[str, float] = Field(default_factory=dict)
+    """Further words that stand for numbers, as `{ running = 1, stopped = 0 }`."""
     stale: Duration | None = None
+    """How long a reading stands: by default one period in a table, and 2.5 on MQTT."""
     combine: Combine | None = None
+    """How readings in one row become one: `"mean"` (the default), `"last"`, `"max"` or `"sum"`."""
     totals: tuple[str | int, ...] = ()
+    """The channels that are running totals, as `["energy_kwh", "water_*"]`."""
     wraps: Annotated[
         dict[str, Positive],
         BeforeValidator(_by_channel, json_schema_input_type=Positive | dict[str, Positive]),
     ] = Field(default_factory=dict)
+    """The size of each scale that wraps, as `{ direction = 360 }`, or one number for all."""
 
     @field_validator("time_format")
     @classmethod

@@ -55,18 +55,31 @@ class CanSource(Source):
     replay_keys = (*SHAPE_KEYS, "time_format", "time_zone", "decimal", "log_bus")
 
     interface: str = "socketcan"
+    """The kind of adapter, as python-can names it. That is also given `bitrate`, and a table of
+    `options`."""
     channel: str | int = "can0"
+    """The bus."""
     log_bus: str | int | None = None
+    """Which bus of a log to read, where several carry the source's frames."""
     bitrate: Count | None = None
     options: dict[str, str | bool | int | float] = Field(default_factory=dict)
     dbc: SitePath | None = None
+    """The file that describes the frames. By default, the built-in layout."""
     signals: list[str] = Field(default=["Module*.pir"], min_length=1)
+    """`Message.signal` patterns. Each match is a channel."""
     counter: str | None = None
+    """A pattern for the rolling counter. By default, any signal named `counter`."""
     source_address: SourceAddress | dict[str, SourceAddress] | None = None
+    """The J1939 sender to read, or a table of one for each message."""
     rate_hz: Rate | None = None
+    """Samples a second. By default, from the DBC's shortest `GenMsgCycleTime`."""
     tilt: tuple[str, str, str] | Literal[False] | None = None
+    """The three signals of each module's accelerometer, or `false` to ignore its position."""
     light: str = "light"
+    """Each module's light signal."""
     dark: Positive | None = None
+    """The light under which the room is dark. If it is set, a rise by so much alarms, as for a
+    torch. So will a lamp or headlights, which the budget does not cover."""
 
     @field_validator("interface")
     @classmethod

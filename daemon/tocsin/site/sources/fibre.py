@@ -50,9 +50,13 @@ class ArraySource(Source):
     """A source of evenly spaced channels, which can also be replayed from interrogators' files."""
 
     spacing_m: Positive = 1.0
+    """The metres between channels."""
     start_m: Annotated[float, Field(strict=True)] = 0.0
+    """Where channel 0 lies."""
     channel_range: ChannelRange | None = None
+    """The `[first, last]` columns for this daemon. Events keep the whole fibre's metres."""
     route: RouteFile | None = None
+    """A GeoJSON file of where the fibre lies."""
 
     def reads(self, path: Path) -> bool:
         return format_suffix(path) in VENDOR_SUFFIXES or is_table(path)
@@ -83,7 +87,9 @@ class FibreSource(ArraySource):
     """A live array, whose size and rate the site file must state before any data has come."""
 
     channels: Annotated[int, Field(ge=1, le=MOST_CHANNELS, strict=True)]
+    """The columns in a row."""
     rate_hz: Rate
+    """The rows in a second."""
 
     def layout(self, recording: Path | None = None) -> Layout:
         return self._placed(Layout(self.channels, self.rate_hz, spacing_m=self.spacing_m))
@@ -94,8 +100,8 @@ class PortSource(FibreSource):
 
     replay_keys = (*SHAPE_KEYS, "time_format", "time_zone")
 
-    # The values of a line that are the channels: their names, or their places from 0.
     fields: tuple[str | Annotated[int, Field(ge=0, strict=True)], ...] | None = None
+    """Which values of a line are the channels, by name or by place from 0."""
 
     def layout(self, recording: Path | None = None) -> Layout:
         layout = super().layout(recording)
@@ -125,7 +131,9 @@ class UdpSource(PortSource):
     """A sender of UDP datagrams."""
 
     listen: HostAndPort = Address("127.0.0.1", 5600)
+    """Where datagrams arrive."""
     senders: list[Sender] | None = None
+    """The addresses or networks that are heard, as `["10.1.0.0/24"]`. By default, any."""
 
     @field_validator("senders")
     @classmethod
@@ -149,7 +157,9 @@ class SerialSource(PortSource):
     """A sender on a serial port."""
 
     port: str
+    """The device. A name under `/dev/serial/by-id/` survives replugging."""
     baud: Count = 921_600  # the fastest rate that common USB adapters all offer
+    """Its speed."""
 
     def describe(self) -> str:
         return f"serial on {self.port} at {self.baud} baud"
@@ -168,6 +178,7 @@ class OptoDasSource(FibreSource):
     replay_keys = (*PortSource.replay_keys, "decimal", "encoding", "words", "combine")
 
     connect: HostAndPort
+    """The interrogator's stream, as `host:port`."""
     _scaled: bool = True
 
     def unscaled(self) -> Self:

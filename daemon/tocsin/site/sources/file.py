@@ -22,8 +22,10 @@ class FileSource(ArraySource):
     live: ClassVar[bool] = False
 
     rate_hz: Rate | None = None
+    """The rows in a second, or their `period`. By default, from the file's times."""
     period: Duration | None = None
     columns: Annotated[tuple[str, ...], Field(min_length=1)] | None = None
+    """The columns or series to read, by name or pattern. By default, all with readings."""
 
     def table_options(self) -> TableOptions:
         return replace(super().table_options(), columns=self.columns)

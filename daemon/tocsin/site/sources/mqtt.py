@@ -42,10 +42,13 @@ class Topic(Settings):
     """One entry of `topics`, which is one channel."""
 
     topic: Annotated[str, AfterValidator(_topic_filter)]
+    """Its topic, which may hold wildcards. It may have its own `name`, `field` and
+    `availability`."""
     name: str | None = None
     field: str | None = None
     availability: _Availability | None = None
     where: Annotated[dict[str, bool | int | float | str] | None, BeforeValidator(flattened)] = None
+    """Selects the messages whose fields have these values, as `{ id = 11 }`."""
 
     def default_name(self, shared: bool) -> str:
         """Return the topic, with what tells this entry apart if others have the same topic."""
@@ -79,12 +82,18 @@ class MqttSource(Source):
             _as_list, json_schema_input_type=list[str | Topic] | dict[str, str | Topic]
         ),
     ]
+    """One for each channel, as a list or by name. Each is a topic, or a table of the keys below."""
     field: str | None = None
+    """The dotted path of the reading in a JSON payload."""
     time_field: str | None = None
-    availability: _Availability | None = None  # of a gateway, which all its sensors depend on
+    """The path of the reading's own time. Otherwise it counts from its arrival."""
+    availability: _Availability | None = None
+    """A topic on which the sensors' gateway says `online` or `offline`."""
     rate_hz: Rate | None = None
+    """The rows in a second, or their `period`. By default, one a second."""
     period: Duration | None = None
     url: BrokerUrl | None = None
+    """Another broker than the site's. Or give a `broker` table like `[mqtt]`."""
     broker: Annotated[Mqtt | None, Field(validate_default=True)] = None
 
     @field_validator("broker")
