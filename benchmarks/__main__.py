@@ -1,4 +1,8 @@
-"""`python -m benchmarks [NAME ...]`: print the tables of docs/figures.md."""
+"""`python -m benchmarks [NAME ...]`: print the tables of docs/figures.md.
+
+All of them take about an hour, and need Mosquitto, Chromium, `taskset` and 8 GB of temporary space.
+`$TOCSIN_DATA` names the folder of the real recordings.
+"""
 
 import argparse
 import importlib

@@ -1,4 +1,8 @@
-"""What `aca` says made each disturbance."""
+"""What `aca` says made each disturbance.
+
+The rules were chosen while looking at the real fence and at the simulator, so none of this is held
+out. The fence's wind covers only 12 positions, which is too few to be `widespread`.
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence

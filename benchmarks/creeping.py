@@ -1,4 +1,7 @@
-"""Whether an intruder can teach `aca` to pass them over, by coming a little louder each time."""
+"""Whether an intruder can teach `aca` to pass them over, by coming a little louder each time.
+
+They come for two days, and every alarm is marked as a nuisance.
+"""
 
 import numpy as np
 

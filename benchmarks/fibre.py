@@ -1,4 +1,9 @@
-"""False alarms against the budget, and detections, on 1,200 simulated, correlated channels."""
+"""False alarms against the budget, and detections, on 1,200 simulated, correlated channels.
+
+The budget expects 25 false alarms in the hour after calibration, so up to 42 are within chance. The
+peer is Timofeev's rule alone. Events are 10 dB on five channels for 3 s, and are sought at the
+default budget after ten minutes of calibration.
+"""
 
 import itertools
 from collections.abc import Iterator

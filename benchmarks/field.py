@@ -1,4 +1,9 @@
-"""A simulated counterpart of Table I in Timofeev's paper."""
+"""A simulated counterpart of Table I in Timofeev's paper.
+
+It counts 200 quiet cycles and 200 disturbed ones, with the noise running throughout. The sources'
+strengths are the simulator's own, so this checks the procedure, and is no comparison with the
+paper's field trial.
+"""
 
 import numpy as np
 

@@ -1,4 +1,10 @@
-"""The live daemon: what a room and a fibre cost, and how soon an alarm reaches a subscriber."""
+"""The live daemon: what a room and a fibre cost, and how soon an alarm reaches a subscriber.
+
+`tocsin run` is a process of its own, and publishes through Mosquitto to a subscriber on the same
+machine. The simulated modules are a thread in the daemon, whose processor time is subtracted. A
+step is slower after a sleep, when the caches have gone cold, so the cost depends much on the
+machine. A delay runs from the CAN frame that decides an alarm to its start at the subscriber.
+"""
 
 import os
 import socket

@@ -1,4 +1,8 @@
-"""The full fibre, live: what it loses, and what it costs, with the console open and overloaded."""
+"""The full fibre, live: what it loses, and what it costs, with the console open and overloaded.
+
+An overrun is what the daemon drops itself, when a detector is too far behind. Lost samples are
+those that reached no detector, so the overrun is higher if only some detectors went without.
+"""
 
 import time
 

@@ -1,4 +1,7 @@
-"""Both sides of `moved`, `removed` and the torch: `python -m benchmarks.modules [SEED]`."""
+"""Both sides of `moved`, `removed` and the torch: `python -m benchmarks.modules [SEED]`.
+
+Each of 20 simulated rooms has drawn hardware, and loses 0.1% of its frames.
+"""
 
 import sys
 from collections import Counter, defaultdict

@@ -1,4 +1,12 @@
-"""`prediction` on the Numenta Anomaly Benchmark, in `$TOCSIN_DATA/nab`, beside a peer."""
+"""`prediction` on the Numenta Anomaly Benchmark, in `$TOCSIN_DATA/nab`, beside a peer.
+
+The 29 files are half of the benchmark, and are replayed with their own times and gaps. Each alarm's
+start is a detection, and the probationary period is not scored. Tocsin has one setting for all the
+files and uses no label, while the peer gets the threshold that suits the labels best.
+
+This is no unseen test. The margin of the habits and the two days of learning were chosen on all
+these files, and a derived `must_catch` follows habits because of one file of the reporting part.
+"""
 
 import csv
 import json

@@ -1,4 +1,9 @@
-"""The four predictors on GOES protons, as in figure 5 of Hernández, Moore and Elphic."""
+"""The four predictors on GOES protons, as in figure 5 of Hernández, Moore and Elphic.
+
+Quiet days teach LMS and the network to predict the mean, which fails in a storm. No fuzzy rule
+fires there, so that predictor falls back on the previous value. Unlike in the paper, the fuzzy
+rules are never the best.
+"""
 
 import itertools
 from collections.abc import Iterator

@@ -1,4 +1,8 @@
-"""How fast recordings replay, beside peers measured in the same run."""
+"""How fast recordings replay, beside peers measured in the same run.
+
+Tocsin is timed as a whole process, with its kernels already compiled. Starting and fitting use one
+core, so a short recording gains less from a second one than a long recording does.
+"""
 
 import os
 import time

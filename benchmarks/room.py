@@ -1,4 +1,13 @@
-"""False alarms against the budget, and detections, for eight simulated PIR modules."""
+"""False alarms against the budget, and detections, for eight simulated PIR modules.
+
+Each detector is calibrated on an hour, and watches for six. The budget expects 25 false alarms in
+that time, so up to 42 are within chance (Poisson, 99.9%). The peers are the paper's method, a limit
+on each voltage that is as low as Gaussian noise allows, and a fixed one of 0.5 V.
+
+Walks are sought at the default yearly budget. Each is a 4 s swing of 0.5 to 2 Hz on four sensors,
+which peaks at six deviations of the noise. Under DC drift the first two peers are in alarm for most
+of the time, so a walk starts no new alarm.
+"""
 
 import itertools
 from collections import Counter

@@ -1,4 +1,7 @@
-"""A real fibre beside a busy street: how `aca` is run on it, and what it makes of a cut."""
+"""A real fibre beside a busy street: how `aca` is run on it, and what it makes of a cut.
+
+A cut is simulated by replacing the far part of check.npy, from a random moment and channel on.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

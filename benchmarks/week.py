@@ -1,4 +1,10 @@
-"""A simulated room whose background changes by day, watched by a detector calibrated at night."""
+"""A simulated room whose background changes by day, watched by a detector calibrated at night.
+
+The calibration is ten minutes at midnight, and the default yearly budget expects no false alarm.
+From the second day on a faint walk comes every ten minutes, scaled to that hour's noise. The peer
+is a frozen detector that was calibrated on that hour's background. Marks cannot silence spikes that
+reach the derived `must_catch`, so those go on alarming unless a higher one is stated.
+"""
 
 import functools
 from collections.abc import Callable, Iterator

@@ -1,4 +1,8 @@
-"""Every detector's speed at every width, beside River, and how time and memory grow."""
+"""Every detector's speed at every width, beside River, and how time and memory grow.
+
+Each detector runs in the engine with its defaults, on noise that is pushed in large blocks as in a
+replay. Speeds are samples for each second of processor time. River takes one row at a time.
+"""
 
 import functools
 import gc

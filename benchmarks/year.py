@@ -1,4 +1,8 @@
-"""A simulated year of a slow source: memory, false alarms, and what is still heard at its end."""
+"""A simulated year of a slow source: memory, false alarms, and what is still heard at its end.
+
+Four counts come every five minutes, and the default budget allows 0.6 alarms in the year. On the
+night after it, one count is 40 higher for an hour, which is less than `must_catch`.
+"""
 
 import gc
 from collections.abc import Iterator

@@ -1,4 +1,9 @@
-"""`markov` on counts of people. The learnt data holds events too, as a real building's does."""
+"""`markov` on counts of people. The learnt data holds events too, as a real building's does.
+
+Settings were chosen on other seeds, and on the first 8 days of `casas`. Parts of the method and the
+peer's factor were chosen on `calit2` and `robod`, so those are not held out. The paper gives few
+durations for its six cases, so those and the floor's doors are Tocsin's own.
+"""
 
 import csv
 import gzip

@@ -1,4 +1,8 @@
-"""`aca` on simulated fibres that are drawn from seeds: an hour of each, between planted digs."""
+"""`aca` on simulated fibres that are drawn from seeds: an hour of each, between planted digs.
+
+A dig is a blow every 1.2 to 2.5 s for 40 s, at 20 dB over the quiet level. Where a fibre fades,
+that is the level at a median gain. Vehicles and showers are routine where the site has them.
+"""
 
 from collections.abc import Iterable, Iterator
 from functools import partial

@@ -1,4 +1,7 @@
-"""The plain peer on a fibre: a limit on each band's energy in each channel."""
+"""The plain peer on a fibre: a limit on each band's energy in each channel.
+
+The limit is 6 dB over the most that the channel had in 0.2 s while it learnt.
+"""
 
 from collections.abc import Sequence
 

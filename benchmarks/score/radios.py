@@ -1,4 +1,8 @@
-"""`entropy` and `divergence` on radio links. People walk about while they learn, too."""
+"""`entropy` and `divergence` on radio links. People walk about while they learn, too.
+
+Settings were chosen on other seeds. The trend, the window, each sensor's scale and the degrees of
+freedom were chosen on the Michigan data, so that is not held out.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial

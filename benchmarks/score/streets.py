@@ -1,4 +1,9 @@
-"""`aca` beside a real street whose traffic is routine: as it is, altered, and with work in it."""
+"""`aca` beside a real street whose traffic is routine: as it is, altered, and with work in it.
+
+The reporting part is calibrated on learn.npy, and watches check.npy. The rules were chosen on
+learn.npy and the drawn sites, but check.npy prompted one: that an edge must be loudest at its own
+place. So no row is held out.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace

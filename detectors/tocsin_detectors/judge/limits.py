@@ -10,6 +10,7 @@ from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.guarantee.sensitivity import Conflict
 from tocsin_detectors.judge.marks import Mark
 
+# Growth is bounded so that nobody can make a place deaf by adding noise to it slowly.
 _MOST_GROWTH = 4.0  # a derived `must_catch` follows its place's level by at most 12 dB
 # A limit is never under this share of `must_catch`. Noise that needs a lower one leaves it deaf.
 _LEAST_SHARE = 0.25

@@ -7,6 +7,7 @@ from tocsin_detectors.constants import DAY_S
 from tocsin_detectors.level import quantiles
 
 # A slot's value, and its departures from the same time on earlier days and in earlier weeks.
+# Each finds events in NAB or CalIt2 that the others miss.
 STATISTICS = ("value", "daily", "weekly")
 SHORT, BLOCK = 8, 32  # slots: of which a departure is the median, and between moves of a limit
 _SLOT_S = 300.0  # or one row, if that is longer

@@ -20,7 +20,10 @@ _SPANS_OVER, _VERY_MOST_OVER = 3, 0.125
 
 
 def days_short_s(calibration: Calibration, rate_hz: float) -> float:
-    """How much longer a model of daily habits must be watched, before its tail can be checked."""
+    """How much longer a model of daily habits must be watched, before its tail can be checked.
+
+    Each day is only one example of such habits. This rule was chosen after seeing ROBOD.
+    """
     return max(0.0, LEAST_INDEPENDENT * DAY_S - float(calibration.facts["rows"]) / rate_hz)
 
 

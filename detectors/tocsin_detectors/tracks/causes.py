@@ -14,6 +14,7 @@ DECIDE_S = 15.0  # after which a disturbance that no vehicle explains is taken n
 REVIEW_S = 0.5  # between two looks for vehicles
 _ALONE_S = 3.0  # by then even a slow vehicle has moved, or is still growing louder
 _STIRRING_DB = 5.0  # the fibre around a place is this far up while anything passes
+# On a road the next vehicle is heard faintly, or at an end, before it can be seen to move.
 _ROAD_S = 120.0  # after its last vehicle, for which a fibre is taken to lie along a road
 _WALK_S, _LEAST_WALK_S = 15.0, 3.0
 _EXPLAINS_M, _AROUND_M = 60.0, 200.0  # a vehicle this near may have made it, or may confuse it

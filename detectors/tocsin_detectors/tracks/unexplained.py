@@ -26,8 +26,10 @@ _HINDSIGHT_S = 8.0  # by then even a slow vehicle has a track, and has gone so f
 _BUMP_DB, _NOISE_DB = 18.0, 4.0
 _KNOCK_S = 2.0  # for which the knock of a vehicle too light to be tracked stays over the limit
 # A switched source holds its level for the first time, and is gone within the second.
+# Without this rule, half of the bursts that were planted beside a real street were missed.
 _HOLDS_S, _EDGE_S, _SWITCHED_DB = 2.5, 0.5, 11.0
 # Traffic does not keep one place so far over its sides, for this share of this time.
+# This is what finds a machine under traffic that never stops.
 _MOSTLY, _STAYS_S, _STANDS_DB = 0.85, 12.0, 6.0
 _SIDE_M = 20.0
 _OWN_M = 10.0  # to each side of its loudest point

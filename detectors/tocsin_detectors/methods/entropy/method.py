@@ -16,6 +16,7 @@ from tocsin_detectors.series.standard import middle_and_spread
 
 # These statistics are means of many terms. With many degrees of freedom, doubt about a score's
 # scale is doubt about their middle and spread. With few it would be an enormously long tail.
+# The number was chosen after seeing results on the Michigan data.
 DOF = 12
 # Across sensors, evidence is also added up over so many windows. That must be a deviation stronger
 # to count, so that the second look hardly changes the scores of noise.

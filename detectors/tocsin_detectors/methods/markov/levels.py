@@ -20,7 +20,8 @@ _MORE = np.array([0.5, 1, 1.5, 2.2, 3.2, 5, 8, 20])
 _FEWER = np.array([0.8, 0.55, 0.3, 0.1, 0.01])
 CROWDING, EMPTINESS = ("crowding",) * len(_MORE), ("emptiness",) * len(_FEWER)
 # The variance is the mean, plus a multiple of it because people come in parties, plus a multiple
-# of its square because days differ. These are the multiples that are tried.
+# of its square because days differ. These are the multiples that are tried. The term for parties
+# was added after seeing results on CalIt2.
 _PARTIES, _DAYS = np.array(
     list(product((0, 0.25, 0.5, 1, 2, 4, 8), (0.001, 0.03, 0.06, 0.12, 0.25, 0.5, 1, 2, 5, 20)))
 ).T

@@ -8,6 +8,7 @@ import numpy as np
 from tocsin_detectors.arrays import Floats
 
 Test = Literal["transitions", "occupancy", "emptiness", "idleness", "loitering"]
+# Emptiness became a test of its own, and `Known` got its `extra`, after seeing results on CalIt2.
 TESTS: tuple[Test, ...] = ("transitions", "occupancy", "emptiness", "idleness", "loitering")
 
 

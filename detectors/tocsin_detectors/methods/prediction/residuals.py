@@ -3,6 +3,10 @@
 A predictor follows a lasting fault within a few samples, and its error dies away. So beside that
 error and its mean (`bias`) and size (`noise`), a channel is held against two predictions that never
 look at its own past: the calibration's mean (`level`), and its companions' values (`balance`).
+
+Each was switched off in turn on the scoreboard's choosing part. Without `noise` 9 events were lost,
+and without `balance` 10. Without `level` or the longer span, faults were in alarm for less of their
+time. `bias` gained nothing there, and stays because site files can name it.
 """
 
 import numpy as np
