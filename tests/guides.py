@@ -1,13 +1,15 @@
-"""Follows a guide in docs/guides as its reader would, and compares what is printed.
+"""Follows a page of the manual as its reader would, and compares what is printed.
 
 | Block | Is |
 |---|---|
 | `console` | commands after `$ `, each with its output. `tocsin run` goes on in the background |
+| a command that ends in `# leave this running` | run in the background too |
 | `text` | what that daemon prints next |
 | any whose first line is `# Save as FILE` or `# Add to FILE` | written to that file |
 
 In an expected output, `...` stands for any text, and on a line of its own for any lines. Words
 must be the same. Numbers need only be near, since they vary with the libraries' versions.
+`ID` in a command stands for the last id that began a printed line.
 """
 
 import os
@@ -29,6 +31,7 @@ _BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 _TIME = r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(?:\.\d+)?"
 _NUMBER = r"\d+(?:,\d{3})*(?:\.\d+)?"
 _PIECE = re.compile(rf"(\.\.\.|{_TIME}|(?<=score ){_NUMBER}|(?<=peak ){_NUMBER}|{_NUMBER}|\s+)")
+_ID = re.compile(r"^ *([0-9a-f]{8}) ", re.MULTILINE)
 _NEAR, _NEAR_S = 0.25, 5.0  # as a share of a number, and for a time
 
 
@@ -80,7 +83,7 @@ def _lines(text):
 
 
 class Terminal:
-    """`tocsin run` on a pseudo-terminal, where it prints text instead of JSON."""
+    """A command such as `tocsin run` on a pseudo-terminal, where it prints text instead of JSON."""
 
     def __init__(self, arguments):
         self._printed, self._expected = b"", []
@@ -117,11 +120,19 @@ class Reader:
 
     def __init__(self, tocsin, capsys, monkeypatch):
         self._tocsin, self._capsys, self._monkeypatch = tocsin, capsys, monkeypatch
+        self.daemon, self._terminals, self._id = None, [], None
+
+    def close(self):
+        """Ctrl-C, in each terminal."""
+        while self._terminals:
+            self._terminals.pop().close()
         self.daemon = None
 
-    def follow(self, name, instead=None, before_text=lambda: None):
+    def follow(self, name, instead=None, before_text=lambda: None, section=None):
         """`instead` replaces the guide's ports and devices. Returns the text that was followed."""
-        text = (ROOT / "docs/guides" / name).read_text()
+        text = (ROOT / "docs" / name).read_text()
+        if section:
+            text = text.split(f"\n## {section}\n")[1].partition("\n## ")[0]
         for old, new in (instead or {}).items():
             assert old in text, old
             text = text.replace(old, new)
@@ -133,17 +144,20 @@ class Reader:
             elif language == "console":
                 for step in re.split(r"^\$ ", body, flags=re.MULTILINE)[1:]:
                     command, *expected = _lines(step)
-                    self._run(shlex.split(command), expected)
+                    self._run(command, expected)
             elif language == "text":
                 before_text()
                 self.daemon.wait_for(_lines(body))
         return text
 
-    def _run(self, words, expected):
+    def _run(self, command, expected):
+        words = [self._id if word == "ID" else word for word in shlex.split(command, comments=True)]
         program, *arguments = words
-        if words[:2] == ["tocsin", "run"]:
-            self.daemon = Terminal(arguments)
-            self.daemon.wait_for(expected)
+        is_daemon = words[:2] == ["tocsin", "run"]
+        if is_daemon or command.endswith("# leave this running"):
+            self._terminals.append(terminal := Terminal(arguments))
+            self.daemon = terminal if is_daemon else self.daemon
+            terminal.wait_for(expected)
             return
         if program == "python":
             runpy.run_path(arguments[0], run_name="__main__")
@@ -155,6 +169,7 @@ class Reader:
                 result = self._tocsin(*arguments)
             assert result.status == 0, (words, result.out, result.err)
             out = result.out
+        self._id = [self._id, *_ID.findall("\n".join(_lines(out)))][-1]
         assert same_output(expected, _lines(out), live=bool(self.daemon)), "\n".join(
             [shlex.join(words), "expected:", *expected, "printed:", *_lines(out)]
         )

@@ -13,6 +13,7 @@ from tests.brokers import embedded
 from tests.guides import Reader, same_line, same_output
 from tests.ports import free_port
 from tests.support import ROOT, wait_until
+from tests.vm import manual
 from tocsin_drivers.simulate import send
 from tocsin_drivers.simulate.room import Room
 from tocsin_drivers.simulate.scene import Happening
@@ -22,8 +23,11 @@ from tocsin_drivers.simulate.scene import Happening
 def reader(tocsin, capsys, monkeypatch):
     reader = Reader(tocsin, capsys, monkeypatch)
     yield reader
-    if reader.daemon:
-        reader.daemon.close()
+    reader.close()
+
+
+def free_ports():
+    return {f":{old}": f":{free_port()}" for old in (5600, 8080)}
 
 
 def as_lines(samples):
@@ -74,27 +78,35 @@ def test_a_room_from_board_to_phone(reader, hook, tmp_path):
             "ntfys://ntfy.sh": f"ntfy://127.0.0.1:{hook.server_port}",
             "$ tocsin calibrate\n": "$ tocsin calibrate quiet.txt\n",
         }
-        text = reader.follow("room.md", instead, before_text=walk)
+        text = reader.follow("guides/building.md", instead, walk, "A room, from board to phone")
         title, body = re.search(r"^> \*\*(.*)\*\*\\\n> (.*)", text, re.MULTILINE).groups()
         told = wait_until(lambda: [m for m in hook.taken if m["title"] == title], "the message")
     assert same_line(body.replace("CET", "..."), told[0]["message"], live=True)
 
 
 @pytest.mark.slow
-def test_a_fibre_beside_a_road(reader):
-    reader.follow("fibre.md", {f":{old}": f":{free_port()}" for old in (5600, 8080)})
+def test_a_fibre_beside_a_road_with_its_backup_and_repair(reader):
+    reader.follow("guides/fence.md", free_ports())
+    reader.follow("guides/running.md", section="Back up")
+    reader.close()
+    reader.follow("guides/running.md", section="After a repair of a fibre")
+
+
+@pytest.mark.slow
+def test_an_incident(reader):
+    reader.follow("guides/respond.md", free_ports())
 
 
 @pytest.mark.slow
 def test_an_exported_table_and_then_topics(reader):
     with embedded() as port:
-        reader.follow("sensors.md", {":1883": f":{port}"})
+        reader.follow("guides/sensors.md", {":1883": f":{port}"})
 
 
 @pytest.mark.slow
 def test_a_museum(reader, tmp_path):
     shutil.copytree(ROOT / "config", tmp_path / "config")
-    reader.follow("museum.md")
+    reader.follow("guides/building.md", section="A museum")
 
 
 @pytest.mark.slow
@@ -105,7 +117,20 @@ def test_python(reader):
 def test_every_guide_is_followed():
     source = (ROOT / "tests/test_guides.py").read_text()
     guides = list((ROOT / "docs/guides").iterdir())
-    assert guides and all(f'follow("{guide.name}"' in source for guide in guides)
+    assert guides and all(f'follow("guides/{guide.name}"' in source for guide in guides)
+    # Of a guide that is followed by sections, none with commands is left out.
+    for name in set(re.findall(r'follow\("([\w/.]+)".*section=', source)):
+        for section in (ROOT / "docs" / name).read_text().split("\n## "):
+            assert "```console" not in section or f'"{section.splitlines()[0]}")' in source
+
+
+def test_the_guests_find_their_steps_in_the_services_guide():
+    """`make test-vm` runs them, but takes too long to be the first to notice a lost heading."""
+    source = "".join(path.read_text() for path in (ROOT / "tests/vm").glob("*.py"))
+    steps = re.findall(r'(?:follow|block)\("([^"]+)"(?:, "(\w+)")?', source)
+    assert len(steps) > 12
+    for heading, language in [*steps, ("Install", ""), ("Bring up CAN", ""), ("Start", "")]:
+        assert manual.block(heading, language or "sh")
 
 
 def test_only_harmless_differences_are_passed_over():

@@ -1,15 +1,20 @@
-"""The manual's commands and examples work, and its links and schemas are current."""
+"""The manual's commands and examples work, and its links, references and schemas are current."""
 
 import json
 import re
 import shlex
 import shutil
 import tomllib
+from typing import get_args
 
 import jsonschema
 import pytest
 
+from docs import references
 from tests.support import ROOT, of_type, starts
+from tocsin.events import Cause, EndReason, Event, StateName
+from tocsin.site.detectors import DETECTORS
+from tocsin.site.sources import SOURCES
 
 EXAMPLES = sorted((ROOT / "config").glob("*.toml"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -80,16 +85,48 @@ def test_links_lead_somewhere(page):
         ]
 
 
-@pytest.mark.parametrize(
-    "page", ["site-file", "can", "fibre-streams", "tables", "readings", "mqtt-sensors"]
-)
-def test_the_examples_of_sources_fit_the_schema(page):
+def test_the_code_names_only_pages_that_exist():
+    folders = ("daemon", "detectors", "drivers", "config", "systemd", "tests", "benchmarks", ".ci")
+    files = [path for folder in folders for path in (ROOT / folder).rglob("*") if path.is_file()]
+    named = {
+        (str(path.relative_to(ROOT)), page.decode())
+        for path in [ROOT / "Makefile", ROOT / "pyproject.toml", *files]
+        if not {"__pycache__", "stored", "released"} & set(path.relative_to(ROOT).parts)
+        for page in re.findall(rb"\bdocs/[\w/-]+\.md", path.read_bytes())
+    }
+    assert len(named) > 20 and not sorted(each for each in named if not (ROOT / each[1]).exists())
+
+
+@pytest.mark.parametrize("page", references.PAGES, ids=lambda page: page.name)
+def test_the_references_are_current(page):
+    assert references.PART.search(page.read_text())
+    assert page.read_text() == references.current(page), "make references"
+
+
+@pytest.mark.parametrize(("name", "page"), [("site", "keys"), ("events", "events")])
+def test_the_references_name_every_key(tocsin, name, page):
+    text, schema = (ROOT / f"docs/{page}.md").read_text(), json.loads(tocsin("schema", name).out)
+    # These are written as text in a site file, so their parts are no keys.
+    parts = [part for key, part in schema["$defs"].items() if key not in ("Length", "Schedule")]
+    keys = {key for part in [schema, *parts] for key in part.get("properties", ())}
+    if name == "site":
+        keys |= {*SOURCES, *DETECTORS}
+    else:
+        keys |= {*get_args(Cause), *get_args(EndReason), *get_args(StateName)}
+        keys |= {kind.model_fields["type"].default for kind in get_args(Event)}
+    named = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", text))))
+    assert len(keys) > 100 and not keys - named
+
+
+@pytest.mark.parametrize("page", ["inputs", "files", "areas", "outputs"])
+def test_the_examples_fit_the_schema(page):
     text = (ROOT / f"docs/{page}.md").read_text()
     examples = re.findall(r"```toml\n(.*?)```", text, re.DOTALL)
     assert examples
     for example in map(as_json, examples):
-        detectors = {"d": {"type": "aca", "source": next(iter(example["sources"]))}}
-        validator("site").validate({"site": "a", "detectors": detectors} | example)
+        site = {"site": "a", "sources": {"s": {"type": "file"}}} | example
+        detectors = {"d": {"type": "aca", "source": next(iter(site["sources"]))}}
+        validator("site").validate({"detectors": detectors} | site)
 
 
 def test_the_readme_leads_to_every_page():

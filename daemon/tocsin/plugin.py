@@ -1,4 +1,4 @@
-"""What another package needs to add a detector or a source. docs/extending.md has examples."""
+"""What another package needs to add a detector or a source. docs/python.md has examples."""
 
 from tocsin.site.detectors.base import SeriesSettings
 from tocsin.site.sources.base import Source

@@ -20,7 +20,7 @@ from tocsin_drivers.simulate.scene import Happening
 @pytest.fixture
 def board(tmp_path):
     """Writes the manual's site for a pseudo-terminal, and gives a function that prints to it."""
-    manual = (ROOT / "docs/guides/room.md").read_text()
+    manual = (ROOT / "docs/guides/building.md").read_text()
     site = re.search(r"```toml\n(# Save as .*?)```", manual, re.DOTALL)[1]
     master, port = os.openpty()
     tty.setraw(port)

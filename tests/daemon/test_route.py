@@ -184,7 +184,8 @@ def test_alarms_and_cuts_have_coordinates_and_a_calibration_outlasts_the_route(t
 
 
 def test_the_manuals_example(tmp_path):
-    (route,) = re.findall(r"```json\n(.*?)```", (ROOT / "docs/route.md").read_text(), re.DOTALL)
+    guide = (ROOT / "docs/guides/fence.md").read_text()
+    (route,) = re.findall(r"```json\n(.*?)```", guide, re.DOTALL)
     keys = {"channels": 1281, "source": "channel_range = [200, 1280]"}
     assert ground(tmp_path, route, 540, 1280, **keys) == near((300, 0), (600, 400))
 

@@ -1,4 +1,4 @@
-"""What every detector goes on learning, tried on the quickest ones. See docs/learning.md."""
+"""What every detector goes on learning, tried on the quickest ones. See docs/promise.md."""
 
 from pathlib import Path
 from types import SimpleNamespace

@@ -36,7 +36,7 @@ class HomeAssistant:
     def __init__(self, folder, port):
         self._folder, self._port, self._process = folder, port, None
         folder.mkdir()
-        page = (ROOT / "docs/home-assistant.md").read_text()
+        page = (ROOT / "docs/outputs.md").read_text()
         (folder / "automations.yaml").write_text(re.search(r"```yaml\n(.*?)```", page, re.S)[1])
         self._out, self.log = folder / "out", folder / "log"
 

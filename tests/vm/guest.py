@@ -35,7 +35,7 @@ def sh(script, stdin=""):
 
 
 def follow(heading, stdin=""):
-    """Do as the install page says."""
+    """Do as the service's guide says."""
     return sh(manual.block(heading), stdin)
 
 

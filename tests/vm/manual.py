@@ -1,20 +1,21 @@
-"""The commands on the install page, so that the page is what gets tested."""
+"""The commands in the service's guide, so that the guide is what gets tested."""
 
 import re
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
+GUIDE = ROOT / "docs/guides/running.md"
 _BLOCK_OR_HEADING = re.compile(r"^```(\w+)\n(.*?)^```$|^#+ ([^\n]+)$", re.MULTILINE | re.DOTALL)
 
 
 def block(heading, language="sh"):
     """The one code block in this language under this heading."""
     found, under = [], None
-    for kind, code, title in _BLOCK_OR_HEADING.findall((ROOT / "docs/install.md").read_text()):
+    for kind, code, title in _BLOCK_OR_HEADING.findall(GUIDE.read_text()):
         under = title or under
         if (under, kind) == (heading, language):
             found.append(code)
-    assert len(found) == 1, f"docs/install.md has {len(found)} {language} blocks under {heading!r}"
+    assert len(found) == 1, f"{GUIDE.name} has {len(found)} {language} blocks under {heading!r}"
     return found[0]
 
 

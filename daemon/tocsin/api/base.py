@@ -54,7 +54,8 @@ class Detector:
         """Give `rate_hz` or `period`, and any key that this type has in a site file.
 
         `columns` names the channels. `name`, `site` and `source` are what the events call the
-        detector, its site and its source. With `scores`, score events are given too.
+        detector, its site and its source. With `scores`, score events are given too. Of a source's
+        keys, it takes `spacing_m`, `start_m`, `silence`, `totals`, `wraps` and `time_zone`.
         """
         self._name, self._source, self._scores = name or self._type, source, scores
         own = [key for key in DETECTORS[self._type].model_fields if key != "type"]

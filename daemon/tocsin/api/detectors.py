@@ -6,7 +6,7 @@ from tocsin.api.base import Detector
 class Fusion(Detector):
     """Alarms when a few fast sensors, such as PIR modules, leave their quiet background together.
 
-    After Pugh, Brewer and Kvam. docs/fusion.md has the keywords and the method.
+    After Pugh, Brewer and Kvam. See docs/methods/fusion.md and docs/keys.md.
 
     >>> import numpy as np, tocsin
     >>> rng = np.random.default_rng(0)
@@ -32,7 +32,7 @@ class Fusion(Detector):
 class Aca(Detector):
     """Adaptive cyclic analysis: alarms where the energy along a fibre rises, and says where.
 
-    After Timofeev. docs/aca.md has the keywords and the method.
+    After Timofeev. See docs/methods/aca.md and docs/keys.md.
 
     >>> import numpy as np, tocsin
     >>> strain = np.random.default_rng(0).normal(size=(9000, 50))
@@ -50,7 +50,7 @@ class Aca(Detector):
 class Prediction(Detector):
     """Alarms when a process sensor strays from what its past and its companions predict.
 
-    After Hernández, Moore and Elphic. docs/prediction.md has the keywords and the method.
+    After Hernández, Moore and Elphic. See docs/methods/prediction.md and docs/keys.md.
 
     >>> import numpy as np, tocsin
     >>> readings = np.random.default_rng(0).normal([30, 2], [0.5, 0.05], size=(2500, 2))
@@ -67,7 +67,7 @@ class Prediction(Detector):
 class Markov(Detector):
     """Alarms when the counts of people in a building's zones behave oddly for the time of day.
 
-    After Meyn, Surana, Lin and Narayanan. docs/markov.md has the keywords and the method.
+    After Meyn, Surana, Lin and Narayanan. See docs/methods/markov.md and docs/keys.md.
 
     >>> import numpy as np, tocsin
     >>> counts = np.random.default_rng(0).poisson(3, size=(2300, 2))
@@ -84,7 +84,7 @@ class Markov(Detector):
 class Entropy(Detector):
     """Alarms when readings become more scattered, as radio links do when somebody moves.
 
-    After Oluwasanya. docs/entropy.md has the keywords and the method.
+    After Oluwasanya. See docs/methods/entropy.md and docs/keys.md.
 
     >>> import numpy as np, tocsin
     >>> links = np.random.default_rng(0).normal(size=(1300, 64))
@@ -101,7 +101,7 @@ class Entropy(Detector):
 class Divergence(Detector):
     """Alarms when readings are spread differently in any way, even if only shifted.
 
-    After Oluwasanya. docs/entropy.md has the keywords and the method.
+    After Oluwasanya. See docs/methods/entropy.md and docs/keys.md.
 
     >>> import numpy as np, tocsin
     >>> links = np.random.default_rng(0).normal(size=(1300, 64))

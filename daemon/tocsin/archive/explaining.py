@@ -40,7 +40,18 @@ def explain(site: Site, target: str, since_ns: int, until_ns: int) -> Payload:
 
     `text` is the whole answer as sentences, of which the first is the verdict. `outcome` is
     `alarm`, `activity`, `nothing`, `unwatched` or `no_data`, and `stage` says what made it so.
-    docs/archive.md has the other keys.
+
+    `stage` is `judge`, `tampering`, `policy` or `coverage`. It is `alarms` if a limit was passed
+    and the history has no event for that, as while one waits for its cause. The other keys:
+
+    - `since`, `until`, `grain_s`: the span, and the seconds to which times in it are told.
+    - `peak`, `tests`: the highest score over its limit, of all tests and of each by `name`, with
+      `ratio`, `time`, and `position_m` or `sensor`. `level` is the same for a fibre's level, in dB.
+    - `readings`: the `low` and `high` sample of each of up to 16 sensors.
+    - `coverage`: the seconds for which any part of the place was watched, shelved and so on.
+    - `states`, `unwatched`, `suppressed`: how the detector stood, and its entries for this place.
+    - `alarms`, `activity`, `incidents`: their last events. `areas` has each area's `states`.
+    - `archived`: if there is no data, the first and last time that the archive holds.
     """
     spot = Spot.named(site, target)
     heard = _Heard.at(site, spot, since_ns, until_ns)

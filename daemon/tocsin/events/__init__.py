@@ -1,6 +1,7 @@
 """The events, as types. The published JSON and its schema are both made from these.
 
-docs/events.md explains each key. A field that is None is left out of the JSON.
+The docstring under a field is its text in docs/events.md.
+A field that is None is left out of the JSON.
 """
 
 import json

@@ -1,4 +1,4 @@
-"""What a daemon and its subscribers say to each other besides events. See docs/delivery.md."""
+"""What a daemon and its subscribers say to each other besides events. See docs/outputs.md."""
 
 import time
 from typing import Annotated, Any, Literal, Self

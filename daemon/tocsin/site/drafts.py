@@ -30,7 +30,7 @@ _PIR_RATES_HZ = (20, 1000)  # a few channels at such a rate hold waveforms, as P
 _LINK_RATES_HZ = (1, 5)
 _COUNTED_HZ = 0.2  # people are counted less often than this
 _FOLLOWED_S = 600  # readings that are further apart cannot follow anybody's movements
-# The bands of docs/aca.md for a fence, of which those below the recording's Nyquist limit are used.
+# The usual bands for a fence, of which those below the recording's Nyquist limit are used.
 _BANDS_HZ = ([5, 40], [40, 150], [150, 600])
 
 

@@ -1,4 +1,4 @@
-"""When alarms are wanted, by the site's wall clock. docs/operating.md gives the rules."""
+"""When alarms are wanted, by the site's wall clock. docs/areas.md gives the rules."""
 
 import re
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""The false alarms to expect, as a range, whatever the grade. See docs/guarantee.md."""
+"""The false alarms to expect, as a range, whatever the grade. See docs/promise.md."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""What a watching detector learns, and the tuning that follows. See docs/learning.md."""
+"""What a watching detector learns, and the tuning that follows. See docs/promise.md."""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,4 @@
-"""The rules of docs/causes.md, which name a disturbance's cause from the evidence in its `Case`."""
+"""The rules of docs/methods/causes.md, which name a disturbance's cause from its `Case`."""
 
 import numpy as np
 

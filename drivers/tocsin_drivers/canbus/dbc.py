@@ -17,7 +17,7 @@ from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.files import open_text
 from tocsin_drivers.quoting import describe_names
 
-BUILT_IN = Path(__file__).with_name("modules.dbc")  # the PIR modules of docs/can.md
+BUILT_IN = Path(__file__).with_name("modules.dbc")  # the PIR modules of docs/inputs.md
 BUILT_IN_TILT = ("accel_x", "accel_y", "accel_z")
 LARGEST_DBC = 2**25  # characters; a DBC is parsed whole, so a wrong file could fill the memory
 _CYCLES_MS = (1e-3, 1e10)  # a message's cycle outside these is a mistake

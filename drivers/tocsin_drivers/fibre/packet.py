@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from tocsin_drivers.block import LATEST_NS, NS, Block
 
-# The fields are named in `_FIELDS`, and described in docs/fibre-streams.md.
+# The fields are named in `_FIELDS`, and described in docs/inputs.md.
 HEADER = struct.Struct("<4sBBHIIQq")
 MAGIC = b"TCS1"
 MAX_BYTES = 65_507  # the largest UDP datagram

@@ -12,7 +12,7 @@ Combine = Literal["mean", "last", "max", "sum"]
 
 @dataclass(frozen=True)
 class TableOptions:
-    """The settings of docs/tables.md. Most are worked out from the input if they are None.
+    """The settings of docs/keys.md. Most are worked out from the input if they are None.
 
     Topics, lines of text and CAN frames are read under the same settings, as far as they apply.
     """

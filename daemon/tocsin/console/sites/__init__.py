@@ -1,1 +1,1 @@
-"""Every site on a broker, on one page. See docs/sites.md."""
+"""Every site on a broker, on one page. See docs/areas.md."""

@@ -35,7 +35,7 @@ _NARROW = 40  # channels: enough to pool, and for a disturbance to have quiet ne
 
 
 class AcaSettings(DetectorSettings):
-    """Alarms where the energy along a fibre rises over an adapting baseline. See docs/aca.md."""
+    """Alarms where the energy along a fibre rises over an adapting baseline."""
 
     default_learn_s: ClassVar[float | None] = 10.0
     in_a_line: ClassVar[bool] = True

@@ -35,7 +35,7 @@ _Normal = Annotated[
 
 
 class ContactSettings(DetectorSettings):
-    """Alarms while an on/off sensor is away from its value at rest. See docs/contacts.md."""
+    """Alarms while an on/off sensor is away from its value at rest."""
 
     learns: ClassVar[bool] = False
     device_class: ClassVar[str] = "safety"

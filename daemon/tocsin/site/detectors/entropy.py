@@ -119,7 +119,7 @@ class _SetSettings(SeriesSettings):
 
 
 class EntropySettings(_SetSettings):
-    """Alarms when the entropy of a set of readings changes. See docs/entropy.md."""
+    """Alarms when the entropy of a set of readings changes."""
 
     change: Literal["rise", "fall", "either"] = "rise"
     """Which change of entropy alarms. Or `"fall"` or `"either"`."""
@@ -138,7 +138,7 @@ class EntropySettings(_SetSettings):
 
 
 class DivergenceSettings(_SetSettings):
-    """Alarms when the density of the readings departs from the quiet one. See docs/entropy.md."""
+    """Alarms when the density of the readings departs from the quiet one."""
 
     measure: Literal["bhattacharyya", "kl", "both"] = "both"
     """Or only `"bhattacharyya"` or `"kl"`."""

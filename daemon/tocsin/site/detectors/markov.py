@@ -63,7 +63,7 @@ class Anomaly(Settings):
 
 
 class MarkovSettings(SeriesSettings):
-    """Alarms when the head counts of a building's zones leave their habits. See docs/markov.md."""
+    """Alarms when the head counts of a building's zones leave their habits."""
 
     device_class: ClassVar[str] = "occupancy"
 

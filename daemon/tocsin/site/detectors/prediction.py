@@ -90,7 +90,7 @@ class RuleSettings(Settings):
 
 
 class PredictionSettings(SeriesSettings):
-    """Alarms when channels stray from what was forecast for them. See docs/prediction.md."""
+    """Alarms when channels stray from what was forecast for them."""
 
     predictor: Literal["best", "previous", "lms", "network", "fuzzy"] = "best"
     """The best for each channel, or one of `"previous"`, `"lms"`, `"network"` and `"fuzzy"`."""

@@ -1,1 +1,1 @@
-"""Where a fibre lies on the ground. docs/route.md describes the file and its rules."""
+"""Where a fibre lies on the ground. docs/guides/fence.md describes the file."""

@@ -88,7 +88,7 @@ class Source(Settings):
 
     The subclass can then already be replayed from captures and tables. To replay a format of its
     own, also override `reads` and `read_own`. Instances are frozen, so keep any state in the link.
-    docs/extending.md has a whole example, with the entry point that registers it.
+    docs/python.md leads to a whole example, and shows the entry point that registers it.
     """
 
     live: ClassVar[bool] = True  # False for a source that can only be replayed, and has no `link`
@@ -100,7 +100,7 @@ class Source(Settings):
     """`can`, `udp`, `serial`, `optodas`, `mqtt` or `file`."""
     silence: Duration | None = None
     """So long without data is a fault: by default 1 s, or 5 samples if that is longer."""
-    # The remaining keys say how readings are understood. See docs/readings.md.
+    # The remaining keys say how readings are understood. See docs/inputs.md.
     time_column: str | tuple[str, str] | Literal[False] | None = None
     """A table's column of times, or `["date", "time"]`, or `false` to count rows."""
     time_format: str | None = None

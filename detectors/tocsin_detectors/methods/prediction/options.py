@@ -24,7 +24,7 @@ class Rule:
 
 @dataclass(frozen=True, slots=True)
 class Options:
-    """The resolved settings. docs/prediction.md explains each, and calls `inputs` `using`."""
+    """The resolved settings. docs/keys.md explains each, and calls `inputs` `using`."""
 
     targets: tuple[int, ...]
     inputs: tuple[int, ...] | None = None  # None: each target finds its own
