@@ -129,6 +129,26 @@ def test_the_examples_fit_the_schema(page):
         validator("site").validate({"detectors": detectors} | site)
 
 
+def test_the_readmes_figures_are_the_scoreboards():
+    lines = (ROOT / "docs/figures.md").read_text().splitlines()
+
+    def row(name):
+        """Its events, and those caught and the false alarms, each for Tocsin and for its peer."""
+        (cells,) = (line.split(" | ") for line in lines if line.startswith(f"| {name}: "))
+        return cells[2], *re.findall(r"\d+", cells[3]), *re.findall(r"\d+", cells[6])[:2]
+
+    office, digs = row("`pir-office`"), row("`das-street` with simulated digs")
+    street, tremor = row("`das-street`, as recorded"), row("`seismic-day`")
+    assert office[3:] == ("0", "0") and tremor[:3] == ("1", "1", "1")
+    for claim in (
+        f"hears {office[1]} of {office[0]} minutes, with no false alarm | hears {office[2]}, with",
+        f"finds {digs[1]} of {digs[0]}, and raises {street[3]} alarm",
+        f"finds {digs[2]}, and raises {street[4]} |",
+        f"and raises {tremor[3]} other alarms | finds it, and raises {tremor[4]} |",
+    ):
+        assert claim in (ROOT / "README.md").read_text()
+
+
 def test_the_readme_leads_to_every_page():
     linked = set(re.findall(r"\]\(([^)#]+\.md)", (ROOT / "README.md").read_text()))
     assert linked == {str(page.relative_to(ROOT)) for page in PAGES[1:]}

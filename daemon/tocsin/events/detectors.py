@@ -110,8 +110,8 @@ class _Disturbance(BaseEvent):
     tests: list[str] | None = None
     """Of `prediction`: the tests that failed."""
     anomaly: str | None = None
-    """Of `markov`: what was most unusual, in the time `slot`. `odd` has each zone's count beside
-    the usual one."""
+    """Of `markov`: what was most unusual, in the time `slot`. `odd` has each zone's `anomalies`,
+    `count` and `usual` count."""
     odd: dict[str, Oddity] | None = None
     slot: str | None = None
     sensor: str | None = None

@@ -83,7 +83,7 @@ class DetectorSettings(Settings):
     """Whether it goes on learning while it watches."""
     learn: Duration | None = None
     """How long it learns if no calibration is stored: by default 10 minutes for `fusion`, 10 s for
-    `aca`, and otherwise about 1,000 samples."""
+    `aca`, and otherwise 1,000 samples, which `prediction` may shorten to two days."""
     hold: Duration = 2.0
     """An alarm ends after so long, and at least 5 decisions, under the threshold."""
     mask_after: Duration | None = None

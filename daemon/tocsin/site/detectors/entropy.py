@@ -38,7 +38,8 @@ class _SetSettings(SeriesSettings):
     detrend: Annotated[bool, Field(strict=True)] = True
     """Whether to subtract each sensor's recent level, and not its learnt median."""
     trend: Span | None = None
-    """The span of that recent level."""
+    """The span of that level. For `entropy` it is 4 samples across, and a quarter of the window
+    along. For `divergence` it is 64 samples, or four windows."""
     dimensions: Annotated[int, Field(ge=1, le=8, strict=True)] = 1
     """How many adjacent channels make one sensor, as 3 for an accelerometer."""
     k: Annotated[int, Field(ge=2, strict=True)] | None = None
