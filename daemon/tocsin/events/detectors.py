@@ -74,7 +74,8 @@ class _Disturbance(BaseEvent):
     id: str
     detector: str
     score: float
-    """How far the signal is from the background, against its `threshold`. An end gives the peak."""
+    """How far the signal is from the background, against its `threshold`. An end gives the peak.
+    For tampering both are 1, and a contact scores 1 against 0.5."""
     threshold: float
     guarantee: Grade
     """`observed`, `modelled` or `unsupported`: how far the budget can be trusted.
@@ -131,8 +132,8 @@ class _Disturbance(BaseEvent):
     kl: float | None = None
     # On an end. A start that had to wait for its cause has `started` too.
     reason: str | None = None
-    """On an end, why it ended. An end also has `started` and `duration_s`, and may have
-    `merged_into`."""
+    """On an end, why it ended, with `started`, `duration_s` and perhaps `merged_into`. A start
+    that had to wait for its cause has `started` too."""
     started_ns: Annotated[Time | None, Field(alias="started")] = None
     duration_s: float | None = None
     merged_into: str | None = None
