@@ -5,18 +5,13 @@ This works on the published JSON, since `watch` also prints what a newer daemon 
 
 import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
-from tocsin.events import SCHEMA, Event, Payload, to_json
+from tocsin.events import Event, Payload, to_json
 from tocsin.formatting import describe_counts, describe_place, stretch
 from tocsin.mqtt.messages import UNREADABLE
 from tocsin.times import to_a_tenth
 from tocsin_detectors.formatting import number
 from tocsin_drivers.quoting import describe_names
-
-if TYPE_CHECKING:
-    from tocsin.engine.runner import Runner
-
 
 # These are ANSI styles: bold red, bold yellow, yellow, green and dim.
 _COLOURS = {
@@ -31,19 +26,6 @@ _COLOURS = {
     "activity": "2",
 }
 _MOST_STEPS = 8  # of an incident's path, on one line
-
-
-def result_envelope(kind: str, site: str, detector: str) -> Payload:
-    """The keys that begin a command's JSON result for one detector."""
-    return {"schema": SCHEMA, "type": kind, "site": site, "detector": detector}
-
-
-def print_section(runner: "Runner", lines: list[tuple[str, str]]) -> None:
-    """Print a detector's heading, and labelled lines under it."""
-    print(f"{runner.name} ({runner.settings.type} on {runner.settings.source})")
-    width = max([15, *(len(label) for label, _ in lines)])  # a label may hold a channel's name
-    for label, text in lines:
-        print(f"  {label:{width}} {text}")
 
 
 def describe(
@@ -78,12 +60,12 @@ def _line(
     when = to_a_tenth(str(event["time"]), time_zone)
     whose = f"{event['site']:8} " if site else ""
     parts = f"{when}  {whose}{subject!s:8}", f"{word:8}", "; ".join(filter(None, details))
-    start, label, rest = map(_printable, parts)
+    start, label, rest = map(printable, parts)
     label = f"\x1b[{_COLOURS[word]}m{label}\x1b[0m" if colour and word in _COLOURS else label
     return f"{start} {label} {rest}".rstrip()
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """Text from a broker must not move the cursor, or begin a line that looks like another's."""
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
@@ -109,7 +91,6 @@ def is_readable(as_json: bool) -> bool:
 
 def printer(
     as_json: bool,
-    scores: bool = True,
     describe: Callable[[Payload, bool, str | None], str] = describe,
     time_zone: str | None = None,
 ) -> Callable[[Payload], None]:
@@ -117,8 +98,6 @@ def printer(
     readable = is_readable(as_json)
 
     def show(payload: Payload) -> None:
-        if payload["type"] == "score" and not scores:
-            return
         try:
             line = describe(payload, True, time_zone) if readable else to_json(payload)
         except UNREADABLE:
