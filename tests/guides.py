@@ -9,7 +9,7 @@
 
 In an expected output, `...` stands for any text, and on a line of its own for any lines. Words
 must be the same. Numbers need only be near, since they vary with the libraries' versions.
-`ID` in a command stands for the last id that began a printed line.
+Ids may differ, and `ID` in a command stands for the last id that began a printed line.
 """
 
 import os
@@ -31,7 +31,7 @@ _BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 _TIME = r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(?:\.\d+)?"
 _NUMBER = r"\d+(?:,\d{3})*(?:\.\d+)?"
 _PIECE = re.compile(rf"(\.\.\.|{_TIME}|(?<=score ){_NUMBER}|(?<=peak ){_NUMBER}|{_NUMBER}|\s+)")
-_ID = re.compile(r"^ *([0-9a-f]{8}) ", re.MULTILINE)
+_ID = r"[0-9a-f]{8}"
 _NEAR, _NEAR_S = 0.25, 5.0  # as a share of a number, and for a time
 
 
@@ -46,6 +46,7 @@ def _near(expected, printed, *, live):
 def same_line(expected, printed, *, live=False):
     """`live` output has today's times, so only their form is compared."""
     pattern, figures = "", []
+    expected, printed = (re.sub(rf"\b{_ID}\b", "ID", each) for each in (expected, printed))
     for piece in _PIECE.split(expected.strip()):
         if piece == "...":
             pattern += ".*"
@@ -166,10 +167,11 @@ class Reader:
             assert program == "tocsin"
             with self._monkeypatch.context() as patch:
                 patch.setattr(sys.stdout, "isatty", lambda: True)
+                patch.setenv("COLUMNS", "100")  # or lines would fold as the tester's terminal does
                 result = self._tocsin(*arguments)
             assert result.status == 0, (words, result.out, result.err)
             out = result.out
-        self._id = [self._id, *_ID.findall("\n".join(_lines(out)))][-1]
+        self._id = [self._id, *re.findall(rf"^ *({_ID}) ", out, re.MULTILINE)][-1]
         assert same_output(expected, _lines(out), live=bool(self.daemon)), "\n".join(
             [shlex.join(words), "expected:", *expected, "printed:", *_lines(out)]
         )
