@@ -12,6 +12,7 @@ NAMES = [
     "room",
     "fibre",
     "field",
+    "start",
     "replay",
     "widths",
     "archive",
