@@ -9,8 +9,7 @@ import numpy as np
 from tocsin.archive.reading import read_layouts
 from tocsin.engine.places import Places
 from tocsin.errors import UsageError
-from tocsin.events import Disturbance, Payload
-from tocsin.events import sensors_of as sensors_of
+from tocsin.events import Disturbance, Payload, sensors_of
 from tocsin.site.areas import join_place, split_place
 from tocsin.site.detectors.base import DetectorSettings
 from tocsin.site.model import Site

@@ -5,12 +5,11 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from tocsin.archive.places import sensors_of
 from tocsin.cli.printing import describe_past, printer
 from tocsin.cli.progress import progress
 from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
-from tocsin.events import SCHEMA, Activity, Alarm, Disturbance, Payload
+from tocsin.events import SCHEMA, Activity, Alarm, Disturbance, Payload, sensors_of
 from tocsin.excerpts import Excerpt
 from tocsin.formatting import kind_of_activity
 from tocsin.playback import play, total_bytes, warn_of_undecided

@@ -29,14 +29,25 @@ class _SetSettings(SeriesSettings):
     """The keys of both detectors that estimate the density of a set of readings."""
 
     mode: Literal["across", "along"] | None = None
+    """A set is taken `"across"` the sensors, the default from 32 of them, or `"along"` time."""
     window: Span | None = None
+    """Across, the moments that a decision averages (3). Along, the readings in a set (64)."""
     step: Span | None = None
+    """From one decision to the next. By default one sample across, and an eighth of the window
+    along."""
     detrend: Annotated[bool, Field(strict=True)] = True
+    """Whether to subtract each sensor's recent level, and not its learnt median."""
     trend: Span | None = None
+    """The span of that level. For `entropy` it is 4 samples across, and a quarter of the window
+    along. For `divergence` it is 64 samples, or four windows."""
     dimensions: Annotated[int, Field(ge=1, le=8, strict=True)] = 1
+    """How many adjacent channels make one sensor, as 3 for an accelerometer."""
     k: Annotated[int, Field(ge=2, strict=True)] | None = None
+    """The neighbours that give a density. By default, the root of half a set's size."""
     bounds: Annotated[list[Interval], Field(min_length=1)] | None = None
+    """The range that readings cannot leave, as `[[low, high]]`. It needs `detrend = false`."""
     resolution: Positive | None = None
+    """The step of quantised readings. By default it is learnt."""
 
     def default_trend(self, across: bool, window: int) -> int:
         """The samples over which a sensor's level is followed, when `trend` is not set."""
@@ -109,10 +120,12 @@ class _SetSettings(SeriesSettings):
 
 
 class EntropySettings(_SetSettings):
-    """Alarms when the entropy of a set of readings changes. See docs/entropy.md."""
+    """Alarms when the entropy of a set of readings changes."""
 
     change: Literal["rise", "fall", "either"] = "rise"
+    """Which change of entropy alarms. Or `"fall"` or `"either"`."""
     confidence: Probability = 0.95
+    """That of an alarm's `entropy_interval`."""
 
     def default_trend(self, across: bool, window: int) -> int:
         # The trend of 4 across sensors was chosen after comparing trends on the data that
@@ -126,9 +139,10 @@ class EntropySettings(_SetSettings):
 
 
 class DivergenceSettings(_SetSettings):
-    """Alarms when the density of the readings departs from the quiet one. See docs/entropy.md."""
+    """Alarms when the density of the readings departs from the quiet one."""
 
     measure: Literal["bhattacharyya", "kl", "both"] = "both"
+    """Or only `"bhattacharyya"` or `"kl"`."""
 
     def default_trend(self, across: bool, window: int) -> int:
         return 64 if across else 4 * window
