@@ -27,7 +27,7 @@ def run_lengths(holds: Mask, before: Indices) -> Indices:
 
     `before` is the last row of the previous result, so that runs carry on from push to push.
     """
-    if not holds.any():
+    if not any_of(holds):
         return np.zeros(holds.shape, np.int64)
     row = np.arange(1, len(holds) + 1)[:, None]
     return np.asarray(row - np.maximum.accumulate(np.where(holds, -before, row), axis=0))
@@ -36,7 +36,7 @@ def run_lengths(holds: Mask, before: Indices) -> Indices:
 def carried(rows: Floats, last: Floats) -> Floats:
     """`last` and then the rows, each missing value replaced by the one before."""
     stacked = np.concatenate([last[None], rows])
-    if not (missing := np.isnan(stacked))[1:].any():
+    if not any_of((missing := np.isnan(stacked))[1:]):
         return stacked
     source = np.where(missing, 0, np.arange(len(stacked))[:, None])
     return np.take_along_axis(stacked, np.maximum.accumulate(source, axis=0), axis=0)
@@ -54,15 +54,18 @@ def all_of(mask: Mask) -> bool:
 def changed_rows(rows: NDArray[Any], before: NDArray[Any]) -> list[int]:
     """The rows that differ from the row above them. `before` is above the first."""
     differs = rows != np.concatenate([before[None], rows[:-1]])
-    if not differs.any():
+    if not any_of(differs):
         return []
     changed: list[int] = np.flatnonzero(differs.any(axis=tuple(range(1, rows.ndim)))).tolist()
     return changed
 
 
-def column_means(values: Floats) -> Floats:
-    """The mean down each column without its NaNs, or 0 (and no warning) if all are NaN."""
-    return np.asarray(np.nansum(values, axis=0) / np.maximum(1, (~np.isnan(values)).sum(axis=0)))
+def column_means(values: Floats, unknown: float = 0.0) -> Floats:
+    """The mean down each column without its NaNs, or `unknown` (and no warning) if all are NaN."""
+    if len(values) and not any_of(np.isnan(values)):
+        return np.asarray(values.sum(axis=0) / len(values))
+    known = (~np.isnan(values)).sum(axis=0)
+    return np.where(known, np.nansum(values, axis=0) / np.maximum(1, known), unknown)
 
 
 def sums_from_top(counts: Floats) -> Floats:

@@ -35,6 +35,7 @@ def quantiles(values: Floats, shares: list[float]) -> tuple[Floats, Floats]:
 
     `np.nanquantile` would loop in Python.
     """
-    known = np.count_nonzero(~np.isnan(values), axis=0)
+    known = len(values) - np.isnan(values).sum(axis=0)
     ranks = np.multiply.outer(shares, known).astype(np.intp)
-    return np.take_along_axis(np.sort(values, axis=0), ranks, axis=0), known
+    columns = np.arange(known.size).reshape(known.shape)
+    return np.sort(values, axis=0).take(ranks * known.size + columns), known

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from tocsin_detectors.arrays import Floats, Indices, Mask, run_lengths
+from tocsin_detectors.arrays import Floats, Indices, Mask, any_of, run_lengths
 from tocsin_detectors.guarantee.tail import Tail
 from tocsin_detectors.guarantee.threshold import Threshold, weakest
 from tocsin_detectors.guarantee.verdict import Verdict
@@ -18,7 +18,7 @@ from tocsin_detectors.guarantee.verdict import Verdict
 # The level is averaged over these numbers of entries, so that a big change shows soon and a small
 # one later. For `fusion` they are half a minute, two minutes and ten minutes.
 SPANS = (24, 96, 480)
-_SPANS = np.array(SPANS)
+_SPANS = np.array(SPANS)[:, None]
 # A level that wanders as it did in the calibration passes this many of its deviations about once
 # in 4,000 independent looks, so that much change is no news.
 WANDER_DEVIATIONS = 3.5
@@ -153,16 +153,16 @@ class Audit:
         """For each entry, the spikes in the longest span that ends with it."""
         joined: Floats = np.concatenate([self._spikes, is_spike], dtype=float)
         self._spikes = joined[-SPANS[-1] :]
-        if not joined.any():
+        if not any_of(joined > 0):
             return joined[-len(is_spike) :]
         totals = _totals(joined)
         ends = np.arange(len(totals) - len(is_spike), len(totals))
         return np.asarray(totals[ends] - totals[np.maximum(ends - SPANS[-1], 0)])
 
     def _shifts(self, levels: Floats, quiet: Mask) -> Floats:
-        """`[entry, span]`: the log of the recent level over the calibrated one, or NaN as yet."""
+        """`[span, entry]`: the log of the recent level over the calibrated one, or NaN as yet."""
         logs = np.log(np.maximum(levels[quiet], 1e-12) / self._test.threshold.level)
-        ends = (len(self._levels) + quiet.cumsum())[:, None]
+        ends = len(self._levels) + quiet.cumsum()
         joined = np.concatenate([self._levels, logs])
         self._levels = joined[-SPANS[-1] :]
         totals, starts = _totals(joined), ends - _SPANS
@@ -176,23 +176,23 @@ class Audit:
         changes, first = {}, 0
         while first < len(rows):
             share = HYSTERESIS if self._complaint else 1.0
-            louder = shifts[first:] - self._bounds[1] > share * self._most_rise
-            moved = louder | (self._bounds[0] - shifts[first:] > share * self._most_fall)
+            louder = shifts[:, first:] - self._bounds[1] > share * self._most_rise
+            moved = louder | (self._bounds[0] - shifts[:, first:] > share * self._most_fall)
             spiky = spikes[first:] >= share * self._most_spikes
-            if not (self._complaint or moved.any() or spiky.any() or endless.any()):
+            if not (self._complaint or any_of(moved) or any_of(spiky) or any_of(endless)):
                 break  # nearly always
-            span = moved.argmax(axis=1)  # the shortest that shows a change
+            span = moved.argmax(axis=0)  # the shortest that shows a change
             found = np.where(spiky, _Complaint.SPIKIER, 0)
             way = np.where(
-                louder[np.arange(len(span)), span], _Complaint.LOUDER, _Complaint.QUIETER
+                louder[span, np.arange(len(span))], _Complaint.LOUDER, _Complaint.QUIETER
             )
-            found = np.where(moved.any(axis=1), way, found)
+            found = np.where(moved.any(axis=0), way, found)
             found[endless[first:]] = _Complaint.ENDLESS
             if not len(different := np.flatnonzero(found != self._complaint)):
                 break
             index = first + int(different[0])
             self._complaint = _Complaint(found[different[0]])
-            changes[int(rows[index])] = self._verdict(float(shifts[index, span[different[0]]]))
+            changes[int(rows[index])] = self._verdict(float(shifts[span[different[0]], index]))
             first = index + 1
         return changes
 

@@ -18,15 +18,11 @@ class Stretches:
         """How many more decisions end the next stretch."""
         return self._length - self._held
 
-    def push(self, values: Floats) -> tuple[Indices, Floats]:
-        """The indices in `values` that end a stretch, and `[stretch, decision, ...]`."""
-        held, shape = self._held, (self._length, *values.shape[1:])
-        stretches, self._held = divmod(held + len(values), self._length)
-        if not stretches:  # as for most pushes of a live stream, which bring one decision
-            self._waiting += [values.copy()] if len(values) else []
-            return np.empty(0, np.int64), np.empty((0, *shape), values.dtype)
-        joined = np.concatenate([*self._waiting, values]) if self._waiting else values
+    def push(self, *parts: Floats) -> tuple[Indices, Floats]:
+        """The indices in the joined parts that end a stretch, and `[stretch, decision, ...]`."""
+        held, joined = self._held, np.concatenate([*self._waiting, *parts])
+        stretches, self._held = divmod(len(joined), self._length)
         whole = stretches * self._length
         self._waiting = [joined[whole:].copy()]
         ends = np.arange(self._length - 1 - held, whole - held, self._length)
-        return ends, joined[:whole].reshape(stretches, *shape)
+        return ends, joined[:whole].reshape(stretches, self._length, *joined.shape[1:])

@@ -108,4 +108,4 @@ class SlowScreen:
         stuck = (resting >= self._longest_rest) & ~silent
         railed = stuck & ((values[1:] <= self._low) | (values[1:] >= self._high))
         readings[stuck] = np.nan
-        return readings, np.stack([silent, stuck, railed], axis=1)
+        return readings, np.array([silent, stuck, railed]).swapaxes(0, 1)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tocsin_detectors.arrays import Floats, Indices, column_means
+from tocsin_detectors.arrays import Floats, Indices, any_of, column_means
 from tocsin_detectors.evidence import Columns, Evidence, Test
 from tocsin_detectors.guarantee.audit import NO_ENTRIES, AuditEntries
 from tocsin_detectors.guarantee.stretches import Stretches
@@ -18,52 +18,56 @@ class Entries:
 
     def __init__(self, tests: Sequence[Test], columns: Columns) -> None:
         self._tests = [
-            (test, place, Stretches(test.entry))
+            (test, place, [Stretches(test.entry) for _ in ("ratios", "levels", "pooled")])
             for test, place in zip(tests, columns.of_test, strict=True)
             if test.audit
         ]
-        self._waiting: list[tuple[Indices, Floats, Floats, Floats]] = []
+        self._recorded = slice(self._tests[-1][1].stop if self._tests else 0)
+        self._waiting: list[tuple[Indices, Floats, Floats, Floats | None]] = []
         self._lacking = 0  # decisions, until some test's stretch ends
 
     def push(self, evidence: Evidence, limits: Limits) -> list[AuditEntries]:
         """Each such test's entries that end among these decisions."""
         levels = evidence.values if evidence.levels is None else evidence.levels
-        pooled = np.zeros(0) if evidence.pooled is None else evidence.pooled
-        self._waiting.append((evidence.rows, levels, evidence.values / limits.wanted, pooled))
+        ratios = evidence.values[:, self._recorded] / limits.wanted[self._recorded]
+        self._waiting.append((evidence.rows, ratios, levels, evidence.pooled))
         self._lacking -= len(evidence.rows)
         if self._lacking > 0:  # as for most pushes of a live stream, which bring one decision
             return []
-        rows, levels, ratios, pooled = map(np.concatenate, zip(*self._waiting, strict=True))
+        each_rows, each_ratios, each_levels, pooled = zip(*self._waiting, strict=True)
+        rows, self._waiting = np.concatenate(each_rows), []
         entries: list[AuditEntries] = []
-        for test, place, stretches in self._tests:
-            parts = [levels[:, place], ratios[:, place]]
-            if len(pooled) and not entries:
-                parts.append(np.broadcast_to(pooled[:, None], parts[0].shape))
-            ends, stretch = stretches.push(np.stack(parts, axis=1))
+        for test, place, (of_ratios, of_levels, of_pooled) in self._tests:
+            ends, ratios = of_ratios.push(*(each[:, place] for each in each_ratios))
+            steady = []
+            if test.usual is not None:
+                steady.append(of_levels.push(*(each[:, place] for each in each_levels))[1])
+                if evidence.pooled is not None and not entries:
+                    steady.append(of_pooled.push(*pooled)[1])
             entries.append(
-                _entries(test, rows[ends], stretch, limits, place) if len(ends) else NO_ENTRIES
+                _entries(test, rows[ends], ratios, steady, limits, place)
+                if len(ends)
+                else NO_ENTRIES
             )
-        self._waiting = []
-        self._lacking = min((each.lacking for *_, each in self._tests), default=0)
+        self._lacking = min((each[0].lacking for *_, each in self._tests), default=0)
         return entries
 
 
 def _entries(
-    test: Test, rows: Indices, stretch: Floats, limits: Limits, place: slice
+    test: Test, rows: Indices, ratios: Floats, steady: list[Floats], limits: Limits, place: slice
 ) -> AuditEntries:
-    """`stretch` is `[entry, decision, part, column]`, with the parts that `push` has stacked."""
+    """The arrays are `[entry, decision, ...]`. `steady` has any levels, and any pooled ones."""
     assert test.audit
-    peaks = np.fmax.reduce(stretch[:, :, 1], axis=1)
-    known = ~np.isnan(peaks).all(axis=1)
-    rows, stretch, peaks = rows[known], stretch[known].swapaxes(0, 1), peaks[known]
-    tops, calibrated = np.fmax.reduce(peaks, axis=1), test.audit.threshold.level
+    tops = np.fmax.reduce(ratios, axis=(1, 2))
+    known = ~np.isnan(tops) if any_of(np.isnan(tops)) else slice(None)
+    rows, tops, steady = rows[known], tops[known], [each[known].swapaxes(0, 1) for each in steady]
     if test.usual is None:
         return AuditEntries(rows, np.full(len(rows), np.nan), tops)
-    unknown = np.isnan(stretch[:, :, 0]).all(axis=0)
-    levels = np.where(unknown, np.nan, column_means(stretch[:, :, 0]) / test.usual)
-    if stretch.shape[2] > 2:
-        whole = column_means(stretch[:, :, 2, 0])
+    levels = column_means(steady[0], np.nan) / test.usual
+    if len(steady) > 1:
+        whole = column_means(steady[1])
         whole[:] = np.nan if limits.raised[place].any() else whole  # marks lower it
     else:
-        whole = calibrated * column_means((levels / limits.levels[place]).T)
-    return AuditEntries(rows, np.maximum(whole, _LEAST_LEVEL), tops, np.stack([levels, peaks], 1))
+        whole = test.audit.threshold.level * column_means((levels / limits.levels[place]).T)
+    by_column = np.stack([levels, np.fmax.reduce(ratios[known], axis=1)], axis=1)
+    return AuditEntries(rows, np.maximum(whole, _LEAST_LEVEL), tops, by_column)

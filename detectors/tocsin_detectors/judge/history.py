@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from tocsin_detectors.arrays import Arrays, Floats, Mask
+from tocsin_detectors.arrays import Arrays, Floats, Mask, any_of
 from tocsin_detectors.constants import DAY_S
 from tocsin_detectors.decisions import Change, Peaks
 from tocsin_detectors.evidence import Columns, Test
@@ -117,7 +117,7 @@ class History:
         self.tally.watched_s += self._review_s
         lowered = self._joint & (np.maximum(tuning.marked, tuning.accepted) > 0)
         for record, place in self.records:
-            record.digest(clock_s, trusted=trusted, marked=bool(lowered[place].any()))
+            record.digest(clock_s, trusted=trusted, marked=any_of(lowered[place]))
 
     def plan(self, now_s: float, offset_s: float, alarmed: Mask) -> None:
         """Settle the levels and the nuisances to expect until the next review.
@@ -150,7 +150,7 @@ class History:
     def changes(self, before: Tuning, now: Tuning) -> list[Change]:
         """What to tell the user of the difference."""
         changes = []
-        if (before.marked != now.marked).any():
+        if any_of(before.marked != now.marked):
             does = "passes over" if (now.marked > before.marked).any() else "no longer passes over"
             changes.append(("nuisance", f"the threshold {does} what was marked as a nuisance"))
         decibels = 10 * math.log10(now.levels.max() if now.levels.max() > 1 else now.levels.min())
@@ -158,7 +158,7 @@ class History:
             text = f"it expects a background up to {decibels:+.1f} dB from the calibration's"
             changes.append(("level", text))
             self._told_db = decibels
-        if (before.factors != now.factors).any():
+        if any_of(before.factors != now.factors):
             way = "higher" if (now.factors > before.factors).any() else "tighter"
             changes.append(
                 ("tail", f"the record of the background's peaks calls for a {way} threshold")

@@ -99,8 +99,8 @@ class Judge:
         self.history.plan(now_s, offset_s, alarmed)
         before, tuning = self.limits.tuning, self._tuning()
         for number, (record, place) in enumerate(self.history.records):
-            moved = bool((before.levels[place] != tuning.levels[place]).any())
-            quietest = float(tuning.quietest[place].mean() / tuning.levels[place].mean())
+            moved = any_of(before.levels[place] != tuning.levels[place])
+            quietest = float(tuning.quietest[place].sum() / tuning.levels[place].sum())
             self.grade.follow(number, record.threshold, quietest, afresh=moved)
         if tuning.differs_from(before):
             self._adopt(tuning)
@@ -156,7 +156,8 @@ class Judge:
 
     def _decide(self, evidence: Evidence, start_s: float, row_s: float) -> Scored:
         limits, values, rows = self.limits.values, evidence.values, evidence.rows
-        ratios = np.fmax(values / limits, 0)
+        ratios = values / limits
+        np.fmax(ratios, 0, out=ratios)
         findings: dict[int, tuple[Finding, ...]] = {}
         peaks: dict[int, Peaks] = {}
         unmarked = values if evidence.unmarked is None else evidence.unmarked

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tocsin_detectors.arrays import Floats, Mask
+from tocsin_detectors.arrays import Floats, Mask, any_of
 from tocsin_detectors.evidence import Columns, Guard
 from tocsin_detectors.guarantee.budget import Budget
 from tocsin_detectors.guarantee.sensitivity import Conflict
@@ -32,7 +32,7 @@ class Tuning:
     def differs_from(self, other: "Tuning") -> bool:
         arrays = ("factors", "levels", "quietest", "habits", "marked", "accepted")
         return [mark for mark, _ in self.marks] != [mark for mark, _ in other.marks] or any(
-            (getattr(self, name) != getattr(other, name)).any() for name in arrays
+            any_of(getattr(self, name) != getattr(other, name)) for name in arrays
         )
 
 

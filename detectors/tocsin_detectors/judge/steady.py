@@ -50,6 +50,7 @@ class SteadyLevel:
         self._recent = np.zeros(columns)
         self._profile = np.full((_DAYS, _SLOTS, columns), np.nan, np.float16)
         self._days = np.full(_DAYS, -1)  # which day each row of the profile is of
+        self._quietest: Floats | None = None  # kept for as long as the past days stay as they are
 
     def add(self, entries: Floats, clock_s: float) -> None:
         """Take the entries since the last review, as `[entry, level or peak, column]`."""
@@ -69,6 +70,8 @@ class SteadyLevel:
         if 0 <= clock_s - self._times[0] <= DAY_S / 4:
             # It spans all the blocks behind the level, so a rise is on record from before it began.
             for day, slot in _slots(self._times[0], clock_s):
+                if day != self._days.max():
+                    self._quietest = None
                 if self._days[row := day % _DAYS] != day:
                     self._days[row], self._profile[row] = day, np.nan
                 self._profile[row, slot] = np.fmax(self._profile[row, slot], median)
@@ -82,10 +85,10 @@ class SteadyLevel:
         level = self._recent
         for day, slot in _slots(clock_s, min(until_s + _AHEAD_S, clock_s + DAY_S)):
             # The loudest of the other days, or the second loudest of three or more.
-            seen = -np.sort(
-                -np.where((self._days != day)[:, None], self._profile[:, slot], np.nan), 0
-            )
-            level = np.maximum(level, np.nan_to_num(np.where(np.isnan(seen[2]), seen[0], seen[1])))
+            others = (self._days != day)[:, None]
+            seen = -np.sort(-np.where(others, self._profile[:, slot].astype(float), np.nan), 0)
+            usual = np.where(np.isnan(seen[2]), seen[0], seen[1])
+            level = np.maximum(level, np.where(np.isnan(usual), 0, usual))
         return level
 
     def clear_of_doubt(self, levels: Floats) -> Floats:
@@ -95,11 +98,14 @@ class SteadyLevel:
 
     def quietest(self) -> Floats:
         """The lowest level that has proved to be usual, and 0 at most."""
-        past = self._profile[self._days < self._days.max()]
-        return self.clear_of_doubt(np.fmin.reduce(past, axis=(0, 1), initial=0).astype(float))
+        if self._quietest is None:
+            past = self._profile[self._days < self._days.max()]
+            self._quietest = np.fmin.reduce(past, axis=(0, 1), initial=0).astype(float)
+        return self.clear_of_doubt(self._quietest)
 
     def forget(self, first_s: float, last_s: float, columns: Mask) -> None:
         """What raised these columns then has been marked, and was not the background."""
+        self._quietest = None
         for day, slot in _slots(first_s - _BLOCKS * 60, last_s + _BLOCKS * 60):
             if self._days[day % _DAYS] == day:
                 self._profile[day % _DAYS, slot, columns] = np.nan
@@ -112,7 +118,7 @@ class SteadyLevel:
     def resume(self, checkpoint: Arrays) -> None:
         self._times.extend(checkpoint["blocks"][:, 0].tolist())
         self._blocks.looks.extend(checkpoint["blocks"][:, 1:])
-        self._recent = checkpoint["recent"]
+        self._recent, self._quietest = checkpoint["recent"], None
         self._profile[:], self._days[:] = checkpoint["profile"], checkpoint["days"]
 
 

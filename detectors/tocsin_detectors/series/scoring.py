@@ -184,27 +184,26 @@ class SeriesScorer:
                 self._habits.scores.add(scores)
                 given = readings if excused is None else np.where(excused, np.nan, readings)
                 swings, slots = self._habits.push(given, clock_s[piece])
-                parts.append(swings[slots[due]])
+                parts.append(swings.take(slots[due], axis=0))
             jumps = self._jumps.push(readings, due, None if self._guard.stated else excused)
             if len(due):
                 parts.append(np.where(self._used & ~named, jumps**2, np.nan))
                 self._due, self._scored, deciding = due, ~np.isnan(scores), rows[piece][due]
-                unusable, working, remarks = self._check(deciding, scores, named)
+                unusable, working, remarks = self._check(deciding, self._scored, named)
                 own = np.hstack(parts)
                 yield Evidence(deciding, own, unusable, working, remarks=remarks, changes=changes)
                 changes = ()
 
     def _check(
-        self, rows: Indices, scores: Floats, named: Mask
+        self, rows: Indices, known: Mask, named: Mask
     ) -> tuple[Mask, Indices, list[Remarks]]:
         """The channels that had no say in each decision, how many had one, and new remarks."""
-        known = ~np.isnan(scores)
         # Which tests have a score seldom changes, so channels are looked up once for each run.
         firsts = np.array([0, *changed_rows(known, known[0])])
         used = known[firsts].astype(np.float32) @ self._coverage > 0
-        used = used[firsts.searchsorted(np.arange(len(rows)), "right") - 1]
+        used = used.take(firsts.searchsorted(np.arange(len(rows)), "right") - 1, axis=0)
         unused_for = run_lengths(~used, self._unused_for)
-        lossy = (unused_for * self._method.step > self._lossy_after) & self._used
+        lossy = (unused_for > self._lossy_after // self._method.step) & self._used
         faulty = lossy | named
         self._unused_for, self._faulty = unused_for[-1], faulty[-1]
         # A test may skip one decision, as after a single lost reading, without having failed.

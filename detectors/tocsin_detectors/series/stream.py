@@ -33,9 +33,10 @@ class Stream:
         """For each piece of the rows: where it lies, its deciding rows, and their scores."""
         for first in range(0, len(rows), self._piece):
             piece = rows[place := slice(first, first + self._piece)]
-            due = np.arange((-1 - self._rows) % self._step, len(piece), self._step)
+            deciding = slice((-1 - self._rows) % self._step, None, self._step)
+            due = np.arange(len(piece))[deciding]
             self._rows += len(piece)
-            yield place, due, np.clip(self.scorer.push(piece)[due], 0, _LARGEST_SCORE)
+            yield place, due, self.scorer.push(piece)[deciding].clip(0, _LARGEST_SCORE)
 
     def scores(self, rows: Floats) -> tuple[Indices, Floats]:
         """The deciding rows and their scores, all at once. There must be a row."""

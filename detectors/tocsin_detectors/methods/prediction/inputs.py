@@ -7,7 +7,7 @@ import numpy as np
 
 from tocsin_detectors.arrays import Arrays, Floats, column_means
 from tocsin_detectors.methods.prediction.options import Options
-from tocsin_detectors.methods.prediction.windows import Window, dot, middle_mean
+from tocsin_detectors.methods.prediction.windows import MiddleMeans, Window, dot
 from tocsin_detectors.series.wandering import effective_size, wanders
 
 _COMPANIONS = 3  # the most for one target; more would dilute its few components
@@ -50,7 +50,7 @@ def _relatedness(options: Options, values: Floats) -> Floats:
     """
 
     def changes(series: Floats) -> Floats:
-        means = middle_mean(Window(options.window).push(series))
+        means = MiddleMeans(options.window).push(series)
         return _standard(np.diff(Window(2, options.window).push(means))[..., 0])
 
     targets, plain = list(options.targets), changes(values)
@@ -70,9 +70,11 @@ def lagged(model: Arrays, past: Floats) -> Floats:
 
     A wandering channel will leave the range that was learnt, so only its movements are used.
     """
-    past, loose = past[:, model["sources"]], model["wanders"][model["sources"]]
-    past = np.where(loose[..., None], past - past[..., :1], past)
-    return past.reshape(*past.shape[:2], -1)
+    # Time is the last axis in memory, since arithmetic along a short one is slow.
+    inputs = past.transpose(1, 2, 0).take(model["sources"], axis=0)
+    loose = model["wanders"][model["sources"]]
+    inputs[loose] -= inputs[loose, :1]
+    return inputs.reshape(len(inputs), -1, len(past)).transpose(2, 0, 1)
 
 
 def fit_components(options: Options, inputs: Floats, wanted: Floats, real: int) -> Arrays:
@@ -102,4 +104,5 @@ def components(model: Arrays, inputs: Floats) -> Floats:
 
     One missing input makes all of them missing.
     """
-    return dot((inputs - model["middle"])[..., None, :], model["basis"])
+    centred, basis = (each.swapaxes(0, -2) for each in (inputs - model["middle"], model["basis"]))
+    return dot(centred, basis[..., None, :]).T  # which keeps time last in memory

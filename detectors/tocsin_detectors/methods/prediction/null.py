@@ -35,17 +35,30 @@ def fit_null(values: Floats, moves: Floats) -> Floats:
     scale = np.maximum(np.sqrt(variance * (tails - 2) / tails), moves / _CHECKED**0.5)
     null = np.array([centre, scale, dof, np.zeros_like(dof)])
     # A channel that hardly moves would score zeros, which look like a wildly varying noise level.
-    null[3] = np.maximum(0, _MEAN_ROOT - column_means(np.sqrt(score(null, values)))) ** 2
+    null[3] = np.maximum(0, _MEAN_ROOT - column_means(np.sqrt(Null(null).score(values)))) ** 2
     return np.where((~np.isnan(values)).sum(axis=0) >= LEAST_VALUES, null, np.nan)
 
 
-def score(null: Floats, values: Floats) -> Floats:
-    """Turn values into scores that are about chi-squared with one degree of freedom.
+class Null:
+    """The laws that `fit_null` gave, made ready to score many values."""
 
-    `null` is from `fit_null`. The t distribution is made normal by Wallace's approximation.
-    """
-    centre, scale, dof, floor = null
-    squares = ((values - centre) / scale) ** 2
-    knee = np.minimum(dof * np.expm1(_CHECKED / (dof - 0.5)), _FARTHEST**2)
-    scores = np.maximum((dof - 0.5) * np.log1p(squares / dof), _CHECKED * squares / knee)
-    return np.asarray(floor + np.minimum(scores, np.where(scale > _LEAST_SCALE, np.inf, _ANY_MOVE)))
+    def __init__(self, laws: Floats) -> None:
+        self._centre, scale, dof, self._floor = laws
+        knee = np.minimum(dof * np.expm1(_CHECKED / (dof - 0.5)), _FARTHEST**2)
+        self._gain, self._near, self._far = 1 / (scale * dof**0.5), dof - 0.5, _CHECKED * dof / knee
+        self._most = np.where(scale > _LEAST_SCALE, np.inf, _ANY_MOVE)
+
+    def score(self, values: Floats) -> Floats:
+        """Turn values into scores that are about chi-squared with one degree of freedom.
+
+        The t distribution is made normal by Wallace's approximation.
+        """
+        squares = values - self._centre
+        squares *= self._gain
+        squares *= squares
+        scores = np.log1p(squares)
+        scores *= self._near
+        squares *= self._far
+        np.maximum(scores, squares, out=scores)
+        np.minimum(scores, self._most, out=scores)
+        return np.add(scores, self._floor, out=scores)

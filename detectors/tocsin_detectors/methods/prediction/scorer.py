@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from tocsin_detectors.arrays import Arrays, Floats, Mask
+from tocsin_detectors.arrays import Arrays, Floats, Mask, any_of
 from tocsin_detectors.decisions import Finding
-from tocsin_detectors.methods.prediction import null
+from tocsin_detectors.methods.prediction.null import Null
 from tocsin_detectors.methods.prediction.options import Options
 from tocsin_detectors.methods.prediction.residuals import ERRORS, Residuals
 from tocsin_detectors.methods.prediction.scaling import scaled
@@ -13,6 +13,7 @@ from tocsin_detectors.methods.prediction.windows import Window
 # A channel whose move from its previous value scores this much (five deviations) has strayed
 # itself, whatever its companions did.
 _OWN_STEP = 25.0
+_PREVIOUS = ERRORS.index("previous")
 
 
 class PredictionScorer:
@@ -26,6 +27,8 @@ class PredictionScorer:
         self._options, self._model = options, model
         self._residuals = Residuals(options, model)
         self._tests = np.array(["sudden", *options.lasting * 2])
+        self._error_nulls = [Null(laws) for laws in model["error_laws"].swapaxes(0, 1)]
+        self._lasting_null = Null(model["lasting_laws"])
         self._recent_steps = Window(options.window)
         self._steps = np.zeros((0, len(options.targets), options.window))
         self._first_row = 0  # of the last push
@@ -33,12 +36,13 @@ class PredictionScorer:
 
     def push(self, rows: Floats) -> Floats:
         errors, lasting = self._residuals.push(scaled(self._model, rows))
-        scores = null.score(self._model["error_laws"], errors)
         self._first_row += len(self._steps)
-        self._steps = self._recent_steps.push(scores[:, ERRORS.index("previous")])
-        sudden = np.take_along_axis(scores, np.isnan(scores).argmin(axis=1)[:, None], axis=1)
-        lasting = null.score(self._model["lasting_laws"], lasting)
-        return np.hstack([sudden[:, 0], lasting.reshape(len(rows), -1)])
+        self._steps = self._recent_steps.push(errors[:, _PREVIOUS])
+        sudden = np.full(errors[:, 0].shape, np.nan)
+        for null, error in zip(self._error_nulls, errors.swapaxes(0, 1), strict=True):
+            if any_of(wanted := np.isnan(sudden) & ~np.isnan(error)):
+                np.copyto(sudden, null.score(error), where=wanted)
+        return np.hstack([sudden, self._lasting_null.score(lasting).reshape(len(rows), -1)])
 
     def excused(self) -> Mask:
         excused = np.zeros((len(self._steps), len(self._model["centre"])), bool)
@@ -51,7 +55,7 @@ class PredictionScorer:
         best, now = ratios.max(axis=0), self._first_row + row
         # A name stays for a window, so that it does not flicker.
         self._named = {c: at for c, at in self._named.items() if now - at < self._options.window}
-        strayed = self._strayed(ratios, self._steps[row])
+        strayed = self._strayed(ratios, self._error_nulls[_PREVIOUS].score(self._steps[row].T).T)
         self._named |= dict.fromkeys(strayed, now)
         total = best[list(self._named)].sum()
         shares = {self._options.targets[c]: float(best[c] / total) for c in sorted(self._named)}
