@@ -23,6 +23,7 @@ from tocsin.site.values import SettingError
 from tocsin_detectors.lifecycle import Lifecycle
 from tocsin_detectors.methods.entropy import density, distances, neighbours, readings
 from tocsin_detectors.methods.entropy.trailing import Trailing
+from tocsin_detectors.series.learn import MODEL
 from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.simulate.radio import Radio
 from tocsin_drivers.simulate.room import Room
@@ -253,6 +254,20 @@ def test_a_lasting_shift_is_absorbed_in_the_end():
     samples[1100:] += 3
     (end,) = ends(run(samples, "divergence", mask_after="200s", step=4))
     assert 196 <= end["duration_s"] <= 204 and end["reason"] == "masked"
+
+
+@pytest.mark.parametrize("channels", [2, 40])
+def test_scoring_ahead_of_the_level_gives_the_scores_of_a_row_at_a_time(channels):
+    samples = noise(1700, channels)
+    for first in (1150, 1400):  # each holds the level still, so that the scorer must go back
+        samples[first : first + 90] += 3
+    detector = settings_of("divergence").build(Layout(channels, 1.0))
+    arrays = fitted(Lifecycle(detector, MONTHLY), samples[:1000]).calibration.arrays
+    model = {name.removeprefix(MODEL): each for name, each in arrays.items()}
+    whole, cut = (detector.method.scorer(model) for _ in range(2))
+    scores = whole.push(samples[1000:])
+    assert np.nanmax(scores) > 100
+    np.testing.assert_array_equal(scores, np.vstack([cut.push(r[None]) for r in samples[1000:]]))
 
 
 def test_the_level_outlives_a_gap_and_a_restart_and_a_shift_in_the_gap_is_seen():

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy import special
 
-from tocsin_detectors.arrays import Floats
+from tocsin_detectors.arrays import Floats, any_of
 from tocsin_detectors.methods.entropy.neighbours import Counts, counts, nearest, radii
 
 _LEAST_RADIUS = 1e-12  # for ties that were not dithered
@@ -35,8 +35,9 @@ def log_density(
     """
     half = queries.shape[2] / 2
     unit_ball = half * math.log(math.pi) - math.lgamma(half + 1)
-    log_volume = unit_ball + 2 * half * np.log(np.maximum(radius, _LEAST_RADIUS))
-    density = np.log((k - 1) / np.maximum(points, 1))[:, None] - log_volume
+    density = np.log(np.maximum(radius, _LEAST_RADIUS))
+    density *= -2 * half
+    density += np.log((k - 1) / np.maximum(points, 1))[:, None] - unit_ball
     if bounds is None:
         return np.asarray(density)
     room = np.minimum(queries - bounds[0], bounds[1] - queries).min(axis=2)
@@ -57,7 +58,7 @@ def surprise(
 
 def split_surprises(sets: Floats, k: int | None, bounds: Floats | None) -> Floats:
     """Each point's surprise under the density of the other half, with the missing ones last."""
-    if np.isnan(sets).any():
+    if any_of(np.isnan(sets)):
         order = np.argsort(np.isnan(sets[..., :1]), axis=1, kind="stable")
         sets = np.take_along_axis(sets, order, axis=1)
     surprises = np.empty(sets.shape[:2])
@@ -72,7 +73,7 @@ def split_surprises(sets: Floats, k: int | None, bounds: Floats | None) -> Float
 
 def known_mean(values: Floats) -> Floats:
     """The mean along the last axis without NaNs, or NaN (and no warning) if all are NaN."""
-    if values.size and not np.isnan(values).any():
+    if values.size and not any_of(np.isnan(values)):
         return np.asarray(np.ascontiguousarray(values).sum(axis=-1) / values.shape[-1])
     known = np.count_nonzero(~np.isnan(values), axis=-1)
     total = np.ascontiguousarray(np.where(np.isnan(values), 0, values)).sum(axis=-1)

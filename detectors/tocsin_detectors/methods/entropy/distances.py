@@ -18,16 +18,21 @@ def kl_neighbours(references: Floats, points: int, k: int | None = None) -> Neig
 
 
 def kullback_leibler(
-    sets: Floats, quiet: Neighbours, k: int | None = None, bounds: Floats | None = None
+    sets: Floats,
+    quiet: Neighbours,
+    k: int | None = None,
+    bounds: Floats | None = None,
+    radii: Floats | None = None,
 ) -> Floats:
     """The Kullback-Leibler divergence of each set from its test's reference, as `[test, set]`.
 
     The sets are `[test, set, point, dimension]`. It is the mean surprise under the reference's
-    density, less that under the set's own.
+    density, less that under the set's own. `radii` are the points' in the reference, if known.
     """
     tests, each, points, dimensions = sets.shape
     flat = sets.reshape(-1, points, dimensions)
-    radius = quiet.radii(sets.reshape(tests, -1, dimensions)).reshape(-1, points)
+    radii = quiet.radii(sets.reshape(tests, -1, dimensions)) if radii is None else radii
+    radius = radii.reshape(-1, points)
     cross = surprise(flat, radius, quiet.points.repeat(each), quiet.k.repeat(each), bounds)
     return (known_mean(cross) - entropy(flat, k, bounds)).reshape(tests, each)
 
@@ -54,11 +59,11 @@ def window_edges(references: Floats, points: int) -> Floats:
     return np.take_along_axis(np.sort(references, axis=1), ranks[..., None], axis=1)
 
 
-def window_numbers(sets: Floats, edges: Floats) -> NDArray[np.intp]:
+def window_numbers(sets: Floats, edges: Floats) -> NDArray[np.int8]:
     """The window that each value of `[test, set, point, dimension]` is in."""
-    window = np.zeros(sets.shape, np.intp)
+    window = np.zeros(sets.shape, np.int8)
     for edge in range(edges.shape[1]):
-        window += sets >= edges[:, None, None, edge]
+        window += (sets >= edges[:, None, None, edge]).view(np.int8)
     return window
 
 

@@ -2,11 +2,12 @@
 
 from bisect import bisect_left
 from collections.abc import Sequence
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
 
-from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask
+from tocsin_detectors.arrays import Arrays, Floats, Indices, Mask, all_of, any_of, column_means
 from tocsin_detectors.decisions import Finding
 from tocsin_detectors.guarantee.tail import as_chi_squared
 from tocsin_detectors.level import RecentMedian, quantile
@@ -34,6 +35,7 @@ _DISTURBED = 5.0
 _BLOCKS, _LEAST_BLOCKS = 9, 3
 _LEAST_BLOCK_ROWS = 16  # the mean of fewer would make the level itself noisy
 _LEAST_SPREAD = 0.2  # the least deviation of the root of either distance, scaled to one point
+_MOST_POINTS = 2**16  # in the sets that are scored at once, which bounds the memory that they take
 
 
 class Divergence(SetMethod):
@@ -61,11 +63,9 @@ class Divergence(SetMethod):
         departures = []
         for stretch in stretches:
             start = known_mean(stretch[: plan.trend].T) if plan.trend else level
-            followed, first = _Level(plan, start), 0
-            while len(block := stretch[first : first + followed.room]):
-                departures.append(block - followed.value)
-                followed.add(block, np.zeros(plan.channels, bool))
-                first += len(block)
+            levels, last = (followed := _Level(plan, start)).assume_quiet(stretch)
+            followed.add(stretch[last:], np.zeros(plan.channels, bool))
+            departures.append(stretch - levels)
             level = np.where(np.isnan(followed.value), level, followed.value)
         if plan.trend and whole is not None:  # a fold lies elsewhere in time, and finds its own
             level = np.full(plan.channels, np.nan)
@@ -128,23 +128,40 @@ class _Level:
         self.room -= len(rows)
         if self.room:
             return
-        block, self._block = np.vstack(self._block), []
+        block, self._block = np.concatenate(self._block), []
         self._held = (self._held + len(block)) * self._disturbed
         still = self._disturbed & (self._held <= self._patience)
         self._disturbed[:] = False
         if self._plan.trend:
-            self._means.add(np.where(still, self.value, known_mean(block.T)))
+            self._means.add(np.where(still, self.value, column_means(block, np.nan)))
             self.value = np.where(np.isnan(median := self._means.value), self.value, median)
         self.room = self._size()
 
+    def assume_quiet(self, rows: Floats) -> tuple[Floats, int]:
+        """Each row's level if none is disturbed, and where the last block begins.
+
+        The blocks before that are added.
+        """
+        levels, first, quiet = np.empty(rows.shape), 0, np.zeros(rows.shape[1], bool)
+        while (stop := first + self.room) < len(rows):
+            levels[first:stop] = self.value
+            self.add(rows[first:stop], quiet)
+            first = stop
+        levels[first:] = self.value
+        return levels, first
+
     def _size(self) -> int:
         """The rows in the next block. They are few until there is a level."""
-        lag = 0 if np.isnan(self.value).all() else self._plan.trend
+        lag = 0 if all_of(np.isnan(self.value)) else self._plan.trend
         return max(_block_rows(self._plan), lag // (_BLOCKS // 2))
 
 
 class _Scorer:
-    """The scorer of `divergence`. It cuts each push where the level may move."""
+    """The scorer of `divergence`.
+
+    A level moves between blocks, and where to depends on whether they were disturbed. Few are, so
+    it scores several blocks at once as if none were, and goes back if that turns out wrong.
+    """
 
     def __init__(self, method: Divergence, model: Arrays) -> None:
         plan = method.plan
@@ -153,35 +170,54 @@ class _Scorer:
         self._units, self._sets = Units(model), Sets(plan)
         self._reference = Reference(plan, model["reference"], scaled_bounds(plan, model))
         self._pooled = {name: Pooled(plan) for name in method.measures}
-        # For each part of the last push: its deciding rows, their sets, and the level in force.
+        self._most_rows = max(1, _MOST_POINTS * plan.step // (plan.tests * plan.points))
+        self._ahead = 0  # the rows after the present block that it dares to score with it
+        # For each part of the last push: its deciding rows, their sets, and the levels in force.
         self._seen: list[tuple[Indices, Floats, Floats]] = []
 
     def push(self, rows: Floats) -> Floats:
-        model, raw = self._model, not any(name.startswith("null") for name in self._model)
         self._seen, first, found = [], 0, []
         while first < len(rows):
-            piece, level = rows[first : first + self._level.room], self._level.value
-            due, sets = self._sets.push(self._units.push(piece - level))
-            points, disturbed = counts(sets).T.astype(float), np.zeros(self._plan.tests, bool)
-            each = [self._reference.distance(name, sets) for name in self._pooled]
-            for index, (name, pooled) in enumerate(() if raw else self._pooled.items()):
-                roots = _root(name, each[index], points, model[f"usual_{name}"], self._plan)
-                rise = pooled.deviations(roots, points, model, f"null_{name}")
-                each[index] = as_chi_squared(rise, DOF)
-                disturbed |= (rise > _DISTURBED).any(axis=0)
-            values = np.stack([*each, points], axis=1) if raw else np.hstack(each)
+            piece = rows[first : first + self._level.room + self._ahead]
+            state = self._level, self._units, self._sets, self._pooled
+            if len(piece) > self._level.room:
+                state = deepcopy(state, {id(self._plan): self._plan})
+            levels, last = self._level.assume_quiet(piece)
+            due, sets = self._sets.push(self._units.push(piece - levels))
+            values, disturbed = self._score(sets)
+            if any_of(wrong := disturbed.any(axis=1) & (due < last)):
+                self._level, self._units, self._sets, self._pooled = state
+                self._ahead = max(0, int(due[wrong][0]) + 1 - self._level.room)
+                continue
+            tests = disturbed.any(axis=0)
+            self._level.add(piece[last:], np.asarray(self._covers[tests].any(axis=0)))
+            self._ahead = 0 if any_of(tests) else min(self._ahead + len(piece), self._most_rows)
             found.append(at_rows(len(piece), due, values))
-            self._seen += [(first + due, sets, level)] if len(due) else []
-            self._level.add(piece, np.asarray(self._covers[disturbed].any(axis=0)))
+            self._seen += [(first + due, sets, levels[due])] if len(due) else []
             first += len(piece)
         return np.concatenate(found)
+
+    def _score(self, sets: Floats) -> tuple[Floats, Mask]:
+        """The decisions' scores, and which tests they disturbed, as `[decision, test]`."""
+        model, points = self._model, counts(sets).T.astype(float)
+        each = self._reference.distances(self._pooled, sets, self._sets)
+        disturbed = np.zeros(points.shape, bool)
+        if not any(name.startswith("null") for name in model):
+            return np.stack([*each, points], axis=1), disturbed
+        for index, (name, pooled) in enumerate(self._pooled.items()):
+            roots = _root(name, each[index], points, model[f"usual_{name}"], self._plan)
+            rise = pooled.deviations(roots, points, model, f"null_{name}")
+            each[index] = as_chi_squared(rise, DOF)
+            disturbed |= rise > _DISTURBED
+        return np.hstack(each), disturbed
 
     def adapted(self) -> Arrays:
         return {"level": self._level.value}
 
     def findings(self, row: int, ratios: Floats) -> tuple[Finding, ...]:
-        due, sets, level = self._seen[bisect_left(self._seen, row, key=lambda part: part[0][-1])]
-        plan, sets = self._plan, sets[:, due.searchsorted(row)]
+        due, sets, levels = self._seen[bisect_left(self._seen, row, key=lambda part: part[0][-1])]
+        plan, decision = self._plan, due.searchsorted(row)
+        sets, level = sets[:, decision], levels[decision]
         ratios = ratios.reshape(-1, plan.tests).max(axis=0)
         test = int(ratios.argmax())
         origin, unit = (typical(plan, each, test) for each in (level, self._model["scale"]))

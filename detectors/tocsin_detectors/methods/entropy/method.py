@@ -98,7 +98,7 @@ class Pooled:
 
     def long_means(self, deviations: Floats) -> Floats:
         """Their means over the last few windows, in which a missing one is no evidence."""
-        means, _ = self._long.push(np.nan_to_num(deviations))
+        means, _ = self._long.push(np.where(np.isnan(deviations), 0, deviations))
         return np.where(np.isnan(deviations), np.nan, means[1:])
 
     def deviations(self, values: Floats, points: Floats, model: Arrays, name: str) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from tocsin_detectors.arrays import Floats
+from tocsin_detectors.arrays import Floats, any_of
 
 Counts = NDArray[np.intp]
 
@@ -18,7 +18,9 @@ _MOST_PAIRS = 2**18  # the most distances that are held in memory at once
 
 def counts(sets: Floats) -> Counts:
     """How many points of each set are not missing."""
-    return np.asarray(sets.shape[-2] - np.isnan(sets[..., 0]).sum(axis=-1))
+    if not any_of(missing := np.isnan(sets[..., 0])):
+        return np.full(sets.shape[:-2], sets.shape[-2])
+    return np.asarray(sets.shape[-2] - missing.sum(axis=-1))
 
 
 def radii(queries: Floats, sets: Floats, k: Counts) -> Floats:
@@ -37,32 +39,31 @@ class Neighbours:
         if sets.shape[2] > 1:
             return
         count, width, most = *sets.shape[:2], int(k.max(initial=1))
+        self._halvings = max(0, width - int(k.min(initial=most))).bit_length()
         # Padded, so that a run that overshoots its set is infinitely long.
-        padded = np.full((count, 2 * width + most), np.inf)
+        self._sorted = padded = np.full((count, (1 << self._halvings) + most), np.inf)
         np.fmin(np.sort(sets[..., 0]), np.inf, out=padded[:, :width])
-        ends = padded[:, most - 1 : -1]
-        if (k != most).any():
-            ends = np.take_along_axis(padded, np.arange(2 * width) + k[:, None] - 1, axis=1)
-        self._starts, self._ends = padded[:, : 2 * width].ravel(), ends.ravel()
-        self._middles = (self._starts + self._ends) / 2
+        line, beyond = padded.ravel()[:-most], padded.ravel()[most:]
+        if any_of(k != most):
+            beyond = padded.take(np.arange(len(line)) + k.repeat(padded.shape[1])[:-most])
+        self._turns = (line + beyond) / 2  # past these, a query is nearer to the next run
 
     def radii(self, queries: Floats) -> Floats:
         if queries.shape[2] == 1:
             found = self._on_a_line(np.ascontiguousarray(queries[..., 0]))
         else:
             found = nearest(queries, self._sets, self.k)[0]
-        return np.where(np.isfinite(found), found, np.nan)
+        found[np.isinf(found)] = np.nan
+        return found
 
     def _on_a_line(self, queries: Floats) -> Floats:
-        count, width = self._sets.shape[:2]
-        run = (2 * width * np.arange(count)[:, None]).repeat(queries.shape[1], axis=1)
-        for power in reversed(range((width - 1).bit_length())):
-            run += (self._middles[1 << power :].take(run) <= queries) * (1 << power)
-        before, after = (
-            np.maximum(queries - self._starts.take(each), self._ends.take(each) - queries)
-            for each in (run, run + 1)
-        )
-        return np.asarray(np.minimum(before, after))
+        count, width = self._sorted.shape
+        run = (width * np.arange(count)[:, None]).repeat(queries.shape[1], axis=1)
+        for power in reversed(range(self._halvings)):
+            passed = self._turns[(1 << power) - 1 :].take(run) <= queries
+            run += passed * (1 << power)
+        first, last = self._sorted.take(run), self._sorted.take(run + (self.k[:, None] - 1))
+        return np.asarray(np.maximum(queries - first, last - queries))
 
 
 def nearest(queries: Floats, sets: Floats, k: Counts) -> tuple[Floats, Counts]:

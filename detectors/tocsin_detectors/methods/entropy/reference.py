@@ -1,5 +1,6 @@
 """The quiet points that `divergence` compares with, and the words for a difference from them."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from tocsin_detectors.level import quantile
 from tocsin_detectors.methods.entropy import distances
 from tocsin_detectors.methods.entropy.findings import plain
 from tocsin_detectors.methods.entropy.plan import Plan
+from tocsin_detectors.methods.entropy.sets import Sets
 from tocsin_detectors.ranges import runs
 
 # The most points in one test's reference. More give a finer density, but slow every decision, and
@@ -48,18 +50,22 @@ class Reference:
         # The 16th and 84th percentiles of a normal lie one standard deviation from its middle.
         self._deviation = np.maximum(quantile(each, 0.84) - quantile(each, 0.16), 1e-9) / 2
 
-    def distance(self, measure: str, sets: Floats) -> Floats:
-        """The distances as `[decision, test]`, for sets as `Sets` gives them."""
+    def distances(self, measures: Iterable[str], sets: Floats, source: Sets) -> list[Floats]:
+        """Each measure's distances as `[decision, test]`, for the last sets that `source` gave."""
         if not sets.size:
-            return np.zeros((0, len(sets)))
+            return [np.zeros((0, len(sets))) for _ in measures]
         # Both estimates level off once a set has left the reference, and a cautious threshold
         # could then never be reached. From there on they grow as they would between normals.
-        beyond = self._beyond(sets)
-        if measure == "kl":
-            found = distances.kullback_leibler(sets, self._neighbours, self._plan.k, self._bounds)
-            return np.asarray(found + beyond / 2).T
-        found = distances.bhattacharyya(distances.window_shares(sets, self._edges), self._usual)
-        return np.asarray(found + beyond / 8).T
+        beyond, found = self._beyond(sets), []
+        for measure in measures:
+            if measure == "kl":
+                quiet, radii = self._neighbours, source.of_points(self._neighbours.radii)
+                kl = distances.kullback_leibler(sets, quiet, self._plan.k, self._bounds, radii)
+                found.append((kl + beyond / 2).T)
+            else:
+                shares = distances.window_shares(sets, self._edges)
+                found.append((distances.bhattacharyya(shares, self._usual) + beyond / 8).T)
+        return found
 
     def _beyond(self, sets: Floats) -> Floats:
         """How far the median point lies outside all the quiet ones, in deviations, squared."""

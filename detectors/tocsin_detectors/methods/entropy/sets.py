@@ -1,7 +1,8 @@
 """Gathers a stream's readings into the sets that a `Plan` describes."""
 
+from collections.abc import Callable
+
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from tocsin_detectors.arrays import Floats
 from tocsin_detectors.methods.entropy.neighbours import Counts, counts
@@ -27,14 +28,25 @@ class Sets:
         rows = np.vstack([self._before, rows])
         self._before = rows[len(rows) - len(self._before) :]
         points = rows.reshape(len(rows), plan.sensors, plan.dimensions)
-        points = np.where(np.isnan(points).any(axis=2, keepdims=True), np.nan, points)
+        if plan.dimensions > 1:
+            points = np.where(np.isnan(points).any(axis=2, keepdims=True), np.nan, points)
         if plan.across:
-            sets = points[None, due]
+            self._points = points[due].reshape(1, -1, plan.dimensions)
+            firsts = plan.points * np.arange(len(due))
         else:
-            sets = sliding_window_view(points, plan.window, axis=0)[due].transpose(1, 0, 3, 2)
-        sets = np.ascontiguousarray(sets)
+            self._points, firsts = points.swapaxes(0, 1), due
+        self._members = firsts[:, None] + np.arange(plan.points)
+        sets = self._points.take(self._members, axis=1)
         sets[counts(sets) < plan.least_points] = np.nan
         return due, sets
+
+    def of_points(self, measure: Callable[[Floats], Floats]) -> Floats:
+        """A `measure` of `[test, point, dimension]`, for each point of the last push's sets.
+
+        Along time the sets overlap, and this measures each point only once.
+        """
+        first = self._members[0, 0]
+        return measure(self._points[:, first:]).take(self._members - first, axis=1)
 
 
 def at_rows(rows: int, due: Counts, values: Floats) -> Floats:
