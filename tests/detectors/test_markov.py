@@ -18,6 +18,8 @@ from tocsin.site.load import parse_site
 from tocsin.site.values import SettingError
 from tocsin_detectors.methods.markov import empirical, flows, levels
 from tocsin_detectors.methods.markov.periods import Calendar, Profiler
+from tocsin_detectors.methods.markov.plan import Plan
+from tocsin_detectors.methods.markov.steps import Steps
 from tocsin_detectors.methods.markov.windows import accumulate
 from tocsin_drivers.block import NS, Block, Layout
 from tocsin_drivers.simulate.floor import KINDS, Floor
@@ -91,10 +93,19 @@ def test_the_transition_score_is_equation_6_and_has_the_known_bias():
 
 
 def test_a_net_flow_is_the_difference_of_two_geometric_counts():
-    people = np.arange(200)
-    arrive, leave = (stats.geom.pmf(people + 1, 1 / (1 + mean)) for mean in (0.7, 2.0))
-    found = np.exp(flows.log_chance_of(np.arange(-199.0, 200))(np.array(0.7), np.array(2.0)))
-    assert found == pytest.approx(np.convolve(arrive, leave[::-1]))
+    people = np.arange(2000)
+
+    def chances(*means):
+        arrive, leave = (stats.geom.pmf(people + 1, 1 / (1 + mean)) for mean in means)
+        return np.convolve(arrive, leave[::-1])[1989:2010]
+
+    changes, usual = np.arange(-10.0, 11)[:, None], np.array([0.7, 2.0])
+    steps, plan = Steps(changes, changes, changes, np.zeros(21, int)), Plan((), window=1)
+    found = flows.evidence(plan, steps, *(np.full(changes.shape, mean) for mean in usual))
+    refits = [*((m, 0) for m in flows._MORE), *((0, m) for m in flows._MORE), (1, 1), (4, 4)]
+    for ratios, more in zip(found[..., 0], refits, strict=True):
+        refitted = chances(*usual + more * np.sqrt(usual * (1 + usual) + 0.01))
+        assert ratios == pytest.approx(np.log(refitted / chances(*usual)), abs=1e-4)
     assert levels.log_chance(people, 3.0, 2.0) == pytest.approx(stats.nbinom.logpmf(people, 2, 0.4))
 
 

@@ -4,8 +4,6 @@ That difference is two-sided geometric. The inflow's mean is arrivals plus a sha
 neighbour's people, and the outflow's a share of the zone's own.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from tocsin_detectors.arrays import Arrays, Floats
@@ -20,20 +18,9 @@ _LARGEST_CHANGE = 200.0  # people; larger values are clipped, so that a glitch c
 _CAUSES = 3  # the terms of a flow in `_causes`, besides the neighbours' counts
 # The refitted model is the best of these: so many deviations more inflow, and more outflow.
 _MORE = (0.3, 0.7, 1.5, 3.0, 8.0, 30.0)
-_REFITS = np.array([*((m, 0) for m in _MORE), *((0, m) for m in _MORE), (1, 1), (4, 4)])
-KINDS = ("convergence",) * len(_MORE) + ("divergence",) * len(_MORE) + ("turnover",) * 2
-
-
-def log_chance_of(change: Floats) -> Callable[[Floats, Floats], Floats]:
-    """The log probability of a net change, as a function of the means of the two flows."""
-    size, rose = np.abs(change), (change > 0).astype(change.dtype)
-    fell = 1 - rose
-
-    def log_chance(inflow: Floats, outflow: Floats) -> Floats:
-        mean = rose * inflow + fell * outflow
-        return np.asarray(size * np.log(mean / (1 + mean)) - np.log(1 + inflow + outflow))
-
-    return log_chance
+_BOTH = (1.0, 4.0)  # or so many more of both
+_DEVIATIONS = np.array([0, *_MORE, *_BOTH], EVIDENCE)[:, None, None]
+KINDS = ("convergence",) * len(_MORE) + ("divergence",) * len(_MORE) + ("turnover",) * len(_BOTH)
 
 
 def fit(plan: Plan, steps: Steps, profiler: Profiler, model: Arrays) -> Arrays:
@@ -79,16 +66,23 @@ def expected(plan: Plan, steps: Steps, model: Arrays) -> tuple[Floats, Floats]:
 def evidence(plan: Plan, steps: Steps, inflow: Floats, outflow: Floats) -> Floats:
     """Each refit's log-likelihood ratio to the learnt model, as `[refit, step, place]`.
 
-    This is the paper's equation 14.
+    This is the paper's equation 14. The log chance of a change is its size times the log of
+    `mean / (1 + mean)`, for the flow that goes its way, less the log of one plus both flows.
     """
     changes, inflow, outflow = np.array([steps.changes, inflow, outflow], EVIDENCE)
     wider_in, wider_out = (np.sqrt(flow * (1 + flow) + 0.01) for flow in (inflow, outflow))
-    chance = log_chance_of(changes)
-    usual, ratios = chance(inflow, outflow), np.empty((len(_REFITS), *inflow.shape), EVIDENCE)
-    for ratio, (more_in, more_out) in zip(ratios, _REFITS.tolist(), strict=True):
-        refitted = chance(inflow + more_in * wider_in, outflow + more_out * wider_out)
-        np.subtract(refitted, usual, out=ratio)
-    return accumulate(ratios, plan.window, cusum=plan.cusum)
+    rose = (changes > 0).astype(EVIDENCE)
+    fell, total = 1 - rose, 1 + inflow + outflow
+    means = _DEVIATIONS * (rose * wider_in + fell * wider_out) + (rose * inflow + fell * outflow)
+    logs = np.log(means / (1 + means))
+    gains, single, both = logs[1:] - logs[0], slice(len(_MORE)), slice(len(_MORE), None)
+    ways = (single, rose, wider_in), (single, fell, wider_out), (both, 1, wider_in + wider_out)
+    ratios = [
+        gains[refits] * (np.abs(changes) * raised)
+        - np.log(1 + _DEVIATIONS[1:][refits] * (wider / total))
+        for refits, raised, wider in ways
+    ]
+    return accumulate(np.concatenate(ratios), plan.window, cusum=plan.cusum)
 
 
 def _causes(steps: Steps, model: Arrays) -> tuple[list[list[Floats]], Floats]:

@@ -33,8 +33,8 @@ def idleness(
 
     `before` is the last row of the previous result, so that a wait carries on from push to push.
     """
-    surprise = np.where(steps.changes == 0, np.log1p(inflow + outflow), 0)
-    surprise[model["unsure"][steps.periods]] = 0
+    still = (steps.changes == 0) & ~model["unsure"][steps.periods, None]
+    surprise = np.log1p(inflow + outflow, out=np.zeros(still.shape), where=still)
     totals = before + np.cumsum(np.rint(surprise / _GRAIN) * _GRAIN, axis=0)
     # A missing reading may hide a change, so it ends the wait too.
     return np.asarray(totals - np.maximum.accumulate(np.where(steps.changes == 0, 0, totals)))
@@ -64,7 +64,7 @@ def fit(plan: Plan, steps: Steps, profiler: Profiler) -> Arrays:
 def loitering(plan: Plan, steps: Steps, model: Arrays) -> Floats:
     """The CUSUM of someone going to and fro, against the usual moves, as `[pace, step, door]`."""
     moves, states, known = _moves(plan, steps)
-    usual = model["moves"][np.arange(moves.shape[1]), states, moves]
+    usual = model["moves"].take((np.arange(moves.shape[1]) * _STATES + states) * 4 + moves)
     usual = np.where(moves == _STILL, usual, np.minimum(usual * model["bustle"][steps.periods], 1))
     ratios = np.log(_LOITERING).astype(EVIDENCE).take(moves, axis=1)
     ratios -= np.log(usual).astype(EVIDENCE)

@@ -68,15 +68,17 @@ def evidence(plan: Plan, steps: Steps, model: Arrays, *, fewer: bool) -> Floats:
     """
     # Whatever does not depend on the count is worked out only once for each period.
     periods, each = np.unique(steps.periods, return_inverse=True)
-    mean, shape = model["usual"][periods], model["shape"][periods]
+    mean, shape, unsure = (model[name][periods] for name in ("usual", "shape", "unsure"))
     if fewer:
         others = mean * _FEWER[:, None, None]
     else:
         others = mean + _MORE[:, None, None] * np.maximum(np.sqrt(mean + mean**2 / shape), 0.25)
     slopes, offsets = np.array(_line(others, shape)) - np.array(_line(mean, shape))[:, None]
-    ratios = slopes.take(each, axis=1) * steps.counts + offsets.take(each, axis=1)
     if fewer:
-        ratios[:, model["unsure"][steps.periods]] = 0
+        slopes[:, unsure] = offsets[:, unsure] = 0
+    ratios = slopes.take(each, axis=1)
+    ratios *= steps.counts
+    ratios += offsets.take(each, axis=1)
     return accumulate(ratios.astype(EVIDENCE), plan.window, cusum=plan.cusum)
 
 

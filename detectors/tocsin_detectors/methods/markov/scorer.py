@@ -32,7 +32,9 @@ class ZoneScorer:
         if "standard" not in self._model:
             return scores
         middle, spread = self._model["standard"]
-        return np.asarray(_MEDIAN + 2 * np.maximum((scores - middle) / spread, -0.5))
+        scores -= middle
+        scores /= spread / 2
+        return np.add(scores.clip(-1, np.inf, out=scores), _MEDIAN, out=scores)
 
     def doubts(self, rows: Indices) -> NDArray[np.str_]:
         periods, unseen = (
