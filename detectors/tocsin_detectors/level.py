@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from tocsin_detectors.arrays import Floats
+from tocsin_detectors.arrays import Floats, any_of
 
 
 class RecentMedian:
@@ -35,7 +35,10 @@ def quantiles(values: Floats, shares: list[float]) -> tuple[Floats, Floats]:
 
     `np.nanquantile` would loop in Python.
     """
+    ordered = np.sort(values, axis=0)  # the missing come last
+    if not any_of(np.isnan(ordered[-1])):
+        found = ordered.take([int(share * len(values)) for share in shares], axis=0)
+        return found, np.full(values.shape[1:], len(values))
     known = len(values) - np.isnan(values).sum(axis=0)
     ranks = np.multiply.outer(shares, known).astype(np.intp)
-    columns = np.arange(known.size).reshape(known.shape)
-    return np.sort(values, axis=0).take(ranks * known.size + columns), known
+    return ordered.take(ranks * known.size + np.arange(known.size).reshape(known.shape)), known

@@ -73,7 +73,7 @@ class Watched:
             factor=limits.tuning.factors[0],
             level=limits.levels[0],
             must_catch=limits.must_catch[0],
-            threshold=record.threshold,
+            threshold=record.tail.threshold,
         )
 
 

@@ -58,8 +58,9 @@ class AnchorTable:
             bits = _mixed(joined.view(np.uint64))
             all_bits += (bits * self._weights[part]).sum(axis=0)
             all_turns += turns.sum(axis=0, dtype=np.int16)
+            if part.stop >= width:
+                bits, turns = np.concatenate([bits, all_bits]), np.concatenate([turns, all_turns])
             found.append(_lively_anchors(bits, turns, first, self._spacing))
-        found.append(_lively_anchors(all_bits, all_turns, width, self._spacing))
         columns, rows, hashes, turns = map(np.concatenate, zip(*found, strict=True))
         rows, self.rows = self.rows + rows, self.rows + count
         lags = self._exchange(columns, rows, _mixed(hashes))
@@ -68,7 +69,8 @@ class AnchorTable:
     def _exchange(self, columns: Indices, rows: Indices, hashes: NDArray[np.uint64]) -> Indices:
         """Put each anchor in its slot, and return its lag if the one that was there is the same."""
         slots = (columns << _SLOT_BITS) + (hashes >> np.uint64(64 - _SLOT_BITS)).astype(np.int64)
-        order = np.argsort(slots, kind="stable")
+        # With its index below it, each slot is unique, which allows a far quicker sort.
+        order = np.sort(slots << 32 | np.arange(len(slots))) & 0xFFFFFFFF
         # Row numbers wrap around in 32 bits, and their differences are right all the same.
         slots, tags, times = slots[order], *(a[order].astype(np.uint32) for a in (hashes, rows))
         old_tags, old_times = self._tags[slots], self._seen_at[slots]

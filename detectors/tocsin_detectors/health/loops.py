@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tocsin_detectors.arrays import Floats, Mask, Samples, readable
+from tocsin_detectors.arrays import Floats, Mask, Samples, any_of, readable
 from tocsin_detectors.calibration.result import Calibration
 from tocsin_detectors.health.anchors import WORD, Anchors, AnchorTable
 from tocsin_detectors.health.flags import FAULT_S, Flag, Masks, raised
@@ -108,7 +108,7 @@ class Loops:
         start, anchors = self._table.rows, self._table.push(values)
         single = (anchors.columns < len(self._columns)) | (len(self._columns) == 1)
         anchors.lags[(anchors.lags > self._longest) | (single & (anchors.lags < _LEAST_LAG))] = 0
-        if not (self._repeats or anchors.lags.any() or self._looped.any()):  # nearly always
+        if not (self._repeats or any_of(anchors.lags > 0) or any_of(self._looped)):  # nearly always
             return
         suspects = [*self._repeats, *np.unique(anchors.columns[anchors.lags > 0]).tolist()]
         order = np.flatnonzero(np.isin(anchors.columns, suspects))

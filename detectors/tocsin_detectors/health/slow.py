@@ -102,7 +102,7 @@ class SlowScreen:
         """The readings without those of stuck channels, and `[row, flag, channel]`."""
         values = carried(readings, self._last)
         missing = run_lengths(np.isnan(readings), self._missing)
-        resting = run_lengths(values[1:] == values[:-1], self._resting)
+        resting = run_lengths((values[1:] == values[:-1]) & (not self._can_rest), self._resting)
         self._last, self._missing, self._resting = values[-1], missing[-1], resting[-1]
         silent = missing >= self._silent_after
         stuck = (resting >= self._longest_rest) & ~silent

@@ -101,7 +101,7 @@ class Judge:
         for number, (record, place) in enumerate(self.history.records):
             moved = any_of(before.levels[place] != tuning.levels[place])
             quietest = float(tuning.quietest[place].sum() / tuning.levels[place].sum())
-            self.grade.follow(number, record.threshold, quietest, afresh=moved)
+            self.grade.follow(number, record.tail.threshold, quietest, afresh=moved)
         if tuning.differs_from(before):
             self._adopt(tuning)
         return self.history.changes(before, tuning)

@@ -1,13 +1,10 @@
 """The record of one test's background: its entries, and the levels and the tail that they show."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from tocsin_detectors.arrays import Arrays, Floats
 from tocsin_detectors.evidence import Test
 from tocsin_detectors.guarantee.audit import AuditEntries
-from tocsin_detectors.guarantee.threshold import Threshold
 from tocsin_detectors.judge.steady import SteadyLevel
 from tocsin_detectors.judge.tail import RecordedTail
 
@@ -26,11 +23,6 @@ class Record:
         self._peaks: list[Floats] = []
         self._by_column: list[Floats] = []
         self._run, self._top = 0, 0.0  # the entries over the limit in a row, and their highest
-
-    @property
-    def threshold(self) -> Threshold:
-        """The calibrated one, with the value and the grade that the record bears out."""
-        return replace(self._calibrated.scaled(self.tail.factor), verdict=self.tail.verdict)
 
     def add(self, entries: AuditEntries) -> None:
         """Keep entries for the next review, and count the alarms that noise may have raised."""

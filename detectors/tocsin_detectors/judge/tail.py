@@ -1,11 +1,12 @@
 """One test's threshold and grade, as its record of peaks bears them out."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
-from tocsin_detectors.arrays import Arrays, Floats
+from tocsin_detectors.arrays import Arrays, Floats, any_of
 from tocsin_detectors.guarantee.audit import AuditedTest
 from tocsin_detectors.guarantee.tail import CONFIDENCE, Tail
 from tocsin_detectors.guarantee.verdict import Verdict
@@ -46,13 +47,17 @@ class RecordedTail:
         self._peaks = Peaks(max(_MEMORY / self._allowed, 100 * _FAR_PEAKS))
         self._unfitted = 0.0  # entries since the last fit
         self.factor = 1.0
-        self.verdict = threshold.verdict
+        self.threshold = threshold  # with the value and the grade that the record bears out
+
+    @property
+    def verdict(self) -> Verdict:
+        return self.threshold.verdict
 
     def add(self, peaks: Floats, limit: float) -> None:
         """Take the entries' peaks since the last review, when the threshold was at `limit`."""
         around = np.concatenate([[0], peaks, [0]])
         tops, entries = (peaks > around[:-2]) & (peaks >= around[2:]), len(peaks)
-        if (loud := peaks >= limit).any():
+        if any_of(loud := peaks >= limit):
             quiet = np.convolve(loud, np.ones(2 * _GUARD + 1))[_GUARD:-_GUARD] == 0
             tops, entries = tops & quiet, int(quiet.sum())
             if len(peaks) - entries > _MOST_DISTURBED * len(peaks):
@@ -90,7 +95,7 @@ class RecordedTail:
         wanted = max(_NEAR_PEAKS, 4 * allowed) if near else _FAR_PEAKS
         fit = peaks.fit(wanted, _AIM * self._allowed, power_law=near)
         if fit is None:
-            self.verdict = self._grade(allowed, covered=False)
+            self._settle(self._grade(allowed, covered=False))
             return
         needed = math.exp(fit.height - self._origin)
         cleared = _HEADROOM * math.exp(peaks.highest - self._origin)
@@ -101,7 +106,10 @@ class RecordedTail:
             # A fit to few peaks can ask for anything. What it let pass might be an intruder, who
             # would then be on record, so the threshold rises only a little past what it has seen.
             self._move(min(needed, max(cleared, self.factor)), fit.passed, near)
-        self.verdict = self._grade(allowed, fit.passed and needed <= self.factor * _LEAST_MOVE)
+        self._settle(self._grade(allowed, fit.passed and needed <= self.factor * _LEAST_MOVE))
+
+    def _settle(self, verdict: Verdict) -> None:
+        self.threshold = replace(self._test.threshold.scaled(self.factor), verdict=verdict)
 
     def _move(self, needed: float, passed: bool, near: bool) -> None:
         """Take `factor` one step towards the `needed` one, as far as the evidence allows.

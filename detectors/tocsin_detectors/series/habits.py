@@ -86,7 +86,8 @@ class Habits:
     def cut(self, clock_s: Floats) -> list[slice]:
         """The runs of rows that lie within one block, each in rising time."""
         numbers = self._slots.numbers(clock_s)
-        edges = np.flatnonzero((np.diff(numbers // BLOCK) != 0) | (np.diff(numbers) < 0)) + 1
+        old, new = numbers[:-1], numbers[1:]
+        edges = np.flatnonzero((new // BLOCK != old // BLOCK) | (new < old)) + 1
         return list(map(slice, [0, *edges], [*edges, len(numbers)]))
 
     def begin(self, clock_s: float) -> bool:

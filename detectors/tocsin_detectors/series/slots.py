@@ -1,8 +1,10 @@
 """Three weeks of each channel's past, in slots of the site's wall clock."""
 
+from itertools import pairwise
+
 import numpy as np
 
-from tocsin_detectors.arrays import Arrays, Floats, Indices
+from tocsin_detectors.arrays import Arrays, Floats, Indices, changed_rows
 from tocsin_detectors.constants import DAY_S
 from tocsin_detectors.level import quantiles
 
@@ -40,11 +42,11 @@ class Slots:
         """
         if self.rows == 1:
             return np.arange(len(numbers)), self._statistics(numbers, readings)
-        starts, known = np.flatnonzero(np.diff(numbers, prepend=self._open)), ~np.isnan(readings)
-        parts = np.split(np.stack([np.where(known, readings, 0), known], axis=1), starts)
-        parts[0] = np.concatenate([self._sums[None], parts[0]])
-        # A running sum rounds alike however the stream is cut.
-        sums = np.array([part.cumsum(axis=0)[-1] for part in parts])
+        starts = np.array(changed_rows(numbers, np.array(self._open)), np.int64)
+        terms, missing = np.empty((1 + len(readings), *self._sums.shape)), np.isnan(readings)
+        terms[0], terms[1:, 0], terms[1:, 1] = self._sums, np.where(missing, 0, readings), ~missing
+        # NumPy sums down the first axis row by row, which rounds alike however the stream is cut.
+        sums = np.array([terms[a:b].sum(axis=0) for a, b in pairwise([0, *starts + 1, None])])
         slots = np.append(self._open, numbers[starts])
         self._open, self._sums, (totals, counts) = slots[-1], sums[-1], sums[:-1].swapaxes(0, 1)
         # A slot with few of its rows is noisier, which must not pass for a change.
@@ -61,11 +63,10 @@ class Slots:
 
     def _statistics(self, numbers: Indices, means: Floats) -> Floats:
         self._store(numbers, means)
-        slots, size = numbers[:, None] - np.arange(SHORT), len(self._past)
-        recent = self._past[slots % size].astype(float)
-        usual = _median(self._past[(slots[..., None, None] - self._lags) % size], 2)
-        departures = _median(np.moveaxis(recent[:, :, None] - usual, 1, 2), SHORT // 2)
-        statistics = np.concatenate([recent[:, :1], departures], axis=1)
+        slots, size = numbers - np.arange(SHORT)[:, None], len(self._past)
+        recent = self._past[slots % size].astype(float)[:, :, None]
+        usual = _median(self._past[(slots[..., None] - self._lags.T[:, None, None]) % size], 2)
+        statistics = np.concatenate([recent[0], _median(recent - usual, SHORT // 2)], axis=1)
         return np.where(np.isnan(means)[:, None], np.nan, statistics)
 
     def _store(self, numbers: Indices, means: Floats) -> None:
@@ -74,13 +75,13 @@ class Slots:
             self._past.fill(np.nan)
         else:
             self._past[np.arange(newest + 1, numbers[-1]) % size] = np.nan
-        first = np.take_along_axis(means, np.isnan(means).argmin(axis=0)[None], axis=0)[0]
+        first = means[np.isnan(means).argmin(axis=0), np.arange(means.shape[1])]
         np.copyto(self._origins, first, where=np.isnan(self._origins))
         self._past[numbers % size] = np.clip(means - self._origins, -1e30, 1e30)
         self._newest[...] = numbers[-1]
 
 
 def _median(values: Floats, least: int) -> Floats:
-    """Along the last axis but one, and NaN where fewer than `least` are known."""
-    (low, high), known = quantiles(np.moveaxis(values, -2, 0), [0.499, 0.5])
+    """Down the first axis, and NaN where fewer than `least` are known."""
+    (low, high), known = quantiles(values, [0.499, 0.5])
     return np.where(known >= least, (low + high) / 2, np.nan)

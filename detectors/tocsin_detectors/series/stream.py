@@ -1,5 +1,6 @@
 """A method's scorer, read at the rows where decisions fall."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,7 +15,7 @@ from tocsin_detectors.series.method import (
     family_columns,
 )
 
-_PIECE_VALUES = 2**17  # scored at once, which bounds the memory that a scorer's arrays take
+_PIECE_VALUES = 2**17  # about so many are scored at once, which bounds a scorer's memory
 _LARGEST_SCORE = 1e200  # so that sums of scores stay finite
 
 
@@ -31,8 +32,10 @@ class Stream:
 
     def push(self, rows: Floats) -> Iterator[tuple[slice, Indices, Floats]]:
         """For each piece of the rows: where it lies, its deciding rows, and their scores."""
-        for first in range(0, len(rows), self._piece):
-            piece = rows[place := slice(first, first + self._piece)]
+        # The pieces are equal, since a short last one would cost nearly as much as the others.
+        size = math.ceil(len(rows) / max(1, round(len(rows) / self._piece))) or 1
+        for first in range(0, len(rows), size):
+            piece = rows[place := slice(first, first + size)]
             deciding = slice((-1 - self._rows) % self._step, None, self._step)
             due = np.arange(len(piece))[deciding]
             self._rows += len(piece)
