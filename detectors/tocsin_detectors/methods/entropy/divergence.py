@@ -189,7 +189,7 @@ class _Scorer:
                 self._level, self._units, self._sets, self._pooled = state
                 self._ahead = max(0, int(due[wrong][0]) + 1 - self._level.room)
                 continue
-            tests = disturbed.any(axis=0)
+            tests = np.asarray(disturbed.any(axis=0))
             self._level.add(piece[last:], np.asarray(self._covers[tests].any(axis=0)))
             self._ahead = 0 if any_of(tests) else min(self._ahead + len(piece), self._most_rows)
             found.append(at_rows(len(piece), due, values))

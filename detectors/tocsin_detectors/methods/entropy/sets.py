@@ -46,7 +46,7 @@ class Sets:
         Along time the sets overlap, and this measures each point only once.
         """
         first = self._members[0, 0]
-        return measure(self._points[:, first:]).take(self._members - first, axis=1)
+        return np.asarray(measure(self._points[:, first:]).take(self._members - first, axis=1))
 
 
 def at_rows(rows: int, due: Counts, values: Floats) -> Floats:

@@ -34,7 +34,7 @@ class ZoneScorer:
         middle, spread = self._model["standard"]
         scores -= middle
         scores /= spread / 2
-        return np.add(scores.clip(-1, np.inf, out=scores), _MEDIAN, out=scores)
+        return np.asarray(_MEDIAN + np.maximum(scores, -1))
 
     def doubts(self, rows: Indices) -> NDArray[np.str_]:
         periods, unseen = (

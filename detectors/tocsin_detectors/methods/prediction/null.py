@@ -61,4 +61,5 @@ class Null:
         squares *= self._far
         np.maximum(scores, squares, out=scores)
         np.minimum(scores, self._most, out=scores)
-        return np.add(scores, self._floor, out=scores)
+        scores += self._floor
+        return np.asarray(scores)
