@@ -13,6 +13,7 @@ from tests.daemon.sites import ORIGIN_NS, alarm_event
 from tests.support import checked
 from tocsin.areas.gathering import Gathering
 from tocsin.areas.system import AlarmSystem
+from tocsin.console.sites.findings import findings_in
 from tocsin.events import Incident, Score
 from tocsin.mqtt.presence import Presence
 from tocsin.site.load import parse_site
@@ -23,6 +24,7 @@ from tocsin.times import timestamp
 HEAD = 'site = "hub"\ntime_zone = "UTC"\n[mqtt]\nurl = "mqtt://127.0.0.1"\n[areas.line]\n'
 BOTH = 'watches = ["north:fence", "south:fence"]\nconfirm = "5m"\n'
 CLEAR = {"type": "state", "state": "clear", "unwatched": [], "open_alarms": []}
+DISARMED = {"kind": "disarmed", "detector": "line"}
 HOLE = {"state": "fault", "reason": "at 5 m it is cut", "unwatched": [{}], "partly_watched": True}
 
 
@@ -32,17 +34,28 @@ def site_of(text):
 
 class Hub:
     def __init__(self, area=BOTH):
-        self.site, self.now_ns, self.events = site_of(HEAD + area), ORIGIN_NS, []
-        self.system, self._seq = AlarmSystem(), 0
-        self.system.arrange(self.site, [], self.now_ns)
+        self.now_ns, self.events, self._orders, self._seq = ORIGIN_NS, [], [], 0
+        self.system, self._stored = AlarmSystem(), {}
+        self.reload(area)
+
+    def reload(self, area):
+        self._area = area
+        self.system.arrange(site_of(HEAD + area), [], self.now_ns)
+        self.system.follow(self._orders)
         self.wait(0)
+
+    def restart(self):
+        self._stored, self.system = self.system.unstored() or self._stored, AlarmSystem()
+        self.system.resume(self._stored, self.now_ns)
+        self.reload(self._area)
 
     def wait(self, seconds):
         self.now_ns += round(seconds * NS)
         self.events += self.system.advance(self.now_ns)
 
     def order(self, *orders):
-        self.system.follow([Order(since_ns=self.now_ns, **each) for each in orders])
+        self._orders = [Order(since_ns=self.now_ns, **each) for each in orders]
+        self.system.follow(self._orders)
         self.wait(0)
 
     def state(self, site, told=CLEAR, *, complete=True, **keys):
@@ -145,6 +158,16 @@ def test_what_its_own_site_has_shelved_is_bypassed():
     assert hub.area.bypassed == ["north:fence/10-20m", "south:fence"]
 
 
+@pytest.mark.parametrize(("watched", "shelved"), [("door", "ground"), ("ground", "door")])
+def test_so_is_a_zone_that_shares_a_sensor_with_what_is_shelved(watched, shelved):
+    hub = Hub(f'watches = ["north:fence/{watched}", "north:fence/loft"]')
+    zones = {"door": "shelved", "ground": "shelved", "loft": "clear"}
+    hub.state("north", state="shelved", zones=zones, suppressed=[{"place": shelved}])
+    assert hub.area.bypassed == [f"north:fence/{watched}"]
+    (finding,) = findings_in(hub.area.to_dict(), {}, hub.now_ns)
+    assert finding.text == f"without north:fence/{watched}"
+
+
 def test_only_the_watched_zones_count_unless_an_alarm_does_not_say_where():
     for keys, counts in [
         ({"zones": []}, False),
@@ -218,7 +241,7 @@ def test_an_alarm_that_outlasts_its_sites_silence_is_told_once():
 
 def test_a_state_opens_an_alarm_only_if_it_is_up_to_date():
     hub = Hub()
-    hub.order({"kind": "disarmed", "detector": "line"})
+    hub.order(DISARMED)
     hub.state("north")
     start = hub.alarm("north", "a")
     hub.alarm("north", "a", "end")
@@ -232,28 +255,76 @@ def test_a_state_opens_an_alarm_only_if_it_is_up_to_date():
 
 def test_tampering_counts_while_disarmed_but_only_once():
     hub = Hub()
-    hub.order({"kind": "disarmed", "detector": "line"})
+    hub.order(DISARMED)
     cut = hub.alarm("north", "a", cause="cut")
     assert hub.incidents[-1].tampered == ["north:fence"]
     hub.wait(1)
-    hub.order({"kind": "disarmed", "detector": "line"})
+    hub.order(DISARMED)
     hub.state("north", "the daemon is offline")
     hub.state("north", state="alarm", open_alarms=[cut], latest_alarm=cut)
     assert [each.state for each in hub.incidents] == ["start", "end"]
 
 
-def test_disarming_does_not_undo_an_alarm_that_was_held_up():
+@pytest.mark.parametrize("restarted", [False, True])
+def test_disarming_does_not_undo_an_alarm_that_was_held_up(restarted):
     hub = Hub()
     hub.state("south")
     hub.state("north", "the connection to the broker is lost")
     hub.wait(100)
-    hub.order({"kind": "disarmed", "detector": "line"})
+    hub.order(DISARMED)
     hub.wait(100)
+    if restarted:
+        hub.restart()
+        hub.state("south")
     hub.alarm("south", "slow-clock", ago_s=150)
     hub.alarm("north", "after", ago_s=50)
     assert not hub.incidents
     hub.alarm("north", "before", ago_s=150)
     assert hub.incidents[-1].alarms == ["before"]
+
+
+def test_nor_does_disarming_before_the_outage_was_noticed():
+    hub = Hub()
+    hub.state("north")
+    hub.wait(5)
+    hub.order(DISARMED)
+    hub.state("north")
+    hub.wait(25)
+    hub.state("north", "the daemon's heartbeat is missing")
+    hub.alarm("north", "a", ago_s=28)
+    assert hub.incidents
+
+
+@pytest.mark.parametrize(("disarmed_after_s", "counts"), [(20, False), (3600, True)])
+def test_a_held_up_entry_is_excused_only_by_disarming_in_time(disarmed_after_s, counts):
+    hub = Hub(BOTH + 'entry = ["north:fence/gate"]\nentry_delay = "30s"')
+    hub.wait(disarmed_after_s)
+    hub.order(DISARMED)
+    hub.wait(100)
+    hub.alarm("north", "a", ago_s=disarmed_after_s + 100, zones=["gate"])
+    hub.wait(60)
+    assert bool(hub.incidents) == counts
+
+
+def test_a_held_up_alarm_goes_by_the_bypasses_and_the_orders_of_its_time():
+    hub = Hub()
+    bypass = {"kind": "bypassed", "area": "line", "detector": "north:fence"}
+    hub.order(bypass | {"place": "gate"}, bypass | {"place": "yard", "until_ns": ORIGIN_NS + NS})
+    hub.wait(100)
+    hub.order(DISARMED)
+    hub.restart()
+    hub.alarm("north", "bypassed", ago_s=50, zones=["gate"])
+    hub.restart()  # after which it knows no zone of that name
+    hub.alarm("north", "no-longer", ago_s=50, zones=["yard"])
+    assert hub.incidents[-1].alarms == ["no-longer"]
+
+
+def test_a_slow_clock_does_not_hide_an_alarm_just_after_the_schedule_has_armed():
+    hub = Hub(BOTH + 'schedule = ["daily 18:00-07:00"]')
+    hub.state("north")
+    hub.wait(-hub.now_ns // NS % 86400 + 18 * 3600 + 20)
+    hub.alarm("north", "a", ago_s=60)
+    assert hub.incidents
 
 
 @pytest.mark.parametrize("ago_s", [-3, 3, -(10**8), 10**8])

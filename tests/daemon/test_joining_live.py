@@ -157,14 +157,52 @@ def test_the_broker_keeps_the_alarm_of_a_site_that_has_died_since(tmp_path, mosq
             wait_for_alarms(events, "last-words")
 
 
-def test_the_console_of_a_site_without_sources_shows_the_others(tmp_path, mosquitto, browser):
-    web = f'[web]\nlisten = "127.0.0.1:{(port := free_port())}"\n'
+def test_a_held_up_alarm_outlasts_a_disarming_and_a_restart(tocsin, tmp_path, mosquitto):
+    hub = hub_site(tmp_path, mosquitto.url, "north:fence")
+    with fleet(mosquitto.url) as start:
+        north = start("north")
+        with daemon_thread(hub) as events:
+            wait_for_area(events, unwatched=[])
+            mosquitto.kill()
+            whole_alarm(north, "night")
+            tocsin("disarm", "-c", hub)
+        whole_alarm(north, "morning")
+        mosquitto.start()
+        with daemon_thread(hub) as events:
+            wait_for_area(events, unwatched=[])
+            assert of_type(events, "incident")[-1]["alarms"] == ["night"]
+
+
+def test_a_site_that_counts_from_one_again_is_followed_from_there(tmp_path, mosquitto):
+    hub = hub_site(tmp_path, mosquitto.url, "north:fence", more='confirm = "1s"')
+    with fleet(mosquitto.url) as start, daemon_thread(hub) as events:
+        north = start("north")
+        wait_for_area(events, unwatched=[])
+        north.alarm(id="old", time_ns=time.time_ns())
+        wait_for_alarms(events, "old")
+        north.series, north.history = "second", []
+        north.state("clear")
+        wait_until(lambda: of_type(events, "incident", "end"), "its end", 10)
+        whole_alarm(north, "new")
+        wait_for_alarms(events, "new")
+
+
+def test_the_console_of_a_site_without_sources_shows_the_others(
+    tocsin, tmp_path, mosquitto, browser
+):
+    web = (
+        f'modes.night = ["north:fence/gate"]\n[web]\nlisten = "127.0.0.1:{(port := free_port())}"\n'
+    )
     hub = hub_site(tmp_path, mosquitto.url, "north:fence", more=web)
     with fleet(mosquitto.url) as start, daemon_thread(hub):
         browser.goto(f"http://127.0.0.1:{port}/")
         expect(browser.locator("#summary")).to_contain_text("Not watched: north:fence")
         north = start("north")
+        north.state("clear", zones={"gate": "clear"})
         expect(browser.locator("#summary")).to_contain_text("All clear")
+        tocsin("arm", "-c", hub, "--mode", "night", "--delay", "0s")
+        expect(browser.locator("#summary")).to_contain_text("Clear where armed")
+        tocsin("arm", "-c", hub, "--delay", "0s")
         whole_alarm(north, "one")
         expect(browser.locator("#besides")).to_contain_text("Last at north:fence")
         browser.locator("#summary a").click()

@@ -3,11 +3,15 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from pydantic import BaseModel
+
 from tocsin.engine.policy import Claim
 from tocsin.events import Suppression
 from tocsin.site.areas import AWAY, AreaSettings, split_place
 from tocsin.site.model import Site
 from tocsin.state.operations import Order
+
+_MOST_PAST = 100
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,6 +69,27 @@ class Arming:
                 if o.detector == detector
             ),
         )
+
+
+class PastArmings(BaseModel):
+    """Those that have ended. They are stored, since another site's alarm may come much later."""
+
+    ended: list[tuple[int, str, list[Order]]] = []  # when, of which area, and its orders
+
+    @property
+    def revision(self) -> object:
+        return self.ended  # which is replaced, and never changed
+
+    def note(self, area: str, arming: Arming, now_ns: int) -> None:
+        orders = filter(None, [arming.disarmed, arming.exiting, arming.armed, *arming.bypasses])
+        self.ended = [*self.ended, (now_ns, area, list(orders))][-_MOST_PAST:]
+
+    def orders_at(self, area: str, time_ns: int) -> list[Order] | None:
+        """None if they still stand. One may have run out while no daemon was there to end it."""
+        for ended_ns, name, orders in self.ended:
+            if name == area and time_ns < ended_ns:
+                return [each for each in orders if not each.until_ns or time_ns < each.until_ns]
+        return None
 
 
 def claims(site: Site, detector: str, orders: Sequence[Order] = ()) -> tuple[Claim, ...]:

@@ -9,7 +9,6 @@ only disarming can end it untold.
 `now_ns` is the clock that delays run by: the wall's when live, and the data's in a replay.
 """
 
-from collections import deque
 from collections.abc import Callable
 
 from tocsin.areas.arming import Arming
@@ -23,7 +22,6 @@ from tocsin_detectors.arrays import Mask
 from tocsin_drivers.block import NS
 
 _MOST_REASONS = 4  # in one event, so that it fits in a message however many sites are away
-_MOST_MISSED = 100  # changes of arming that are remembered while another site is unheard
 
 # Is told of the alarms of an entry that was disarmed in time, with the area's name.
 OnEntered = Callable[[str, list[str]], None]
@@ -45,18 +43,19 @@ class Panel:
 
     def takes(self, alarm: Alarm) -> bool:
         """Whether the alarm belongs to it now."""
-        gathered = self.gathering is not None and alarm.id in self.gathering.open
-        return gathered if alarm.state == "end" else self._heard(alarm, alarm.time_ns) is not None
+        if alarm.state == "end":
+            return self.gathering is not None and alarm.id in self.gathering.open
+        return self._heard(alarm, alarm.time_ns, alarm.time_ns) is not None
 
     def take(self, alarm: Alarm, time_ns: int, now_ns: int) -> list[Event]:
         settings, gathering = self.ground.settings, self.gathering
-        heard = None if alarm.state == "end" else self._heard(alarm, time_ns)
+        heard = None if alarm.state == "end" else self._heard(alarm, time_ns, now_ns)
         if heard is None:
             if gathering and gathering.open.pop(alarm.id, None) is not None and gathering.told:
                 self._prolong(gathering, time_ns, now_ns)
             return []
+        due_ns = time_ns + round(settings.entry_delay * NS)
         if gathering is None:
-            due_ns = time_ns + round(settings.entry_delay * NS)
             self.gathering = gathering = Gathering.begun_by(
                 alarm, self._site, self.name, time_ns, due_ns
             )
@@ -68,22 +67,19 @@ class Panel:
         if gathering.told:
             self._prolong(gathering, time_ns, now_ns)
             return [gathering.event("update", time_ns)] if news else []
-        if (
-            settings.entry_delay
-            and self.ground.is_on_route(alarm, heard)
-            and not gathering.tampered
-        ):
-            return []
-        return self._trigger(gathering, time_ns, now_ns)
+        # An entry that was held up on its way may have outlasted its delay long ago.
+        then = self._held_up(alarm.detector, due_ns) if due_ns < now_ns else None
+        at_once = gathering.tampered or not settings.entry_delay or (then and then.mode(due_ns))
+        if at_once or not self.ground.is_on_route(alarm, heard):
+            return self._trigger(gathering, time_ns, now_ns)
+        return []
 
     def advance(self, now_ns: int) -> list[Event]:
         """Follow the orders, the schedule and the delays up to this time."""
         events = self._end_what_is_due(now_ns)
         before, self._followed = self._followed, self.arming
-        if before and before != self.arming:
-            for remote in (each for each in self._readiness.remote.values() if not each.caught_up):
-                missed = remote.missed.setdefault(self.name, deque(maxlen=_MOST_MISSED))
-                missed.append((now_ns, before))
+        if before and before != self.arming and self._readiness.remote:
+            self._readiness.past.note(self.name, before, now_ns)
         armed_as = self.ground, self.arming.mode(now_ns), self.arming.exiting, self.arming.bypasses
         if self._armed_as != armed_as:
             # Another area may have kept a place armed, whose open alarm is now this one's too.
@@ -176,19 +172,32 @@ class Panel:
         gathering.due_ns = time_ns + round(self.ground.settings.confirm * NS)
         gathering.heard_ns, gathering.lag_ns = time_ns, now_ns - time_ns
 
-    def _heard(self, alarm: Alarm, time_ns: int) -> Mask | None:
+    def _heard(self, alarm: Alarm, time_ns: int, now_ns: int) -> Mask | None:
         """The channels at which it counts here, if any."""
         ground, name = self.ground, alarm.detector
         if name not in ground.detectors:
             return None
         heard = ground.heard_at(alarm) & ground.watched[name]
         if news_in(alarm) != "tampering":
-            # An alarm that was held up on its way is not undone by a disarming since.
-            remote = self._readiness.remote.get(name)
-            missed = remote.missed.get(self.name, ()) if remote else ()
-            then = next((arming for until_ns, arming in missed if time_ns < until_ns), self.arming)
-            heard &= self._armed(self.arming, name, time_ns) | self._armed(then, name, time_ns)
+            armed = self._armed(self.arming, name, time_ns)
+            if then := self._held_up(name, time_ns):  # it is not undone by a disarming since
+                armed = armed | self._armed(then, name, time_ns)
+            elif name in self._readiness.remote:  # it is happening now, whatever that clock says
+                armed = armed | self._armed(self.arming, name, now_ns)
+            heard &= armed
         return heard if heard.any() else None
+
+    def _held_up(self, name: str, time_ns: int) -> Arming | None:
+        """How it was armed at that time, if this detector's alarms may be coming late."""
+        remote = self._readiness.remote.get(name)
+        if remote is None or remote.caught_up:
+            return None
+        if (orders := self._readiness.past.orders_at(self.name, time_ns)) is None:
+            return self.arming
+        # What else was bypassed then may be unknown by now.
+        known = {(name, place) for place in (None, *remote.places.zones)}
+        orders = [o for o in orders if not o.area or (o.detector, o.place) in known]
+        return Arming.of(self.name, self.ground.settings, orders)
 
     def _armed(self, arming: Arming, name: str, time_ns: int) -> Mask:
         ground, exiting = self.ground, arming.exiting

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from tocsin.areas.arming import PastArmings
 from tocsin.areas.ground import Ground, Masks
 from tocsin.areas.remote import RemoteDetector
 from tocsin.engine.contacts import ContactRunner
@@ -27,6 +28,7 @@ class Readiness:
     disturbances: dict[str, Disturbance] = field(default_factory=dict)  # that are open, by id
     runners: dict[str, Runner] = field(default_factory=dict)  # if they are live
     remote: dict[str, RemoteDetector] = field(default_factory=dict)
+    past: PastArmings = field(default_factory=PastArmings)
 
     def open(self, ground: Ground, among: Masks) -> list[str]:
         """The doors and windows that are open, whether they are armed or not."""
@@ -64,13 +66,10 @@ class Readiness:
 
     def suppressed(self, ground: Ground, *states: SuppressedState) -> dict[str, Mask]:
         """The area's places that are in these states apart from any area, with their channels."""
-        found = {}
+        found: dict[str, Mask] = {}
         for name, places in ground.detectors.items():
-            for place, channels in (
-                self.remote[name].suppressed().items() if name in self.remote else ()
-            ):
-                if (channels & ground.watched[name]).any() or not channels.any():
-                    found[place] = channels & ground.watched[name]
+            if name in self.remote:
+                found |= self.remote[name].suppressed(ground.watched[name])
             state = self.states.get(name)
             for each in (state and state.suppressed) or ():
                 with contextlib.suppress(UsageError):  # a reload may have taken the place away

@@ -1,7 +1,6 @@
 """A detector of another site, as far as its events tell of it. Anybody may have written those."""
 
 import contextlib
-from collections import deque
 from collections.abc import Iterable
 from typing import Annotated, Any
 
@@ -15,7 +14,6 @@ from pydantic import (
     WrapValidator,
 )
 
-from tocsin.areas.arming import Arming
 from tocsin.engine.places import Places
 from tocsin.errors import UsageError
 from tocsin.events import Alarm, Cause, Payload, sensors_of
@@ -31,7 +29,8 @@ from tocsin_drivers.block import Layout
 UNHEARD = "its site has yet to be heard"
 # Of zones, open alarms, and entries in a list. A state with more is not believed.
 _MOST = 1000
-_HEARING = ("clear", "alarm", "shelved", "disarmed")
+_SUPPRESSED = ("shelved", "disarmed")
+_HEARING = ("clear", "alarm", *_SUPPRESSED)
 _LONGEST_REASON = 200  # characters
 
 
@@ -117,8 +116,6 @@ class RemoteDetector:
         self.name, self.places = name, RemotePlaces(())
         self.seq = 0  # of the last of its alarm events that was taken
         self.caught_up = False  # it is heard, and none of its alarms is on the way
-        # By area: each arming that has ended since it was last caught up, and when.
-        self.missed: dict[str, deque[tuple[int, Arming]]] = {}
         self._stated: set[str] = set()  # the zones that the site file names
         self._open: dict[str, Alarm] = {}
         self.told: Payload | str = UNHEARD  # its state event, or why there is none to believe
@@ -160,7 +157,6 @@ class RemoteDetector:
             return self._end(list(self._open), now_ns)
         if not complete:
             return []
-        self.missed.clear()
         latest = state.latest_alarm.seq if state.latest_alarm else 0
         if latest < self.seq:  # alarms are sent before states, so this one is out of date
             return []
@@ -179,15 +175,17 @@ class RemoteDetector:
         whys = [self._why(name) for name in names]
         return {why: np.array([each == why for each in whys]) for why in dict.fromkeys(whys) if why}
 
-    def suppressed(self) -> dict[str, Mask]:
-        """What its own site has shelved or disarmed. A sensor or a stretch has no channel here."""
-        places, nowhere = self.places, np.zeros(self.places.layout.channels, bool)
-        return {
-            join_place(self.name, each.place): places.channels_at(each.place)
-            if each.place is None or each.place in places.zones
-            else nowhere
-            for each in (self._state.suppressed if self._state else ())
-        }
+    def suppressed(self, watched: Mask) -> dict[str, Mask]:
+        """What its own site has shelved or disarmed of these. A part of a zone has no channel."""
+        if (state := self._state) is None:
+            return {}
+        own = {None: watched} | {z: mask & watched for z, mask in self.places.zone_masks.items()}
+        places = [each.place for each in state.suppressed]
+        # Zones overlap, and only a zone's own state shows that it shares a part with one of those.
+        parts = [] if watched.all() else [z for z, it in state.zones.items() if it in _SUPPRESSED]
+        found = {p: np.zeros_like(watched) for p in [*places, *parts] if own.get(p, watched).any()}
+        found |= {place: own[place] for place in places if place in found and place in own}
+        return {join_place(self.name, place): mask for place, mask in found.items()}
 
     def _why(self, zone: str) -> str | None:
         if (state := self._state) is None:
@@ -195,7 +193,7 @@ class RemoteDetector:
         if zone and zone not in state.zones:
             return "its detector has no such zone" if zone in self._stated else None
         own = state.zones.get(zone, state.state)
-        if own in ("shelved", "disarmed") and not state.suppressed:
+        if own in _SUPPRESSED and not state.suppressed:
             return f"it is {own} at its own site"
         if own == "learning":
             return "it is still learning"

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from tocsin.areas.arming import Arming
+from tocsin.areas.arming import Arming, PastArmings
 from tocsin.areas.gathering import Gathering
 from tocsin.areas.ground import Ground, grounds
 from tocsin.areas.panel import OnEntered, Panel
@@ -18,8 +18,8 @@ from tocsin.site.values import SettingError
 from tocsin.state.operations import Order
 from tocsin_drivers.logs import log
 
-# What is stored under this and a site's name is no gathering. No area's name holds a slash.
-SITES = "site/"
+# Keys of what is stored beside the gatherings. No area's name holds a slash.
+SITES, _PAST = "site/", "past/"
 
 
 class AlarmSystem:
@@ -126,8 +126,9 @@ class AlarmSystem:
     def unstored(self, sites: Mapping[str, str] | None = None) -> dict[str, str] | None:
         """Each area's gathering as JSON, with `sites`, if that differs from the last call's."""
         texts, known = dict(sites or {}), self._revisions
-        self._revisions = {name: each.revision for name, each in self._gatherings().items()}
-        for name, each in self._gatherings().items():
+        kept = self._gatherings() | ({_PAST: self.readiness.past} if self.readiness.remote else {})
+        self._revisions = {name: each.revision for name, each in kept.items()}
+        for name, each in kept.items():
             same = known.get(name) == self._revisions[name]
             texts[name] = self._stored[name] if same else each.model_dump_json()
         before, self._stored = self._stored, texts
@@ -139,9 +140,11 @@ class AlarmSystem:
         Its own alarms have ended with it. Other sites will say which of theirs go on.
         """
         self._stored = dict(texts)
-        for name, text in texts.items():
-            if name.startswith(SITES):
-                continue
+        try:
+            self.readiness.past = PastArmings.model_validate_json(texts.get(_PAST, "{}"))
+        except ValueError:
+            log.error("the stored armings are damaged, so late alarms go by the present one")
+        for name, text in (each for each in texts.items() if "/" not in each[0]):
             try:
                 self._resumed[name] = gathering = Gathering.model_validate_json(text)
             except ValueError:

@@ -53,9 +53,8 @@ class _Link:
         cursors = Cursors(None, {name: self._progress.place})
         self._follower = Follower(broker, name, _KINDS, self._show, cursors=cursors, began=began)
         self._cursor, self._followed = cursors.of(name), self._follower.sites[name]
+        self._series = self._cursor.series
         self._failure: str | None = None
-        self._shown = 0
-        self._text: tuple[object, str] = None, ""  # and the progress that it was made at
         key = hashlib.sha256(f"{client_id}/{name}".encode()).hexdigest()[:12]
         session = f"{broker.client_id or 'tocsin'}-{key}"
         self.task = asyncio.create_task(self._follow(session, is_new=progress is None))
@@ -71,7 +70,10 @@ class _Link:
 
     def states(self) -> dict[RemoteDetector, Payload | str]:
         """Each detector's state event, or why there is none to believe."""
-        presence = self._followed.presence
+        presence, before, self._series = self._followed.presence, self._series, self._cursor.series
+        if before not in (None, self._series):  # it counts from 1 again, so no state is out of date
+            for each in self.detectors.values():
+                each.seq = 0
         if self._follower.subscribed.is_set():
             self._failure = None
         doubt = self._failure or presence.doubt() or (None if presence.alive else UNHEARD)
@@ -83,19 +85,16 @@ class _Link:
         return {each: states.get(name, lacking) for name, each in self.detectors.items()}
 
     def text(self) -> str:
-        """Its progress as JSON, which is made anew only when there has been some."""
-        seqs = {name: each.seq for name, each in self.detectors.items()}
-        if (mark := (self._cursor.done, self._shown, seqs)) != self._text[0]:
-            self._progress.place, self._progress.seqs = self._cursor.place(), seqs
-            self._text = mark, self._progress.model_dump_json()
-        return self._text[1]
+        """Its progress as JSON."""
+        self._progress.place = self._cursor.place()
+        self._progress.seqs = {name: each.seq for name, each in self.detectors.items()}
+        return self._progress.model_dump_json()
 
     def _show(self, event: Payload) -> None:
         # A replay's alarms have no place in the series, and are nobody's intruder.
-        if event["type"] == "alarm" and seq_of(event):
-            self._shown += 1
-            if detector := self.detectors.get(str(event.get("detector"))):
-                self._take(detector, event)
+        detector = self.detectors.get(str(event.get("detector")))
+        if detector and event["type"] == "alarm" and seq_of(event):
+            self._take(detector, event)
 
     async def _follow(self, session: str, *, is_new: bool) -> None:
         """The broker keeps its alarms while we are away, since it may be dead when we are back."""
@@ -181,8 +180,8 @@ class Joiner:
                 for detector, told in link.states().items():
                     changed |= told != detector.told
                     alarms += detector.take_state(told, now_ns, complete=link.is_complete)
-            if alarms or changed or self.texts() != self._texts:
-                self._texts = self.texts()
+            before, self._texts = self._texts, self.texts()
+            if alarms or changed or self._texts != before:
                 self._emit(self._system.take_remote(alarms, now_ns))
                 self._report()
 

@@ -33,7 +33,7 @@ class Cursor:
     def __init__(self, place: Place) -> None:
         self.done = place.done  # nothing up to this seq is still wanted
         self.latest = 0  # the highest seq that is known to exist
-        self._series, self._past_series = place.series, set[str]()
+        self.series, self._past_series = place.series, set[str]()
         self._guessed_start: int | None = None
         self._beyond: set[int] = set()  # those after `done` that it has had
         self._recent = dict.fromkeys(place.recent)
@@ -44,7 +44,7 @@ class Cursor:
 
     def place(self) -> Place:
         newest = [key for key, _ in zip(reversed(self._recent), range(_STORED), strict=False)]
-        return Place(series=self._series, done=self.done, recent=newest[::-1])
+        return Place(series=self.series, done=self.done, recent=newest[::-1])
 
     def reach_back(self, seq: int) -> None:
         """A new subscriber wants all after the earliest `seq` that it finds meant for it."""
@@ -53,12 +53,12 @@ class Cursor:
 
     def follow(self, series: str, latest: int, *, contested: bool = False) -> None:
         """Take a daemon's own word on how far it has counted."""
-        if self._series not in (None, series):
+        if self.series not in (None, series):
             # Two daemons under one name take turns, and fetching all of each would never end.
             self.done = latest if contested or series in self._past_series else 0
-            self._past_series.add(str(self._series))
+            self._past_series.add(str(self.series))
             self._beyond.clear()
-        self._series, self.latest = series, latest
+        self.series, self.latest = series, latest
         self.reach_back(latest)
         self.done = min(self.done or 0, latest)
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from tocsin.events import Payload
 from tocsin.formatting import describe_place, stretch
 from tocsin.mqtt.messages import UNREADABLE
+from tocsin.site.areas import split_place
 from tocsin.times import parse_timestamp
 from tocsin_drivers.block import NS
 from tocsin_drivers.quoting import describe_names
@@ -102,6 +103,9 @@ def _of_area(name: str, event: Payload, incident: Payload) -> Iterator[Finding]:
         yield Finding(Kind.UNKNOWN, name, f"its state is {state!r}")
     elif state != "armed_away":
         yield Finding(Kind.DISARMED, name, f"armed only for {state.removeprefix('armed_')}")
+    # The site's own detectors tell of their bypassed places themselves.
+    if places := [each for each in event["bypassed"] if ":" in split_place(each)[0]]:
+        yield Finding(Kind.DISARMED, name, f"without {describe_names(places, 6)}")
     if places := event["unwatched"]:
         said = [describe_names(places, 6), event.get("reason")]
         yield Finding(Kind.UNWATCHED, name, "; ".join(filter(None, said)))

@@ -55,7 +55,9 @@ function findings({ open, waiting, deaf, broken }) {
 
 function allClear() {
   const armed = Object.values(site.now.areas).map(({ area, mode }) => `${area} is armed (${mode})`);
-  const everywhere = Object.values(site.now.states).every(({ state }) => state === "clear") && !Object.values(site.now.areas).some(({ bypassed }) => bypassed.length);
+  // Other sites' detectors have no state here, so only the areas show what of them is left out.
+  const inPart = ({ mode, bypassed }) => bypassed.length || (mode !== "away" && site.plan.remote.length);
+  const everywhere = Object.values(site.now.states).every(({ state }) => state === "clear") && !Object.values(site.now.areas).some(inPart);
   return { state: "clear", text: everywhere ? "All clear" : "Clear where armed", more: [...armed, ...(everywhere ? ["Every place is watched"] : [])].join(" · ") };
 }
 
