@@ -283,7 +283,27 @@ def test_disarming_does_not_undo_an_alarm_that_was_held_up(restarted):
     assert hub.incidents[-1].alarms == ["before"]
 
 
-def test_nor_does_disarming_before_the_outage_was_noticed():
+def test_the_held_up_rest_of_an_alarm_that_was_answered_is_no_second_incident():
+    hub = Hub()
+    hub.state("north")
+    hub.alarm("north", "a")
+    hub.state("north", "the daemon is offline")
+    hub.wait(100)
+    hub.order(DISARMED)
+    hub.restart()
+    hub.alarm("north", "a", "update", ago_s=90)
+    assert [each.state for each in hub.incidents] == ["start", "end"]
+    hub.alarm("north", "b", ago_s=80)
+    assert hub.incidents[-1].alarms == ["b"]
+
+
+def test_damaged_armings_are_forgotten():
+    system = AlarmSystem()
+    system.resume({"past/": '{"ended": 3}'}, ORIGIN_NS)
+    assert system.readiness.past.orders_at("line", 0) is None
+
+
+def test_disarming_before_an_outage_is_noticed_does_not_undo_its_alarm():
     hub = Hub()
     hub.state("north")
     hub.wait(5)

@@ -75,14 +75,18 @@ class PastArmings(BaseModel):
     """Those that have ended. They are stored, since another site's alarm may come much later."""
 
     ended: list[tuple[int, str, list[Order]]] = []  # when, of which area, and its orders
+    answered: list[str] = []  # the alarms that a disarming has dealt with
 
     @property
     def revision(self) -> object:
-        return self.ended  # which is replaced, and never changed
+        return self.ended, self.answered  # which are replaced, and never changed
 
     def note(self, area: str, arming: Arming, now_ns: int) -> None:
         orders = filter(None, [arming.disarmed, arming.exiting, arming.armed, *arming.bypasses])
         self.ended = [*self.ended, (now_ns, area, list(orders))][-_MOST_PAST:]
+
+    def answer(self, alarms: list[str]) -> None:
+        self.answered = [*self.answered, *alarms][-_MOST_PAST:]
 
     def orders_at(self, area: str, time_ns: int) -> list[Order] | None:
         """None if they still stand. One may have run out while no daemon was there to end it."""

@@ -68,7 +68,7 @@ class Panel:
             self._prolong(gathering, time_ns, now_ns)
             return [gathering.event("update", time_ns)] if news else []
         # An entry that was held up on its way may have outlasted its delay long ago.
-        then = self._held_up(alarm.detector, due_ns) if due_ns < now_ns else None
+        then = self._held_up(alarm, due_ns) if due_ns < now_ns else None
         at_once = gathering.tampered or not settings.entry_delay or (then and then.mode(due_ns))
         if at_once or not self.ground.is_on_route(alarm, heard):
             return self._trigger(gathering, time_ns, now_ns)
@@ -158,6 +158,7 @@ class Panel:
 
     def _disarm(self, gathering: Gathering, time_ns: int, by: str | None) -> list[Event]:
         self.gathering = None
+        self._readiness.past.answer(gathering.alarms)
         if gathering.told:
             return [gathering.event("end", time_ns, reason="disarmed", by=by)]
         self._on_entered(self.name, gathering.alarms)
@@ -180,22 +181,22 @@ class Panel:
         heard = ground.heard_at(alarm) & ground.watched[name]
         if news_in(alarm) != "tampering":
             armed = self._armed(self.arming, name, time_ns)
-            if then := self._held_up(name, time_ns):  # it is not undone by a disarming since
+            if then := self._held_up(alarm, time_ns):  # it is not undone by a disarming since
                 armed = armed | self._armed(then, name, time_ns)
             elif name in self._readiness.remote:  # it is happening now, whatever that clock says
                 armed = armed | self._armed(self.arming, name, now_ns)
             heard &= armed
         return heard if heard.any() else None
 
-    def _held_up(self, name: str, time_ns: int) -> Arming | None:
-        """How it was armed at that time, if this detector's alarms may be coming late."""
-        remote = self._readiness.remote.get(name)
-        if remote is None or remote.caught_up:
+    def _held_up(self, alarm: Alarm, time_ns: int) -> Arming | None:
+        """How it was armed at that time, if the alarm may have come late and is still news."""
+        remote, past = self._readiness.remote.get(alarm.detector), self._readiness.past
+        if remote is None or remote.caught_up or alarm.id in past.answered:
             return None
-        if (orders := self._readiness.past.orders_at(self.name, time_ns)) is None:
+        if (orders := past.orders_at(self.name, time_ns)) is None:
             return self.arming
         # What else was bypassed then may be unknown by now.
-        known = {(name, place) for place in (None, *remote.places.zones)}
+        known = {(remote.name, place) for place in (None, *remote.places.zones)}
         orders = [o for o in orders if not o.area or (o.detector, o.place) in known]
         return Arming.of(self.name, self.ground.settings, orders)
 

@@ -125,9 +125,10 @@ class RemoteDetector:
         self._stated = set(zones)
         self.learn(zones)
 
-    def learn(self, zones: Iterable[str]) -> None:
-        """Zones are only ever added, so that each keeps its channel."""
-        if new := [zone for zone in zones if zone not in self.places.zones]:
+    def learn(self, zones: Iterable[str], most: int | None = None) -> None:
+        """Zones are only ever added, so that each keeps its channel. It stops at `most` in all."""
+        room = None if most is None else max(0, most - len(self.places.zones))
+        if new := [zone for zone in zones if zone not in self.places.zones][:room]:
             self.places = RemotePlaces(dict.fromkeys([*self.places.zones, *new]))
 
     def take_alarm(self, event: Payload, now_ns: int) -> list[Alarm]:
@@ -151,7 +152,7 @@ class RemoteDetector:
             self.told, self._state = told, None
             with contextlib.suppress(ValueError):
                 self._state = None if isinstance(told, str) else _State.model_validate(told)
-            self._learn_some(self._state.zones if self._state else ())
+            self.learn(self._state.zones if self._state else (), _MOST)
         self.caught_up = complete and self._state is not None
         if (state := self._state) is None:  # or a dead site would keep its incident open for ever
             return self._end(list(self._open), now_ns)
@@ -202,10 +203,6 @@ class RemoteDetector:
         said = "".join(filter(str.isprintable, (state.reason or "")[:_LONGEST_REASON]))
         return said or "it reports a fault"
 
-    def _learn_some(self, zones: Iterable[str]) -> None:
-        new = [zone for zone in zones if zone not in self.places.zones]
-        self.learn(new[: max(0, _MOST - len(self.places.zones))])
-
     def _translated(self, read: _Alarm, time_ns: int) -> Alarm:
         alarm = Alarm(
             site=split_site(self.name)[0],
@@ -226,7 +223,7 @@ class RemoteDetector:
         )
         if read.zones is None:
             return alarm
-        self._learn_some(read.zones)
+        self.learn(read.zones, _MOST)
         # A contact is a zone by itself, but its alarm names only a zone that it has been put into.
         named = [*read.zones, *sorted(sensors_of(alarm) & self._stated)]
         zones = [zone for zone in named if zone in self.places.zones]

@@ -104,7 +104,7 @@ def _of_area(name: str, event: Payload, incident: Payload) -> Iterator[Finding]:
     elif state != "armed_away":
         yield Finding(Kind.DISARMED, name, f"armed only for {state.removeprefix('armed_')}")
     # The site's own detectors tell of their bypassed places themselves.
-    if places := [each for each in event["bypassed"] if ":" in split_place(each)[0]]:
+    if places := [each for each in event.get("bypassed", ()) if ":" in split_place(each)[0]]:
         yield Finding(Kind.DISARMED, name, f"without {describe_names(places, 6)}")
     if places := event["unwatched"]:
         said = [describe_names(places, 6), event.get("reason")]
