@@ -105,7 +105,8 @@ def printer(
             # every start, and hold up all later alarms.
             line = to_json(payload)
         if line:
-            print(line, flush=True)
+            # One write, since on an unbuffered stream a log could come before the newline.
+            print(f"{line}\n", end="", flush=True)
 
     return show
 
@@ -159,7 +160,9 @@ def condition_phrases(event: Payload) -> list[str]:
     if event["type"] == "area":
         lists = ((key, event.get(key)) for key in ("open", "unwatched", "bypassed"))
         details += [f"{key}: {describe_names(places, 4)}" for key, places in lists if places]
-        return [f"by {event['by']}" if "by" in event else "", *details]
+        # "triggered by porter" would blame whoever had armed it.
+        ordered = "by" in event and event["state"] not in ("pending", "triggered")
+        return [f"by {event['by']}" if ordered else "", *details]
     for each in event.get("suppressed", ()):
         details.append(": ".join(filter(None, [each.get("place"), each["reason"]])))
     if event["type"] == "state":

@@ -4,6 +4,7 @@ import contextlib
 import math
 from pathlib import Path
 
+from tocsin.cli.init import config_option
 from tocsin.errors import UsageError
 from tocsin.maintenance.journal import Journal
 from tocsin.maintenance.repair import Repair
@@ -29,7 +30,8 @@ def splice(
     journal = Journal(config)
     require_no_splice(journal.state_dir)
     with contextlib.nullcontext() if dry_run else sole_daemon(journal.state_dir, _RUNNING):
-        repair = Repair(config, load_site(config), source, metres, channels)
+        site = load_site(config)
+        repair = Repair(config, site, source, metres, channels)
         kept = None if dry_run or not repair.files else journal.replace(repair.files)
     own = repair.splice
     print(
@@ -42,7 +44,10 @@ def splice(
         print(f"The far end is no longer watched: {count(repair.dropped, 'channel')} of it.")
     if repair.new_m:
         where = " and ".join(f"{low:.12g}–{high:.12g} m" for low, high in repair.new_m)
-        print(f"Nothing has been learnt at {where}, so it is unwatched; run `tocsin relearn`.")
+        names = [name for name, each in site.detectors.items() if each.source == source]
+        steps = " and ".join(f"`tocsin relearn {name}{config_option(config)}`" for name in names)
+        print(f"Nothing has been learnt at {where}, so it is unwatched.")
+        print(f"Start the daemon, and run {steps}.")
         print("Learning afresh replaces the shifted calibration, and forgets the nuisance marks.")
     if kept:
         print(f"The files as they were are in {kept}; `tocsin splice --undo` puts them back.")

@@ -52,9 +52,11 @@ def _show(now: Payload, time_zone: str | None, *, verbose: bool) -> None:
         show("Needs attention", troubles)
     if verbose:
         show("Sources and broker", _links(now))
-    print()
-    for line in _alarms(now["unacknowledged"], time_zone):
-        print(wrapped(line, indent=4))
+    # Other sites' alarms are not listed, so "none" could be false beside an incident of theirs.
+    if now["unacknowledged"] or (found and not now["incidents"]):
+        print()
+        for line in _alarms(now["unacknowledged"], time_zone):
+            print(wrapped(line, indent=4))
 
 
 def _headline(now: Payload, found: dict[str, Assessment], *, troubled: bool) -> str:
