@@ -14,6 +14,7 @@ from tests.guides import Reader, same_line, same_output
 from tests.ports import free_port
 from tests.support import ROOT, wait_until
 from tests.vm import manual
+from tocsin.cli.printing import describe
 from tocsin_drivers.simulate import send
 from tocsin_drivers.simulate.room import Room
 from tocsin_drivers.simulate.scene import Happening
@@ -105,13 +106,19 @@ def test_an_exported_table_and_then_topics(reader):
 
 @pytest.mark.slow
 def test_a_museum(reader, tmp_path):
-    shutil.copytree(ROOT / "config", tmp_path / "config")
+    shutil.copy(ROOT / "config/museum.toml", tmp_path / "tocsin.toml")
     reader.follow("guides/building.md", section="A museum")
 
 
 @pytest.mark.slow
 def test_python(reader):
     reader.follow("python.md")
+
+
+def test_whoever_armed_an_area_is_not_said_to_have_triggered_it():
+    area = {"type": "area", "area": "yard", "time": "2026-03-01T09:00:00.000Z", "by": "porter"}
+    assert describe(area | {"state": "triggered"}).endswith("triggered")
+    assert describe(area | {"state": "disarmed"}).endswith("disarmed by porter")
 
 
 def test_every_guide_is_followed():

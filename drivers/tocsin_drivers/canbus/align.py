@@ -1,4 +1,8 @@
-"""Lines up the readings of modules that each have their own clock, in the rows of one grid."""
+"""Lines up the readings of modules that each have their own clock, in the rows of one grid.
+
+Without a counter, a repeated or late frame can put a module one sample out for up to a second.
+Frames must come at their true rate or carry their true stamps, since faster ones are dropped.
+"""
 
 import math
 from collections import Counter

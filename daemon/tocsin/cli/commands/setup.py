@@ -55,7 +55,11 @@ def init(
     detector: Annotated[
         str | None,
         typer.Option(
-            metavar="TYPE", help="With --from, the type of detector, if not its own guess."
+            metavar="TYPE",
+            help="With --from, the type of detector. By default contact for on/off sensors, aca "
+            "for a fibre or over 64 unnamed channels (entropy if they come at 1 to 5 Hz), markov "
+            "for head counts, fusion for PIR or unnamed signals at 20 to 1,000 Hz, and otherwise "
+            "prediction.",
         ),
     ] = None,
 ) -> None:
@@ -122,10 +126,14 @@ def backup(
 
 
 def splice(
-    source: Annotated[str | None, typer.Argument(help="The fibre's source.")] = None,
+    source: Annotated[
+        str | None,
+        typer.Argument(help="The fibre's source. Each site that watches a part needs the splice."),
+    ] = None,
     config: Config = DEFAULT_SITE,
     at: Annotated[
-        float | None, typer.Option(metavar="METRES", help="Where the repair begins.")
+        float | None,
+        typer.Option(metavar="METRES", help="Where the repair begins, as events gave it before."),
     ] = None,
     add: Annotated[float, typer.Option(min=0, metavar="METRES", help="Fibre put in.")] = 0,
     remove: Annotated[float, typer.Option(min=0, metavar="METRES", help="Fibre taken out.")] = 0,

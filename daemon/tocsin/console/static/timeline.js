@@ -183,7 +183,7 @@ export const timeline = {
   arrange() {
     charts = site.plan.detectors.map(arrangeChart);
     if (!site.plan.archive) span = SPANS["1 min"];
-    const hint = site.plan.archive ? "Drag to move. Tap any spot to learn what was heard there, and why it did or did not alarm." : "No archive is kept here, so only the newest data can be shown.";
+    const hint = site.plan.archive ? "Drag to move, and pinch or use Ctrl and the wheel to zoom. The arrow keys, + and − work too. Tap any spot to learn what was heard there, and why it did or did not alarm." : "No archive is kept here, so only the newest data can be shown.";
     byId("charts").replaceChildren(muted(hint), ...charts.map((chart) => chart.node), legend());
     close();
   },
