@@ -112,7 +112,9 @@ class _Demo:
         """The daemon starts before it has a calibration, so that its page is up at once."""
         await self._started.wait()
         self._say_where("The console is up, and will fill shortly")
-        _say("Calibrating on their quiet background. A first run compiles, for a minute or two.")
+        _say(
+            "Calibrating on their quiet background. A first run compiles, for about half a minute."
+        )
         while is_rehearsing():  # noqa: ASYNC110
             await asyncio.sleep(0.1)
         await asyncio.to_thread(calibrate, self._site)

@@ -25,9 +25,12 @@ from tocsin_detectors.ranges import runs
 # For each reason that a place is unwatched: what is wrong there, and how to mend it.
 _WHY = {
     Flag.CUT: ("the fibre is cut", "mend it"),
-    Flag.COVERED: ("the noise has gone, as if covered", "uncover it, or run `tocsin relearn`"),
-    Flag.MOVED: ("the module has been moved", "put it back, or run `tocsin relearn`"),
-    Flag.REMOVED: ("the module has gone", "put it back, or run `tocsin relearn`"),
+    Flag.COVERED: (
+        "the noise has gone, as if covered",
+        "uncover it, or run `tocsin relearn DETECTOR`",
+    ),
+    Flag.MOVED: ("the module has been moved", "put it back, or run `tocsin relearn DETECTOR`"),
+    Flag.REMOVED: ("the module has gone", "put it back, or run `tocsin relearn DETECTOR`"),
     Flag.REPEATING: ("an earlier signal is being replayed", "check its wiring"),
     Flag.SILENT: ("no readings come", "check its power and wiring"),
     Flag.STUCK: ("the reading is stuck", "check the sensor"),
@@ -35,7 +38,10 @@ _WHY = {
     Flag.LOSSY: ("too many readings are lost", "check the link"),
     Flag.MISSING: ("readings are missing", "check the link"),
     Flag.UNCALIBRATED: ("no quiet background was learnt", "see that it works, and calibrate again"),
-    Flag.MASKED: ("an accepted disturbance drowns it", "stop that, or run `tocsin relearn`"),
+    Flag.MASKED: (
+        "an accepted disturbance drowns it",
+        "stop that, or run `tocsin relearn DETECTOR`",
+    ),
     Flag.DEAF: ("it cannot be told from the noise", "calibrate again, or raise must_catch"),
 }
 _MOST_OFFERED = 6  # stretches in one sentence

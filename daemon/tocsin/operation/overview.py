@@ -1,8 +1,9 @@
 """The daemon's answer to `tocsin status`."""
 
 from tocsin.console.status import LatestStatus
-from tocsin.events import SCHEMA, Payload, State
+from tocsin.events import SCHEMA, Area, Payload, State
 from tocsin.reports.commissioning import report_path
+from tocsin.site.areas import AWAY
 
 
 def overview(status: LatestStatus, wholly_suppressed: list[str]) -> Payload:
@@ -10,9 +11,8 @@ def overview(status: LatestStatus, wholly_suppressed: list[str]) -> Payload:
     vitals, stalled, orders = status.vitals(), status.is_stalled(), status.operator_log.orders
     states = status.states.values()
     troubles = ["the engine has stalled"] * stalled + vitals.troubles
-    # An area has a `reason` while a place of another site is unwatched.
     areas = status.areas.values() if status.site.remote_detectors() else []
-    hearing = [*map(_hears_everywhere, states), *(not (a.reason or a.bypassed) for a in areas)]
+    hearing = [*map(_hears_everywhere, states), *map(_guards_everywhere, areas)]
     return {
         "schema": SCHEMA,
         "type": "status",
@@ -39,6 +39,11 @@ def overview(status: LatestStatus, wholly_suppressed: list[str]) -> Payload:
             if walk.kind == "walk-test"
         },
     }
+
+
+def _guards_everywhere(area: Area) -> bool:
+    """It has a `reason` while a place of another site is unwatched."""
+    return area.mode == AWAY and area.state != "arming" and not (area.reason or area.bypassed)
 
 
 def _hears_everywhere(state: State) -> bool:
