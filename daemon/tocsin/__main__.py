@@ -1,6 +1,7 @@
 """Where the command line starts."""
 
 import gc
+import importlib
 import os
 import signal
 import sys
@@ -26,6 +27,10 @@ def main() -> None:
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
         # python-can imports this if it is installed, and with it 50 MB that only MF4 logs need.
         sys.modules["asammdf"] = None  # type: ignore[assignment]
+        # structlog likewise imports rich, for tracebacks that are never logged.
+        sys.modules["rich"] = None  # type: ignore[assignment]
+        importlib.import_module("structlog")
+        del sys.modules["rich"]
     try:
         from tocsin.cli.main import main
 

@@ -16,13 +16,8 @@ from tocsin_detectors.judge.tally import NUISANCE
 from tocsin_detectors.methods.fusion.background import modelled_background
 from tocsin_detectors.methods.fusion.model import Model
 from tocsin_detectors.methods.fusion.sensors import CALM, CALM_SHARE
-from tocsin_detectors.methods.markov.likelihoods import probes
-from tocsin_detectors.methods.markov.method import Markov
 from tocsin_detectors.methods.markov.plan import Plan
 from tocsin_detectors.protocols import Detector
-from tocsin_detectors.series.jumps import unmeasured
-from tocsin_detectors.series.learn import MODEL
-from tocsin_detectors.series.method import Ranged
 
 
 def calibration(stored: Calibration, detector: Detector) -> Calibration:
@@ -36,14 +31,7 @@ def calibration(stored: Calibration, detector: Detector) -> Calibration:
         facts = {"strike_blocks": 0, "cycle_frames": 1, "quiet_frames": known} | facts
         facts = {"fades": False} | facts
     else:
-        method, own = getattr(detector, "method", None), _named(arrays, MODEL)
-        unknown = np.full(len(arrays["seen"]), np.nan)
-        filled = unmeasured(method.ranges(own) if isinstance(method, Ranged) else unknown)
-        if isinstance(method, Markov) and "knots" in own:
-            filled[f"{MODEL}standard"] = _markov_standard(own, method.plan)
-        if "dither" in own:  # `entropy` or `divergence`: an endless spread leaves long means unused
-            nulls = (name for name in own if name.startswith("null"))
-            filled |= {f"{MODEL}long_{n}": np.full_like(own[n][0], np.inf) for n in nulls}
+        filled = _series(arrays, getattr(detector, "method", None))
     return Calibration(
         filled | arrays, facts, stored.disturbances, frozenset(filled.keys() - arrays)
     )
@@ -114,6 +102,23 @@ def _fusion(arrays: Arrays) -> Arrays:
     return modelled_background(model) | {"calm": share * model.noise**2}
 
 
+def _series(arrays: Arrays, method: object) -> Arrays:
+    # These bring in parts of SciPy, on which a site without such a detector would spend 4 MB.
+    from tocsin_detectors.methods.markov.method import Markov
+    from tocsin_detectors.series.jumps import unmeasured
+    from tocsin_detectors.series.learn import MODEL
+    from tocsin_detectors.series.method import Ranged
+
+    own, unknown = _named(arrays, MODEL), np.full(len(arrays["seen"]), np.nan)
+    filled = unmeasured(method.ranges(own) if isinstance(method, Ranged) else unknown)
+    if isinstance(method, Markov) and "knots" in own:
+        filled[f"{MODEL}standard"] = _markov_standard(own, method.plan)
+    if "dither" in own:  # `entropy` or `divergence`: an endless spread leaves long means unused
+        nulls = (name for name in own if name.startswith("null"))
+        filled |= {f"{MODEL}long_{n}": np.full_like(own[n][0], np.inf) for n in nulls}
+    return filled
+
+
 def _markov_standard(model: Arrays, plan: Plan) -> Floats:
     """Each test's evidence was scaled between quantiles, and along a line past the last of them.
 
@@ -121,6 +126,8 @@ def _markov_standard(model: Arrays, plan: Plan) -> Floats:
     e⁻³, and the score's half was never more than 1.5 over the evidence. The tests on a model of the
     count divided their evidence by an `inflation`, which now goes into the scale.
     """
+    from tocsin_detectors.methods.markov.likelihoods import probes
+
     divided = {"emptiness", "known"} | ({"occupancy"} if plan.model != "empirical" else set())
     units = [model["inflation"][p.places[0]] if p.family in divided else 1 for p in probes(plan)]
     spread = model["decays"]
