@@ -107,7 +107,7 @@ class Block:
 
     @property
     def start_ns(self) -> int:
-        return self.time_ns(0)
+        return row_time(self.origin_ns, self.first_row, self.rate_hz)
 
     @property
     def end_ns(self) -> int:
@@ -116,7 +116,7 @@ class Block:
     @property
     def last_ns(self) -> int:
         """The time of the last row. `end_ns` is that of the row after it."""
-        return self.time_ns(len(self.samples) - 1)
+        return row_time(self.origin_ns, self.first_row + len(self.samples) - 1, self.rate_hz)
 
     def time_ns(self, index: int) -> int:
         """The time of one of this block's rows."""

@@ -1,5 +1,6 @@
 """One source and its detectors: the path that live data and recordings both take."""
 
+import math
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
@@ -213,9 +214,10 @@ class Pipeline:
         return events + self._with_health(found)
 
     def _due(self, time_ns: int) -> list[Event]:
-        early = self._early
-        count = next((i for i, event in enumerate(early) if event.time_ns > time_ns), len(early))
-        return [early.popleft() for _ in range(count)]
+        due = []
+        while self._early and self._early[0].time_ns <= time_ns:
+            due.append(self._early.popleft())
+        return due
 
     def _parts_with_data(self, block: Block) -> Iterator[Block]:
         """Rows with nothing in them are a gap, whether a driver sends them or leaves them out."""
@@ -279,7 +281,7 @@ class Pipeline:
         self._next = (block.origin_ns, block.end_row)
         self.counts["samples"] += block.samples.size
         # The minimum is NaN if anything is, and is much quicker to find than the count.
-        if block.samples.dtype.kind == "f" and np.isnan(block.samples.min()):
+        if block.samples.dtype.kind == "f" and math.isnan(block.samples.min()):
             self.counts["missing_samples"] += int(np.count_nonzero(np.isnan(block.samples)))
         found = [event for runner in self.row_runners for event in self._give(runner, block)]
         return self._with_health(self._due(block.last_ns) + found)

@@ -26,9 +26,10 @@ from tocsin.state.documents import StoredDocument
 from tocsin.state.first_release import acknowledge_old_alarms
 from tocsin.state.operations import CLOCK_STEP_NS, OperatorLog, Order, log_path
 from tocsin.times import wall_clock
+from tocsin_drivers.block import NS
 
 _TICK_S = 0.25  # an order ends about this soon after its time
-_IDLE_TICK_S = 1.0  # while nothing is to end, since each waking costs processor time
+_IDLE_TICK_S = 1.0  # while nothing is about to end, since each waking costs processor time
 _PATIENCE_S = 3.0  # for the disk, and for the engines, before a command is answered all the same
 _RETRY_S = 10.0  # between attempts to write to a disk that has failed
 
@@ -81,8 +82,11 @@ class Desk:
     async def keep_time(self) -> None:
         """End each order when it is due, and count the time in each state."""
         while True:
-            timed = any(order.until_ns or order.kind == "relearn" for order in self._log.orders)
-            await asyncio.sleep(_TICK_S if timed or self._system.next_due_ns() else _IDLE_TICK_S)
+            orders, soon_ns = self._log.orders, time.time_ns() + _IDLE_TICK_S * NS
+            ends = [self._system.next_due_ns(), *(order.until_ns for order in orders)]
+            soon = any(end_ns and end_ns < soon_ns for end_ns in ends)
+            relearning = any(order.kind == "relearn" for order in orders)
+            await asyncio.sleep(_TICK_S if soon or relearning else _IDLE_TICK_S)
             self._expire()
             self._count()
 

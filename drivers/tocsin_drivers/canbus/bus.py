@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import can
-import numpy as np
 
 from tocsin_drivers.block import NS, Block
 from tocsin_drivers.canbus.align import Aligner
@@ -136,12 +135,11 @@ class CanLink:
 
     def _watch_state(self, frames: Frames) -> None:
         """Follow whether the controller is bus-off, which any ordinary frame shows it is not."""
-        errors = frames.kind == ERROR
-        if (count := np.count_nonzero(errors)) < len(frames):
+        if (count := frames.kind.tobytes().count(ERROR)) < len(frames):
             self._bus_off, self._heard_at = False, self._gathered_at
         if count and len(offs := bus_offs(frames, self._counts)):
             # It is still off unless ordinary frames came after the last report.
-            self._bus_off = bool(errors[offs[-1] :].all())
+            self._bus_off = bool((frames.kind[offs[-1] :] == ERROR).all())
 
     def _reopen_if_deaf(self) -> None:
         """Close and open the adapter if it has given no ordinary frame for too long."""
@@ -172,7 +170,7 @@ class CanLink:
         time.sleep(max(0.0, wake_at - time.monotonic()))
         messages: list[can.Message] = []
         wanted = max(1, rows * len(self._ids) - (aligner.waiting if aligner else 0))
-        while len(messages) < _MAX_BATCH:
+        for _ in range(_MAX_BATCH):
             message = self._bus.recv(0)
             if message is None and wanted > 0:
                 self._lead_s = _LEAST_LEAD_S

@@ -87,6 +87,7 @@ class Decoder:
         self._offset = np.array([signal.offset for signal in signals], float)
         self._scaled = any(signal.scale != 1 or signal.offset for signal in signals)
         self._special = [(i, s) for i, s in enumerate(signals) if s.is_float or s.is_signed]
+        self._plain = not (self._scaled or self._special or self._reserved or self._worded)
         self._selectors = [
             (index, _Fields([selector]), np.array(wanted, np.uint64))
             for index, channel in enumerate(channels)
@@ -112,6 +113,15 @@ class Decoder:
             frame, channel = frame[keep], channel[keep]
 
         raw = self._values.extract(frames.data, frame, channel)
+        readings = np.empty(len(frame), READING)
+        readings["stamp_ns"] = frames.stamp_ns[frame]
+        readings["channel"] = channel
+        readings["counter"] = self._counters.extract(frames.data, frame, channel)
+        readings["value"] = raw if self._plain else self._meanings(raw, channel)
+        return readings
+
+    def _meanings(self, raw: NDArray[np.uint64], channel: NDArray[np.intp]) -> NDArray[np.float64]:
+        """Return the numbers that these bits stand for, in their signals' units."""
         values = raw.astype(np.float64)
         with np.errstate(invalid="ignore", over="ignore"):  # a float signal can hold any bits
             for index, signal in self._special:
@@ -126,12 +136,7 @@ class Decoder:
                 values = values * self._scale[channel] + self._offset[channel]
         for index, named, number in self._worded:
             values[(channel == index) & (unscaled == named)] = number
-        readings = np.empty(len(frame), READING)
-        readings["stamp_ns"] = frames.stamp_ns[frame]
-        readings["channel"] = channel
-        readings["counter"] = self._counters.extract(frames.data, frame, channel)
-        readings["value"] = values
-        return readings
+        return values
 
     def _count_rejects(
         self, frames: Frames, ours: NDArray[np.bool_], usable: NDArray[np.bool_]

@@ -6,7 +6,7 @@ so only about twenty frames a second are decoded, and only four blocks a second 
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeVar, cast
 
 import numpy as np
@@ -75,17 +75,22 @@ class ExtrasReader:
         for item in items:
             if isinstance(item, Frames):
                 self.take(item)
-            yield cast(T, self._attach(item)) if isinstance(item, Block) else item
+            elif isinstance(item, Block):
+                extras = self._extras_of(item)
+                item = cast(
+                    T, Block(item.origin_ns, item.first_row, item.rate_hz, item.samples, extras)
+                )
+            yield item
 
     def take(self, frames: Frames) -> None:
         self._frames.append(frames)
         if len(self._frames) > _MOST_BATCHES:
             self._decode()
 
-    def _attach(self, block: Block) -> Block:
+    def _extras_of(self, block: Block) -> Extras:
         first = (-1 - block.first_row) % self._every
         if first >= len(block.samples):
-            return replace(block, extras=self._nothing)
+            return self._nothing
         self._decode()
         if block.origin_ns != self._origin_ns:
             self._origin_ns, self._until_ns = block.origin_ns, block.origin_ns
@@ -94,14 +99,14 @@ class ExtrasReader:
         ends_ns = (last[:, None] + np.arange(1 - _LOOKS, 1)).ravel() * self._look_ns
         looks = self._latest(ends_ns)[:, self._index]
         values = ((looks - self._zeros) / self._units).reshape(len(rows), _LOOKS, -1, 4)
-        return replace(block, extras=Extras(block.first_row + rows, values))
+        return Extras(block.first_row + rows, values)
 
     def _latest(self, ends_ns: NDArray[np.int64]) -> NDArray[np.float64]:
         """Each signal's last reading before each of these times."""
         start, stop = self._readings["stamp_ns"].searchsorted([self._until_ns, ends_ns[-1]])
         used, width = self._readings[start:stop], len(self._held)
         # Each cell is an index into the held values and then the readings, so the greatest is last.
-        cells = np.tile(np.arange(width), (len(ends_ns), 1))
+        cells = np.arange(width)[None].repeat(len(ends_ns), 0)
         places = ends_ns.searchsorted(used["stamp_ns"], "right"), used["channel"]
         np.maximum.at(cells, places, width + np.arange(len(used)))
         looks = np.concatenate([self._held, used["value"]])[np.maximum.accumulate(cells)]
@@ -118,7 +123,7 @@ class ExtrasReader:
         # What lies ahead of all the new readings had a wild stamp, or came before a step back.
         stamps = self._readings["stamp_ns"]
         start, stop = stamps.searchsorted([self._until_ns, new["stamp_ns"].max() + 1])
-        both = np.concatenate([self._readings[start:stop][-_MOST_READINGS:], new])
+        both = np.concatenate([self._readings[start:stop][-_MOST_READINGS:], new], dtype=READING)
         self._readings = both.take(both["stamp_ns"].argsort(kind="stable"))
 
     def _thinned(self, frames: Frames) -> Frames:

@@ -52,7 +52,7 @@ class _Cascade:
     """
 
     def __init__(self, sensors: int, before: float) -> None:
-        self._levels = np.empty((_LEVELS + 1, _HISTORY, sensors))
+        self._allocate(_HISTORY, sensors)
         self._levels[:] = before * 4.0 ** np.arange(_LEVELS + 1)[:, None, None]
         self._end = _HISTORY
 
@@ -67,16 +67,22 @@ class _Cascade:
             early = levels[level, start - 2 * apart : stop - 2 * apart]
             middle = levels[level, start - apart : stop - apart]
             late = np.add(early + late, middle + middle, levels[level + 1, start:stop])
-        sharp = levels[_SHARP_LEVELS, np.arange(start, stop)[:, None] - _SHARP_LAGS]
+        sharp = self._rows.take(np.arange(start, stop)[:, None] + self._sharp_rows, 0)
         return np.asarray(combine(16 * sharp, levels[3:, start:stop].swapaxes(0, 1)) / _DIVISORS)
 
     def _make_room(self, count: int) -> None:
-        levels, length, sensors = self._levels.shape
+        _, length, sensors = self._levels.shape
         if self._end + count > length:
             history, self._end = self._levels[:, self._end - _HISTORY : self._end], _HISTORY
             if _HISTORY + count > length:
-                self._levels = np.empty((levels, _HISTORY + count + _SPARE, sensors))
+                self._allocate(_HISTORY + count + _SPARE, sensors)
             self._levels[:, :_HISTORY] = history
+
+    def _allocate(self, length: int, sensors: int) -> None:
+        """The levels lie end to end, so that one `take` finds every band's sharper smoothing."""
+        self._rows = np.empty(((_LEVELS + 1) * length, sensors))
+        self._levels = self._rows.reshape(-1, length, sensors)
+        self._sharp_rows = _SHARP_LEVELS * length - _SHARP_LAGS
 
 
 class BandBank:
@@ -107,16 +113,16 @@ class BandBank:
         for place in range(1, self._block):
             means += samples[:, place]
         means /= self._block
-        holes, doubt = np.isnan(means), None
-        if (holed := any_of(holes)) or self._since_missing < LENGTHS[-1]:
-            partial, lost = samples.transpose(0, 2, 1)[holes], np.zeros_like(means)
+        holes, lost, doubt, shifts = np.isnan(means), np.zeros(means.shape), None, self._shifts
+        if holed := any_of(holes):
+            partial = samples.transpose(0, 2, 1)[holes]
             present = np.isfinite(partial).sum(axis=1)
             means[holes] = np.nansum(partial, axis=1) / np.where(present, present, np.nan)
             lost[holes] = 1 - present / self._block
-            doubt = self._missing.push(lost, np.add)
+        if holed or not self._since_missing:  # a gap may end with the first of these blocks
             means, shifts = self._bridged(means)
-        else:
-            shifts = self._shifts
+        if holed or self._since_missing < LENGTHS[-1]:
+            doubt = self._missing.push(lost, np.add)
         self._last, self._since_missing = means[-1], 0 if holed else self._since_missing + count
         return self._signal.push(means + shifts, np.subtract), doubt
 
@@ -141,7 +147,8 @@ class SwingStream:
 
     def gap(self) -> None:
         self._bank = BandBank(len(self.errors), self._window)
-        self._swings = np.full((self._per_decision, 2, BANDS, len(self.errors)), np.nan)
+        self._least = np.full((self._per_decision, BANDS, len(self.errors)), np.nan)
+        self._sure = self._least[-1:]
         self._offset = 0
 
     def push(self, values: Floats) -> None:
@@ -151,8 +158,8 @@ class SwingStream:
         if doubt is not None:
             least = np.where(doubt <= _PLAUSIBLE, np.maximum(sure - doubt * self.errors, 0), np.nan)
             sure = np.where(doubt <= SURE, sure, np.nan)
-        swings = np.stack([least, sure], axis=1)
-        self._swings = np.concatenate([self._swings[-self._per_decision :], swings])
+        self._least = np.concatenate([self._least[-self._per_decision :], least])
+        self._sure = np.concatenate([self._sure[-1:], sure])
 
     def at(self, ends: Indices) -> tuple[Floats, Floats]:
         """The largest and the latest swings at these rows of the last push.
@@ -160,7 +167,7 @@ class SwingStream:
         Both are `[decision, band, sensor]`, and NaN where too much of a band's filter is lost.
         """
         firsts = (ends + (self._offset + 1)) // self._block
-        largest, latest = self._swings[self._per_decision - 1 :].take(firsts, 0).swapaxes(0, 1)
-        for later in range(self._per_decision - 1):
-            largest = np.fmax(largest, self._swings[later:, 0].take(firsts, 0))
-        return largest, latest
+        largest = self._least.take(firsts, 0)
+        for later in range(1, self._per_decision):
+            largest = np.fmax(largest, self._least[later:].take(firsts, 0))
+        return largest, self._sure.take(firsts, 0)

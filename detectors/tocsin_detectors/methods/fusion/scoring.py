@@ -88,12 +88,14 @@ class FusionScorer:
         )
         self.tests, self.guard = [joint, *bands.tests], bands.guard
         self.expected, self._used = np.ones(sensors, bool), model.counts > 0
+        self._far = FAR * model.noise
         self._windows = WindowStream(sensors, window, step)
         self._swings = SwingStream(window, step, self._test.errors)
         self._piece, self._decisions = step * batch_size(sensors, window), 0
         spread, window_s = whole.tail.spread if whole else math.inf, span / decisions_per_s
         self._checks = SensorChecks(model, arrays["calm"], spread, window_s, adapt=options.adapt)
         self._limits: Limits | None = None
+        self._raised = False  # some limit of the window test passes over a marked nuisance
         self._planting = Planting(arrays, model, self._noise, np.ones(sensors))
         self._sizes = np.zeros((0, sensors))
         self._preceded = np.full((BANDS, sensors), -np.inf)  # when a quicker test was last over
@@ -105,7 +107,7 @@ class FusionScorer:
 
     def adopt(self, limits: Limits) -> float:
         before, self._limits, sensors = self._limits, limits, len(self._used)
-        levels = limits.levels[:sensors]
+        levels, self._raised = limits.levels[:sensors], any_of(limits.raised[:sensors] > 0)
         self._checks.usual = np.array([limits.tuning.quietest[:sensors], levels])
         # Factorising the covariance is costly, and the first limits are always the calibrated ones.
         if before and (
@@ -195,7 +197,7 @@ class FusionScorer:
         self._latest = weighed, components, batch.given, usable, pinned
         values = _columns(by_sensor(scores, weighed), largest**2)
         unmarked, powers = None, own
-        if any_of(limits.raised[: len(levels)] > 0):
+        if self._raised:
             plain = own / levels
             unmarked = _columns(by_sensor(np.nansum(plain, axis=1), plain), largest**2)
             # A level that may be a nuisance's is not followed.
@@ -216,7 +218,7 @@ class FusionScorer:
 
     def _pinned(self, windows: Floats, usable: Mask) -> Mask:
         """A sensor that is held at its rail is flat and scores nothing, yet nobody has left."""
-        far = usable & (np.abs(windows[..., 0] - self._model.level) > FAR * self._model.noise)
+        far = usable & (np.abs(windows[..., 0] - self._model.level) > self._far)
         return far & (np.ptp(windows, axis=2) == 0) if any_of(far) else far
 
     def _check(self, batch: Batch, rows: Indices, own: Floats, values: Floats) -> list[Remarks]:

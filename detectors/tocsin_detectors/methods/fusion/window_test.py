@@ -34,26 +34,30 @@ class WindowTest:
         self._separate = model.separate_whitener()
         self._membership = (model.owners[:, None] == np.arange(len(model.counts))).astype(float)
 
-    def score(self, batch: Batch, usable: Mask, components: Floats, limit: float) -> Floats:
+    def score(
+        self, batch: Batch, usable: Mask, components: Floats, limit: float
+    ) -> tuple[Floats, Floats]:
         """Each window's score, and its distance for each degree of freedom.
 
         Lost samples are allowed for only in scores that reach `limit`, since that is costly.
         """
-        results = np.full((2, len(usable)), np.nan)
+        scores, pooled = np.empty(len(usable)), np.empty(len(usable))
         changes = [] if all_of(usable) else changed_rows(usable, usable[0])
         for first, stop in pairwise([0, *changes, len(usable)]):
             if not any_of(usable[first]):
+                scores[first:stop] = pooled[first:stop] = np.nan
                 continue
             metric = self._metric(usable[first].tobytes())
-            weights = self.scales[0] / np.array(self._thresholds(metric.dofs))
-            distances = metric.distances(components[first:stop])
-            for index in ((distances * weights).max(axis=1) >= limit).nonzero()[0].tolist():
+            weights = [self.scales[0] / each for each in self._thresholds(metric.dofs)]
+            whole, slow = metric.distances(components[first:stop]).T
+            part = np.maximum(whole * weights[0], slow * weights[1], out=scores[first:stop])
+            for index in (part >= limit).nonzero()[0].tolist():
                 missing = np.isnan(batch.given[first + index]) & usable[first, :, None]
-                if missing.any():
-                    distances[index] = self._doubting(metric, components[first + index], missing)
-            results[0, first:stop] = (distances * weights).max(axis=1)
-            results[1, first:stop] = distances[:, 0] / metric.dofs[0]
-        return results
+                if any_of(missing):
+                    doubted = self._doubting(metric, components[first + index], missing)
+                    whole[index], part[index] = doubted[0], np.multiply(doubted, weights).max()
+            pooled[first:stop] = whole / metric.dofs[0]
+        return scores, pooled
 
     def alone(
         self, components: Floats, lost: Mask, usable: Mask, limit: float, sensors: Mask
@@ -116,8 +120,8 @@ def by_sensor(scores: Floats, own: Floats) -> Floats:
     So a sensor is over the limit if it and the quieter ones would be, and none can hide another.
     The loudest has the whole score. `own` is NaN for a sensor that had no say.
     """
-    order, each = own.argsort(axis=1), np.arange(len(own))[:, None]
-    left = np.empty_like(own)
-    left[each, order] = own[each, order].cumsum(axis=1)
+    order = own.argsort(axis=1) + np.arange(0, own.size, own.shape[1])[:, None]
+    left = np.empty(own.shape)
+    left.put(order, own.take(order).cumsum(axis=1))
     loudest = own == np.fmax.reduce(own, axis=1)[:, None]
     return np.where(loudest, scores[:, None], np.minimum(left, scores[:, None]))
