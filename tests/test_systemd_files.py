@@ -10,7 +10,7 @@ import pytest
 
 from tests.support import ROOT
 from tocsin.site.load import load_site
-from tocsin_drivers.fibre.udp_link import RECEIVE_BUFFER
+from tocsin_drivers.fibre.udp_link import MOST_BUFFER
 
 FOLDER = ROOT / "systemd"
 SERVICE = FOLDER / "tocsin.service"
@@ -50,7 +50,7 @@ def test_the_site_file_keeps_its_state_where_the_service_can_write():
 
 
 def test_the_sysctl_allows_the_buffer_that_the_udp_reader_asks_for():
-    assert int(setting(FOLDER / "tocsin.sysctl", "net.core.rmem_max")) >= RECEIVE_BUFFER
+    assert int(setting(FOLDER / "tocsin.sysctl", "net.core.rmem_max")) >= MOST_BUFFER
 
 
 def test_kernels_are_compiled_where_the_service_looks_for_them():

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol, Union
 
-from tocsin_drivers.block import Block
+from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.changes import Changes, latch_of
 
 if TYPE_CHECKING:
@@ -24,6 +24,13 @@ PROVEN_S = 1.0
 # the engine, at the cost of memory and of later alarms.
 MAX_QUEUED_BYTES = 192 * 2**20
 MAX_QUEUED_ITEMS = 10_000
+# A wide fibre may queue more bytes than that: this long a stretch, as int16. Loading its kernels
+# and fitting its calibration each stall the engine for about a second.
+_BACKLOG_S = 3
+
+
+def most_queued_bytes(layout: Layout) -> int:
+    return max(MAX_QUEUED_BYTES, round(_BACKLOG_S * 2 * layout.channels * layout.rate_hz))
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,11 +67,11 @@ class Receiver:
     The link runs in a thread of its own, so that it is still read while the detectors are busy.
     """
 
-    def __init__(self, link: Link, counts: Counter[str], rate_hz: float) -> None:
-        self._link = link
+    def __init__(self, link: Link, counts: Counter[str], layout: Layout) -> None:
+        self._link, self._most_bytes = link, most_queued_bytes(layout)
         # The link is flushed after this long without input. It is at least two sample periods, so
         # that the ordinary pause between a slow source's rows is not taken for a loss.
-        self._idle_s = max(POLL_S, 2 / rate_hz)
+        self._idle_s = max(POLL_S, 2 / layout.rate_hz)
         self._counts = counts
         self._queue: deque[Received] = deque()
         self._queued_bytes = 0
@@ -159,7 +166,7 @@ class Receiver:
         if not items:
             return
         with self._lock:
-            if self._queued_bytes > MAX_QUEUED_BYTES or len(self._queue) > MAX_QUEUED_ITEMS:
+            if self._queued_bytes > self._most_bytes or len(self._queue) > MAX_QUEUED_ITEMS:
                 self._drop_backlog()
             self._queue.extend(items)
             self._queued_bytes += sum(map(_size_of, items))

@@ -125,7 +125,7 @@ def test_a_detector_alarms_while_another_fits_and_that_one_misses_nothing(
 
 
 def test_a_backlog_is_bounded_and_its_loss_is_counted(tmp_path, monkeypatch, slow_fit, gate):
-    monkeypatch.setattr(siding, "MAX_QUEUED_BYTES", 40 * 400 * 2)  # a second
+    monkeypatch.setattr(siding, "most_queued_bytes", lambda layout: 40 * 400 * 2)  # a second
     (pipeline,) = live_pipelines(load_site(patient_fence(tmp_path, None, TWIN)[0]))
     blocks, events = fence_blocks(30, 25), []
     for block in blocks[:60]:
@@ -141,7 +141,7 @@ def test_a_backlog_is_bounded_and_its_loss_is_counted(tmp_path, monkeypatch, slo
 
 
 def test_samples_that_two_waiting_detectors_lose_are_counted_once(tmp_path, monkeypatch):
-    monkeypatch.setattr(siding, "MAX_QUEUED_BYTES", 40 * 400 * 2)  # a second
+    monkeypatch.setattr(siding, "most_queued_bytes", lambda layout: 40 * 400 * 2)  # a second
     (pipeline,) = live_pipelines(load_site(patient_fence(tmp_path, None, TWIN)[0]))
     for runner in pipeline.runners:
         pipeline.hold(runner, Future())

@@ -150,3 +150,14 @@ def test_a_frame_cut_by_unplugging_does_not_spoil_the_first_one_after_it():
     os.close(slave)
     assert not counts["corrupt_packets"]
     assert joined(blocks + link.flush()).tolist() == [[1, 1]]
+
+
+@pytest.mark.parametrize(("channels", "megabytes"), [(100, 33), (60_000, 90), (2_000_000, 268)])
+def test_the_socket_buffer_that_is_asked_for_grows_with_the_fibre(monkeypatch, channels, megabytes):
+    asked = []
+    monkeypatch.setattr(socket.socket, "setsockopt", lambda *arguments: asked.append(arguments[-1]))
+    link = UdpLink("127.0.0.1", free_port(socket.SOCK_DGRAM), Layout(channels, 3000), Counter())
+    with capture_logs() as logs, closing(link):
+        link.open()
+    assert {size // 10**6 for size in asked} == {megabytes}
+    assert channels == 100 or "net.core.rmem_max" in logs[0]["event"]

@@ -51,7 +51,7 @@ def test_a_serial_adapter_may_be_absent_then_come_and_go(tmp_path):
             os.close(master)
             os.close(slave)
 
-    source = Receiver(SerialLink(str(port), 115_200, Layout(2, 20), counts), counts, 20)
+    source = Receiver(SerialLink(str(port), 115_200, Layout(2, 20), counts), counts, Layout(2, 20))
     try:
         for plug in range(2):
             plug_in_and_out(source, plug)
@@ -98,11 +98,34 @@ def test_a_link_that_opens_and_then_fails_is_reported_once(monkeypatch):
 
     monkeypatch.setattr(receiver, "MAX_QUEUED_ITEMS", 10**9)
     counts, items = Counter(), []
-    source = Receiver(Down(), counts, 1)
+    source = Receiver(Down(), counts, Layout(100, 1))
     first(source, lambda item: items.append(item) or item is block)
     source.stop()
     assert items[:-1] == [LinkChange(None), LinkChange("Network is down"), LinkChange(None)]
     assert counts["link_errors"] == 1
+
+
+@pytest.mark.parametrize(("seconds", "lost"), [(2, False), (4, True)])
+def test_a_wide_fibre_may_queue_for_seconds(seconds, lost):
+    stalled = threading.Event()
+    tenth = np.broadcast_to(np.int16(0), (300, 60_000))  # which takes no memory
+
+    class Fibre:
+        tenths = 0
+        open = close = lambda self: None
+        flush = list
+
+        def read(self):
+            if self.tenths == 10 * seconds:
+                return stalled.set()
+            self.tenths += 1
+            return [Block(0, 300 * self.tenths, 3000, tenth)]
+
+    counts = Counter()
+    source = Receiver(Fibre(), counts, Layout(60_000, 3000))
+    stalled.wait()
+    source.stop()
+    assert bool(counts["overrun_samples"]) == lost
 
 
 def test_a_backlog_is_dropped_and_counted(monkeypatch):
@@ -122,7 +145,7 @@ def test_a_backlog_is_dropped_and_counted(monkeypatch):
             return [Block(0, self.rows, 1, np.zeros((1, 100)))]
 
     counts = Counter()
-    source = Receiver(Flood(), counts, 1)
+    source = Receiver(Flood(), counts, Layout(100, 1))
     flooded.wait()
     source.stop()
     blocks = [item for item in source.take(1) if isinstance(item, Block)]
@@ -146,7 +169,7 @@ def test_a_pause_within_a_slow_row_is_no_loss():
         def read(self):
             return (datagrams := next(script, None)) and assembler.push(datagrams, 0)
 
-    source = Receiver(Slow(), Counter(), 1)
+    source = Receiver(Slow(), Counter(), Layout(100, 1))
     block = first(source, lambda item: isinstance(item, Block))
     source.stop()
     assert block.samples.tolist() == [[1, 2]]
@@ -157,7 +180,7 @@ def test_an_interrupt_ends_one_wait_and_a_stop_ends_them_all():
         open = close = read = lambda self: None
         flush = list
 
-    source = Receiver(Quiet(), Counter(), 1)
+    source = Receiver(Quiet(), Counter(), Layout(100, 1))
     assert source.take(3600) == [LinkChange(None)]
     source.interrupt()
     assert source.take(3600) == []

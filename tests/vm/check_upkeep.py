@@ -47,7 +47,7 @@ def test_it_runs_confined_as_its_own_user(service):
     assert f"Uid:\t{pwd.getpwnam('tocsin').pw_uid}\t" in status
     assert "CapBnd:\t0000000000000000" in status
     assert "Seccomp:\t2" in status
-    assert Path("/proc/sys/net/core/rmem_max").read_text() == "33554432\n"
+    assert Path("/proc/sys/net/core/rmem_max").read_text() == "268435456\n"
 
 
 def test_compiling_for_a_room_has_nothing_to_do(service):

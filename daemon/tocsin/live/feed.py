@@ -144,7 +144,7 @@ class Feed:
         """Until stopped and drained."""
         loop, deadline = asyncio.get_running_loop(), math.inf
         reported = self.turned = time.monotonic()
-        receiver = Receiver(self._link, self.pipeline.counts, self.pipeline.layout.rate_hz)
+        receiver = Receiver(self._link, self.pipeline.counts, self.pipeline.layout)
         self._receiver, read = receiver, partial(self._read, receiver)
         try:
             while batch := await loop.run_in_executor(self._worker, read, reported + HEALTH_S):

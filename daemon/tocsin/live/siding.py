@@ -13,7 +13,7 @@ from tocsin.engine.runner import Runner
 from tocsin.events import Event
 from tocsin.site.model import Site
 from tocsin_drivers.block import Block, Layout
-from tocsin_drivers.receiver import MAX_QUEUED_BYTES, MAX_QUEUED_ITEMS
+from tocsin_drivers.receiver import MAX_QUEUED_ITEMS, most_queued_bytes
 
 Work = Callable[[], list[Event]]
 
@@ -24,7 +24,7 @@ class _Siding:
     def __init__(self, runner: Runner, ready: Future[None] | None = None) -> None:
         self._runner, self._worker = runner, ThreadPoolExecutor(1, f"siding-{runner.name}")
         self._jobs: deque[tuple[Future[list[Event]], int]] = deque()  # and their samples' bytes
-        self._bytes = 0
+        self._bytes, self._most_bytes = 0, most_queued_bytes(runner.layout)
         self._overflowed = self._skipping = False
         self.released = threading.Event()
         self.turned = time.monotonic()  # when it last finished a job
@@ -39,7 +39,7 @@ class _Siding:
 
     def give(self, block: Block) -> bool:
         """False if the block is dropped. After one, all are: one long gap blinds less than many."""
-        full = self._bytes > MAX_QUEUED_BYTES or len(self._jobs) > MAX_QUEUED_ITEMS
+        full = self._bytes > self._most_bytes or len(self._jobs) > MAX_QUEUED_ITEMS
         if full and not self._overflowed:
             self._overflowed = True
             self.add(partial(tell_of_gap, self._runner))

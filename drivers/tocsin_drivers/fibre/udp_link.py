@@ -15,6 +15,7 @@ from tocsin_drivers.block import Block, Layout
 from tocsin_drivers.fibre.datagrams import BatchReader
 from tocsin_drivers.fibre.decoders import Decoders
 from tocsin_drivers.fibre.packet import MAGIC
+from tocsin_drivers.fibre.reassembly import compile_reassembly
 from tocsin_drivers.fibre.senders import Network, Senders
 from tocsin_drivers.logs import log
 from tocsin_drivers.receiver import POLL_S, LinkChange
@@ -22,9 +23,10 @@ from tocsin_drivers.rejects import Reject
 from tocsin_drivers.tables.options import DEFAULTS, TableOptions
 from tocsin_drivers.text.decode import LineDecoder, is_text
 
-# The socket buffer to ask for, in bytes. It holds about a quarter of a second of 20,000 int16
-# channels at 3 kHz, so that a short stall of the reader loses nothing.
-RECEIVE_BUFFER = 32 * 2**20
+# The socket buffer to ask for holds this much of the stream, so that a short stall of the reader
+# loses nothing. It is within these bounds, in bytes. Only what waits in it takes memory.
+_STALL_S = 0.25
+_LEAST_BUFFER, MOST_BUFFER = 32 * 2**20, 256 * 2**20
 # Linux caps SO_RCVBUF at net.core.rmem_max. Option 33, SO_RCVBUFFORCE, has no cap but needs
 # privilege, so both are tried.
 _BUFFER_OPTIONS = (socket.SO_RCVBUF, 33) if sys.platform == "linux" else (socket.SO_RCVBUF,)
@@ -51,6 +53,7 @@ class UdpLink:
         self._decoders = Decoders(layout, counts, options, lines)
         self.latch = lines.latch
         self._bytes_per_s = 2 * layout.width * layout.rate_hz  # at two bytes for an int16 sample
+        self._buffer = min(max(_LEAST_BUFFER, round(_STALL_S * self._bytes_per_s)), MOST_BUFFER)
         self._reader = BatchReader(None if senders is None else Senders(senders))
         self._warn_if_exposed = senders is None
         self._socket: socket.socket | None = None
@@ -60,6 +63,8 @@ class UdpLink:
         return self._decoders.lines.complaint
 
     def open(self) -> None:
+        if self._bytes_per_s > self._buffer:  # it would overflow while the first packet waited
+            compile_reassembly()
         family, kind, _, _, address = socket.getaddrinfo(*self._address, type=socket.SOCK_DGRAM)[0]
         if self._warn_if_exposed and not _is_loopback(str(address[0])):
             self._warn_if_exposed = False
@@ -72,7 +77,7 @@ class UdpLink:
             udp = unless_bound.enter_context(socket.socket(family, kind))
             for option in _BUFFER_OPTIONS:
                 with contextlib.suppress(OSError):
-                    udp.setsockopt(socket.SOL_SOCKET, option, RECEIVE_BUFFER)
+                    udp.setsockopt(socket.SOL_SOCKET, option, self._buffer)
             udp.bind(address)
             udp.setblocking(False)
             unless_bound.pop_all()
@@ -82,9 +87,9 @@ class UdpLink:
         self._gather_s = min(_GATHER_S, granted / self._bytes_per_s / 16)
         # The warning comes if a stall of 0.2 s would overflow the buffer, and more could be
         # granted.
-        if granted < min(RECEIVE_BUFFER, 0.2 * self._bytes_per_s):
+        if granted < min(self._buffer, 0.2 * self._bytes_per_s):
             log.warning(
-                f"the UDP buffer is small for this stream; set net.core.rmem_max={RECEIVE_BUFFER}",
+                f"the UDP buffer is small for this stream; set net.core.rmem_max={MOST_BUFFER}",
                 granted_bytes=granted,
             )
 
