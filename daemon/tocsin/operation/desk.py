@@ -19,7 +19,6 @@ from tocsin.operation.engines import Engines
 from tocsin.operation.handlers import Handlers
 from tocsin.operation.orders import Done, Orders
 from tocsin.operation.overview import overview
-from tocsin.reports.commissioning import report_path, write_commissioning_report
 from tocsin.site.model import Site
 from tocsin.state.availability import AvailabilityMeter
 from tocsin.state.documents import StoredDocument
@@ -195,6 +194,8 @@ class Desk:
         if order.kind != "walk-test":
             text = f"{order.target} is no longer {order.kind} ({order.reason})"
             return Done(order.detector, text, order.place)
+        from tocsin.reports.commissioning import report_path  # the reports take memory
+
         self._log.walked = self._log.walked | {order.detector: order}
         self._reports.add(writing := asyncio.create_task(self._write_report(order)))
         writing.add_done_callback(self._reports.discard)
@@ -203,6 +204,8 @@ class Desk:
         return Done(order.detector, text)
 
     async def _write_report(self, walk: Order) -> None:
+        from tocsin.reports.commissioning import write_commissioning_report
+
         runner, state = self._engines.runner(walk.detector), self._status.states.get(walk.detector)
         try:
             await asyncio.to_thread(write_commissioning_report, self._site, runner, walk, state)

@@ -2,11 +2,12 @@
 
 from tocsin.console.status import LatestStatus
 from tocsin.events import SCHEMA, Payload, State
-from tocsin.reports.commissioning import report_path
 
 
 def overview(status: LatestStatus, wholly_suppressed: list[str]) -> Payload:
     """It is `watched` if every detector would alarm everywhere."""
+    from tocsin.reports.commissioning import report_path  # the reports take memory
+
     vitals, stalled, orders = status.vitals(), status.is_stalled(), status.operator_log.orders
     states = status.states.values()
     troubles = ["the engine has stalled"] * stalled + vitals.troubles

@@ -6,6 +6,7 @@ A band is the difference between two smoothings that are two steps apart, so it 
 octaves wide. With 128 samples at 100 Hz the six cover 0.05 to 6.4 Hz.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -30,8 +31,9 @@ def block_rows(window: int) -> int:
 def _gains() -> Floats:
     """Each band's gain for the sine that it passes best."""
     cycles = np.linspace(0, 0.5, 8193)  # in a block
-    smooth = np.cumprod(np.cos(np.pi * cycles * 2 ** np.arange(_LEVELS)[:, None]) ** 2, axis=0)
-    return np.asarray((smooth[:-2] - smooth[2:]).max(axis=1))
+    steps = (np.cos(np.pi * cycles * 2**level) ** 2 for level in range(_LEVELS))
+    smooth = list(itertools.accumulate(steps, np.multiply))
+    return np.array([(smooth[band] - smooth[band + 2]).max() for band in range(BANDS)])
 
 
 _GAINS = _gains()
