@@ -13,6 +13,7 @@ import numpy as np
 from benchmarks import load
 from benchmarks.common import table
 from benchmarks.processes import scratch
+from benchmarks.release import RELEASE, release_path
 from benchmarks.responders import receiver_table
 from benchmarks.stage import ORIGIN_S, stage
 from tests.brokers import Mosquitto, Subscriber
@@ -29,18 +30,20 @@ ROW_S = 0.01
 STEP = 8  # rows from one of the room's decisions to the next
 CYCLE = 25 * STEP  # rows from one alarm to the next: enough for the first to end
 LEAD = 3 * CYCLE
+AREA = '[areas.all]\nwatches = ["room"]\n'  # which the release does not know
 DELAY_COLUMNS = ["", "Alarms", "Median", "99th percentile", "Slowest"]
 
 
-def room_cost(seed: int) -> list[object]:
+def room_cost(seed: int, release: str | None = None) -> list[object]:
     rows = round((COST_S + 6) / ROW_S)
     pir = Room(seed + 1).draw(rows)
     pir[rows // 2 : rows // 2 + 4, 0] += 300
-    with stage(seed, room=True) as live:
+    with stage(seed, room=True, more="" if release else AREA, release=release) as live:
         live.play_room(pir, np.full(rows, ROW_S))
         cores = live.cores(lambda: time.sleep(COST_S))
         alarms = live.events(type="alarm", state="start")
-        return ["the daemon", f"{cores:.1%}", f"{live.peak_megabytes():.0f}", len(alarms)]
+        name = f"release {RELEASE}" if release else "the daemon, with an area and the archive"
+        return [name, f"{cores:.2%}", f"{live.peak_megabytes():.0f}", len(alarms)]
 
 
 def plain_cost(seed: int) -> list[object]:
@@ -85,10 +88,12 @@ def deciding_rows(starts: list[Payload]) -> list[int]:
 
 
 @no_collection()  # the subscriber is in this process, and a full collection stops it for 0.2 s
-def alarm_delays(seed: int, *, fibre: bool, alarms: int = ALARMS) -> np.ndarray:
+def alarm_delays(
+    seed: int, *, fibre: bool, alarms: int = ALARMS, release: str | None = None
+) -> np.ndarray:
     pir, waits = restless_room(seed, alarms)
     with (
-        stage(seed, room=True, fibres=fibre) as live,
+        stage(seed, room=True, fibres=fibre, more="" if release else AREA, release=release) as live,
         live.fibre(seed, 3600, event_s=60) if fibre else nullcontext(),
     ):
         live.play_room(pir, waits)  # so the fibre's learning, and its fit, are beside it too
@@ -106,7 +111,7 @@ def report_delays(seed: int, alarms: int) -> np.ndarray:
     acknowledged: list[float] = []
     with receiving(key=KEY) as centre, scratch() as folder:
         centre.func = lambda event: event.code == "BA" and acknowledged.append(time.monotonic())
-        more = '[areas.all]\nwatches = ["room"]\nconfirm = "1ms"\n'
+        more = AREA + 'confirm = "1ms"\n'
         with stage(seed, room=True, more=more + receiver_table(centre.address, folder)) as live:
             live.play_room(*restless_room(seed, alarms))
             sent = live.room_sent()
@@ -145,8 +150,13 @@ def delay_row(name: str, delays: np.ndarray) -> list[object]:
 
 
 def main(seed: int) -> None:
+    with scratch() as folder:
+        compare(seed, release_path(folder))
+
+
+def compare(seed: int, release: str) -> None:
     columns = ["", "Of a core", "Peak MB", "Alarms"]
-    costs = [room_cost(seed), plain_cost(seed)]
+    costs = [room_cost(seed), room_cost(seed, release), plain_cost(seed)]
     table(f"{COST_S} s of eight PIR modules, with one intruder", columns, costs)
     table(
         f"{COST_S} s of {load.TITLE}", load.COLUMNS, [load.fibre_row("one detector", seed, COST_S)]
@@ -154,6 +164,9 @@ def main(seed: int) -> None:
     cases = {
         "the room alone": lambda: alarm_delays(seed, fibre=False),
         "beside the full fibre": lambda: alarm_delays(seed, fibre=True),
+        f"release {RELEASE}, beside the full fibre": lambda: alarm_delays(
+            seed, fibre=True, release=release
+        ),
         "peer: only sync and publish, with paho-mqtt": plain_delays,
     }
     table(

@@ -27,14 +27,12 @@ def fibre_row(
             half_way, cores = live.peak_megabytes(), live.cores(sender.join)
         time.sleep(2)  # for the backlog
         peak = live.peak_megabytes()
-        live.stop()
-        counts = live.events(type="health", source="fibre")[-1]["counts"]
+        lost, overrun = live.stop_and_count(seconds)
         alarms = live.events(type="alarm", state="start", detector="f0")
-    used = counts["samples"] - counts.get("missing_samples", 0)
     return [
         name,
-        f"{seconds * RATE_HZ * CHANNELS - used:,}",
-        f"{counts.get('overrun_samples', 0):,}",
+        f"{lost:,}",
+        f"{overrun:,}",
         f"{cores:.2f}",
         f"{half_way:.0f}, {peak:.0f}",
         ", ".join(f"{abs(alarm['centre_m'] - EVENT_M):.1f}" for alarm in alarms) or "none",

@@ -11,22 +11,14 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
 
-from benchmarks.processes import (
-    BANDS,
-    CHANNELS,
-    RATE_HZ,
-    TOCSIN,
-    FastFibre,
-    run_tocsin,
-    scratch,
-    write_site,
-)
+from benchmarks.processes import BANDS, CHANNELS, RATE_HZ, TOCSIN, FastFibre, scratch, write_site
 from tests.brokers import Mosquitto, Subscriber
 from tests.ports import free_port
 from tests.support import ROOT, wait_until
@@ -35,6 +27,8 @@ from tocsin_drivers.simulate.room import Room, module_frames
 
 ORIGIN_S = 1_700_000_000
 _WIDTH = 4000  # channels in a datagram
+_BURST = 8  # datagrams that one call sends, so that the sender leaves the cores to the daemon
+_UDP_SEGMENT = 103  # Linux's option for that, which Python does not name
 _ROOM = """[sources.pir]\ntype = "can"\ninterface = "virtual"\nchannel = "rig"
 [detectors.room]\ntype = "fusion"\nsource = "pir"\nhold = "100ms"
 """
@@ -46,6 +40,7 @@ class Stage:
     process: psutil.Process
     subscriber: Subscriber
     fibre_port: int
+    channels: int
 
     def events(self, **fields: str) -> list[dict[str, Any]]:
         """Those so far, each with when it was `heard` by the monotonic clock."""
@@ -87,9 +82,9 @@ class Stage:
 
     @contextmanager
     def fibre(self, seed: int, seconds: int, event_s: float) -> Iterator[multiprocessing.Process]:
-        """The full fibre, from a process of its own. It is under way when this is entered."""
+        """The fibre, from a process of its own. It begins as soon as the daemon's port is open."""
         ready = multiprocessing.Event()
-        arguments = (self.fibre_port, seed, seconds, event_s, ready)
+        arguments = (self.fibre_port, self.channels, seed, seconds, event_s, ready)
         (sender := multiprocessing.Process(target=_interrogator, args=arguments)).start()
         try:
             ready.wait()
@@ -98,16 +93,33 @@ class Stage:
             sender.terminate()
             sender.join()
 
-    def stop(self) -> None:
+    def stop_and_count(self, seconds: int) -> tuple[int, int]:
+        """The samples of so long a fibre that were lost, and those reported as overrun."""
         self.process.send_signal(signal.SIGTERM)
         self.subscriber.wait_for_status("offline")
+        counts = self.events(type="health", source="fibre")[-1]["counts"]
+        used = counts["samples"] - counts.get("missing_samples", 0)
+        return seconds * RATE_HZ * self.channels - used, counts.get("overrun_samples", 0)
 
 
 @contextmanager
 def stage(
-    seed: int, *, room: bool = False, fibres: int = 0, console: bool = False, more: str = ""
+    seed: int,
+    *,
+    room: bool = False,
+    fibres: int = 0,
+    channels: int = CHANNELS,
+    console: bool = False,
+    more: str = "",
+    release: str | None = None,
+    online: bool = True,
 ) -> Iterator[Stage]:
-    """`fibres` is how many detectors read the one full-scale stream. `more` is other tables."""
+    """`fibres` is how many detectors read the one stream. `more` is other tables.
+
+    `release` is the PYTHONPATH of another Tocsin to run. Unless `online`, it is still starting.
+    """
+    path = os.pathsep.join(filter(None, [release, str(ROOT), os.environ.get("PYTHONPATH")]))
+    env = os.environ | {"PYTHONPATH": path}
     with scratch() as folder, ExitStack() as stack:
         broker, port, web = Mosquitto(folder), free_port(socket.SOCK_DGRAM), free_port()
         broker.start("allow_anonymous true", "set_tcp_nodelay true")
@@ -116,51 +128,53 @@ def stage(
         tables += [f'[web]\nlisten = "127.0.0.1:{web}"'] * console
         if fibres:
             tables.append(f'[sources.fibre]\ntype = "udp"\nlisten = "127.0.0.1:{port}"')
-            tables.append(f"channels = {CHANNELS}\nrate_hz = {RATE_HZ}")
+            tables.append(f"channels = {channels}\nrate_hz = {RATE_HZ}")
         learn = "10s" if fibres == 1 else "2s"  # so that all have armed when memory is first read
         for index in range(fibres):
             tables.append(f'[detectors.f{index}]\ntype = "aca"\nsource = "fibre"')
             tables.append(f'learn = "{learn}"\nbands_hz = {BANDS}')
         write_site(folder, *tables, more)
+        run = partial(subprocess.run, cwd=folder, env=env, capture_output=True, check=True)
         if room:
             np.save(folder / "quiet.npy", Room(seed).draw(60_000))
-            run_tocsin(folder, "calibrate", "--json", "pir=quiet.npy")
+            run([*TOCSIN, "calibrate", "pir=quiet.npy"])
         if fibres:
-            subprocess.run([*TOCSIN, "compile"], cwd=folder, stdout=subprocess.DEVNULL, check=True)
+            run([*TOCSIN, "compile"])
         subscriber = stack.enter_context(Subscriber(broker.port))
-        process = stack.enter_context(_daemon(folder))
-        subscriber.wait_for_status("online")
+        process = stack.enter_context(_daemon(folder, env))
+        if online:
+            subscriber.wait_for_status("online")
         if console:
             stack.enter_context(_open_console(web))
-        yield Stage(folder, process, subscriber, port)
+        yield Stage(folder, process, subscriber, port, channels)
 
 
-def _interrogator(port: int, seed: int, seconds: int, event_s: float, ready: Any) -> None:
-    fibre = FastFibre(seed, (event_s, event_s + 5))
+def _interrogator(
+    port: int, channels: int, seed: int, seconds: int, event_s: float, ready: Any
+) -> None:
+    fibre = FastFibre(seed, (event_s, event_s + 5), channels)
+    wait_until(lambda: any(c.laddr.port == port for c in psutil.net_connections("udp")), "the port")
     with socket.socket(type=socket.SOCK_DGRAM) as udp:
         udp.connect(("127.0.0.1", port))
+        udp.setsockopt(socket.SOL_UDP, _UDP_SEGMENT, HEADER.size + 2 * _WIDTH)
         ready.set()
         began, origin = time.monotonic(), time.time_ns()
         for first in range(0, seconds * RATE_HZ, 6):
             time.sleep(max(0, began + first / RATE_HZ - time.monotonic()))
+            pieces = []
             for index, part in enumerate(fibre.rows(first, 6).reshape(-1, _WIDTH)):
-                row, channel = divmod(index * _WIDTH, CHANNELS)
+                row, channel = divmod(index * _WIDTH, channels)
                 header = HEADER.pack(MAGIC, 1, 0, 1, channel, _WIDTH, first + row, origin)
-                udp.sendmsg([header, part])
+                pieces += header, part
+            for start in range(0, len(pieces), 2 * _BURST):
+                udp.sendmsg(pieces[start : start + 2 * _BURST])
 
 
 @contextmanager
-def _daemon(folder: Path) -> Iterator[psutil.Popen]:
+def _daemon(folder: Path, env: dict[str, str]) -> Iterator[psutil.Popen]:
     command = [sys.executable, "-m", "benchmarks.rig"]
-    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
     with (folder / "log").open("w") as log:
-        process = psutil.Popen(
-            command,
-            cwd=folder,
-            env=os.environ | {"PYTHONPATH": path},
-            stdout=subprocess.DEVNULL,
-            stderr=log,
-        )
+        process = psutil.Popen(command, cwd=folder, env=env, stdout=subprocess.DEVNULL, stderr=log)
     try:
         yield process
     finally:
