@@ -14,10 +14,19 @@ Array = NDArray[Any]
 class ReassemblyBuffer:
     """A few consecutive rows of a stream, with a record of which samples have arrived."""
 
-    def __init__(self, first_row: int, rows: int, channels: int, dtype: np.dtype[Any]) -> None:
+    def __init__(
+        self,
+        first_row: int,
+        rows: int,
+        channels: int,
+        dtype: np.dtype[Any],
+        spent: "ReassemblyBuffer | None" = None,
+    ) -> None:
+        """It takes over the record of a `spent` buffer, since fresh memory is slow to touch."""
         self._first_row = first_row
         self._samples: Array = np.empty((rows, channels), dtype)
-        self._filled = np.zeros((rows, channels), np.uint8)
+        self._filled: Array = spent._filled if spent else np.empty((rows, channels), np.uint8)
+        self._filled.fill(0)
         self.widths = np.zeros(rows, np.int64)  # how many samples of each row have arrived
         self.missing = rows * channels  # how many samples are still to come
 

@@ -61,6 +61,7 @@ class Stream:
         self._height = max(1, round(BUFFER_S * layout.rate_hz))
         self._reorder, self._jump = reorder_rows(layout), jump_rows(layout)
         self._buffers: dict[int, ReassemblyBuffer] = {}
+        self._spent: ReassemblyBuffer | None = None  # the last whose rows have all left
         # The time of each recent batch, with the value that `_end_row` had before it. The oldest
         # entry tells which rows were already known `REORDER_S` ago.
         self._arrivals: deque[tuple[float, int]] = deque()
@@ -142,7 +143,7 @@ class Stream:
                 blocks.append(Block(self.origin_ns, self.next_row, self._layout.rate_hz, rows))
                 self._width = buffer.usual_width() or self._width
                 if stop == self._height:
-                    del self._buffers[index]
+                    self._spent = self._buffers.pop(index)
             self.next_row += stop - offset
         self._progress_row = max(self._progress_row, self.next_row)
         return blocks
@@ -159,8 +160,9 @@ class Stream:
                 if not ((firsts < (index + 1) * height) & (ends > index * height)).any():
                     continue
                 self._buffers[index] = ReassemblyBuffer(
-                    index * height, height, layout.channels, packets.dtype
+                    index * height, height, layout.channels, packets.dtype, self._spent
                 )
+                self._spent = None
             self._buffers[index].put(packets, self.next_row, layout.skipped[0], new)
         if not new.all():
             late = int(np.count_nonzero(ends <= self.next_row))
