@@ -1,7 +1,6 @@
 """The reconnect loop that every live transport shares, and the queue that it fills."""
 
 import contextlib
-import queue
 import threading
 import time
 from collections import Counter, deque
@@ -77,8 +76,7 @@ class Receiver:
         self._queued_bytes = 0
         self._lock = threading.Lock()
         self._stopping = threading.Event()
-        # A ring wakes the taker. An `Event` would do, but costs several times as much.
-        self._bell: queue.SimpleQueue[None] = queue.SimpleQueue()
+        self._ready = threading.Event()
         self._ended = False
         # The failure that was last reported. It is None while the link works.
         self._failure: str | None = None
@@ -90,13 +88,12 @@ class Receiver:
         The list is empty if nothing came. None means that the receiver has stopped and its queue is
         empty.
         """
-        with contextlib.suppress(queue.Empty):
-            self._bell.get(timeout=0 if self._ended else wait_s)
+        self._ready.wait(wait_s)
         with self._lock:
-            if self._ended and not self._queue:
+            if not self._ended:
+                self._ready.clear()
+            elif not self._queue:
                 return None
-            while not self._bell.empty():
-                self._bell.get()
             items = list(self._queue)
             self._queue.clear()
             self._queued_bytes = 0
@@ -104,7 +101,7 @@ class Receiver:
 
     def interrupt(self) -> None:
         """Make the present `take`, or else the next, return without waiting."""
-        self._bell.put(None)
+        self._ready.set()
 
     def stop(self) -> None:
         self._stopping.set()
@@ -134,7 +131,7 @@ class Receiver:
         self._flush()
         with self._lock:
             self._ended = True
-            self._bell.put(None)
+            self._ready.set()
 
     def _read(self) -> None:
         """Queue what the open link gives, until it fails or the receiver is stopped."""
@@ -170,8 +167,7 @@ class Receiver:
                 self._drop_backlog()
             self._queue.extend(items)
             self._queued_bytes += sum(map(_size_of, items))
-            if self._bell.empty():
-                self._bell.put(None)
+            self._ready.set()
 
     def _drop_backlog(self) -> None:
         # Everything is dropped at once, because a detector recovers from one long gap but is
