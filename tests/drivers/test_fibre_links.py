@@ -152,7 +152,7 @@ def test_a_frame_cut_by_unplugging_does_not_spoil_the_first_one_after_it():
     assert joined(blocks + link.flush()).tolist() == [[1, 1]]
 
 
-@pytest.mark.parametrize(("channels", "megabytes"), [(100, 33), (60_000, 90), (2_000_000, 268)])
+@pytest.mark.parametrize(("channels", "megabytes"), [(100, 33), (60_000, 180), (2_000_000, 268)])
 def test_the_socket_buffer_that_is_asked_for_grows_with_the_fibre(monkeypatch, channels, megabytes):
     asked = []
     monkeypatch.setattr(socket.socket, "setsockopt", lambda *arguments: asked.append(arguments[-1]))

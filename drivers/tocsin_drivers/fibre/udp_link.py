@@ -25,7 +25,7 @@ from tocsin_drivers.text.decode import LineDecoder, is_text
 
 # The socket buffer to ask for holds this much of the stream, so that a short stall of the reader
 # loses nothing. It is within these bounds, in bytes. Only what waits in it takes memory.
-_STALL_S = 0.25
+_STALL_S = 0.5
 _LEAST_BUFFER, MOST_BUFFER = 32 * 2**20, 256 * 2**20
 # Linux caps SO_RCVBUF at net.core.rmem_max. Option 33, SO_RCVBUFFORCE, has no cap but needs
 # privilege, so both are tried.
