@@ -18,6 +18,7 @@ NAMES = [
     "archive",
     "live",
     "load",
+    "widest",
     "split",
     "soak",
     "chaos",

@@ -72,6 +72,9 @@ def test_a_site_that_is_not_heard_is_unwatched_and_can_be_bypassed(tocsin, tmp_p
             north.state("clear", "room", unwatched=[], zones={"hall": "clear"})
             wait_for_area(events, unwatched=[])
             assert tocsin("status", "-c", hub).out.startswith("hub is watched")
+            tocsin("disarm", "-c", hub)
+            wait_for_area(events, state="disarmed")
+            assert "hub is NOT WHOLLY WATCHED" in tocsin("status", "-c", hub).out
 
             tocsin("disarm", "-c", hub)
             hole = {"unwatched": [{"kind": "silent", "sensor": "hall", "channels": [0, 0]}]}

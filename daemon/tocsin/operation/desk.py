@@ -19,16 +19,16 @@ from tocsin.operation.engines import Engines
 from tocsin.operation.handlers import Handlers
 from tocsin.operation.orders import Done, Orders
 from tocsin.operation.overview import overview
-from tocsin.reports.commissioning import report_path, write_commissioning_report
 from tocsin.site.model import Site
 from tocsin.state.availability import AvailabilityMeter
 from tocsin.state.documents import StoredDocument
 from tocsin.state.first_release import acknowledge_old_alarms
 from tocsin.state.operations import CLOCK_STEP_NS, OperatorLog, Order, log_path
 from tocsin.times import wall_clock
+from tocsin_drivers.block import NS
 
 _TICK_S = 0.25  # an order ends about this soon after its time
-_IDLE_TICK_S = 1.0  # while nothing is to end, since each waking costs processor time
+_IDLE_TICK_S = 1.0  # while nothing is about to end, since each waking costs processor time
 _PATIENCE_S = 3.0  # for the disk, and for the engines, before a command is answered all the same
 _RETRY_S = 10.0  # between attempts to write to a disk that has failed
 
@@ -81,8 +81,11 @@ class Desk:
     async def keep_time(self) -> None:
         """End each order when it is due, and count the time in each state."""
         while True:
-            timed = any(order.until_ns or order.kind == "relearn" for order in self._log.orders)
-            await asyncio.sleep(_TICK_S if timed or self._system.next_due_ns() else _IDLE_TICK_S)
+            orders, soon_ns = self._log.orders, time.time_ns() + _IDLE_TICK_S * NS
+            ends = [self._system.next_due_ns(), *(order.until_ns for order in orders)]
+            soon = any(end_ns and end_ns < soon_ns for end_ns in ends)
+            relearning = any(order.kind == "relearn" for order in orders)
+            await asyncio.sleep(_TICK_S if soon or relearning else _IDLE_TICK_S)
             self._expire()
             self._count()
 
@@ -191,6 +194,8 @@ class Desk:
         if order.kind != "walk-test":
             text = f"{order.target} is no longer {order.kind} ({order.reason})"
             return Done(order.detector, text, order.place)
+        from tocsin.reports.commissioning import report_path  # the reports take memory
+
         self._log.walked = self._log.walked | {order.detector: order}
         self._reports.add(writing := asyncio.create_task(self._write_report(order)))
         writing.add_done_callback(self._reports.discard)
@@ -199,6 +204,8 @@ class Desk:
         return Done(order.detector, text)
 
     async def _write_report(self, walk: Order) -> None:
+        from tocsin.reports.commissioning import write_commissioning_report
+
         runner, state = self._engines.runner(walk.detector), self._status.states.get(walk.detector)
         try:
             await asyncio.to_thread(write_commissioning_report, self._site, runner, walk, state)
