@@ -13,7 +13,7 @@ from tests.daemon.sites import daemon_thread, patient_fence
 from tests.daemon.test_who import Obedient
 from tests.support import ROOT, of_type, wait_until
 from tocsin.faults import ActiveFaults
-from tocsin.operation.gate import Gate
+from tocsin.operation.authenticator import Authenticator
 
 TABLES = """zones = { yard = [0, 4], gate = [5, 39] }
 [areas.home]
@@ -40,7 +40,7 @@ def test_orders_delays_sirens_and_operators_are_taken_over(tocsin, tmp_path, mos
     assert (areas["home"]["mode"], areas["home"]["by"]) == ("night", "porter")
     assert (areas["home"]["bypassed"], areas["works"]["incident"]) == (["fence/yard"], before["id"])
 
-    gate = Gate(state, Obedient(), ActiveFaults())
+    authenticator = Authenticator(state, Obedient(), ActiveFaults())
     command = {"action": "arm", "target": "home", "mode": "night", "bypass": ["fence/yard"]}
     command |= {"delay": "0s", "time": "2027-01-02T07:16:52.717105+00:00", "code": "4711"}
-    assert "has come before" in asyncio.run(gate.submit(command, "mqtt"))["text"]
+    assert "has come before" in asyncio.run(authenticator.submit(command, "mqtt"))["text"]

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 from tests.daemon.sites import daemon_thread, patient_fence
 from tests.daemon.test_operating import ZONES, state_of
 from tests.support import ROOT
-from tocsin.operation import desk
+from tocsin.operation import processor
 from tocsin.state.availability import read_availability
 from tocsin.state.operations import read_log
 
@@ -27,7 +27,7 @@ def test_orders_marks_and_times_are_taken_over(tocsin, tmp_path, monkeypatch):
 
     then_ns = read_log(state).actions[-1].time_ns
     clock = SimpleNamespace(time_ns=lambda: then_ns, monotonic=time.monotonic)
-    monkeypatch.setattr(desk, "time", clock)
+    monkeypatch.setattr(processor, "time", clock)
     with daemon_thread(site) as events:
         held = [(each["place"], each["state"]) for each in state_of(events)["suppressed"]]
     assert held == [("garden", "shelved"), ("yard", "disarmed")]

@@ -81,7 +81,7 @@ class House:
 
     def is_armed(self, place):
         """As the detector has it."""
-        return not self.runner.policy.covered[CHANNELS[place]]
+        return not self.runner.policy.suppressed[CHANNELS[place]]
 
     def begin(self, place, cause=None):
         """Returns the alarm's id, or None if the detector would call it activity."""

@@ -211,8 +211,8 @@ def test_no_alarm_in_an_armed_place_is_left_without_an_incident(seed):
         elif step < 0.75:
             house.command("disarm", area, **rng.choice([{}, {"duration": "40s"}]))
             disarmed_ns += [house.now_ns] * (area == "home")
-        elif step < 0.9 and not house.system.panels[area].gathering:
-            mode = rng.choice(list(house.system.panels[area].ground.modes))
+        elif step < 0.9 and not house.system.panels[area].open_incident:
+            mode = rng.choice(list(house.system.panels[area].area_map.modes))
             house.command("arm", area, mode=mode, **rng.choice([{}, {"delay": "0s"}]))
         elif step >= 0.9:
             house.now_ns += rng.choice([0, 10, 100]) * NS

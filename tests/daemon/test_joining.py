@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from tests.daemon.alarm_system import NS, House
 from tests.daemon.sites import ORIGIN_NS, alarm_event
 from tests.support import checked
-from tocsin.areas.gathering import Gathering
+from tocsin.areas.open_incident import OpenIncident
 from tocsin.areas.system import AlarmSystem
 from tocsin.console.sites.findings import findings_in
 from tocsin.events import Incident, Score
@@ -378,7 +378,7 @@ def test_a_replay_says_that_other_sites_are_unwatched():
 def test_an_open_incident_is_turned_into_json_only_when_it_changes():
     house = House()
     alarm = house.begin("vault")
-    with mock.patch.object(Gathering, "model_dump_json", side_effect=AssertionError):
+    with mock.patch.object(OpenIncident, "model_dump_json", side_effect=AssertionError):
         score = Score(site="lab", detector="house", time_ns=house.now_ns, score=1, threshold=2)
         house.system.take(score, house.now_ns)
         house.wait(5)
@@ -408,5 +408,5 @@ def test_no_odd_detail_loses_an_alarm_or_spoils_an_event(details, state):
     hub.alarm("north", "a", **details)
     hub.state("north", CLEAR | state)
     assert hub.incidents[0].alarms == ["a"]
-    assert Gathering.model_validate_json(hub.system.unstored()["line"])
+    assert OpenIncident.model_validate_json(hub.system.unstored()["line"])
     assert all(each.model_dump_json() for each in hub.events)

@@ -76,7 +76,6 @@ def test_a_site_that_is_not_heard_is_unwatched_and_can_be_bypassed(tocsin, tmp_p
             wait_for_area(events, state="disarmed")
             assert "hub is NOT WHOLLY WATCHED" in tocsin("status", "-c", hub).out
 
-            tocsin("disarm", "-c", hub)
             hole = {"unwatched": [{"kind": "silent", "sensor": "hall", "channels": [0, 0]}]}
             hole |= {"partly_watched": True, "reason": "no readings", "zones": {"hall": "fault"}}
             north.state("fault", "room", **hole)

@@ -12,7 +12,8 @@ import pytest
 from tests.daemon.sites import TWIN, daemon_thread, fence_blocks, patient_fence, write_site
 from tests.support import ROOT, ends, starts, states, wait_until
 from tocsin.engine.adapting import Adapting
-from tocsin.live import daemon, rehearsal, siding
+from tocsin.live import daemon, precompiling
+from tocsin.live import pipeline as live_pipeline
 from tocsin.live.feed import live_pipelines
 from tocsin.site.detectors.aca import AcaSettings
 from tocsin.site.load import load_site
@@ -77,7 +78,7 @@ def test_compile_gets_every_kernel_that_is_used_live_and_a_start_gets_none(tmp_p
     assert said == ["ready: raw", "ready: ready"]
     assert not stages["starting"], "building a detector must call no kernel: every other one waits"
     assert stages["compiling"] and stages["alarms"]
-    assert not stages["watching"], "tocsin/live/rehearsal.py does not lead to these kernels"
+    assert not stages["watching"], "tocsin/live/precompiling.py does not lead to these kernels"
 
 
 def test_compile_says_so_if_the_kernels_cannot_be_kept(tmp_path, tocsin, monkeypatch):
@@ -89,7 +90,7 @@ def test_compile_says_so_if_the_kernels_cannot_be_kept(tmp_path, tocsin, monkeyp
 
 @pytest.mark.parametrize("stopped_early", [False, True])
 def test_a_detector_alarms_while_another_compiles(tmp_path, monkeypatch, gate, stopped_early):
-    monkeypatch.setattr(rehearsal, "rehearse", lambda source, detectors: gate.wait())
+    monkeypatch.setattr(precompiling, "precompile", lambda source, detectors: gate.wait())
     monkeypatch.setattr(daemon, "_LOAD_KERNELS_S", 0)
     # The twin, which is told by its `hold`, stands in for a detector without kernels.
     copy = AcaSettings.narrow_copy
@@ -125,27 +126,27 @@ def test_a_detector_alarms_while_another_fits_and_that_one_misses_nothing(
 
 
 def test_a_backlog_is_bounded_and_its_loss_is_counted(tmp_path, monkeypatch, slow_fit, gate):
-    monkeypatch.setattr(siding, "most_queued_bytes", lambda layout: 40 * 400 * 2)  # a second
+    monkeypatch.setattr(live_pipeline, "most_queued_bytes", lambda layout: 40 * 400 * 2)  # a second
     (pipeline,) = live_pipelines(load_site(patient_fence(tmp_path, None, TWIN)[0]))
     blocks, events = fence_blocks(30, 25), []
     for block in blocks[:60]:
         events += pipeline.push(block)
         if block.end_row == 5 * 400:
-            events += pipeline.clear_sidings(but=pipeline.runners[:1])
+            events += pipeline.finish_workers(but=pipeline.runners[:1])
     assert pipeline.counts["overrun_samples"] == pytest.approx(9 * 400 * 40, rel=0.05)
     gate.set()
-    events += pipeline.clear_sidings()
+    events += pipeline.finish_workers()
     events += [event for block in blocks[60:] for event in pipeline.push(block)]
     heard = of([event.to_dict() for event in events], "fence")
     assert len(starts(heard)) == 1
 
 
 def test_samples_that_two_waiting_detectors_lose_are_counted_once(tmp_path, monkeypatch):
-    monkeypatch.setattr(siding, "most_queued_bytes", lambda layout: 40 * 400 * 2)  # a second
+    monkeypatch.setattr(live_pipeline, "most_queued_bytes", lambda layout: 40 * 400 * 2)  # a second
     (pipeline,) = live_pipelines(load_site(patient_fence(tmp_path, None, TWIN)[0]))
     for runner in pipeline.runners:
         pipeline.hold(runner, Future())
     for block in fence_blocks(10, 5):
         pipeline.push(block)
-    pipeline.clear_sidings()
+    pipeline.finish_workers()
     assert pipeline.counts["overrun_samples"] == pytest.approx(9 * 400 * 40, rel=0.05)

@@ -8,8 +8,8 @@ import pytest
 from tests.daemon.sites import patient_fence
 from tocsin.errors import UsageError
 from tocsin.faults import ActiveFaults
+from tocsin.operation.authenticator import Authenticator
 from tocsin.operation.commands import parse_command
-from tocsin.operation.gate import Gate
 
 
 class Obedient:
@@ -17,8 +17,8 @@ class Obedient:
         return {"ok": True, "by": by, "fields": fields}
 
 
-def submit(gate, door="console", **fields):
-    return asyncio.run(gate.submit({"action": "disarm", **fields}, door))
+def submit(authenticator, door="console", **fields):
+    return asyncio.run(authenticator.submit({"action": "disarm", **fields}, door))
 
 
 @pytest.fixture
@@ -30,9 +30,9 @@ def state(tmp_path, tocsin, monkeypatch):
 
 
 def test_operators_are_known_by_their_codes_which_are_not_stored(tocsin, state):
-    token, gate = (
+    token, authenticator = (
         tocsin("operators", "add", "porter").out.strip(),
-        Gate(state, Obedient(), ActiveFaults()),
+        Authenticator(state, Obedient(), ActiveFaults()),
     )
     assert "cannot be used" in tocsin("operators", "add", "twin", "--pin").err
     assert "4 to 12 digits" in tocsin("operators", "add", "short", "--pin").err
@@ -40,34 +40,44 @@ def test_operators_are_known_by_their_codes_which_are_not_stored(tocsin, state):
     stored = state / "operators.json"
     assert token not in stored.read_text() and '"4711"' not in stored.read_text()
     assert stored.stat().st_mode & 0o077 == 0
-    assert submit(gate, code=token) == {"ok": True, "by": "porter", "fields": {"action": "disarm"}}
-    assert submit(gate, "mqtt", code=4711, time="1")["by"] == "night shift"
-    assert submit(gate)["by"] == "console"  # which has checked its own token
-    assert submit(gate, "mqtt", time="2")["denied"] and submit(gate, code="")["denied"]
+    assert submit(authenticator, code=token) == {
+        "ok": True,
+        "by": "porter",
+        "fields": {"action": "disarm"},
+    }
+    assert submit(authenticator, "mqtt", code=4711, time="1")["by"] == "night shift"
+    assert submit(authenticator)["by"] == "console"  # which has checked its own token
+    assert (
+        submit(authenticator, "mqtt", time="2")["denied"]
+        and submit(authenticator, code="")["denied"]
+    )
     assert tocsin("operators", "remove", "porter").status == 0
-    assert submit(gate, code=token)["denied"]
+    assert submit(authenticator, code=token)["denied"]
     stored.write_text("damaged")
-    assert submit(gate, "mqtt", time="3")["denied"]
+    assert submit(authenticator, "mqtt", time="3")["denied"]
 
 
 def test_pins_cannot_be_guessed_at_speed_even_across_a_restart(tocsin, state):
     token = tocsin("operators", "add", "porter").out.strip()
-    gate = Gate(state, Obedient(), faults := ActiveFaults())
-    texts = [submit(gate, code=str(pin))["text"] for pin in range(4705, 4712)]
+    authenticator = Authenticator(state, Obedient(), faults := ActiveFaults())
+    texts = [submit(authenticator, code=str(pin))["text"] for pin in range(4705, 4712)]
     assert ["wait" in text for text in texts] == [False] * 5 + [True] * 2
-    assert "guessing" in str(faults.now()) and submit(gate, code=token)["ok"]
-    gate._guesses.wait(5)
-    gate = Gate(state, Obedient(), faults)
-    assert "wait 30 s" in submit(gate, code="4711")["text"]
-    gate._guessed_s -= 30
-    assert submit(gate, code="1")["denied"] and "wait 60 s" in submit(gate, code="4711")["text"]
-    gate._guessed_s -= 60
-    assert submit(gate, code="4711")["ok"] and not faults.now()
+    assert "guessing" in str(faults.now()) and submit(authenticator, code=token)["ok"]
+    authenticator._guesses.wait(5)
+    authenticator = Authenticator(state, Obedient(), faults)
+    assert "wait 30 s" in submit(authenticator, code="4711")["text"]
+    authenticator._guessed_s -= 30
+    assert (
+        submit(authenticator, code="1")["denied"]
+        and "wait 60 s" in submit(authenticator, code="4711")["text"]
+    )
+    authenticator._guessed_s -= 60
+    assert submit(authenticator, code="4711")["ok"] and not faults.now()
 
 
 def test_a_command_is_obeyed_once_only_also_after_a_restart(tmp_path):
     def again(**fields):
-        return submit(Gate(tmp_path, Obedient(), ActiveFaults()), "mqtt", **fields)
+        return submit(Authenticator(tmp_path, Obedient(), ActiveFaults()), "mqtt", **fields)
 
     assert again(time="noon", target="a")["ok"]
     with (tmp_path / "obeyed").open("a") as file:

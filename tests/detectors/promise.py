@@ -154,7 +154,7 @@ class Promise:
             and layout.name(channel) in each.get("sensors", [layout.name(channel)])
         ]
         unwatched = [flag for state in told for flag in state["unwatched"] if holds(flag, channel)]
-        shelved = site.rig.runner.policy.covered[channel]
+        shelved = site.rig.runner.policy.suppressed[channel]
         assert named or unwatched or shelved, (channel, site.at, told[-1]["state"], alarms[-2:])
         assert not any(state["state"] == "clear" and state["unwatched"] for state in told)
 

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tocsin.archive import reading, wording
+from tocsin.archive.cell_buffer import OTHER
 from tocsin.archive.cells import Status
 from tocsin.archive.places import Spot
 from tocsin.archive.reading import Picture
 from tocsin.archive.samples import Archived
-from tocsin.archive.tape import OTHER
 from tocsin.events import SCHEMA, Activity, Alarm, Disturbance, Payload, rounded
 from tocsin.site.areas import split_place
 from tocsin.site.model import Site

@@ -10,9 +10,9 @@ from functools import partial
 from pathlib import Path
 
 from tocsin.archive import store
+from tocsin.archive.cell_buffer import CellBuffer
 from tocsin.archive.samples import Item, keeps_samples, sample_chunks
 from tocsin.archive.store import NOTES, Stream
-from tocsin.archive.tape import Tape
 from tocsin.archive.writer import SPARE_BYTES, Chunk, Writer
 from tocsin.engine.pipeline import Pipeline
 from tocsin.engine.runner import DecisionListener, Runner
@@ -49,7 +49,7 @@ class Archive:
         self._thread = threading.Thread(target=self._work, name="archive", daemon=True)
         # The rest belongs to that thread.
         self._writer: Writer | None = None
-        self._tapes: set[Tape] = set()
+        self._buffers: set[CellBuffer] = set()
         self._samples: dict[tuple[Stream, int], list[Item]] = defaultdict(list)
         self._notes: list[Chunk] = []
         self._noted: dict[tuple[str, str | None], Payload] = {}  # by detector and area
@@ -62,7 +62,9 @@ class Archive:
             runner.listeners.remove(self._listeners.pop(runner))
         for runner in set(wanted) - self._listeners.keys():
             longest_s = _JUMP_S + site.sources[runner.settings.source].silence_s(runner.layout)
-            self._listeners[runner] = partial(self._decided, Tape(runner), round(longest_s * NS))
+            self._listeners[runner] = partial(
+                self._decided, CellBuffer(runner), round(longest_s * NS)
+            )
             runner.listeners.append(self._listeners[runner])
         if not wanted:
             self._faults.forget("archive")
@@ -92,18 +94,23 @@ class Archive:
             self._thread.join(wait_s)
 
     def _decided(
-        self, tape: Tape, longest_ns: int, runner: Runner, times_ns: Indices, decisions: Decisions
+        self,
+        buffer: CellBuffer,
+        longest_ns: int,
+        runner: Runner,
+        times_ns: Indices,
+        decisions: Decisions,
     ) -> None:
         first_ns, last_ns = int(times_ns[0]), int(times_ns[-1])
         # When the clock steps forward, a contact tells of decisions all the way. Nobody made those.
         if (runner.settings.learns or last_ns - first_ns <= longest_ns) and self._has_room():
             try:
-                size = tape.add(times_ns, decisions, time.monotonic())
+                size = buffer.add(times_ns, decisions, time.monotonic())
             except Exception as error:  # whatever it is, it must not cost an alarm
                 self._report(cause(error))
             else:
                 if size:  # a row that has been begun is already known to the archive's thread
-                    self._put(size, self._keep_tape, runner.name, tape, first_ns, last_ns)
+                    self._put(size, self._keep_buffer, runner.name, buffer, first_ns, last_ns)
 
     def _has_room(self) -> bool:
         if full := self._bytes > MAX_QUEUED_BYTES:
@@ -142,9 +149,9 @@ class Archive:
         yield from notes
         for (stream, stream_row), items in samples.items():
             yield from sample_chunks(stream, items, stream_row)
-        for tape in self._tapes:
-            yield from tape.take(begun_by_s)
-        self._tapes = {tape for tape in self._tapes if not tape.is_empty}
+        for buffer in self._buffers:
+            yield from buffer.take(begun_by_s)
+        self._buffers = {buffer for buffer in self._buffers if not buffer.is_empty}
 
     def _commit(self, chunks: list[Chunk]) -> None:
         if not chunks:
@@ -190,11 +197,11 @@ class Archive:
                 item
             )
 
-    def _keep_tape(self, name: str, tape: Tape, first_ns: int, last_ns: int) -> None:
+    def _keep_buffer(self, name: str, buffer: CellBuffer, first_ns: int, last_ns: int) -> None:
         """Notes must hold in the data's time, which may be far from the clock that areas go by."""
-        self._tapes.add(tape)
+        self._buffers.add(buffer)
         before_ns, self._reached_ns[name] = self._reached_ns.get(name), last_ns
-        if before_ns is None or abs(first_ns - before_ns) > (_JUMP_S + tape.step_s) * NS:
+        if before_ns is None or abs(first_ns - before_ns) > (_JUMP_S + buffer.step_s) * NS:
             for (detector, area), note in self._noted.items():
                 if detector == name:
                     self._store_note(name, area, first_ns, note)

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from tocsin.areas.area_map import AreaMap, Masks
 from tocsin.areas.arming import PastArmings
-from tocsin.areas.ground import Ground, Masks
 from tocsin.areas.remote import RemoteDetector
 from tocsin.engine.contacts import ContactRunner
 from tocsin.engine.runner import Runner
@@ -30,12 +30,12 @@ class Readiness:
     remote: dict[str, RemoteDetector] = field(default_factory=dict)
     past: PastArmings = field(default_factory=PastArmings)
 
-    def open(self, ground: Ground, among: Masks) -> list[str]:
+    def open(self, area_map: AreaMap, among: Masks) -> list[str]:
         """The doors and windows that are open, whether they are armed or not."""
         found = []
         for each in self.disturbances.values():
-            if (places := ground.detectors.get(each.detector)) and places.openings:
-                channels = np.flatnonzero(ground.heard_at(each) & among[each.detector]).tolist()
+            if (places := area_map.detectors.get(each.detector)) and places.openings:
+                channels = np.flatnonzero(area_map.heard_at(each) & among[each.detector]).tolist()
                 # A door's alarm outlasts its shutting by the hold. A replay's runner is ahead of
                 # its events, so only a live one can tell that.
                 if isinstance(runner := self.runners.get(each.detector), ContactRunner):
@@ -44,36 +44,36 @@ class Readiness:
                 found += [join_place(each.detector, door) for door in doors]
         return sorted(set(found))
 
-    def unwatched(self, ground: Ground, among: Masks) -> dict[str, str]:
+    def unwatched(self, area_map: AreaMap, among: Masks) -> dict[str, str]:
         """The places that would miss `must_catch` even if they were armed, each with why."""
         found: dict[str, str] = {}
         for name, channels in among.items():
             for why, deaf in self._deaf(name, len(channels)):
-                found = dict.fromkeys(ground.names(name, channels & deaf), why) | found
+                found = dict.fromkeys(area_map.names(name, channels & deaf), why) | found
         return dict(sorted(found.items()))
 
-    def remote_problems(self, ground: Ground) -> dict[str, str]:
+    def remote_problems(self, area_map: AreaMap) -> dict[str, str]:
         """For each detector of another site, which of its places are unwatched and why."""
         found: dict[str, str] = {}
-        for name in (each for each in ground.detectors if each in self.remote):
+        for name in (each for each in area_map.detectors if each in self.remote):
             parts = []
             for why, deaf in self.remote[name].unwatched().items():
-                if places := ground.names(name, ground.watched[name] & deaf):
-                    whole = deaf.all() and ground.watched[name].all()
+                if places := area_map.names(name, area_map.watched[name] & deaf):
+                    whole = deaf.all() and area_map.watched[name].all()
                     parts.append(f"{name if whole else describe_names(places, 4)} unwatched: {why}")
             found |= {name: "; ".join(parts)} if parts else {}
         return found
 
-    def suppressed(self, ground: Ground, *states: SuppressedState) -> dict[str, Mask]:
+    def suppressed(self, area_map: AreaMap, *states: SuppressedState) -> dict[str, Mask]:
         """The area's places that are in these states apart from any area, with their channels."""
         found: dict[str, Mask] = {}
-        for name, places in ground.detectors.items():
+        for name, places in area_map.detectors.items():
             if name in self.remote:
-                found |= self.remote[name].suppressed(ground.watched[name])
+                found |= self.remote[name].suppressed(area_map.watched[name])
             state = self.states.get(name)
             for each in (state and state.suppressed) or ():
                 with contextlib.suppress(UsageError):  # a reload may have taken the place away
-                    channels = places.channels_at(each.place) & ground.watched[name]
+                    channels = places.channels_at(each.place) & area_map.watched[name]
                     if channels.any() and each.state in states and not each.area:
                         found[join_place(name, each.place)] = channels
         return found

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from tocsin.areas.area_map import AreaMap, area_maps
 from tocsin.areas.arming import Arming, PastArmings
-from tocsin.areas.gathering import Gathering
-from tocsin.areas.ground import Ground, grounds
+from tocsin.areas.open_incident import OpenIncident
 from tocsin.areas.panel import OnEntered, Panel
 from tocsin.areas.readiness import Readiness
 from tocsin.areas.remote import RemoteDetector
@@ -18,7 +18,7 @@ from tocsin.site.values import SettingError
 from tocsin.state.operations import Order
 from tocsin_drivers.logs import log
 
-# Keys of what is stored beside the gatherings. No area's name holds a slash.
+# Keys of what is stored beside the open incidents. No area's name holds a slash.
 SITES, _PAST = "site/", "past/"
 
 
@@ -29,9 +29,9 @@ class AlarmSystem:
         self.panels: dict[str, Panel] = {}
         self.readiness = Readiness()
         self.on_entered: OnEntered = lambda area, alarms: None
-        self._resumed: dict[str, Gathering] = {}  # until their areas are arranged
+        self._resumed: dict[str, OpenIncident] = {}  # until their areas are arranged
         self._stored: dict[str, str] = {}
-        self._revisions: dict[str, object] = {}  # of the gatherings that are stored
+        self._revisions: dict[str, object] = {}  # of the open incidents that are stored
 
     def arrange(self, site: Site, runners: Iterable[Runner], now_ns: int) -> list[Event]:
         """At the start and at each reload. The incident of an area that is gone ends."""
@@ -42,22 +42,24 @@ class AlarmSystem:
             remote[name].expect(zones)
         places = {name: each.places for name, each in (named | remote).items()}
         try:
-            found = grounds(site, places)
+            found = area_maps(site, places)
         except SettingError as error:
             raise UsageError(str(error)) from None
-        gatherings, self._resumed, self.panels = self._gatherings(), {}, {}
-        for name, ground in found.items():
-            self.panels[name] = panel = Panel(site.name, name, ground, self.readiness, self._enter)
-            panel.gathering = gatherings.pop(name, None)
+        open_incidents, self._resumed, self.panels = self._open_incidents(), {}, {}
+        for name, area_map in found.items():
+            self.panels[name] = panel = Panel(
+                site.name, name, area_map, self.readiness, self._enter
+            )
+            panel.open_incident = open_incidents.pop(name, None)
         # Nothing more will be heard of these, so nothing else would end their alarms.
         for gone in (each for name, each in before.items() if name not in remote):
             self._take_remote(gone.take_state("", now_ns, complete=False), now_ns)
-        return [e for each in gatherings.values() for e in _cut_short(each, now_ns, "reloaded")]
+        return [e for each in open_incidents.values() for e in _cut_short(each, now_ns, "reloaded")]
 
     def follow(self, orders: Sequence[Order]) -> None:
         """Call it whenever they have changed, before the detectors learn of that."""
         for name, panel in self.panels.items():
-            panel.arming = Arming.of(name, panel.ground.settings, orders)
+            panel.arming = Arming.of(name, panel.area_map.settings, orders)
         for order in orders:  # a bypassed zone may be one that its site has yet to tell of again
             if order.place and order.detector in self.readiness.remote:
                 self.readiness.remote[order.detector].learn([order.place])
@@ -91,7 +93,7 @@ class AlarmSystem:
         """By detector, which places of other sites are unwatched and why."""
         found: dict[str, dict[str, None]] = {}
         for panel in self.panels.values():
-            for name, text in self.readiness.remote_problems(panel.ground).items():
+            for name, text in self.readiness.remote_problems(panel.area_map).items():
                 found.setdefault(name, {})[text] = None
         return {name: "; ".join(texts) for name, texts in found.items()}
 
@@ -109,12 +111,12 @@ class AlarmSystem:
                 yield from self.advance(due_ns)
             now_ns = event.time_ns
             yield from self.take(event, now_ns)
-        for gathering in self._gatherings().values():
-            yield from _cut_short(gathering, now_ns, "end_of_input")
+        for open_incident in self._open_incidents().values():
+            yield from _cut_short(open_incident, now_ns, "end_of_input")
 
     def places_outside(self, runner: Runner) -> list[str | None]:
         """Those of a detector that no area watches."""
-        watched = (panel.ground.watched.get(runner.name) for panel in self.panels.values())
+        watched = (panel.area_map.watched.get(runner.name) for panel in self.panels.values())
         if not (masks := [each for each in watched if each is not None]):
             return [None]
         return runner.places.making_up(~np.any([runner.places.ignored_channels, *masks], axis=0))
@@ -124,9 +126,11 @@ class AlarmSystem:
         return min((each for each in times if each is not None), default=None)
 
     def unstored(self, sites: Mapping[str, str] | None = None) -> dict[str, str] | None:
-        """Each area's gathering as JSON, with `sites`, if that differs from the last call's."""
+        """Each area's open incident as JSON, with `sites`, if that differs from the last call's."""
         texts, known = dict(sites or {}), self._revisions
-        kept = self._gatherings() | ({_PAST: self.readiness.past} if self.readiness.remote else {})
+        kept = self._open_incidents() | (
+            {_PAST: self.readiness.past} if self.readiness.remote else {}
+        )
         self._revisions = {name: each.revision for name, each in kept.items()}
         for name, each in kept.items():
             same = known.get(name) == self._revisions[name]
@@ -146,13 +150,13 @@ class AlarmSystem:
             log.error("the stored armings are damaged, so late alarms go by the present one")
         for name, text in (each for each in texts.items() if "/" not in each[0]):
             try:
-                self._resumed[name] = gathering = Gathering.model_validate_json(text)
+                self._resumed[name] = open_incident = OpenIncident.model_validate_json(text)
             except ValueError:
                 log.error("the stored incident is damaged, and cannot go on", area=name)
                 continue
-            if gathering.open and gathering.told:  # nobody knows for how long they went on
-                gathering.lag_ns = now_ns - gathering.heard_ns
-            gathering.open = {}
+            if open_incident.open and open_incident.told:  # nobody knows for how long they went on
+                open_incident.lag_ns = now_ns - open_incident.heard_ns
+            open_incident.open = {}
 
     def _advance(self, now_ns: int) -> list[Event]:
         return [event for panel in self.panels.values() for event in panel.advance(now_ns)]
@@ -171,13 +175,15 @@ class AlarmSystem:
         """Another site's zones are learnt from its events."""
         remote = self.readiness.remote
         for panel in self.panels.values():
-            known = panel.ground.detectors
+            known = panel.area_map.detectors
             places = {name: remote[name].places for name in known if name in remote}
             if any(known[name] is not each for name, each in places.items()):
-                panel.ground = Ground(panel.ground.settings, known | places)
+                panel.area_map = AreaMap(panel.area_map.settings, known | places)
 
-    def _gatherings(self) -> dict[str, Gathering]:
-        return self._resumed | {n: p.gathering for n, p in self.panels.items() if p.gathering}
+    def _open_incidents(self) -> dict[str, OpenIncident]:
+        return self._resumed | {
+            n: p.open_incident for n, p in self.panels.items() if p.open_incident
+        }
 
     def _enter(self, area: str, alarms: list[str]) -> None:
         self.on_entered(area, alarms)
@@ -191,8 +197,8 @@ class AlarmSystem:
                 del self.readiness.disturbances[event.id]
 
 
-def _cut_short(gathering: Gathering, now_ns: int, reason: str) -> list[Event]:
+def _cut_short(open_incident: OpenIncident, now_ns: int, reason: str) -> list[Event]:
     """Nobody has disarmed the area, so an entry delay that cannot run out is an incident too."""
-    time_ns = now_ns - gathering.lag_ns
-    start = [] if gathering.told else [gathering.event("start", time_ns)]
-    return [*start, gathering.event("end", time_ns, reason=reason)]
+    time_ns = now_ns - open_incident.lag_ns
+    start = [] if open_incident.told else [open_incident.event("start", time_ns)]
+    return [*start, open_incident.event("end", time_ns, reason=reason)]

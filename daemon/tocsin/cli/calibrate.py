@@ -21,8 +21,8 @@ from tocsin.engine.runner import Runner
 from tocsin.errors import TocsinError, UsageError
 from tocsin.events import to_json
 from tocsin.live.feed import Feed, live_pipelines
-from tocsin.live.rehearsal import rehearse
-from tocsin.live.siding import LivePipeline
+from tocsin.live.pipeline import LivePipeline
+from tocsin.live.precompiling import precompile
 from tocsin.playback import play, total_bytes
 from tocsin.recordings import Recording, open_recordings
 from tocsin.reports import fitness
@@ -125,7 +125,7 @@ def _gather(
         return {}
     with progress("Listening to the quiet", 1) as advance:
         for source in (pipeline.source for pipeline in pipelines):
-            rehearse(site.sources[source], site.detectors_of(source).values())
+            precompile(site.sources[source], site.detectors_of(source).values())
         return asyncio.run(_listen(site, pipelines, wanted_rows, advance))
 
 

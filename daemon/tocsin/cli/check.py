@@ -4,9 +4,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from tocsin.areas.ground import Ground, known_grounds
+from tocsin.areas.area_map import AreaMap, known_area_maps
 from tocsin.cli.calibrated import assess_calibration, show_statistics
-from tocsin.cli.notify import describe_receivers, send_test, send_test_reports
+from tocsin.cli.check_outputs import describe_receivers, send_test, send_test_reports
 from tocsin.cli.plain import Rows, show, wrapped
 from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
@@ -79,8 +79,8 @@ def _describe_site(site: Site) -> list[str]:
         lines += _describe_source(site, name)
     for name in site.detectors:
         lines += _describe_detector(site, name)
-    for name, ground in known_grounds(site).items():
-        lines += _describe_area(name, ground)
+    for name, area_map in known_area_maps(site).items():
+        lines += _describe_area(name, area_map)
     return lines + describe_receivers(site, _unread)
 
 
@@ -130,10 +130,10 @@ def _describe_detector(site: Site, name: str) -> list[str]:
     return lines
 
 
-def _describe_area(name: str, ground: Ground) -> list[str]:
-    area = ground.settings
-    lines = [f"area {name}", f"  places: {', '.join(ground.places)}"]
-    if ground.absent:
+def _describe_area(name: str, area_map: AreaMap) -> list[str]:
+    area = area_map.settings
+    lines = [f"area {name}", f"  places: {', '.join(area_map.places)}"]
+    if area_map.absent:
         lines[-1] += "; those of a file are checked against each recording"
     lines += [f"  {mode}: {', '.join(places)}" for mode, places in area.modes.items()]
     if area.entry:

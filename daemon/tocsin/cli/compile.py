@@ -5,7 +5,7 @@ from pathlib import Path
 from tocsin.cli.kernels import cache_is_temporary
 from tocsin.cli.progress import progress
 from tocsin.errors import TocsinError
-from tocsin.live.rehearsal import rehearse
+from tocsin.live.precompiling import precompile
 from tocsin.site.load import load_site
 
 
@@ -19,5 +19,5 @@ def compile_site(config: Path) -> None:
     for name in site.live_sources():
         detectors = site.detectors_of(name)
         with progress("Getting ready", 1):
-            rehearse(site.sources[name], detectors.values())
+            precompile(site.sources[name], detectors.values())
         print(f"ready: {', '.join(detectors)}", flush=True)

@@ -20,7 +20,7 @@ from tocsin.console.sites.server import serving
 from tocsin.errors import TocsinError
 from tocsin.events import Event, Payload
 from tocsin.live.daemon import Daemon
-from tocsin.live.rehearsal import is_rehearsing
+from tocsin.live.precompiling import is_precompiling
 from tocsin.mqtt.connection import TIMEOUT_S, stay_connected
 from tocsin.mqtt.embedded import embedded_broker, free_port
 from tocsin.mqtt.subscriber import follow
@@ -44,7 +44,7 @@ def demo(duration: str | None, url: str | None, as_json: bool) -> None:
     _say("Vehicles pass along the fibre. They are routine there, so they are activity, not alarms.")
     with tempfile.TemporaryDirectory(prefix="tocsin-demo-") as folder:
         asyncio.run(_run(Path(folder), url, seconds, printer(as_json)))
-    if is_rehearsing():  # an ordinary exit would crash the busy compiler
+    if is_precompiling():  # an ordinary exit would crash the busy compiler
         os._exit(0)
 
 
@@ -115,7 +115,7 @@ class _Demo:
         _say(
             "Calibrating on their quiet background. A first run compiles, for about half a minute."
         )
-        while is_rehearsing():  # noqa: ASYNC110
+        while is_precompiling():  # noqa: ASYNC110
             await asyncio.sleep(0.1)
         await asyncio.to_thread(calibrate, self._site)
         await self._daemon.reload(lambda: self._site)

@@ -13,7 +13,7 @@ from tocsin.cli.options import option
 from tocsin.errors import TocsinError, UsageError
 from tocsin.faults import ActiveFaults
 from tocsin.live.feed import Feed
-from tocsin.live.siding import LivePipeline
+from tocsin.live.pipeline import LivePipeline
 from tocsin.site.load import load_site
 from tocsin.site.values import parse_duration, parse_size
 from tocsin.state.unscaled import live_source

@@ -13,7 +13,7 @@ from tocsin.cli.background import BackgroundPrinter
 from tocsin.cli.logs import logging_in_background
 from tocsin.cli.printing import event_printer
 from tocsin.live.daemon import Daemon
-from tocsin.live.rehearsal import is_rehearsing
+from tocsin.live.precompiling import is_precompiling
 from tocsin.site.load import load_site
 from tocsin.stopping import stop_on_signals, wait_for_any
 from tocsin_drivers.logs import log
@@ -40,7 +40,7 @@ def run(
     with logging_in_background():
         asyncio.run(_serve(daemon, config, early_hangup))
     # An ordinary exit would wait for ever to flush what nobody reads, or crash a busy compiler.
-    if not show.close() or is_rehearsing():
+    if not show.close() or is_precompiling():
         os._exit(0)
 
 

@@ -21,7 +21,7 @@ from tocsin.console.signal_page import POLICY, signal_page
 from tocsin.console.status import LatestStatus
 from tocsin.errors import TocsinError
 from tocsin.events import Alarm
-from tocsin.reports.commissioning import report_path
+from tocsin.reports.walk_test import report_path
 from tocsin.site.values import Address
 from tocsin.site.web import Web
 from tocsin_drivers.errors import InputError

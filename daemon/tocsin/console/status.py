@@ -55,7 +55,7 @@ class LatestStatus:
         self.areas: dict[str, Area] = {}
         self.incidents: dict[str, Incident] = {}  # those that are open, by area
         self.recent_incidents: dict[str, Incident] = {}  # by id, with those that have ended
-        self.relearnt: dict[str, Adaptation] = {}  # by detector, until the desk has logged it
+        self.relearnt: dict[str, Adaptation] = {}  # by detector, until it has been logged
         self.alarms: Recent[Alarm] = Recent()
         self.activity: Recent[Activity] = Recent()
         self.started: Counter[str] = Counter()  # alarms, by detector

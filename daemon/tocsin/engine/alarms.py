@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tocsin.engine.alarm_events import AlarmEvents
-from tocsin.engine.joining import Joining, Part
+from tocsin.engine.announcer import Announcer
+from tocsin.engine.associator import Associator, Part
 from tocsin.engine.open_alarm import OpenAlarm, Told
 from tocsin.engine.places import Places
 from tocsin.engine.policy import Policy
-from tocsin.engine.telling import Telling
 from tocsin.events import Disturbance, EndReason
 from tocsin_detectors.arrays import Mask
 from tocsin_detectors.decisions import Decision, Finding
@@ -40,9 +40,9 @@ class Alarms:
         policy: Policy,
     ) -> None:
         self._events, self._places, self._tracker, self._policy = events, places, tracker, policy
-        self._joining, self._telling = (
-            Joining(places, reach),
-            Telling(events, places, policy, reach),
+        self._associator, self._announcer = (
+            Associator(places, reach),
+            Announcer(events, places, policy, reach),
         )
         self._hold_ns = round(hold_s * NS)
         self._open: list[OpenAlarm] = []  # oldest first
@@ -64,20 +64,26 @@ class Alarms:
             fresh += self._assign(part, time_ns, decision, events)
         for alarm in list(self._open):
             if parts := self._claimed.get(alarm):
-                parts, strays = self._joining.split(alarm, parts)
+                parts, strays = self._associator.split(alarm, parts)
                 fresh += [Part(alarm.order, None, stray) for stray in strays]
                 self._continue(alarm, time_ns, parts, decision)
-                events += self._telling.tell(alarm, time_ns) or self._telling.update(alarm, time_ns)
+                events += self._announcer.tell(alarm, time_ns) or self._announcer.update(
+                    alarm, time_ns
+                )
             else:
-                events += self._telling.tell(alarm, time_ns) + self._wait(alarm, time_ns, decision)
+                events += self._announcer.tell(alarm, time_ns) + self._wait(
+                    alarm, time_ns, decision
+                )
         started: dict[OpenAlarm, list[Finding]] = {}
         for part in fresh:
             # One vehicle, or one thing that several tests have found, may come in several parts.
-            same = self._joining.near(started, part)
+            same = self._associator.near(started, part)
             alarm = same[0] if same else self._new(time_ns, part, decision.threshold)
             started.setdefault(alarm, []).append(part.finding)
             self._continue(alarm, time_ns, started[alarm], decision)
-        return events + [event for alarm in started for event in self._telling.tell(alarm, time_ns)]
+        return events + [
+            event for alarm in started for event in self._announcer.tell(alarm, time_ns)
+        ]
 
     def tamper(self, time_ns: int, finding: Finding) -> list[Disturbance]:
         """Raise an alarm for tampering, or widen the open one that has the same cause."""
@@ -96,7 +102,7 @@ class Alarms:
         for alarm in [each for each in self._open if not each.tampering]:
             alarm.order = self._policy.order_over(alarm.latest)
             if alarm.told is not Told.AS_ALARM:
-                events += self._telling.tell(alarm, time_ns)
+                events += self._announcer.tell(alarm, time_ns)
             elif alarm.order:
                 events += self._end(alarm, time_ns, alarm.order)
         return events
@@ -122,7 +128,9 @@ class Alarms:
     def found_at(self, time_ns: int) -> dict[str, Range | None]:
         """What is or may become an alarm, each with its place if it was found at this time."""
         return {
-            alarm.id: self._joining.surroundings(alarm.latest) if alarm.seen_ns == time_ns else None
+            alarm.id: self._associator.surroundings(alarm.latest)
+            if alarm.seen_ns == time_ns
+            else None
             for alarm in self._open
             if alarm.told is not Told.AS_ACTIVITY
         }
@@ -164,7 +172,7 @@ class Alarms:
                 alarm.case.settled = True
         # What is known now is told at its own place, before a passing finding can move it.
         settled = [each for each in self._open if each.case and each.case.settled and not each.told]
-        return events + [event for each in settled for event in self._telling.tell(each, time_ns)]
+        return events + [event for each in settled for event in self._announcer.tell(each, time_ns)]
 
     def _parts(self, time_ns: int, findings: Sequence[Finding]) -> Iterator[Part]:
         """The findings, divided by the orders at their places, and then among the vehicles."""
@@ -182,12 +190,12 @@ class Alarms:
 
         What is new over a settled disturbance continues that too.
         """
-        near = self._joining.near(self._open, part)
+        near = self._associator.near(self._open, part)
         standing = decision.peaks and decision.peaks.standing
         ratio = 0.0 if standing else part.finding.score / decision.threshold
         if settled := [alarm for alarm in near if alarm.usual.bar is not None]:
             beneath = self._claim(settled, part.finding, time_ns, events)
-            if not self._joining.is_new(beneath, part.finding, ratio):
+            if not self._associator.is_new(beneath, part.finding, ratio):
                 beneath.usual.add(time_ns, ratio)
                 return []
             part, near = part._replace(beneath=beneath), [a for a in near if a not in settled]
@@ -225,7 +233,7 @@ class Alarms:
     def _continue(
         self, alarm: OpenAlarm, time_ns: int, parts: list[Finding], decision: Decision
     ) -> None:
-        now = self._joining.joined(parts)
+        now = self._associator.joined(parts)
         if self._tracker and alarm.case:
             now = replace(now, centre=self._tracker.note(time_ns / NS, alarm.case, parts))
         elif now.centre is not None:
@@ -256,5 +264,5 @@ class Alarms:
 
     def _end(self, alarm: OpenAlarm, time_ns: int, reason: EndReason) -> list[Disturbance]:
         self._open.remove(alarm)
-        told = [] if alarm.told else self._telling.tell(alarm, time_ns, must=True)
+        told = [] if alarm.told else self._announcer.tell(alarm, time_ns, must=True)
         return [*told, self._events.end(alarm, time_ns, reason)]

@@ -3,12 +3,12 @@
 import numpy as np
 
 from tocsin.engine.alarm_events import AlarmEvents
+from tocsin.engine.announcer import Announcer
 from tocsin.engine.open_alarm import OpenAlarm, Told
 from tocsin.engine.places import Places
 from tocsin.engine.policy import Overrides, Policy
 from tocsin.engine.runner import Runner
 from tocsin.engine.states import StateEvents
-from tocsin.engine.telling import Telling
 from tocsin.errors import UsageError
 from tocsin.events import EndReason, Event, Score
 from tocsin.site.detectors.contact import ContactSettings
@@ -44,7 +44,7 @@ class ContactRunner(Runner):
         self.listeners, self.learnt_ns, self.learn_rows, self.fitting = [], None, None, False
         self._events = AlarmEvents(site, name, self.places)
         self._events.verdict = _VERDICT
-        self._telling = Telling(self._events, self.places, self.policy, 0)
+        self._announcer = Announcer(self._events, self.places, self.policy, 0)
         self._states = StateEvents(site, name, settings, self.places, self.policy)
         self._watched, self._rest = settings.watched(layout), settings.at_rest(layout)
         zones = settings.stated_zones(layout)
@@ -210,7 +210,7 @@ class ContactRunner(Runner):
         self._ends.pop(channel, None)
         alarm.seen_ns, alarm.quiet_decisions = time_ns, 0
         alarm.order = self.policy.order_over(Finding(finding.channels, 1.0))
-        return [*self._telling.tell(alarm, time_ns)]
+        return [*self._announcer.tell(alarm, time_ns)]
 
     def _reconsider(self, time_ns: int) -> list[Event]:
         """What is shelved or disarmed has changed. An alarm that this ends goes on as activity."""

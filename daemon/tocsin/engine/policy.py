@@ -64,12 +64,12 @@ class Policy:
         self._known_from_ns = 0
         self.known_until_ns = 0 if schedules else 2**63  # no schedule changes before then
         self.active: list[Suppression] = []
-        self.covered = self.shelved = self._mask([])
+        self.suppressed = self.shelved = self._mask([])
 
     @property
     def whole(self) -> bool:
         """Whether no place is left that could alarm."""
-        return bool(self.active) and bool(self.covered.all())
+        return bool(self.active) and bool(self.suppressed.all())
 
     def override(self, overrides: Overrides) -> bool:
         """Returns whether that has changed anything."""
@@ -105,19 +105,21 @@ class Policy:
         """Its parts that are over the limit, each with the order that holds there, if any."""
         if not self.active:
             return [(None, finding)]
-        places, involved = self._places, np.zeros_like(self.covered)
+        places, involved = self._places, np.zeros_like(self.suppressed)
         named = [zone for zone in finding.zones if zone in places.zones]
         for zone in named:
             involved |= places.channels_at(zone)
         involved[finding.extent[0] : finding.extent[1] + 1] |= not named
         if (
             finding.ratios is None
-            or self.covered[involved].all()
-            or not self.covered[involved].any()
+            or self.suppressed[involved].all()
+            or not self.suppressed[involved].any()
         ):
-            return [(self._state_of(involved) if self.covered[involved].all() else None, finding)]
+            return [
+                (self._state_of(involved) if self.suppressed[involved].all() else None, finding)
+            ]
         parts: list[tuple[SuppressedState | None, Finding | None]] = []
-        for here in (involved & ~self.covered, involved & self.covered):
+        for here in (involved & ~self.suppressed, involved & self.suppressed):
             if finding.centre is not None:
                 parts += [(self._state_of(here), within(finding, run)) for run in runs(here)]
             elif part := among(finding, here):
@@ -149,7 +151,7 @@ class Policy:
         before = self.active
         self.active = [*self._overrides.suppressions, *scheduled, *self._with_areas()]
         self._masks = {s: self._mask(e for e in self.active if e.state == s) for s in _STATES}
-        self.covered, self.shelved = self._mask(self.active), self._masks["shelved"]
+        self.suppressed, self.shelved = self._mask(self.active), self._masks["shelved"]
         return self.active != before
 
     def _with_areas(self) -> Iterator[Suppression]:

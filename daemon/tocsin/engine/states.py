@@ -82,7 +82,7 @@ class StateEvents:
     def cover(self, flags: Flags) -> None:
         """Work out the coverage again, since the flags or the orders have changed."""
         self._flags, self._holes = flags, self._coverage.holes(flags)
-        self._unwatched = self._coverage.unwatched(flags, self._policy.covered)
+        self._unwatched = self._coverage.unwatched(flags, self._policy.suppressed)
         self._unhearing = self._unwatched
         if self._policy.active:
             self._unhearing = self._coverage.unwatched(flags, self._policy.shelved)
@@ -116,7 +116,7 @@ class StateEvents:
             unwatched, lacking = {**unwatched, rest: runs(lost)}, expected
         zones = {}
         for zone, channels in self._zones.items():
-            blind = (channels & (lacking | self._holes & ~self._policy.covered)).any()
+            blind = (channels & (lacking | self._holes & ~self._policy.suppressed)).any()
             own: StateName = (
                 "learning" if state == "learning" else "fault" if blind or not hearing else "clear"
             )

@@ -25,8 +25,8 @@ from tocsin.live.feed import Batch, Feed, live_pipelines
 from tocsin.live.outputs import SAVE_S, Outputs
 from tocsin.live.saver import CalibrationSaver, SavedState
 from tocsin.operation import control
-from tocsin.operation.desk import Desk
-from tocsin.operation.gate import Gate
+from tocsin.operation.authenticator import Authenticator
+from tocsin.operation.processor import CommandProcessor
 from tocsin.responders import Destinations, destinations_of
 from tocsin.site.model import Site
 from tocsin.state.files import sole_daemon
@@ -75,8 +75,10 @@ class Daemon:
             self._archive = Archive(site.state_dir, self._faults)
             self._first = self._plan(site)
             system, emit = AlarmSystem(), partial(self._emit, None)
-            self._desk = Desk(self._status, self._saver, self._faults, system, emit)
-            self._submit = Gate(site.state_dir, self._desk, self._faults).submit
+            self._processor = CommandProcessor(
+                self._status, self._saver, self._faults, system, emit
+            )
+            self._submit = Authenticator(site.state_dir, self._processor, self._faults).submit
             self._outputs = Outputs(
                 site, self._show, self._status, self._faults, system, self._submit
             )
@@ -93,13 +95,13 @@ class Daemon:
                 del self._first
                 self._arrange_status()
                 self.console_supervisor.serve(self._site.web)
-                works = (self._keep_watch(), self._keep_state(), self._desk.keep_time())
+                works = (self._keep_watch(), self._keep_state(), self._processor.keep_time())
                 chores = [self._tasks.create_task(work) for work in works]
                 await stop.wait()
                 systemd.notify(STOPPING=1, STATUS="stopping")
                 async with self._changing:
                     self.online.clear()
-                    self._desk.shut()
+                    self._processor.shut()
                     self._outputs.joiner.close()
                     for chore in chores:
                         chore.cancel()
@@ -108,7 +110,7 @@ class Daemon:
                     asyncio.to_thread(self._captures.close, _FINISH_CAPTURES_S),
                     asyncio.to_thread(self._archive.close, _FINISH_CAPTURES_S),
                     asyncio.to_thread(self._saver.close),
-                    asyncio.to_thread(self._desk.close, SAVE_S),
+                    asyncio.to_thread(self._processor.close, SAVE_S),
                 )
             await finishing
 
@@ -177,7 +179,7 @@ class Daemon:
         await self._retire(leaving, reloading=True)  # first, to free their ports
         self._site, self._feeds, self._saver.saved = plan.site, plan.feeds, plan.saved
         self._archive.arrange(plan.site, [saved.runner for saved in plan.saved.values()])
-        self._desk.arrange(
+        self._processor.arrange(
             plan.site, [(feed, r) for name, feed in plan.feeds.items() for r in plan.runners(name)]
         )
         self._outputs.joiner.arrange(plan.site)
@@ -206,9 +208,9 @@ class Daemon:
 
     async def _answer(self, request: dict[str, object]) -> Payload:
         if request.get("action") == "status":
-            return {"ok": True, "status": self._desk.overview()}
+            return {"ok": True, "status": self._processor.overview()}
         if request.get("action") == "flush":
-            await self._desk.store_availability()
+            await self._processor.store_availability()
             return {"ok": True}
         return await self._submit(request, "command")
 
@@ -216,8 +218,10 @@ class Daemon:
         return asyncio.run_coroutine_threadsafe(self._submit(request, "console"), self._loop)
 
     def _vitals(self) -> DaemonHealth:
-        turned = min((feed.turned for feed in self._feeds.values()), default=time.monotonic())
-        return replace(self._outputs.vitals(), idle_s=time.monotonic() - turned)
+        progressed = min(
+            (feed.progressed for feed in self._feeds.values()), default=time.monotonic()
+        )
+        return replace(self._outputs.vitals(), idle_s=time.monotonic() - progressed)
 
     def _emit(self, pipeline: Pipeline | None, batch: Batch) -> None:
         self._outputs.emit(batch, pipeline)
@@ -231,7 +235,7 @@ class Daemon:
         return self._captures.add(pipeline, item, told)
 
     async def _checkpoint(self, feed: Feed) -> None:
-        await feed.call(lambda: self._saver.checkpoint(feed.pipeline.on_the_main_line()))
+        await feed.call(lambda: self._saver.checkpoint(feed.pipeline.runners_without_worker()))
 
     async def _keep_state(self) -> None:
         while True:
@@ -258,7 +262,7 @@ class Daemon:
             ):
                 self.console_supervisor.serve(self._site.web)
             # The watchdog hears from us only if every engine has taken a step since the last ping.
-            if watchdog_s and all(feed.has_turned(last_ping) for feed in self._running):
+            if watchdog_s and all(feed.has_progressed(last_ping) for feed in self._running):
                 systemd.notify(WATCHDOG=1)
                 last_ping = time.monotonic()
             if faults != (faults := self._faults.now()):
@@ -271,13 +275,13 @@ class Daemon:
     async def _wait_for_kernels(self) -> None:
         """Only for as long as loading them takes. Other detectors are watching meanwhile."""
         feeds = self._feeds.values()
-        rehearsals = [asyncio.wrap_future(feed.rehearsed) for feed in feeds if feed.rehearsed]
-        if rehearsals and (await asyncio.wait(rehearsals, timeout=_LOAD_KERNELS_S))[1]:
+        compilations = [asyncio.wrap_future(feed.precompiled) for feed in feeds if feed.precompiled]
+        if compilations and (await asyncio.wait(compilations, timeout=_LOAD_KERNELS_S))[1]:
             log.warning("some detectors wait for their kernels; `tocsin compile` spares them that")
 
     def _report_stall(self) -> bool:
         since = time.monotonic() - STALLED_S
-        if stalled := [f.pipeline.source for f in self._running if not f.has_turned(since)]:
+        if stalled := [f.pipeline.source for f in self._running if not f.has_progressed(since)]:
             self._faults.report("engine", f"detection has stalled on {', '.join(stalled)}")
         else:
             self._faults.clear("engine")

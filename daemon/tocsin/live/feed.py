@@ -14,9 +14,9 @@ from tocsin.engine.pipeline import SILENT, Pipeline
 from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
 from tocsin.events import EndReason, Event, rounded
+from tocsin.live.pipeline import LivePipeline
+from tocsin.live.precompiling import precompile_in_background
 from tocsin.live.rates import RateCheck, ReadingRateCheck
-from tocsin.live.rehearsal import rehearse_in_background
-from tocsin.live.siding import LivePipeline
 from tocsin.site.detectors.base import DetectorSettings
 from tocsin.site.model import Site
 from tocsin.site.sources.base import Source
@@ -81,9 +81,9 @@ class Feed:
         self._rate_check = check(pipeline.layout, pipeline.silence_s)
         self._log = log.bind(source=pipeline.source)
         self.tried = asyncio.Event()  # the link has opened, or failed to
-        self.turned = time.monotonic()  # when the engine last finished a step
+        self.progressed = time.monotonic()  # when the engine last finished a step
         self.health_wanted = False
-        self.rehearsed: Future[None] | None = None  # done once its kernels are ready
+        self.precompiled: Future[None] | None = None  # done once its kernels are ready
 
     async def call(self, work: Callable[[], T]) -> T:
         """Run something that touches the pipeline, between two blocks."""
@@ -115,7 +115,7 @@ class Feed:
                 runner.setup = self.setup
             events = self.pipeline.replace_runners(runners, time.time_ns())
             self.ask_for_changes(runner.settings for runner in runners)
-            self._rehearse(new)
+            self._precompile(new)
             return events
 
         await self.step(swap)
@@ -128,14 +128,17 @@ class Feed:
     def announce_start(self) -> None:
         """Replace whatever an earlier run left retained, before the first sample comes."""
         self._emit(Batch(self.pipeline.starting(time.time_ns())))
-        self._rehearse(self.pipeline.runners)
+        self._precompile(self.pipeline.runners)
         self._heartbeat()
 
-    def has_turned(self, since_s: float) -> bool:
+    def has_progressed(self, since_s: float) -> bool:
         """A fit may be slow on a small machine. Restarting would only begin the learning again."""
-        fitting = any(runner.fitting for runner in self.pipeline.on_the_main_line())
-        hung = time.monotonic() - min(self.turned, self.pipeline.siding_turned()) > _LONGEST_FIT_S
-        return (self.turned > since_s or fitting) and not hung
+        fitting = any(runner.fitting for runner in self.pipeline.runners_without_worker())
+        hung = (
+            time.monotonic() - min(self.progressed, self.pipeline.workers_progressed())
+            > _LONGEST_FIT_S
+        )
+        return (self.progressed > since_s or fitting) and not hung
 
     def stop(self, ending: EndReason = "stopped", reason: str = "the daemon has stopped") -> None:
         self._ending = (ending, reason)
@@ -143,7 +146,7 @@ class Feed:
     async def run(self) -> None:
         """Until stopped and drained."""
         loop, deadline = asyncio.get_running_loop(), math.inf
-        reported = self.turned = time.monotonic()
+        reported = self.progressed = time.monotonic()
         receiver = Receiver(self._link, self.pipeline.counts, self.pipeline.layout)
         self._receiver, read = receiver, partial(self._read, receiver)
         try:
@@ -163,11 +166,11 @@ class Feed:
                     break
             assert self._ending is not None
             await self.step(partial(self.pipeline.stop, time.time_ns(), *self._ending))
-            await self.step(self.pipeline.clear_sidings)
+            await self.step(self.pipeline.finish_workers)
         finally:
             receiver.stop()
             self._ask_for_a_turn()
-            self.pipeline.release_sidings()
+            self.pipeline.release_workers()
 
     def _ask_for_a_turn(self) -> None:
         self._called = True
@@ -182,19 +185,21 @@ class Feed:
         """
         while (items := receiver.take(_TICK_S)) is not None:
             batch = self._process(items, time.monotonic())
-            self.turned = time.monotonic()
-            wanted = self._called or self._ending or self.health_wanted or self.turned >= until_s
+            self.progressed = time.monotonic()
+            wanted = (
+                self._called or self._ending or self.health_wanted or self.progressed >= until_s
+            )
             if batch.events or batch.link_changed or wanted:
                 self._called = False
                 return batch
         return None
 
-    def _rehearse(self, runners: list[Runner]) -> None:
+    def _precompile(self, runners: list[Runner]) -> None:
         layout = self.pipeline.layout
         waiting = [runner for runner in runners if runner.settings.narrow_copy(layout)]
-        self.rehearsed = rehearse_in_background(self._source, [r.settings for r in waiting])
+        self.precompiled = precompile_in_background(self._source, [r.settings for r in waiting])
         for runner in waiting:
-            self.pipeline.hold(runner, self.rehearsed)
+            self.pipeline.hold(runner, self.precompiled)
 
     def _heartbeat(self, measured_rate_hz: float | None = None) -> None:
         self.health_wanted = False

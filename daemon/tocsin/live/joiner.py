@@ -150,7 +150,7 @@ class Joiner:
             self._looking = asyncio.create_task(self._keep_looking())
 
     def texts(self) -> dict[str, str]:
-        """What to store beside the gatherings."""
+        """What to store beside the open incidents."""
         return self._texts | {SITES + name: link.text() for name, link in self._links.items()}
 
     def check(self) -> None:

@@ -63,7 +63,7 @@ class Outbox:
         *,
         for_broker: bool,
     ) -> None:
-        """`areas`, if given, replace the stored gatherings."""
+        """`areas`, if given, replace the stored open incidents."""
         self._areas = self._areas if areas is None else areas
         crowded = len(self) >= self._most // 2
         rows = [Row.of(e, for_broker and not (crowded and _repeats(e))) for e in events]

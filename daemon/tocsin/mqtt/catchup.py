@@ -19,7 +19,7 @@ _MOST_REQUESTS = 32  # that wait; a subscriber who gets no answer asks again
 _PAUSE_S = 0.05  # between answers
 
 
-class Archive(Numbering, Protocol):
+class EventStore(Numbering, Protocol):
     """What the catch-up needs of the outbox and the history."""
 
     def seq_before(self, within_s: float) -> int: ...
@@ -30,8 +30,8 @@ class Archive(Numbering, Protocol):
 class CatchUpService:
     """It only reads, and only answers under the site's own `fetched/`."""
 
-    def __init__(self, publisher: Publisher, archive: Archive) -> None:
-        self._publisher, self._archive = publisher, archive
+    def __init__(self, publisher: Publisher, event_store: EventStore) -> None:
+        self._publisher, self._event_store = publisher, event_store
         self._requests: dict[str, int] = {}  # the seq that each wants the events after, by reply
         self._asked = asyncio.Event()
 
@@ -43,7 +43,7 @@ class CatchUpService:
         if request and (request.reply in self._requests or len(self._requests) < _MOST_REQUESTS):
             after = request.after
             if after is None:
-                after = self._archive.seq_before(request.within_s or 0)
+                after = self._event_store.seq_before(request.within_s or 0)
             self._requests[request.reply] = after
             self._asked.set()
 
@@ -60,14 +60,14 @@ class CatchUpService:
             await asyncio.sleep(_PAUSE_S)
 
     async def _answer(self, topic: str, after: int) -> None:
-        latest, site = self._archive.last_seq, self._publisher.site
-        found = await self._archive.events_after(after, MOST_EVENTS) if after < latest else {}
+        latest, site = self._event_store.last_seq, self._publisher.site
+        found = await self._event_store.events_after(after, MOST_EVENTS) if after < latest else {}
         if found is None:  # the disk has failed, which is no reason to call the events lost
             return
         found = {seq: text for seq, text in found.items() if seq <= latest}
         through = max(found) if len(found) == MOST_EVENTS else max(after, latest)
         answer = Fetched(
-            series=self._archive.series, seq=latest, after=after, through=through, events=[]
+            series=self._event_store.series, seq=latest, after=after, through=through, events=[]
         )
         room = min(_MOST_BYTES, self._publisher.room(topic)) - len(answer.text(site))
         for seq, text in found.items():

@@ -19,7 +19,7 @@ from tocsin.errors import UsageError
 from tocsin.events import Alarm, to_json
 from tocsin.faults import ActiveFaults
 from tocsin.mqtt import homeassistant
-from tocsin.mqtt.catchup import Archive
+from tocsin.mqtt.catchup import EventStore
 from tocsin.mqtt.publisher import Publisher
 from tocsin.news import news_in
 from tocsin.site.model import Site
@@ -57,9 +57,9 @@ class HomeAssistantService:
     """It does nothing unless the site asks for Home Assistant."""
 
     def __init__(
-        self, site: Site, publisher: Publisher, archive: Archive, faults: ActiveFaults
+        self, site: Site, publisher: Publisher, event_store: EventStore, faults: ActiveFaults
     ) -> None:
-        self._site, self._publisher, self._archive = site, publisher, archive
+        self._site, self._publisher, self._event_store = site, publisher, event_store
         self._stored = StoredDocument(_Memory, site.state_dir / "home-assistant.json", faults)
         self._offers: dict[str, dict[str, _Offer]] = {}  # by detector, and then by key
         self._queue: deque[tuple[_Offer, bool]] = deque()  # and whether it is late
@@ -84,8 +84,8 @@ class HomeAssistantService:
             removed = [item for item in memory.components.items() if item[0] not in now]
             memory.components = dict(removed[-_MOST_REMOVED:]) | now
             self._offers = {name: o for name, o in self._offers.items() if name in site.detectors}
-            if memory.after is None or memory.after > self._archive.last_seq:
-                memory.after = self._archive.last_seq
+            if memory.after is None or memory.after > self._event_store.last_seq:
+                memory.after = self._event_store.last_seq
         else:
             memory.after, memory.components, self._offers = None, {}, {}
         self._stored.save()

@@ -14,8 +14,8 @@ from tocsin.events import Activity, Adaptation, Area, Event, Health, Incident, S
 from tocsin.faults import ActiveFaults
 from tocsin.mqtt.client import Client
 from tocsin.mqtt.connection import stay_connected
+from tocsin.mqtt.delivery import ASK_AGAIN_S, Delivery, Outcome
 from tocsin.mqtt.identity import ClientId
-from tocsin.mqtt.line import ASK_AGAIN_S, Line, Outcome
 from tocsin.mqtt.messages import MISSED_BEATS
 from tocsin.mqtt.retained import RetainedTopics
 from tocsin.site.broker import Mqtt
@@ -25,7 +25,7 @@ _MOST_SCORES = 1000  # that wait for a slow broker; older ones would be of no us
 _MOST_ACTIVITY = 200  # events that wait, also through an outage; the history has the older ones
 
 
-class Alarms(Protocol):
+class AlarmQueue(Protocol):
     """What the publisher needs of the outbox."""
 
     def __len__(self) -> int: ...
@@ -65,7 +65,7 @@ class Publisher:
     QoS 0, so that no alarm waits for their answer, or loses its place in a subscriber's queue.
     """
 
-    def __init__(self, site: str, client_id: str, alarms: Alarms, faults: ActiveFaults) -> None:
+    def __init__(self, site: str, client_id: str, alarms: AlarmQueue, faults: ActiveFaults) -> None:
         self.site, self.prefix = site, f"tocsin/{site}/"
         self._status_topic = self.prefix + "status"
         self._client_id = ClientId(client_id, faults)
@@ -86,7 +86,7 @@ class Publisher:
         self.dropped: Counter[str] = Counter()  # by the type of event
 
     def open(self, broker: Mqtt) -> None:
-        self._closing, self.broker, self._line = False, broker, Line(self._faults)
+        self._closing, self.broker, self._delivery = False, broker, Delivery(self._faults)
         self._client_id.stated = broker.client_id
         will = aiomqtt.Will(self._status_topic, "offline", 1, retain=True)
         options = {"answers": True, "identifier": self._client_id.current, "will": will}
@@ -105,7 +105,7 @@ class Publisher:
         task.cancel()
         await asyncio.wait([task], timeout=0.3)
         self._faults.forget("broker")
-        self._line.forget_faults()
+        self._delivery.forget_faults()
         self._client_id.forget_fault()
 
     def check(self) -> None:
@@ -170,10 +170,10 @@ class Publisher:
 
     def room(self, topic: str) -> float:
         """How many bytes a service can post on this topic."""
-        return self._line.size.room(topic)
+        return self._delivery.size.room(topic)
 
     async def _session(self, client: Client) -> None:
-        self._line.begin(client)
+        self._delivery.begin(client)
         # Home Assistant goes by when it last heard a state, whatever the broker retains.
         repeat = self.broker.home_assistant or not client.limits.retain
         self._retained.pace(self.broker.heartbeat, expiry=client.limits.expiry, repeat=repeat)
@@ -190,7 +190,7 @@ class Publisher:
             )
         finally:
             self.connected = False
-            self._line.end()
+            self._delivery.end()
             self.dropped["score"] += len(self._scores)
             self._scores.clear()
             self._posts.clear()
@@ -198,7 +198,7 @@ class Publisher:
     async def _subscribe(self) -> None:
         topics = [topic for service in self.services for topic in service.topics()]
         flagged = [self.prefix + "command"]
-        while topics and not await self._line.subscribe(topics, flagged):  # noqa: ASYNC110
+        while topics and not await self._delivery.subscribe(topics, flagged):  # noqa: ASYNC110
             await asyncio.sleep(ASK_AGAIN_S)
         await asyncio.Future()
 
@@ -219,7 +219,7 @@ class Publisher:
             ):
                 continue
             if self._closing:
-                await self._line.deliver(self._status_topic, "offline", retain=True)
+                await self._delivery.deliver(self._status_topic, "offline", retain=True)
                 return
             wait_s = min(ASK_AGAIN_S, self._next_renewal()[0] - time.monotonic())
             with contextlib.suppress(TimeoutError):
@@ -228,24 +228,24 @@ class Publisher:
 
     async def _send_lasting(self) -> bool:
         """Send one alarm, retained topic or change of status, if any waits."""
-        barred = self._line.barred()
+        barred = self._delivery.barred()
         # A detector's lane is its name, and an area's the end of its topic.
         lanes = {topic.removeprefix(self.prefix).removeprefix("alarm/") for topic in barred}
         if alarm := await self._alarms.first(but=lanes):
             lane, seq, text = alarm
-            outcome = await self._line.deliver(
+            outcome = await self._delivery.deliver(
                 self.prefix + "alarm/" * ("/" not in lane) + lane, text
             )
             if outcome is not Outcome.REFUSED:  # one that can never go must not block the rest
                 self._alarms.settle(lane, seq, dropped=outcome is Outcome.TOO_LARGE)
         elif topic := self._retained.unsent(but=barred):
             text, life_s = self._retained.message(topic)
-            outcome = await self._line.deliver(topic, text, retain=True, life_s=life_s)
+            outcome = await self._delivery.deliver(topic, text, retain=True, life_s=life_s)
             if outcome is Outcome.ACCEPTED:
                 self._retained.note_sent(topic, text, time.monotonic())
         elif (status := self._status_change()) and self._status_topic not in barred:
             life_s = self._status_life_s(status)
-            outcome = await self._line.deliver(
+            outcome = await self._delivery.deliver(
                 self._status_topic, status, retain=True, life_s=life_s
             )
             if outcome is Outcome.ACCEPTED:
@@ -261,22 +261,22 @@ class Publisher:
         if topic == self._status_topic:
             assert self._status is not None
             self._status_due_at = now + self.broker.heartbeat
-            await self._line.renew(topic, self._status, self._status_life_s(self._status))
+            await self._delivery.renew(topic, self._status, self._status_life_s(self._status))
         else:
             text, life_s = self._retained.message(topic)
             self._retained.note_sent(topic, text, now)
-            await self._line.renew(topic, text, life_s)
+            await self._delivery.renew(topic, text, life_s)
         return True
 
     async def _send_passing(self, client: Client) -> bool:
         """Send one post, activity or score, if any waits."""
         if self._posts:
             topic, text, surely, taken = self._posts.popleft()
-            accepted = await self._line.offer(topic, text, surely=surely)
+            accepted = await self._delivery.offer(topic, text, surely=surely)
             if not taken.done():
                 taken.set_result(accepted)
         elif self._activity:
-            if not await self._line.offer(*self._activity.popleft(), surely=False):
+            if not await self._delivery.offer(*self._activity.popleft(), surely=False):
                 self.dropped["activity"] += 1
         elif self._scores:
             topic, text = self._scores.popleft()

@@ -32,22 +32,26 @@ class AreaOrders:
             orders,
             command,
         )
-        self._name, self._settings, self._now_ns = panel.name, panel.ground.settings, time.time_ns()
+        self._name, self._settings, self._now_ns = (
+            panel.name,
+            panel.area_map.settings,
+            time.time_ns(),
+        )
         self._mode = command.mode or AWAY
         self.bypass = [each for each in command.bypass or () if self._holds(each)]
 
     def check(self) -> None:
-        ground, name, mode = self._panel.ground, self._name, self._mode
+        area_map, name, mode = self._panel.area_map, self._name, self._mode
         if self._command.action != "arm":
             return
-        if mode not in ground.modes:
-            raise UsageError(f"{name} has no mode {mode!r}; {suggest(mode, ground.modes)}")
-        if self._panel.gathering and (self._changes_mode() or self.bypass):
-            state = "triggered" if self._panel.gathering.told else "in its entry delay"
+        if mode not in area_map.modes:
+            raise UsageError(f"{name} has no mode {mode!r}; {suggest(mode, area_map.modes)}")
+        if self._panel.open_incident and (self._changes_mode() or self.bypass):
+            state = "triggered" if self._panel.open_incident.told else "in its entry delay"
             raise UsageError(f"{name} is {state}; disarm it first")
-        left = without(ground.modes[mode], self._excused())
-        problems = dict.fromkeys(self._readiness.open(ground, left), "is open")
-        for place, why in self._readiness.unwatched(ground, left).items():
+        left = without(area_map.modes[mode], self._excused())
+        problems = dict.fromkeys(self._readiness.open(area_map, left), "is open")
+        for place, why in self._readiness.unwatched(area_map, left).items():
             problems[place] = f"is unwatched, since {why}"
         if problems:
             said = describe_names(
@@ -91,7 +95,7 @@ class AreaOrders:
             self._give(
                 "bypassed", detector, place=place, area=name, reason=reason, until_ns=until_ns
             )
-        left_out = describe_names([*self._excused(), *self._panel.ground.absent], _MOST_NAMED)
+        left_out = describe_names([*self._excused(), *self._panel.area_map.absent], _MOST_NAMED)
         how = f"armed for {self._mode}" + (f", without {left_out}" if left_out else "")
         if leaving_ns <= self._now_ns:
             return Done(name, f"{name} is {how}")
@@ -103,22 +107,22 @@ class AreaOrders:
 
     def _excused(self) -> dict[str, Mask]:
         """The places that will stay unarmed. A bypass ends with its mode."""
-        ground, earlier = self._panel.ground, self._panel.bypassed()
+        area_map, earlier = self._panel.area_map, self._panel.bypassed()
         # Without a target, the command also arms whatever was disarmed by itself.
         states: list[SuppressedState] = (
             ["shelved", "disarmed"] if self._command.target else ["shelved"]
         )
-        found = self._readiness.suppressed(ground, *states) | earlier
+        found = self._readiness.suppressed(area_map, *states) | earlier
         if self._changes_mode():
             found = {place: mask for place, mask in found.items() if place not in earlier}
-        return ground.channels_of(self.bypass) | found
+        return area_map.channels_of(self.bypass) | found
 
     def _holds(self, place: str) -> bool:
         try:
-            self._panel.ground.part("bypass", [place])
+            self._panel.area_map.part("bypass", [place])
         except SettingError:
             return False
-        return split_place(place)[0] in self._panel.ground.detectors
+        return split_place(place)[0] in self._panel.area_map.detectors
 
     def _drop(self, *kinds: str) -> None:
         for order in self._orders.of_area(self._name):

@@ -7,7 +7,7 @@ from tocsin.site.areas import AWAY
 
 def overview(status: LatestStatus, wholly_suppressed: list[str]) -> Payload:
     """It is `watched` if every detector would alarm everywhere."""
-    from tocsin.reports.commissioning import report_path  # the reports take memory
+    from tocsin.reports.walk_test import report_path  # the reports take memory
 
     vitals, stalled, orders = status.vitals(), status.is_stalled(), status.operator_log.orders
     states = status.states.values()

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from pydantic import Field
 
-from tocsin.areas.ground import known_grounds
+from tocsin.areas.area_map import known_area_maps
 from tocsin.errors import UsageError
 from tocsin.site.model import Site
 from tocsin.state.documents import Document, read_document, write_document
@@ -35,7 +35,7 @@ def numbers_path(state_dir: Path) -> Path:
 
 def places_of(site: Site) -> dict[str, list[str]]:
     """By area."""
-    return {name: ground.places for name, ground in known_grounds(site).items()}
+    return {name: area_map.places for name, area_map in known_area_maps(site).items()}
 
 
 def numbers_of(site: Site) -> tuple[Numbers, OSError | None]:

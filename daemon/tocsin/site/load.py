@@ -11,7 +11,7 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, Field, ValidationError
 from pydantic_core import ErrorDetails
 
-from tocsin.areas.ground import known_grounds
+from tocsin.areas.area_map import known_area_maps
 from tocsin.errors import UsageError
 from tocsin.site.archive import ArchiveSettings
 from tocsin.site.areas import AreaSettings, split_place
@@ -125,7 +125,7 @@ def parse_site(document: dict[str, Any], folder: Path) -> Site:
     )
     for name, detector in detectors.items():
         site.course_of(name, layouts[detector.source])
-    known_grounds(site)
+    known_area_maps(site)
     return site
 
 

@@ -33,7 +33,7 @@ _PATIENCE_S = 3.0  # for the disk, and for the engines, before a command is answ
 _RETRY_S = 10.0  # between attempts to write to a disk that has failed
 
 
-class Desk:
+class CommandProcessor:
     """It lives on the daemon's event loop, and takes one command at a time."""
 
     def __init__(
@@ -194,7 +194,7 @@ class Desk:
         if order.kind != "walk-test":
             text = f"{order.target} is no longer {order.kind} ({order.reason})"
             return Done(order.detector, text, order.place)
-        from tocsin.reports.commissioning import report_path  # the reports take memory
+        from tocsin.reports.walk_test import report_path  # the reports take memory
 
         self._log.walked = self._log.walked | {order.detector: order}
         self._reports.add(writing := asyncio.create_task(self._write_report(order)))
@@ -204,11 +204,11 @@ class Desk:
         return Done(order.detector, text)
 
     async def _write_report(self, walk: Order) -> None:
-        from tocsin.reports.commissioning import write_commissioning_report
+        from tocsin.reports.walk_test import write_walk_test_report
 
         runner, state = self._engines.runner(walk.detector), self._status.states.get(walk.detector)
         try:
-            await asyncio.to_thread(write_commissioning_report, self._site, runner, walk, state)
+            await asyncio.to_thread(write_walk_test_report, self._site, runner, walk, state)
         except OSError as error:
             self._faults.report("walk test", f"cannot write a walk test's report: {cause(error)}")
         else:

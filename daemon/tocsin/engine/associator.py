@@ -24,7 +24,7 @@ class Part(NamedTuple):
     beneath: OpenAlarm | None = None  # the settled disturbance over which it is something new
 
 
-class Joining:
+class Associator:
     """Findings that are at most `reach` channels apart are one thing."""
 
     def __init__(self, places: Places, reach: int) -> None:

@@ -25,7 +25,7 @@ class Outcome(Enum):
     TOO_LARGE = auto()  # however much it is shortened
 
 
-class Line:
+class Delivery:
     """Remembers from one connection to the next what the broker has refused, and reports it."""
 
     def __init__(self, faults: ActiveFaults) -> None:

@@ -11,7 +11,7 @@ from tocsin_drivers.block import NS
 _UPDATE_NS = NS  # at most this often, so that one alarm cannot flood its subscribers
 
 
-class Telling:
+class Announcer:
     """Makes a disturbance's start once the policy can place it, and its updates."""
 
     def __init__(self, events: AlarmEvents, places: Places, policy: Policy, reach: int) -> None:

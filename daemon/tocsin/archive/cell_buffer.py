@@ -106,7 +106,7 @@ class _Row:
         return cells
 
 
-class Tape:
+class CellBuffer:
     """The detector's thread adds peaks while they are in its cache. The archive's takes them."""
 
     def __init__(self, runner: Runner) -> None:
@@ -155,7 +155,7 @@ class Tape:
     def _present(self, decisions: Decisions) -> _Setting:
         """It is worked out again only when something has changed."""
         runner = self._runner
-        now = runner.lacking, runner.policy.covered, runner.calibration
+        now = runner.lacking, runner.policy.suppressed, runner.calibration
         if self._setting is None or any(map(operator.is_not, now, self._rests_on)):
             self._rests_on, self._setting = now, self._look(decisions)
         return self._setting
@@ -174,7 +174,7 @@ class Tape:
         masks = {
             Status.UNWATCHED: lacking is None or channels_with(lacking, lacking, layout.channels),
             Status.SHELVED: policy.shelved,
-            Status.DISARMED: policy.covered & ~policy.shelved,
+            Status.DISARMED: policy.suppressed & ~policy.shelved,
             Status.IGNORED: runner.places.ignored_channels,
         }
         status = np.asarray(sum(bit.value * mask for bit, mask in masks.items()), np.uint8)

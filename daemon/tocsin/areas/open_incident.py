@@ -40,7 +40,7 @@ class _Stretch(BaseModel):
         return self.site != other.site and apart_m <= _SEAM_M
 
 
-class Gathering(BaseModel):
+class OpenIncident(BaseModel):
     """Its times are the data's, so that a replay gives the same incident."""
 
     site: str

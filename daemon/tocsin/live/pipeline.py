@@ -18,23 +18,23 @@ from tocsin_drivers.receiver import MAX_QUEUED_ITEMS, most_queued_bytes
 Work = Callable[[], list[Event]]
 
 
-class _Siding:
+class _Worker:
     """A thread on which one detector does its work, late but in order, until it has caught up."""
 
     def __init__(self, runner: Runner, ready: Future[None] | None = None) -> None:
-        self._runner, self._worker = runner, ThreadPoolExecutor(1, f"siding-{runner.name}")
+        self._runner, self._executor = runner, ThreadPoolExecutor(1, f"worker-{runner.name}")
         self._jobs: deque[tuple[Future[list[Event]], int]] = deque()  # and their samples' bytes
         self._bytes, self._most_bytes = 0, most_queued_bytes(runner.layout)
         self._overflowed = self._skipping = False
         self.released = threading.Event()
-        self.turned = time.monotonic()  # when it last finished a job
+        self.progressed = time.monotonic()  # when it last finished a job
         if ready:
             released = self.released  # and not `self`, whose thread would then never end
             ready.add_done_callback(lambda _: released.set())
             self.add(partial(self._wait_for, ready))
 
     def add(self, work: Work, size: int = 0) -> None:
-        self._jobs.append((self._worker.submit(work), size))
+        self._jobs.append((self._executor.submit(work), size))
         self._bytes += size
 
     def give(self, block: Block) -> bool:
@@ -53,7 +53,7 @@ class _Siding:
         while self._jobs and self._jobs[0][0].done():
             job, size = self._jobs.popleft()
             events += job.result()
-            self._bytes, self.turned = self._bytes - size, time.monotonic()
+            self._bytes, self.progressed = self._bytes - size, time.monotonic()
         return events
 
     def finish(self) -> list[Event]:
@@ -76,7 +76,7 @@ class _Siding:
 
 
 class LivePipeline(Pipeline):
-    """Puts a detector in a siding while it waits for its kernels, or fits what it has learnt.
+    """Puts a detector on a worker while it waits for its kernels, or fits what it has learnt.
 
     Each detector gives the same events as it would without, though later.
     """
@@ -85,20 +85,20 @@ class LivePipeline(Pipeline):
 
     def __init__(self, site: Site, source: str, layout: Layout) -> None:
         super().__init__(site, source, layout)
-        self._sidings: dict[Runner, _Siding] = {}
-        self._dropped_ns: int | None = None  # the start of the last block that a siding dropped
+        self._workers: dict[Runner, _Worker] = {}
+        self._dropped_ns: int | None = None  # the start of the last block that a worker dropped
 
     def hold(self, runner: Runner, ready: Future[None]) -> None:
         """Keep this detector's work back until `ready` is done."""
-        self._sidings[runner] = _Siding(runner, ready)
+        self._workers[runner] = _Worker(runner, ready)
 
-    def on_the_main_line(self) -> list[Runner]:
+    def runners_without_worker(self) -> list[Runner]:
         """The detectors that the pipeline's own thread may touch."""
-        return [runner for runner in self.runners if runner not in self._sidings]
+        return [runner for runner in self.runners if runner not in self._workers]
 
-    def siding_turned(self) -> float:
-        """When the most stuck siding last finished a job. Any thread may ask."""
-        return min((each.turned for each in self._sidings.copy().values()), default=math.inf)
+    def workers_progressed(self) -> float:
+        """When the most stuck worker last finished a job. Any thread may ask."""
+        return min((each.progressed for each in self._workers.copy().values()), default=math.inf)
 
     def command(self, runner: Runner, work: Work, outcome: Future[None]) -> list[Event]:
         """Have `work` done in its turn. Its end, or its error, goes to `outcome`."""
@@ -116,37 +116,37 @@ class LivePipeline(Pipeline):
         return self._ask(runner, reported)
 
     def collect(self) -> list[Event]:
-        """What the sidings have done so far. A detector that has caught up leaves its siding."""
-        if not self._sidings:
+        """What the workers have done so far. A detector that has caught up leaves its worker."""
+        if not self._workers:
             return []
-        events = [event for siding in self._sidings.values() for event in siding.finished()]
-        self._sidings = {r: siding for r, siding in self._sidings.items() if not siding.caught_up}
+        events = [event for worker in self._workers.values() for event in worker.finished()]
+        self._workers = {r: worker for r, worker in self._workers.items() if not worker.caught_up}
         return self._with_health(events)
 
-    def clear_sidings(self, but: Collection[Runner] = ()) -> list[Event]:
-        leaving = [runner for runner in self._sidings if runner not in but]
-        return self._with_health([e for r in leaving for e in self._sidings.pop(r).finish()])
+    def finish_workers(self, but: Collection[Runner] = ()) -> list[Event]:
+        leaving = [runner for runner in self._workers if runner not in but]
+        return self._with_health([e for r in leaving for e in self._workers.pop(r).finish()])
 
-    def release_sidings(self) -> None:
+    def release_workers(self) -> None:
         """Without waiting. A thread that still waited for kernels would keep the process alive."""
-        for siding in self._sidings.copy().values():
-            siding.released.set()
+        for worker in self._workers.copy().values():
+            worker.released.set()
 
     def replace_runners(self, runners: list[Runner], now_ns: int) -> list[Event]:
-        return self.clear_sidings(but=runners) + super().replace_runners(runners, now_ns)
+        return self.finish_workers(but=runners) + super().replace_runners(runners, now_ns)
 
     def _give(self, runner: Runner, block: Block) -> list[Event]:
-        if runner not in self._sidings:
+        if runner not in self._workers:
             if len(self.runners) == 1 or not runner.fits_within(len(block.samples)):
                 return runner.push(block)
-            self._sidings[runner] = _Siding(runner)
-        if not self._sidings[runner].give(block) and block.start_ns != self._dropped_ns:
+            self._workers[runner] = _Worker(runner)
+        if not self._workers[runner].give(block) and block.start_ns != self._dropped_ns:
             self._dropped_ns = block.start_ns  # it counts once, however many detectors lose it
             self.counts["overrun_samples"] += block.samples.size
         return []
 
     def _ask(self, runner: Runner, work: Work) -> list[Event]:
-        if runner not in self._sidings:
+        if runner not in self._workers:
             return work()
-        self._sidings[runner].add(work)
+        self._workers[runner].add(work)
         return []

@@ -19,9 +19,7 @@ def report_path(state_dir: Path, walk: Order) -> Path:
     return state_dir / "walk-tests" / name
 
 
-def write_commissioning_report(
-    site: Site, runner: Runner, walk: Order, state: State | None
-) -> None:
+def write_walk_test_report(site: Site, runner: Runner, walk: Order, state: State | None) -> None:
     """`state` is the detector's at the end of the walk."""
     facts = [("Budget", str(runner.settings.budget))] if runner.settings.learns else []
     if state:

@@ -17,7 +17,7 @@ from tocsin_detectors.arrays import Mask
 Masks = dict[str, Mask]  # by detector
 
 
-class Ground:
+class AreaMap:
     """One area. A detector that does not run has no channels here, and is `absent`."""
 
     def __init__(self, settings: AreaSettings, detectors: Mapping[str, Places]) -> None:
@@ -110,7 +110,7 @@ def _named(detector: str, place: str | None, places: Places) -> Iterator[tuple[s
         yield detector, rest
 
 
-def grounds(site: Site, detectors: Mapping[str, Places]) -> dict[str, Ground]:
+def area_maps(site: Site, detectors: Mapping[str, Places]) -> dict[str, AreaMap]:
     """Each area, over these of the site's detectors. Raises `SettingError` for a wrong place."""
     found, remote = {}, site.remote_detectors()
     unheard = {
@@ -124,7 +124,7 @@ def grounds(site: Site, detectors: Mapping[str, Places]) -> dict[str, Ground]:
                 if detector not in site.detectors and detector not in remote:
                     advice = suggest(detector, site.detectors)
                     raise SettingError("watches", f"there is no detector {detector!r}; {advice}")
-            found[name] = Ground(settings, {**unheard, **detectors})
+            found[name] = AreaMap(settings, {**unheard, **detectors})
         except SettingError as error:
             raise error.under(f"areas.{name}") from None
     return found
@@ -151,7 +151,7 @@ def _check_remote(site: Site, place: str) -> None:
         raise SettingError("watches", f"{place}: {error}") from None
 
 
-def known_grounds(site: Site) -> dict[str, Ground]:
+def known_area_maps(site: Site) -> dict[str, AreaMap]:
     """The same over those detectors whose channels the site file alone tells."""
     if not site.areas:
         return {}
@@ -161,4 +161,4 @@ def known_grounds(site: Site) -> dict[str, Ground]:
         for name, each in site.detectors.items()
         if layouts[each.source].channels
     }
-    return grounds(site, known)
+    return area_maps(site, known)

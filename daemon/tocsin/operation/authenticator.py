@@ -1,4 +1,4 @@
-"""Who a command is from. Every door leads through here to the desk."""
+"""Who a command is from. Every door leads through here to the command processor."""
 
 import asyncio
 import contextlib
@@ -10,7 +10,7 @@ from tocsin.errors import UsageError
 from tocsin.events import Door, Payload
 from tocsin.faults import ActiveFaults, cause
 from tocsin.operation.commands import one_line
-from tocsin.operation.desk import Desk
+from tocsin.operation.processor import CommandProcessor
 from tocsin.state.documents import Document, StoredDocument
 from tocsin.state.obeyed import Obeyed
 from tocsin.state.operators import has_roster, is_pin, read_roster
@@ -32,30 +32,30 @@ class Denied(UsageError):
     """The sender has not shown who they are."""
 
 
-class Gate:
+class Authenticator:
     """The operators are read for each command, so that a change to them holds at once."""
 
-    def __init__(self, state_dir: Path, desk: Desk, faults: ActiveFaults) -> None:
-        self._state_dir, self._desk, self._faults = state_dir, desk, faults
+    def __init__(self, state_dir: Path, processor: CommandProcessor, faults: ActiveFaults) -> None:
+        self._state_dir, self._processor, self._faults = state_dir, processor, faults
         self._obeyed = Obeyed(state_dir)
         self._guesses = StoredDocument(_Guesses, state_dir / "guesses.json", faults)
         self._guessed_s = time.monotonic()
         self._guessing = asyncio.Lock()
 
     async def submit(self, fields: dict[str, object], door: Door) -> Payload:
-        """As `Desk.submit`. The answer is `denied` if the sender's `code` was not accepted."""
+        """As the processor's. The answer is `denied` if the sender's `code` was not accepted."""
         try:
             by = await self._who(fields := dict(fields), door)
             if fields == {"action": "unlock"}:
                 return {"ok": True, "text": "", "by": by}
             if door == "console" and fields.get("action") == "cost":
-                return await self._desk.cost(fields.get("id"))
+                return await self._processor.cost(fields.get("id"))
             if door == "mqtt":
                 await self._only_once(fields)
                 del fields["time"]
         except (UsageError, InputError) as error:
             return {"ok": False, "text": str(error), "denied": isinstance(error, Denied)}
-        return await self._desk.submit(fields, door, by)
+        return await self._processor.submit(fields, door, by)
 
     async def _who(self, fields: dict[str, object], door: Door) -> str:
         if door == "command":  # only the daemon's own user and root reach it, so their word is good
