@@ -14,7 +14,7 @@ from benchmarks.common import table
 from benchmarks.processes import EVENT_M, RATE_HZ
 from benchmarks.stage import stage
 from tests.support import seconds
-from tocsin.state.calibrations import checkpoint_path
+from tocsin.state.checkpoints import checkpoint_path
 
 WIDTHS = range(20_000, 120_001, 20_000)
 RELOAD_S, WATCH_S, EVENT_S, END_S = 17, 21, 25, 33

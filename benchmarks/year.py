@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 
 from benchmarks.common import Trial, table
-from tocsin.state.calibrations import pack_checkpoint
+from tocsin.state.checkpoints import pack_checkpoint
 from tocsin_drivers.block import Block, Layout
 
 LAYOUT, DAY_ROWS, DAYS = Layout(4, 1 / 300), 288, 365

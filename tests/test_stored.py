@@ -13,13 +13,8 @@ from tests.support import ROOT, ends, starts, states
 from tocsin.engine.runner import Runner
 from tocsin.site.load import load_site
 from tocsin.state.arrays import unpack_arrays
-from tocsin.state.calibrations import (
-    FORMAT,
-    calibration_path,
-    checkpoint_path,
-    load_calibration,
-    unpack_checkpoint,
-)
+from tocsin.state.calibrations import FORMAT, calibration_path, load_calibration
+from tocsin.state.checkpoints import checkpoint_path, unpack_checkpoint
 from tocsin_drivers.block import Layout
 
 RECORDED = ["1529228325da2e21", "11ff12b96f866998"]  # a walk, and a cut

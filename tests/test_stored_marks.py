@@ -8,7 +8,8 @@ import pytest
 from tests.support import ROOT
 from tocsin.engine.pipeline import Pipeline
 from tocsin.site.load import load_site
-from tocsin.state.calibrations import checkpoint_path, load_calibration, unpack_checkpoint
+from tocsin.state.calibrations import load_calibration
+from tocsin.state.checkpoints import checkpoint_path, unpack_checkpoint
 from tocsin_drivers.block import Block, Layout
 
 # Each detector's source, channels and rate. It learnt for 1,200 s, and the nuisance came at 1,260.

@@ -16,7 +16,7 @@ from tocsin.engine.runner import Runner
 from tocsin.maintenance import journal
 from tocsin.maintenance.splice import Splice
 from tocsin.site.load import load_site
-from tocsin.state import calibrations
+from tocsin.state import calibrations, checkpoints
 from tocsin.state.documents import write_document
 from tocsin.state.files import sole_daemon
 from tocsin.state.history import History
@@ -160,8 +160,8 @@ def test_marks_and_baselines_move_with_their_channels(tocsin, tmp_path, stored):
         site = load_site(tmp_path / "tocsin.toml")
         runner = Runner("", "fence", site.detectors["fence"], Layout(channels, 20), 1.0)
         calibrations.load_calibration(site.state_dir, runner)
-        path = calibrations.checkpoint_path(site.state_dir, "fence")
-        calibrations.unpack_checkpoint(path.read_bytes(), runner, path)
+        path = checkpoints.checkpoint_path(site.state_dir, "fence")
+        checkpoints.unpack_checkpoint(path.read_bytes(), runner, path)
         (mark,) = runner.lifecycle.judge.history.marks.nuisances
         return mark, runner.lifecycle.checkpoint()["quiet"]
 

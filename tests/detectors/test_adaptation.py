@@ -11,7 +11,7 @@ from tocsin.engine.ledger import Ledger
 from tocsin.engine.pipeline import Pipeline
 from tocsin.errors import UsageError
 from tocsin.site.load import parse_site
-from tocsin.state import calibrations
+from tocsin.state import calibrations, checkpoints
 from tocsin_detectors.decisions import Finding
 from tocsin_detectors.evidence import Evidence, Guard, Test
 from tocsin_detectors.guarantee.audit import AuditedTest
@@ -221,9 +221,7 @@ class Live:
         calibrations.unpack_calibration(
             calibrations.pack_calibration(self.runner), other.runner, path
         )
-        calibrations.unpack_checkpoint(
-            calibrations.pack_checkpoint(self.runner), other.runner, path
-        )
+        checkpoints.unpack_checkpoint(checkpoints.pack_checkpoint(self.runner), other.runner, path)
         return other
 
 

@@ -9,7 +9,7 @@ import pytest
 from benchmarks import week
 from tests.detectors.test_never_deaf_fusion import heard, named, planted, run, watching
 from tests.support import ends, of_type, seconds, starts, states
-from tocsin.state.calibrations import pack_checkpoint, take_checkpoint, unpack_checkpoint
+from tocsin.state.checkpoints import pack_checkpoint, take_checkpoint, unpack_checkpoint
 from tocsin_drivers.simulate.room import Room
 from tocsin_drivers.simulate.scene import Happening
 

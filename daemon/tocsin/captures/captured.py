@@ -8,7 +8,7 @@ from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
 from tocsin.site.sources.base import Source
 from tocsin.site.sources.can import CanSource
-from tocsin.state import calibrations
+from tocsin.state import calibrations, checkpoints
 from tocsin_drivers.block import Block, Silence
 from tocsin_drivers.capture import reader
 from tocsin_drivers.changes import Changes
@@ -69,7 +69,7 @@ class Captured:
             return False
         calibration, checkpoint = (
             self._first.attachments.get(str(place(Path(), runner.name)))
-            for place in (calibrations.calibration_path, calibrations.checkpoint_path)
+            for place in (calibrations.calibration_path, checkpoints.checkpoint_path)
         )
         try:
             if calibration:
@@ -78,7 +78,7 @@ class Captured:
             log.warning("not using the capture's own calibration", cause=str(error))
             return False
         if checkpoint:
-            calibrations.unpack_checkpoint(checkpoint, runner, self._paths[0])
+            checkpoints.unpack_checkpoint(checkpoint, runner, self._paths[0])
         log.info(
             "calibrated as in the live run" if calibration else "learning, as in the live run",
             detector=runner.name,

@@ -12,8 +12,9 @@ from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
 from tocsin.events import Event
 from tocsin.faults import ActiveFaults, cause
-from tocsin.state import calibrations
-from tocsin.state.calibrations import calibration_path, checkpoint_path
+from tocsin.state import calibrations, checkpoints
+from tocsin.state.calibrations import calibration_path
+from tocsin.state.checkpoints import checkpoint_path
 from tocsin.state.files import replace_file
 from tocsin_drivers.errors import InputError
 from tocsin_drivers.logs import log
@@ -59,7 +60,7 @@ class CalibrationSaver:
         if stored:
             path = checkpoint_path(self._state_dir, runner.name)
             if content := self._checkpoint_of(runner.name) or calibrations.read_stored(path):
-                calibrations.unpack_checkpoint(content, runner, path)
+                checkpoints.unpack_checkpoint(content, runner, path)
                 saved.checkpoint = lambda: content
         return saved
 
@@ -80,7 +81,7 @@ class CalibrationSaver:
     def checkpoint(self, runners: list[Runner], *, surely: bool = False) -> None:
         """Unless `surely`, it is not written while an earlier one still waits for the disk."""
         for saved in [each for each in self.saved.values() if each.runner in runners]:
-            saved.checkpoint = calibrations.take_checkpoint(saved.runner)
+            saved.checkpoint = checkpoints.take_checkpoint(saved.runner)
             if surely or saved.writing is None or saved.writing.done():
                 saved.writing = self._disk.submit(self._write, saved)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from tocsin.engine.runner import Runner
 from tocsin.site.model import Site
-from tocsin.state import calibrations
+from tocsin.state import calibrations, checkpoints
 from tocsin.state.unscaled import is_unscaled
 from tocsin_detectors.arrays import Arrays, Floats, Indices
 from tocsin_detectors.calibration.result import Calibration
@@ -53,12 +53,12 @@ def shifted_files(
     if not calibrations.load_calibration(site.state_dir, old):
         return {}
     files = {path: calibration(old, new)}
-    adapted = calibrations.checkpoint_path(site.state_dir, name)
+    adapted = checkpoints.checkpoint_path(site.state_dir, name)
     if content := calibrations.read_stored(adapted):
-        calibrations.unpack_checkpoint(content, old, adapted)
+        checkpoints.unpack_checkpoint(content, old, adapted)
         stored, fresh = old.lifecycle.checkpoint(), new.lifecycle.checkpoint()
         new.lifecycle.resume(_checkpoint(stored, fresh, origins))
-        files[adapted] = calibrations.pack_checkpoint(new) or b""
+        files[adapted] = checkpoints.pack_checkpoint(new) or b""
     # `relearn --undo` would otherwise bring back one that is for the old places.
     if content := calibrations.read_stored(previous := path.with_suffix(".previous")):
         old, new = runners()

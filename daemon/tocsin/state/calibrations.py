@@ -1,15 +1,11 @@
-"""Stored calibrations, and the checkpoints of what has adapted since."""
+"""Stored calibrations, and whether one fits a detector."""
 
-import hashlib
 import math
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import astuple, replace
-from functools import cache
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from tocsin.engine.runner import Runner
 from tocsin.errors import UsageError
@@ -22,10 +18,9 @@ from tocsin_detectors.guarantee.quiet import Disturbance
 from tocsin_drivers.block import RATE_TOLERANCE, Layout
 from tocsin_drivers.errors import InputError, reading
 from tocsin_drivers.fibre.setups import settle
-from tocsin_drivers.logs import log
 from tocsin_drivers.tables.cells import column_key
 
-FORMAT = 3  # the version of both kinds of file; one from a later version is refused
+FORMAT = 3  # the version of these and of checkpoints; one from a later version is refused
 
 
 class DamagedCalibrationError(UsageError):
@@ -34,10 +29,6 @@ class DamagedCalibrationError(UsageError):
 
 def calibration_path(state_dir: Path, detector: str) -> Path:
     return state_dir / "calibrations" / f"{detector}.npz"
-
-
-def checkpoint_path(state_dir: Path, detector: str) -> Path:
-    return state_dir / "checkpoints" / f"{detector}.npz"
 
 
 def unfinished_splice(state_dir: Path) -> Path:
@@ -90,7 +81,7 @@ def pack_calibration(runner: Runner, *, unscaled: bool = False) -> bytes:
         **({"setup": dict(runner.setup)} if runner.setup else {}),
         **({"unscaled": True} if unscaled else {}),
     }
-    return pack_arrays(FORMAT, header, _as_learnt(calibration))
+    return pack_arrays(FORMAT, header, as_learnt(calibration))
 
 
 def save_calibration(state_dir: Path, runner: Runner, *, unscaled: bool = False) -> Path:
@@ -162,41 +153,6 @@ def _brief(value: object) -> str:
     return text if len(text) <= 150 else f"{text[:150]}…"
 
 
-def _as_learnt(calibration: Calibration) -> Arrays:
+def as_learnt(calibration: Calibration) -> Arrays:
+    """Its arrays, without those that a migration has added."""
     return {n: each for n, each in calibration.arrays.items() if n not in calibration.added}
-
-
-def _fingerprint(calibration: Calibration) -> str:
-    """A hash of the arrays, which ties a checkpoint to the calibration that it grew from."""
-    digest = hashlib.sha256()
-    for name in sorted(_as_learnt(calibration)):
-        digest.update(calibration.arrays[name].tobytes())
-    return digest.hexdigest()
-
-
-def take_checkpoint(runner: Runner) -> Callable[[], bytes] | None:
-    """Copy what the detector has learnt, or give None if it is not calibrated yet.
-
-    The result packs that copy into a file's content. Packing is slow, so any thread may do it.
-    """
-    if (calibration := runner.calibration) is None:
-        return None
-    arrays = {name: np.array(each) for name, each in runner.lifecycle.checkpoint().items()}
-    return cache(lambda: pack_arrays(FORMAT, {"calibration": _fingerprint(calibration)}, arrays))
-
-
-def pack_checkpoint(runner: Runner) -> bytes | None:
-    """The content of a checkpoint's file, or None if the detector is not calibrated yet."""
-    pack = take_checkpoint(runner)
-    return pack() if pack else None
-
-
-def unpack_checkpoint(content: bytes, runner: Runner, path: Path) -> None:
-    """Carry on from what was learnt earlier, if that grew from this very calibration."""
-    try:
-        with reading(path, "a checkpoint"):
-            header, arrays = unpack_arrays(content, FORMAT, path)
-            if runner.calibration and header["calibration"] == _fingerprint(runner.calibration):
-                runner.lifecycle.resume(migration.checkpoint(arrays, runner.lifecycle.judge))
-    except InputError as error:
-        log.warning("starting from the calibrated baselines", cause=str(error))
