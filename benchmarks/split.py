@@ -140,7 +140,7 @@ def measure(seed: int, scene: np.ndarray, daemons: int, share: int) -> Result:
             traffic = [m for m in heard.messages.copy() if m.timestamp > began]
             sender.join()
             time.sleep(2)  # for the backlog
-            megabytes = [Stage(folder, p, heard, 0).peak_megabytes() for p in processes]
+            megabytes = [Stage(folder, p, heard, 0, 0).peak_megabytes() for p in processes]
         wait_until(lambda: _said(heard, b"offline") == len(sites), "their last words")
     counts = {each["site"]: each["counts"] for each in heard.events("health")}
     used = sum(each.get("samples", 0) - each.get("missing_samples", 0) for each in counts.values())
