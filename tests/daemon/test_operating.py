@@ -296,7 +296,7 @@ def test_orders_outlast_a_kill_and_a_reload(tocsin, spawn, tmp_path):
     daemon.kill()
     daemon.wait()
     dead = tocsin("status", "-c", site)
-    assert (dead.status, "NOT WATCHED: no daemon" in dead.out) == (1, True)
+    assert dead.status == 1 and "NOT WATCHED" in dead.out and "no daemon is running" in dead.out
 
     daemon = spawn("run", "-c", site)
     wait_for_log(daemon, "online")
