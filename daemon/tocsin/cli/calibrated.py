@@ -29,6 +29,10 @@ def assess_calibration(site: Site, runner: Runner) -> Assessment:
         found.steps.append("Calibrate again once it is mended.")
     if advice := lines.get("next"):
         found.steps.append(sentence(advice))
+    if "`train` extra" in lines.get("network", ""):
+        found.steps.append(
+            "With Tocsin's `train` extra, calibrating also tries a neural predictor."
+        )
     if proposal(runner):
         found.steps.append("A looser false_alarm would hear more. `--verbose` shows how much.")
     return found
