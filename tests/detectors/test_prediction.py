@@ -13,7 +13,7 @@ from tocsin.site.load import load_site, parse_site
 from tocsin.site.values import SettingError
 from tocsin_detectors.methods.prediction import forecast, fuzzy, lms
 from tocsin_detectors.methods.prediction.options import PREDICTORS, Options
-from tocsin_detectors.methods.prediction.windows import MiddleMeans, Window, middle_mean
+from tocsin_detectors.methods.prediction.windows import middle_mean
 from tocsin_drivers.block import Layout
 from tocsin_drivers.simulate.plant import KINDS, Plant
 from tocsin_drivers.simulate.scene import Happening
@@ -165,15 +165,6 @@ def test_a_windows_mean_leaves_out_its_highest_and_lowest_quarter(size):
     assert middle_mean(windows[..., 1:]) == pytest.approx(whole)
     windows[..., 0] = np.nan
     assert middle_mean(windows) == pytest.approx(whole * np.sqrt(size / (size + 1)))
-
-
-@pytest.mark.parametrize(("size", "spacing"), [(4, 1), (4, 8), (8, 1), (8, 3), (9, 1)])
-def test_sliding_means_are_those_of_each_window_however_it_is_cut(size, spacing):
-    rng = np.random.default_rng(size)
-    rows = np.where(rng.random((300, 3)) < [0, 0.2, 1], np.nan, rng.normal(size=(300, 3)))
-    whole, cut = MiddleMeans(size, spacing).push(rows), MiddleMeans(size, spacing)
-    np.testing.assert_allclose(whole, middle_mean(Window(size, spacing).push(rows)), atol=1e-12)
-    np.testing.assert_array_equal(whole, np.vstack([cut.push(row[None]) for row in rows]))
 
 
 def test_a_lone_channels_step_lasts_only_with_the_lasting_tests(no_sklearn):

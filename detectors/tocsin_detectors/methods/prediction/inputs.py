@@ -7,7 +7,7 @@ import numpy as np
 
 from tocsin_detectors.arrays import Arrays, Floats, column_means
 from tocsin_detectors.methods.prediction.options import Options
-from tocsin_detectors.methods.prediction.windows import MiddleMeans, Window, dot
+from tocsin_detectors.methods.prediction.windows import Window, dot, middle_mean
 from tocsin_detectors.series.wandering import effective_size, wanders
 
 _COMPANIONS = 3  # the most for one target; more would dilute its few components
@@ -50,7 +50,7 @@ def _relatedness(options: Options, values: Floats) -> Floats:
     """
 
     def changes(series: Floats) -> Floats:
-        means = MiddleMeans(options.window).push(series)
+        means = middle_mean(Window(options.window).push(series))
         return _standard(np.diff(Window(2, options.window).push(means))[..., 0])
 
     targets, plain = list(options.targets), changes(values)

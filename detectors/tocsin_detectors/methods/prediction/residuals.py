@@ -16,7 +16,7 @@ from tocsin_detectors.methods.prediction import expert
 from tocsin_detectors.methods.prediction.forecast import predict
 from tocsin_detectors.methods.prediction.null import LEAST_VALUES
 from tocsin_detectors.methods.prediction.options import Options
-from tocsin_detectors.methods.prediction.windows import MiddleMeans, Window, dot
+from tocsin_detectors.methods.prediction.windows import Window, dot, middle_mean
 from tocsin_detectors.series.jumps import SPAN
 
 ERRORS = ("ruled", "predicted", "previous", "mean")  # the first that is known is the one used
@@ -51,7 +51,7 @@ class Residuals:
         self._strengths = Window(options.lags + 1, options.horizon)
         self.foretold: Mask | None = None  # `[row, target]`: a rule has fired within `SPAN` rows
         self._lately = Window(SPAN)
-        self._short, self._long = MiddleMeans(options.window), MiddleMeans(LONG, options.window)
+        self._short, self._long = Window(options.window), Window(LONG, options.window)
 
     def push(self, values: Floats) -> tuple[Floats, Floats]:
         """Take scaled rows, and return their errors and their lasting statistics.
@@ -80,8 +80,8 @@ class Residuals:
             return errors, np.zeros((len(now), 2, 0, now.shape[1]))
         series = {"bias": error, "noise": np.abs(error), "level": level, "balance": balance}
         chosen = np.stack([series[name] for name in options.lasting], axis=1)
-        short = self._short.push(chosen)
-        lasting = np.stack([short, self._long.push(short)], axis=1)
+        short = middle_mean(self._short.push(chosen))
+        lasting = np.stack([short, middle_mean(self._long.push(short))], axis=1)
         lasting.transpose(0, 3, 1, 2)[np.isnan(now)] = np.nan
         return errors, lasting
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tocsin_detectors.arrays import Floats, any_of, windows_of
+from tocsin_detectors.arrays import Floats, windows_of
 
 
 class Window:
@@ -14,52 +14,11 @@ class Window:
 
     def push(self, rows: Floats) -> Floats:
         """Each row's window along a new last axis, newest first, with NaN before the stream."""
-        return self._windows(self._joined(rows))
-
-    def _joined(self, rows: Floats) -> Floats:
         if self._tail is None:
             self._tail = np.full((self._kept, *rows.shape[1:]), np.nan)
         joined = np.concatenate([self._tail, rows])
         self._tail = joined[len(rows) :].copy()
-        return joined
-
-    def _windows(self, joined: Floats) -> Floats:
         return windows_of(joined, self._kept + 1)[..., :: -self._spacing]
-
-
-class MiddleMeans(Window):
-    """The `middle_mean` of each row's window."""
-
-    def push(self, rows: Floats) -> Floats:
-        windows = self._windows(joined := self._joined(rows))
-        if (size := windows.shape[-1]) not in (4, 8):
-            return middle_mean(windows)
-        means = _middle_sums(joined, size, self._spacing)
-        means *= 2 / size
-        if any_of(holed := np.isnan(means) & ~np.isnan(joined).all(axis=0)):
-            means[holed] = middle_mean(windows[holed])
-        return means
-
-
-def _middle_sums(rows: Floats, size: int, spacing: int) -> Floats:
-    """The sum of the middle half of each window of 4 or 8, or NaN if any of it is missing.
-
-    Sorting so few is mostly overhead. This is a sorting network, which merges pairs into fours
-    and fours into eights, so that overlapping windows share its work.
-    """
-    one, two, four = spacing, 2 * spacing, 4 * spacing
-    least, most = np.minimum, np.maximum
-    low, high = least(rows[one:], rows[:-one]), most(rows[one:], rows[:-one])
-    inner = most(low[two:], low[:-two]), least(high[two:], high[:-two])
-    if size == 4:
-        return np.add(*inner)
-    fours = least(low[two:], low[:-two]), least(*inner), most(*inner), most(high[two:], high[:-two])
-    pairs = [(up[four:], down[:-four]) for up, down in zip(fours, fours[::-1], strict=True)]
-    total = np.zeros_like(pairs[0][0])
-    for first, second in (pairs[::2], pairs[1::2]):
-        total += most(least(*first), least(*second))
-        total += least(most(*first), most(*second))
-    return total
 
 
 def dot(left: Floats, right: Floats) -> Floats:
