@@ -171,8 +171,9 @@ def test_a_held_up_alarm_outlasts_a_disarming_and_a_restart(tocsin, tmp_path, mo
         whole_alarm(north, "morning")
         mosquitto.start()
         with daemon_thread(hub) as events:
+            # The site's state may come before the answer that brings its missed alarms.
+            wait_for_alarms(events, "night")
             wait_for_area(events, unwatched=[])
-            assert of_type(events, "incident")[-1]["alarms"] == ["night"]
 
 
 def test_a_site_that_counts_from_one_again_is_followed_from_there(tmp_path, mosquitto):
